@@ -1,0 +1,67 @@
+"""State estimation on the standard twin experiments."""
+
+from functools import partial
+
+import numpy as np
+import setups
+from tables import header, main, over_seeds, row, summary, tune
+
+import skda
+
+SCORE = partial(skda.EnsembleScoreFilter, n_members=20)
+ENKF = partial(skda.EnsembleKalmanFilter, n_members=20)
+LETKF_GRID = {"localization_radius": [15, 25, 40], "inflation": [1.01, 1.02, 1.035, 1.06, 1.2]}
+SHOCKED_GRID = {"localization_radius": [4, 8, 15], "inflation": [1.1, 1.3, 1.6, 2.0, 3.0]}
+
+
+def trial(setup, make, seed, **settings):
+    twin = setup(seed)
+    error, spread = twin.run(make(twin.model, random_state=seed, **settings))
+    return error, spread / error
+
+
+def cells(results):
+    return summary(results[:, 0]), f"{np.median(results[:, -1]):.2f}"
+
+
+def l40():
+    header("sensor", "default", "spread/RMSE", "tuned LETKF", "its radius, inflation")
+    for name in setups.L40_ROWS:
+        setup = partial(setups.l40, name)
+        letkf = partial(trial, setup, ENKF)
+        best = tune(letkf, SHOCKED_GRID if "shocks" in name else LETKF_GRID)
+        row(
+            name,
+            *cells(over_seeds(partial(trial, setup, SCORE))),
+            summary(over_seeds(letkf, **best)[:, 0]),
+            f"{best['localization_radius']}, {best['inflation']}",
+        )
+
+
+def sakov():
+    header("set-up", "settings", "RMSE", "spread/RMSE", "DAPPER's record")
+    for setup, settings, recorded in [
+        (setups.sakov96, {"n_members": 24, "inflation": 1.013}, 0.18),
+        (setups.sakov96, {"n_members": 40, "inflation": 1.06, "method": "perturbed"}, 0.22),
+        (setups.sakov96, {"n_members": 7, "inflation": 1.04, "localization_radius": 14.6}, 0.22),
+        (setups.sakov63, {"n_members": 10, "inflation": 1.02}, 0.60),
+    ]:
+        results = over_seeds(partial(trial, setup, ENKF), **settings)
+        row(setup.__name__, settings, *cells(results), recorded)
+
+
+def million():
+    header("prior_score", "size", "RMSE", "spread/RMSE")
+    for prior_score, size in [("diagonal", 10_000), ("auto", 10_000), ("samples", 10_000)]:
+        run = partial(trial, partial(setups.million, size), SCORE)
+        row(prior_score, size, *cells(over_seeds(run, prior_score=prior_score, dtype="float32")))
+
+
+def sparse96():
+    header("case", "default", "spread/RMSE")
+    for case in ("arctan", "linear"):
+        row(case, *cells(over_seeds(partial(trial, partial(setups.sparse96, case), SCORE))))
+
+
+if __name__ == "__main__":
+    main(l40, sakov, million, sparse96)

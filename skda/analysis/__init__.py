@@ -1,0 +1,1 @@
+"""Updates, localization and inflation on tensors. Private."""

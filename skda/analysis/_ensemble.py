@@ -1,0 +1,62 @@
+"""Moments, covariances and rotations of an ensemble of shape ``(members, size)``."""
+
+import torch
+from torch import Tensor
+
+from skda._random import centred_normal
+from skda.analysis._jacobian import BatchFunction
+from skda.analysis._localization import Tiles, take_rows
+
+
+def centre(members: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the anomalies."""
+    mean = members.mean(0)
+    return mean, members - mean
+
+
+def variance(anomalies: Tensor) -> Tensor:
+    # Several times faster than torch.var along the member axis.
+    return anomalies.square().sum(0) / (len(anomalies) - 1)
+
+
+def covariance_operator(
+    anomalies: Tensor, taper: Tiles | None, diagonal: Tensor | None = None
+) -> BatchFunction:
+    """Products with the tapered ensemble covariance plus a diagonal, in linear memory."""
+    if diagonal is not None:
+        product = covariance_operator(anomalies, taper)
+        return lambda vectors: product(vectors).addcmul(vectors, diagonal)
+    scaled = anomalies / (len(anomalies) - 1) ** 0.5
+    if taper is not None:
+        cells = scaled.T.contiguous()
+        blocks = torch.empty_like(taper.weights)
+        for part in taper.chunks(len(scaled)):
+            rows, columns = (take_rows(cells, index[part]) for index in (taper.rows, taper.columns))
+            torch.bmm(rows, columns.mT, out=blocks[part]).mul_(taper.weights[part])
+        return taper.with_weights(blocks).apply
+    if scaled.shape[1] < len(scaled):
+        matrix = scaled.T @ scaled
+        return lambda vectors: vectors @ matrix
+    return lambda vectors: vectors @ scaled.T @ scaled
+
+
+def rotate(members: Tensor, generator: torch.Generator) -> Tensor:
+    """Mix the members at random, keeping their mean and covariance (Sakov and Oke 2008).
+
+    A deterministic square root tends to pile the spread onto a few outliers; this undoes that.
+    """
+    mean, anomalies = centre(members)
+    n, size = members.shape
+    if size < n - 1:
+        coefficients = _signed_qr(anomalies)[1]
+    else:
+        # A Householder reflection of the constant vector onto the first axis leaves n - 1 rows.
+        coefficients = anomalies[1:] - anomalies[0] / (1 + n**0.5)
+    frame = _signed_qr(centred_normal((n, len(coefficients)), members, generator))[0]
+    return torch.addmm(mean, frame, coefficients)
+
+
+def _signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    q, r = torch.linalg.qr(matrix)
+    signs = 1 - 2 * (r.diagonal() < 0).to(r.dtype)
+    return q * signs, r * signs[:, None]

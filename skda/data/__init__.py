@@ -1,0 +1,1 @@
+"""Labelled data in, labelled results out. Import the public names from ``skda``."""

@@ -1,0 +1,158 @@
+"""The one place where labelled data becomes the tensors of a time step."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skda.data._record import Expected, Record
+from skda.data._timeline import Timeline
+from skda.model._channel import Channel, settle_layout, station_layout
+from skda.model._clock import describe
+from skda.model._dynamics import Span
+from skda.model._field import Field
+from skda.model._functions import Context
+from skda.model._grid import Grid
+from skda.model._observation import Observation
+from skda.model._sensors import BoundSensor, reads_grid, station_positions
+from skda.model._system import System, error_variable, input_names, named_sensors
+
+_UNIT_SPELLINGS = {
+    "k": "kelvin",
+    **dict.fromkeys(
+        ["c", "degc", "degreec", "degreesc", "degreecelsius", "degreescelsius"], "celsius"
+    ),
+    **dict.fromkeys(["meter", "meters", "metre", "metres"], "m"),
+    **dict.fromkeys(["ms-1", "m/sec"], "m/s"),
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One row: the gap that leads to it, and what was observed at its end."""
+
+    label: Any
+    span: Span
+    observation: Observation
+
+    @property
+    def context(self) -> Context:
+        return self.observation.context
+
+
+def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
+    """What can be said of the data before the model's functions have been called."""
+    sensors = named_sensors(model.sensors)
+    errors = [name for sensor in sensors.values() if (name := error_variable(sensor))]
+    shapes = {name: _declared_shape(sensor, grid) for name, sensor in sensors.items()}
+    spatial = grid.dims if grid else ()
+    return Expected(shapes, (*input_names(model), *errors), spatial, **options)
+
+
+def _declared_shape(sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
+    if getattr(sensor, "coords", None):
+        return (max(values.size for values in station_positions(sensor).values()),)
+    return grid.shape if grid and reads_grid(sensor) else None
+
+
+def grid_from_data(model: Any, record: Record) -> Grid:
+    """The state of a model that sizes itself: like the data of its first pointwise sensor."""
+    for name, sensor in named_sensors(model.sensors).items():
+        if reads_grid(sensor) and name in record.fields:
+            return Grid.like(record.fields[name])
+    return Grid.numbered(())
+
+
+class Block:
+    """The rows of a record, matched to the model and placed in time. Iterating gives steps."""
+
+    def __init__(
+        self, system: System, record: Record, timeline: Timeline, layouts: Mapping[str, Grid]
+    ) -> None:
+        self._system = system
+        self.labels, times, self.timeline = timeline.place(system, record)
+        ends = times.tolist()
+        starts = [timeline.now, *ends[:-1]]
+        self._spans = [system.dynamics.span(*gap) for gap in zip(starts, ends, strict=True)]
+        self._inputs = {
+            name: system.input_rows(_required(record, name, "as an input"), record.n_rows)
+            for name in system.inputs
+        }
+        self.layouts = dict(layouts)
+        self._channels = [
+            self._channel(sensor, record)
+            for name, sensor in system.sensors.items()
+            if name in record.fields
+        ]
+        self.n_features = sum(math.prod(channel.layout.shape) for channel in self._channels)
+
+    def __len__(self) -> int:
+        return len(self._spans)
+
+    def __iter__(self) -> Iterator[Step]:
+        for row, span in enumerate(self._spans):
+            when = describe(self.labels[row])
+            readings = [channel.reading(row, when) for channel in self._channels]
+            present = tuple(reading for reading in readings if reading is not None)
+            yield Step(self.labels[row], span, Observation(present, self._context(row), when))
+
+    def _context(self, row: int) -> Context:
+        inputs = {name: rows[row] for name, rows in self._inputs.items()}
+        return self._system.context(inputs, self._spans[row].end)
+
+    def _channel(self, sensor: BoundSensor, record: Record) -> Channel:
+        data = record.fields[sensor.name]
+        if sensor.operator is None and sensor.log_prob is None:
+            _check_units(data, self._system.grid)
+        if sensor.name not in self.layouts:
+            own = sensor.layout(self._system.typical(self._context(0)))
+            self.layouts[sensor.name] = settle_layout(sensor, own, data)
+        layout = station_layout(sensor, data) if sensor.interpolates else self.layouts[sensor.name]
+        errors = None
+        if name := error_variable(sensor.spec):
+            errors = _required(record, name, f"as the noise_std of {sensor.name!r}")
+        if np.isinf(data.values).any():
+            row = np.isinf(data.values).reshape(len(data.values), -1).any(1).argmax()
+            raise ValueError(
+                f"{data.name} is infinite at time {describe(self.labels[row])}. Mark what is not "
+                "observed as NaN."
+            )
+        return Channel(sensor, layout, data, errors, self._system.like)
+
+
+def with_known_shapes(expected: Expected, system: System, layouts: Mapping[str, Grid]) -> Expected:
+    """Add the shapes that earlier data, or a call of the operator, has settled."""
+    shapes = dict(expected.shapes)
+    for name, sensor in system.sensors.items():
+        if name in layouts and not sensor.interpolates:
+            shapes[name] = layouts[name].shape
+        elif sensor.operator is not None and not sensor.pointwise and not system.inputs:
+            layout = sensor.layout(system.typical(system.context({}, 0.0)))
+            shapes[name] = layout.shape if layout else None
+    return replace(expected, shapes=shapes)
+
+
+def _required(record: Record, name: str, purpose: str) -> Field:
+    if name not in record.fields:
+        raise ValueError(
+            f"The model reads {name!r} {purpose}, but the data has no such variable. Pass a "
+            "Dataset, a DataFrame or a dict that holds it."
+        )
+    return record.fields[name]
+
+
+def _check_units(data: Field, grid: Grid) -> None:
+    given, wanted = data.attrs.get("units"), grid.attrs.get("units")
+    if given and wanted and _spelling(given) != _spelling(wanted):
+        raise ValueError(
+            f"{data.name} is in {given!r}, but the state that it observes is in {wanted!r}. "
+            "Convert the data, or give the sensor an operator; if they are the same, spell them "
+            "alike."
+        )
+
+
+def _spelling(units: Any) -> str:
+    plain = "".join(c for c in str(units).lower() if c not in " _^*°")
+    return _UNIT_SPELLINGS.get(plain, plain)

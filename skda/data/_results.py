@@ -1,0 +1,41 @@
+"""Estimates going out: from the rows of a run to xarray."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from skda.model._grid import Grid
+
+
+class Row(NamedTuple):
+    """The estimate at one time."""
+
+    label: Any
+    state: np.ndarray
+    state_std: np.ndarray
+    diagnostics: dict[str, float]
+
+
+def to_dataset(rows: Iterable[Row], grid: Grid) -> xr.Dataset:
+    rows = list(rows)
+    variables: dict[str, Any] = {
+        name: grid.label(_stack([getattr(row, name) for row in rows], grid.size), ("time",))
+        for name in ("state", "state_std")
+    }
+    for name in rows[0].diagnostics if rows else ():
+        variables[name] = ("time", np.array([row.diagnostics[name] for row in rows]))
+    return xr.Dataset(variables, coords={"time": np.array([row.label for row in rows])})
+
+
+def feature_names(grid: Grid) -> np.ndarray:
+    """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
+    names = np.full(grid.size, "state", dtype=object)
+    for dim in grid.dims:
+        names = names + "_" + grid.per_cell((dim,), grid.axis(dim).astype(str).astype(object))
+    return names
+
+
+def _stack(rows: Sequence[np.ndarray], width: int) -> np.ndarray:
+    return np.stack(rows) if rows else np.empty((0, width))

@@ -1,0 +1,1 @@
+"""Schedules, scores, guidance and samplers on tensors. Private."""

@@ -1,0 +1,26 @@
+"""Noise schedules: a diffused state is ``alpha(t) x + sigma(t) e``, for t from 0 to 1."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LinearSchedule:
+    """``alpha`` and ``sigma**2`` linear in t. The defaults are those of Bao, Zhang and Zhang."""
+
+    final_alpha: float = 0.5
+    first_variance: float = 0.025
+
+    def alpha(self, t: float) -> float:
+        return 1 - (1 - self.final_alpha) * t
+
+    def sigma(self, t: float) -> float:
+        return math.sqrt(self.first_variance + (1 - self.first_variance) * t)
+
+    def drift(self, t: float) -> float:
+        """b in the forward equation ``dz = b z dt + g dW``."""
+        return -(1 - self.final_alpha) / self.alpha(t)
+
+    def diffusion_squared(self, t: float) -> float:
+        """g squared in the forward equation."""
+        return 1 - self.first_variance - 2 * self.drift(t) * self.sigma(t) ** 2

@@ -1,0 +1,1 @@
+"""The recursive estimators. Import them from ``skda``."""

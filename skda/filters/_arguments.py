@@ -1,0 +1,55 @@
+"""Checks of the settings that estimators share."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def check_integer(name: str, value: Any, minimum: int, also: Collection[Any] = ()) -> None:
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not _among(value, also) and not (is_integer and value >= minimum):
+        raise ValueError(_refusal(name, value, f"an integer of at least {minimum}", also))
+
+
+def check_positive(name: str, value: Any, also: Collection[Any] = ()) -> None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not _among(value, also) and not (is_number and 0 < value < math.inf):
+        raise ValueError(_refusal(name, value, "a positive number", also))
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not _among(value, choices):
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {list(choices)}.")
+
+
+def read_dtype(dtype: Any) -> torch.dtype:
+    try:
+        name = (
+            str(dtype).removeprefix("torch.")
+            if isinstance(dtype, torch.dtype)
+            else np.dtype(dtype).name
+        )
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype={dtype!r} is not supported. Use 'float64' or 'float32'.")
+    return getattr(torch, name)
+
+
+def read_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used here ({error}). Try 'cpu'.") from error
+
+
+def _among(value: Any, choices: Collection[Any]) -> bool:
+    return np.ndim(value) == 0 and value in choices
+
+
+def _refusal(name: str, value: Any, wanted: str, also: Collection[Any]) -> str:
+    return f"{name}={value!r} is not valid. Use {' or '.join([wanted, *map(repr, also)])}."

@@ -1,0 +1,113 @@
+"""The ensemble Kalman filters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._random import RandomState, centred_normal
+from skda.analysis._ensemble import rotate
+from skda.analysis._ensemble_kalman import global_update, local_update
+from skda.data._reader import Step
+from skda.filters._arguments import check_choice
+from skda.filters._base import Belief, Diagnostics
+from skda.filters._ensemble import EnsembleFilter, Forecast, report
+from skda.filters._requirements import require_gaussian_sensors, require_known_parameters
+from skda.model._observation import Observation
+from skda.model._state_space import StateSpaceModel
+from skda.model._system import System
+
+
+class EnsembleKalmanFilter(EnsembleFilter):
+    """The ensemble Kalman filter: square root or perturbed, and the LETKF when localized.
+
+    No function of the model has to be differentiable.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_members : int, default=40
+    method : {"sqrt", "perturbed"}, default="sqrt"
+        The symmetric square root, or an update of each member with perturbed observations.
+    localization_radius : float, "auto" or None, default=None
+        The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper.
+    inflation : float or "auto", default="auto"
+        A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
+        each update removes, and less the larger the ensemble.
+    rotate : bool, default=True
+        Mix the members at random after a square-root update, keeping their mean and covariance.
+    max_history : int, optional
+        How many of the latest times ``analysis_`` keeps. By default, all.
+    random_state : int, RandomState or Generator, optional
+    device : str or torch.device, default="cpu"
+    dtype : {"float64", "float32"}, default="float64"
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> import numpy as np, skda
+    >>> model = skda.systems.lorenz96()
+    >>> data = model.simulate(0.05 * np.arange(1, 51), random_state=0)
+    >>> letkf = skda.EnsembleKalmanFilter(model, localization_radius=15, random_state=0)
+    >>> float(skda.metrics.rmse(letkf.fit(data).state_, data["truth"][-1])) < 0.5
+    True
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_members: int = 40,
+        method: str = "sqrt",
+        localization_radius: float | str | None = None,
+        inflation: float | str = "auto",
+        rotate: bool = True,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_members = n_members
+        self.method = method
+        self.localization_radius = localization_radius
+        self.inflation = inflation
+        self.rotate = rotate
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, system: System) -> None:
+        super()._check(system)
+        check_choice("method", self.method, ["sqrt", "perturbed"])
+        check_choice("rotate", self.rotate, [True, False])
+        require_known_parameters(system, self)
+        require_gaussian_sensors(system, self)
+
+    def _update(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> tuple[Belief, Diagnostics]:
+        forecast = self._prepare(system, belief, step.observation)
+        members = self._analyse(forecast, step.observation, self._perturb(forecast, generator))
+        if self.rotate and self.method == "sqrt":
+            members = rotate(members, generator)
+        belief = self._conclude(system, belief, forecast, members)
+        return belief, report(forecast.prediction, step.observation, forecast.radius)
+
+    def _perturb(self, forecast: Forecast, generator: torch.Generator) -> Tensor | None:
+        if self.method == "sqrt":
+            return None
+        return centred_normal(forecast.residuals.shape, forecast.residuals, generator)
+
+    def _analyse(
+        self, forecast: Forecast, observation: Observation, perturbations: Tensor | None
+    ) -> Tensor:
+        members, residuals = forecast.members, forecast.residuals
+        if forecast.taper is None:
+            return global_update(members, residuals, perturbations)
+        return local_update(members, residuals, perturbations, forecast.taper, observation.cells)

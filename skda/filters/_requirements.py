@@ -1,0 +1,40 @@
+"""What filters require of a model, each with the way out."""
+
+from torch import Tensor
+
+from skda.data._reader import Step
+from skda.model._system import System
+
+
+def require_known_parameters(system: System, estimator: object) -> None:
+    if system.priors:
+        raise ValueError(
+            f"{type(estimator).__name__} cannot estimate parameters, but {list(system.priors)} "
+            "have priors. Give them values."
+        )
+
+
+def require_gaussian_sensors(system: System, estimator: object) -> None:
+    for name, sensor in system.sensors.items():
+        if sensor.log_prob is not None:
+            raise ValueError(
+                f"{type(estimator).__name__} needs Gaussian noise, but sensor {name!r} has a "
+                "log_prob. Give it a noise_std, or use EnsembleScoreFilter(prior_score='samples')."
+            )
+
+
+def require_differentiable_sensors(system: System, method: str) -> None:
+    for name, sensor in system.sensors.items():
+        if not sensor.differentiable:
+            raise ValueError(
+                f"{method} needs the gradient of sensor {name!r}, which is a black_box. Write the "
+                "sensor with torch, or use EnsembleScoreFilter's default or EnsembleKalmanFilter."
+            )
+
+
+def require_finite_forecast(values: Tensor, step: Step) -> None:
+    if not values.sum().isfinite():
+        raise FloatingPointError(
+            f"The dynamics gave non-finite values on the way to time {step.observation.when}. "
+            "Check that the function is defined for every plausible state, or take a smaller dt."
+        )

@@ -1,0 +1,183 @@
+"""Scores of an estimate against the truth, on labelled arrays.
+
+Arguments are matched by dimension name and coordinate. The truth may cover more times than the
+estimate, or fewer, and cells that are NaN in any argument are left out.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+__all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread"]
+
+Dims = str | Sequence[Hashable] | None
+
+
+def rmse(estimate: xr.DataArray, truth: xr.DataArray, dim: Dims = None) -> xr.DataArray:
+    """The root-mean-square error.
+
+    Parameters
+    ----------
+    estimate, truth : DataArray
+    dim : str or sequence of str, optional
+        The dimensions of the mean under the root. By default it is taken over all but ``time``,
+        and the roots are then averaged over ``time``, as is usual in data assimilation.
+
+    Examples
+    --------
+    >>> import skda, xarray as xr
+    >>> estimate = xr.DataArray([[1.0, -1.0], [3.0, 3.0]], dims=("time", "x"))
+    >>> float(skda.metrics.rmse(estimate, xr.zeros_like(estimate)))
+    2.0
+    """
+    estimate, truth = _matched(estimate=estimate, truth=truth)
+    return _root_mean((estimate - truth) ** 2, dim).rename("rmse")
+
+
+def spread(std: xr.DataArray, dim: Dims = None) -> xr.DataArray:
+    """The root of the mean variance, averaged as in :func:`rmse`, which it should come close to.
+
+    Parameters
+    ----------
+    std : DataArray
+        Standard deviations, or an ensemble over ``member`` or ``sample``.
+    dim : str or sequence of str, optional
+    """
+    (std,) = _matched(std=std)
+    members = _member_dim(std)
+    return _root_mean(std.var(members, ddof=1) if members else std**2, dim).rename("spread")
+
+
+def crps(
+    estimate: xr.DataArray, truth: xr.DataArray, std: xr.DataArray | None = None, dim: Dims = None
+) -> xr.DataArray:
+    """The continuous ranked probability score, ``E|X - y| - E|X - X'| / 2``. Lower is better.
+
+    Parameters
+    ----------
+    estimate : DataArray
+        An ensemble over ``member`` or ``sample``, or the mean of a Gaussian with ``std``.
+    truth : DataArray
+    std : DataArray, optional
+    dim : str or sequence of str, optional
+        The dimensions to average over. By default, all.
+    """
+    if std is not None:
+        estimate, truth, std = _matched(estimate=estimate, truth=truth, std=std)
+        error = abs(truth - estimate)
+        z = error / std.where(std > 0)
+        density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+        score = std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / math.sqrt(math.pi))
+        return score.where(std != 0, error).mean(dim).rename("crps")
+    estimate, truth = _matched(estimate=estimate, truth=truth)
+    members = _require_members(estimate)
+    n = estimate.sizes[members]
+    # On sorted members, the mean distance between pairs is a weighted sum.
+    weights = (2 * np.arange(n) - n + 1) / n**2
+    half_distance = xr.apply_ufunc(
+        lambda values: np.sort(values) @ weights, estimate, input_core_dims=[[members]]
+    )
+    return (abs(estimate - truth).mean(members) - half_distance).mean(dim).rename("crps")
+
+
+def coverage(
+    estimate: xr.DataArray,
+    truth: xr.DataArray,
+    std: xr.DataArray | None = None,
+    level: float = 0.9,
+    dim: Dims = None,
+) -> xr.DataArray:
+    """The share of true values inside the central interval of probability ``level``.
+
+    Parameters
+    ----------
+    estimate, truth, std, dim
+        As for :func:`crps`.
+    level : float, default=0.9
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level={level!r} is not a probability. For 90% intervals, pass 0.9.")
+    if std is not None:
+        estimate, truth, std = _matched(estimate=estimate, truth=truth, std=std)
+        half_width = ndtri((1 + level) / 2) * std
+        low, high = estimate - half_width, estimate + half_width
+    else:
+        estimate, truth = _matched(estimate=estimate, truth=truth)
+        members = _require_members(estimate)
+        # At these plotting positions a calibrated ensemble covers `level`, however small it is.
+        low, high = (
+            estimate.quantile(q, members, method="weibull", skipna=False).drop_vars("quantile")
+            for q in ((1 - level) / 2, (1 + level) / 2)
+        )
+    inside = ((low <= truth) & (truth <= high)).where((low + truth).notnull())
+    return inside.mean(dim).rename("coverage")
+
+
+def rank_histogram(ensemble: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
+    """How often the truth has each rank among the members. Flat if the spread is right.
+
+    A truth that ties with members is shared equally among the ranks it could take.
+
+    Parameters
+    ----------
+    ensemble : DataArray
+        Over ``member`` or ``sample``.
+    truth : DataArray
+
+    Returns
+    -------
+    DataArray
+        Counts over ``rank``, from 0 to the number of members.
+    """
+    ensemble, truth = _matched(ensemble=ensemble, truth=truth)
+    members = _require_members(ensemble)
+    gap = (ensemble - truth).transpose(..., members).values.reshape(-1, ensemble.sizes[members])
+    gap = gap[~np.isnan(gap).any(1)]
+    lowest, highest = (gap < 0).sum(1), (gap <= 0).sum(1)
+    share, n_ranks = 1 / (highest - lowest + 1), gap.shape[1] + 1
+    steps = np.bincount(lowest, share, n_ranks + 1) - np.bincount(highest + 1, share, n_ranks + 1)
+    return xr.DataArray(steps.cumsum()[:-1], coords={"rank": np.arange(n_ranks)}, name="count")
+
+
+def _matched(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    for name, array in arrays.items():
+        if not isinstance(array, xr.DataArray):
+            raise TypeError(
+                f"{name} must be a DataArray, such as analysis_['state'], not "
+                f"{type(array).__name__}."
+            )
+    (first_name, first), *others = arrays.items()
+    for name, array in others:
+        # Broadcasting a misnamed dimension would compare every cell with every other.
+        if unknown := set(array.dims) - set(first.dims):
+            raise ValueError(
+                f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
+                f"it has {first.dims}. Rename or select to match."
+            )
+    matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
+    if not sum(matched[1:], matched[0]).notnull().any():
+        raise ValueError(f"{' and '.join(arrays)} have no value at a common label.")
+    return matched
+
+
+def _member_dim(array: xr.DataArray) -> str | None:
+    return next((dim for dim in ("member", "sample") if dim in array.dims), None)
+
+
+def _require_members(array: xr.DataArray) -> str:
+    members = _member_dim(array)
+    if members is None:
+        raise ValueError(
+            f"The estimate has dimensions {array.dims}, with no 'member' or 'sample'. Pass an "
+            "ensemble or, where the score takes it, std= with a mean."
+        )
+    return members
+
+
+def _root_mean(squares: xr.DataArray, dim: Dims) -> xr.DataArray:
+    if dim is not None:
+        return squares.mean(dim) ** 0.5
+    return (squares.mean([name for name in squares.dims if name != "time"]) ** 0.5).mean()

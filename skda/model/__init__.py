@@ -1,0 +1,1 @@
+"""Dynamics, sensors, noise, priors and geometry. Import the public names from ``skda``."""

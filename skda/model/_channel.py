@@ -1,0 +1,153 @@
+"""A sensor joined to the labels of its data: where labelled values become readings."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.model._field import Coordinate, Field
+from skda.model._grid import Grid
+from skda.model._interpolation import stencils
+from skda.model._noise import read_covariance, split_covariance
+from skda.model._observation import Reading
+from skda.model._sensors import BoundSensor, station_positions
+
+
+class Channel:
+    """One sensor's data over a block of rows."""
+
+    def __init__(
+        self, sensor: BoundSensor, layout: Grid, data: Field, errors: Field | None, like: Tensor
+    ) -> None:
+        self.sensor, self.layout, self._like = sensor, layout, like
+        self._data = data
+        self.values, self._index = layout.match(data)
+        self.std: np.ndarray | None = None
+        self.correlation: np.ndarray | None = None
+        spec, name = sensor.spec, f"sensors[{sensor.name!r}]"
+        if errors is not None:
+            self.std = layout.fill(errors)
+        elif spec.noise_std is not None:
+            self.std = layout.fill(Field.of(spec.noise_std, f"{name}.noise_std"))
+        elif np.ndim(spec.noise_cov) == 0 and spec.noise_cov is not None:
+            variance = layout.fill(Field.of(spec.noise_cov, f"{name}.noise_cov"))
+            self.std = np.sign(variance) * np.sqrt(np.abs(variance))
+        elif spec.noise_cov is not None:
+            covariance = read_covariance(spec.noise_cov, layout, f"{name}.noise_cov")
+            std, self.correlation = split_covariance(covariance)
+            self.std = std[None]
+        self._stencils = _stencil_source(sensor, data) if sensor.interpolates else None
+
+    def reading(self, row: int, when: str) -> Reading | None:
+        """What was observed in a row, or None."""
+        values, index = self.values[row], self._index
+        seen = np.isfinite(values)
+        if not seen.all():
+            index = np.flatnonzero(seen) if index is None else index[seen]
+            values = values[seen]
+        if not len(values):
+            return None
+        which = slice(None) if index is None else index
+        reading = Reading(self.sensor, self.layout, self._tensor(values), self._indices(index))
+        if self._stencils is not None:
+            cells, shares = (part[which] for part in self._stencils(row))
+            if not shares.any(1).all():
+                station = np.arange(self.layout.size)[which][~shares.any(1)][0]
+                raise ValueError(
+                    f"Station number {station} of {self._data.name} lies off the model's grid, or "
+                    f"among masked cells, at time {when}. Drop it, or set its values to NaN."
+                )
+            reading = replace(reading, index=self._indices(cells), shares=self._tensor(shares))
+        return reading if self.std is None else self._with_noise(reading, row, which, when)
+
+    def _with_noise(
+        self, reading: Reading, row: int, which: slice | np.ndarray, when: str
+    ) -> Reading:
+        assert self.std is not None
+        std = self.std[row if len(self.std) > 1 else 0, which]
+        if not 0 < std.min() <= std.max() < np.inf:
+            raise ValueError(
+                f"The noise of sensor {self.sensor.name!r} must be positive and finite wherever it "
+                f"observes, but is {std[~((std > 0) & (std < np.inf))][0]} at time {when}."
+            )
+        log_norm, decorrelation = float(np.log(std).sum()), None
+        if self.correlation is not None:
+            values, vectors = np.linalg.eigh(self.correlation[which][:, which])
+            if values[0] < 1e-12:
+                raise ValueError(
+                    f"The noise_cov of sensor {self.sensor.name!r} is singular, so a combination "
+                    "of its outputs would have no error. Add a small variance to its diagonal."
+                )
+            # The symmetric root keeps each whitened value closest to its own location.
+            decorrelation = self._tensor((vectors / np.sqrt(values)) @ vectors.T)
+            log_norm += float(np.log(values).sum()) / 2
+        return replace(
+            reading, std=self._tensor(std), decorrelation=decorrelation, log_norm=log_norm
+        )
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(values, dtype=float)).to(self._like)
+
+    def _indices(self, index: np.ndarray | None) -> Tensor | None:
+        return None if index is None else torch.as_tensor(index, device=self._like.device)
+
+
+def settle_layout(sensor: BoundSensor, own: Grid | None, data: Field) -> Grid:
+    """The labels that a sensor's data is matched to from now on, given the first data seen."""
+    if own is None:
+        return Grid.like(data)
+    if sensor.interpolates or own.labelled or data.dims is None or own.shares_dims(data):
+        return own
+    state = sensor.geometry.grid
+    if own.shape == state.shape and state.labelled and state.shares_dims(data):
+        return replace(state, active=None)
+    # The model has no names for these outputs, so the data's own keep later rows in order.
+    own.match(data)
+    kept = tuple(dim for dim, n in zip(data.dims, data.shape, strict=True) if n != 1)
+    squeezed = data.values.reshape(len(data.values), *(n for n in data.shape if n != 1))
+    adopted = Grid.like(replace(data, values=squeezed, dims=kept))
+    return adopted if adopted.shape == own.shape else own
+
+
+def station_layout(sensor: BoundSensor, data: Field) -> Grid:
+    """Stations are placed anew with each block of data, so they may come and go."""
+    if sum(n != 1 for n in data.shape) > 1:
+        raise ValueError(
+            f"{data.name} has dimensions {data.dims or data.shape}, but Stations need a single "
+            "dimension of stations. Stack them, or use a Sensor for gridded data."
+        )
+    declared = max((v.size for v in station_positions(sensor.spec).values()), default=None)
+    return Grid.numbered((declared,)) if declared and data.dims is None else Grid.like(data)
+
+
+def _stencil_source(
+    sensor: BoundSensor, data: Field
+) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+    n_stations = int(np.prod(data.shape))
+    declared = {
+        name: Coordinate(("station",), values, {})
+        for name, values in station_positions(sensor.spec).items()
+        if values.size in (1, n_stations)
+    }
+    moving = any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
+
+    @lru_cache(maxsize=1)
+    def at_row(row: int) -> tuple[np.ndarray, np.ndarray]:
+        coords = {**declared, **_coords_at(data, row, f"{sensor.name}_")}
+        return stencils(sensor.geometry, coords, n_stations, sensor.name)
+
+    return at_row if moving else lambda row: at_row(0)
+
+
+def _coords_at(data: Field, row: int, prefix: str) -> Mapping[str, Coordinate]:
+    """The coordinates in one row. ``<sensor>_lat`` counts as ``lat``, and takes precedence."""
+    coords = {}
+    for name, coord in sorted(data.coords.items(), key=lambda item: item[0].startswith(prefix)):
+        values = coord.values
+        if data.row_dim in coord.dims:
+            values = np.asarray(values.take(row, coord.dims.index(data.row_dim)))
+        coords[name.removeprefix(prefix)] = coord._replace(values=values.reshape(-1))
+    return coords

@@ -1,0 +1,193 @@
+"""What is measured, and with what error."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._random import make_generator, normal
+from skda.model._component import Component
+from skda.model._footprints import locate_outputs
+from skda.model._functions import BoundFunction, Context
+from skda.model._geometry import Geometry
+from skda.model._grid import Grid
+from skda.model._initial import Initial
+from skda.model._noise import require_one_form, require_positive
+
+
+class Sensor(Component):
+    """An instrument: ``y = operator(x, p) + noise``. It reads the data variable of its key.
+
+    Parameters
+    ----------
+    operator : callable, optional
+        ``operator(x, p)`` for one state. By default the state itself is observed.
+    noise_std : float, array, DataArray or str, optional
+        The standard deviation of each output, or the name of a data variable that holds it.
+    noise_cov : matrix, optional
+        The covariance of the flattened output.
+    log_prob : callable, optional
+        ``log_prob(y, x, p)``: any log-likelihood, in place of Gaussian noise. Return one term for
+        each entry of ``y`` if some entries may be missing.
+    pointwise : bool, default=False
+        Promises that output i depends on state i alone. The data is then matched to the state's
+        coordinates, and filters take a fast path. True already when there is no operator.
+    period : float, optional
+        For angles: differences between data and prediction wrap around with this period.
+    sampler : callable, optional
+        ``sampler(x, p, rng)`` on NumPy arrays draws one observation of a ``log_prob`` sensor.
+        Only ``simulate`` needs it.
+
+    Examples
+    --------
+    >>> import skda, torch
+    >>> second_component = skda.Sensor(lambda x, p: x[1], noise_std=15.0)
+    >>> saturating = skda.Sensor(lambda x, p: torch.atan(x), noise_std=0.05, pointwise=True)
+    """
+
+    def __init__(
+        self,
+        operator: Callable[..., Any] | None = None,
+        noise_std: Any = None,
+        noise_cov: Any = None,
+        log_prob: Callable[..., Any] | None = None,
+        pointwise: bool = False,
+        *,
+        period: float | None = None,
+        sampler: Callable[..., Any] | None = None,
+    ) -> None:
+        self.operator = operator
+        self.noise_std = noise_std
+        self.noise_cov = noise_cov
+        self.log_prob = log_prob
+        self.pointwise = pointwise
+        self.period = period
+        self.sampler = sampler
+
+
+class Stations(Component):
+    """Instruments at points off the grid, read by linear interpolation.
+
+    The data variable has a dimension of stations, with a coordinate for each dimension of the
+    state, such as ``lat(station)`` and ``lon(station)``. Positions may vary with time.
+
+    Parameters
+    ----------
+    operator : callable, optional
+        A pointwise ``operator(x, p)``, applied on the grid before interpolating.
+    noise_std, noise_cov, period
+        As for :class:`Sensor`.
+    coords : dict, optional
+        Positions by dimension, for ``simulate`` and for data that carries none.
+
+    Examples
+    --------
+    >>> import skda
+    >>> buoys = skda.Stations(noise_std=0.2, coords={"lat": [0.3, -2.1], "lon": [200.5, 10.2]})
+    """
+
+    def __init__(
+        self,
+        operator: Callable[..., Any] | None = None,
+        noise_std: Any = None,
+        noise_cov: Any = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        period: float | None = None,
+    ) -> None:
+        self.operator = operator
+        self.noise_std = noise_std
+        self.noise_cov = noise_cov
+        self.coords = coords
+        self.period = period
+
+
+def reads_grid(sensor: Sensor | Stations) -> bool:
+    """Whether the sensor's data is laid out like the state."""
+    if not isinstance(sensor, Sensor):
+        return False
+    return sensor.pointwise or (sensor.operator is None and sensor.log_prob is None)
+
+
+class BoundSensor:
+    """A sensor on batches of flat states."""
+
+    def __init__(self, name: str, spec: Any, geometry: Geometry, initial: Initial) -> None:
+        if not isinstance(spec, Sensor | Stations):
+            raise TypeError(
+                f"Sensor {name!r} must be a skda.Sensor or skda.Stations, not {spec!r}."
+            )
+        self.name, self.spec, self.geometry, self._initial = name, spec, geometry, initial
+        self.interpolates = isinstance(spec, Stations)
+        self.pointwise = self.interpolates or reads_grid(spec)
+        self.operator = self._bind(spec.operator, "operator")
+        self.log_prob = self._bind(getattr(spec, "log_prob", None), "log_prob")
+        self.differentiable = all(f.differentiable for f in (self.operator, self.log_prob) if f)
+        require_one_form(spec.noise_std, spec.noise_cov, f"sensors[{name!r}].noise_")
+        if (spec.noise_std is None and spec.noise_cov is None) == (self.log_prob is None):
+            raise ValueError(
+                f"Sensor {name!r} needs exactly one of noise_std, noise_cov, log_prob."
+            )
+        if spec.period is not None:
+            require_positive(spec.period, f"The period of sensor {name!r}")
+        self._cells: Tensor | None = None
+
+    def _bind(self, function: Any, argument: str) -> BoundFunction | None:
+        role = f"The {argument} of sensor {self.name!r}"
+        return None if function is None else BoundFunction(function, role, self.geometry.grid)
+
+    def outputs(self, x: Tensor, context: Context) -> Tensor:
+        """All outputs, ``(members, outputs)``; one for each active cell if pointwise."""
+        if self.operator is None:
+            return x
+        if self.pointwise:
+            return self.operator.on_state(x, context)
+        return self.operator(x, context).reshape(len(x), -1)
+
+    def layout(self, context: Context) -> Grid | None:
+        """The labels of the output, or None where only data can tell its shape."""
+        if self.pointwise:
+            self._check_pointwise(context)
+            return self.geometry.grid
+        if self.operator is None:
+            return None
+        shape = self.operator(self._initial.mean[None].clone(), context).shape[1:]
+        return Grid.numbered(tuple(shape), f"{self.name}_component")
+
+    def cells(self, context: Context) -> Tensor:
+        """The cell at which each output lies, or -1 for one that spans the domain."""
+        if self._cells is None:
+            self._cells = locate_outputs(
+                lambda x: self.outputs(x, context),
+                self.differentiable,
+                self._typical_states,
+                self.geometry,
+            )
+        return self._cells
+
+    def _typical_states(self, n: int, generator: torch.Generator) -> Tensor:
+        """States spread widely enough to meet the sensitive range of a sensor with flat parts."""
+        mean, std = self._initial.mean, self._initial.std
+        scale = torch.where(std > 0, 3 * std, mean.abs().clamp(min=1) / 10)
+        return mean + scale * normal((n, len(mean)), mean, generator)
+
+    def _check_pointwise(self, context: Context) -> None:
+        if self.operator is None:
+            return
+        generator = make_generator(0, "probe", self._initial.mean.device)
+        base, other = self._typical_states(2, generator)
+        cell = torch.arange(len(base), device=base.device)
+        changed = torch.stack([cell % 2 == 0, cell % 3 == 1, 2 * cell >= len(base)])
+        values = self.outputs(torch.cat([base[None], torch.where(changed, other, base)]), context)
+        same = torch.isclose(values[1:], values[0], rtol=1e-4, atol=0, equal_nan=True)
+        if not (same | changed).all():
+            raise ValueError(
+                f"{self.operator.role} must be pointwise, but an output changes with other cells "
+                "of the state. Use a Sensor with pointwise=False."
+            )
+
+
+def station_positions(spec: Stations) -> dict[str, np.ndarray]:
+    return {name: np.asarray(values) for name, values in (spec.coords or {}).items()}

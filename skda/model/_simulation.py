@@ -1,0 +1,162 @@
+"""Drawing a true trajectory and its observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from sklearn.base import clone
+from torch import Tensor
+
+from skda._random import RandomState, make_generator, numpy_generator, resolve_seed
+from skda.model._channel import Channel
+from skda.model._clock import as_times, describe, require_increasing
+from skda.model._field import Coordinate, Field
+from skda.model._functions import Context
+from skda.model._grid import Grid
+from skda.model._initial import initial_grid
+from skda.model._priors import is_distribution
+from skda.model._sensors import BoundSensor, station_positions
+from skda.model._system import System, error_variable
+
+_CPU = torch.device("cpu")
+
+
+@torch.no_grad()
+def simulate(
+    model: Any, times: Any, random_state: RandomState, params: Mapping[str, Any]
+) -> xr.Dataset:
+    generator = make_generator(resolve_seed(random_state), "simulate", _CPU)
+    rng = numpy_generator(generator)
+    declared = model.params or {}
+    for name in set(params).difference(declared):
+        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
+    values = {
+        name: value.rvs(random_state=rng) if is_distribution(value) else value
+        for name, value in {**declared, **params}.items()
+    }
+    grid = initial_grid(model.initial) or Grid.numbered(())
+    system = System(clone(model).set_params(params=values), grid, _CPU, torch.float64)
+
+    if isinstance(times, xr.Dataset):
+        result = times.copy()
+    elif np.ndim(times) == 0 and isinstance(times, int | np.integer):
+        raise ValueError(f"times must list the times: for {times} rows, pass range({times}).")
+    else:
+        result = xr.Dataset(coords={"time": as_times(times)})
+    if "time" not in result.coords:
+        raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
+    truth, contexts = _trajectory(system, result, generator)
+    result["truth"] = grid.label(truth.numpy(), ("time",))
+    for name, sensor in system.sensors.items():
+        result[name] = _observe(system, sensor, truth, contexts, result, rng)
+    for name, value in values.items():
+        if is_distribution(declared[name]):
+            dims = [f"{name}_dim_{k}" for k in range(np.ndim(value))]
+            result[f"true_{name}"] = (dims, np.asarray(value, dtype=float))
+    return result
+
+
+def _trajectory(
+    system: System, given: xr.Dataset, generator: torch.Generator
+) -> tuple[Tensor, list[Context]]:
+    labels = as_times(given["time"].values)
+    origin = system.clock.origin(labels)
+    now = float(system.clock.model_time(origin, origin)[0])
+    times = system.clock.model_time(labels, origin)
+    require_increasing(times, labels, now, origin[0])
+    inputs = {name: system.input_rows(_variable(given, name), len(times)) for name in system.inputs}
+    x = system.initial.draw(1, generator)
+    states, contexts = [], []
+    for row, time in enumerate(times.tolist()):
+        context = system.context({name: rows[row] for name, rows in inputs.items()}, time)
+        x = system.dynamics.advance(x, context, system.dynamics.span(now, time), generator)
+        if not x.isfinite().all():
+            raise FloatingPointError(
+                f"The dynamics gave non-finite values by time {describe(labels[row])}. Check the "
+                "function, or take a smaller dt."
+            )
+        states.append(x)
+        contexts.append(context)
+        now = time
+    return torch.cat(states), contexts
+
+
+def _variable(given: xr.Dataset, name: str) -> Field:
+    if name not in given:
+        raise ValueError(
+            f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
+        )
+    return Field.of(given[name], repr(name), "time")
+
+
+def _observe(
+    system: System,
+    sensor: BoundSensor,
+    truth: Tensor,
+    contexts: list[Context],
+    given: xr.Dataset,
+    rng: np.random.Generator,
+) -> xr.DataArray:
+    if sensor.log_prob is not None:
+        return _sample_likelihood(sensor, truth, contexts, rng)
+    layout = sensor.layout(contexts[0])
+    assert layout is not None
+    if sensor.interpolates:
+        layout = _declared_stations(sensor)
+    blank = Field(
+        repr(sensor.name), np.zeros((len(truth), *layout.shape)), layout.dims, layout.coords
+    )
+    errors = error_variable(sensor.spec)
+    channel = Channel(
+        sensor, layout, blank, _variable(given, errors) if errors else None, system.like
+    )
+    rows = []
+    for row, context in enumerate(contexts):
+        reading = channel.reading(row, describe(given["time"].values[row]))
+        assert reading is not None and reading.std is not None
+        noise = torch.from_numpy(rng.standard_normal(layout.size))
+        if reading.decorrelation is not None:
+            noise = torch.linalg.solve(reading.decorrelation, noise)
+        clean = reading.select(sensor.outputs(truth[row, None].clone(), context))[0]
+        if not clean.isfinite().all():
+            raise FloatingPointError(f"Sensor {sensor.name!r} gave non-finite values in row {row}.")
+        rows.append(clean + reading.std * noise)
+    observed = layout.label(torch.stack(rows).numpy(), ("time",))
+    return observed if sensor.operator is None else observed.drop_attrs(deep=False)
+
+
+def _declared_stations(sensor: BoundSensor) -> Grid:
+    positions = station_positions(sensor.spec)
+    if not positions:
+        raise ValueError(f"To simulate {sensor.name!r}, give its positions: Stations(coords=...).")
+    dim, size = f"{sensor.name}_station", max(values.size for values in positions.values())
+    # A Dataset cannot hold these under the names that the truth's dimensions have taken.
+    coords = {
+        f"{sensor.name}_{name}": Coordinate((dim,), np.broadcast_to(values, size).copy(), {})
+        for name, values in positions.items()
+    }
+    return Grid((dim,), (size,), coords)
+
+
+def _sample_likelihood(
+    sensor: BoundSensor, truth: Tensor, contexts: list[Context], rng: np.random.Generator
+) -> xr.DataArray:
+    if sensor.spec.sampler is None:
+        raise ValueError(
+            f"Sensor {sensor.name!r} has a log_prob, from which observations cannot be drawn. To "
+            "simulate it, add sampler=lambda x, p, rng: ..."
+        )
+    grid = sensor.geometry.grid
+    draws = np.array(
+        [
+            sensor.spec.sampler(x, {n: v.numpy().copy() for n, v in context.shared.items()}, rng)
+            for x, context in zip(grid.unflatten(truth).numpy().copy(), contexts, strict=True)
+        ],
+        dtype=float,
+    )
+    if sensor.pointwise:
+        return grid.label(grid.flatten(torch.from_numpy(draws)).numpy(), ("time",))
+    layout = Grid.numbered(draws.shape[1:], f"{sensor.name}_component")
+    return layout.label(draws.reshape(len(draws), -1), ("time",))

@@ -1,0 +1,114 @@
+"""A model, checked and turned into tensors on one device."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from skda.model._clock import Clock
+from skda.model._dynamics import BoundDynamics
+from skda.model._field import Field, as_real
+from skda.model._functions import Context
+from skda.model._geometry import Geometry
+from skda.model._grid import Grid
+from skda.model._initial import bind_initial
+from skda.model._localizer import Localizer
+from skda.model._priors import is_distribution
+from skda.model._sensors import BoundSensor, Sensor, Stations
+
+LONE_SENSOR = "y"
+
+
+class System:
+    """Everything that estimators need of a ``StateSpaceModel``."""
+
+    def __init__(self, model: Any, grid: Grid, device: torch.device, dtype: torch.dtype) -> None:
+        self.grid = grid
+        self.like = torch.empty(0, device=device, dtype=dtype)
+        self.geometry = Geometry(grid, model.periodic, self.like)
+        self.localizer = Localizer(self.geometry)
+        self.initial = bind_initial(model.initial, self.geometry, self.like)
+        self.dynamics = BoundDynamics(model.dynamics, self.geometry, self.like)
+        self.sensors = {
+            name: BoundSensor(name, spec, self.geometry, self.initial)
+            for name, spec in named_sensors(model.sensors).items()
+        }
+        self.inputs = input_names(model)
+        params = model.params or {}
+        for name in set(self.inputs).intersection(params):
+            raise ValueError(f"{name!r} is both an input and a parameter. Keep one of them.")
+        self.priors = {name: value for name, value in params.items() if is_distribution(value)}
+        self.known = {
+            name: self._parameter(name, value)
+            for name, value in params.items()
+            if name not in self.priors
+        }
+        functions = [f for s in self.sensors.values() for f in (s.operator, s.log_prob) if f]
+        reads_time = self.dynamics.reads_time or any(f.reads_time for f in functions)
+        self.clock = Clock(model.t0, model.time_unit, self.dynamics.dt is not None or reads_time)
+
+    def context(self, inputs: Mapping[str, Tensor], time: float) -> Context:
+        return Context({**self.known, **inputs} if inputs else self.known, {}, time)
+
+    def typical(self, context: Context) -> Context:
+        """With unknown parameters at their prior medians, for probing a function."""
+        medians = {name: self.like.new_tensor(p.median()) for name, p in self.priors.items()}
+        return Context({**context.shared, **medians}, {}, context.time)
+
+    def input_rows(self, source: Field, n_rows: int) -> Tensor:
+        values = self._on_grid(source)
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).reshape(len(values), -1).all(1).argmin()
+            raise ValueError(
+                f"The input {source.name} is missing or infinite in row {row}. Inputs drive the "
+                "model, so fill their gaps first."
+            )
+        rows = self.like.new_tensor(np.array(values, dtype=float))
+        return rows.expand(n_rows, *rows.shape[1:])
+
+    def _on_grid(self, source: Field) -> np.ndarray:
+        """Rows of a parameter or input, arranged like the state if they share its dimensions."""
+        if not self.grid.shares_dims(source):
+            return source.values
+        full = np.zeros((len(source.values), int(np.prod(self.grid.shape))))
+        full[:, slice(None) if self.grid.active is None else self.grid.active] = self.grid.fill(
+            source
+        )
+        return full.reshape(-1, *self.grid.shape)
+
+    def _parameter(self, name: str, value: Any) -> Tensor:
+        label = f"Parameter {name!r}"
+        if hasattr(value, "rvs"):
+            raise TypeError(
+                f"{label} must be a number, an array or a frozen univariate scipy.stats "
+                "distribution such as scipy.stats.norm(0, 1)."
+            )
+        is_labelled = isinstance(value, xr.DataArray)
+        values = self._on_grid(Field.of(value, label))[0] if is_labelled else as_real(value, label)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
+        return self.like.new_tensor(np.array(values, dtype=float))
+
+
+def named_sensors(sensors: Any) -> dict[str, Any]:
+    if isinstance(sensors, Sensor | Stations):
+        return {LONE_SENSOR: sensors}
+    if not isinstance(sensors, Mapping) or not sensors:
+        raise TypeError(
+            "sensors must be a dict from the names of data variables to skda.Sensor, such as "
+            f"{{'y': skda.Sensor(noise_std=1.0)}}, not {sensors!r}."
+        )
+    return dict(sensors)
+
+
+def input_names(model: Any) -> tuple[str, ...]:
+    return (model.inputs,) if isinstance(model.inputs, str) else tuple(model.inputs)
+
+
+def error_variable(sensor: Any) -> str | None:
+    """The data variable that holds a sensor's standard deviation, if it names one."""
+    noise_std = getattr(sensor, "noise_std", None)
+    return noise_std if isinstance(noise_std, str) else None

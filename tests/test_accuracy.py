@@ -1,0 +1,72 @@
+"""Short runs of the benchmark set-ups, against recorded and published scores."""
+
+import numpy as np
+import pytest
+import sea_surface_temperature
+import setups
+import xarray as xr
+
+import skda
+
+# A shock may leave a sensor saturated for one update, and the filter says so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*stalled:skda.FilterWarning")
+
+
+@pytest.mark.parametrize(
+    ("setup", "options", "recorded"),
+    [
+        (setups.sakov96, {"n_members": 24, "inflation": 1.013}, 0.18),
+        (setups.sakov96, {"n_members": 40, "inflation": 1.06, "method": "perturbed"}, 0.22),
+        (setups.sakov96, {"n_members": 7, "inflation": 1.04, "localization_radius": 14.6}, 0.22),
+        (setups.sakov63, {"n_members": 10, "inflation": 1.02}, 0.60),
+    ],
+)
+def test_kalman_variants_reach_dappers_scores(setup, options, recorded):
+    twin = setup(0)
+    error, spread = twin.run(skda.EnsembleKalmanFilter(twin.model, random_state=0, **options))
+    assert error < 1.1 * recorded
+    assert 0.7 < spread / error < 1.5
+
+
+@pytest.mark.parametrize(
+    ("row", "inflation"),
+    [
+        ("linear", 1.02),
+        ("linear, half", 1.03),
+        ("arctan", 1.03),
+        ("arctan, half", 1.05),
+        ("cubic", 1.03),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:EnsembleKalmanFilter seems")
+def test_the_default_score_filter_keeps_up_with_the_letkf(row, inflation):
+    twin = setups.l40(row, 0)
+    shared = {"model": twin.model, "n_members": 20, "random_state": 0}
+    error, spread = twin.run(skda.EnsembleScoreFilter(**shared))
+    letkf = skda.EnsembleKalmanFilter(**shared, localization_radius=25, inflation=inflation)
+    assert error < 1.2 * twin.run(letkf)[0]
+    assert 0.7 < spread / error < 1.5
+
+
+@pytest.mark.parametrize(("row", "limit"), [("arctan, shocks", 0.30), ("cubic, shocks", 0.05)])
+def test_the_default_score_filter_recovers_from_shocks(row, limit):
+    twin = setups.l40(row, 0)
+    assert twin.run(skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0))[0] < limit
+
+
+@pytest.mark.parametrize(
+    ("prior_score", "size", "low", "high"),
+    [("diagonal", 10_000, 0, 0.16), ("samples", 500, 0.18, 0.22)],
+)
+def test_million_from_a_cold_start(prior_score, size, low, high):
+    twin = setups.million(size, 0)
+    options = {"prior_score": prior_score, "dtype": "float32", "random_state": 0}
+    assert low < twin.run(skda.EnsembleScoreFilter(twin.model, n_members=20, **options))[0] < high
+
+
+def test_the_demo_beats_its_baselines_and_writes_its_results(tmp_path):
+    errors = sea_surface_temperature.main(["--months", "3", "--output", str(tmp_path)])
+    assert min(errors, key=errors.get) == "EnsembleScoreFilter"
+    with xr.open_dataset(tmp_path / "sst.nc") as result:
+        assert np.isfinite(result["temperature"][-1]).sum() == 5721
+    assert (tmp_path / "sst.png").stat().st_size > 10_000

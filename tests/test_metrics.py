@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import scipy.stats as st
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as hs
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+
+from skda import metrics
+
+
+def test_rmse_matches_labels_and_skips_gaps():
+    truth = xr.DataArray(
+        [[0.0, 0.0], [1.0, np.nan], [5.0, 5.0]], {"time": [0, 1, 2], "x": [10, 20]}
+    )
+    estimate = xr.DataArray([[4.0, 9.0], [3.0, 3.0]], {"x": [20, 10], "time": [0, 1]})
+    assert metrics.rmse(estimate, truth) == pytest.approx((12.5**0.5 + 2) / 2)
+    assert_allclose(metrics.rmse(estimate, truth, "x"), [12.5**0.5, 2])
+
+
+def test_gaussian_crps_equals_its_integral():
+    cdf = st.norm(1, 2).cdf
+    exact = quad(lambda x: cdf(x) ** 2, -30, 0.3)[0] + quad(lambda x: (1 - cdf(x)) ** 2, 0.3, 30)[0]
+    assert metrics.crps(*map(xr.DataArray, (1.0, 0.3, 2.0))) == pytest.approx(exact)
+    assert metrics.crps(*map(xr.DataArray, (1.0, 0.3, 0.0))) == pytest.approx(0.7)
+
+
+@given(hs.lists(hs.floats(-5, 5), min_size=1, max_size=8), hs.floats(-5, 5))
+def test_ensemble_crps_equals_the_sum_over_pairs(members, truth):
+    x = np.array(members)
+    exact = abs(x - truth).mean() - abs(x[:, None] - x).mean() / 2
+    found = metrics.crps(xr.DataArray(x, dims="member"), xr.DataArray(truth))
+    assert found == pytest.approx(exact, abs=1e-12)
+
+
+def test_a_calibrated_ensemble_is_flat_and_covers():
+    draws = xr.DataArray(np.random.default_rng(0).normal(size=(20, 20_000)), dims=("member", "x"))
+    ensemble, truth = draws[1:], draws[0]
+    assert_allclose(metrics.rank_histogram(ensemble, truth), 1000, rtol=0.12)
+    assert metrics.coverage(ensemble, truth) == pytest.approx(0.9, abs=0.01)
+    assert metrics.coverage(0 * truth, truth, 1 + 0 * truth, 0.5) == pytest.approx(0.5, abs=0.01)
+    assert metrics.spread(ensemble) == pytest.approx(1, abs=0.01)
+
+
+def test_ties_share_their_ranks():
+    ensemble = xr.DataArray([0.0, 0.0, 1.0], dims="member")
+    assert_allclose(
+        metrics.rank_histogram(ensemble, xr.DataArray(0.0)), [1 / 3] * 3 + [0], atol=1e-12
+    )
+
+
+def test_mismatched_arguments_are_refused():
+    estimate = xr.DataArray([1.0, 2.0], {"x": [0, 1]})
+    with pytest.raises(ValueError, match="Rename"):
+        metrics.rmse(estimate, estimate.rename(x="cell"))
+    with pytest.raises(ValueError, match="common label"):
+        metrics.rmse(estimate, estimate.assign_coords(x=[5, 6]))
+    with pytest.raises(ValueError, match="no 'member'"):
+        metrics.crps(estimate, estimate)
