@@ -19,12 +19,19 @@ import skda
 TRAINING_MONTHS = 36
 SAMPLED_SHARE = 0.1
 SENSOR_STD = 0.2
+RADIUS_KM = 2000
 KM_PER_DEGREE = 111.2
 
 
 def load():
     with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as file:
         return file["surface_temperature"].reset_coords(drop=True).astype(float).load()
+
+
+def smooth_std(field):
+    """So few months give a noisy standard deviation, whose pattern would print through."""
+    window = field.var("time").rolling(latitude=9, longitude=25, center=True, min_periods=1)
+    return window.mean() ** 0.5
 
 
 def build_model(anomalies):
@@ -38,17 +45,17 @@ def build_model(anomalies):
     scaled = surprise / surprise.std("time")
     spacing = KM_PER_DEGREE * float(anomalies["longitude"].diff("longitude")[0])
     correlation = np.array([(scaled * scaled.shift(longitude=lag)).mean() for lag in range(40)])
-    # A short and a long scale: where the correlation along the equator falls to 0.9 and to 0.6.
-    lengths = [spacing * np.argmax(correlation < level) for level in (0.9, 0.6)]
+    # A short and a long scale: where the correlation along the equator falls to 0.8 and 0.55.
+    lengths = [spacing * np.argmax(correlation < level) for level in (0.8, 0.55)]
     return skda.StateSpaceModel(
         dynamics=skda.Map(
             lambda x, p: p["memory"] * x,
-            noise_cov=skda.SpatialCovariance(unseen * surprise.std("time"), lengths),
+            noise_cov=skda.SpatialCovariance(unseen * smooth_std(surprise), lengths),
         ),
         sensors={"anomaly": skda.Sensor(noise_std=SENSOR_STD)},
         initial=skda.Gaussian(
             xr.zeros_like(anomalies[0]).where(anomalies[0].notnull()),
-            cov=skda.SpatialCovariance(unseen * anomalies.std("time"), lengths),
+            cov=skda.SpatialCovariance(unseen * smooth_std(anomalies), lengths),
         ),
         params={"memory": memory},
     )
@@ -77,7 +84,9 @@ def run(n_members=64, seed=0, months=None):
     samples = noisy.where(rng.random(truth.shape) < SAMPLED_SHARE).rename("anomaly")
 
     model = build_model(anomalies[:TRAINING_MONTHS])
-    est = skda.EnsembleScoreFilter(model, n_members=n_members, random_state=seed)
+    est = skda.EnsembleScoreFilter(
+        model, n_members=n_members, localization_radius=RADIUS_KM, random_state=seed
+    )
     for month in samples:
         est.partial_fit(month)
 

@@ -51,10 +51,16 @@ def sakov():
 
 
 def million():
-    header("prior_score", "size", "RMSE", "spread/RMSE")
-    for prior_score, size in [("diagonal", 10_000), ("auto", 10_000), ("samples", 10_000)]:
+    header("prior_score", "size", "seeds", "RMSE", "spread/RMSE")
+    for prior_score, size, n_seeds in [
+        ("diagonal", 10_000, 5),
+        ("auto", 10_000, 5),
+        ("samples", 1000, 5),
+        ("samples", 10_000, 2),
+    ]:
         run = partial(trial, partial(setups.million, size), SCORE)
-        row(prior_score, size, *cells(over_seeds(run, prior_score=prior_score, dtype="float32")))
+        results = over_seeds(run, range(n_seeds), prior_score=prior_score, dtype="float32")
+        row(prior_score, size, n_seeds, *cells(results))
 
 
 def sparse96():
@@ -64,4 +70,4 @@ def sparse96():
 
 
 if __name__ == "__main__":
-    main(l40, sakov, million, sparse96)
+    main(l40, sakov, sparse96, million)
