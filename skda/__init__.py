@@ -3,13 +3,20 @@
 from skda import metrics, systems
 from skda._warnings import FilterWarning
 from skda.data._samples import as_samples
+from skda.filters._augmented import AugmentedEnKF
+from skda.filters._direct import DirectFilter
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
 from skda.filters._ensemble_score import EnsembleScoreFilter
 from skda.filters._kalman import KalmanFilter
+from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFilter
+from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
+from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
+from skda.filters._united import UnitedFilter
 from skda.model._dynamics import SDE, Map
 from skda.model._functions import batched, black_box
 from skda.model._initial import Gaussian
 from skda.model._noise import SpatialCovariance
+from skda.model._priors import RandomWalk
 from skda.model._sensors import Sensor, Stations
 from skda.model._state_space import StateSpaceModel
 
@@ -17,16 +24,25 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SDE",
+    "AugmentedEnKF",
+    "AuxiliaryParticleFilter",
+    "BootstrapParticleFilter",
+    "DirectFilter",
     "EnsembleKalmanFilter",
     "EnsembleScoreFilter",
     "FilterWarning",
     "Gaussian",
     "KalmanFilter",
     "Map",
+    "NestedParticleFilter",
+    "RandomWalk",
+    "RaoBlackwellizedParticleFilter",
+    "RegularizedParticleFilter",
     "Sensor",
     "SpatialCovariance",
     "StateSpaceModel",
     "Stations",
+    "UnitedFilter",
     "as_samples",
     "batched",
     "black_box",

@@ -48,6 +48,12 @@ def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Te
     return draws.to(like.dtype)
 
 
+def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Draws strictly between zero and one."""
+    draws = torch.rand(tuple(shape), generator=generator, device=like.device, dtype=torch.float32)
+    return draws.clamp_(min=2**-25).to(like.dtype)
+
+
 def centred_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
     """Draws that sum to zero over members, so that they widen an ensemble without moving it."""
     draws = normal(shape, like, generator)

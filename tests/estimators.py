@@ -14,6 +14,11 @@ FILTERS = {
     "score": partial(skda.EnsembleScoreFilter, n_members=12),
     "diagonal": partial(skda.EnsembleScoreFilter, n_members=12, prior_score="diagonal"),
     "samples": partial(skda.EnsembleScoreFilter, n_members=12, prior_score="samples", n_steps=20),
+    "bootstrap": partial(skda.BootstrapParticleFilter, n_particles=300),
+    "auxiliary": partial(skda.AuxiliaryParticleFilter, n_particles=300),
+    "regularized": partial(skda.RegularizedParticleFilter, n_particles=300),
+    "rao-blackwell": partial(skda.RaoBlackwellizedParticleFilter, n_particles=300),
+    "nested": partial(skda.NestedParticleFilter, n_particles=20, n_inner=15),
 }
 
 every_filter = pytest.mark.parametrize(

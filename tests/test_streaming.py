@@ -13,6 +13,9 @@ from references import linear_data, linear_model, ocean, random_walk
 
 import skda
 
+# Mechanics are tested at sizes too small for a particle filter to be accurate.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed:skda.FilterWarning")
+
 
 @every_filter
 @given(cuts=st.sets(st.integers(1, 5), max_size=3))

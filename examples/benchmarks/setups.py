@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.stats as st
 import torch
 import xarray as xr
 
@@ -16,6 +17,10 @@ class Twin:
     model: skda.StateSpaceModel
     data: xr.Dataset
     burn_in: int
+
+    def parameter_errors(self, estimator):
+        """The relative error of each parameter of a fitted estimator."""
+        return [abs(v / self.data[f"true_{n}"].item() - 1) for n, v in estimator.params_.items()]
 
     def run(self, estimator):
         """RMSE and spread after the burn-in."""
@@ -106,3 +111,92 @@ def sparse96(case, seed, size=1000, cycles=150):
     twin = _lorenz96_twin(seed, size, 0.01, function, noise_std, 0.2, cycles, 50, every)
     twin.model.set_params(initial=skda.Gaussian(np.full(size, 2.3), std=3.6))
     return twin
+
+
+def united96(seed, size=200):
+    """Half the variables, drawn anew at each step, are seen; a tenth of those through arctan."""
+    rng = np.random.default_rng(seed)
+    start = rng.normal(0, 2, size)
+    model = skda.systems.lorenz96(
+        size,
+        advection=st.norm(8, 4),
+        damping=st.norm(1, 4),
+        forcing=st.norm(1, 4),
+        noise_std=0.1,
+        dt=0.02,
+        scheme="euler",
+        sensors={"plain": skda.Sensor(noise_std=0.05), "arctan": _pointwise(torch.atan, 0.05)},
+        initial=skda.Gaussian(start),
+    )
+    true = {"advection": 2.0, "damping": 5.0, "forcing": 8.0}
+    data = model.simulate(0.02 * np.arange(1, 51), random_state=seed, params=true)
+    rank = rng.random((50, size)).argsort(1)
+    data["arctan"] = data["arctan"].where(rank < size // 20)
+    data["plain"] = data["plain"].where((rank >= size // 20) & (rank < size // 2))
+    return Twin(model.set_params(initial=skda.Gaussian(start, std=0.5)), data, 25)
+
+
+def fokker_planck(cutoff, seed):
+    model = skda.systems.fokker_planck(b=st.norm(2, 4), delta=st.norm(10, 4), cutoff=cutoff)
+    data = model.simulate(0.01 * np.arange(1, 101), seed, params={"b": 10.0, "delta": 2.0})
+    return Twin(model, data, 50)
+
+
+def sir(sensor_std, seed):
+    """The paper's rates swapped, and 2% ill at first: its own values give no epidemic."""
+    model = skda.systems.sir(
+        beta=st.uniform(0, 5),
+        gamma=st.uniform(0, 3),
+        noise_std=0.005,
+        scheme="euler",
+        sensors={"y": skda.Sensor(noise_std=sensor_std)},
+    )
+    data = model.simulate(0.2 * np.arange(1, 101), seed, params={"beta": 2.0, "gamma": 0.5})
+    return Twin(model, data, 0)
+
+
+def chaotic_joint(row, seed):
+    """An L40 row whose three parameters are unknown."""
+    twin = l40(row, seed)
+    priors = {
+        "advection": st.norm(1.2, 0.3),
+        "damping": st.norm(0.7, 0.3),
+        "forcing": st.norm(6, 2),
+    }
+    twin.data.update({f"true_{name}": value for name, value in twin.model.params.items()})
+    twin.model.set_params(params=priors)
+    return twin
+
+
+def covered(seed, make, n_times=40):
+    """Whether 90% intervals hold the rates of an epidemic that were drawn from their priors."""
+    model = skda.systems.sir(
+        beta=st.uniform(1, 2),
+        gamma=st.lognorm(0.4, scale=0.5),
+        noise_std=0.003,
+        dt=0.25,
+        sensors={"ill": skda.Sensor(lambda x, p: x[1], noise_std=0.02)},
+    )
+    data = model.simulate(0.5 * np.arange(1, n_times + 1), random_state=seed)
+    draws = make(model, random_state=seed).fit(data).sample_params(2000)
+    low, high = draws.quantile([0.05, 0.95], "sample").values
+    truth = np.array([data["true_beta"], data["true_gamma"]])
+    return (low <= truth) & (truth <= high)
+
+
+def rb63(seed, end=10.0, dt=0.001):
+    """Lorenz-63 with noise, two variables seen, and all three parameters unknown."""
+    model = skda.systems.lorenz63(
+        sigma=st.uniform(5, 15),
+        rho=st.uniform(18, 32),
+        beta=st.uniform(1, 7),
+        noise_std=1.0,
+        dt=dt,
+        scheme="euler",
+        sensors={"y": skda.Sensor(skda.batched(lambda x, p: x[:, ::2]), noise_std=1.0)},
+        initial=skda.Gaussian([-6.0, -5.0, 24.5]),
+    )
+    times = 0.05 * np.arange(1, round(end / 0.05) + 1)
+    data = model.simulate(times, seed, params={"sigma": 10.0, "rho": 28.0, "beta": 8 / 3})
+    model.set_params(initial=[st.uniform(-9, 6), st.uniform(-9, 6), st.uniform(20, 8)])
+    return Twin(model, data, 0)

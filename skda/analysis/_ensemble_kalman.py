@@ -24,11 +24,16 @@ def local_update(
 ) -> Tensor:
     """Update each cell by itself, with each observation's precision scaled by the taper.
 
-    ``cells`` places the observations; those at -1 count fully everywhere.
+    ``cells`` places the observations; those at -1 count fully everywhere. Columns past the
+    last cell are global: every cell updates a copy, and those that learn most count most.
     """
     mean, anomalies = centre(members)
+    size = len(taper.slot)
+    shared = anomalies[:, size:].T
+    pooled, total = torch.zeros_like(shared), shared.new_zeros(len(shared), 1)
+    by_cell = anomalies[:, :size].T.contiguous()
     predicted, innovations = _observation_space(residuals, perturbations)
-    table = _observations_by_cell(cells, len(mean))
+    table = _observations_by_cell(cells, size)
     unplaced = (cells < 0).nonzero()[:, 0]
     n_tiles, width, halo = taper.weights.shape
     per_tile = width * len(members) * max(halo * table.shape[1] + len(unplaced), len(members))
@@ -39,9 +44,15 @@ def local_update(
         nearby, weights = _nearby(table, unplaced, taper.columns[part], taper.weights[part])
         scale = weights.sqrt()[..., None]
         local = (scale * take_rows(values, nearby) for values in (predicted, innovations))
-        own = take_rows(anomalies.T, taper.rows[part])[:, :, None]
-        updated.append(_transform(own, *local).flatten(0, 2))
-    return mean + torch.cat(updated)[taper.slot].T
+        own = take_rows(by_cell, taper.rows[part])[:, :, None]
+        own = torch.cat([own, shared.expand(*own.shape[:2], -1, -1)], 2)
+        result = _transform(own, *local).flatten(0, 1)
+        updated.append(result[:, 0])
+        if len(shared):
+            gain = shared.var(-1, keepdim=True) / result[:, 1:].var(-1, keepdim=True) - 1
+            gain = gain.nan_to_num(0, 0).clamp(min=0) + torch.finfo(gain.dtype).eps
+            pooled, total = pooled + (gain * result[:, 1:]).sum(0), total + gain.sum(0)
+    return mean + torch.cat([torch.cat(updated)[taper.slot], pooled / total]).T
 
 
 def _observation_space(residuals: Tensor, perturbations: Tensor | None) -> tuple[Tensor, Tensor]:

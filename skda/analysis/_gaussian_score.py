@@ -8,6 +8,7 @@ members are headed. A linear sensor therefore gives the square-root Kalman updat
 """
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -25,13 +26,16 @@ _TOLERANCE = 0.05
 # Gauss-Newton overshoots on a saturating sensor; this share of its last miss counts as noise.
 DISTRUST = 0.25
 
+Correction = Callable[[Tensor, Tensor], Tensor]
+
 
 def covariance_update(
     members: Tensor, covariance: BatchFunction, likelihood: Likelihood, n_steps: int
-) -> tuple[Tensor, float]:
+) -> tuple[Tensor, float, Correction]:
     """Carry ``members``, ``(members, size)``, to the posterior over ``n_steps`` levels.
 
-    Also returns the share of the observed values at which the update stalled.
+    Also returns the share of the observed values at which the update stalled, and how the update
+    answers a small change in the prior mean.
     """
     mean, deviations = centre(members)
     residuals, jacobian = likelihood.linearize(members)
@@ -51,7 +55,7 @@ def covariance_update(
         residuals, jacobian = likelihood.linearize(ends)
         miss = residuals - expected
         if step == n_steps - 1 or miss.square().mean() < _TOLERANCE**2:
-            return ends, stalled_share(first_misfit, residuals.square().mean(0))
+            return ends, stalled_share(first_misfit, residuals.square().mean(0)), flow.correct
         distrust = DISTRUST * miss.mean(0).square()
         if step >= 0:
             level = flow.next_level(n_steps - step)
@@ -75,6 +79,7 @@ class _Flow:
         level: float,
     ) -> None:
         self._to_state = to_state = lambda w: covariance(jacobian.transpose(weight * w))
+        self._jacobian, self._weight = jacobian, weight
         self._innovations = weight * innovations
         self._seen = weight * jacobian.apply(deviations)
         self._deviations, self._level = deviations, level
@@ -92,6 +97,11 @@ class _Flow:
             (lambda b: (after - before) / ((1 + before * b) * (1 + shrinkage(b))), self._seen),
         )
         return self._deviations + self._to_state(weights)
+
+    def correct(self, shifts: Tensor, innovations: Tensor) -> Tensor:
+        """How the posterior mean moves with ``shifts`` of the prior's and changed innovations."""
+        total = self._weight * (innovations - self._jacobian.apply(shifts))
+        return shifts + self._to_state(self._of_b((lambda b: 1 / (1 + b), total)))
 
     def next_level(self, n_left: int) -> float:
         """Levels at which the best-observed direction shrinks by equal factors."""

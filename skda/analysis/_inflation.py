@@ -11,7 +11,7 @@ from torch import Tensor
 _EXPONENT, _MAX_EXPONENT = 0.4, 0.9
 _MAX_FACTOR = 2.0
 _LEARNING_RATE = 0.1
-_BOOST_RANGE = (math.log(0.5), math.log(4.0))
+_MAX_BOOST = math.log(4.0)
 _MAX_SQUARE = 16.0
 
 
@@ -30,5 +30,4 @@ def updated_boost(boost: float, squares: Tensor, predicted_variance: Tensor) -> 
     share = predicted_variance / (1 + predicted_variance)
     gradient = float(share @ (squares.clamp(max=_MAX_SQUARE) - 1)) / 2
     step = gradient / (1 + float(share @ share) / 2)
-    low, high = _BOOST_RANGE
-    return min(max(boost + _LEARNING_RATE * min(max(step, -1), 1), low), high)
+    return min(max(boost + _LEARNING_RATE * min(max(step, -1), 1), 0), _MAX_BOOST)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from skda.analysis._ensemble import centre, variance
+from skda.analysis._jacobian import BatchFunction
 from skda.analysis._localization import take_rows
 
 _MAX_SQUARE = 16.0
@@ -19,11 +20,24 @@ class Blocks(NamedTuple):
     taper: Tensor
 
 
-class Prediction(NamedTuple):
-    """``squares`` are the squared innovations, decorrelated; each should be near one."""
+class Prediction:
+    """The density of whitened data, whose covariance is the identity plus the forecast's.
 
-    log_density: float
-    squares: Tensor
+    Attributes
+    ----------
+    whiten
+        Multiplies rows by an inverse root of that covariance.
+    log_scale
+        Half its log-determinant.
+    squares
+        The squared innovations, decorrelated; each should be near one.
+    """
+
+    def __init__(self, innovation: Tensor, whiten: BatchFunction, log_scale: Tensor) -> None:
+        self.whiten, self.log_scale = whiten, float(log_scale)
+        self.squares = whiten(innovation[None])[0].square()
+        constant = len(innovation) * math.log(2 * math.pi)
+        self.log_density = -(float(self.squares.sum()) + constant) / 2 - self.log_scale
 
     @property
     def robust_log_density(self) -> float:
@@ -38,8 +52,8 @@ def predict_independently(residuals: Tensor) -> Prediction:
 
 
 def predict_from_moments(innovation: Tensor, predicted_variance: Tensor) -> Prediction:
-    total = 1 + predicted_variance
-    return _prediction(innovation**2 / total, total.log().sum())
+    scale = (1 + predicted_variance).sqrt_()
+    return Prediction(innovation, lambda rows: rows / scale, scale.log().sum())
 
 
 def predict_jointly(residuals: Tensor) -> Prediction:
@@ -49,13 +63,13 @@ def predict_jointly(residuals: Tensor) -> Prediction:
     thin = scaled.shape[1] <= len(scaled)
     values, vectors = torch.linalg.eigh(scaled.T @ scaled if thin else scaled @ scaled.T)
     root = (1 + values.clamp(min=0)).sqrt()
-    if thin:
-        white = (innovation @ vectors / root) @ vectors.T
-    else:
-        white = (
-            innovation - (scaled @ innovation @ vectors / (root * (1 + root))) @ vectors.T @ scaled
-        )
-    return _prediction(white**2, 2 * root.log().sum())
+
+    def whiten(rows: Tensor) -> Tensor:
+        if thin:
+            return (rows @ vectors / root) @ vectors.T
+        return rows - (rows @ scaled.T @ vectors / (root * (1 + root))) @ vectors.T @ scaled
+
+    return Prediction(innovation, whiten, root.log().sum())
 
 
 def predict_in_blocks(residuals: Tensor, blocks: Blocks) -> Prediction:
@@ -68,13 +82,9 @@ def predict_in_blocks(residuals: Tensor, blocks: Blocks) -> Prediction:
     factor, failed = torch.linalg.cholesky_ex(covariance)
     if failed.any():  # rounding, under a spread that dwarfs the noise
         return predict_independently(residuals)
-    white = torch.linalg.solve_triangular(
-        factor, (innovation[index] * real)[..., None], upper=False
-    )
-    squares = torch.empty_like(innovation).index_copy_(0, index[real], white[..., 0][real] ** 2)
-    return _prediction(squares, 2 * factor.diagonal(dim1=1, dim2=2).log().sum())
 
+    def whiten(rows: Tensor) -> Tensor:
+        white = torch.linalg.solve_triangular(factor, take_rows(rows.T, index), upper=False)
+        return torch.empty_like(rows).index_copy_(1, index[real], white[real].T)
 
-def _prediction(squares: Tensor, log_determinant: Tensor) -> Prediction:
-    total = float(squares.sum() + log_determinant) + len(squares) * math.log(2 * math.pi)
-    return Prediction(-total / 2, squares)
+    return Prediction(innovation, whiten, factor.diagonal(dim1=1, dim2=2).log().sum())

@@ -15,18 +15,42 @@ class Row(NamedTuple):
     label: Any
     state: np.ndarray
     state_std: np.ndarray
+    params: np.ndarray
+    params_std: np.ndarray
     diagnostics: dict[str, float]
 
 
-def to_dataset(rows: Iterable[Row], grid: Grid) -> xr.Dataset:
+def to_dataset(rows: Iterable[Row], grid: Grid, parameters: Sequence[str]) -> xr.Dataset:
     rows = list(rows)
     variables: dict[str, Any] = {
         name: grid.label(_stack([getattr(row, name) for row in rows], grid.size), ("time",))
         for name in ("state", "state_std")
     }
+    for name in ("params", "params_std") if parameters else ():
+        values = _stack([getattr(row, name) for row in rows], len(parameters))
+        variables[name] = xr.DataArray(
+            values, {"parameter": list(parameters)}, ("time", "parameter")
+        )
     for name in rows[0].diagnostics if rows else ():
         variables[name] = ("time", np.array([row.diagnostics[name] for row in rows]))
     return xr.Dataset(variables, coords={"time": np.array([row.label for row in rows])})
+
+
+def trajectories_to_dataset(
+    states: np.ndarray,
+    params: np.ndarray,
+    labels: Sequence[Any],
+    grid: Grid,
+    parameters: Sequence[str],
+) -> xr.Dataset:
+    """From arrays of shape ``(samples, times, ...)``."""
+    result = xr.Dataset(
+        {"state": grid.label(states, ("sample", "time"))}, {"time": np.array(labels)}
+    )
+    if parameters:
+        dims = ("sample", "time", "parameter")
+        result["params"] = xr.DataArray(params, {"parameter": list(parameters)}, dims)
+    return result
 
 
 def feature_names(grid: Grid) -> np.ndarray:

@@ -21,6 +21,11 @@ def check_positive(name: str, value: Any, also: Collection[Any] = ()) -> None:
         raise ValueError(_refusal(name, value, "a positive number", also))
 
 
+def check_share(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise ValueError(_refusal(name, value, "a number from 0 to 1", ()))
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not _among(value, choices):
         raise ValueError(f"{name}={value!r} is unknown. Use one of {list(choices)}.")

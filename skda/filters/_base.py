@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -25,6 +25,7 @@ from skda.data._truth import read_times, read_truth
 from skda.filters._arguments import check_integer, read_device, read_dtype
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
+from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
@@ -62,6 +63,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
 
     _grid: Grid
     _sizes_itself: bool
+    _parameter_shapes: dict[str, tuple[int, ...]]
     _seed: int
     _position: Position
     _history: deque[Row]
@@ -96,6 +98,9 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
 
     @abstractmethod
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor: ...
+
+    def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
+        return system.like, system.like
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start from the model's ``initial`` and assimilate all of X.
@@ -145,7 +150,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
         state_std : DataArray, if ``return_std``
         """
         check_is_fitted(self)
-        result = self._current() if X is None else to_dataset(self._replay(X), self._grid)
+        result = self._current() if X is None else self._to_dataset(self._replay(X))
         return (result["state"], result["state_std"]) if return_std else result["state"]
 
     def transform(self, X: Any) -> np.ndarray:
@@ -178,7 +183,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
         system = self._running_system()
         rows: list[Row] = []
         self._assimilate(system, read_times(times, system), self._position, rows.append)
-        return to_dataset(rows, self._grid)
+        return self._to_dataset(rows)
 
     def sample(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
         """Draw states from the current posterior, over the dimension ``sample``.
@@ -188,9 +193,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         check_integer("n", n, 1)
-        seed = self._seed if random_state is None else resolve_seed(random_state)
-        purpose = f"sample {self._position.timeline.n_rows}"
-        generator = make_generator(seed, purpose, self._running_system().like.device)
+        generator = self._side_generator("sample", random_state)
         with torch.no_grad():
             return self._label_states(self._draw(self._position.belief, n, generator), "sample")
 
@@ -218,7 +221,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
         """The estimates over ``time``, with diagnostics. ``max_history`` bounds its length."""
         check_is_fitted(self)
         if "analysis" not in self._results:
-            self._results["analysis"] = to_dataset(self._history, self._grid)
+            self._results["analysis"] = self._to_dataset(self._history)
         return self._results["analysis"]
 
     @property
@@ -254,6 +257,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
         self.__dict__.update(
             _grid=grid,
             _sizes_itself=sizes_itself,
+            _parameter_shapes=system.unknowns.shapes,
             _seed=seed,
             _bound={"system": system},
             _position=position,
@@ -336,7 +340,7 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
                 total += found["log_likelihood"]
                 n_observed += step.observation.size
                 n_surprises = self._count_surprises(n_surprises, diagnostics["innovation"], step)
-            row = self._summarize(belief, step, diagnostics)
+            row = self._summarize(system, belief, step, diagnostics)
             if emit:
                 emit(row)
             if watch:
@@ -346,14 +350,17 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
             belief, state, block.timeline, block.layouts, total, n_observed, n_surprises, row
         )
 
-    def _summarize(self, belief: Belief, step: Step, diagnostics: Diagnostics) -> Row:
-        mean, std = (moment.cpu().numpy() for moment in self._moments(belief))
-        if not (np.isfinite(mean).all() and np.isfinite(std).all()):
+    def _summarize(
+        self, system: System, belief: Belief, step: Step, diagnostics: Diagnostics
+    ) -> Row:
+        moments = (*self._moments(belief), *self._parameter_moments(system, belief))
+        mean, std, params, params_std = arrays = [moment.cpu().numpy() for moment in moments]
+        if not all(np.isfinite(array).all() for array in arrays):
             raise FloatingPointError(
                 f"The estimate became non-finite at time {step.observation.when}. Check the scale "
                 "of the noise levels and the sensors' derivatives, or use dtype='float64'."
             )
-        return Row(step.label, mean, std, diagnostics)
+        return Row(step.label, mean, std, params, params_std, diagnostics)
 
     def _count_surprises(self, count: int, innovation: float, step: Step) -> int:
         """Count up while forecasts miss the data by far, and down while they do not."""
@@ -369,9 +376,18 @@ class BaseFilter(TransformerMixin, BaseEstimator, ABC):
             )
         return count + 1
 
+    def _to_dataset(self, rows: Iterable[Row]) -> xr.Dataset:
+        return to_dataset(rows, self._grid, parameter_labels(self._parameter_shapes))
+
+    def _side_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
+        """For draws that must leave the filter's own stream alone."""
+        seed = self._seed if random_state is None else resolve_seed(random_state)
+        purpose = f"{purpose} {self._position.timeline.n_rows}"
+        return make_generator(seed, purpose, self._running_system().like.device)
+
     def _current(self) -> xr.Dataset:
         assert self._position.last is not None
-        return to_dataset([self._position.last], self._grid).isel(time=0)
+        return self._to_dataset([self._position.last]).isel(time=0)
 
     def _label_states(self, states: Tensor, dim: str) -> xr.DataArray:
         assert self._position.last is not None

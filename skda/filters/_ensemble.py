@@ -66,7 +66,7 @@ class EnsembleFilter(BaseFilter):
         check_is_fitted(self)
         return self._label_states(self._position.belief["members"], "member")
 
-    def _check(self, system: System) -> None:
+    def _check_ensemble(self) -> None:
         check_integer("n_members", self.n_members, 2)
         check_positive("localization_radius", self.localization_radius, ["auto", None, math.inf])
         check_positive("inflation", self.inflation, ["auto"])

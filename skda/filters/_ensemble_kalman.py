@@ -83,31 +83,37 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self.verbose = verbose
 
     def _check(self, system: System) -> None:
-        super()._check(system)
+        require_known_parameters(system, self)
+        self._check_analysis(system)
+
+    def _check_analysis(self, system: System) -> None:
+        self._check_ensemble()
         check_choice("method", self.method, ["sqrt", "perturbed"])
         check_choice("rotate", self.rotate, [True, False])
-        require_known_parameters(system, self)
         require_gaussian_sensors(system, self)
 
     def _update(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         forecast = self._prepare(system, belief, step.observation)
-        members = self._analyse(forecast, step.observation, self._perturb(forecast, generator))
-        if self.rotate and self.method == "sqrt":
-            members = rotate(members, generator)
+        members = self._analyse(forecast.members, forecast, step.observation, generator)
         belief = self._conclude(system, belief, forecast, members)
         return belief, report(forecast.prediction, step.observation, forecast.radius)
 
-    def _perturb(self, forecast: Forecast, generator: torch.Generator) -> Tensor | None:
-        if self.method == "sqrt":
-            return None
-        return centred_normal(forecast.residuals.shape, forecast.residuals, generator)
-
     def _analyse(
-        self, forecast: Forecast, observation: Observation, perturbations: Tensor | None
+        self,
+        members: Tensor,
+        forecast: Forecast,
+        observation: Observation,
+        generator: torch.Generator,
     ) -> Tensor:
-        members, residuals = forecast.members, forecast.residuals
+        residuals, perturbations = forecast.residuals, None
+        if self.method == "perturbed":
+            perturbations = centred_normal(residuals.shape, residuals, generator)
         if forecast.taper is None:
-            return global_update(members, residuals, perturbations)
-        return local_update(members, residuals, perturbations, forecast.taper, observation.cells)
+            members = global_update(members, residuals, perturbations)
+        else:
+            members = local_update(
+                members, residuals, perturbations, forecast.taper, observation.cells
+            )
+        return rotate(members, generator) if self.rotate and self.method == "sqrt" else members

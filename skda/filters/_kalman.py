@@ -12,7 +12,6 @@ from skda._random import RandomState, normal
 from skda.analysis._jacobian import difference_jacobian, mean_jacobian
 from skda.analysis._kalman import covariance_root, kalman_update, smooth_back
 from skda.data._reader import Step
-from skda.data._results import to_dataset
 from skda.filters._arguments import check_positive
 from skda.filters._base import BaseFilter, Belief, Diagnostics
 from skda.filters._requirements import (
@@ -106,7 +105,7 @@ class KalmanFilter(BaseFilter):
             )
             mean, std = self._moments({"mean": smoothed[0], "covariance": smoothed[1]})
             rows[k] = rows[k]._replace(state=mean.cpu().numpy(), state_std=std.cpu().numpy())
-        return to_dataset(rows, self._grid)
+        return self._to_dataset(rows)
 
     def _check(self, system: System) -> None:
         check_positive("inflation", self.inflation)

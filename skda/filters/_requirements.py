@@ -7,10 +7,11 @@ from skda.model._system import System
 
 
 def require_known_parameters(system: System, estimator: object) -> None:
-    if system.priors:
+    if system.unknowns.size:
         raise ValueError(
-            f"{type(estimator).__name__} cannot estimate parameters, but {list(system.priors)} "
-            "have priors. Give them values."
+            f"{type(estimator).__name__} cannot estimate parameters, but "
+            f"{list(system.unknowns.priors)} have priors. Give them values, or use UnitedFilter, "
+            "AugmentedEnKF, DirectFilter or a particle filter."
         )
 
 
@@ -19,7 +20,7 @@ def require_gaussian_sensors(system: System, estimator: object) -> None:
         if sensor.log_prob is not None:
             raise ValueError(
                 f"{type(estimator).__name__} needs Gaussian noise, but sensor {name!r} has a "
-                "log_prob. Give it a noise_std, or use EnsembleScoreFilter(prior_score='samples')."
+                "log_prob. Give it a noise_std, or use a particle filter."
             )
 
 

@@ -13,7 +13,14 @@ from skda.model._clock import same_time
 from skda.model._component import Component
 from skda.model._functions import BoundFunction, Context
 from skda.model._geometry import Geometry
-from skda.model._noise import Noise, bind_noise, require_one_form, require_positive
+from skda.model._noise import (
+    IndependentNoise,
+    Noise,
+    bind_noise,
+    covariance_matrix,
+    require_one_form,
+    require_positive,
+)
 
 MAX_STEPS_PER_GAP = 10_000_000
 
@@ -134,7 +141,8 @@ class BoundDynamics:
             self._std_function = BoundFunction(std, "The dynamics' noise_std", grid)
         else:
             self.noise = bind_noise(std, cov, "dynamics.noise_", geometry, like)
-        self.is_noisy = self.noise is not None or self._std_function is not None
+        self.has_noise_function = self._std_function is not None
+        self.is_noisy = self.noise is not None or self.has_noise_function
         self.reads_time = any(f.reads_time for f in (self.function, self._std_function) if f)
 
     @property
@@ -161,6 +169,10 @@ class BoundDynamics:
                 f"dt={self.dt:g}. Round the times, use dt=None for one step a row, or use an SDE."
             )
         return Span(start, end, round(steps))
+
+    def elapsed(self, span: Span) -> float:
+        """The length of a gap in the units that noise is given in: time, or steps of a map."""
+        return span.n_steps if self.scheme == "map" else span.end - span.start
 
     def stages(self, span: Span) -> Iterator[Stage]:
         if span.n_steps == 0:
@@ -206,6 +218,56 @@ class BoundDynamics:
                 f"one number or the state's shape, {grid.shape}."
             )
         return white * grid.flatten(std)
+
+    def gap_std(self, x: Tensor, context: Context, span: Span) -> Tensor:
+        """The noise that a gap adds to each cell, if the dynamics neither damp nor amplify it."""
+        std = torch.zeros_like(x) if self.noise is None else self.noise.std.expand_as(x)
+        if self.has_noise_function:
+            std = self.colour(torch.ones_like(x), x, context, Stage(span.start, 0, 1)).abs()
+        return std * math.sqrt(self.elapsed(span))
+
+    def log_transition(self, x: Tensor, end: Tensor, context: Context, span: Span) -> Tensor | None:
+        """The log density of each row of ``end`` given that of ``x``, up to a constant.
+
+        None where it has no closed form: after several steps, or with singular noise.
+        """
+        if span.n_steps != 1 or self.scheme == "rk4" or not self.is_noisy:
+            return None
+        std = self.gap_std(x, context, span)
+        if not (std > 0).all():
+            return None
+        white = (end - self.advance(x, context, span, None)) / std
+        if self.noise is not None and not isinstance(self.noise, IndependentNoise):
+            correlation = covariance_matrix(self.noise) / self.noise.std.outer(self.noise.std)
+            values, vectors = torch.linalg.eigh(correlation)
+            if values[0] < 1e-6:
+                return None
+            white = white @ vectors / values.sqrt()
+        return -(white.square() / 2 + std.log()).sum(1)
+
+    def advance_moments(
+        self, mean: Tensor, covariance: Tensor, context: Context, span: Span
+    ) -> tuple[Tensor, Tensor]:
+        """Carry a batch of small Gaussians across a gap, linearized by finite differences."""
+        n, size = mean.shape
+        identity = torch.diag(mean.new_ones(size))
+        eps = torch.finfo(mean.dtype).eps
+        for stage in self.stages(span):
+            start = mean
+            if stage.duration:
+                scale = torch.maximum(covariance.diagonal(dim1=1, dim2=2).sqrt(), mean.abs())
+                steps = eps**0.5 * torch.where(scale > 0, scale, 1.0)
+                probes = torch.cat([mean[:, None], mean[:, None] + steps[:, :, None] * identity], 1)
+                moved = self.move(probes.flatten(0, 1), context.repeated(size + 1), stage)
+                mean, others = moved.unflatten(0, (n, -1)).split([1, size], 1)
+                transposed, mean = (others - mean) / steps[:, :, None], mean[:, 0]
+                covariance = transposed.mT @ covariance @ transposed
+            if self.is_noisy:
+                states = start.repeat_interleave(size, 0)
+                root = self.colour(identity.repeat(n, 1), states, context.repeated(size), stage)
+                root = root.unflatten(0, (n, size))
+                covariance = covariance + stage.noise_weight * root.mT @ root
+        return mean, covariance
 
     def advance(
         self,

@@ -77,6 +77,12 @@ class Context:
     def with_members(self, per_member: Mapping[str, Tensor]) -> "Context":
         return replace(self, per_member=per_member)
 
+    def repeated(self, times: int) -> "Context":
+        """For a batch in which each member stands so many times in a row."""
+        return self.with_members(
+            {n: v.repeat_interleave(times, 0) for n, v in self.per_member.items()}
+        )
+
     def at_mean_parameters(self) -> "Context":
         means = {name: value.mean(0) for name, value in self.per_member.items()}
         return Context({**self.shared, **means}, {}, self.time)

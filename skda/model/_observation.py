@@ -188,10 +188,10 @@ class Observation:
             for r in self.readings
         )
 
-    def residuals(self, x: Tensor) -> Tensor:
-        """Data minus prediction for each member, ``(members, size)``, in units of the noise."""
+    def residuals(self, x: Tensor, strict: bool = True) -> Tensor:
+        """Data minus prediction in units of the noise; unless ``strict``, maybe not finite."""
         parts = [r.residuals(r.sensor.outputs(x, self.context)) for r in self.readings]
-        return self._checked(parts, x)
+        return self._checked(parts, x) if strict else _join(parts)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:
         """``residuals(x)``, and the Jacobian of the whitened prediction averaged over members."""

@@ -9,14 +9,14 @@ import xarray as xr
 from sklearn.base import clone
 from torch import Tensor
 
-from skda._random import RandomState, make_generator, numpy_generator, resolve_seed
+from skda._random import RandomState, make_generator, normal, numpy_generator, resolve_seed
 from skda.model._channel import Channel
 from skda.model._clock import as_times, describe, require_increasing
 from skda.model._field import Coordinate, Field
 from skda.model._functions import Context
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
-from skda.model._priors import is_distribution
+from skda.model._priors import RandomWalk, is_unknown
 from skda.model._sensors import BoundSensor, station_positions
 from skda.model._system import System, error_variable
 
@@ -32,12 +32,16 @@ def simulate(
     declared = model.params or {}
     for name in set(params).difference(declared):
         raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
-    values = {
-        name: value.rvs(random_state=rng) if is_distribution(value) else value
-        for name, value in {**declared, **params}.items()
-    }
-    grid = initial_grid(model.initial) or Grid.numbered(())
-    system = System(clone(model).set_params(params=values), grid, _CPU, torch.float64)
+    chosen = {**declared, **params}
+    system = System(
+        clone(model).set_params(params=chosen),
+        initial_grid(model.initial) or Grid.numbered(()),
+        _CPU,
+        torch.float64,
+    )
+    first = system.unknowns.flatten(
+        {n: p.rvs(random_state=rng) for n, p in system.unknowns.priors.items()}
+    )
 
     if isinstance(times, xr.Dataset):
         result = times.copy()
@@ -47,19 +51,20 @@ def simulate(
         result = xr.Dataset(coords={"time": as_times(times)})
     if "time" not in result.coords:
         raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
-    truth, contexts = _trajectory(system, result, generator)
-    result["truth"] = grid.label(truth.numpy(), ("time",))
+    truth, contexts = _trajectory(system, result, first, generator)
+    result["truth"] = system.grid.label(truth.numpy(), ("time",))
     for name, sensor in system.sensors.items():
         result[name] = _observe(system, sensor, truth, contexts, result, rng)
-    for name, value in values.items():
-        if is_distribution(declared[name]):
-            dims = [f"{name}_dim_{k}" for k in range(np.ndim(value))]
-            result[f"true_{name}"] = (dims, np.asarray(value, dtype=float))
+    for name in (name for name, value in declared.items() if is_unknown(value)):
+        path = np.stack([context.shared[name].numpy() for context in contexts])
+        dims = [f"{name}_dim_{k}" for k in range(path.ndim - 1)]
+        drifts = isinstance(chosen[name], RandomWalk)
+        result[f"true_{name}"] = (["time", *dims], path) if drifts else (dims, path[0])
     return result
 
 
 def _trajectory(
-    system: System, given: xr.Dataset, generator: torch.Generator
+    system: System, given: xr.Dataset, unknown: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, list[Context]]:
     labels = as_times(given["time"].values)
     origin = system.clock.origin(labels)
@@ -70,8 +75,13 @@ def _trajectory(
     x = system.initial.draw(1, generator)
     states, contexts = [], []
     for row, time in enumerate(times.tolist()):
-        context = system.context({name: rows[row] for name, rows in inputs.items()}, time)
-        x = system.dynamics.advance(x, context, system.dynamics.span(now, time), generator)
+        span = system.dynamics.span(now, time)
+        if system.unknowns.drifts:
+            white = normal(unknown.shape, unknown, generator)
+            unknown = system.unknowns.walk(unknown, white, system.dynamics.elapsed(span))
+        given_now = {name: rows[row] for name, rows in inputs.items()}
+        context = system.context(given_now | system.unknowns.named(unknown), time)
+        x = system.dynamics.advance(x, context, span, generator)
         if not x.isfinite().all():
             raise FloatingPointError(
                 f"The dynamics gave non-finite values by time {describe(labels[row])}. Check the "

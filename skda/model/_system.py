@@ -16,7 +16,8 @@ from skda.model._geometry import Geometry
 from skda.model._grid import Grid
 from skda.model._initial import bind_initial
 from skda.model._localizer import Localizer
-from skda.model._priors import is_distribution
+from skda.model._observation import Observation
+from skda.model._priors import Unknowns
 from skda.model._sensors import BoundSensor, Sensor, Stations
 
 LONE_SENSOR = "y"
@@ -40,11 +41,11 @@ class System:
         params = model.params or {}
         for name in set(self.inputs).intersection(params):
             raise ValueError(f"{name!r} is both an input and a parameter. Keep one of them.")
-        self.priors = {name: value for name, value in params.items() if is_distribution(value)}
+        self.unknowns = Unknowns(params, self.like)
         self.known = {
             name: self._parameter(name, value)
             for name, value in params.items()
-            if name not in self.priors
+            if name not in self.unknowns.priors
         }
         functions = [f for s in self.sensors.values() for f in (s.operator, s.log_prob) if f]
         reads_time = self.dynamics.reads_time or any(f.reads_time for f in functions)
@@ -55,8 +56,14 @@ class System:
 
     def typical(self, context: Context) -> Context:
         """With unknown parameters at their prior medians, for probing a function."""
-        medians = {name: self.like.new_tensor(p.median()) for name, p in self.priors.items()}
+        medians = self.unknowns.named(self.unknowns.median)
         return Context({**context.shared, **medians}, {}, context.time)
+
+    def with_latent(self, context: Context, latent: Tensor) -> Context:
+        return context.with_members(self.unknowns.named(self.unknowns.values(latent)))
+
+    def seen_with(self, observation: Observation, latent: Tensor) -> Observation:
+        return observation.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
     def input_rows(self, source: Field, n_rows: int) -> Tensor:
         values = self._on_grid(source)

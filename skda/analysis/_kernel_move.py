@@ -1,0 +1,28 @@
+"""Smoothing a resampled cloud with a Gaussian kernel of its own shape (Liu and West 2001)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from skda._random import normal
+from skda.analysis._parameter_fit import Normal
+from skda.analysis._resampling import temper
+
+# The kernel's shape is taken from at least this many effective particles for each dimension.
+_PARTICLES_PER_DIMENSION = 5
+_SCALE = 1.0
+
+
+def kernel_move(
+    cloud: Tensor, log_weights: Tensor, ancestors: Tensor, widens: bool, generator: torch.Generator
+) -> Tensor:
+    """Move ``cloud[ancestors]``. Unless it ``widens``, the mean and covariance are kept."""
+    n, size = cloud.shape
+    weights = temper(log_weights, min(_PARTICLES_PER_DIMENSION * size, n / 4))
+    root = Normal.of(cloud, weights).root
+    bandwidth = min(_SCALE * (4 / (n * (size + 2))) ** (1 / (size + 4)), 1.0)  # Silverman's rule
+    chosen = cloud[ancestors]
+    if not widens:
+        chosen = chosen.mean(0).lerp(chosen, math.sqrt(1 - bandwidth**2))
+    return chosen.addmm_(normal((n, len(root)), cloud, generator), root, alpha=bandwidth)

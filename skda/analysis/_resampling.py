@@ -1,0 +1,73 @@
+"""Resampling. Sums are taken in double precision, where ten million weights still add up."""
+
+import torch
+from torch import Tensor
+
+SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+
+
+def effective_size(weights: Tensor) -> float:
+    """For normalized weights."""
+    return 1 / float(weights @ weights)
+
+
+def temper(log_weights: Tensor, wanted_size: float) -> Tensor:
+    """The weights under the largest power, by halves, that keeps an effective size."""
+    for halvings in range(60):
+        weights = (log_weights * 0.5**halvings).softmax(0)
+        if effective_size(weights) >= wanted_size:
+            break
+    return weights
+
+
+def resample(
+    weights: Tensor, generator: torch.Generator, scheme: str = "systematic", n: int | None = None
+) -> Tensor:
+    """``n`` ancestors for each row of ``weights``, ``(..., particles)``, in increasing order."""
+    n = n or weights.shape[-1]
+    batch = weights.shape[:-1]
+    # Apple's GPUs have no double precision.
+    exact = weights.to("cpu" if weights.is_mps else weights.device).double()
+    exact = exact.reshape(-1, weights.shape[-1])
+
+    def uniform(count: int) -> Tensor:
+        dtype = torch.float32 if weights.is_mps else torch.float64
+        draws = torch.rand(
+            len(exact), count, generator=generator, device=weights.device, dtype=dtype
+        )
+        return draws.to(exact.device).double()
+
+    # For each particle, how many offspring it and all before it have.
+    if scheme == "systematic":
+        through = _cumulative(exact, n).add_(uniform(1)).floor_()
+    elif scheme == "stratified":
+        position = _cumulative(exact, n)
+        stratum = position.floor()
+        through = stratum + (uniform(n + 1).gather(1, stratum.long()) < position - stratum)
+    else:
+        certain = torch.zeros_like(exact)
+        if scheme == "residual":
+            exact = exact * (n / exact.sum(1, keepdim=True))
+            certain = exact.floor()
+            exact = exact - certain
+        left = (n - certain.sum(1, keepdim=True)).long()
+        # Normalized sums of exponentials are sorted uniform draws.
+        arrivals = uniform(n + 1).neg_().log1p_().neg_().cumsum_(1)
+        position = _cumulative(exact, 1).nan_to_num_(1) * arrivals.gather(1, left)
+        through = certain.cumsum_(1) + torch.searchsorted(arrivals, position).minimum(left)
+    through = through.long().clamp_(max=n)
+    marks = through.new_zeros(len(through), n + 1).scatter_add_(
+        1, through, through.new_ones(()).expand_as(through)
+    )
+    return marks[:, :n].cumsum(1).reshape(*batch, n).to(weights.device)
+
+
+def independent_draws(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Indices in no order."""
+    order = torch.randperm(n, generator=generator, device=weights.device)
+    return resample(weights, generator, "multinomial", n)[order]
+
+
+def _cumulative(weights: Tensor, total: int) -> Tensor:
+    sums = weights.cumsum(1)
+    return sums.div_(sums[:, -1:].clone()).mul_(total)

@@ -1,0 +1,74 @@
+"""Drawing trajectories backward through the particles of a run."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from skda._warnings import FilterWarning
+from skda.analysis._resampling import independent_draws
+from skda.data._reader import Step
+from skda.filters._base import Belief
+from skda.model._system import System
+
+_METROPOLIS_STEPS = 5
+_FEW = 5
+
+
+def draw_trajectories(
+    system: System, history: Sequence[tuple[Step, Belief]], n: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """States and parameters, each ``(n, times, size)``.
+
+    Each ancestor starts as the filter's own and takes a few Metropolis steps toward the backward
+    kernel, which costs the same however many particles there are.
+    """
+    index = independent_draws(history[-1][1]["weights"], n, generator)
+    states, values = [], []
+    for k in reversed(range(len(history))):
+        step, belief = history[k]
+        states.append(belief["states"][index])
+        values.append(belief["values"][index])
+        if k and "ancestors" in belief:
+            index = belief["ancestors"][index]
+        if k and not system.unknowns.size:
+            index = _redraw(system, history[k - 1][1], index, states[-1], step, generator)
+    if (distinct := len(index.unique())) < min(_FEW, n / 10):
+        warnings.warn(
+            f"The trajectories have collapsed onto {distinct} particles at time "
+            f"{history[0][0].observation.when}, so early times have too little spread. Add "
+            "particles, or smooth a shorter record.",
+            FilterWarning,
+            stacklevel=3,
+        )
+    return torch.stack(states[::-1], 1), torch.stack(values[::-1], 1)
+
+
+def count_distinct(rows: Tensor) -> int:
+    """For rows whose copies stand together, as resampling leaves them."""
+    return 1 + int((rows[1:] != rows[:-1]).any(1).count_nonzero())
+
+
+def _redraw(
+    system: System,
+    earlier: Belief,
+    index: Tensor,
+    ends: Tensor,
+    step: Step,
+    generator: torch.Generator,
+) -> Tensor:
+    def log_density(ancestors: Tensor) -> Tensor | None:
+        starts = earlier["states"][ancestors]
+        return system.dynamics.log_transition(starts, ends, step.context, step.span)
+
+    current = log_density(index)
+    for _ in range(0 if current is None else _METROPOLIS_STEPS):
+        offered = independent_draws(earlier["weights"], len(index), generator)
+        proposed = log_density(offered)
+        if current is None or proposed is None:
+            break
+        chance = torch.rand(len(index), generator=generator, device=index.device)
+        accepted = chance.log() < proposed - current
+        index, current = offered.where(accepted, index), proposed.where(accepted, current)
+    return index

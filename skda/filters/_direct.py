@@ -1,0 +1,214 @@
+"""The direct filter: parameters from a state that is observed in full."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._random import RandomState, normal
+from skda._warnings import FilterWarning
+from skda.analysis._parameter_fit import Normal, base_points, refit
+from skda.data._reader import Step
+from skda.filters._arguments import check_choice
+from skda.filters._base import Belief, Diagnostics
+from skda.filters._parameters import (
+    ParameterFilter,
+    drifted,
+    published_update,
+    read_jitter,
+    require_unknowns,
+    survivors,
+)
+from skda.model._functions import Context
+from skda.model._state_space import StateSpaceModel
+from skda.model._system import System
+
+_MAX_REFITS = 40
+_DENSE_UP_TO = 20
+# The share of the forecast's variance that the sensor may add before estimates are biased.
+_MAX_SENSOR_SHARE = 0.25
+
+
+class DirectFilter(ParameterFilter):
+    """The direct filter: each parameter particle is weighed by how well it steps from one observed
+    state to the next.
+
+    Sensors must read the whole state, with no operator, and with little noise beside the model's.
+    Otherwise use :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over
+    20 variables, the errors of a forecast are taken as independent between them.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=1000
+    method : {"adaptive", "published"}, default="adaptive"
+        ``"adaptive"`` moves the particles to the posterior and keeps its mean and covariance, with
+        no jitter. ``"published"`` jitters and resamples, as in Bao, Zhang and Zhang (2023).
+    jitter : float or dict, optional
+        For ``"published"``: the standard deviation added to the parameters at each step. By default
+        a twentieth of the prior's.
+    max_history, random_state, device, dtype, verbose
+        As for :class:`EnsembleKalmanFilter`.
+
+    Examples
+    --------
+    >>> import scipy.stats as st, skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.Map(lambda x, p: p["memory"] * x, noise_std=1.0),
+    ...     skda.Sensor(noise_std=0.01),
+    ...     skda.Gaussian([0.0, 0.0], std=1.0),
+    ...     params={"memory": st.uniform(0, 1)},
+    ... )
+    >>> data = model.simulate(range(200), random_state=0, params={"memory": 0.8})
+    >>> round(skda.DirectFilter(model, random_state=0).fit(data).params_["memory"], 1)
+    0.8
+    """
+
+    _divergence_advice = "Check the model, its noise level and the priors."
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 1000,
+        method: str = "adaptive",
+        jitter: Any = None,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.method = method
+        self.jitter = jitter
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, system: System) -> None:
+        require_unknowns(system, self, self.n_particles, "n_particles")
+        check_choice("method", self.method, ["adaptive", "published"])
+        read_jitter(self.jitter, system.unknowns)
+        for name, sensor in system.sensors.items():
+            if sensor.operator or sensor.log_prob or sensor.interpolates:
+                raise ValueError(
+                    f"DirectFilter needs the state itself, but sensor {name!r} gives a function of "
+                    "it. Use UnitedFilter."
+                )
+
+    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
+        mean, std = system.initial.mean, system.initial.std
+        return {
+            "latent": base_points(self.n_particles, system.unknowns.size, mean, generator),
+            "mean": mean,
+            "std": std,
+            "warned": mean.new_zeros(()),
+        }
+
+    def _forecast(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        latent = drifted(system, belief["latent"], step, generator)
+        if step.observation.size:  # the update runs its own forecasts
+            return {**belief, "latent": latent}
+        context = system.with_latent(step.context, latent)
+        states = (
+            belief["carried"] if "carried" in belief else self._draw(belief, len(latent), generator)
+        )
+        states = system.dynamics.advance(states, context, step.span, generator)
+        kept = states[survivors(states, step, 2)]
+        return {
+            **belief,
+            "latent": latent,
+            "carried": states,
+            "mean": kept.mean(0),
+            "std": kept.std(0),
+        }
+
+    def _update(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> tuple[Belief, Diagnostics]:
+        state, std = _observed_state(system, step)
+        updated = {
+            "latent": belief["latent"],
+            "mean": state,
+            "std": std,
+            "warned": belief["warned"],
+        }
+        if self.method == "published" and step.span.n_steps and "carried" not in belief:
+            updated["latent"], evidence = published_update(
+                system, belief["latent"], belief["mean"], state, step, self.jitter, generator
+            )
+            return updated, {"log_likelihood": evidence}
+        prior = guess = Normal.of(belief["latent"])
+        base = base_points(len(belief["latent"]), system.unknowns.size, state, generator)
+        for _ in range(_MAX_REFITS):
+            context = system.with_latent(step.context, guess.place(base))
+            residuals, scales = _transition(system, belief, context, step, state, std)
+            survivors(residuals, step, base.shape[1] + 2)
+            fit = refit(prior, guess, base, residuals, scales.log().sum(1))
+            guess = fit.posterior
+            if fit.converged:
+                break
+        # After a gap the last state is a forecast, not data: the pair says nothing reliable.
+        if step.span.n_steps and "carried" not in belief:
+            updated["latent"] = guess.place(base)
+            noisy = (std / scales.nanmedian(0).values).square().mean() > _MAX_SENSOR_SHARE
+            if noisy and not belief["warned"]:
+                updated["warned"] = torch.ones_like(belief["warned"])
+                _warn_of_sensor_noise(step)
+        return updated, {"log_likelihood": fit.log_evidence, "innovation": fit.innovation}
+
+    def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
+        return belief["mean"], belief["std"]
+
+    def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
+        mean = belief["mean"]
+        return mean + belief["std"] * normal((n, len(mean)), mean, generator)
+
+
+def _observed_state(system: System, step: Step) -> tuple[Tensor, Tensor]:
+    """The state and its error, from however many sensors saw each cell."""
+    observation = step.observation
+    values = torch.cat([reading.values for reading in observation.readings])
+    weights = torch.cat([r.std for r in observation.readings if r.std is not None]) ** -2
+    precision = observation.sum_by_cell(weights)
+    if not (precision > 0).all():
+        raise ValueError(
+            f"DirectFilter needs the whole state, but {int((precision == 0).sum())} of its "
+            f"{system.grid.size} variables are missing at time {observation.when}. Use "
+            "UnitedFilter, or leave that time out."
+        )
+    return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
+
+
+def _transition(
+    system: System, belief: Belief, context: Context, step: Step, state: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
+    n, size = len(next(iter(context.per_member.values()))), len(state)
+    dynamics, mean = system.dynamics, belief["mean"].expand(n, -1)
+    if size > _DENSE_UP_TO:
+        noise = dynamics.gap_std(mean, context, step.span)
+        total = (noise.square() + belief["std"].square() + std.square()).sqrt()
+        return (state - dynamics.advance(mean, context, step.span, None)) / total, total
+    covariance = belief["std"].square().diag().expand(n, -1, -1)
+    mean, covariance = dynamics.advance_moments(mean, covariance, context, step.span)
+    factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
+    white = torch.linalg.solve_triangular(factor, (state - mean)[..., None], upper=False)[..., 0]
+    return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)
+
+
+def _warn_of_sensor_noise(step: Step) -> None:
+    warnings.warn(
+        f"At time {step.observation.when} the sensor noise is as large as the model noise. "
+        "DirectFilter takes the data for the state, so its estimates may be biased and their "
+        "spread wrong. Use UnitedFilter.",
+        FilterWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,208 @@
+"""The Rao-Blackwellized particle filter."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from skda._random import RandomState, normal
+from skda._warnings import FilterWarning
+from skda.analysis._resampling import resample
+from skda.data._reader import Step
+from skda.filters._arguments import check_choice, check_integer
+from skda.filters._base import Belief
+from skda.filters._particle_base import ParticleFilter, context_of, offspring
+from skda.filters._path_posterior import GridPosterior, SumsPosterior
+from skda.model._functions import Context
+from skda.model._priors import parameter_labels
+from skda.model._state_space import StateSpaceModel
+from skda.model._structure import (
+    Structure,
+    find_structure,
+    require_blind_sensors,
+    require_path_likelihood,
+)
+from skda.model._system import System
+
+_DENSITY_POINTS, _DENSITY_PARTICLES, _DENSITY_REACH = 600, 4000, 8.0
+_MAX_CELL_SHARE = 0.8
+
+
+class RaoBlackwellizedParticleFilter(ParticleFilter):
+    """Particles for the state, each with the exact posterior of the parameters given its path.
+
+    It needs no jitter. The dynamics must be a ``Map`` or an ``SDE`` with ``scheme="euler"``, with
+    independent noise in every equation that a parameter enters. Parameters may enter the dynamics
+    alone, and must be constant. The filter finds out which enters which equation. Affine parameters
+    may share an equation or span many; any other must be alone in its equations.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=1000
+    method : {"auto", "grid"}, default="auto"
+        ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
+        uses the grid for all, as published, and costs about ``n_grid`` times as much.
+    n_grid : int, default=100
+    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+        As for :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats as st, skda
+    >>> model = skda.systems.lorenz63(rho=st.uniform(18, 32), noise_std=1.0, scheme="euler")
+    >>> data = model.simulate(0.05 * np.arange(1, 41), random_state=0, params={"rho": 28.0})
+    >>> est = skda.RaoBlackwellizedParticleFilter(model, random_state=0).fit(data)
+    >>> abs(float(est.marginal_density("rho").idxmax()) - 28) < 1
+    True
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 1000,
+        method: str = "auto",
+        n_grid: int = 100,
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.method = method
+        self.n_grid = n_grid
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def marginal_density(self, parameter: str) -> xr.DataArray:
+        """The posterior density of one parameter, over the values where it is not negligible.
+
+        Parameters
+        ----------
+        parameter : str
+            A label of ``analysis_["parameter"]``, such as ``"rho"`` or ``"gain[2]"``.
+        """
+        check_is_fitted(self)
+        labels = parameter_labels(self._parameter_shapes)
+        check_choice("parameter", parameter, labels)
+        system, belief, k = self._running_system(), self._position.belief, labels.index(parameter)
+        mean, std = (float(moment[k]) for moment in self._parameter_moments(system, belief))
+        low = max(float(system.unknowns.low[k]), mean - _DENSITY_REACH * std)
+        high = min(float(system.unknowns.high[k]), mean + _DENSITY_REACH * std)
+        points = system.like.new_tensor(
+            np.linspace(low, high, 2 * _DENSITY_POINTS + 1)[1::2].copy()
+        )
+        some = resample(
+            belief["weights"], self._side_generator("density", None), n=_DENSITY_PARTICLES
+        )
+        chosen = offspring(belief, some)
+        posterior = next(p for p in self._posteriors(system, belief) if k in p.parameters)
+        shares = posterior.log_density(chosen, k, points).softmax(1).nanmean(0)
+        density = shares.cpu().numpy() * _DENSITY_POINTS / (high - low)
+        return xr.DataArray(density, {parameter: points.cpu().numpy()}, [parameter], "density")
+
+    def _check(self, system: System) -> None:
+        super()._check(system)
+        check_choice("method", self.method, ["auto", "grid"])
+        check_integer("n_grid", self.n_grid, 2)
+        if system.unknowns.size:
+            require_path_likelihood(system)
+
+    def _posteriors(self, system: System, belief: Belief) -> list[SumsPosterior | GridPosterior]:
+        """Rebuilt from the belief, so that a run keeps the structure that it first found."""
+        structure = Structure(belief["enters"][0], belief["on_grid"][0])
+        sums, grid = structure.groups(on_grid=False), structure.groups(on_grid=True)
+        n_grid = belief["grid"].shape[2] if "grid" in belief else self.n_grid
+        return [
+            *([SumsPosterior(system, structure, sums)] if sums else []),
+            *([GridPosterior(system, structure, grid, n_grid)] if grid else []),
+        ]
+
+    def _forecast(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        if system.unknowns.size:
+            require_blind_sensors(system, step.observation, belief["states"])
+        if system.unknowns.size and "enters" not in belief:
+            structure = find_structure(system, step.context, belief["states"])
+            on_grid = structure.on_grid | (self.method == "grid")
+            belief = {**belief, "enters": structure.enters[None], "on_grid": on_grid[None]}
+            for posterior in self._posteriors(system, belief):
+                belief.update(posterior.start(belief["values"]))
+        return super()._forecast(system, belief, step, generator)
+
+    def _move(
+        self, system: System, before: Belief, after: Belief, generator: torch.Generator
+    ) -> Belief:
+        if not system.unknowns.size:
+            return after
+        values = after["values"].clone()
+        for posterior in self._posteriors(system, after):
+            posterior.redraw(after, values, generator)
+        return {**after, "values": values}
+
+    def _propagate(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        if not system.unknowns.size:
+            return super()._propagate(system, belief, step, generator)
+        dynamics, posteriors = system.dynamics, self._posteriors(system, belief)
+        x, context, values = belief["states"], context_of(system, belief, step), belief["values"]
+        for posterior in posteriors:
+            posterior.open(values)
+        gain = None
+        for stage in dynamics.stages(step.span):
+            drift = partial(_drift, system, x, context.at(stage.time))
+            own, white = drift(values, 1), normal(x.shape, x, generator)
+            duration = stage.noise_weight
+            if gain is None or dynamics.has_noise_function:
+                like = x if dynamics.has_noise_function else x[:1]
+                std = dynamics.colour(torch.ones_like(like), x, context, stage) * math.sqrt(
+                    duration
+                )
+                gain = (duration / std).nan_to_num(0, 0, 0)
+            for posterior in posteriors:
+                posterior.add(drift, own, gain, white)
+            moved = own if dynamics.scheme == "map" else x.add(own, alpha=duration)
+            x = moved.addcmul(white, std)
+        belief = {**belief, "states": x}
+        for posterior in posteriors:
+            belief.update(posterior.close(belief))
+        return _watch_resolution(self._move(system, belief, belief, generator), step)
+
+
+def _drift(system: System, x: Tensor, context: Context, values: Tensor, repeats: int) -> Tensor:
+    if repeats > 1 or system.dynamics.scheme == "map":  # a step may write into its argument
+        x = x.repeat_interleave(repeats, 0)
+    return system.dynamics.function.on_state(x, context.with_members(system.unknowns.named(values)))
+
+
+def _watch_resolution(belief: Belief, step: Step) -> Belief:
+    if "grid" not in belief or "coarse" in belief:
+        return belief
+    marginal = torch.einsum("n,npg->pg", belief["weights"], belief["grid"].softmax(2).nan_to_num())
+    if marginal.max() < _MAX_CELL_SHARE:
+        return belief
+    warnings.warn(
+        f"By time {step.observation.when} a parameter's posterior has shrunk into one cell of its "
+        "grid, which now limits its accuracy. Raise n_grid, or narrow the prior.",
+        FilterWarning,
+        stacklevel=2,
+    )
+    return {**belief, "coarse": marginal.new_ones(())}

@@ -1,0 +1,215 @@
+"""The particle filters that jitter: regularized and nested."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._random import RandomState, normal
+from skda.analysis._kernel_move import kernel_move
+from skda.analysis._resampling import resample
+from skda.data._reader import Step
+from skda.filters._arguments import check_integer
+from skda.filters._base import Belief
+from skda.filters._parameters import jittered, read_jitter
+from skda.filters._particle_base import ParticleFilter, even_weights, offspring, watch_diversity
+from skda.model._state_space import StateSpaceModel
+from skda.model._system import System
+
+
+class RegularizedParticleFilter(ParticleFilter):
+    """A particle filter that sets resampled copies apart, for parameters and noiseless dynamics.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=1000
+    jitter : "auto", float or dict, default="auto"
+        ``"auto"`` smooths states and parameters together after each resampling, with a kernel
+        shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
+        parameters alone at every step, reflected at their priors' bounds.
+    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+        As for :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import numpy as np, skda
+    >>> model = skda.systems.lorenz63()
+    >>> data = model.simulate(0.25 * np.arange(1, 21), random_state=0)
+    >>> est = skda.RegularizedParticleFilter(model, random_state=0).fit(data)
+    >>> float(skda.metrics.rmse(est.analysis_["state"], data["truth"])) < 1
+    True
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 1000,
+        jitter: Any = "auto",
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.jitter = jitter
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, system: System) -> None:
+        super()._check(system)
+        _check_jitter(self.jitter, system)
+
+    def _move(
+        self, system: System, before: Belief, after: Belief, generator: torch.Generator
+    ) -> Belief:
+        if not _is_auto(self.jitter):
+            return after
+        cloud = torch.cat([before["states"], system.unknowns.latent(before["values"])], 1)
+        # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
+        widens = not system.dynamics.is_noisy and not system.unknowns.size
+        moved = kernel_move(cloud, before["log_weights"], after["ancestors"], widens, generator)
+        states, latent = moved.split([system.grid.size, system.unknowns.size], 1)
+        return {**after, "states": states.contiguous(), "values": system.unknowns.values(latent)}
+
+    def _propagate(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        if not _is_auto(self.jitter):
+            belief = {
+                **belief,
+                "values": jittered(system, belief["values"], self.jitter, generator),
+            }
+        return super()._propagate(system, belief, step, generator)
+
+
+class NestedParticleFilter(ParticleFilter):
+    """The filter of Crisan and Míguez: each parameter particle runs a bootstrap filter of its own.
+
+    Both layers run as one batch of ``n_particles * n_inner`` states.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=200
+        Of the parameters.
+    n_inner : int, default=100
+        Of the state, for each parameter particle.
+    jitter : "auto", float or dict, default="auto"
+        As for :class:`RegularizedParticleFilter`, but on the parameters alone.
+    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+        As for :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import scipy.stats as st, skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.Map(lambda x, p: x, noise_std=lambda x, p: p["level"]),
+    ...     skda.Sensor(noise_std=0.5),
+    ...     skda.Gaussian([0.0], std=1.0),
+    ...     params={"level": st.uniform(0, 3)},
+    ... )
+    >>> data = model.simulate(range(100), random_state=0, params={"level": 1.0})
+    >>> round(skda.NestedParticleFilter(model, random_state=0).fit(data).params_["level"])
+    1
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 200,
+        n_inner: int = 100,
+        jitter: Any = "auto",
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.n_inner = n_inner
+        self.jitter = jitter
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, system: System) -> None:
+        super()._check(system)
+        check_integer("n_inner", self.n_inner, 1)
+        _check_jitter(self.jitter, system)
+
+    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
+        states = system.initial.draw(self.n_particles * self.n_inner, generator)
+        latent = normal((self.n_particles, system.unknowns.size), states, generator)
+        values = system.unknowns.values(latent).repeat_interleave(self.n_inner, 0)
+        inner = states.new_tensor(self.n_inner, dtype=torch.long)
+        return {"states": states, "values": values, "n_inner": inner, **even_weights(states)}
+
+    def _select(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        n_inner, unknowns = int(belief["n_inner"]), system.unknowns
+        log_weights, values = belief["log_weights"].view(-1, n_inner), belief["values"][::n_inner]
+        outer, parents = log_weights.logsumexp(1), torch.arange(len(values), device=values.device)
+        inner = (log_weights - outer[:, None]).nan_to_num(-math.log(n_inner), 0, -math.inf)
+        if self._is_uneven(outer.softmax(0)):
+            parents = resample(outer.softmax(0), generator, self.resampling)
+            if _is_auto(self.jitter) and unknowns.size:
+                values = unknowns.values(
+                    kernel_move(unknowns.latent(values), outer, parents, False, generator)
+                )
+            else:
+                values = values[parents]
+            outer, inner = torch.full_like(outer, -math.log(len(outer))), inner[parents]
+        if not _is_auto(self.jitter):
+            values = jittered(system, values, self.jitter, generator)
+        weights = inner.exp()
+        uneven = 1 / weights.square().sum(1, keepdim=True) < self.resample_threshold * n_inner
+        kept = torch.arange(n_inner, device=values.device)
+        within = resample(weights, generator, self.resampling).where(uneven, kept)
+        chosen = offspring(belief, (n_inner * parents[:, None] + within).flatten())
+        log_weights = (outer[:, None] + inner.masked_fill(uneven, -math.log(n_inner))).flatten()
+        chosen.update(
+            values=values.repeat_interleave(n_inner, 0),
+            log_weights=log_weights,
+            weights=log_weights.softmax(0),
+        )
+        return watch_diversity(system, chosen, step)
+
+    def _drift_noise(self, belief: Belief, generator: torch.Generator) -> Tensor:
+        n_inner = int(belief["n_inner"])
+        values = belief["values"][::n_inner]
+        return normal(values.shape, values, generator).repeat_interleave(n_inner, 0)
+
+
+def _is_auto(jitter: Any) -> bool:
+    return isinstance(jitter, str) and jitter == "auto"
+
+
+def _check_jitter(jitter: Any, system: System) -> None:
+    if _is_auto(jitter):
+        return
+    if not system.unknowns.size:
+        raise ValueError(
+            f"jitter={jitter!r} acts on unknown parameters, and the model has none. Use 'auto'."
+        )
+    read_jitter(jitter, system.unknowns)

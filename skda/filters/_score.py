@@ -1,0 +1,148 @@
+"""The three score updates of an ensemble, for the filters that use them."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._warnings import FilterWarning
+from skda.analysis._diagonal_score import diagonal_update, regress
+from skda.analysis._ensemble import centre, covariance_operator, rotate, variance
+from skda.analysis._gaussian_score import Correction, covariance_update
+from skda.analysis._inflation import relaxation
+from skda.analysis._jacobian import BatchFunction
+from skda.analysis._likelihood import share_of
+from skda.analysis._predictive import predict_from_moments, predict_independently
+from skda.analysis._sample_score import sample_score_update
+from skda.analysis._shocks import Widened, widen_ensemble, widen_variances
+from skda.filters._arguments import check_choice, check_integer
+from skda.filters._base import Belief, Diagnostics
+from skda.filters._ensemble import EnsembleFilter, report
+from skda.filters._requirements import require_differentiable_sensors, require_gaussian_sensors
+from skda.model._observation import Observation
+from skda.model._system import System
+
+DEFAULT_STEPS = {"covariance": 3, "diagonal": 4, "samples": 500}
+_STALLED_SHARE = 0.01
+
+
+class ScoreFilter(EnsembleFilter):
+    n_steps: int | None
+    shock_recovery: bool
+
+    _idle_diagnostics: ClassVar[Diagnostics] = {
+        **EnsembleFilter._idle_diagnostics,
+        "shocked": 0.0,
+        "stalled": 0.0,
+    }
+
+    def _check_analysis(self, system: System, prior_score: str) -> None:
+        self._check_ensemble()
+        check_integer("n_steps", self.n_steps, 1, [None])
+        check_choice("shock_recovery", self.shock_recovery, [True, False])
+        if prior_score == "samples":
+            require_differentiable_sensors(system, "The published score filter")
+        else:
+            require_gaussian_sensors(system, self)
+
+    def _with_covariance(
+        self,
+        system: System,
+        belief: Belief,
+        observation: Observation,
+        generator: torch.Generator,
+        variances_only: bool = False,
+    ) -> tuple[Belief, Diagnostics, Correction]:
+        forecast = self._prepare(system, belief, observation)
+        prior = Widened(forecast.members, forecast.anomalies)
+        if self.shock_recovery:
+            prior = widen_ensemble(
+                prior,
+                forecast.residuals,
+                forecast.prediction,
+                forecast.predict,
+                observation,
+                forecast.taper,
+                generator,
+            )
+        covariance: BatchFunction
+        if variances_only:
+            covariance = variance(centre(prior.members)[1]).mul
+        else:
+            covariance = covariance_operator(prior.anomalies, forecast.taper, prior.nugget)
+        n_steps = self.n_steps or DEFAULT_STEPS["covariance"]
+        members, stalled, correct = covariance_update(
+            prior.members, covariance, observation, n_steps
+        )
+        belief = self._conclude(system, belief, forecast, rotate(members, generator))
+        diagnostics = report(forecast.prediction, observation, forecast.radius)
+        diagnostics.update(shocked=prior.share, stalled=stalled)
+        return _watch_for_stall(belief, stalled, observation), diagnostics, correct
+
+    def _with_variances(
+        self, belief: Belief, observation: Observation
+    ) -> tuple[Belief, Diagnostics]:
+        mean, anomalies = centre(belief["members"])
+        std = variance(anomalies).sqrt_().mul_(self._fixed_inflation)
+        first = fit = regress(mean, std, observation)
+        diagnostics = report(predict_from_moments(fit.residual, fit.variance), observation, 0.0)
+        widening = widen_variances(mean, std, fit, observation) if self.shock_recovery else None
+        if widening is not None:
+            std = std * widening
+            fit = regress(mean, std, observation)
+        n_steps = self.n_steps or DEFAULT_STEPS["diagonal"]
+        mean, scale, diagnostics["stalled"] = diagonal_update(mean, std, fit, observation, n_steps)
+        if widening is not None:
+            scale, diagnostics["shocked"] = scale * widening, share_of(widening > 1)
+        boost = belief["boost"]
+        if self.inflation == "auto":
+            boost = self._learn_boost(belief, first.residual, first.variance)
+            scale = scale * relaxation(scale, len(mean) / len(anomalies), float(boost))
+        members = anomalies.mul_(scale * self._fixed_inflation).add_(mean)
+        belief = {**belief, "members": members, "boost": boost}
+        return _watch_for_stall(belief, diagnostics["stalled"], observation), diagnostics
+
+    def _with_samples(
+        self,
+        belief: Belief,
+        observation: Observation,
+        generator: torch.Generator,
+        batch_size: int = 1,
+        damping: Callable[[float], float] | None = None,
+    ) -> tuple[Belief, Diagnostics]:
+        members: Tensor = self._inflated(belief["members"])
+        if observation.is_gaussian:
+            prediction = predict_independently(observation.residuals(members))
+            diagnostics = report(prediction, observation, np.nan)
+        else:
+            average = observation.log_prob(members).logsumexp(0) - math.log(len(members))
+            diagnostics = {"log_likelihood": float(average)}
+        n_steps = self.n_steps or DEFAULT_STEPS["samples"]
+        members = sample_score_update(
+            members,
+            observation.log_prob,
+            n_steps,
+            batch_size,
+            damping or (lambda t: 1 - t),
+            generator,
+        )
+        return {**belief, "members": members}, diagnostics
+
+
+def _watch_for_stall(belief: Belief, share: float, observation: Observation) -> Belief:
+    """Warn at the first of a run of times at which the update could not follow the data."""
+    stalled = share >= _STALLED_SHARE
+    if stalled and not belief.get("stalled", False):
+        warnings.warn(
+            f"At time {observation.when} the update stalled: the members still miss {share:.0%} of "
+            "the observed values by far. A sensor may be flat, or even, across the ensemble, or "
+            "the data may lie outside its range. Check the data, widen the initial distribution "
+            "or the model noise, or try a particle filter.",
+            FilterWarning,
+            stacklevel=2,
+        )
+    return {**belief, "stalled": belief["members"].new_tensor(stalled)}

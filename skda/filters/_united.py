@@ -1,0 +1,276 @@
+"""The United Filter: a score filter for the state and a direct filter for the parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from skda._random import RandomState, centred_normal, normal
+from skda.analysis._ensemble import centre, variance
+from skda.analysis._parameter_fit import Normal, base_points, refit, regress_rows
+from skda.data._reader import Step
+from skda.filters._arguments import check_choice, check_integer
+from skda.filters._base import Belief, Diagnostics
+from skda.filters._parameters import (
+    ParameterFilter,
+    drifted,
+    published_update,
+    read_jitter,
+    require_unknowns,
+    survivors,
+)
+from skda.filters._requirements import require_finite_forecast
+from skda.filters._score import ScoreFilter
+from skda.model._state_space import StateSpaceModel
+from skda.model._system import System
+
+_DEFAULT_ITERATIONS = {"adaptive": 20, "published": 3}
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Forecasts of the ensemble at ``anchor``, and of the mean state at each particle."""
+
+    anchor: Tensor
+    members: Tensor
+    latent: Tensor
+    particles: Tensor
+    at_anchor: Tensor
+
+
+class UnitedFilter(ParameterFilter, ScoreFilter):
+    """The United Filter of Bao, Zhang and Zhang (2023): state and parameters, each in turn.
+
+    By default the ensemble describes the state given the mean parameters, and the filter also
+    carries how the state's mean depends on them. Parameter particles are weighed by the predictive
+    density of the data. This is exact on a linear Gaussian model, and no chance correlation between
+    a parameter and a large state enters. A parameter that only scales a noise is not learnt.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_members : int, default=40
+    n_particles : int, default=128
+    n_iterations : int, optional
+        How often state and parameters alternate at one time. ``"adaptive"`` stops sooner once the
+        parameters have settled, usually after one or two; by default at most 20, or 3 if published.
+    method : {"adaptive", "published"}, default="adaptive"
+        ``"published"`` is Algorithm 1 as written: jittered particles are weighed by the model noise
+        between estimated states, and the state is analysed with ``prior_score="samples"``.
+    jitter : float or dict, optional
+        For ``"published"``: the standard deviation added to the parameters at each iteration. By
+        default a twentieth of the prior's.
+    n_steps, localization_radius, inflation, shock_recovery
+        As for :class:`EnsembleScoreFilter`.
+    max_history, random_state, device, dtype, verbose
+        As for :class:`EnsembleScoreFilter`.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats as st, skda
+    >>> model = skda.systems.lorenz96(12, forcing=st.uniform(4, 8))
+    >>> data = model.simulate(0.05 * np.arange(1, 101), random_state=0, params={"forcing": 7})
+    >>> round(skda.UnitedFilter(model, random_state=0).fit(data).params_["forcing"])
+    7
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_members: int = 40,
+        n_particles: int = 128,
+        n_iterations: int | None = None,
+        method: str = "adaptive",
+        jitter: Any = None,
+        n_steps: int | None = None,
+        localization_radius: float | str | None = "auto",
+        inflation: float | str = "auto",
+        shock_recovery: bool = True,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_members = n_members
+        self.n_particles = n_particles
+        self.n_iterations = n_iterations
+        self.method = method
+        self.jitter = jitter
+        self.n_steps = n_steps
+        self.localization_radius = localization_radius
+        self.inflation = inflation
+        self.shock_recovery = shock_recovery
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    @property
+    def ensemble_(self) -> xr.DataArray:
+        """The current members, over ``member``, spread by the parameters' uncertainty too."""
+        check_is_fitted(self)
+        belief = self._position.belief
+        generator = self._side_generator("ensemble", None)
+        spread = _parameter_spread(belief)
+        white = centred_normal((len(belief["members"]), len(spread)), spread, generator)
+        return self._label_states(belief["members"] + white @ spread, "member")
+
+    def _check(self, system: System) -> None:
+        check_choice("method", self.method, list(_DEFAULT_ITERATIONS))
+        check_integer("n_iterations", self.n_iterations, 1, [None])
+        require_unknowns(system, self, self.n_particles, "n_particles")
+        read_jitter(self.jitter, system.unknowns)
+        self._check_analysis(system, "samples" if self.method == "published" else "covariance")
+
+    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
+        n_unknown = system.unknowns.size
+        return {
+            **super()._initialize(system, generator),
+            "latent": base_points(self.n_particles, n_unknown, system.like, generator),
+            "sensitivity": system.like.new_zeros(n_unknown, system.grid.size),
+        }
+
+    def _forecast(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> Belief:
+        if system.unknowns.drifts:
+            belief = _after_drift(
+                belief, drifted(system, belief["latent"], step, generator), generator
+            )
+        if step.observation.size:  # the update runs its own forecasts
+            return belief
+        trial = _try(system, belief, belief["latent"], step, generator)
+        return {**belief, **_settle(trial, belief["latent"], step, generator)}
+
+    def _update(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> tuple[Belief, Diagnostics]:
+        n_iterations = self.n_iterations or _DEFAULT_ITERATIONS[self.method]
+        if self.method == "published":
+            return self._alternate_as_published(system, belief, step, n_iterations, generator)
+        prior = guess = Normal.of(belief["latent"])
+        base = base_points(len(belief["latent"]), system.unknowns.size, system.like, generator)
+        noise_state = generator.get_state()
+        for _ in range(n_iterations):
+            generator.set_state(noise_state)  # the same model noise, so that iterations can settle
+            trial = _try(system, belief, guess.place(base), step, generator)
+            residuals, log_scale = self._predictive_residuals(system, belief, trial, step)
+            survivors(residuals, step, base.shape[1] + 2)
+            fit = refit(prior, guess, base, residuals)
+            guess = fit.posterior
+            if fit.converged:
+                break
+        latent = guess.place(base)
+        belief = {**belief, **_settle(trial, latent, step, generator), "latent": latent}
+        observation = system.seen_with(step.observation, guess.mean[None]).at_mean_parameters()
+        updated, diagnostics, correct = self._with_covariance(
+            system, belief, observation, generator
+        )
+        # The data pulls the state back by part of what a parameter would move its prediction.
+        states = updated["members"].mean(0).expand(len(latent), -1)
+        direct = regress_rows(latent, system.seen_with(step.observation, latent).residuals(states))[
+            1
+        ]
+        updated["sensitivity"] = correct(belief["sensitivity"], direct)
+        diagnostics["log_likelihood"] = fit.log_evidence - log_scale - observation.log_norm
+        return updated, diagnostics
+
+    def _predictive_residuals(
+        self, system: System, belief: Belief, trial: _Trial, step: Step
+    ) -> tuple[Tensor, float]:
+        """Each particle's innovation, whitened by the ensemble's predictive covariance."""
+        observation = system.seen_with(step.observation, trial.anchor[None]).at_mean_parameters()
+        forecast = self._prepare(system, {**belief, "members": trial.members}, observation)
+        mean = forecast.members.mean(0, keepdim=True)
+        bias = forecast.residuals.mean(0) - observation.residuals(mean)
+        states = trial.particles + (mean - trial.at_anchor)
+        residuals = system.seen_with(step.observation, trial.latent).residuals(states, strict=False)
+        return forecast.prediction.whiten(residuals + bias), forecast.prediction.log_scale
+
+    def _alternate_as_published(
+        self,
+        system: System,
+        belief: Belief,
+        step: Step,
+        n_iterations: int,
+        generator: torch.Generator,
+    ) -> tuple[Belief, Diagnostics]:
+        latent, start = belief["latent"], belief["members"].mean(0)
+        for iteration in range(n_iterations + 1):
+            observation = system.seen_with(step.observation, latent).at_mean_parameters()
+            members = system.dynamics.advance(
+                belief["members"], observation.context, step.span, generator
+            )
+            require_finite_forecast(members, step)
+            updated, found = self._with_samples(
+                {**belief, "members": members}, observation, generator
+            )
+            if iteration == 0:
+                diagnostics = found
+            if iteration == n_iterations or not step.span.n_steps:
+                break
+            end = updated["members"].mean(0)
+            latent = published_update(system, latent, start, end, step, self.jitter, generator)[0]
+        return {**updated, "latent": latent}, diagnostics
+
+    def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
+        mean, anomalies = centre(belief["members"])
+        return mean, (variance(anomalies) + _parameter_spread(belief).square().sum(0)).sqrt()
+
+    def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
+        spread = _parameter_spread(belief)
+        return (
+            super()._draw(belief, n, generator)
+            + normal((n, len(spread)), spread, generator) @ spread
+        )
+
+
+def _parameter_spread(belief: Belief) -> Tensor:
+    """Rows whose outer products are the state covariance that the parameters cause."""
+    return Normal.of(belief["latent"]).root @ belief["sensitivity"]
+
+
+def _try(
+    system: System, belief: Belief, latent: Tensor, step: Step, generator: torch.Generator
+) -> _Trial:
+    advance, members = system.dynamics.advance, belief["members"]
+    points = torch.cat([latent.mean(0, keepdim=True), latent])
+    shifts = (points - belief["latent"].mean(0)) @ belief["sensitivity"]
+    states = advance(
+        members.mean(0) + shifts, system.with_latent(step.context, points), step.span, None
+    )
+    kept = survivors(states, step, latent.shape[1] + 2)
+    # The mean of the particles, unless it blows up: then the survivor closest to theirs.
+    distance = (points - points[kept].mean(0)).square().sum(1).masked_fill(~kept, torch.inf)
+    anchor = 0 if kept[0] else int(distance.argmin())
+    context = system.with_latent(step.context, points[anchor, None]).at_mean_parameters()
+    members = advance(members + shifts[anchor], context, step.span, generator, centred=True)
+    require_finite_forecast(members, step)
+    return _Trial(points[anchor], members, latent, states[1:], states[anchor])
+
+
+def _settle(trial: _Trial, latent: Tensor, step: Step, generator: torch.Generator) -> Belief:
+    """The forecast given the mean of ``latent``. What is not linear in it joins the ensemble."""
+    kept = survivors(trial.particles, step, latent.shape[1] + 2)
+    offset, sensitivity, rest = regress_rows(
+        trial.latent[kept] - latent.mean(0), trial.particles[kept]
+    )
+    mixing = centred_normal((len(trial.members), len(rest)), rest, generator) / len(rest) ** 0.5
+    members = (trial.members + (offset - trial.at_anchor)).addmm_(mixing, rest)
+    return {"members": members, "sensitivity": sensitivity}
+
+
+def _after_drift(belief: Belief, latent: Tensor, generator: torch.Generator) -> Belief:
+    """The state depends on the old parameters, which the new ones only partly reveal."""
+    members, sensitivity = belief["members"], belief["sensitivity"]
+    _, slope, rest = regress_rows(latent, belief["latent"])
+    white = centred_normal((len(members), latent.shape[1]), members, generator)
+    members = members + white @ Normal.of(rest).root @ sensitivity
+    return {**belief, "members": members, "sensitivity": slope @ sensitivity, "latent": latent}
