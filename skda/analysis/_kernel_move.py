@@ -11,7 +11,8 @@ from skda.analysis._resampling import temper
 
 # The kernel's shape is taken from at least this many effective particles for each dimension.
 _PARTICLES_PER_DIMENSION = 5
-_SCALE = 1.0
+# Below one, since Silverman's rule oversmooths a cloud that is not Gaussian.
+_SCALE = 0.8
 
 
 def kernel_move(

@@ -1,0 +1,112 @@
+"""The three experiments of Bao, Zhang and Zhang (2023), with three estimators on each.
+
+The published form's jitter and the augmented filter's settings are tuned on other seeds.
+"""
+
+import argparse
+import sys
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import skda
+
+sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
+import setups
+from tables import header, over_seeds, row, summary, tune
+
+METHODS = {
+    "UnitedFilter": (skda.UnitedFilter, {}),
+    "as published": (
+        partial(
+            skda.UnitedFilter, method="published", n_particles=400, n_iterations=2, n_steps=100
+        ),
+        {"jitter": [0.02, 0.2]},
+    ),
+    "AugmentedEnKF": (
+        partial(skda.AugmentedEnKF, n_members=500),
+        {"inflation": [1.0, 1.05], "parameter_relaxation": [0.0, 0.3]},
+    ),
+}
+EXPERIMENTS = {
+    "sir": ({f"noise {std}": partial(setups.sir, std) for std in (0.01, 0.05, 0.1)}, 2),
+    "fokker_planck": (
+        {f"cut-off {c}": partial(setups.fokker_planck, c) for c in (0.1, 0.3, 0.5)},
+        2,
+    ),
+    "lorenz96": ({"200 variables": setups.united96}, 20),
+}
+
+
+def traces(setup, make, n_times, seed, **settings):
+    """Over time: the state's RMSE, and each parameter over its true value."""
+    twin = setup(seed)
+    data = twin.data.isel(time=slice(n_times))
+    result = make(twin.model, random_state=seed, **settings).fit(data).analysis_
+    error = skda.metrics.rmse(result["state"], data["truth"], data["truth"].dims[1:])
+    truth = [data[f"true_{name}"].item() for name in result["parameter"].values]
+    return np.vstack([error, (result["params"].values / truth).T])
+
+
+def final_error(run, seed, **settings):
+    return abs(run(seed, **settings)[1:, -1] - 1).mean()
+
+
+def experiment(name, n_times, output):
+    cases, repeats = EXPERIMENTS[name]
+    names = [
+        n
+        for n, value in next(iter(cases.values()))(0).model.params.items()
+        if hasattr(value, "rvs")
+    ]
+    figure, axes = plt.subplots(
+        len(cases),
+        1 + len(names),
+        figsize=(13, 1 + 2.6 * len(cases)),
+        squeeze=False,
+        layout="constrained",
+    )
+    header(name, "estimator", "state RMSE, second half", "mean parameter error, %")
+    tuned = {}
+    for panels, (case, setup) in zip(axes, cases.items(), strict=True):
+        for colour, (label, (make, grid)) in enumerate(METHODS.items()):
+            run = partial(traces, setup, make, n_times)
+            if label not in tuned:
+                tuned[label] = (
+                    tune(partial(final_error, run), grid, range(100, 102)) if grid else {}
+                )
+            runs = over_seeds(run, range(2 if n_times else repeats), **tuned[label])
+            if runs.ndim == 2:
+                row(case, label, "blew up", "")
+                continue
+            late, errors = (
+                runs[:, 0, runs.shape[2] // 2 :].mean(1),
+                abs(runs[:, 1:, -1] - 1).mean(1),
+            )
+            row(case, f"{label} {tuned[label] or ''}", summary(late), summary(100 * errors))
+            for ax, lines in zip(panels, runs.swapaxes(0, 1), strict=True):
+                ax.plot(lines.T, color=f"C{colour}", linewidth=0.8, alpha=0.7)[0].set_label(label)
+        panels[0].set(title=f"State RMSE, {case}", yscale="log", xlabel="step")
+        for ax, parameter in zip(panels[1:], names, strict=True):
+            ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
+            ax.set(title=f"{parameter} over its true value", xlabel="step", ylim=(-0.5, 3))
+    axes[0, -1].legend()
+    output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(output / f"united_{name}.png", dpi=100)
+    plt.close(figure)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {list(EXPERIMENTS)}")
+    parser.add_argument("--times", type=int, help="stop early, after two repeats")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args(arguments)
+    for name in options.names or EXPERIMENTS:
+        experiment(name, options.times, options.output)
+
+
+if __name__ == "__main__":
+    main()
