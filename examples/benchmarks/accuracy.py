@@ -48,13 +48,17 @@ def sakov():
     ]:
         results = over_seeds(partial(trial, setup, ENKF), **settings)
         row(setup.__name__, settings, *cells(results), recorded)
+    results = over_seeds(
+        partial(trial, setups.sakov63, skda.RegularizedParticleFilter), n_particles=800
+    )
+    row("sakov63", "RegularizedParticleFilter, 800 particles", *cells(results), 0.28)
 
 
 def million():
     header("prior_score", "size", "seeds", "RMSE", "spread/RMSE")
     for prior_score, size, n_seeds in [
         ("diagonal", 10_000, 5),
-        ("auto", 10_000, 5),
+        ("auto", 10_000, 2),
         ("samples", 1000, 5),
         ("samples", 10_000, 2),
     ]:

@@ -2,8 +2,10 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
+import setups
 import torch
 from tables import header, main, row
 
@@ -57,5 +59,15 @@ def diagonal(size=100_000):
         row(dtype, f"{theirs:.1f}", f"{ours:.3f}", f"{theirs / ours:.0f}")
 
 
+def rao_blackwell():
+    twin = setups.rb63(0, end=2.0)
+    times = [
+        seconds(partial(make(twin.model, n_particles=20_000, random_state=0).fit, twin.data), 3)
+        for make in (skda.BootstrapParticleFilter, skda.RaoBlackwellizedParticleFilter)
+    ]
+    header("bootstrap, s", "Rao-Blackwellized, s", "ratio")
+    row(*(f"{value:.2f}" for value in (*times, times[1] / times[0])))
+
+
 if __name__ == "__main__":
-    main(diagonal)
+    main(diagonal, rao_blackwell)

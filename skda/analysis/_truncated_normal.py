@@ -18,8 +18,9 @@ def truncated_normal(
     # Mirrored into the lower tail, where probabilities keep their precision.
     flipped = a + b > 0
     a, b = torch.where(flipped, -b, a), torch.where(flipped, -a, b)
-    below, above = (torch.special.log_ndtr(bound).exp() for bound in (a, b))
+    below, above = (torch.erfc(-bound / 2**0.5) / 2 for bound in (a, b))
     z = ndtri(below.lerp(above, share))
-    far = b + torch.log1p((1 - share) * torch.expm1(b * (b - a))) / -b
-    z = torch.where(b < -_FAR_TAIL, far, z)
+    if b.min() < -_FAR_TAIL:
+        far = b + torch.log1p((1 - share) * torch.expm1(b * (b - a))) / -b
+        z = torch.where(b < -_FAR_TAIL, far, z)
     return (mean.cpu() + std.cpu() * torch.where(flipped, -z, z)).to(mean).clamp(low, high)

@@ -5,7 +5,7 @@ another theta, where e is the step's standard normal draw and ``u = (f' - f) sqr
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -21,7 +21,7 @@ from skda.model._structure import Structure, refusal
 from skda.model._system import System
 
 # The drift for given parameters, with each state repeated so many times.
-Drift = Callable[[Tensor, int], Tensor]
+Drift = Callable[[Mapping[str, Tensor], int], Tensor]
 
 _GRID_REACH = 4.5
 _ENTRIES_PER_CALL = 300_000
@@ -46,16 +46,21 @@ class SumsPosterior:
         return {"sums": values.new_zeros(*values.shape, self._width + 1)}
 
     def open(self, values: Tensor) -> None:
-        self._values, self._nudged = values, [values.clone() for _ in self._ranks]
-        for nudged, rank in zip(self._nudged, self._ranks, strict=True):
+        self._values, self._nudged = values, []
+        for rank in self._ranks:
+            nudged = values.T.clone(memory_format=torch.contiguous_format).T
             nudged[:, rank] += self._unknowns.scale[rank]
+            self._nudged.append(self._unknowns.named(nudged))
         n_terms = self._width * (self._width + 3) // 2
         self._totals = [
             values.new_zeros(len(values), self._enters.shape[1]) for _ in range(n_terms)
         ]
 
     def add(self, drift: Drift, own: Tensor, gain: Tensor, white: Tensor) -> None:
-        slopes = [(drift(nudged, 1) - own).mul_(gain) for nudged in self._nudged]
+        slopes = [drift(nudged, 1) - own for nudged in self._nudged]
+        # A gain that all particles share is constant too, and waits until the gap's end.
+        self._gain = gain if len(gain) == 1 else gain.new_ones(())
+        slopes = slopes if len(gain) == 1 else [slope.mul_(gain) for slope in slopes]
         pairs = [*combinations_with_replacement(slopes, 2), *((slope, white) for slope in slopes)]
         for total, pair in zip(self._totals, pairs, strict=True):
             total.addcmul_(*pair)
@@ -65,10 +70,10 @@ class SumsPosterior:
         pairs = list(combinations_with_replacement(range(self._width), 2))
         for total, (r, s) in zip(self._totals, pairs, strict=False):
             first, second = ([g[rank] for g in self._groups if s < len(g)] for rank in (r, s))
-            entry = total @ self._enters[first].T / (scale[first] * scale[second])
+            entry = total @ (self._enters[first] * self._gain**2).T / (scale[first] * scale[second])
             added[:, first, s], added[:, second, r] = entry, entry
         for total, rank in zip(self._totals[len(pairs) :], self._ranks, strict=True):
-            added[:, rank, -1] = total @ self._enters[rank].T / scale[rank]
+            added[:, rank, -1] = total @ (self._enters[rank] * self._gain).T / scale[rank]
         for group in self._groups:
             added[:, group, -1] += (
                 added[:, group, : len(group)] * self._values[:, None, group]
@@ -156,6 +161,7 @@ class GridPosterior:
                 f"{[labels[k] for k in group]} share an equation, which a grid for each cannot "
                 "hold. Write the drift affine in them, and use method='auto'."
             )
+        self._named = unknowns.named
         self.parameters = [group[0] for group in groups]
         self._enters = structure.enters[self.parameters].to(system.like)
         steps = system.like.new_tensor(np.linspace(0, 1, n_grid + 1))[:, None]
@@ -178,7 +184,9 @@ class GridPosterior:
             some = centres[start : start + width]
             values = self._values[:, None].repeat(1, len(some), 1)
             values[:, :, self.parameters] = some
-            others = drift(values.flatten(0, 1), len(some)).unflatten(0, (len(own), -1))
+            others = drift(self._named(values.flatten(0, 1)), len(some)).unflatten(
+                0, (len(own), -1)
+            )
             u = (others - own[:, None]).mul_(gain[:, None])
             terms = white[:, None].sub(u, alpha=0.5).mul_(u) @ self._enters.T
             self._added[:, :, start : start + width] += terms.mT

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -147,50 +148,46 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
                 belief.update(posterior.start(belief["values"]))
         return super()._forecast(system, belief, step, generator)
 
-    def _move(
-        self, system: System, before: Belief, after: Belief, generator: torch.Generator
-    ) -> Belief:
-        if not system.unknowns.size:
-            return after
-        values = after["values"].clone()
-        for posterior in self._posteriors(system, after):
-            posterior.redraw(after, values, generator)
-        return {**after, "values": values}
-
     def _propagate(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> Belief:
         if not system.unknowns.size:
             return super()._propagate(system, belief, step, generator)
         dynamics, posteriors = system.dynamics, self._posteriors(system, belief)
-        x, context, values = belief["states"], context_of(system, belief, step), belief["values"]
+        x, values = belief["states"], belief["values"].clone()
+        for posterior in posteriors:
+            posterior.redraw(belief, values, generator)
+        belief = {**belief, "values": values}
+        context = context_of(system, belief, step)
         for posterior in posteriors:
             posterior.open(values)
         gain = None
         for stage in dynamics.stages(step.span):
             drift = partial(_drift, system, x, context.at(stage.time))
-            own, white = drift(values, 1), normal(x.shape, x, generator)
+            own, white = drift(context.per_member, 1), normal(x.shape, x, generator)
             duration = stage.noise_weight
             if gain is None or dynamics.has_noise_function:
                 like = x if dynamics.has_noise_function else x[:1]
                 std = dynamics.colour(torch.ones_like(like), x, context, stage) * math.sqrt(
                     duration
                 )
-                gain = (duration / std).nan_to_num(0, 0, 0)
+                gain, std = (duration / std).nan_to_num(0, 0, 0), std.expand_as(x).contiguous()
             for posterior in posteriors:
                 posterior.add(drift, own, gain, white)
-            moved = own if dynamics.scheme == "map" else x.add(own, alpha=duration)
-            x = moved.addcmul(white, std)
-        belief = {**belief, "states": x}
+            moved = white.mul_(std).add_(own, alpha=duration)
+            x = moved if dynamics.scheme == "map" else moved.add_(x)
+        belief["states"] = x
         for posterior in posteriors:
             belief.update(posterior.close(belief))
-        return _watch_resolution(self._move(system, belief, belief, generator), step)
+        return _watch_resolution(belief, step)
 
 
-def _drift(system: System, x: Tensor, context: Context, values: Tensor, repeats: int) -> Tensor:
+def _drift(
+    system: System, x: Tensor, context: Context, values: Mapping[str, Tensor], repeats: int
+) -> Tensor:
     if repeats > 1 or system.dynamics.scheme == "map":  # a step may write into its argument
         x = x.repeat_interleave(repeats, 0)
-    return system.dynamics.function.on_state(x, context.with_members(system.unknowns.named(values)))
+    return system.dynamics.function.on_state(x, context.with_members(values))
 
 
 def _watch_resolution(belief: Belief, step: Step) -> Belief:
