@@ -8,9 +8,11 @@ from skda.filters._direct import DirectFilter
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
 from skda.filters._ensemble_score import EnsembleScoreFilter
 from skda.filters._kalman import KalmanFilter
+from skda.filters._neural import NeuralScoreFilter
 from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFilter
 from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
 from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
+from skda.filters._saving import load
 from skda.filters._united import UnitedFilter
 from skda.model._dynamics import SDE, Map
 from skda.model._functions import batched, black_box
@@ -19,6 +21,8 @@ from skda.model._noise import SpatialCovariance
 from skda.model._priors import RandomWalk
 from skda.model._sensors import Sensor, Stations
 from skda.model._state_space import StateSpaceModel
+from skda.smoothers._prior import TrajectoryPrior
+from skda.smoothers._sda import ScoreBasedDA, SelfOrganizingSDA
 
 __version__ = "0.1.0"
 
@@ -35,17 +39,22 @@ __all__ = [
     "KalmanFilter",
     "Map",
     "NestedParticleFilter",
+    "NeuralScoreFilter",
     "RandomWalk",
     "RaoBlackwellizedParticleFilter",
     "RegularizedParticleFilter",
+    "ScoreBasedDA",
+    "SelfOrganizingSDA",
     "Sensor",
     "SpatialCovariance",
     "StateSpaceModel",
     "Stations",
+    "TrajectoryPrior",
     "UnitedFilter",
     "as_samples",
     "batched",
     "black_box",
+    "load",
     "metrics",
     "systems",
 ]

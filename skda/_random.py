@@ -21,7 +21,7 @@ def resolve_seed(random_state: RandomState) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(_SEED_LIMIT))
     if isinstance(random_state, torch.Generator):
-        return _draw_seed(random_state)
+        return draw_seed(random_state)
     if isinstance(random_state, Integral) and random_state >= 0:
         return int(random_state)
     raise ValueError(
@@ -38,7 +38,7 @@ def make_generator(seed: int, purpose: str, device: torch.device) -> torch.Gener
 
 def numpy_generator(generator: torch.Generator) -> np.random.Generator:
     """A NumPy generator fed from a torch one, for scipy's distributions."""
-    return np.random.default_rng(_draw_seed(generator))
+    return np.random.default_rng(draw_seed(generator))
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
@@ -60,5 +60,5 @@ def centred_normal(shape: Sequence[int], like: Tensor, generator: torch.Generato
     return draws.sub_(draws.mean(0))
 
 
-def _draw_seed(generator: torch.Generator) -> int:
+def draw_seed(generator: torch.Generator) -> int:
     return int(torch.randint(_SEED_LIMIT, (), generator=generator, device=generator.device))

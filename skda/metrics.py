@@ -9,9 +9,11 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-__all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread"]
+__all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread", "wasserstein"]
 
 Dims = str | Sequence[Hashable] | None
 
@@ -140,6 +142,37 @@ def rank_histogram(ensemble: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
     share, n_ranks = 1 / (highest - lowest + 1), gap.shape[1] + 1
     steps = np.bincount(lowest, share, n_ranks + 1) - np.bincount(highest + 1, share, n_ranks + 1)
     return xr.DataArray(steps.cumsum()[:-1], coords={"rank": np.arange(n_ranks)}, name="count")
+
+
+def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
+    """The Wasserstein-1 distance between two sets of draws, by exact optimal transport.
+
+    The ground distance is Euclidean over all other dimensions, time included.
+
+    Parameters
+    ----------
+    first, second : DataArray
+        Over ``member`` or ``sample``. Their sizes may have a least common multiple up to 5,000.
+    """
+    sets = [
+        array.rename({_require_members(array): "sample"}).drop_vars("sample", errors="ignore")
+        for array in (first, second)
+    ]
+    template = _matched(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
+    valid = (template[0] + template[1]).notnull()
+    a, b = (
+        xr.align(array, valid, join="right")[0]
+        .transpose("sample", *valid.dims)
+        .values.reshape(array.sizes["sample"], -1)[:, valid.values.ravel()]
+        for array in sets
+    )
+    n = math.lcm(len(a), len(b))
+    if n > 5000:
+        raise ValueError(
+            f"{len(a)} and {len(b)} draws are too many to match. Use equal numbers, up to 5,000."
+        )
+    cost = cdist(a, b).repeat(n // len(a), 0).repeat(n // len(b), 1)
+    return float(cost[linear_sum_assignment(cost)].mean())
 
 
 def _matched(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:

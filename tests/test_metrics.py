@@ -58,3 +58,16 @@ def test_mismatched_arguments_are_refused():
         metrics.rmse(estimate, estimate.assign_coords(x=[5, 6]))
     with pytest.raises(ValueError, match="no 'member'"):
         metrics.crps(estimate, estimate)
+
+
+def test_wasserstein_equals_scipys_on_a_line_and_a_shift_in_space():
+    rng = np.random.default_rng(0)
+    a, b = (
+        xr.DataArray(rng.normal(size=12), dims="sample"),
+        xr.DataArray(rng.normal(size=8), dims="member"),
+    )
+    assert metrics.wasserstein(a, b) == pytest.approx(st.wasserstein_distance(a, b))
+    cloud = xr.DataArray(rng.normal(size=(2, 9)), {"x": [0, 1]}, ("x", "sample"))
+    assert metrics.wasserstein(
+        cloud, (cloud + np.array([[3], [4]]))[::-1, ::-1].T
+    ) == pytest.approx(5)

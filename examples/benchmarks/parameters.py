@@ -52,9 +52,10 @@ def fokker_planck():
 
 def coverage():
     header("estimator", "beta", "gamma")
-    for make in (skda.UnitedFilter, skda.AugmentedEnKF):
+    reference = partial(skda.RegularizedParticleFilter, n_particles=5000)
+    for make in (skda.UnitedFilter, skda.AugmentedEnKF, reference):
         hits = over_seeds(partial(setups.covered, make=make), range(100))
-        row(make.__name__, *(f"{share:.0%}" for share in hits.mean(0)))
+        row(getattr(make, "func", make).__name__, *(f"{share:.0%}" for share in hits.mean(0)))
 
 
 def chaotic():

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.stats as st
 import torch
 import xarray as xr
+from sklearn.base import clone
 
 import skda
 
@@ -200,3 +201,80 @@ def rb63(seed, end=10.0, dt=0.001):
     data = model.simulate(times, seed, params={"sigma": 10.0, "rho": 28.0, "beta": 8 / 3})
     model.set_params(initial=[st.uniform(-9, 6), st.uniform(-9, 6), st.uniform(20, 8)])
     return Twin(model, data, 0)
+
+
+def sparse_smoothing(name):
+    """Lorenz-63 or FitzHugh-Nagumo with one unknown parameter, and the time between its states.
+
+    The first variable is read with an error of 5% of its spread. Runs start on the attractor.
+    """
+    if name == "lorenz63":
+        dt, spread = 0.05, 8.0
+        model = skda.systems.lorenz63(rho=st.norm(28, 4), dt=0.025)
+    else:
+        dt, spread = 0.4, 1.0
+        model = skda.systems.fitzhugh_nagumo(a=st.uniform(0, 1))
+    ode, (unknown,) = model.dynamics, [n for n, v in model.params.items() if hasattr(v, "rvs")]
+
+    @skda.batched
+    def step(x, p):
+        for h in (dt / 2, dt / 2):
+            k1 = ode.drift(x, p)
+            k2 = ode.drift(x + h / 2 * k1, p)
+            k3 = ode.drift(x + h / 2 * k2, p)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + ode.drift(x + h * k3, p))
+        return x
+
+    # The ODE of FitzHugh-Nagumo gets a trace of noise, without which particles cannot follow it.
+    dynamics = skda.Map(step, noise_std=0.05**0.5 if name == "lorenz63" else 0.01, dt=dt)
+    sensor = skda.Sensor(skda.batched(lambda x, p: x[:, 0]), noise_std=0.05 * spread)
+    wide = skda.Gaussian(
+        model.initial.mean * 0 + [0, 0, 25][: len(model.initial.mean)], std=1.3 * spread
+    )
+    return (
+        model.set_params(dynamics=dynamics, sensors={"y": sensor}, initial=wide, t0=None),
+        dt,
+        unknown,
+    )
+
+
+BURN_IN = 64
+
+
+def sparse_case(name, seed, length=65):
+    """One record, seen at every eighth state, after an unobserved burn-in."""
+    model, dt, _ = sparse_smoothing(name)
+    data = model.simulate(dt * np.arange(-BURN_IN, length), random_state=seed)
+    rows = xr.DataArray(np.arange(-BURN_IN, length), dims="time")
+    return data.assign(y=data["y"].where((rows >= 0) & (rows % 8 == 0)))
+
+
+def _interrupted(model, times, every, jump, seed):
+    """A simulation whose truth jumps, unknown to the model, after each run of ``every`` times."""
+    rng, pieces, free = np.random.default_rng(seed), [], clone(model)
+    for start in range(0, len(times), every):
+        pieces.append(free.simulate(times[start : start + every], rng))
+        last = pieces[-1]["truth"][-1]
+        free.set_params(initial=skda.Gaussian(jump(last.values, rng)), t0=last["time"].item())
+    return Twin(model, xr.concat(pieces, "time"), 0)
+
+
+def switching_well(seed):
+    model = skda.systems.double_well(noise_std=0.2)
+    return _interrupted(model, 0.1 * np.arange(1, 41), 10, lambda x, rng: -x, seed)
+
+
+def bearing(seed):
+    model = skda.systems.bearing_only()
+    return Twin(model, model.simulate(0.05 * np.arange(1, 41), seed), 0)
+
+
+def cubic96(size, seed):
+    model = skda.systems.lorenz96(
+        size, noise_std=0.3, sensors={"y": _pointwise(lambda x: x**3, 1.0)}
+    )
+
+    def shock(x, rng):
+        return x + 0.4 * np.abs(x) * rng.standard_normal(size)
+
+    return _interrupted(model, 0.05 * np.arange(1, 41), 15, shock, seed)

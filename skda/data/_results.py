@@ -53,6 +53,30 @@ def trajectories_to_dataset(
     return result
 
 
+def pack_rows(rows: Iterable[Row]) -> dict[str, Any]:
+    """A few large arrays in place of many small ones."""
+    rows = list(rows)
+    columns = {name: np.array([getattr(row, name) for row in rows]) for name in Row._fields[:-1]}
+    names = rows[0].diagnostics if rows else ()
+    return {
+        **columns,
+        "diagnostics": {n: np.array([row.diagnostics[n] for row in rows]) for n in names},
+    }
+
+
+def unpack_rows(packed: dict[str, Any]) -> list[Row]:
+    diagnostics = {name: values.tolist() for name, values in packed["diagnostics"].items()}
+    return [
+        Row._make(
+            [
+                *(packed[name][k] for name in Row._fields[:-1]),
+                {n: v[k] for n, v in diagnostics.items()},
+            ]
+        )
+        for k in range(len(packed["label"]))
+    ]
+
+
 def feature_names(grid: Grid) -> np.ndarray:
     """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
     names = np.full(grid.size, "state", dtype=object)

@@ -24,3 +24,14 @@ class LinearSchedule:
     def diffusion_squared(self, t: float) -> float:
         """g squared in the forward equation."""
         return 1 - self.first_variance - 2 * self.drift(t) * self.sigma(t) ** 2
+
+
+def log_levels(highest: float, lowest: float, n: int) -> list[float]:
+    """Noise levels for ``z = x + sigma e``, falling by equal factors."""
+    return [highest * (lowest / highest) ** (k / max(n - 1, 1)) for k in range(n)]
+
+
+def cosine_levels(n_steps: int, floor: float = 1e-3) -> list[float]:
+    """``sigma / alpha`` along the cosine schedule of Rozet and Louppe (2023)."""
+    alphas = (math.cos(math.acos(floor**0.5) * (1 - k / n_steps)) ** 2 for k in range(n_steps + 1))
+    return [math.sqrt(1 - alpha**2 + floor**2) / alpha for alpha in alphas]

@@ -51,3 +51,13 @@ def damped_guidance(
         return prior(z, t).add_(likelihood_gradient(z), alpha=float(damping(t))).clamp_(-clip, clip)
 
     return score
+
+
+def denoiser_score(denoiser: Callable[[Tensor, float], Tensor], schedule: LinearSchedule) -> Score:
+    """Tweedie's formula: ``S(z, t) = (alpha D(z / alpha, sigma / alpha) - z) / sigma^2``."""
+
+    def score(z: Tensor, t: float) -> Tensor:
+        alpha, sigma = schedule.alpha(t), schedule.sigma(t)
+        return (alpha * denoiser(z / alpha, sigma / alpha) - z) / sigma**2
+
+    return score

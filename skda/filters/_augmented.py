@@ -11,9 +11,9 @@ from skda.analysis._ensemble import centre, variance
 from skda.analysis._parameter_fit import base_points
 from skda.data._reader import Step
 from skda.filters._arguments import check_share
-from skda.filters._base import Belief, Diagnostics
 from skda.filters._ensemble import report
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import ParameterFilter, drifted, require_unknowns, survivors
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System

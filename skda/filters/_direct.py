@@ -11,7 +11,7 @@ from skda._warnings import FilterWarning
 from skda.analysis._parameter_fit import Normal, base_points, refit
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice
-from skda.filters._base import Belief, Diagnostics
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,

@@ -18,7 +18,8 @@ from skda.analysis._localization import Tiles
 from skda.analysis._predictive import Prediction
 from skda.data._reader import Step
 from skda.filters._arguments import check_integer, check_positive
-from skda.filters._base import BaseFilter, Belief, Diagnostics
+from skda.filters._base import BaseFilter
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast
 from skda.model._observation import Observation
 from skda.model._system import System

@@ -10,8 +10,8 @@ from skda.analysis._ensemble import rotate
 from skda.analysis._ensemble_kalman import global_update, local_update
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice
-from skda.filters._base import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, Forecast, report
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._requirements import require_gaussian_sensors, require_known_parameters
 from skda.model._observation import Observation
 from skda.model._state_space import StateSpaceModel

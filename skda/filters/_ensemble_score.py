@@ -9,7 +9,7 @@ from skda._random import RandomState
 from skda.analysis._likelihood import share_of
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice, check_integer
-from skda.filters._base import Belief, Diagnostics
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._requirements import (
     require_known_parameters,
 )

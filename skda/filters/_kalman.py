@@ -13,7 +13,8 @@ from skda.analysis._jacobian import difference_jacobian, mean_jacobian
 from skda.analysis._kalman import covariance_root, kalman_update, smooth_back
 from skda.data._reader import Step
 from skda.filters._arguments import check_positive
-from skda.filters._base import BaseFilter, Belief, Diagnostics
+from skda.filters._base import BaseFilter
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._requirements import (
     require_finite_forecast,
     require_gaussian_sensors,

@@ -1,5 +1,6 @@
 """What the filters that estimate parameters share."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,8 @@ from skda.analysis._parameter_fit import Normal, regress_rows, tame
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
 from skda.filters._arguments import check_integer
-from skda.filters._base import BaseFilter, Belief
+from skda.filters._base import BaseFilter
+from skda.filters._estimator import Belief, Estimator
 from skda.model._priors import Unknowns, parameter_labels, split_parameters
 from skda.model._system import System
 
@@ -22,8 +24,11 @@ _DEFAULT_JITTER = 0.05
 _BLOWN_UP = 1e8
 
 
-class ParameterFilter(BaseFilter):
-    """By default the belief holds equally weighted particles, in ``latent`` coordinates."""
+class ParameterEstimator(Estimator):
+    @abstractmethod
+    def _draw_parameters(
+        self, system: System, belief: Belief, n: int, generator: torch.Generator
+    ) -> Tensor: ...
 
     @property
     def params_(self) -> dict[str, Any]:
@@ -48,6 +53,10 @@ class ParameterFilter(BaseFilter):
         check_is_fitted(self)
         parts = split_parameters(getattr(self._position.last, field), self._parameter_shapes)
         return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
+
+
+class ParameterFilter(ParameterEstimator, BaseFilter):
+    """By default the belief holds equally weighted particles, in ``latent`` coordinates."""
 
     def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
         values = system.unknowns.values(belief["latent"])

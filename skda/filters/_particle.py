@@ -9,7 +9,7 @@ from torch import Tensor
 from skda._random import RandomState
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
-from skda.filters._base import Belief
+from skda.filters._estimator import Belief
 from skda.filters._particle_base import ParticleFilter, context_of, offspring, watch_diversity
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System

@@ -18,7 +18,8 @@ from skda.data._reader import Step
 from skda.data._results import trajectories_to_dataset
 from skda.filters._arguments import check_choice, check_integer, check_share
 from skda.filters._backward import count_distinct, draw_trajectories
-from skda.filters._base import BaseFilter, Belief, Diagnostics
+from skda.filters._base import BaseFilter
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import ParameterFilter
 from skda.filters._requirements import require_finite_forecast
 from skda.model._functions import Context

@@ -17,7 +17,7 @@ from skda._warnings import FilterWarning
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice, check_integer
-from skda.filters._base import Belief
+from skda.filters._estimator import Belief
 from skda.filters._particle_base import ParticleFilter, context_of, offspring
 from skda.filters._path_posterior import GridPosterior, SumsPosterior
 from skda.model._functions import Context

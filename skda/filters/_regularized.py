@@ -11,7 +11,7 @@ from skda.analysis._kernel_move import kernel_move
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
 from skda.filters._arguments import check_integer
-from skda.filters._base import Belief
+from skda.filters._estimator import Belief
 from skda.filters._parameters import jittered, read_jitter
 from skda.filters._particle_base import ParticleFilter, even_weights, offspring, watch_diversity
 from skda.model._state_space import StateSpaceModel

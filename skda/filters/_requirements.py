@@ -5,13 +5,16 @@ from torch import Tensor
 from skda.data._reader import Step
 from skda.model._system import System
 
+_JOINT_FILTERS = "UnitedFilter, AugmentedEnKF, DirectFilter or a particle filter"
 
-def require_known_parameters(system: System, estimator: object) -> None:
+
+def require_known_parameters(
+    system: System, estimator: object, instead: str = _JOINT_FILTERS
+) -> None:
     if system.unknowns.size:
         raise ValueError(
             f"{type(estimator).__name__} cannot estimate parameters, but "
-            f"{list(system.unknowns.priors)} have priors. Give them values, or use UnitedFilter, "
-            "AugmentedEnKF, DirectFilter or a particle filter."
+            f"{list(system.unknowns.priors)} have priors. Give them values, or use {instead}."
         )
 
 
@@ -20,7 +23,7 @@ def require_gaussian_sensors(system: System, estimator: object) -> None:
         if sensor.log_prob is not None:
             raise ValueError(
                 f"{type(estimator).__name__} needs Gaussian noise, but sensor {name!r} has a "
-                "log_prob. Give it a noise_std, or use a particle filter."
+                "log_prob. Give it a noise_std, or use EnsembleScoreFilter or a particle filter."
             )
 
 

@@ -20,9 +20,9 @@ from skda.analysis._predictive import predict_from_moments, predict_independentl
 from skda.analysis._sample_score import sample_score_update
 from skda.analysis._shocks import Widened, widen_ensemble, widen_variances
 from skda.filters._arguments import check_choice, check_integer
-from skda.filters._base import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._requirements import require_differentiable_sensors, require_gaussian_sensors
+from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._requirements import require_differentiable_sensors
 from skda.model._observation import Observation
 from skda.model._system import System
 
@@ -46,8 +46,8 @@ class ScoreFilter(EnsembleFilter):
         check_choice("shock_recovery", self.shock_recovery, [True, False])
         if prior_score == "samples":
             require_differentiable_sensors(system, "The published score filter")
-        else:
-            require_gaussian_sensors(system, self)
+        elif any(sensor.log_prob for sensor in system.sensors.values()):
+            require_differentiable_sensors(system, "With a log_prob sensor, this filter")
 
     def _with_covariance(
         self,
@@ -57,9 +57,13 @@ class ScoreFilter(EnsembleFilter):
         generator: torch.Generator,
         variances_only: bool = False,
     ) -> tuple[Belief, Diagnostics, Correction]:
+        # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
+        recovers = self.shock_recovery and observation.is_gaussian
+        if not observation.is_gaussian:
+            observation = observation.as_gaussian(*EnsembleFilter._moments(self, belief))
         forecast = self._prepare(system, belief, observation)
         prior = Widened(forecast.members, forecast.anomalies)
-        if self.shock_recovery:
+        if recovers:
             prior = widen_ensemble(
                 prior,
                 forecast.residuals,
@@ -81,16 +85,18 @@ class ScoreFilter(EnsembleFilter):
         belief = self._conclude(system, belief, forecast, rotate(members, generator))
         diagnostics = report(forecast.prediction, observation, forecast.radius)
         diagnostics.update(shocked=prior.share, stalled=stalled)
-        return _watch_for_stall(belief, stalled, observation), diagnostics, correct
+        return watch_for_stall(belief, stalled, observation), diagnostics, correct
 
     def _with_variances(
         self, belief: Belief, observation: Observation
     ) -> tuple[Belief, Diagnostics]:
         mean, anomalies = centre(belief["members"])
         std = variance(anomalies).sqrt_().mul_(self._fixed_inflation)
+        recovers = self.shock_recovery and observation.is_gaussian
+        observation = observation.as_gaussian(mean, std)
         first = fit = regress(mean, std, observation)
         diagnostics = report(predict_from_moments(fit.residual, fit.variance), observation, 0.0)
-        widening = widen_variances(mean, std, fit, observation) if self.shock_recovery else None
+        widening = widen_variances(mean, std, fit, observation) if recovers else None
         if widening is not None:
             std = std * widening
             fit = regress(mean, std, observation)
@@ -104,7 +110,7 @@ class ScoreFilter(EnsembleFilter):
             scale = scale * relaxation(scale, len(mean) / len(anomalies), float(boost))
         members = anomalies.mul_(scale * self._fixed_inflation).add_(mean)
         belief = {**belief, "members": members, "boost": boost}
-        return _watch_for_stall(belief, diagnostics["stalled"], observation), diagnostics
+        return watch_for_stall(belief, diagnostics["stalled"], observation), diagnostics
 
     def _with_samples(
         self,
@@ -133,7 +139,7 @@ class ScoreFilter(EnsembleFilter):
         return {**belief, "members": members}, diagnostics
 
 
-def _watch_for_stall(belief: Belief, share: float, observation: Observation) -> Belief:
+def watch_for_stall(belief: Belief, share: float, observation: Observation) -> Belief:
     """Warn at the first of a run of times at which the update could not follow the data."""
     stalled = share >= _STALLED_SHARE
     if stalled and not belief.get("stalled", False):

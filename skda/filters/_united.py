@@ -13,7 +13,7 @@ from skda.analysis._ensemble import centre, variance
 from skda.analysis._parameter_fit import Normal, base_points, refit, regress_rows
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice, check_integer
-from skda.filters._base import Belief, Diagnostics
+from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,
@@ -22,7 +22,7 @@ from skda.filters._parameters import (
     require_unknowns,
     survivors,
 )
-from skda.filters._requirements import require_finite_forecast
+from skda.filters._requirements import require_finite_forecast, require_gaussian_sensors
 from skda.filters._score import ScoreFilter
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
@@ -128,6 +128,8 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         require_unknowns(system, self, self.n_particles, "n_particles")
         read_jitter(self.jitter, system.unknowns)
         self._check_analysis(system, "samples" if self.method == "published" else "covariance")
+        if self.method != "published":
+            require_gaussian_sensors(system, self)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
         n_unknown = system.unknowns.size

@@ -126,6 +126,9 @@ class Clock:
         elapsed = microseconds.round().astype("m8[us]")
         return origin + (elapsed.astype(object) if origin.dtype.kind == "O" else elapsed)
 
+    def in_units(self, seconds: float) -> float:
+        return seconds / float(self._unit_for(np.zeros(1, "M8[s]")) / np.timedelta64(1, "s"))
+
     def _unit_for(self, times: np.ndarray) -> np.timedelta64:
         if self._unit is None and self._needs_unit:
             raise ValueError(

@@ -1,8 +1,10 @@
 """What was observed at one time, as tensors."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from skda.analysis._jacobian import (
     pushforward,
     value_and_pullback,
 )
+from skda.model._deviance import Deviance, find_deviance
 from skda.model._functions import Context
 from skda.model._grid import Grid
 from skda.model._sensors import BoundSensor
@@ -44,6 +47,7 @@ class Reading:
     std: Tensor | None = None
     decorrelation: Tensor | None = None
     log_norm: float = 0.0
+    deviance: Deviance | None = None
 
     def select(self, outputs: Tensor) -> Tensor:
         if self.index is None:
@@ -78,29 +82,55 @@ class Reading:
             errors = errors - period * (errors / period).round()
         return self.whiten(errors)
 
+    def residuals_at(self, x: Tensor, context: Context) -> Tensor:
+        if self.deviance is None:
+            return self.residuals(self.sensor.outputs(x, context))
+        return self.deviance.residuals(self.terms(x, context), x)
+
+    def as_gaussian(self, mean: Tensor, std: Tensor, context: Context) -> "Reading":
+        """A ``log_prob`` reading with residuals, for states around ``mean``."""
+        if self.sensor.log_prob is None:
+            return self
+        if self.terms(mean[None], context).shape[1] != len(self.values):
+            raise ValueError(
+                f"For this estimator, {self.sensor.log_prob.role} must return one term for each "
+                "entry of y, not their sum. Or use a particle filter."
+            )
+        cells = self.cells(context) if self.sensor.pointwise else None
+        deviance = find_deviance(lambda x: self.terms(x, context), mean, std, cells)
+        log_norm = -float(deviance.peak.sum()) - len(self.values) * math.log(2 * math.pi) / 2
+        return replace(self, deviance=deviance, log_norm=log_norm)
+
     def log_prob(self, x: Tensor, context: Context) -> Tensor:
         """The log-likelihood of each member."""
-        function = self.sensor.log_prob
-        if function is None:
+        if self.sensor.log_prob is None:
             squares = self.residuals(self.sensor.outputs(x, context)).square().sum(1)
             return -squares / 2 - (self.log_norm + len(self.values) * math.log(2 * math.pi) / 2)
-        y = self.values
+        terms = self.terms(x, context)
+        return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
+
+    def terms(self, x: Tensor, context: Context) -> Tensor:
+        """A ``log_prob`` sensor's terms for the values that were read, or else their sum."""
+        function, y = self.sensor.log_prob, self.values
+        assert function is not None
         if self.index is not None:
             # Gaps get a value that is known to be valid; their terms are dropped below.
             y = y[:1].repeat(self.layout.size).index_copy(0, self.index, y)
         terms = function(x, context, self.layout.unflatten(y[None])[0])
         if terms[0].numel() == math.prod(self.layout.shape):
-            return self.select(self.layout.flatten(terms)).sum(1)
+            return self.select(self.layout.flatten(terms))
         if len(self.values) < self.layout.size or terms[0].numel() > 1:
             raise ValueError(
                 f"{function.role} returned shape {tuple(terms.shape[1:])}. It must return one term "
                 f"for each entry of y, shape {self.layout.shape}, or their sum if none is missing."
             )
-        return terms.reshape(-1)
+        return terms.reshape(-1, 1)
 
     def cells(self, context: Context) -> Tensor:
         if self.index is not None and self.shares is not None:
             return self.index.gather(1, self.shares.argmax(1, keepdim=True))[:, 0]
+        if self.sensor.log_prob is not None and not self.sensor.pointwise:
+            return torch.full_like(self.values, -1, dtype=torch.long)
         if self.sensor.pointwise:
             every = torch.arange(self.layout.size, device=self.values.device)
             return every if self.index is None else self.index
@@ -119,6 +149,12 @@ class Reading:
     def linearize(self, x: Tensor, context: Context) -> tuple[Tensor, LinearMap]:
         """Residuals of the members, and the Jacobian of the prediction averaged over them."""
         size = x.shape[1]
+        if self.sensor.pointwise and self.deviance is not None:
+            residuals, slopes = value_and_pullback(lambda z: self.residuals_at(z, context), x)
+            slope = -slopes.nan_to_num(0, 0, 0).mean(0)
+            return residuals, LinearMap(
+                lambda v: self.select(slope * v), lambda w: slope * self.scatter(w, size)
+            )
         if self.sensor.pointwise:
             outputs, slopes = self.slopes(x, context)
             slope = slopes.nan_to_num(0, 0, 0).mean(0)
@@ -131,9 +167,11 @@ class Reading:
         typical = context.at_mean_parameters()
 
         def predict(z: Tensor) -> Tensor:
+            if self.deviance is not None:
+                return -self.residuals_at(z, typical)
             return self.whiten(self.select(self.sensor.outputs(z, typical)))
 
-        residuals = self.residuals(self.sensor.outputs(x, context))
+        residuals = self.residuals_at(x, context)
         centre, n_values = x.mean(0, keepdim=True), len(self.values)
         affordable = min(_DENSE_JACOBIAN_ENTRIES // (n_values * size), _MAX_AVERAGED_MEMBERS)
         if not self.sensor.differentiable:
@@ -158,6 +196,34 @@ class Observation:
 
     def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
         return replace(self, context=self.context.with_members(per_member))
+
+    def as_gaussian(self, mean: Tensor, std: Tensor) -> "Observation":
+        if self.is_gaussian:
+            return self
+        context = self.context.at_mean_parameters()
+        return replace(
+            self, readings=tuple(r.as_gaussian(mean, std, context) for r in self.readings)
+        )
+
+    def detached(self) -> dict[str, Any]:
+        """Plain data, which can be pickled and saved."""
+        readings = {
+            r.sensor.name: {k: v for k, v in vars(r).items() if k not in ("sensor", "deviance")}
+            for r in self.readings
+        }
+        return {
+            "readings": readings,
+            "shared": dict(self.context.shared),
+            "time": self.context.time,
+            "when": self.when,
+        }
+
+    @classmethod
+    def attached(cls, data: Mapping[str, Any], sensors: Mapping[str, BoundSensor]) -> "Observation":
+        readings = tuple(
+            Reading(sensors[name], **parts) for name, parts in data["readings"].items()
+        )
+        return cls(readings, Context(data["shared"], {}, data["time"]), data["when"])
 
     def at_mean_parameters(self) -> "Observation":
         return replace(self, context=self.context.at_mean_parameters())
@@ -190,7 +256,7 @@ class Observation:
 
     def residuals(self, x: Tensor, strict: bool = True) -> Tensor:
         """Data minus prediction in units of the noise; unless ``strict``, maybe not finite."""
-        parts = [r.residuals(r.sensor.outputs(x, self.context)) for r in self.readings]
+        parts = [r.residuals_at(x, self.context) for r in self.readings]
         return self._checked(parts, x) if strict else _join(parts)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:

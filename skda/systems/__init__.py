@@ -3,5 +3,14 @@
 from skda.systems._epidemic import sir
 from skda.systems._fokker_planck import fokker_planck
 from skda.systems._lorenz import lorenz63, lorenz96
+from skda.systems._small import bearing_only, double_well, fitzhugh_nagumo
 
-__all__ = ["fokker_planck", "lorenz63", "lorenz96", "sir"]
+__all__ = [
+    "bearing_only",
+    "double_well",
+    "fitzhugh_nagumo",
+    "fokker_planck",
+    "lorenz63",
+    "lorenz96",
+    "sir",
+]

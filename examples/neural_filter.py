@@ -1,0 +1,75 @@
+"""The neural score filter on the three problems of its paper, beside three other filters.
+
+The settings are ours. The truth is forced away from the model in the first and the last.
+"""
+
+import argparse
+import sys
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import skda
+
+sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
+import setups
+from tables import header, over_seeds, row, summary
+
+FILTERS = {
+    "NeuralScoreFilter": skda.NeuralScoreFilter,
+    "EnsembleScoreFilter": partial(skda.EnsembleScoreFilter, n_members=100),
+    "EnsembleKalmanFilter": partial(skda.EnsembleKalmanFilter, n_members=1000),
+    "AuxiliaryParticleFilter": partial(skda.AuxiliaryParticleFilter, n_particles=10_000),
+}
+PROBLEMS = {
+    "double well": setups.switching_well,
+    "bearing only": setups.bearing,
+    "cubic Lorenz-96, 10 variables": partial(setups.cubic96, 10),
+    "cubic Lorenz-96, 100 variables": partial(setups.cubic96, 100),
+}
+
+
+def track(setup, make, n_times, seed):
+    """The first variable's estimate and the RMSE at each time; NaN once the filter gives up."""
+    twin, found = setup(seed), np.full((2, n_times), np.nan)
+    est = make(twin.model, random_state=seed)
+    for k in range(n_times):
+        try:
+            state = est.partial_fit(twin.data.isel(time=k)).state_
+        except (ValueError, FloatingPointError):
+            break
+        found[:, k] = state[0], skda.metrics.rmse(state, twin.data["truth"][k])
+    return found
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--times", type=int, default=40, help="up to 40")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args(arguments)
+    figure, axes = plt.subplots(len(PROBLEMS), 2, figsize=(13, 11), layout="constrained")
+    header("RMSE", *FILTERS)
+    for (left, right), (name, setup) in zip(axes, PROBLEMS.items(), strict=True):
+        cells = []
+        for label, make in FILTERS.items():
+            runs = over_seeds(partial(track, setup, make, options.times), range(options.seeds))
+            errors = runs[:, 1].mean(1)
+            stopped = np.isnan(errors).sum()
+            cells.append(f"stopped in {stopped} runs" if stopped else summary(errors))
+            left.plot(runs[0, 0], label=label)
+            right.semilogy(runs[0, 1])
+        left.plot(setup(0).data["truth"][: options.times, 0], "k--", label="truth")
+        left.set(title=f"{name}: first variable", xlabel="step")
+        right.set(title="RMSE", xlabel="step")
+        row(name, *cells)
+    axes[0, 0].legend()
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.output / "neural_filter.png", dpi=100)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""How the window's length affects self-organizing SDA, beside a particle smoother.
+
+The paper's three metrics are given for windows of 3, 9 and 17: the expected log-likelihood of the
+data, the Wasserstein distance to the particle smoother's draws in standardized units, and the
+RMSE of the parameter. Trained priors are kept in the output folder, and used again.
+"""
+
+import argparse
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.stats as st
+
+import skda
+
+sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
+import setups
+from tables import header, over_seeds, row
+
+WINDOWS = (3, 9, 17)
+TRAIN_STEPS = {"lorenz63": 1200, "fitzhugh_nagumo": 250}  # for each state of the window
+N_DRAWS = 8
+METRICS = ("expected log-likelihood", "Wasserstein distance", "parameter RMSE")
+
+
+def trained_prior(name, window, effort, output):
+    n_steps = max(round(effort * window * TRAIN_STEPS[name]), 1)
+    path = output / f"prior_{name}_{window}_{n_steps}.skda"
+    if not path.exists():
+        prior = skda.TrajectoryPrior(
+            window, burn_in=setups.BURN_IN, length=128, n_train_steps=n_steps, random_state=0
+        )
+        start = time.perf_counter()
+        prior.fit(setups.sparse_smoothing(name)[0]).save(path)
+        print(f"Trained {path.name} in {time.perf_counter() - start:.0f} s", flush=True)
+    return skda.load(path)
+
+
+def case(name, estimators, n_particles, seed):
+    """For the particle smoother and each estimator: the metrics, the error and its 90% coverage."""
+    model, _, unknown = setups.sparse_smoothing(name)
+    data = setups.sparse_case(name, seed)
+    record, truth = data.isel(time=slice(setups.BURN_IN, None)), data[f"true_{unknown}"].item()
+    particles = skda.BootstrapParticleFilter(model, n_particles=n_particles, random_state=seed).fit(
+        data
+    )
+    draws = particles.sample_trajectories(data, 2 * N_DRAWS)["state"].sel(time=record["time"])
+    reference, scale = draws[N_DRAWS:], model.initial.std / 1.3
+
+    def measure(est, paths):
+        fit = st.norm(paths[..., 0], model.sensors["y"].noise_std).logpdf(record["y"])
+        error = est.params_[unknown] - truth
+        distance = skda.metrics.wasserstein(paths / scale, reference / scale)
+        return (
+            np.nansum(fit, 1).mean(),
+            distance,
+            error,
+            abs(error) < 1.645 * est.params_std_[unknown],
+        )
+
+    fitted = (est.set_params(random_state=seed).fit(record) for est in estimators)
+    return [
+        measure(particles, draws[:N_DRAWS]),
+        *(measure(est, est.trajectories_["state"]) for est in fitted),
+    ]
+
+
+def study(name, axes, options):
+    model = setups.sparse_smoothing(name)[0]
+    make = partial(skda.SelfOrganizingSDA, model, n_members=N_DRAWS, n_steps=options.steps)
+    priors = [trained_prior(name, window, options.effort, options.output) for window in WINDOWS]
+    estimators = {f"window {prior.window}": make(prior=prior) for prior in priors}
+    if options.published:
+        estimators["window 17, as published"] = make(prior=priors[-1], method="published")
+    run = partial(case, name, list(estimators.values()), options.particles)
+    results = over_seeds(run, range(options.cases))
+    table = results.mean(0)
+    table[:, 2] = np.sqrt((results[..., 2] ** 2).mean(0))
+    header(name, *METRICS, "90% intervals cover")
+    for label, line in zip(["particle smoother", *estimators], table, strict=True):
+        row(label, *(f"{value:.3g}" for value in line[:3]), f"{line[3]:.0%}")
+    for ax, metric, column in zip(axes, METRICS, table.T, strict=False):
+        ax.plot(WINDOWS, column[1 : 1 + len(WINDOWS)], "o-", label="SelfOrganizingSDA")
+        ax.axhline(column[0], color="C3", linestyle="--", label="particle smoother")
+        ax.set(title=f"{name}: {metric}", xlabel="window", xticks=WINDOWS)
+    axes[0].legend()
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=32)
+    parser.add_argument("--effort", type=float, default=1.0, help="scales the training")
+    parser.add_argument("--steps", type=int, help="noise levels")
+    parser.add_argument("--particles", type=int, default=65_536)
+    parser.add_argument("--published", action="store_true", help="add the published sampler")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args(arguments)
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure, axes = plt.subplots(2, 3, figsize=(13, 6.5), layout="constrained")
+    for name, panels in zip(TRAIN_STEPS, axes, strict=True):
+        study(name, panels, options)
+    figure.savefig(options.output / "window_study.png", dpi=100)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main()

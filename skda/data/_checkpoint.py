@@ -1,0 +1,141 @@
+"""The file format of checkpoints: a zip of one JSON tree and NumPy arrays, with no code in it."""
+
+import dataclasses
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from collections import deque
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from skda.data._results import Row
+from skda.data._timeline import Timeline
+from skda.model._field import Coordinate
+from skda.model._grid import Grid
+
+FORMAT_VERSION = 1
+_MANIFEST = "skda.json"
+_DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+
+T = TypeVar("T", bound=type)
+# The only classes that a file can name.
+STORABLE: dict[str, Any] = {c.__name__: c for c in (Coordinate, Grid, Row, Timeline)}
+
+
+class NotStorable(TypeError):
+    """The value holds code, or a class that the format lacks."""
+
+
+def storable(cls: T) -> T:
+    STORABLE[cls.__name__] = cls
+    return cls
+
+
+def write(tree: Any, path: str | PathLike[str]) -> None:
+    """Replace ``path`` in one step, so that a crash leaves the old file or the new."""
+    path, arrays = Path(path), list[np.ndarray]()
+    manifest = json.dumps({"format": FORMAT_VERSION, "content": encode(tree, arrays)})
+    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+        partial = Path(folder) / "partial"
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_MANIFEST, manifest, zipfile.ZIP_DEFLATED)
+                for k, array in enumerate(arrays):
+                    with archive.open(f"{k}.npy", "w", force_zip64=True) as entry:
+                        np.lib.format.write_array(entry, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+
+def read(path: str | PathLike[str]) -> Any:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            version = manifest["format"]
+            if version <= FORMAT_VERSION:
+                return _decode(manifest["content"], archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or no skda checkpoint ({error!r}). Use an earlier copy."
+        ) from error
+    raise ValueError(
+        f"{path} has format version {version}, and this skda reads up to {FORMAT_VERSION}. Upgrade "
+        "skda."
+    )
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A JSON value. All but plain numbers, text and None become ``[kind, content]``."""
+
+    def each(items: Any) -> list[Any]:
+        return [encode(item, arrays) for item in items]
+
+    if isinstance(value, torch.Tensor | np.ndarray | np.generic):
+        kind = (
+            "tensor"
+            if isinstance(value, torch.Tensor)
+            else "array"
+            if isinstance(value, np.ndarray)
+            else "scalar"
+        )
+        array = (
+            value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+        )
+        if array.dtype.kind in "OT":
+            return ["objects", [array.shape, each(array.flat)]]
+        arrays.append(array)
+        return [kind, len(arrays) - 1]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    name = type(value).__name__
+    if STORABLE.get(name) is type(value) and (
+        hasattr(value, "_fields") or dataclasses.is_dataclass(value)
+    ):
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        return ["record", [name, encode({field: getattr(value, field) for field in names}, arrays)]]
+    if isinstance(value, Mapping):
+        return ["dict", [each(value.keys()), each(value.values())]]
+    if isinstance(value, list | tuple | deque):
+        return ["tuple" if isinstance(value, tuple) else "list", each(value)]
+    if hasattr(value, "calendar"):
+        return [
+            "cftime",
+            [value.calendar, value.has_year_zero, [getattr(value, f) for f in _DATE_FIELDS]],
+        ]
+    raise NotStorable(f"A {name} cannot be saved.")
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if not isinstance(node, list):
+        return node
+    kind, content = node
+
+    def each(items: Any) -> list[Any]:
+        return [_decode(item, archive) for item in items]
+
+    if kind in ("tensor", "array", "scalar"):
+        with archive.open(f"{int(content)}.npy") as entry:
+            array = np.lib.format.read_array(entry, allow_pickle=False)
+            entry.read()  # the checksum is verified at the end
+        return (
+            torch.from_numpy(array) if kind == "tensor" else array if kind == "array" else array[()]
+        )
+    if kind == "objects":
+        return np.array(each(content[1]), dtype=object).reshape(content[0])
+    if kind == "record":
+        return STORABLE[content[0]](**_decode(content[1], archive))
+    if kind == "dict":
+        return dict(zip(*map(each, content), strict=True))
+    if kind == "cftime":
+        from xarray.coding.cftime_offsets import get_date_type
+
+        return get_date_type(content[0])(*content[2], has_year_zero=content[1])
+    return {"tuple": tuple, "list": list}[kind](each(content))

@@ -1,0 +1,120 @@
+"""Denoisers: estimates of ``E[x | z]`` for ``z = x + sigma e``, with e standard normal.
+
+The noise level may differ between entries. Shapes are ``z: (groups, samples, *frame)`` and
+``sigma: (groups, *frame)``, so that the samples of a group share what depends on the level alone.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+
+
+class Baseline(Protocol):
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of x given z, and its standard deviation, shaped like ``sigma``."""
+
+
+class GaussianDenoiser(nn.Module):
+    """Exact for N(mean, P): ``z - S (P + S)^-1 (z - mean)``, with ``S = diag(sigma^2)``."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("covariance", covariance)
+
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        # Single precision cannot hold a small noise beside a nearly singular covariance.
+        device = "cpu" if z.is_mps else z.device
+        noise = sigma.flatten(1).to(device).double().square()
+        # Along a regular record most windows share their pattern of levels, and so their solve.
+        noise, pattern = _distinct_rows(noise)
+        total = self.covariance.to(device).double() + noise.diag_embed()
+        total.diagonal(dim1=1, dim2=2).add_(1e-5)
+        identity = torch.ones_like(noise).diag_embed()
+        kept = identity - torch.linalg.solve(total, noise.diag_embed())
+        std = (noise * kept.diagonal(dim1=1, dim2=2)).clamp(min=1e-12).sqrt()[pattern].to(z)
+        shift = (z - self.mean).flatten(2) @ kept.to(z)[pattern.to(z.device)]
+        return self.mean + shift.view_as(z), std.view_as(sigma)
+
+    def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
+        return self.moments(z, sigma)[0]
+
+
+def _distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    weights = torch.arange(2, rows.shape[1] + 2, device=rows.device).to(rows).log()
+    keys, pattern = (rows.log() * weights).sum(1).unique(return_inverse=True)
+    return rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, pattern, rows), pattern
+
+
+class WhiteDenoiser(nn.Module):
+    """Exact for independent standard normals."""
+
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        total = 1 + sigma.square()
+        return z / total[:, None], sigma * total.rsqrt()
+
+
+class NetworkDenoiser(nn.Module):
+    """A Gaussian denoiser, plus a network's correction in units of that denoiser's own error.
+
+    An untrained network, whose output is zero, is thus already exact for Gaussian data.
+    """
+
+    def __init__(self, baseline: Baseline, network: nn.Module) -> None:
+        super().__init__()
+        self.baseline, self.network = baseline, network
+
+    def with_scale(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        mean, std = self.baseline.moments(z, sigma)
+        level = std.clamp(min=1e-3).log().div(2).add(1)[:, None].expand_as(z)
+        correction = self.network(mean.flatten(0, 1), level.flatten(0, 1))
+        if correction.shape != mean.flatten(0, 1).shape:
+            raise ValueError(
+                f"The network returned shape {tuple(correction.shape)}, but must return that of "
+                f"its input, {tuple(mean.flatten(0, 1).shape)}."
+            )
+        return mean.addcmul(std[:, None], correction.view_as(z)), std[:, None]
+
+    def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
+        return self.with_scale(z, sigma)[0]
+
+
+def over_windows(denoiser: Denoiser, window: int, max_batch: int) -> Denoiser:
+    """Denoise trajectories, ``z: (samples, times, size)`` and ``sigma: (times, size)``.
+
+    Each time takes the centre of its window, and the ends take the end windows (Rozet and Louppe
+    2023). The denoiser sees about ``max_batch`` windows at once, also for gradients.
+    """
+    before = window // 2
+
+    def denoise(z: Tensor, sigma: Tensor) -> Tensor:
+        n_windows, step = len(sigma) - window + 1, max(max_batch // len(z), 1)
+        pieces = []
+        # Cut once: the gradient of each slice of z would be as large as z itself.
+        parts = z.unfold(1, window, 1).permute(1, 0, 3, 2).split(step)
+        for start, part in zip(range(0, n_windows, step), parts, strict=True):
+            levels = sigma[start : start + step + window - 1].unfold(0, window, 1).mT
+            if z.requires_grad and n_windows > step:
+                out = checkpoint(
+                    denoiser,
+                    part.contiguous(),
+                    levels,
+                    use_reentrant=False,
+                    preserve_rng_state=False,
+                )
+            else:
+                out = denoiser(part.contiguous(), levels)
+            if start == 0:
+                pieces.append(out[0, :, :before])
+            pieces.append(out[:, :, before].transpose(0, 1).clone())
+        return torch.cat([*pieces, out[-1, :, before + 1 :]], 1)
+
+    return denoise

@@ -1,0 +1,1 @@
+"""Estimators of whole trajectories. Import them from ``skda``."""

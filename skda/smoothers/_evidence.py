@@ -1,0 +1,69 @@
+"""The observations along a trajectory, in the standardized coordinates of a prior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from skda.model._direct_readings import find_direct
+from skda.model._observation import Observation, Reading
+from skda.model._system import System
+
+
+class Evidence:
+    """Direct readings become ``precision`` and ``pull``; the rest stay behind ``residuals``."""
+
+    def __init__(
+        self,
+        system: System,
+        by_frame: Mapping[int, Observation],
+        n_frames: int,
+        mean: Tensor,
+        std: Tensor,
+        merge: bool,
+    ) -> None:
+        self._system, self._mean, self._std = system, mean, std
+        self.precision = mean.new_zeros(n_frames, len(mean))
+        self.pull = torch.zeros_like(self.precision)
+        self.others: dict[int, Observation] = {}
+        size = system.grid.size
+        direct = {}
+        for frame, observation in by_frame.items():
+            left = []
+            for reading in observation.readings:
+                sensor = reading.sensor
+                if sensor.name not in direct:
+                    steady = merge and not (sensor.operator and sensor.operator.reads_time)
+                    found = steady and find_direct(
+                        system, sensor, observation.context, mean[:size], std[:size]
+                    )
+                    direct[sensor.name] = found or None
+                line = direct[sensor.name]
+                if line is None or reading.decorrelation is not None:
+                    left.append(reading)
+                else:
+                    self._merge(frame, reading, *line)
+            if left:
+                typical = replace(
+                    observation, readings=tuple(left), context=system.typical(observation.context)
+                )
+                self.others[frame] = typical.as_gaussian(mean[:size], std[:size])
+
+    def _merge(
+        self, frame: int, reading: Reading, cell: Tensor, slope: Tensor, offset: Tensor
+    ) -> None:
+        cell, slope = reading.select(cell[None])[0], reading.whiten(reading.select(slope[None]))[0]
+        self.precision[frame].index_add_(0, cell, slope.square())
+        self.pull[frame].index_add_(0, cell, slope * reading.residuals(offset[None])[0])
+
+    def residuals(self, paths: Tensor) -> Tensor:
+        size, unknowns = self._system.grid.size, self._system.unknowns
+        frames = (self._mean + self._std * paths[:, list(self.others)]).unbind(1)
+        parts = [
+            observation.with_members(
+                unknowns.named(frame[:, size:].clamp(unknowns.low, unknowns.high))
+            ).residuals(frame[:, :size], strict=False)
+            for frame, observation in zip(frames, self.others.values(), strict=True)
+        ]
+        return torch.cat(parts, 1)

@@ -1,0 +1,400 @@
+"""Score-based data assimilation: whole trajectories from a learnt prior over windows."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from skda._random import RandomState, make_generator
+from skda._warnings import FilterWarning
+from skda.analysis._predictive import predict_independently, predict_jointly
+from skda.data._reader import Block, Step
+from skda.data._record import Record
+from skda.data._results import Row, trajectories_to_dataset
+from skda.data._timeline import Timeline
+from skda.diffusion._denoisers import over_windows
+from skda.filters._arguments import check_choice, check_integer, check_positive
+from skda.filters._estimator import Belief, Estimator, Position
+from skda.filters._parameters import ParameterEstimator
+from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
+from skda.model._observation import Observation
+from skda.model._priors import parameter_labels
+from skda.model._state_space import StateSpaceModel
+from skda.model._system import System
+from skda.smoothers._evidence import Evidence
+from skda.smoothers._frames import (
+    count_frames,
+    first_frame_evidence,
+    frame_spacing,
+    require_fitting_prior,
+)
+from skda.smoothers._prior import TrajectoryPrior, require_stationary
+from skda.smoothers._sampling import DEFAULT_STEPS, Sampler
+
+_DEFAULT_WINDOW = 9
+_ENTRIES_PER_BATCH = 500_000
+# How tightly, in standard deviations of the climate, a sample is tied to its own past.
+_TIE = 0.01
+_MAX_MISFIT = 25.0
+
+
+class ScoreBasedDA(Estimator):
+    """The smoother of Rozet and Louppe (2023): it samples whole trajectories given all the data.
+
+    A :class:`TrajectoryPrior` stands in for the dynamics, which need not be differentiable; the
+    sensors must be. States lie ``dt`` apart, and data may come at any of them. ``analysis_`` holds
+    smoothed states, and ``partial_fit`` samples the last ``lag`` of them again.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    window : int, optional
+        Of the prior that ``fit`` trains; by default 9. The record's length gives the
+        whole-trajectory form. A given prior brings its own.
+    prior : TrajectoryPrior, optional
+        A trained prior is used as it is. An untrained one gives the settings for training.
+    n_members : int, default=32
+        The number of trajectories.
+    method : {"adaptive", "published"}, default="adaptive"
+        ``"adaptive"`` conditions exactly on readings of single variables, and on any other sensor
+        by moment matching. ``"published"`` is the paper's guidance and predictor-corrector sampler.
+    n_steps : int, optional
+        Noise levels: by default 256.
+    n_corrections : int, default=4
+        For ``"published"``: Langevin corrections after each step.
+    correction_size : float, optional
+        The Langevin step, in units of the noise variance: by default 0.7, or 0.25 if published.
+    lag : int, optional
+        How many states ``partial_fit`` revises. By default, three windows.
+    max_history : int, optional
+        How many of the latest times ``analysis_`` keeps. By default, all.
+    random_state : int, RandomState or Generator, optional
+    device : str or torch.device, default="cpu"
+    dtype : {"float32", "float64"}, default="float32"
+    verbose : bool, default=False
+
+    Examples
+    --------
+    >>> import numpy as np, skda
+    >>> model = skda.systems.double_well()
+    >>> data = model.simulate(0.1 * np.arange(1, 21), random_state=0)
+    >>> prior = skda.TrajectoryPrior(3, n_trajectories=256, n_train_steps=50)
+    >>> est = skda.ScoreBasedDA(model, prior=prior, n_steps=32, random_state=0).fit(data)
+    >>> est.trajectories_["state"].shape
+    (32, 20, 1)
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        window: int | None = None,
+        prior: TrajectoryPrior | None = None,
+        *,
+        n_members: int = 32,
+        method: str = "adaptive",
+        n_steps: int | None = None,
+        n_corrections: int = 4,
+        correction_size: float | None = None,
+        lag: int | None = None,
+        max_history: int | None = None,
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float32",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.window = window
+        self.prior = prior
+        self.n_members = n_members
+        self.method = method
+        self.n_steps = n_steps
+        self.n_corrections = n_corrections
+        self.correction_size = correction_size
+        self.lag = lag
+        self.max_history = max_history
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    @property
+    def prior_(self) -> TrajectoryPrior:
+        """The trained prior."""
+        check_is_fitted(self)
+        return self._position.learnt
+
+    @property
+    def trajectories_(self) -> xr.Dataset:
+        """The draws over ``sample`` and ``time``, at the times that the last call sampled."""
+        check_is_fitted(self)
+        position, size = self._position, self._grid.size
+        paths = (
+            position.belief["paths"][:, [kept["frame"] for kept in position.recent]].cpu().numpy()
+        )
+        labels, names = (
+            [kept["label"] for kept in position.recent],
+            parameter_labels(self._parameter_shapes),
+        )
+        return trajectories_to_dataset(
+            paths[..., :size], paths[..., size:], labels, self._grid, names
+        )
+
+    @property
+    def ensemble_(self) -> xr.DataArray:
+        """The trajectories' last states, over ``member``."""
+        check_is_fitted(self)
+        return self._label_states(
+            self._position.belief["paths"][:, -1, : self._grid.size], "member"
+        )
+
+    @property
+    def log_likelihood_(self) -> float:
+        """Not estimated by a smoother; ``score`` gives the predictive density."""
+        raise AttributeError(f"{type(self).__name__} does not estimate log_likelihood_. Use score.")
+
+    def _check(self, system: System) -> None:
+        require_known_parameters(system, self, "SelfOrganizingSDA")
+        self._check_sampler(system)
+
+    def _check_sampler(self, system: System) -> None:
+        check_integer("window", self.window, 1, [None])
+        check_integer("n_members", self.n_members, 2)
+        check_choice("method", self.method, list(DEFAULT_STEPS))
+        check_integer("n_steps", self.n_steps, 2, [None])
+        check_integer("n_corrections", self.n_corrections, 0)
+        check_positive("correction_size", self.correction_size, [None])
+        check_integer("lag", self.lag, 1, [None])
+        require_differentiable_sensors(system, type(self).__name__)
+        require_stationary(system)
+        if self.prior is not None and not isinstance(self.prior, TrajectoryPrior):
+            raise TypeError(f"prior must be a skda.TrajectoryPrior or None, not {self.prior!r}.")
+        if self.prior is not None and self.window not in (None, self.prior.window):
+            raise ValueError(
+                f"window={self.window} differs from the prior's, {self.prior.window}. Leave it out."
+            )
+
+    def _start(self, system: System, record: Record, seed: int, learnt: Any = None) -> Position:
+        timeline = Timeline.start(system, record)
+        prior = learnt or self._trained_prior(system, Block(system, record, timeline, {}), seed)
+        require_fitting_prior(system, prior._learnt)
+        generator = make_generator(seed, "smoother", system.like.device)
+        return Position({}, generator.get_state(), timeline, learnt=prior)
+
+    def _trained_prior(self, system: System, block: Block, seed: int) -> TrajectoryPrior:
+        if self.prior is not None and self.prior.__sklearn_is_fitted__():
+            return self.prior.__sklearn_clone__()
+        shared = {"device": self.device, "dtype": self.dtype, "verbose": self.verbose}
+        prior = TrajectoryPrior(self.window or _DEFAULT_WINDOW, **shared)
+        prior = prior if self.prior is None else self.prior.__sklearn_clone__()
+        steps = list(block)
+        prior.dt = prior.dt or frame_spacing(system, steps)
+        n_frames = 1 + sum(count_frames(system, step, prior.dt) for step in steps)
+        if prior.length is None and n_frames - prior.window in (0, 1):
+            prior.length = n_frames
+        prior.length = prior.length or max(4 * prior.window, min(n_frames, 256))
+        prior.random_state = seed if prior.random_state is None else prior.random_state
+        return prior._fit(system)
+
+    @torch.no_grad()
+    def _assimilate(
+        self,
+        system: System,
+        record: Record,
+        position: Position,
+        emit: Callable[[Row], None] | None = None,
+    ) -> Position:
+        block = Block(system, record, position.timeline, position.layouts)
+        steps = list(block)
+        position = self._extend(system, position, steps)
+        rows = _summarize(system, position)
+        if emit:
+            for row in rows[-len(steps) :]:
+                emit(row)
+        revised = tuple(rows[: -len(steps)])
+        return replace(
+            position, timeline=block.timeline, layouts=block.layouts, last=rows[-1], revised=revised
+        )
+
+    def _extend(self, system: System, position: Position, steps: list[Step]) -> Position:
+        """Sample the new times, together with the lag before them."""
+        prior, size = position.learnt, system.grid.size
+        learnt, past = prior._learnt, position.belief.get("paths")
+        window = len(learnt.window_mean)
+        last = 0 if past is None else past.shape[1] - 1
+        dropped = max(last - (self.lag or 3 * window), 0)
+        frame, recent = (
+            last - dropped,
+            [
+                {**kept, "frame": kept["frame"] - dropped}
+                for kept in position.recent
+                if kept["frame"] - dropped > 0 or not dropped
+            ],
+        )
+        spacing = learnt.dt or (learnt.seconds and system.clock.in_units(learnt.seconds))
+        for step in steps:
+            frame += count_frames(system, step, spacing)
+            recent.append(
+                {"frame": frame, "label": step.label, "observation": step.observation.detached()}
+            )
+        by_frame = {
+            kept["frame"]: Observation.attached(kept["observation"], system.sensors)
+            for kept in recent
+        }
+        mean, std = learnt.mean.to(system.like), learnt.std.to(system.like)
+        evidence = Evidence(
+            system, by_frame, max(frame + 1, window), mean, std, self.method != "published"
+        )
+        anchored = bool(dropped) or "anchored" in position.belief
+        if anchored:
+            assert past is not None
+            own = past[torch.arange(self.n_members, device=past.device) % len(past), dropped]
+            precision, pull = (
+                torch.full_like(std[:size], _TIE**-2),
+                _TIE**-2 * ((own - mean) / std)[:, :size],
+            )
+        else:
+            precision, pull = first_frame_evidence(system, learnt)
+        evidence.precision[0, :size] += precision
+        pulls = evidence.pull.repeat(self.n_members, 1, 1)
+        pulls[:, 0, :size] += pull
+        generator = torch.Generator(system.like.device)
+        generator.set_state(position.random_state)
+        denoiser = over_windows(
+            prior._denoiser(system.like), window, _ENTRIES_PER_BATCH // (window * len(mean))
+        )
+        sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
+        paths = (
+            mean
+            + std
+            * sampler.draw(denoiser, evidence, pulls, self.n_members, generator)[:, : frame + 1]
+        )
+        if not paths.isfinite().all():
+            raise FloatingPointError(
+                "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
+                "and check that the sensors are defined for every state."
+            )
+        values, unknowns = paths[..., size:], system.unknowns
+        values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
+        paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
+        belief = {"paths": paths, **({"anchored": paths.new_ones(())} if anchored else {})}
+        return replace(
+            position, belief=belief, recent=tuple(recent), random_state=generator.get_state()
+        )
+
+    @torch.no_grad()
+    def _predictive_density(
+        self, system: System, record: Record, start: Position
+    ) -> tuple[float, int]:
+        """Each observed time is forecast from those before it, at the cost of one sampling."""
+        total, count, waiting = 0.0, 0, list[Step]()
+        for step in Block(system, record, start.timeline, start.layouts):
+            if step.observation.size:
+                blind = replace(step, observation=replace(step.observation, readings=()))
+                ahead = self._extend(system, start, [*waiting, blind])
+                total += _log_density(system, step.observation, ahead.belief["paths"][:, -1])
+                count += step.observation.size
+                told = {**ahead.recent[-1], "observation": step.observation.detached()}
+                start, waiting = replace(ahead, recent=(*ahead.recent[:-1], told)), []
+            else:
+                waiting.append(step)
+        return total, count
+
+    def _saved_state(self) -> dict[str, Any]:
+        return {**super()._saved_state(), "prior": self.prior_._learnt}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        prior = (
+            self.prior.__sklearn_clone__()
+            if self.prior
+            else TrajectoryPrior(len(state["prior"].window_mean))
+        )
+        prior._restore(state["prior"])
+        self._position = replace(self._position, learnt=prior)
+
+    def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
+        return self._last_frames(belief, n, generator)[:, : self._grid.size]
+
+    def _last_frames(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
+        frames = belief["paths"][:, -1]
+        order = torch.randperm(len(frames), generator=generator, device=frames.device)
+        return frames[order[torch.arange(n, device=frames.device) % len(frames)]]
+
+
+class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
+    """:class:`ScoreBasedDA` with the unknown parameters carried in the state.
+
+    A constant parameter is averaged along each trajectory; a :class:`RandomWalk` is not. After
+    ``partial_fit``, the parameters rest on the last ``lag`` states alone. The arguments are those
+    of :class:`ScoreBasedDA`.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats as st, skda
+    >>> model = skda.systems.fitzhugh_nagumo(a=st.uniform(0, 1))
+    >>> data = model.simulate(0.4 * np.arange(1, 21), random_state=0)
+    >>> prior = skda.TrajectoryPrior(5, n_trajectories=256, n_train_steps=50)
+    >>> est = skda.SelfOrganizingSDA(model, prior=prior, n_steps=32, random_state=0).fit(data)
+    >>> 0 < est.params_["a"] < 1
+    True
+    """
+
+    def _check(self, system: System) -> None:
+        if not system.unknowns.size:
+            raise ValueError(
+                "SelfOrganizingSDA estimates parameters, but the model has no unknown one. Give a "
+                "parameter a prior, or use ScoreBasedDA."
+            )
+        self._check_sampler(system)
+
+    def _draw_parameters(
+        self, system: System, belief: Belief, n: int, generator: torch.Generator
+    ) -> Tensor:
+        return self._last_frames(belief, n, generator)[:, system.grid.size :]
+
+
+def _summarize(system: System, position: Position) -> list[Row]:
+    paths, size = position.belief["paths"], system.grid.size
+    mean, std = paths.mean(0).cpu().numpy(), paths.std(0).cpu().numpy()
+    rows = []
+    for kept in position.recent:
+        observation, k = Observation.attached(kept["observation"], system.sensors), kept["frame"]
+        diagnostics = {"n_observed": observation.size, "misfit": np.nan}
+        if observation.size and observation.is_gaussian:
+            seen = observation.with_members(system.unknowns.named(paths[:, k, size:]))
+            diagnostics["misfit"] = float(seen.residuals(paths[:, k, :size]).square().mean())
+        rows.append(
+            Row(
+                kept["label"],
+                mean[k, :size],
+                std[k, :size],
+                mean[k, size:],
+                std[k, size:],
+                diagnostics,
+            )
+        )
+    misfits = [row.diagnostics["misfit"] for row in rows if row.diagnostics["misfit"] > _MAX_MISFIT]
+    if len(misfits) > sum(row.diagnostics["n_observed"] > 0 for row in rows) / 4:
+        warnings.warn(
+            f"The trajectories miss the data by far at {len(misfits)} times; see the variable "
+            "'misfit' of analysis_. The data may lie outside what the prior was trained on. Train "
+            "it longer or on more varied runs, or raise n_steps.",
+            FilterWarning,
+            stacklevel=2,
+        )
+    return rows
+
+
+def _log_density(system: System, observation: Observation, frames: Tensor) -> float:
+    states, values = frames.split([system.grid.size, system.unknowns.size], 1)
+    observation = observation.with_members(system.unknowns.named(values))
+    if not observation.is_gaussian:
+        return float(observation.log_prob(states).logsumexp(0)) - float(np.log(len(states)))
+    predict = predict_jointly if 4 * observation.size <= len(states) else predict_independently
+    return predict(observation.residuals(states)).log_density - observation.log_norm

@@ -1,0 +1,1 @@
+"""Networks, and training them with Lightning. Private."""

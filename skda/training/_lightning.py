@@ -1,0 +1,157 @@
+"""Denoising score matching: the one LightningModule, and a Trainer that keeps quiet."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
+from torch import Tensor
+
+from skda._random import make_generator, normal
+from skda.diffusion._denoisers import NetworkDenoiser
+from skda.training._settings import Batches, Training
+
+_STEPS_PER_EPOCH = 250
+_VALIDATION_BATCHES = 8
+_WARM_UP = 0.03
+
+
+class ScoreMatching(pl.LightningModule):
+    """Minimizes ``|D(x + sigma e) - x|^2``, in units of the Gaussian denoiser's error.
+
+    A loss of one is thus what the untrained network gets.
+    """
+
+    def __init__(self, denoiser: NetworkDenoiser, learning_rate: float, n_steps: int) -> None:
+        super().__init__()
+        self.denoiser, self.learning_rate, self.n_steps = denoiser, learning_rate, n_steps
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> Tensor:
+        loss = self._loss(*batch)
+        if not loss.isfinite():
+            raise FloatingPointError(
+                f"The training loss became non-finite at step {self.global_step}. Lower "
+                "learning_rate, or check the network."
+            )
+        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> None:
+        self.log("val_loss", self._loss(*batch), prog_bar=True, batch_size=1, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.98), fused=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _rate(self, step: int) -> float:
+        done = (step + 1) / (self.n_steps + 1)
+        return max(min(done / _WARM_UP, 1 - done), 0)
+
+    def _loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
+        estimate, scale = self.denoiser.with_scale(clean.addcmul(sigma[:, None], noise), sigma)
+        return ((estimate - clean) / scale).square().mean()
+
+
+class _Epochs:
+    """Batches that depend on the seed, the epoch and the rank alone, so a resumed run is exact."""
+
+    def __init__(
+        self, batches: Batches, length: int, seed: int, module: ScoreMatching, fixed: bool
+    ) -> None:
+        self._batches, self._length, self._seed = batches, length, seed
+        self._module, self._fixed = module, fixed
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        epoch = "validation" if self._fixed else self._module.global_step // self._length
+        purpose = f"batches {epoch} {self._module.global_rank}"
+        generator = make_generator(self._seed, purpose, torch.device("cpu"))
+        for clean, sigma in self._batches(self._length, generator):
+            yield clean, sigma, normal(clean.shape, clean, generator)
+
+
+class _Checkpoint(pl.Callback):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        partial = self._path.with_suffix(".partial")
+        trainer.save_checkpoint(partial, weights_only=False)
+        if trainer.is_global_zero:
+            partial.replace(self._path)
+
+
+def train(denoiser: NetworkDenoiser, training: Training) -> float:
+    """Train in place, and return the last validation loss, or NaN if there is no validation."""
+    like = next(denoiser.parameters())
+    device, n_epochs = like.device, math.ceil(training.n_steps / _STEPS_PER_EPOCH)
+    length = math.ceil(training.n_steps / n_epochs)
+    module = ScoreMatching(
+        denoiser.train().requires_grad_(), training.learning_rate, n_epochs * length
+    )
+    given = dict(training.trainer_kwargs or {})
+    callbacks = given.pop("callbacks", None) or []
+    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    resume = training.checkpoint if training.checkpoint and training.checkpoint.exists() else None
+    if training.checkpoint:
+        training.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+        callbacks.append(_Checkpoint(training.checkpoint))
+    defaults: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "precision": "64-true" if like.dtype == torch.float64 else "32-true",
+        "max_epochs": n_epochs,
+        "gradient_clip_val": None,
+        "logger": False,
+        "enable_checkpointing": any(isinstance(c, pl.callbacks.Checkpoint) for c in callbacks),
+        "enable_progress_bar": training.verbose,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "limit_val_batches": 1.0 if training.validation else 0,
+    }
+    checks = training.validation and _Epochs(
+        training.validation, _VALIDATION_BATCHES, training.seed, module, True
+    )
+    with _quiet(), torch.enable_grad():
+        trainer = pl.Trainer(**defaults | given, callbacks=callbacks)
+        try:
+            trainer.fit(
+                module,
+                _Epochs(training.batches, length, training.seed, module, False),
+                checks,
+                ckpt_path=resume,
+            )
+        except SystemExit:
+            if trainer.interrupted:  # Lightning answers Ctrl-C by leaving the interpreter
+                raise KeyboardInterrupt from None
+            raise
+        if checks and "val_loss" not in trainer.callback_metrics:  # resumed from a finished run
+            trainer.validate(module, checks, verbose=False)
+    denoiser.to(device).eval().requires_grad_(False)
+    return float(trainer.callback_metrics.get("val_loss", math.nan))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,42 @@
+"""The default networks. Each maps ``(x, level)``, both ``(batch, window, size)``, to that shape."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+
+class GatedMLP(nn.Module):
+    """A residual network whose gates multiply, as the terms of most dynamics do."""
+
+    def __init__(self, size: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(2 * size, width)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(depth))
+        self.ups = nn.ModuleList(nn.Linear(width, 2 * width) for _ in range(depth))
+        self.downs = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.last = nn.Linear(width, size)
+
+    def forward(self, x: Tensor, level: Tensor) -> Tensor:
+        hidden = self.first(torch.cat([x.flatten(1), level.flatten(1)], 1))
+        for norm, up, down in zip(self.norms, self.ups, self.downs, strict=True):
+            gate, value = up(norm(hidden)).chunk(2, 1)
+            hidden = hidden + down(silu(gate) * value)
+        return self.last(hidden).view_as(x)
+
+
+def seeded(build: Callable[[], nn.Module], like: Tensor, generator: torch.Generator) -> nn.Module:
+    """Build a network without the global generator. Its layer ``last`` starts at zero."""
+    with torch.device("meta"):
+        network = build()
+    network = network.to_empty(device=like.device).to(like.dtype)
+    with torch.no_grad():
+        for name, weight in network.named_parameters():
+            if weight.ndim > 1 and not name.startswith("last."):
+                bound = 1 / math.sqrt(weight[0].numel())
+                weight.uniform_(-bound, bound, generator=generator)
+            else:
+                weight.fill_(name.endswith("weight") and not name.startswith("last."))
+    return network

@@ -1,0 +1,35 @@
+"""What a training run needs, without importing Lightning."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Clean examples, (groups, samples, *frame), and the noise level of each group, (groups, *frame).
+Batch = tuple[Tensor, Tensor]
+Batches = Callable[[int, torch.Generator], Iterator[Batch]]
+
+
+@dataclass(frozen=True)
+class Training:
+    """``batches(n, generator)`` yields n batches. ``checkpoint`` is resumed from if it exists."""
+
+    batches: Batches
+    n_steps: int
+    learning_rate: float
+    seed: int
+    validation: Batches | None = None
+    trainer_kwargs: Mapping[str, Any] | None = None
+    checkpoint: Path | None = None
+    verbose: bool = False
+
+
+def check_trainer_kwargs(trainer_kwargs: Any) -> None:
+    if trainer_kwargs is not None and not isinstance(trainer_kwargs, Mapping):
+        raise ValueError(
+            f"trainer_kwargs={trainer_kwargs!r} is not valid. Use a dict of arguments for "
+            "pytorch_lightning.Trainer."
+        )
