@@ -28,6 +28,8 @@ from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
 _DEFAULT_ITERATIONS = {"adaptive": 20, "published": 3}
+# What is not linear in the parameters is the same error at every step, not fresh noise.
+_PERSISTENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -265,7 +267,7 @@ def _settle(trial: _Trial, latent: Tensor, step: Step, generator: torch.Generato
         trial.latent[kept] - latent.mean(0), trial.particles[kept]
     )
     mixing = centred_normal((len(trial.members), len(rest)), rest, generator) / len(rest) ** 0.5
-    members = (trial.members + (offset - trial.at_anchor)).addmm_(mixing, rest)
+    members = (trial.members + (offset - trial.at_anchor)).addmm_(mixing, rest, alpha=_PERSISTENCE)
     return {"members": members, "sensitivity": sensitivity}
 
 
