@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: bench demo test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
@@ -11,7 +11,16 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy skda
 	$(BIN)/lint-imports
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+
+bench: .venv/.examples .venv/dapper/.installed .venv/particles/.installed
+	$(BIN)/python examples/benchmarks/speed.py
+
+# The peers need versions that conflict with each other's, so each gets its own environment.
+.venv/%/.installed: examples/benchmarks/peers/%.txt
+	$(PYTHON) -m venv .venv/$*
+	.venv/$*/bin/python -m pip install -q -r $<
+	touch $@
 
 # One stamp for each extra, so that the demo does not install the test tools.
 .venv/.examples .venv/.test: .venv/.%: setup.cfg constraints.txt | $(BIN)/python

@@ -3,8 +3,27 @@
 from functools import partial
 
 import pytest
+import scipy.stats as st
+from sklearn.base import clone
 
 import skda
+
+
+def with_unknown(make):
+    """Give the model a parameter to estimate, on which nothing depends."""
+
+    def build(model, **options):
+        params = {**(model.params or {}), "spare": st.norm()}
+        return make(clone(model).set_params(params=params), **options)
+
+    return build
+
+
+def small_prior():
+    return skda.TrajectoryPrior(
+        2, n_trajectories=200, n_train_steps=2, widths=[8], validation_fraction=0
+    )
+
 
 FILTERS = {
     "kalman": skda.KalmanFilter,
@@ -19,8 +38,24 @@ FILTERS = {
     "regularized": partial(skda.RegularizedParticleFilter, n_particles=300),
     "rao-blackwell": partial(skda.RaoBlackwellizedParticleFilter, n_particles=300),
     "nested": partial(skda.NestedParticleFilter, n_particles=20, n_inner=15),
+    "augmented": with_unknown(partial(skda.AugmentedEnKF, n_members=12)),
+    "united": with_unknown(partial(skda.UnitedFilter, n_members=12, n_particles=16)),
+}
+NEURAL = {"neural": partial(skda.NeuralScoreFilter, n_members=64, n_train_steps=1, n_steps=6)}
+DIRECT = {"direct": with_unknown(partial(skda.DirectFilter, n_particles=32))}
+SMOOTHERS = {
+    "sda": partial(skda.ScoreBasedDA, prior=small_prior(), n_members=8, n_steps=6),
+    "self-organizing": with_unknown(
+        partial(skda.SelfOrganizingSDA, prior=small_prior(), n_members=8, n_steps=6)
+    ),
 }
 
-every_filter = pytest.mark.parametrize(
-    "make", [partial(make, random_state=0) for make in FILTERS.values()], ids=list(FILTERS)
-)
+
+def over(*groups, without=()):
+    makers = {name: make for group in groups for name, make in group.items() if name not in without}
+    seeded = [partial(make, random_state=0) for make in makers.values()]
+    return pytest.mark.parametrize("make", seeded, ids=list(makers))
+
+
+every_filter = over(FILTERS)
+every_estimator = over(FILTERS, NEURAL, DIRECT, SMOOTHERS)

@@ -98,3 +98,10 @@ def ocean():
     data = model.simulate(xr.date_range("2020-01-01", periods=6), random_state=0)
     data["sst"] = data["sst"].where(np.random.default_rng(0).random(data["sst"].shape) < 0.5)
     return model, data
+
+
+def small_run():
+    """The model and the data of the stored checkpoints, which must not change."""
+    values = [[0.1, -0.2], [0.5, 0.1], [0.3, 0.6], [0.9, 0.4], [1.2, 0.7]]
+    y = xr.DataArray(values, {"time": np.arange(5), "component": [0, 1]}, name="y")
+    return random_walk(sensor=skda.Sensor(noise_std=0.2)), y

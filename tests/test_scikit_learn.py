@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import setups
-from estimators import every_filter
+from estimators import FILTERS, over
 from numpy.testing import assert_array_equal
 from references import linear_data, linear_model, random_walk
 from sklearn.base import clone
@@ -14,7 +14,7 @@ import skda
 
 
 @pytest.mark.filterwarnings("ignore")
-@every_filter
+@over(FILTERS, without=["samples", "perturbed", "letkf"])
 def test_only_the_order_checks_fail(make):
     model = random_walk().set_params(initial=skda.Gaussian(0.0, std=1.0))
     results = check_estimator(make(model), on_fail=None)

@@ -100,8 +100,8 @@ def sakov63(seed):
     return Twin(model, model.simulate(0.25 * np.arange(1, 1001), random_state=seed), 64)
 
 
-def million(size, seed):
-    twin = _lorenz96_twin(seed, size, 0.01, *SENSORS["arctan"], cycles=150, burn_in=100)
+def million(size, seed, cycles=150):
+    twin = _lorenz96_twin(seed, size, 0.01, *SENSORS["arctan"], cycles, burn_in=cycles - 50)
     twin.model.set_params(initial=skda.Gaussian(np.zeros(size), std=1.0))
     return twin
 

@@ -7,6 +7,8 @@ from skda._random import centred_normal
 from skda.analysis._jacobian import BatchFunction
 from skda.analysis._localization import Tiles, take_rows
 
+_ENTRIES_PER_BLOCK = 400_000
+
 
 def centre(members: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the anomalies."""
@@ -17,6 +19,25 @@ def centre(members: Tensor) -> tuple[Tensor, Tensor]:
 def variance(anomalies: Tensor) -> Tensor:
     # Several times faster than torch.var along the member axis.
     return anomalies.square().sum(0) / (len(anomalies) - 1)
+
+
+def moments(members: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation, in blocks of cells, so that no second ensemble is made."""
+    whole = torch.compiler.is_compiling() or members.device.type != "cpu"
+    width = members.shape[1] if whole else max(_ENTRIES_PER_BLOCK // len(members), 1)
+    pairs = [
+        (mean, variance(anomalies).sqrt())
+        for mean, anomalies in map(centre, members.split(width, 1))
+    ]
+    return (
+        pairs[0]
+        if len(pairs) == 1
+        else (torch.cat([p[0] for p in pairs]), torch.cat([p[1] for p in pairs]))
+    )
+
+
+def rescale(members: Tensor, old_mean: Tensor, new_mean: Tensor, scale: Tensor) -> Tensor:
+    return (members - old_mean).mul_(scale).add_(new_mean)
 
 
 def covariance_operator(

@@ -65,12 +65,10 @@ class _Chebyshev:
         self._product = product
         self.largest = _largest_eigenvalue(product, like)
         self._top = max(_SAFETY * self.largest, 1e-6)
-        root = math.sqrt(1 + self._top)
-        rate = math.log((root + 1) / (root - 1))
-        self.degree = max(math.ceil(math.log((1 + self._top) / _TOLERANCE) / rate), 2)
+        self.degree = chebyshev_degree(self._top, _TOLERANCE)
 
     def __call__(self, *terms: Term) -> Tensor:
-        coefficients = [self._coefficients(f) for f, _ in terms]
+        coefficients = [chebyshev_coefficients(f, self._top, self.degree) for f, _ in terms]
         # Cell-major storage is what tiled products read and write.
         vectors = [v.T.contiguous().T for _, v in terms]
         current = torch.zeros_like(max(vectors, key=len))
@@ -85,12 +83,19 @@ class _Chebyshev:
             current, previous = following, current
         return current
 
-    def _coefficients(self, f: Callable[[Tensor], Tensor]) -> list[float]:
-        n = 2 * self.degree
-        angles = torch.arange(2 * n, dtype=torch.float64, device="cpu") * (math.pi / n)
-        series = torch.fft.rfft(f(self._top * (1 + angles.cos()) / 2)).real / n
-        series[0] /= 2
-        return series[: self.degree + 1].tolist()
+
+def chebyshev_degree(top: float, tolerance: float) -> int:
+    """Enough for functions like ``1 / (1 + b)`` up to ``top``, relative to their least value."""
+    root = math.sqrt(1 + top)
+    return max(math.ceil(math.log((1 + top) / tolerance) / math.log((root + 1) / (root - 1))), 2)
+
+
+def chebyshev_coefficients(f: Callable[[Tensor], Tensor], top: float, degree: int) -> list[float]:
+    n = 2 * degree
+    angles = torch.arange(2 * n, dtype=torch.float64, device="cpu") * (math.pi / n)
+    series = torch.fft.rfft(f(top * (1 + angles.cos()) / 2)).real / n
+    series[0] /= 2
+    return series[: degree + 1].tolist()
 
 
 def _largest_eigenvalue(product: BatchFunction, like: Tensor) -> float:

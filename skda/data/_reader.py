@@ -41,6 +41,9 @@ class Step:
     def context(self) -> Context:
         return self.observation.context
 
+    def blind(self) -> "Step":
+        return replace(self, observation=replace(self.observation, readings=()))
+
 
 def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
     """What can be said of the data before the model's functions have been called."""

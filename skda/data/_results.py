@@ -8,6 +8,15 @@ import xarray as xr
 
 from skda.model._grid import Grid
 
+_ARRAYS = ("label", "state", "state_std", "params", "params_std")
+
+
+class Outlier(NamedTuple):
+    sensor: str
+    position: int
+    value: float
+    departure: float
+
 
 class Row(NamedTuple):
     """The estimate at one time."""
@@ -18,6 +27,7 @@ class Row(NamedTuple):
     params: np.ndarray
     params_std: np.ndarray
     diagnostics: dict[str, float]
+    outliers: tuple[Outlier, ...] = ()
 
 
 def to_dataset(rows: Iterable[Row], grid: Grid, parameters: Sequence[str]) -> xr.Dataset:
@@ -56,10 +66,13 @@ def trajectories_to_dataset(
 def pack_rows(rows: Iterable[Row]) -> dict[str, Any]:
     """A few large arrays in place of many small ones."""
     rows = list(rows)
-    columns = {name: np.array([getattr(row, name) for row in rows]) for name in Row._fields[:-1]}
+    columns = {name: np.array([getattr(row, name) for row in rows]) for name in _ARRAYS}
     names = rows[0].diagnostics if rows else ()
     return {
         **columns,
+        "outliers": {
+            k: [list(o) for o in row.outliers] for k, row in enumerate(rows) if row.outliers
+        },
         "diagnostics": {n: np.array([row.diagnostics[n] for row in rows]) for n in names},
     }
 
@@ -69,8 +82,9 @@ def unpack_rows(packed: dict[str, Any]) -> list[Row]:
     return [
         Row._make(
             [
-                *(packed[name][k] for name in Row._fields[:-1]),
+                *(packed[name][k] for name in _ARRAYS),
                 {n: v[k] for n, v in diagnostics.items()},
+                tuple(map(Outlier._make, packed["outliers"].get(k, ()))),
             ]
         )
         for k in range(len(packed["label"]))

@@ -1,5 +1,6 @@
 """Labelled data as rows that scikit-learn can split."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -64,3 +65,20 @@ def as_samples(data: Any, time: str | None = None) -> Any:
             "time=...)."
         )
     return Samples(data, str(dim))
+
+
+def time_chunks(X: Any) -> list[Any]:
+    """Dask-backed data as its chunks of time, still lazy; anything else as one piece."""
+    data = X.data if isinstance(X, Samples) else X
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        return [X]
+    arrays = [data.variable] if isinstance(data, xr.DataArray) else list(data.variables.values())
+    lazy = [array for array in arrays if array.chunks]
+    if not lazy:
+        return [X]
+    dim = X.dim if isinstance(X, Samples) else time_dimension(data)
+    sizes = next((array.chunksizes[dim] for array in lazy if dim in array.dims), ())
+    if len(sizes) < 2 or dim not in data.coords:
+        return [X]
+    edges = np.cumsum([0, *filter(None, sizes)])
+    return [Samples(data.isel({dim: slice(*pair)}), str(dim)) for pair in pairwise(edges)]

@@ -37,6 +37,8 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
+    outlier_threshold, executor, compile
+        As for :class:`EnsembleKalmanFilter`.
 
     Examples
     --------
@@ -57,6 +59,9 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         inflation: float | str = "auto",
         parameter_relaxation: float = 0.0,
         rotate: bool = True,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -70,6 +75,9 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         self.inflation = inflation
         self.parameter_relaxation = parameter_relaxation
         self.rotate = rotate
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -107,7 +115,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         observation = system.seen_with(step.observation, before)
         forecast = self._prepare(system, belief, observation)
         joint = torch.cat([forecast.members, before], 1)
-        joint = self._analyse(joint, forecast, observation, generator)
+        joint = self._analyse(system, joint, forecast, observation, generator)
         belief = self._conclude(system, belief, forecast, joint[:, :size])
         belief["latent"] = self._relaxed(before, joint[:, size:])
         return belief, report(forecast.prediction, observation, forecast.radius)

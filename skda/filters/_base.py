@@ -3,10 +3,13 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import torch
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 from tqdm import tqdm
 
@@ -14,13 +17,17 @@ from skda._random import make_generator
 from skda._warnings import FilterWarning
 from skda.data._reader import Block, Step
 from skda.data._record import Record
-from skda.data._results import Row
+from skda.data._results import Outlier, Row
 from skda.data._timeline import Timeline
+from skda.filters._arguments import check_positive
 from skda.filters._estimator import Belief, Diagnostics, Estimator, Position
+from skda.filters._screening import screen
 from skda.model._system import System
 
 _DIVERGED_INNOVATION = 5.0
 _DIVERGED_STEPS = 10
+N_FORESEEN = 512
+_STATE_ENTRIES = ("members", "mean")
 
 
 class BaseFilter(Estimator):
@@ -30,6 +37,19 @@ class BaseFilter(Estimator):
     _idle_diagnostics: ClassVar[Diagnostics] = {"log_likelihood": 0.0, "innovation": np.nan}
     _divergence_advice = "Check the model and its noise levels."
     _keeps_observation = False
+
+    outlier_threshold: float | None
+
+    @property
+    def outliers_(self) -> pd.DataFrame:
+        """The values that the gross-error check set aside, at the times that ``analysis_`` holds.
+
+        ``position`` counts along the sensor's unmasked, flattened output, and ``departure`` is in
+        predicted standard deviations.
+        """
+        check_is_fitted(self)
+        found = [(row.label, *outlier) for row in self._history for outlier in row.outliers]
+        return pd.DataFrame(found, columns=["time", *Outlier._fields])
 
     @abstractmethod
     def _initialize(self, system: System, generator: torch.Generator) -> Belief: ...
@@ -47,6 +67,18 @@ class BaseFilter(Estimator):
     @abstractmethod
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of the state."""
+
+    def _foresee(
+        self,
+        system: System,
+        before: Belief,
+        forecast: Belief,
+        step: Step,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """Draws of the state and the parameters ahead of the data, for the gross-error check."""
+        states = self._draw(forecast, N_FORESEEN, generator)
+        return states, states[:, :0]
 
     def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
         return system.like, system.like
@@ -67,6 +99,7 @@ class BaseFilter(Estimator):
         watch: Callable[[Step, Belief, Belief], None] | None = None,
     ) -> Position:
         """The time loop. ``emit`` gets each estimate; ``watch`` each forecast and analysis."""
+        check_positive("outlier_threshold", self.outlier_threshold, [None])
         block = Block(system, record, position.timeline, position.layouts)
         generator = torch.Generator(system.like.device)
         generator.set_state(position.random_state)
@@ -75,8 +108,13 @@ class BaseFilter(Estimator):
         n_surprises = position.n_surprises
         shown = self.verbose and len(block) > 1
         for step in tqdm(block, type(self).__name__, unit="time") if shown else block:
-            belief = forecast = self._forecast(system, belief, step, generator)
-            diagnostics = {"n_observed": step.observation.size, **self._idle_diagnostics}
+            forecast, step, outliers = self._screened_forecast(system, belief, step, generator)
+            belief = forecast
+            diagnostics = {
+                "n_observed": step.observation.size,
+                "n_outliers": len(outliers),
+                **self._idle_diagnostics,
+            }
             if step.observation.size:
                 try:
                     belief, found = self._update(system, forecast, step, generator)
@@ -88,8 +126,15 @@ class BaseFilter(Estimator):
                 diagnostics.update(found)
                 total += found["log_likelihood"]
                 n_observed += step.observation.size
+            if system.bounds is not None:
+                belief = belief | {
+                    k: system.confine(belief[k]) for k in _STATE_ENTRIES if k in belief
+                }
+            if len(outliers) > step.observation.size:  # the check may have locked the data out
+                n_surprises = self._count_surprises(n_surprises, outliers[0].departure ** 2, step)
+            elif step.observation.size:
                 n_surprises = self._count_surprises(n_surprises, diagnostics["innovation"], step)
-            row = self._summarize(system, belief, step, diagnostics)
+            row = self._summarize(system, belief, step, diagnostics)._replace(outliers=outliers)
             if emit:
                 emit(row)
             if watch:
@@ -107,6 +152,25 @@ class BaseFilter(Estimator):
             row,
             recent,
         )
+
+    def _screened_forecast(
+        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+    ) -> tuple[Belief, Step, tuple[Outlier, ...]]:
+        if self.outlier_threshold is None or not step.observation.size:
+            return self._forecast(system, belief, step, generator), step, ()
+        start = generator.get_state()
+        forecast = self._forecast(system, belief, step, generator)
+        # On a copy of the stream, so that a run equals one with its outliers left out.
+        side = torch.Generator(generator.device)
+        side.set_state(generator.get_state())
+        states, values = self._foresee(system, belief, forecast, step, side)
+        seen = step.observation.with_members(system.unknowns.named(values))
+        readings, outliers = screen(seen, states, self.outlier_threshold)
+        if not outliers:
+            return forecast, step, ()
+        step = replace(step, observation=replace(step.observation, readings=readings))
+        generator.set_state(start)  # some filters forecast with an eye on the data
+        return self._forecast(system, belief, step, generator), step, outliers
 
     def _summarize(
         self, system: System, belief: Belief, step: Step, diagnostics: Diagnostics

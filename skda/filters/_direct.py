@@ -11,6 +11,7 @@ from skda._warnings import FilterWarning
 from skda.analysis._parameter_fit import Normal, base_points, refit
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice
+from skda.filters._base import N_FORESEEN
 from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
@@ -50,6 +51,8 @@ class DirectFilter(ParameterFilter):
         a twentieth of the prior's.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
+    outlier_threshold, executor
+        As for :class:`EnsembleKalmanFilter`.
 
     Examples
     --------
@@ -74,6 +77,8 @@ class DirectFilter(ParameterFilter):
         n_particles: int = 1000,
         method: str = "adaptive",
         jitter: Any = None,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -84,6 +89,8 @@ class DirectFilter(ParameterFilter):
         self.n_particles = n_particles
         self.method = method
         self.jitter = jitter
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -163,6 +170,18 @@ class DirectFilter(ParameterFilter):
                 updated["warned"] = torch.ones_like(belief["warned"])
                 _warn_of_sensor_noise(step)
         return updated, {"log_likelihood": fit.log_evidence, "innovation": fit.innovation}
+
+    def _foresee(
+        self,
+        system: System,
+        before: Belief,
+        forecast: Belief,
+        step: Step,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        ahead = self._forecast(system, before, step.blind(), generator)
+        values = self._draw_parameters(system, ahead, N_FORESEEN, generator)
+        return self._draw(ahead, N_FORESEEN, generator), values
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
         return belief["mean"], belief["std"]

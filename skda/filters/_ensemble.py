@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import normal
-from skda.analysis._ensemble import centre, variance
+from skda.analysis._ensemble import centre, moments, variance
 from skda.analysis._inflation import relaxation, updated_boost
 from skda.analysis._localization import Tiles
 from skda.analysis._predictive import Prediction
@@ -20,7 +20,7 @@ from skda.data._reader import Step
 from skda.filters._arguments import check_integer, check_positive
 from skda.filters._base import BaseFilter
 from skda.filters._estimator import Belief, Diagnostics
-from skda.filters._requirements import require_finite_forecast
+from skda.filters._requirements import require_finite_forecast, require_room
 from skda.model._observation import Observation
 from skda.model._system import System
 
@@ -73,8 +73,9 @@ class EnsembleFilter(BaseFilter):
         check_positive("inflation", self.inflation, ["auto"])
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
+        require_room(system, self.n_members, "n_members")
         members = system.initial.draw(self.n_members, generator, centred=True)
-        return {"members": members, "boost": members.new_zeros(())}
+        return {"members": system.confine(members), "boost": members.new_zeros(())}
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -86,13 +87,23 @@ class EnsembleFilter(BaseFilter):
         return {**belief, "members": members}
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
-        mean, anomalies = centre(belief["members"])
-        return mean, variance(anomalies).sqrt()
+        return moments(belief["members"])
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
         mean, anomalies = centre(belief["members"])
         weights = normal((n, len(anomalies)), mean, generator) / math.sqrt(len(anomalies) - 1)
         return torch.addmm(mean, weights, anomalies)
+
+    def _foresee(
+        self,
+        system: System,
+        before: Belief,
+        forecast: Belief,
+        step: Step,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        members = self._inflated(forecast["members"])
+        return members, system.unknowns.values(forecast.get("latent", members[:, :0]))
 
     @property
     def _fixed_inflation(self) -> float:

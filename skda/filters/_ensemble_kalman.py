@@ -37,6 +37,13 @@ class EnsembleKalmanFilter(EnsembleFilter):
         each update removes, and less the larger the ensemble.
     rotate : bool, default=True
         Mix the members at random after a square-root update, keeping their mean and covariance.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+    compile : bool, default=False
+        Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -64,6 +71,9 @@ class EnsembleKalmanFilter(EnsembleFilter):
         localization_radius: float | str | None = None,
         inflation: float | str = "auto",
         rotate: bool = True,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -76,6 +86,9 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.rotate = rotate
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -96,12 +109,13 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         forecast = self._prepare(system, belief, step.observation)
-        members = self._analyse(forecast.members, forecast, step.observation, generator)
+        members = self._analyse(system, forecast.members, forecast, step.observation, generator)
         belief = self._conclude(system, belief, forecast, members)
         return belief, report(forecast.prediction, step.observation, forecast.radius)
 
     def _analyse(
         self,
+        system: System,
         members: Tensor,
         forecast: Forecast,
         observation: Observation,
@@ -113,7 +127,6 @@ class EnsembleKalmanFilter(EnsembleFilter):
         if forecast.taper is None:
             members = global_update(members, residuals, perturbations)
         else:
-            members = local_update(
-                members, residuals, perturbations, forecast.taper, observation.cells
-            )
+            halos = system.localizer.halos(forecast.radius, observation.cells)
+            members = local_update(members, residuals, perturbations, halos, system.execution.map)
         return rotate(members, generator) if self.rotate and self.method == "sqrt" else members

@@ -50,6 +50,13 @@ class EnsembleScoreFilter(ScoreFilter):
         For ``"samples"``: how many forecast members enter the score of each new member.
     damping : callable, optional
         For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+    compile : bool, default=False
+        Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -81,6 +88,9 @@ class EnsembleScoreFilter(ScoreFilter):
         shock_recovery: bool = True,
         batch_size: int = 1,
         damping: Callable[[float], float] | None = None,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -96,6 +106,9 @@ class EnsembleScoreFilter(ScoreFilter):
         self.shock_recovery = shock_recovery
         self.batch_size = batch_size
         self.damping = damping
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -123,5 +136,5 @@ class EnsembleScoreFilter(ScoreFilter):
             counts = observation.sum_by_cell(system.like.new_ones(observation.size))
             diagonal = share_of(counts > 0) >= _FULL_COVERAGE
         if diagonal and observation.separable:
-            return self._with_variances(belief, observation)
+            return self._with_variances(system, belief, observation)
         return self._with_covariance(system, belief, observation, generator, diagonal)[:2]

@@ -10,19 +10,21 @@ from typing import Any, Self
 import numpy as np
 import torch
 import xarray as xr
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.data._checkpoint import storable
 from skda.data._reader import expected_of, grid_from_data, with_known_shapes
-from skda.data._record import Expected, Record, read_record
+from skda.data._record import Record, read_record
 from skda.data._results import Row, feature_names, pack_rows, to_dataset, unpack_rows
+from skda.data._samples import time_chunks
 from skda.data._timeline import Timeline
 from skda.data._truth import read_times, read_truth
 from skda.filters._arguments import check_integer, read_device, read_dtype
 from skda.filters._saving import save_estimator
+from skda.model._execution import Execution
 from skda.model._fingerprint import fingerprint
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
@@ -118,9 +120,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._begin(X, one_row=True, keep=self.max_history)
             return self
         system = self._running_system()
-        record = self._read(X, one_row=True)
         rows: deque[Row] = deque(maxlen=self.max_history)
-        position = self._assimilate(system, record, self._position, rows.append)
+        position = self._continue(
+            system, self._pieces(X), self._position, rows.append, one_row=True
+        )
         if self._history.maxlen != self.max_history:
             self._history = deque(self._history, self.max_history)
         for back, row in zip(
@@ -246,6 +249,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         if not isinstance(self.model, StateSpaceModel):
             raise TypeError(f"model must be a skda.StateSpaceModel, not {self.model!r}.")
         grid = initial_grid(self.model.initial)
+        X, *later = self._pieces(X)
         sizes_itself = grid is None
         expected = expected_of(self.model, grid, one_row=one_row, estimator=type(self).__name__)
         if grid is None:
@@ -259,6 +263,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         seed = resolve_seed(self.random_state)
         rows: deque[Row] = deque(maxlen=keep)
         position = self._assimilate(system, record, self._start(system, record, seed), rows.append)
+        position = self._continue(system, later, position, rows.append)
         self.__dict__.update(
             _grid=grid,
             _sizes_itself=sizes_itself,
@@ -315,7 +320,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             storable(cls)
 
     def _bind(self, grid: Grid) -> System:
-        return System(self.model, grid, read_device(self.device), read_dtype(self.dtype))
+        execution = Execution(getattr(self, "executor", None), getattr(self, "compile", False))
+        return System(self.model, grid, read_device(self.device), read_dtype(self.dtype), execution)
 
     def _running_system(self) -> System:
         if not self._bound:
@@ -331,20 +337,36 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._bound = {}
         return self
 
-    def _read(self, X: Any, one_row: bool) -> Record:
-        expected: Expected = expected_of(
-            self.model, self._grid, one_row=one_row, estimator=type(self).__name__
+    def _read(self, system: System, X: Any, position: Position, one_row: bool) -> Record:
+        expected = expected_of(
+            self.model, system.grid, one_row=one_row, estimator=type(self).__name__
         )
-        if self._sizes_itself and not one_row and _is_bare_vector(X):
+        if not one_row and _is_bare_vector(X) and self._sizes_itself:
             return read_record(X, replace(expected, shapes=dict.fromkeys(expected.shapes)))
-        layouts = self._position.layouts
-        return read_record(X, with_known_shapes(expected, self._bound["system"], layouts))
+        return read_record(X, with_known_shapes(expected, system, position.layouts))
+
+    def _pieces(self, X: Any) -> list[Any]:
+        return time_chunks(X)
+
+    def _continue(
+        self,
+        system: System,
+        pieces: list[Any],
+        position: Position,
+        emit: Callable[[Row], None],
+        one_row: bool = False,
+    ) -> Position:
+        for piece in pieces:
+            position = self._assimilate(
+                system, self._read(system, piece, position, one_row), position, emit
+            )
+        return position
 
     def _resume(self, X: Any) -> tuple[System, Record, Position]:
         """Where a run that leaves the estimator alone takes up X."""
         check_is_fitted(self)
         system = self._running_system()
-        record = self._read(X, one_row=False)
+        record = self._read(system, X, self._position, one_row=False)
         if not self._position.timeline.restarts(system, record):
             return system, record, self._position
         start = self._start(system, record, self._seed, self._position.learnt)
@@ -352,7 +374,11 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _replay(self, X: Any) -> list[Row]:
         rows: list[Row] = []
-        self._assimilate(*self._resume(X), rows.append)
+        first, *later = self._pieces(X)
+        system, record, start = self._resume(first)
+        self._continue(
+            system, later, self._assimilate(system, record, start, rows.append), rows.append
+        )
         return rows
 
     def _to_dataset(self, rows: Iterable[Row]) -> xr.Dataset:
@@ -370,14 +396,26 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _label_states(self, states: Tensor, dim: str) -> xr.DataArray:
         assert self._position.last is not None
-        labelled = self._grid.label(states.cpu().numpy().copy(), (dim,))
+        labelled = self._grid.label(
+            self._running_system().confine(states).cpu().numpy().copy(), (dim,)
+        )
         return labelled.assign_coords(time=self._position.last.label).rename("state")
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if self.__sklearn_is_fitted__():
             state.update(_bound={}, _results={})
+        if "executor" in state:  # workers belong to the process that made them
+            state["executor"] = None
         return state
+
+    def __sklearn_clone__(self) -> Self:
+        settings = self.get_params(deep=False)
+        copies = {n: v if n == "executor" else clone(v, safe=False) for n, v in settings.items()}
+        twin = type(self)(**copies)
+        if hasattr(self, "_sklearn_output_config"):
+            twin._sklearn_output_config = dict(self._sklearn_output_config)
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_position" in self.__dict__

@@ -39,6 +39,9 @@ class KalmanFilter(BaseFilter):
     model : StateSpaceModel
     inflation : float, default=1.0
         Multiplies the forecast's standard deviations before each update.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -65,6 +68,7 @@ class KalmanFilter(BaseFilter):
         model: StateSpaceModel,
         *,
         inflation: float = 1.0,
+        outlier_threshold: float | None = None,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -73,6 +77,7 @@ class KalmanFilter(BaseFilter):
     ) -> None:
         self.model = model
         self.inflation = inflation
+        self.outlier_threshold = outlier_threshold
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -119,7 +124,10 @@ class KalmanFilter(BaseFilter):
             )
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        return {"mean": system.initial.mean.clone(), "covariance": system.initial.covariance()}
+        return {
+            "mean": system.confine(system.initial.mean.clone()),
+            "covariance": system.initial.covariance(),
+        }
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator

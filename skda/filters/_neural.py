@@ -66,6 +66,8 @@ class NeuralScoreFilter(EnsembleFilter):
         Arguments of ``pytorch_lightning.Trainer``, for the training at each time.
     localization_radius, inflation, shock_recovery, max_history, random_state, device, verbose
         As for :class:`EnsembleScoreFilter`.
+    outlier_threshold, executor
+        As for :class:`EnsembleScoreFilter`.
     dtype : {"float32", "float64"}, default="float32"
 
     Examples
@@ -99,6 +101,8 @@ class NeuralScoreFilter(EnsembleFilter):
         localization_radius: float | str | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -117,6 +121,8 @@ class NeuralScoreFilter(EnsembleFilter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.shock_recovery = shock_recovery
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
         self.max_history = max_history
         self.random_state = random_state
         self.device = device

@@ -32,6 +32,13 @@ class BootstrapParticleFilter(ParticleFilter):
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
     resample_threshold : float, default=0.5
         Resample when the effective sample size falls below this share of the particles.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+    compile : bool, default=False
+        Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -59,6 +66,9 @@ class BootstrapParticleFilter(ParticleFilter):
         n_particles: int = 1000,
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -69,6 +79,9 @@ class BootstrapParticleFilter(ParticleFilter):
         self.n_particles = n_particles
         self.resampling = resampling
         self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device

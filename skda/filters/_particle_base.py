@@ -18,10 +18,10 @@ from skda.data._reader import Step
 from skda.data._results import trajectories_to_dataset
 from skda.filters._arguments import check_choice, check_integer, check_share
 from skda.filters._backward import count_distinct, draw_trajectories
-from skda.filters._base import BaseFilter
+from skda.filters._base import N_FORESEEN, BaseFilter
 from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import ParameterFilter
-from skda.filters._requirements import require_finite_forecast
+from skda.filters._requirements import require_finite_forecast, require_room
 from skda.model._functions import Context
 from skda.model._observation import Observation
 from skda.model._priors import parameter_labels
@@ -85,11 +85,12 @@ class ParticleFilter(ParameterFilter):
 
     def _check(self, system: System) -> None:
         check_integer("n_particles", self.n_particles, 2)
+        require_room(system, self.n_particles * getattr(self, "n_inner", 1), "n_particles")
         check_choice("resampling", self.resampling, SCHEMES)
         check_share("resample_threshold", self.resample_threshold)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        states = system.initial.draw(self.n_particles, generator)
+        states = system.confine(system.initial.draw(self.n_particles, generator))
         latent = normal((len(states), system.unknowns.size), states, generator)
         return {"states": states, "values": system.unknowns.values(latent), **even_weights(states)}
 
@@ -165,6 +166,17 @@ class ParticleFilter(ParameterFilter):
             )
         flag = weights.new_tensor(collapsed)
         return {**belief, "log_weights": log_weights, "weights": weights, "collapsed": flag}, found
+
+    def _foresee(
+        self,
+        system: System,
+        before: Belief,
+        forecast: Belief,
+        step: Step,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        chosen = resample(forecast["log_weights"].softmax(0), generator, n=N_FORESEEN)
+        return forecast["states"][chosen], forecast["values"][chosen]
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
         return _weighted_moments(belief["states"], belief["weights"])

@@ -53,6 +53,8 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
     n_grid : int, default=100
     resampling, resample_threshold, max_history, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
+    outlier_threshold, executor
+        As for :class:`BootstrapParticleFilter`.
 
     Examples
     --------
@@ -73,6 +75,8 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         n_grid: int = 100,
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -85,6 +89,8 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         self.n_grid = n_grid
         self.resampling = resampling
         self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
         self.max_history = max_history
         self.random_state = random_state
         self.device = device

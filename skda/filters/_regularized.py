@@ -31,6 +31,8 @@ class RegularizedParticleFilter(ParticleFilter):
         parameters alone at every step, reflected at their priors' bounds.
     resampling, resample_threshold, max_history, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
+    outlier_threshold, executor, compile
+        As for :class:`BootstrapParticleFilter`.
 
     Examples
     --------
@@ -50,6 +52,9 @@ class RegularizedParticleFilter(ParticleFilter):
         jitter: Any = "auto",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -61,6 +66,9 @@ class RegularizedParticleFilter(ParticleFilter):
         self.jitter = jitter
         self.resampling = resampling
         self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -81,7 +89,11 @@ class RegularizedParticleFilter(ParticleFilter):
         widens = not system.dynamics.is_noisy and not system.unknowns.size
         moved = kernel_move(cloud, before["log_weights"], after["ancestors"], widens, generator)
         states, latent = moved.split([system.grid.size, system.unknowns.size], 1)
-        return {**after, "states": states.contiguous(), "values": system.unknowns.values(latent)}
+        return {
+            **after,
+            "states": system.confine(states.contiguous()),
+            "values": system.unknowns.values(latent),
+        }
 
     def _propagate(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -110,6 +122,8 @@ class NestedParticleFilter(ParticleFilter):
         As for :class:`RegularizedParticleFilter`, but on the parameters alone.
     resampling, resample_threshold, max_history, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
+    outlier_threshold, executor, compile
+        As for :class:`BootstrapParticleFilter`.
 
     Examples
     --------
@@ -134,6 +148,9 @@ class NestedParticleFilter(ParticleFilter):
         jitter: Any = "auto",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -146,6 +163,9 @@ class NestedParticleFilter(ParticleFilter):
         self.jitter = jitter
         self.resampling = resampling
         self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -153,12 +173,12 @@ class NestedParticleFilter(ParticleFilter):
         self.verbose = verbose
 
     def _check(self, system: System) -> None:
-        super()._check(system)
         check_integer("n_inner", self.n_inner, 1)
+        super()._check(system)
         _check_jitter(self.jitter, system)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        states = system.initial.draw(self.n_particles * self.n_inner, generator)
+        states = system.confine(system.initial.draw(self.n_particles * self.n_inner, generator))
         latent = normal((self.n_particles, system.unknowns.size), states, generator)
         values = system.unknowns.values(latent).repeat_interleave(self.n_inner, 0)
         inner = states.new_tensor(self.n_inner, dtype=torch.long)

@@ -5,6 +5,7 @@ from torch import Tensor
 from skda.data._reader import Step
 from skda.model._system import System
 
+MAX_ENSEMBLE_ENTRIES = 4_000_000_000
 _JOINT_FILTERS = "UnitedFilter, AugmentedEnKF, DirectFilter or a particle filter"
 
 
@@ -34,6 +35,14 @@ def require_differentiable_sensors(system: System, method: str) -> None:
                 f"{method} needs the gradient of sensor {name!r}, which is a black_box. Write the "
                 "sensor with torch, or use EnsembleScoreFilter's default or EnsembleKalmanFilter."
             )
+
+
+def require_room(system: System, n_states: int, setting: str) -> None:
+    if n_states * system.grid.size > MAX_ENSEMBLE_ENTRIES:
+        raise ValueError(
+            f"{setting} asks for {n_states} states of {system.grid.size} variables, past the limit "
+            f"of {MAX_ENSEMBLE_ENTRIES:.0e} numbers. Use fewer, with a localized ensemble filter."
+        )
 
 
 def require_finite_forecast(values: Tensor, step: Step) -> None:

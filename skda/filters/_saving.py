@@ -10,8 +10,8 @@ import torch
 from skda.data._checkpoint import STORABLE, NotStorable, encode, read, write
 from skda.model._fingerprint import differences, fingerprint
 
-# Training is over, or restarts at each time, so a run is the same without these.
-_DISPENSABLE = ("trainer_kwargs", "random_state")
+# A run goes on the same without these.
+_DISPENSABLE = ("trainer_kwargs", "random_state", "executor")
 
 
 def save_estimator(estimator: Any, path: str | PathLike[str], model: dict[str, Any] | None) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from skda._warnings import FilterWarning
 from skda.analysis._diagonal_score import diagonal_update, regress
-from skda.analysis._ensemble import centre, covariance_operator, rotate, variance
+from skda.analysis._ensemble import centre, covariance_operator, moments, rescale, rotate, variance
 from skda.analysis._gaussian_score import Correction, covariance_update
 from skda.analysis._inflation import relaxation
 from skda.analysis._jacobian import BatchFunction
@@ -60,7 +60,7 @@ class ScoreFilter(EnsembleFilter):
         # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
         recovers = self.shock_recovery and observation.is_gaussian
         if not observation.is_gaussian:
-            observation = observation.as_gaussian(*EnsembleFilter._moments(self, belief))
+            observation = observation.as_gaussian(*moments(belief["members"]))
         forecast = self._prepare(system, belief, observation)
         prior = Widened(forecast.members, forecast.anomalies)
         if recovers:
@@ -88,10 +88,11 @@ class ScoreFilter(EnsembleFilter):
         return watch_for_stall(belief, stalled, observation), diagnostics, correct
 
     def _with_variances(
-        self, belief: Belief, observation: Observation
+        self, system: System, belief: Belief, observation: Observation
     ) -> tuple[Belief, Diagnostics]:
-        mean, anomalies = centre(belief["members"])
-        std = variance(anomalies).sqrt_().mul_(self._fixed_inflation)
+        members, fused = belief["members"], system.execution.fused_kernel
+        old_mean, std = fused(moments)(members)
+        mean, std = old_mean, std * self._fixed_inflation
         recovers = self.shock_recovery and observation.is_gaussian
         observation = observation.as_gaussian(mean, std)
         first = fit = regress(mean, std, observation)
@@ -107,8 +108,8 @@ class ScoreFilter(EnsembleFilter):
         boost = belief["boost"]
         if self.inflation == "auto":
             boost = self._learn_boost(belief, first.residual, first.variance)
-            scale = scale * relaxation(scale, len(mean) / len(anomalies), float(boost))
-        members = anomalies.mul_(scale * self._fixed_inflation).add_(mean)
+            scale = scale * relaxation(scale, len(mean) / len(members), float(boost))
+        members = fused(rescale)(members, old_mean, mean, scale * self._fixed_inflation)
         belief = {**belief, "members": members, "boost": boost}
         return watch_for_stall(belief, diagnostics["stalled"], observation), diagnostics
 

@@ -13,6 +13,7 @@ from skda.analysis._ensemble import centre, variance
 from skda.analysis._parameter_fit import Normal, base_points, refit, regress_rows
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice, check_integer
+from skda.filters._base import N_FORESEEN
 from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
@@ -69,6 +70,8 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         As for :class:`EnsembleScoreFilter`.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleScoreFilter`.
+    outlier_threshold, executor, compile
+        As for :class:`EnsembleScoreFilter`.
 
     Examples
     --------
@@ -92,6 +95,9 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         localization_radius: float | str | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -108,6 +114,9 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.shock_recovery = shock_recovery
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -223,6 +232,18 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
             end = updated["members"].mean(0)
             latent = published_update(system, latent, start, end, step, self.jitter, generator)[0]
         return {**updated, "latent": latent}, diagnostics
+
+    def _foresee(
+        self,
+        system: System,
+        before: Belief,
+        forecast: Belief,
+        step: Step,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        ahead = self._forecast(system, before, step.blind(), generator)
+        values = self._draw_parameters(system, ahead, N_FORESEEN, generator)
+        return self._draw(ahead, N_FORESEEN, generator), values
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
         mean, anomalies = centre(belief["members"])

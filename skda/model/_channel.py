@@ -60,7 +60,12 @@ class Channel:
                     f"Station number {station} of {self._data.name} lies off the model's grid, or "
                     f"among masked cells, at time {when}. Drop it, or set its values to NaN."
                 )
-            reading = replace(reading, index=self._indices(cells), shares=self._tensor(shares))
+            reading = replace(
+                reading,
+                index=self._indices(cells),
+                shares=self._tensor(shares),
+                stations=self._indices(np.arange(self.layout.size)[which]),
+            )
         return reading if self.std is None else self._with_noise(reading, row, which, when)
 
     def _with_noise(

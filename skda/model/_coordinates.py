@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from skda.model._field import Coordinate
 
@@ -76,6 +77,38 @@ def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = No
         labels = start + (labels - start) % period
     nearest = np.searchsorted(axis, labels - tolerance).clip(max=len(axis) - 1)
     return np.where(np.abs(axis[nearest] - labels) <= tolerance, order[nearest], -1)
+
+
+def find_rows(
+    columns: list[np.ndarray], among: list[np.ndarray], is_longitude: list[bool]
+) -> np.ndarray:
+    """The position of each row of labels in ``among``, or -1. Text, if any, decides alone."""
+    pairs = list(zip(columns, among, strict=True))
+    if all(
+        a.shape == b.shape and np.array_equal(a, b, equal_nan=is_numeric(a) and is_numeric(b))
+        for a, b in pairs
+    ):
+        return np.arange(len(among[0]))
+    text = [
+        (a, b) for a, b in pairs if not (is_numeric(a) and is_numeric(b)) and pd.Index(b).is_unique
+    ]
+    if text:
+        return find_labels(*text[0])
+
+    def embed(arrays: list[np.ndarray]) -> np.ndarray:
+        axes = [np.zeros(len(arrays[0]))]
+        for values, wraps in zip(arrays, is_longitude, strict=True):
+            if is_numeric(values):
+                angle = np.radians(values.astype(float))
+                axes += (
+                    [np.degrees(np.cos(angle)), np.degrees(np.sin(angle))] if wraps else [values]
+                )
+        return np.nan_to_num(np.stack(axes, 1))
+
+    tree = KDTree(embed(among))
+    distance, nearest = tree.query(embed(columns))
+    spacing = tree.query(tree.data[nearest], 2)[0][:, 1]
+    return np.where(distance <= _LABEL_TOLERANCE * spacing, nearest, -1)
 
 
 def time_dimension(data: xr.Dataset | xr.DataArray, spatial: Collection[str] = ()) -> str | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from skda._random import centred_normal, normal
 from skda.model._clock import same_time
 from skda.model._component import Component
+from skda.model._execution import Execution
 from skda.model._functions import BoundFunction, Context
 from skda.model._geometry import Geometry
 from skda.model._noise import (
@@ -23,6 +24,7 @@ from skda.model._noise import (
 )
 
 MAX_STEPS_PER_GAP = 10_000_000
+_ENTRIES_PER_BLOCK = 300_000
 
 
 class Map(Component):
@@ -117,18 +119,29 @@ class Stage:
 class BoundDynamics:
     """``Map`` or ``SDE`` on batches of flat states."""
 
-    def __init__(self, dynamics: Map | SDE, geometry: Geometry, like: Tensor) -> None:
-        grid = geometry.grid
+    def __init__(
+        self,
+        dynamics: Map | SDE,
+        geometry: Geometry,
+        like: Tensor,
+        execution: Execution,
+        bounds: tuple[Tensor, Tensor] | None,
+    ) -> None:
+        grid, self._bounds = geometry.grid, bounds
         if isinstance(dynamics, Map):
             self.scheme = "map"
-            self.function = BoundFunction(dynamics.step, "The dynamics' step", grid)
+            self.function = BoundFunction(dynamics.step, "The dynamics' step", grid, execution)
         elif isinstance(dynamics, SDE):
             if dynamics.scheme not in ("rk4", "euler"):
                 raise ValueError(f"scheme={dynamics.scheme!r} is unknown. Use 'rk4' or 'euler'.")
             self.scheme = dynamics.scheme
-            self.function = BoundFunction(dynamics.drift, "The dynamics' drift", grid)
+            self.function = BoundFunction(dynamics.drift, "The dynamics' drift", grid, execution)
         else:
             raise TypeError(f"dynamics must be a skda.Map or a skda.SDE, not {dynamics!r}.")
+        # The compiler would specialize on each value of the time, and cannot enter a black box.
+        plain = self.function.reads_time or not self.function.differentiable
+        self._step = self._integrate if plain else execution.fused(self._integrate)
+        self._timeless = self._step != self._integrate
         self.dt = dynamics.dt
         if self.dt is not None or self.scheme != "map":
             require_positive(self.dt, "The dynamics' dt")
@@ -188,9 +201,28 @@ class BoundDynamics:
 
     def move(self, x: Tensor, context: Context, stage: Stage) -> Tensor:
         """The part of a stage that is not random."""
-        h, t, f = stage.duration, stage.time, self.function.on_state
-        if h == 0:
+        if stage.duration == 0:
             return x
+        h, t = stage.duration, stage.time
+        if self._timeless:
+            context, h, t = context.at(0.0), float(f"{h:.10g}"), 0.0
+        rows = max(_ENTRIES_PER_BLOCK // x.shape[1], 1)
+        if (
+            len(x) < 2 * rows
+            or x.device.type != "cpu"
+            or x.requires_grad
+            or not self.function.differentiable
+        ):
+            return self._step(x, context, t, h)
+        moved = torch.empty_like(x)
+        for start in range(0, len(x), rows):  # blocks that stay in the cache
+            part = slice(start, start + rows)
+            own = {name: value[part] for name, value in context.per_member.items()}
+            moved[part] = self._step(x[part], context.with_members(own), t, h)
+        return moved
+
+    def _integrate(self, x: Tensor, context: Context, t: float, h: float) -> Tensor:
+        f = self.function.on_state
         if self.scheme == "map":
             # A step may write into its argument, which the last complete estimate still owns.
             return f(x.clone(), context.at(t))
@@ -284,5 +316,5 @@ class BoundDynamics:
             if self.is_noisy and generator is not None:
                 noise = self.colour(draw(x.shape, x, generator), x, context, stage)
                 moved = moved.add(noise, alpha=math.sqrt(stage.noise_weight))
-            x = moved
+            x = moved if self._bounds is None else moved.clamp(*self._bounds)
         return x

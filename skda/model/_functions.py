@@ -1,8 +1,10 @@
 """Calling a user's function of one state on a whole batch of states."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from skda.model._component import Component
+from skda.model._execution import Execution
 from skda.model._grid import Grid
+
+_TASKS_PER_BATCH = 16
 
 
 class batched(Component):
@@ -91,11 +96,17 @@ class Context:
 class BoundFunction:
     """A user's function as a map from flat states ``(members, size)`` to ``(members, ...)``."""
 
-    def __init__(self, function: Callable[..., Any], role: str, grid: Grid) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        grid: Grid,
+        execution: Execution | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{role} must be a function of (x, p), not {function!r}.")
         self.role = role
-        self.grid = grid
+        self.grid, self._execution = grid, execution or Execution()
         self.differentiable = not isinstance(function, black_box)
         self._self_batching = getattr(function, "batched", isinstance(function, batched)) is True
         self._function = function.function if isinstance(function, batched) else function
@@ -182,17 +193,24 @@ class BoundFunction:
         x = _to_numpy(states)
         p = {name: _to_numpy(value) for name, value in _all_per_member(context, len(x)).items()}
         time = {"t": context.time} if self.reads_time else {}
-        if self._self_batching:
-            result = self._function(*first, x, p, **time)
-        else:
-            result = [
-                np.array(self._function(*first, x[k], {n: v[k] for n, v in p.items()}, **time))
-                for k in range(len(x))
-            ]
-        return states.new_tensor(np.ascontiguousarray(result))
+        function = partial(_copied_result, self._function, time)
+        if not self._self_batching:
+            tasks = ((*first, x[k], {n: v[k] for n, v in p.items()}) for k in range(len(x)))
+            return states.new_tensor(np.array(self._execution.map(function, tasks)))
+        # The split never depends on the workers, so neither does the result.
+        step = len(x) if self._execution.executor is None else math.ceil(len(x) / _TASKS_PER_BATCH)
+        parts = (slice(start, start + step) for start in range(0, len(x), step))
+        batches = ((*first, x[part], {n: v[part] for n, v in p.items()}) for part in parts)
+        return states.new_tensor(
+            np.concatenate([np.atleast_1d(r) for r in self._execution.map(function, batches)])
+        )
 
     def _time_argument(self, context: Context) -> dict[str, Tensor]:
-        return {"t": torch.tensor(context.time, dtype=torch.float64)} if self.reads_time else {}
+        return (
+            {"t": torch.tensor(context.time, dtype=torch.float64, device="cpu")}
+            if self.reads_time
+            else {}
+        )
 
 
 class _ConvertConstants(TorchFunctionMode):
@@ -209,10 +227,17 @@ class _ConvertConstants(TorchFunctionMode):
         if type(value) in (list, tuple):
             return type(value)(self._convert(item) for item in value)
         if isinstance(value, np.ndarray):
-            value = torch.tensor(np.ascontiguousarray(value))
+            value = torch.from_numpy(np.array(value, order="C"))
         if isinstance(value, Tensor):
             return value.to(self._device, self._dtype if value.is_floating_point() else None)
         return value
+
+
+def _copied_result(
+    function: Callable[..., Any], keywords: dict[str, float], *args: Any
+) -> np.ndarray:
+    """A simulator may hand back a buffer that it uses again."""
+    return np.array(function(*args, **keywords))
 
 
 def _all_per_member(context: Context, n: int) -> dict[str, Tensor]:

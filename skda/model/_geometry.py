@@ -122,7 +122,7 @@ class Geometry:
         the circle, so such an axis is measured by its chord.
         """
         first, second = first.cpu(), second.cpu()
-        squared = torch.zeros((), dtype=torch.float64)
+        squared = torch.zeros((), dtype=torch.float64, device="cpu")
         for axis, position in enumerate(self._positions):
             gap = (position[first] - position[second]).abs()
             if self.periods and (period := self.periods.get(self.dims[axis])):
@@ -143,7 +143,7 @@ class Geometry:
         """The taper between all cells. ``setting`` names the argument to blame if it is too big."""
         size = self.grid.size
         if size <= _ONE_TILE_UP_TO:
-            rows = candidates = torch.arange(size)[None]
+            rows = candidates = torch.arange(size, device="cpu")[None]
             real = torch.ones_like(rows, dtype=torch.bool)
         else:
             padded = np.pad(self.order, (0, -size % _TILE_WIDTH), mode="edge")

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from skda.model._coordinates import counterpart, find_labels, geographic_role
+from skda.model._coordinates import counterpart, find_labels, find_rows, geographic_role
 from skda.model._field import Coordinate, Field
 
 _RESERVED = ("time", "member", "sample", "parameter")
@@ -159,18 +159,68 @@ class Grid:
                 f"{source.name} has dimensions {given}, but the model expects {self.dims}. Rename "
                 "or select to match; for points off the grid, use skda.Stations."
             )
+        kept = [source.shape[given.index(name)] if name in given else 1 for name in names]
+        located = self._by_other_coordinates(source, kept)
         positions = [
-            self._positions(dim, name, source, broadcast)
-            for dim, name in zip(self.dims, names, strict=True)
+            np.arange(n) if dim in located else self._positions(dim, name, source, broadcast)
+            for dim, name, n in zip(self.dims, names, kept, strict=True)
         ]
         order = [given.index(dim) + 1 for dim in (*names, *extra) if dim in given]
         rows = len(source.values)
-        kept = [source.shape[given.index(name)] if name in given else 1 for name in names]
         values = source.values.transpose(0, *order).reshape(rows, *kept)
         values = np.broadcast_to(values, (rows, *map(len, positions))).reshape(rows, -1)
-        if all(np.array_equal(p, np.arange(n)) for p, n in zip(positions, self.shape, strict=True)):
+        in_order = all(
+            np.array_equal(p, np.arange(n)) for p, n in zip(positions, self.shape, strict=True)
+        )
+        if in_order and not located:
             return values, None
-        return values, np.ravel_multi_index(np.ix_(*positions), self.shape).ravel()
+        index = [
+            located.get(dim, along)
+            for dim, along in zip(self.dims, np.ix_(*positions), strict=True)
+        ]
+        return values, np.ravel_multi_index(index, self.shape).ravel()
+
+    def _by_other_coordinates(self, source: Field, sizes: list[int]) -> dict[str, np.ndarray]:
+        """Indices along dimensions that have no labels, from 2-D coordinates or station names."""
+        bare = {
+            dim
+            for dim in self.dims
+            if dim in (source.dims or ()) and not (dim in self.coords and dim in source.coords)
+        }
+        pairs = {
+            key: (own, source.coords[other])
+            for key, own in self.coords.items()
+            if set(own.dims) <= bare
+            and (other := counterpart(key, self.coords, source.coords))
+            and set(source.coords[other].dims) == set(own.dims)
+        }
+        spanned = [dim for dim in self.dims if any(dim in own.dims for own, _ in pairs.values())]
+        if not spanned:
+            return {}
+        shapes = [[shape[self.dims.index(dim)] for dim in spanned] for shape in (self.shape, sizes)]
+        own_keys, keys = (
+            [
+                xr.Variable(pair[side].dims, pair[side].values)
+                .set_dims(dict(zip(spanned, shape, strict=True)))
+                .transpose(*spanned)
+                .values.ravel()
+                for pair in pairs.values()
+            ]
+            for side, shape in enumerate(shapes)
+        )
+        found = find_rows(
+            keys, own_keys, [geographic_role(key, self.coords) == "longitude" for key in pairs]
+        )
+        if (found < 0).any() or len(np.unique(found)) < len(found):
+            raise ValueError(
+                f"The coordinates {list(pairs)} of {source.name} do not each name one of the "
+                "model's cells. Select the model's cells; for points off the grid, use "
+                "skda.Stations."
+            )
+        if shapes[0] == shapes[1] and (found == np.arange(len(found))).all():
+            return {}
+        spread = [n if dim in spanned else 1 for dim, n in zip(self.dims, sizes, strict=True)]
+        return dict(zip(spanned, np.unravel_index(found.reshape(spread), shapes[0]), strict=True))
 
     def _positions(self, dim: str, name: str, source: Field, broadcast: bool) -> np.ndarray:
         """Where the entries of ``source`` along ``name`` stand along this grid's ``dim``."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from skda.analysis._ensemble import variance
+from skda.analysis._ensemble_kalman import observation_halos
 from skda.analysis._localization import Tiles, gaspari_cohn
 from skda.analysis._predictive import Blocks, Prediction, predict_in_blocks, predict_jointly
 from skda.model._geometry import Geometry
@@ -45,6 +46,7 @@ class Localizer:
         self._geometry = geometry
         self._cells: Tensor | None = None
         self._blocks = lru_cache(maxsize=_N_CANDIDATES)(self._group)
+        self._halos = lru_cache(maxsize=1)(self._link)
         self._tiles = lru_cache(maxsize=_N_CANDIDATES)(geometry.tiles)
 
     def tiles(self, radius: float) -> Tiles | None:
@@ -57,10 +59,24 @@ class Localizer:
         """The predictive density under a taper, for the residuals of values at ``cells``."""
         if radius == math.inf:
             return predict_jointly
+        self._observe(cells)
+        return partial(predict_in_blocks, blocks=self._blocks(radius))
+
+    def halos(self, radius: float, cells: Tensor) -> Tiles:
+        """The taper between the state and the values at ``cells``."""
+        self._observe(cells)
+        return self._halos(radius)
+
+    def _observe(self, cells: Tensor) -> None:
         if self._cells is None or not torch.equal(self._cells, cells):
             self._cells = cells
             self._blocks.cache_clear()
-        return partial(predict_in_blocks, blocks=self._blocks(radius))
+            self._halos.cache_clear()
+
+    def _link(self, radius: float) -> Tiles:
+        taper = self.tiles(radius)
+        assert taper is not None and self._cells is not None
+        return observation_halos(taper, self._cells)
 
     def _group(self, radius: float) -> Blocks:
         cells = self._cells

@@ -48,6 +48,12 @@ class Reading:
     decorrelation: Tensor | None = None
     log_norm: float = 0.0
     deviance: Deviance | None = None
+    stations: Tensor | None = None
+
+    def positions(self) -> Tensor:
+        """Where each value stands among the sensor's outputs or stations."""
+        found = self.index if self.stations is None else self.stations
+        return torch.arange(len(self.values), device=self.values.device) if found is None else found
 
     def select(self, outputs: Tensor) -> Tensor:
         if self.index is None:
@@ -132,8 +138,7 @@ class Reading:
         if self.sensor.log_prob is not None and not self.sensor.pointwise:
             return torch.full_like(self.values, -1, dtype=torch.long)
         if self.sensor.pointwise:
-            every = torch.arange(self.layout.size, device=self.values.device)
-            return every if self.index is None else self.index
+            return self.positions()
         return self.select(self.sensor.cells(context)[None])[0]
 
     def slopes(self, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:

@@ -72,7 +72,7 @@ def _trajectory(
     times = system.clock.model_time(labels, origin)
     require_increasing(times, labels, now, origin[0])
     inputs = {name: system.input_rows(_variable(given, name), len(times)) for name in system.inputs}
-    x = system.initial.draw(1, generator)
+    x = system.confine(system.initial.draw(1, generator))
     states, contexts = [], []
     for row, time in enumerate(times.tolist()):
         span = system.dynamics.span(now, time)

@@ -38,6 +38,8 @@ class StateSpaceModel(Component):
     inputs : sequence of str, default=()
         Data variables, such as forcing or controls, that functions find in ``p``. A row's value
         holds over the gap that ends at that row.
+    bounds : (low, high), optional
+        Numbers, arrays or None. States are clipped to them after every step and every update.
 
     Examples
     --------
@@ -64,6 +66,8 @@ class StateSpaceModel(Component):
         time_unit: Any = None,
         periodic: bool | str | Sequence[str] = False,
         inputs: Sequence[str] = (),
+        *,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         self.dynamics = dynamics
         self.sensors = sensors
@@ -73,6 +77,7 @@ class StateSpaceModel(Component):
         self.time_unit = time_unit
         self.periodic = periodic
         self.inputs = inputs
+        self.bounds = bounds
 
     def simulate(
         self, times: Any, random_state: RandomState = None, params: Mapping[str, Any] | None = None

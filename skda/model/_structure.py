@@ -42,6 +42,8 @@ def require_path_likelihood(system: System) -> None:
     dynamics = system.dynamics
     if system.unknowns.drifts:
         raise refusal("a parameter drifts. Make it constant.")
+    if system.bounds is not None:
+        raise refusal("clipping to bounds changes the likelihood of a path. Leave the bounds out.")
     if dynamics.scheme == "rk4":
         raise refusal(
             "a path has a known likelihood only under scheme='euler'. Use that, with a small dt."

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from skda.model._clock import Clock
 from skda.model._dynamics import BoundDynamics
+from skda.model._execution import Execution
 from skda.model._field import Field, as_real
 from skda.model._functions import Context
 from skda.model._geometry import Geometry
@@ -26,13 +27,23 @@ LONE_SENSOR = "y"
 class System:
     """Everything that estimators need of a ``StateSpaceModel``."""
 
-    def __init__(self, model: Any, grid: Grid, device: torch.device, dtype: torch.dtype) -> None:
-        self.grid = grid
+    def __init__(
+        self,
+        model: Any,
+        grid: Grid,
+        device: torch.device,
+        dtype: torch.dtype,
+        execution: Execution | None = None,
+    ) -> None:
+        self.grid, self.execution = grid, execution or Execution()
         self.like = torch.empty(0, device=device, dtype=dtype)
         self.geometry = Geometry(grid, model.periodic, self.like)
         self.localizer = Localizer(self.geometry)
         self.initial = bind_initial(model.initial, self.geometry, self.like)
-        self.dynamics = BoundDynamics(model.dynamics, self.geometry, self.like)
+        self.bounds = read_bounds(model.bounds, grid, self.like)
+        self.dynamics = BoundDynamics(
+            model.dynamics, self.geometry, self.like, self.execution, self.bounds
+        )
         self.sensors = {
             name: BoundSensor(name, spec, self.geometry, self.initial)
             for name, spec in named_sensors(model.sensors).items()
@@ -50,6 +61,9 @@ class System:
         functions = [f for s in self.sensors.values() for f in (s.operator, s.log_prob) if f]
         reads_time = self.dynamics.reads_time or any(f.reads_time for f in functions)
         self.clock = Clock(model.t0, model.time_unit, self.dynamics.dt is not None or reads_time)
+
+    def confine(self, states: Tensor) -> Tensor:
+        return states if self.bounds is None else states.clamp(*self.bounds)
 
     def context(self, inputs: Mapping[str, Tensor], time: float) -> Context:
         return Context({**self.known, **inputs} if inputs else self.known, {}, time)
@@ -98,6 +112,24 @@ class System:
         if not np.isfinite(values).all():
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
         return self.like.new_tensor(np.array(values, dtype=float))
+
+
+def read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds={bounds!r} is not valid. Use (low, high), with None for no bound."
+        )
+    low, high = (
+        like.new_tensor(
+            np.array(grid.fill(Field.of(endless if bound is None else bound, "bounds"))[0])
+        )
+        for bound, endless in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not (low <= high).all():
+        raise ValueError("bounds must have low <= high at every unmasked cell, and hold no NaN.")
+    return low, high
 
 
 def named_sensors(sensors: Any) -> dict[str, Any]:

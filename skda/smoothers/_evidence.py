@@ -26,6 +26,8 @@ class Evidence:
         self._system, self._mean, self._std = system, mean, std
         self.precision = mean.new_zeros(n_frames, len(mean))
         self.pull = torch.zeros_like(self.precision)
+        self._merges = merge
+        self._first: tuple[Tensor, Tensor] | None = None
         self.others: dict[int, Observation] = {}
         size = system.grid.size
         direct = {}
@@ -57,6 +59,21 @@ class Evidence:
         self.precision[frame].index_add_(0, cell, slope.square())
         self.pull[frame].index_add_(0, cell, slope * reading.residuals(offset[None])[0])
 
+    def add_first_frame(self, precision: Tensor, pull: Tensor) -> None:
+        """Readings of the first state; ``pull`` may have a row for each sample."""
+        if not precision.any():
+            return
+        if not self._merges:
+            self._first = precision.sqrt(), (pull / precision).nan_to_num(0, 0, 0)
+            return
+        self.precision[0, : len(precision)] += precision
+        self.pull = self.pull.repeat(*pull.shape[:-1], 1, 1)
+        self.pull[..., 0, : len(precision)] += pull
+
+    @property
+    def has_residuals(self) -> bool:
+        return bool(self.others) or self._first is not None
+
     def residuals(self, paths: Tensor) -> Tensor:
         size, unknowns = self._system.grid.size, self._system.unknowns
         frames = (self._mean + self._std * paths[:, list(self.others)]).unbind(1)
@@ -66,4 +83,6 @@ class Evidence:
             ).residuals(frame[:, :size], strict=False)
             for frame, observation in zip(frames, self.others.values(), strict=True)
         ]
+        if self._first is not None:
+            parts.append(self._first[0] * (self._first[1] - paths[:, 0, :size]))
         return torch.cat(parts, 1)

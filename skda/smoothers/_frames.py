@@ -9,7 +9,7 @@ from torch import Tensor
 from skda.data._reader import Step
 from skda.model._coordinates import find_labels
 from skda.model._system import System
-from skda.smoothers._prior import Learnt
+from skda.smoothers._learnt import Learnt
 
 _MAX_FRAMES_PER_GAP = 100_000
 
@@ -72,11 +72,11 @@ def first_frame_evidence(system: System, learnt: Learnt) -> tuple[Tensor, Tensor
     mean, std, usual = (
         part[:size].to(like) for part in (learnt.mean, learnt.std, learnt.window_mean[0])
     )
-    covariance = learnt.window_covariance
+    covariance = learnt.window_covariance if learnt.spectrum is None else None
     usual_precision = 1 / (
         torch.ones_like(std) if covariance is None else covariance.diag()[:size].to(like)
     ).clamp(min=1e-4)
     precision = (system.initial.std / std).clamp(min=0.01) ** -2
-    narrower = precision > 1.2 * usual_precision
+    narrower = precision > (1.2 if learnt.spectrum is None else 4) * usual_precision
     pull = precision * (system.initial.mean - mean) / std - usual_precision * usual
     return narrower * (precision - usual_precision), narrower * pull

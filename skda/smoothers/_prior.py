@@ -1,9 +1,8 @@
 """A learnt prior over short windows of a trajectory."""
 
 import copy
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -14,10 +13,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from skda._random import RandomState, make_generator, normal, resolve_seed, uniform
+from skda._random import RandomState, make_generator, resolve_seed
 from skda.data._checkpoint import storable
 from skda.data._trajectories import Trajectories, given, simulated
-from skda.diffusion._denoisers import Baseline, GaussianDenoiser, NetworkDenoiser, WhiteDenoiser
+from skda.diffusion._denoisers import NetworkDenoiser
 from skda.filters._arguments import (
     check_choice,
     check_integer,
@@ -27,36 +26,17 @@ from skda.filters._arguments import (
     read_dtype,
 )
 from skda.filters._saving import save_estimator
-from skda.model._direct_readings import find_direct
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
-from skda.training._networks import GatedMLP, seeded
-from skda.training._settings import Batch, Training, check_trainer_kwargs
+from skda.smoothers._batches import WindowBatches, watched_cells
+from skda.smoothers._learnt import Learnt, untrained
+from skda.training._settings import Training, check_trainer_kwargs
 
-LOWEST_LEVEL = 0.004
-_MAX_GAUSSIAN_SIZE = 600
-_SAMPLES_PER_PATTERN = 16
-_SIMULATED_ENTRIES = 50_000_000
-
-
-@storable
-@dataclass(frozen=True)
-class Learnt:
-    """All that training found. Frames are standardized by ``mean`` and ``std``."""
-
-    grid: Grid
-    parameters: dict[str, tuple[int, ...]]
-    dt: float | None
-    seconds: float | None
-    mean: Tensor
-    std: Tensor
-    window_mean: Tensor
-    window_covariance: Tensor | None
-    architecture: dict[str, Any]
-    weights: dict[str, Tensor]
-    validation_loss: float
+_SIMULATED_ENTRIES = 100_000_000
+# The least share of the loss that falls on the parameters, which a large state would drown.
+_PARAMETER_SHARE = 0.05
 
 
 @storable
@@ -79,15 +59,22 @@ class TrajectoryPrior(BaseEstimator):
     burn_in : int, default=0
         The states dropped from the start of each run.
     n_train_steps : int, default=2000
-    batch_size : int, default=256
+    batch_size : int, optional
+        By default 256 windows, or 16 for a field.
     learning_rate : float, default=0.003
     validation_fraction : float, default=0.1
         The share of the runs, or of a single run's times, that is held out.
     network : "auto" or torch.nn.Module, default="auto"
+        ``"auto"`` is a U-Net if the state's last two dimensions span a plane of at least 12 by 12,
+        and a residual MLP otherwise.
         A module is copied, and called as ``network(x, level)``. Both arguments and the result have
         shape ``(batch, window, size)``: the unmasked cells, then the parameters, standardized.
         ``x`` is a Gaussian estimate of the clean window and ``level`` the scaled log of its error;
         the result corrects ``x`` in units of that error.
+    widths : sequence of int, optional
+        The channels of each level of the U-Net, or one entry for each block of the MLP.
+    periodic : bool or dimension names, default=False
+        Which dimensions of given trajectories wrap around. A model brings its own.
     trainer_kwargs : dict, optional
         Arguments of ``pytorch_lightning.Trainer``, such as ``callbacks`` or ``logger``.
     checkpoint_dir : path, optional
@@ -118,10 +105,12 @@ class TrajectoryPrior(BaseEstimator):
         length: int | None = None,
         burn_in: int = 0,
         n_train_steps: int = 2000,
-        batch_size: int = 256,
+        batch_size: int | None = None,
         learning_rate: float = 0.003,
         validation_fraction: float = 0.1,
         network: Any = "auto",
+        widths: Sequence[int] | None = None,
+        periodic: bool | str | Sequence[str] = False,
         trainer_kwargs: Mapping[str, Any] | None = None,
         checkpoint_dir: str | PathLike[str] | None = None,
         random_state: RandomState = None,
@@ -139,6 +128,8 @@ class TrajectoryPrior(BaseEstimator):
         self.learning_rate = learning_rate
         self.validation_fraction = validation_fraction
         self.network = network
+        self.widths = widths
+        self.periodic = periodic
         self.trainer_kwargs = trainer_kwargs
         self.checkpoint_dir = checkpoint_dir
         self.random_state = random_state
@@ -170,53 +161,47 @@ class TrajectoryPrior(BaseEstimator):
         like = torch.empty(0, device=read_device(self.device), dtype=read_dtype(self.dtype))
         runs = self._simulate(source, seed) if isinstance(source, System) else source
         training, validation = runs.split(self.validation_fraction, self.window)
-        mean, std, window_mean, covariance = _statistics(training, self.window, seed)
-        watched = _watched_cells(source, mean, std) if isinstance(source, System) else None
-        architecture = self._architecture(runs)
-        network = _network(self.network, architecture, like, seed)
-        denoiser = NetworkDenoiser(_baseline(window_mean, covariance), network).to(like)
-
-        def batches(source: Trajectories) -> Any:
-            return _Batches(source, self.window, self.batch_size, mean, std, watched, like.dtype)
-
+        periodic = source.geometry.periods if isinstance(source, System) else self.periodic
+        periodic = (
+            runs.grid.dims
+            if periodic is True
+            else [periodic]
+            if isinstance(periodic, str)
+            else list(periodic or ())
+        )
+        learnt = untrained(training, self.window, self.network, self.widths, periodic, seed)
+        denoiser, gridded = learnt.denoiser(self.network, like, seed), learnt.spectrum is not None
+        watched = (
+            watched_cells(source, learnt) if isinstance(source, System) and not gridded else None
+        )
+        batch_size = self.batch_size or (16 if gridded else 256)
         checkpoint = None
         if self.checkpoint_dir is not None:
-            settings = (
-                seed,
-                self.n_train_steps,
-                self.batch_size,
-                self.learning_rate,
-                repr(network),
-            )
-            key = joblib.hash((settings, window_mean.numpy(), mean.numpy(), std.numpy()))
+            settings = (seed, self.n_train_steps, batch_size, self.learning_rate, repr(denoiser))
+            key = joblib.hash((settings, learnt.mean.float().numpy(), learnt.std.float().numpy()))
             checkpoint = Path(self.checkpoint_dir) / f"training-{key[:12]}.ckpt"
+        emphasis = like.new_ones(runs.size)
+        emphasis[runs.grid.size :] = max(
+            _PARAMETER_SHARE * runs.grid.size / max(runs.size - runs.grid.size, 1), 1
+        )
         loss = train(
             denoiser,
             Training(
-                batches(training),
+                WindowBatches(training, learnt, batch_size, watched, like.dtype),
                 self.n_train_steps,
                 self.learning_rate,
                 seed,
-                None if validation is None else batches(validation),
+                None
+                if validation is None
+                else WindowBatches(validation, learnt, batch_size, watched, like.dtype),
                 self.trainer_kwargs,
                 checkpoint,
                 self.verbose,
+                emphasis / emphasis.mean(),
             ),
         )
-        weights = {name: value.cpu() for name, value in network.state_dict().items()}
-        self._learnt = Learnt(
-            runs.grid,
-            runs.parameters,
-            runs.dt,
-            runs.seconds,
-            mean,
-            std,
-            window_mean,
-            covariance,
-            architecture,
-            weights,
-            loss,
-        )
+        weights = {name: value.cpu() for name, value in denoiser.network.state_dict().items()}
+        self._learnt = replace(learnt, weights=weights, validation_loss=loss)
         return self
 
     @property
@@ -231,16 +216,15 @@ class TrajectoryPrior(BaseEstimator):
         save_estimator(self, path, None)
 
     def _denoiser(self, like: Tensor) -> NetworkDenoiser:
-        learnt = self._learnt
-        network = _network(self.network, learnt.architecture, like, 0)
-        network.load_state_dict(learnt.weights)
-        baseline = _baseline(learnt.window_mean, learnt.window_covariance)
-        return NetworkDenoiser(baseline, network).to(like).eval().requires_grad_(False)
+        return self._learnt.denoiser(self.network, like)
 
     def _check(self) -> None:
-        for name in ("window", "n_trajectories", "n_train_steps", "batch_size"):
+        for name in ("window", "n_trajectories", "n_train_steps"):
             check_integer(name, getattr(self, name), 1)
         check_integer("length", self.length, self.window, [None])
+        check_integer("batch_size", self.batch_size, 1, [None])
+        for width in self.widths or ():
+            check_integer("widths", width, 1)
         check_integer("burn_in", self.burn_in, 0)
         check_positive("dt", self.dt, [None])
         check_positive("learning_rate", self.learning_rate)
@@ -262,17 +246,6 @@ class TrajectoryPrior(BaseEstimator):
             generator = make_generator(seed, "training runs", system.like.device)
             return simulated(system, dt, n_runs, length, self.burn_in, generator)
 
-    def _architecture(self, runs: Trajectories) -> dict[str, Any]:
-        if isinstance(self.network, nn.Module):
-            return {"kind": "custom"}
-        size = self.window * runs.size
-        return {
-            "kind": "mlp",
-            "size": size,
-            "width": 128 if size <= 24 else 192 if size <= 128 else 384,
-            "depth": 4,
-        }
-
     def _saved_state(self) -> Learnt:
         return self._learnt
 
@@ -292,85 +265,3 @@ def require_stationary(system: System) -> None:
             "A prior over windows needs dynamics that are the same at all times, but this model "
             "has inputs or reads t. Use a filter, or KalmanFilter's smooth."
         )
-
-
-def _network(own: Any, architecture: dict[str, Any], like: Tensor, seed: int) -> nn.Module:
-    options = dict(architecture)
-    if options.pop("kind") == "custom":
-        return copy.deepcopy(own)
-    return seeded(lambda: GatedMLP(**options), like, make_generator(seed, "weights", like.device))
-
-
-def _baseline(mean: Tensor, covariance: Tensor | None) -> Baseline:
-    return (
-        WhiteDenoiser()
-        if covariance is None
-        else GaussianDenoiser(mean.clone(), covariance.clone())
-    )
-
-
-def _statistics(
-    runs: Trajectories, window: int, seed: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """The mean and spread of a frame, and the moments of a standardized window."""
-    count = min(max(8_000_000 // (window * runs.size), 16), 100_000)
-    generator = make_generator(seed, "statistics", torch.device("cpu"))
-    sample = next(runs.windows(window, count, 1, generator)).double()
-    mean, std = sample.mean((0, 1)), sample.std((0, 1))
-    std = std.where(std > 1e-6 * mean.abs(), 1e-3 * mean.abs()).where(std + mean.abs() > 0, 1.0)
-    sample = (sample - mean) / std
-    covariance = None
-    if window * runs.size <= _MAX_GAUSSIAN_SIZE:
-        covariance = sample.flatten(1).T.cov().reshape(window * runs.size, -1)
-    return mean, std, sample.mean(0), covariance
-
-
-def _watched_cells(system: System, mean: Tensor, std: Tensor) -> Tensor:
-    """The cells that the model's sensors read directly, on which training dwells."""
-    size = system.grid.size
-    watched = torch.zeros(size, dtype=torch.bool, device="cpu")
-    scale = mean[:size].to(system.like), std[:size].to(system.like)
-    for sensor in system.sensors.values():
-        if direct := find_direct(system, sensor, system.context({}, 0.0), *scale):
-            watched[direct.cell.cpu()] = True
-    return watched
-
-
-@dataclass(frozen=True)
-class _Batches:
-    """Windows with noise levels, lowered at random entries as readings of them would."""
-
-    runs: Trajectories
-    window: int
-    batch_size: int
-    mean: Tensor
-    std: Tensor
-    watched: Tensor | None
-    dtype: torch.dtype
-
-    def __call__(self, n: int, generator: torch.Generator) -> Iterator[Batch]:
-        shared = max(min(_SAMPLES_PER_PATTERN, self.batch_size // 8), 1)
-        groups = math.ceil(self.batch_size / shared)
-        mean, std = self.mean.to(self.dtype), self.std.to(self.dtype)
-        for windows in self.runs.windows(self.window, groups * shared, n, generator):
-            clean = ((windows.to(self.dtype) - mean) / std).unflatten(0, (groups, shared))
-            yield clean, self._levels(clean, generator)
-
-    def _levels(self, clean: Tensor, generator: torch.Generator) -> Tensor:
-        groups, size = len(clean), self.runs.grid.size
-
-        def draw(*shape: int) -> Tensor:
-            return uniform((groups, *shape), clean, generator)
-
-        level = (
-            (1.7 * normal((groups, 1, 1), clean, generator) - 0.7).exp().clamp(LOWEST_LEVEL, 100)
-        )
-        cells = draw(1, size) < draw(1, 1)
-        if self.watched is not None:
-            cells = torch.where(draw(1, 1) < 0.75, self.watched, cells)
-        read = cells & (draw(self.window, 1) < (1.3 * draw(1, 1)) ** 2) & (draw(1, 1) < 0.9)
-        # A known first state, from the model's initial or from earlier data.
-        read[:, 0] |= draw(1) < 0.1
-        precision = read * 100 ** (2 * draw(1, 1))
-        padded = nn.functional.pad(precision, (0, self.runs.size - size))
-        return (level**-2 + padded).rsqrt()

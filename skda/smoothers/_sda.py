@@ -65,7 +65,7 @@ class ScoreBasedDA(Estimator):
         ``"adaptive"`` conditions exactly on readings of single variables, and on any other sensor
         by moment matching. ``"published"`` is the paper's guidance and predictor-corrector sampler.
     n_steps : int, optional
-        Noise levels: by default 256.
+        Noise levels: by default 256, or 48 for a field.
     n_corrections : int, default=4
         For ``"published"``: Langevin corrections after each step.
     correction_size : float, optional
@@ -158,6 +158,9 @@ class ScoreBasedDA(Estimator):
         """Not estimated by a smoother; ``score`` gives the predictive density."""
         raise AttributeError(f"{type(self).__name__} does not estimate log_likelihood_. Use score.")
 
+    def _pieces(self, X: Any) -> list[Any]:
+        return [X]
+
     def _check(self, system: System) -> None:
         require_known_parameters(system, self, "SelfOrganizingSDA")
         self._check_sampler(system)
@@ -248,7 +251,12 @@ class ScoreBasedDA(Estimator):
         }
         mean, std = learnt.mean.to(system.like), learnt.std.to(system.like)
         evidence = Evidence(
-            system, by_frame, max(frame + 1, window), mean, std, self.method != "published"
+            system,
+            by_frame,
+            max(frame + 1, window),
+            mean,
+            std,
+            self.method != "published" and learnt.spectrum is None,
         )
         anchored = bool(dropped) or "anchored" in position.belief
         if anchored:
@@ -260,25 +268,25 @@ class ScoreBasedDA(Estimator):
             )
         else:
             precision, pull = first_frame_evidence(system, learnt)
-        evidence.precision[0, :size] += precision
-        pulls = evidence.pull.repeat(self.n_members, 1, 1)
-        pulls[:, 0, :size] += pull
+        evidence.add_first_frame(precision, pull)
         generator = torch.Generator(system.like.device)
         generator.set_state(position.random_state)
-        denoiser = over_windows(
-            prior._denoiser(system.like), window, _ENTRIES_PER_BATCH // (window * len(mean))
-        )
+        network = prior._denoiser(system.like)
+        denoiser = over_windows(network, window, _ENTRIES_PER_BATCH // (window * len(mean)))
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
         paths = (
             mean
             + std
-            * sampler.draw(denoiser, evidence, pulls, self.n_members, generator)[:, : frame + 1]
+            * sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)[
+                :, : frame + 1
+            ]
         )
         if not paths.isfinite().all():
             raise FloatingPointError(
                 "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
                 "and check that the sensors are defined for every state."
             )
+        paths[..., :size] = system.confine(paths[..., :size])
         values, unknowns = paths[..., size:], system.unknowns
         values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
         paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
@@ -295,8 +303,7 @@ class ScoreBasedDA(Estimator):
         total, count, waiting = 0.0, 0, list[Step]()
         for step in Block(system, record, start.timeline, start.layouts):
             if step.observation.size:
-                blind = replace(step, observation=replace(step.observation, readings=()))
-                ahead = self._extend(system, start, [*waiting, blind])
+                ahead = self._extend(system, start, [*waiting, step.blind()])
                 total += _log_density(system, step.observation, ahead.belief["paths"][:, -1])
                 count += step.observation.size
                 told = {**ahead.recent[-1], "observation": step.observation.detached()}

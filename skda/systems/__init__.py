@@ -2,6 +2,7 @@
 
 from skda.systems._epidemic import sir
 from skda.systems._fokker_planck import fokker_planck
+from skda.systems._kolmogorov import kolmogorov_flow
 from skda.systems._lorenz import lorenz63, lorenz96
 from skda.systems._small import bearing_only, double_well, fitzhugh_nagumo
 
@@ -10,6 +11,7 @@ __all__ = [
     "double_well",
     "fitzhugh_nagumo",
     "fokker_planck",
+    "kolmogorov_flow",
     "lorenz63",
     "lorenz96",
     "sir",

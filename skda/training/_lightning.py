@@ -28,9 +28,12 @@ class ScoreMatching(pl.LightningModule):
     A loss of one is thus what the untrained network gets.
     """
 
-    def __init__(self, denoiser: NetworkDenoiser, learning_rate: float, n_steps: int) -> None:
+    def __init__(
+        self, denoiser: NetworkDenoiser, learning_rate: float, n_steps: int, emphasis: Tensor | None
+    ) -> None:
         super().__init__()
         self.denoiser, self.learning_rate, self.n_steps = denoiser, learning_rate, n_steps
+        self._emphasis = emphasis
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> Tensor:
         loss = self._loss(*batch)
@@ -56,7 +59,8 @@ class ScoreMatching(pl.LightningModule):
 
     def _loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
         estimate, scale = self.denoiser.with_scale(clean.addcmul(sigma[:, None], noise), sigma)
-        return ((estimate - clean) / scale).square().mean()
+        squares = ((estimate - clean) / scale).square()
+        return (squares if self._emphasis is None else squares * self._emphasis.to(squares)).mean()
 
 
 class _Epochs:
@@ -96,7 +100,10 @@ def train(denoiser: NetworkDenoiser, training: Training) -> float:
     device, n_epochs = like.device, math.ceil(training.n_steps / _STEPS_PER_EPOCH)
     length = math.ceil(training.n_steps / n_epochs)
     module = ScoreMatching(
-        denoiser.train().requires_grad_(), training.learning_rate, n_epochs * length
+        denoiser.train().requires_grad_(),
+        training.learning_rate,
+        n_epochs * length,
+        training.emphasis,
     )
     given = dict(training.trainer_kwargs or {})
     callbacks = given.pop("callbacks", None) or []
@@ -110,7 +117,6 @@ def train(denoiser: NetworkDenoiser, training: Training) -> float:
         "devices": [device.index] if device.type == "cuda" else 1,
         "precision": "64-true" if like.dtype == torch.float64 else "32-true",
         "max_epochs": n_epochs,
-        "gradient_clip_val": None,
         "logger": False,
         "enable_checkpointing": any(isinstance(c, pl.callbacks.Checkpoint) for c in callbacks),
         "enable_progress_bar": training.verbose,

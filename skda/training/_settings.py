@@ -25,6 +25,8 @@ class Training:
     trainer_kwargs: Mapping[str, Any] | None = None
     checkpoint: Path | None = None
     verbose: bool = False
+    # The weight of each entry of a frame in the loss.
+    emphasis: Tensor | None = None
 
 
 def check_trainer_kwargs(trainer_kwargs: Any) -> None:

@@ -1,0 +1,102 @@
+"""Frames that hold a field, and their Gaussian denoiser, wavenumber by wavenumber."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from skda.diffusion._denoisers import GaussianDenoiser
+
+
+class FieldLayout(nn.Module):
+    """Between a frame's unmasked cells and an image of ``shape``, ``(channels, height, width)``."""
+
+    active: Tensor | None
+
+    def __init__(self, shape: Sequence[int], active: Tensor | None) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+        self.size = math.prod(shape) if active is None else len(active)
+        self.register_buffer("active", active, persistent=False)
+
+    def to_image(self, frames: Tensor) -> Tensor:
+        cells = frames[..., : self.size]
+        if self.active is not None:
+            cells = cells.new_zeros(*cells.shape[:-1], math.prod(self.shape)).index_copy(
+                -1, self.active, cells
+            )
+        return cells.unflatten(-1, self.shape)
+
+    def to_cells(self, images: Tensor) -> Tensor:
+        cells = images.flatten(-3)
+        return cells if self.active is None else cells[..., self.active]
+
+
+def window_spectrum(windows: Tensor, layout: FieldLayout) -> Tensor:
+    """For each wavenumber, the covariance over times and channels, as pairs of real numbers."""
+    total: Tensor | int = 0
+    for part in windows.split(64):
+        modes = torch.fft.rfft2(layout.to_image(part).flatten(1, 2), norm="ortho").permute(
+            2, 3, 1, 0
+        )
+        total = total + modes @ modes.mH
+    return torch.view_as_real(torch.as_tensor(total) / len(windows))
+
+
+class SpectralDenoiser(nn.Module):
+    """Exact for a Gaussian field that is the same everywhere, with parameters independent of it.
+
+    All entries of a group must share one noise level.
+    """
+
+    mean: Tensor
+    values: Tensor
+    vectors: Tensor
+
+    def __init__(
+        self, mean: Tensor, spectrum: Tensor, parameter_covariance: Tensor, layout: FieldLayout
+    ) -> None:
+        super().__init__()
+        values, vectors = torch.linalg.eigh(torch.view_as_complex(spectrum))
+        buffers = {
+            "mean": mean,
+            "values": values.clamp(min=0),
+            "vectors": torch.view_as_real(vectors.contiguous()),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer.clone(), persistent=False)
+        self.layout = layout
+        self.of_parameters = GaussianDenoiser(mean[:, layout.size :].clone(), parameter_covariance)
+
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        size, level = self.layout.size, sigma[:, 0, 0]
+        images = self.layout.to_image(z - self.mean)
+        modes = torch.fft.rfft2(images.flatten(2, 3)).permute(3, 4, 2, 0, 1)
+        vectors = torch.view_as_complex(self.vectors)
+        kept = self.values[..., None] / (self.values[..., None] + level**2)
+        rotated = (vectors.mH @ modes.flatten(3)).view(modes.shape) * kept[..., None]
+        modes = (vectors @ rotated.flatten(3)).view(modes.shape).permute(3, 4, 2, 0, 1)
+        images = torch.fft.irfft2(modes, self.layout.shape[1:]).reshape(images.shape)
+        mean = self.mean[:, :size] + self.layout.to_cells(images)
+        std = (level * kept.mean((0, 1, 2)).sqrt())[:, None, None].expand(-1, *mean.shape[2:])
+        if size == z.shape[-1]:
+            return mean, std
+        with torch.autocast(z.device.type, enabled=False):
+            others = self.of_parameters.moments(z[..., size:], sigma[..., size:].contiguous())
+        return torch.cat([mean, others[0]], -1), torch.cat([std, others[1]], -1)
+
+    def frame_covariance(self, sigma: float) -> Callable[[Tensor], Tensor]:
+        """Products with Cov[x | z] within one frame, at the centre of a window."""
+        channels, vectors = self.layout.shape[0], torch.view_as_complex(self.vectors)
+        rows = vectors.unflatten(2, (-1, channels))[:, :, len(self.mean) // 2]
+        variances = self.values * sigma**2 / (self.values + sigma**2)
+        matrix = ((rows * variances[..., None, :]) @ rows.mH).permute(2, 3, 0, 1).contiguous()
+
+        def product(frames: Tensor) -> Tensor:
+            modes = torch.fft.rfft2(self.layout.to_image(frames))
+            images = torch.fft.irfft2((matrix * modes.unsqueeze(-4)).sum(-3), self.layout.shape[1:])
+            rest = frames[..., self.layout.size :] * (sigma**2 / (1 + sigma**2))
+            return torch.cat([self.layout.to_cells(images), rest], -1)
+
+        return product

@@ -1,0 +1,68 @@
+"""Training batches: windows with noise levels, lowered at random entries as readings would."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from skda._random import normal, uniform
+from skda.data._trajectories import Trajectories
+from skda.model._direct_readings import find_direct
+from skda.model._system import System
+from skda.smoothers._learnt import Learnt
+from skda.training._settings import Batch
+
+LOWEST_LEVEL = 0.004
+_SAMPLES_PER_PATTERN = 16
+
+
+def watched_cells(system: System, learnt: Learnt) -> Tensor:
+    """The cells that the model's sensors read directly, on which training dwells."""
+    size = system.grid.size
+    watched = torch.zeros(size, dtype=torch.bool, device="cpu")
+    mean, std = learnt.mean[:size].to(system.like), learnt.std[:size].to(system.like)
+    for sensor in system.sensors.values():
+        if direct := find_direct(system, sensor, system.context({}, 0.0), mean, std):
+            watched[direct.cell.cpu()] = True
+    return watched
+
+
+@dataclass(frozen=True)
+class WindowBatches:
+    runs: Trajectories
+    learnt: Learnt
+    batch_size: int
+    watched: Tensor | None
+    dtype: torch.dtype
+
+    def __call__(self, n: int, generator: torch.Generator) -> Iterator[Batch]:
+        learnt, is_field = self.learnt, self.learnt.spectrum is not None
+        shared = 1 if is_field else max(min(_SAMPLES_PER_PATTERN, self.batch_size // 8), 1)
+        groups = math.ceil(self.batch_size / shared)
+        mean, std = learnt.mean.to(self.dtype), learnt.std.to(self.dtype)
+        for windows in self.runs.windows(len(learnt.window_mean), groups * shared, n, generator):
+            clean = ((windows.to(self.dtype) - mean) / std).unflatten(0, (groups, shared))
+            white = normal((groups, 1, 1), clean, generator)
+            if is_field:  # many cells repeat each feature, which thus stands out of more noise
+                yield clean, (1.3 * white + 0.3).exp().expand(-1, *clean.shape[2:])
+            else:
+                level = (1.7 * white - 0.7).exp().clamp(LOWEST_LEVEL, 100)
+                yield clean, (level**-2 + self._readings(clean, generator)).rsqrt()
+
+    def _readings(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        """The precisions of a random observing system, for each group."""
+        (groups, _, window, _), size = clean.shape, self.runs.grid.size
+
+        def draw(*shape: int) -> Tensor:
+            return uniform((groups, *shape), clean, generator)
+
+        cells = draw(1, size) < draw(1, 1)
+        if self.watched is not None:
+            cells = torch.where(draw(1, 1) < 0.75, self.watched, cells)
+        read = cells & (draw(window, 1) < (1.3 * draw(1, 1)) ** 2) & (draw(1, 1) < 0.9)
+        # A known first state, from the model's initial or from earlier data.
+        read[:, 0] |= draw(1) < 0.1
+        return pad(read * 100 ** (2 * draw(1, 1)), (0, self.runs.size - size))
