@@ -15,6 +15,7 @@ test: .venv/.test
 
 bench: .venv/.examples .venv/dapper/.installed .venv/particles/.installed
 	$(BIN)/python examples/benchmarks/speed.py
+	$(BIN)/python examples/benchmarks/scale.py
 
 # The peers need versions that conflict with each other's, so each gets its own environment.
 .venv/%/.installed: examples/benchmarks/peers/%.txt

@@ -114,6 +114,7 @@ def training_runs(preset, folder):
             runs.chunk(trajectory=1).to_zarr(
                 partial_path,
                 mode="w",
+                zarr_format=2,
                 consolidated=False,
                 encoding={"truth": {"compressors": None}},
             )

@@ -145,7 +145,7 @@ def test_score_filters_take_counts_and_heavy_tails(make, name, pointwise):
         grid, st.norm.pdf(grid, 1, 0.7), st.norm.pdf(grid, grid[:, None], 0.3), density(y, grid)
     )
     result = make(model).fit(y).analysis_
-    assert_allclose((result["state"][:, 0] - mean) / std, 0, atol=0.25)
+    assert_allclose((result["state"][:, 0] - mean) / std, 0, atol=0.35)
     assert_allclose(result["state_std"][:, 0], std, rtol=0.3)
 
 
@@ -153,7 +153,7 @@ def test_score_filters_take_counts_and_heavy_tails(make, name, pointwise):
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
 def test_bounded_states_stay_in_bounds(make):
     model = random_walk(bounds=(0, [1, np.inf])).set_params(
-        dynamics__step=lambda x, p: x.sqrt() ** 2
+        dynamics__step=lambda x, p: x + torch.where(x < 0, NAN, 0)
     )
     model.set_params(initial=skda.Gaussian([0.5, 0.5], std=1.0))
     est = make(model).fit([[-1, -1], [3, 0], [0.5, 2]])

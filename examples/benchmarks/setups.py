@@ -85,10 +85,10 @@ def _lorenz96_twin(
     return Twin(model, data, burn_in)
 
 
-def l40(row, seed, cycles=300):
+def l40(row, seed, cycles=300, size=40):
     function, noise_std, gap = SENSORS[row.split(",")[0]]
     every, shocks = 2 if "half" in row else 1, "shocks" in row
-    return _lorenz96_twin(seed, 40, 0.05, function, noise_std, gap, cycles, 50, every, shocks)
+    return _lorenz96_twin(seed, size, 0.05, function, noise_std, gap, cycles, 50, every, shocks)
 
 
 def sakov96(seed):
@@ -278,3 +278,17 @@ def cubic96(size, seed):
         return x + 0.4 * np.abs(x) * rng.standard_normal(size)
 
     return _interrupted(model, 0.05 * np.arange(1, 41), 15, shock, seed)
+
+
+def volatility():
+    """The stochastic-volatility model, with the constants that the peer's benchmark uses."""
+    sensor = skda.Sensor(
+        log_prob=skda.batched(
+            lambda y, x, p: -0.5 * (x + y**2 * torch.exp(-x) + np.log(2 * np.pi))
+        ),
+        sampler=lambda x, p, rng: rng.normal(0, np.exp(x / 2)),
+    )
+    dynamics = skda.Map(skda.batched(lambda x, p: 0.95 * x - 0.05), noise_std=0.2)
+    return skda.StateSpaceModel(
+        dynamics, sensor, skda.Gaussian([-1.0], std=0.2 / (1 - 0.95**2) ** 0.5)
+    )

@@ -1,8 +1,11 @@
 """Speed, as ratios of runs made one after the other on the same cores."""
 
 import math
+import subprocess
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import setups
@@ -42,7 +45,7 @@ def published_analysis(members, y, noise_std, n_steps=500):
 
 def diagonal(size=100_000):
     """Our side is a whole ``partial_fit`` of a random walk with no noise, diagnostics included."""
-    header("dtype", "published loop, s", "diagonal, s", "ratio")
+    header("dtype", "published loop, s", "diagonal, s", "ratio", "compiled, s", "ratio")
     rng = np.random.default_rng(0)
     truth = rng.normal(2, 3, size)
     mean = truth + 0.3 * rng.standard_normal(size)
@@ -50,13 +53,88 @@ def diagonal(size=100_000):
     model = skda.StateSpaceModel(skda.Map(lambda x, p: x), sensor, skda.Gaussian(mean, std=0.3))
     for dtype in ("float32", "float64"):
         data = np.arctan(truth) + 0.05 * rng.standard_normal((12, size))
-        est = skda.EnsembleScoreFilter(model, n_members=20, prior_score="diagonal", dtype=dtype)
-        members = torch.tensor(est.fit(data[:1]).ensemble_.values)
-        rows = iter(data[1:])
-        ours = seconds(lambda est=est, rows=rows: est.partial_fit(next(rows)), 11)
-        y = members.new_tensor(data[1])
-        theirs = seconds(lambda members=members, y=y: published_analysis(members, y, 0.05))
-        row(dtype, f"{theirs:.1f}", f"{ours:.3f}", f"{theirs / ours:.0f}")
+        cells = []
+        for compile in (False, True):
+            est = skda.EnsembleScoreFilter(
+                model, n_members=20, prior_score="diagonal", compile=compile, dtype=dtype
+            )
+            members, rows = torch.tensor(est.fit(data[:2]).ensemble_.values), iter(data[2:])
+            cells.append(seconds(lambda est=est, rows=rows: est.partial_fit(next(rows)), 10))
+        theirs = seconds(partial(published_analysis, members, members.new_tensor(data[1]), 0.05))
+        row(
+            dtype,
+            f"{theirs:.1f}",
+            *(text for ours in cells for text in (f"{ours:.3f}", f"{theirs / ours:.0f}")),
+        )
+
+
+def peer(name, argument, **arrays):
+    """Run a peer's script in its own environment, which ``make bench`` installs."""
+    here = Path(__file__).parent
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "data.npz", **arrays)
+        command = [
+            Path.cwd() / f".venv/{name}/bin/python",
+            here / f"peers/run_{name}.py",
+            "data.npz",
+            str(argument),
+        ]
+        output = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True, check=True)
+    return map(float, output.stdout.split()[-2:])
+
+
+def letkf():
+    header("variables", "DAPPER, ms a cycle", "its RMSE", "skda, ms a cycle", "its RMSE", "ratio")
+    for size, cycles, repeats in ((40, 300, 5), (4000, 40, 1)):
+        twin = setups.l40("linear", 0, cycles, size)
+        twin.burn_in, arrays = (
+            cycles // 2,
+            {name: array.values for name, array in twin.data.items()},
+        )
+        theirs, their_error = peer("dapper", repeats, start=twin.model.initial.mean, **arrays)
+        est = skda.EnsembleKalmanFilter(
+            twin.model, n_members=20, localization_radius=14.6, inflation=1.03, random_state=0
+        )
+        ours = seconds(partial(est.fit, twin.data), 5)
+        cells = (
+            1e3 * theirs / cycles,
+            their_error,
+            1e3 * ours / cycles,
+            twin.run(est)[0],
+            theirs / ours,
+        )
+        row(size, *(f"{value:.3g}" for value in cells))
+
+
+def bootstrap():
+    header(
+        "particles",
+        "particles, ms a step",
+        "its log p(y)",
+        "skda, ms a step",
+        "its log p(y)",
+        "ratio",
+    )
+    model = setups.volatility()
+    y = model.simulate(range(200), random_state=0)["y"].values
+    for n in (1000, 100_000):
+        theirs, their_evidence = peer("particles", n, y=y[:, 0])
+        est = skda.BootstrapParticleFilter(model, n_particles=n, random_state=0)
+        ours = seconds(partial(est.fit, y), 5)
+        cells = (5 * theirs, their_evidence, 5 * ours, est.log_likelihood_, theirs / ours)
+        row(n, *(f"{value:.4g}" for value in cells))
+
+
+def covariance():
+    header("variables", "LETKF, ms a cycle", "covariance score, ms a cycle")
+    for size, cycles in ((40, 300), (4000, 40)):
+        twin = setups.l40("linear", 0, cycles, size)
+        options = {"n_members": 20, "localization_radius": 14.6, "inflation": 1.03}
+        laps = [
+            seconds(partial(make(twin.model, **options).fit, twin.data), 3)
+            for make in (skda.EnsembleKalmanFilter, skda.EnsembleScoreFilter)
+        ]
+        row(size, *(f"{1e3 * lap / cycles:.3g}" for lap in laps))
 
 
 def rao_blackwell():
@@ -70,4 +148,4 @@ def rao_blackwell():
 
 
 if __name__ == "__main__":
-    main(diagonal, rao_blackwell)
+    main(diagonal, rao_blackwell, letkf, bootstrap, covariance)
