@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo test
+.PHONY: bench demo docs test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
 
-test: .venv/.test
+docs: .venv/.test
+	$(BIN)/sphinx-build -q -W docs build/docs
+
+test: docs .venv/dapper/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy skda

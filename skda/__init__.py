@@ -1,9 +1,14 @@
 """Data assimilation with score-based, Kalman and particle filters."""
 
+import importlib
+from types import ModuleType
+
 from skda import metrics, systems
+from skda._comparison import compare
 from skda._warnings import FilterWarning
 from skda.data._samples import as_samples
 from skda.filters._augmented import AugmentedEnKF
+from skda.filters._custom import CustomFilter
 from skda.filters._direct import DirectFilter
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
 from skda.filters._ensemble_score import EnsembleScoreFilter
@@ -31,6 +36,7 @@ __all__ = [
     "AugmentedEnKF",
     "AuxiliaryParticleFilter",
     "BootstrapParticleFilter",
+    "CustomFilter",
     "DirectFilter",
     "EnsembleKalmanFilter",
     "EnsembleScoreFilter",
@@ -54,7 +60,14 @@ __all__ = [
     "as_samples",
     "batched",
     "black_box",
+    "compare",
     "load",
     "metrics",
     "systems",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # on first use, since it loads matplotlib
+        return importlib.import_module("skda.plot")
+    raise AttributeError(f"module 'skda' has no attribute {name!r}")

@@ -24,9 +24,9 @@ def cells(results):
     return summary(results[:, 0]), f"{np.median(results[:, -1]):.2f}"
 
 
-def l40():
+def l40(rows=setups.L40_ROWS):
     header("sensor", "default", "spread/RMSE", "tuned LETKF", "its radius, inflation")
-    for name in setups.L40_ROWS:
+    for name in rows:
         setup = partial(setups.l40, name)
         letkf = partial(trial, setup, ENKF)
         best = tune(letkf, SHOCKED_GRID if "shocks" in name else LETKF_GRID)

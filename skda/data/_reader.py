@@ -1,6 +1,5 @@
 """The one place where labelled data becomes the tensors of a time step."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -89,7 +88,6 @@ class Block:
             for name, sensor in system.sensors.items()
             if name in record.fields
         ]
-        self.n_features = sum(math.prod(channel.layout.shape) for channel in self._channels)
 
     def __len__(self) -> int:
         return len(self._spans)

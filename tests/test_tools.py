@@ -1,0 +1,123 @@
+"""Plots, comparison, custom filters and the public surface."""
+
+import inspect
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.stats as st
+import torch
+from numpy.testing import assert_allclose
+from references import joint_posterior, linear_data, linear_model, ocean, random_walk
+
+import skda
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_states_are_drawn_with_the_matching_observations():
+    model, data = ocean()
+    est = skda.KalmanFilter(model).fit(data)
+    cell = {"lat": 2.0, "lon": 177.0}
+    shown = skda.plot.StateDisplay(
+        est.analysis_.sel(lat=[2.0], lon=[177.0]), observations=data["sst"].T[::-1]
+    )
+    estimate, observed = shown.axes_[0, 0].lines
+    assert_allclose(estimate.get_ydata(), est.analysis_["state"].sel(cell))
+    assert_allclose(observed.get_ydata(), data["sst"].sel(cell))
+    assert skda.plot.StateDisplay.from_estimator(est).axes_.shape == (6, 1)
+    with pytest.raises(ValueError, match="Select that one"):
+        skda.plot.StateDisplay.from_estimator(est, observations=data["sst"].mean(["lat", "lon"]))
+
+
+def test_maps_innovations_and_ranks_show_their_values():
+    model, data = ocean()
+    data = data.convert_calendar("noleap")
+    est = skda.KalmanFilter(model).fit(data)
+    error = skda.plot.FieldDisplay.from_estimator(est, truth=data["truth"]).axes_[0, 2]
+    assert_allclose(error.collections[0].get_array().filled(np.nan), est.state_ - data["truth"][-1])
+    dots = skda.plot.InnovationDisplay.from_estimator(est).axes_[0, 0].lines[0]
+    assert_allclose(dots.get_ydata(), est.analysis_["innovation"])
+    bars = (
+        skda.plot.RankHistogramDisplay.from_estimator(est, data["truth"] + 99).axes_[0, 0].patches
+    )
+    assert [bar.get_height() for bar in bars] == pytest.approx([0] * 9 + [1])
+
+
+def test_parameters_get_a_trace_and_a_density():
+    model = random_walk(params={"k": st.uniform([0, 5], 1)})
+    shown = skda.plot.ParameterDisplay.from_estimator(
+        skda.UnitedFilter(model).fit(np.zeros((3, 2)))
+    )
+    assert [ax.get_ylabel() for ax in shown.axes_[:, 0]] == ["k[0]", "k[1]"]
+    assert shown.axes_[1, 1].patches[0].get_x() >= 5
+
+
+def test_compare_scores_each_estimator_and_reports_failures():
+    model = linear_model()
+    data = model.simulate(range(200), random_state=0)
+    exact = skda.KalmanFilter(model, max_history=1)
+    table = skda.compare(
+        [exact, skda.KalmanFilter(model, inflation=2), skda.UnitedFilter(model)],
+        data,
+        data["truth"],
+    )
+    best, inflated, failed = (
+        table.loc[name] for name in ("KalmanFilter", "KalmanFilter 2", "UnitedFilter")
+    )
+    assert not hasattr(exact, "n_features_in_")
+    assert best["score"] == pytest.approx(joint_posterior(data["y"])[2] / 400)
+    assert best["coverage"] == pytest.approx(0.9, abs=0.04) and best["innovation"] == pytest.approx(
+        1, abs=0.15
+    )
+    assert inflated["crps"] > best["crps"] and best["problem"] == ""
+    assert "no unknown" in failed["problem"] and np.isnan(failed["rmse"])
+
+
+class Resampler(skda.CustomFilter):
+    def update(self, members, likelihood, generator):
+        weights = likelihood.log_prob(members).softmax(0)
+        return members[torch.multinomial(weights, len(members), True, generator=generator)]
+
+
+def test_a_custom_update_is_a_whole_filter():
+    y = linear_data()
+    means, covariances, _ = joint_posterior(y)
+    est = Resampler(linear_model(), n_members=40_000, random_state=0).fit(y[:5]).partial_fit(y[5:])
+    assert_allclose(
+        est.predict(return_std=True), [means[-1], np.diag(covariances[-1]) ** 0.5], atol=0.04
+    )
+
+
+def public_surface():
+    for module in (skda, skda.metrics, skda.plot, skda.systems):
+        for name in module.__all__:
+            item = getattr(module, name)
+            if inspect.ismodule(item) or item is skda.FilterWarning:
+                yield f"{module.__name__}.{name}"
+                continue
+            yield f"{module.__name__}.{name}{signature(item)}"
+            for attribute, value in inspect.getmembers(item) if inspect.isclass(item) else ():
+                owner = getattr(getattr(value, "fget", value), "__module__", None) or ""
+                if not attribute.startswith("_") and owner.startswith("skda"):
+                    arguments = signature(value) if callable(value) else ""
+                    yield f"{module.__name__}.{name}.{attribute}{arguments}"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    )
+
+
+def test_the_public_names_and_signatures_are_the_promised_ones():
+    assert (
+        list(public_surface())
+        == (Path(__file__).parent / "public_api.txt").read_text().splitlines()
+    )
