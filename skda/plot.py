@@ -184,7 +184,7 @@ class FieldDisplay(_Display):
                 "result."
             )
         panels: dict[str, Any] = {
-            "mean": (mean, {}),
+            "mean": (mean, {"center": 0 if abs(mean.mean()) < mean.std() else False}),
             "standard deviation": (std, {"cmap": "magma", "vmin": 0}),
         }
         if truth is not None:
@@ -306,7 +306,9 @@ def _times(data: xr.DataArray | xr.Dataset) -> np.ndarray:
 
 def _label_time(ax: Any, result: xr.Dataset) -> None:
     ax.set_xlabel("time")
-    if result["time"].dtype.kind == "M":
+    if result["time"].dtype.kind != "M":
+        ax.ticklabel_format(axis="x", useOffset=False)
+    else:
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -160,3 +160,19 @@ def test_bad_models_are_refused(make):
     ]:
         with pytest.raises(error, match=message):
             make(damped([0.0], time_unit="1D").set_params(**change)).fit(data)
+
+
+def test_plain_dates_continue_a_record_in_another_calendar():
+    times = xr.date_range("2000-02-27", periods=2, calendar="noleap", use_cftime=True)
+    est = skda.KalmanFilter(damped([0.0], time_unit="1D")).fit(
+        xr.DataArray([1.0, 1.0], {"time": times})
+    )
+    ahead = est.forecast(["2000-03-01"])
+    assert ahead["time"].item().calendar == "noleap"
+    assert ahead["state"].item() == pytest.approx(0.9 * est.state_.item())
+
+
+def test_a_misspelt_second_sensor_is_not_dropped_in_silence():
+    sensors = dict.fromkeys(["sst", "buoy"], skda.Sensor(noise_std=1.0))
+    with pytest.raises(ValueError, match="'Buoy ', which would be ignored"):
+        skda.KalmanFilter(damped([0.0]).set_params(sensors=sensors)).fit({"sst": 1.0, "Buoy ": 2.0})

@@ -95,6 +95,13 @@ def _present(available: Collection[Any], expected: Expected) -> list[str]:
             f"No variable matches a sensor: the sensors read {list(expected.shapes)}, but X holds "
             f"{names[:12]}.{''.join(hints)} Rename the variable or the sensor."
         )
+    for sensor in (sensor for sensor in expected.shapes if sensor not in available):
+        for name in (name for name in available if str(name).strip().lower() == sensor.lower()):
+            if name not in expected.names:
+                raise ValueError(
+                    f"X holds {name!r}, which would be ignored, and no {sensor!r}, which a sensor "
+                    "reads. Rename it, or drop it."
+                )
     return [name for name in expected.names if name in available]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skda.data._record import Record
-from skda.model._clock import describe, require_increasing, same_time
+from skda.model._clock import describe, like_origin, require_increasing, same_time
 from skda.model._system import System
 
 
@@ -48,7 +48,8 @@ class Timeline:
             labels = system.clock.label(times, self.origin)
             checksum = None if self.checksum is None else _checksum(record, self.checksum)
         else:
-            labels, times = record.times, system.clock.model_time(record.times, self.origin)
+            labels = like_origin(record.times, self.origin)
+            times = system.clock.model_time(labels, self.origin)
             if self.n_rows and not self._is_after(times[0]):
                 raise ValueError(
                     f"The time {describe(labels[0])} is not after "
@@ -70,7 +71,9 @@ class Timeline:
         """Whether rows given to ``predict`` run again from the start, rather than continue."""
         if record.times is None or _counts_rows(record, self):
             return record.n_rows == self.n_rows and self.checksum == _checksum(record, 0)
-        begin = float(system.clock.model_time(record.times[:1], self.origin)[0])
+        begin = float(
+            system.clock.model_time(like_origin(record.times[:1], self.origin), self.origin)[0]
+        )
         if self._is_after(begin):
             return False
         if same_time(begin, self.first) or abs(begin - self.first) < 1e-4 * (self.gap or 0):

@@ -159,6 +159,13 @@ def _read_unit(time_unit: Any) -> np.timedelta64:
     return unit.as_unit("us").to_timedelta64()
 
 
+def like_origin(times: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Ordinary dates as the same days of the record's own calendar."""
+    if times.dtype.kind != "M" or not _is_cftime(origin[0]):
+        return times
+    return np.concatenate([_in_calendar(time, origin[0]) for time in times])
+
+
 def _in_calendar(t0: Any, like: Any) -> np.ndarray:
     """``t0`` in the calendar of ``like``. Text is read by field, since 30 February may exist."""
     if not isinstance(t0, str):
