@@ -58,9 +58,8 @@ def million():
     header("prior_score", "size", "seeds", "RMSE", "spread/RMSE")
     for prior_score, size, n_seeds in [
         ("diagonal", 10_000, 5),
-        ("auto", 10_000, 2),
-        ("samples", 1000, 5),
-        ("samples", 10_000, 2),
+        ("auto", 10_000, 1),
+        ("samples", 10_000, 1),
     ]:
         run = partial(trial, partial(setups.million, size), SCORE)
         results = over_seeds(run, range(n_seeds), prior_score=prior_score, dtype="float32")

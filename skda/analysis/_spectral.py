@@ -87,7 +87,7 @@ class _Chebyshev:
 def chebyshev_degree(top: float, tolerance: float) -> int:
     """Enough for functions like ``1 / (1 + b)`` up to ``top``, relative to their least value."""
     root = math.sqrt(1 + top)
-    return max(math.ceil(math.log((1 + top) / tolerance) / math.log((root + 1) / (root - 1))), 2)
+    return max(math.ceil(math.log((1 + top) / tolerance) / math.log1p(2 / (root - 1))), 2)
 
 
 def chebyshev_coefficients(f: Callable[[Tensor], Tensor], top: float, degree: int) -> list[float]:
