@@ -51,7 +51,7 @@ class Preset:
 
 PRESETS = {
     "smoke": Preset(16, 8, 6, 2, 3, (8, 8), 4, 2, 4, 2, 4, 12),
-    "two-core": Preset(64, 384, 32, 25, 3, (32, 64, 96), 3000, 16, 33, 3, 40, 40),
+    "two-core": Preset(64, 384, 32, 25, 3, (32, 64, 96), 3000, 16, 33, 2, 40, 40),
     # Sized like the paper's experiment, though simulated at 64 x 64. It has not been run.
     "gpu": Preset(64, 8192, 64, 64, 5, (96, 192, 384), 400_000, 64, 33, 16, 256, 200, "cuda"),
 }
@@ -149,7 +149,7 @@ def estimators(preset, prior, climate):
         "n_members": preset.n_members,
         "dtype": "float32",
         "device": preset.device,
-        "localization_radius": 2.5,
+        "localization_radius": 1.8,
     }
     return {
         "SelfOrganizingSDA": skda.SelfOrganizingSDA(
