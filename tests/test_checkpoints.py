@@ -58,6 +58,7 @@ def test_files_of_format_1_open_whole_and_go_on(name):
 
 def test_masks_calendars_outliers_and_settings_survive(tmp_path):
     model, data = ocean()
+    model.set_params(bounds=(-9, np.full((4, 5), 9.0)))
     data = data.convert_calendar("360_day", align_on="date")
     data["sst"][1, 2, 2] = 99
     options = {"outlier_threshold": 6, "max_history": 5, "dtype": np.float32}

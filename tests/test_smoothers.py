@@ -6,6 +6,7 @@ import torch
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from references import linear_data, linear_model
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 import skda
@@ -150,6 +151,11 @@ def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkey
     )
     best = search.fit(record(model)).best_estimator_
     assert best.analysis_.equals(best.set_params(prior=prior).fit(record(model)).analysis_)
+
+
+def test_a_changed_setting_does_not_keep_stale_training(prior):
+    assert hasattr(clone(prior), "validation_loss_")
+    assert not hasattr(clone(prior).set_params(window=5), "validation_loss_")
 
 
 def test_a_prior_learns_from_the_users_own_trajectories():

@@ -78,7 +78,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     def each(items: Any) -> list[Any]:
         return [encode(item, arrays) for item in items]
 
-    if isinstance(value, torch.Tensor | np.ndarray | np.generic):
+    if isinstance(value, torch.Tensor | np.ndarray | np.generic | bytes):
         kind = (
             "tensor"
             if isinstance(value, torch.Tensor)

@@ -58,6 +58,11 @@ def _summary(value: Any) -> Any:
         return "function"
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().numpy()
+    if isinstance(value, list | tuple) and not all(isinstance(v, Real | str) for v in value):
+        parts = [_summary(item) for item in value]
+        return sum(
+            ((k + 1) * p for k, p in enumerate(parts) if isinstance(p, np.ndarray)), np.zeros(3)
+        )
     if isinstance(value, Real | np.ndarray | xr.DataArray | list | tuple):
         array = np.asarray(value)
         if array.dtype.kind in "biuf":

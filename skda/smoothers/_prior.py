@@ -215,6 +215,12 @@ class TrajectoryPrior(BaseEstimator):
         check_is_fitted(self)
         save_estimator(self, path, None)
 
+    def set_params(self, **params: Any) -> Self:
+        """Change settings. One that bears on the training makes the prior untrained again."""
+        if set(params) - {"device", "dtype", "verbose", "trainer_kwargs", "checkpoint_dir"}:
+            self.__dict__.pop("_learnt", None)
+        return super().set_params(**params)
+
     def _denoiser(self, like: Tensor) -> NetworkDenoiser:
         return self._learnt.denoiser(self.network, like)
 
