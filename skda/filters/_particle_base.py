@@ -278,6 +278,13 @@ def _refuse_unexplained(observation: Observation, belief: Belief, certain: bool)
 
 
 def _weighted_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    mean = weights @ values
-    deviations = values - mean
-    return mean, (weights @ deviations.square_().nan_to_num_()).sqrt()
+    def average(rows: Tensor) -> Tensor:
+        # A product with a single column misses the fast dot kernel.
+        return (weights @ rows[:, 0])[None] if rows.shape[1] == 1 else weights @ rows
+
+    mean = average(values)
+    squares = (values - mean).square_()
+    variance = average(squares)
+    if not variance.isfinite().all():  # the square of a far particle of no weight may overflow
+        variance = average(squares.nan_to_num_())
+    return mean, variance.sqrt()

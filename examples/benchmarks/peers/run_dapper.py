@@ -16,6 +16,7 @@ means = []
 
 class MeansOnly:
     def __init__(self, *_, **__):
+        self.stat_register = []
         means.clear()
 
     def assess(self, k, ko=None, faus=None, E=None):
