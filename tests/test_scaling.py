@@ -1,5 +1,6 @@
 """Fast paths give the plain answer, and work spreads over processes on this machine."""
 
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -92,6 +93,7 @@ def test_import_and_streaming_stay_light(monkeypatch):
     for _ in range(3):
         for _ in range(100):
             est.partial_fit([0.0, 0.0])
+        gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 30_000

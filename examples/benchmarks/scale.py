@@ -1,5 +1,6 @@
-"""How time and memory grow. Each measurement runs in a process of its own."""
+"""How time and memory grow. Each measurement runs in a process of its own, on Linux."""
 
+import ctypes
 import multiprocessing
 import resource
 import time
@@ -24,7 +25,13 @@ def resident_mb():
 
 
 def peak_mb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def forget_peak():
+    """Hand free memory back, so that what set-up used hides nothing."""
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
 
 
 def stream_million(size):
@@ -81,6 +88,7 @@ def cost(what, factor):
 
     for size in (0.05, factor):
         est, data = build(size)
+        forget_peak()
         before, start = resident_mb(), time.perf_counter()
         est.fit(data)
     return time.perf_counter() - start, peak_mb() - before

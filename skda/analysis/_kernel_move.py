@@ -7,7 +7,7 @@ from torch import Tensor
 
 from skda._random import normal
 from skda.analysis._parameter_fit import Normal
-from skda.analysis._resampling import temper
+from skda.analysis._resampling import effective_size, temper
 
 # The kernel's shape is taken from at least this many effective particles for each dimension.
 _PARTICLES_PER_DIMENSION = 5
@@ -22,7 +22,9 @@ def kernel_move(
     n, size = cloud.shape
     weights = temper(log_weights, min(_PARTICLES_PER_DIMENSION * size, n / 4))
     root = Normal.of(cloud, weights).root
-    bandwidth = min(_SCALE * (4 / (n * (size + 2))) ** (1 / (size + 4)), 1.0)  # Silverman's rule
+    # Silverman's rule. A cloud that nothing else renews needs more, the fewer particles count.
+    count = effective_size(log_weights.softmax(0)) if widens else n
+    bandwidth = min(_SCALE * (4 / (count * (size + 2))) ** (1 / (size + 4)), 1.0)
     chosen = cloud[ancestors]
     if not widens:
         chosen = chosen.mean(0).lerp(chosen, math.sqrt(1 - bandwidth**2))

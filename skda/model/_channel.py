@@ -50,6 +50,9 @@ class Channel:
             values = values[seen]
         if not len(values):
             return None
+        order = self._canonical_order(row, index)
+        if order is not None:
+            values, index = values[order], order if index is None else index[order]
         which = slice(None) if index is None else index
         reading = Reading(self.sensor, self.layout, self._tensor(values), self._indices(index))
         if self._stencils is not None:
@@ -67,6 +70,13 @@ class Channel:
                 stations=self._indices(np.arange(self.layout.size)[which]),
             )
         return reading if self.std is None else self._with_noise(reading, row, which, when)
+
+    def _canonical_order(self, row: int, index: np.ndarray | None) -> np.ndarray | None:
+        """By place, so that the order of the data never decides which random draw a value meets."""
+        if self._stencils is not None:
+            cells, shares = (part if index is None else part[index] for part in self._stencils(row))
+            return np.lexsort([*shares.T, *cells.T])
+        return None if index is None or (np.diff(index) > 0).all() else np.argsort(index)
 
     def _with_noise(
         self, reading: Reading, row: int, which: slice | np.ndarray, when: str
