@@ -1,6 +1,8 @@
 """The three experiments of Bao, Zhang and Zhang (2023), with three estimators on each.
 
-The published form's jitter and the augmented filter's settings are tuned on other seeds.
+The published form's jitter and the augmented filter's settings are tuned on other seeds. The
+published form gets the covariance score for its state: the paper's own sampler is unstable with
+sensors this precise unless it takes thousands of steps.
 """
 
 import argparse
@@ -20,10 +22,8 @@ from tables import header, over_seeds, row, summary, tune
 METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
     "as published": (
-        partial(
-            skda.UnitedFilter, method="published", n_particles=400, n_iterations=2, n_steps=100
-        ),
-        {"jitter": [0.02, 0.2]},
+        partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
+        {"jitter": [0.01, 0.05, 0.2]},
     ),
     "AugmentedEnKF": (
         partial(skda.AugmentedEnKF, n_members=500),

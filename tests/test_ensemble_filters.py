@@ -144,3 +144,11 @@ def test_the_published_filter_follows_the_data_by_its_damping(batch_size):
     est = skda.EnsembleScoreFilter(model, n_members=200, random_state=0, **options)
     assert est.fit([1.0]).state_.item() > 0.4
     assert abs(est.set_params(damping=lambda t: 0.0).fit([1.0]).state_.item()) < 0.1
+
+
+def test_the_published_filter_warns_when_its_steps_are_too_coarse():
+    est = skda.EnsembleScoreFilter(
+        one_update(lambda x: x, 0.01, 0, 1), prior_score="samples", n_steps=100
+    )
+    with pytest.warns(skda.FilterWarning, match="Raise n_steps"):
+        est.fit([1.0])

@@ -152,7 +152,14 @@ def test_influenza_is_near_the_published_rates():
     assert est.params_ == pytest.approx({"beta": 1.74, "gamma": 0.54}, rel=0.25)
 
 
-@pytest.mark.parametrize("make", [skda.DirectFilter, partial(skda.UnitedFilter, n_steps=100)])
+@pytest.mark.parametrize(
+    "make",
+    [
+        skda.DirectFilter,
+        skda.UnitedFilter,
+        partial(skda.UnitedFilter, prior_score="samples", n_steps=100),
+    ],
+)
 def test_the_published_forms_find_a_forcing(make):
     model = forced(skda.Sensor(noise_std=0.1), st.norm(0, 2))
     data = model.simulate(range(30), 0, params={"forcing": 1.5})

@@ -28,6 +28,7 @@ from skda.model._system import System
 
 DEFAULT_STEPS = {"covariance": 3, "diagonal": 4, "samples": 500}
 _STALLED_SHARE = 0.01
+_UNSTABLE_MISFIT = 100.0
 
 
 class ScoreFilter(EnsembleFilter):
@@ -137,7 +138,20 @@ class ScoreFilter(EnsembleFilter):
             damping or (lambda t: 1 - t),
             generator,
         )
-        return {**belief, "members": members}, diagnostics
+        belief = {**belief, "members": members}
+        if observation.is_gaussian and "unstable" not in belief:
+            misfit = float(observation.residuals(members).square().mean())
+            if misfit > _UNSTABLE_MISFIT:
+                belief["unstable"] = members.new_ones(())
+                warnings.warn(
+                    f"At time {observation.when} the published update left the members "
+                    f"{misfit**0.5:.0f} noise levels from the data. It needs a state of order one, "
+                    "and n_steps above 1 / noise_std**2. Raise n_steps, or use "
+                    "prior_score='covariance'.",
+                    FilterWarning,
+                    stacklevel=2,
+                )
+        return belief, diagnostics
 
 
 def watch_for_stall(belief: Belief, share: float, observation: Observation) -> Belief:

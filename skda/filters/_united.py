@@ -62,7 +62,9 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         parameters have settled, usually after one or two; by default at most 20, or 3 if published.
     method : {"adaptive", "published"}, default="adaptive"
         ``"published"`` is Algorithm 1 as written: jittered particles are weighed by the model noise
-        between estimated states, and the state is analysed with ``prior_score="samples"``.
+        between estimated states.
+    prior_score : {"covariance", "samples"}, default="covariance"
+        As for :class:`EnsembleScoreFilter`. The paper's ``"samples"`` needs ``method="published"``.
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each iteration. By
         default a twentieth of the prior's.
@@ -90,6 +92,7 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         n_particles: int = 128,
         n_iterations: int | None = None,
         method: str = "adaptive",
+        prior_score: str = "covariance",
         jitter: Any = None,
         n_steps: int | None = None,
         localization_radius: float | str | None = "auto",
@@ -109,6 +112,7 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         self.n_particles = n_particles
         self.n_iterations = n_iterations
         self.method = method
+        self.prior_score = prior_score
         self.jitter = jitter
         self.n_steps = n_steps
         self.localization_radius = localization_radius
@@ -138,7 +142,9 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         check_integer("n_iterations", self.n_iterations, 1, [None])
         require_unknowns(system, self, self.n_particles, "n_particles")
         read_jitter(self.jitter, system.unknowns)
-        self._check_analysis(system, "samples" if self.method == "published" else "covariance")
+        scores = ["covariance", "samples"] if self.method == "published" else ["covariance"]
+        check_choice("prior_score", self.prior_score, scores)
+        self._check_analysis(system, self.prior_score)
         if self.method != "published":
             require_gaussian_sensors(system, self)
 
@@ -222,9 +228,11 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
                 belief["members"], observation.context, step.span, generator
             )
             require_finite_forecast(members, step)
-            updated, found = self._with_samples(
-                {**belief, "members": members}, observation, generator
-            )
+            forecast = {**belief, "members": members}
+            if self.prior_score == "samples":
+                updated, found = self._with_samples(forecast, observation, generator)
+            else:
+                updated, found, _ = self._with_covariance(system, forecast, observation, generator)
             if iteration == 0:
                 diagnostics = found
             if iteration == n_iterations or not step.span.n_steps:
