@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -186,8 +188,10 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
         trainer_kwargs={"callbacks": [Interrupt()], "logger": logger},
         **options,
     )
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         prior.fit(stationary())
+    assert signal.getsignal(signal.SIGINT) is handler  # Lightning turns Ctrl-C off as it shuts down
     assert (
         prior.fit(stationary()).validation_loss_
         == skda.TrajectoryPrior(2, **options).fit(stationary()).validation_loss_

@@ -8,12 +8,14 @@ import zipfile
 import zlib
 from collections import deque
 from collections.abc import Mapping
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+import xarray as xr
 
 from skda.data._results import Row
 from skda.data._timeline import Timeline
@@ -135,7 +137,11 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     if kind == "dict":
         return dict(zip(*map(each, content), strict=True))
     if kind == "cftime":
-        from xarray.coding.cftime_offsets import get_date_type
-
-        return get_date_type(content[0])(*content[2], has_year_zero=content[1])
+        fields = dict(zip(_DATE_FIELDS, content[2], strict=True))
+        return _any_date(content[0]).replace(**fields, has_year_zero=content[1])
     return {"tuple": tuple, "list": list}[kind](each(content))
+
+
+@cache
+def _any_date(calendar: str) -> Any:
+    return xr.date_range("2000-01-01", periods=1, calendar=calendar, use_cftime=True)[0]
