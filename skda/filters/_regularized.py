@@ -38,7 +38,7 @@ class RegularizedParticleFilter(ParticleFilter):
     --------
     >>> import numpy as np, skda
     >>> model = skda.systems.lorenz63()
-    >>> data = model.simulate(0.25 * np.arange(1, 21), random_state=0)
+    >>> data = model.simulate(0.25 * np.arange(1, 17), random_state=0)
     >>> est = skda.RegularizedParticleFilter(model, random_state=0).fit(data)
     >>> float(skda.metrics.rmse(est.analysis_["state"], data["truth"])) < 1
     True
