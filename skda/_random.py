@@ -36,6 +36,13 @@ def make_generator(seed: int, purpose: str, device: torch.device) -> torch.Gener
     return torch.Generator(device).manual_seed(int(mixed))
 
 
+def resume_generator(state: Tensor, device: torch.device) -> torch.Generator:
+    """A new generator that goes on from where another's ``get_state`` left off."""
+    generator = torch.Generator(device)
+    generator.set_state(state)
+    return generator
+
+
 def numpy_generator(generator: torch.Generator) -> np.random.Generator:
     """A NumPy generator fed from a torch one, for scipy's distributions."""
     return np.random.default_rng(draw_seed(generator))

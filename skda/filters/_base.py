@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 from tqdm import tqdm
 
-from skda._random import make_generator
+from skda._random import make_generator, resume_generator
 from skda._warnings import FilterWarning
 from skda.data._reader import Block, Step
 from skda.data._record import Record
@@ -101,8 +101,7 @@ class BaseFilter(Estimator):
         """The time loop. ``emit`` gets each estimate; ``watch`` each forecast and analysis."""
         check_positive("outlier_threshold", self.outlier_threshold, [None])
         block = Block(system, record, position.timeline, position.layouts)
-        generator = torch.Generator(system.like.device)
-        generator.set_state(position.random_state)
+        generator = resume_generator(position.random_state, system.like.device)
         belief, row = position.belief, position.last
         total, n_observed = position.log_likelihood, position.n_observed
         n_surprises = position.n_surprises
@@ -161,8 +160,7 @@ class BaseFilter(Estimator):
         start = generator.get_state()
         forecast = self._forecast(system, belief, step, generator)
         # On a copy of the stream, so that a run equals one with its outliers left out.
-        side = torch.Generator(generator.device)
-        side.set_state(generator.get_state())
+        side = resume_generator(generator.get_state(), generator.device)
         states, values = self._foresee(system, belief, forecast, step, side)
         seen = step.observation.with_members(system.unknowns.named(values))
         readings, outliers = screen(seen, states, self.outlier_threshold)

@@ -11,7 +11,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from skda._random import RandomState, make_generator
+from skda._random import RandomState, make_generator, resume_generator
 from skda._warnings import FilterWarning
 from skda.analysis._predictive import predict_independently, predict_jointly
 from skda.data._reader import Block, Step
@@ -231,14 +231,12 @@ class ScoreBasedDA(Estimator):
         window = len(learnt.window_mean)
         last = 0 if past is None else past.shape[1] - 1
         dropped = max(last - (self.lag or 3 * window), 0)
-        frame, recent = (
-            last - dropped,
-            [
-                {**kept, "frame": kept["frame"] - dropped}
-                for kept in position.recent
-                if kept["frame"] - dropped > 0 or not dropped
-            ],
-        )
+        frame = last - dropped
+        recent = [
+            {**kept, "frame": kept["frame"] - dropped}
+            for kept in position.recent
+            if kept["frame"] > dropped or not dropped
+        ]
         spacing = learnt.dt or (learnt.seconds and system.clock.in_units(learnt.seconds))
         for step in steps:
             frame += count_frames(system, step, spacing)
@@ -262,25 +260,17 @@ class ScoreBasedDA(Estimator):
         if anchored:
             assert past is not None
             own = past[torch.arange(self.n_members, device=past.device) % len(past), dropped]
-            precision, pull = (
-                torch.full_like(std[:size], _TIE**-2),
-                _TIE**-2 * ((own - mean) / std)[:, :size],
-            )
+            precision = torch.full_like(std[:size], _TIE**-2)
+            pull = _TIE**-2 * ((own - mean) / std)[:, :size]
         else:
             precision, pull = first_frame_evidence(system, learnt)
         evidence.add_first_frame(precision, pull)
-        generator = torch.Generator(system.like.device)
-        generator.set_state(position.random_state)
+        generator = resume_generator(position.random_state, system.like.device)
         network = prior._denoiser(system.like)
         denoiser = over_windows(network, window, _ENTRIES_PER_BATCH // (window * len(mean)))
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
-        paths = (
-            mean
-            + std
-            * sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)[
-                :, : frame + 1
-            ]
-        )
+        draws = sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)
+        paths = mean + std * draws[:, : frame + 1]
         if not paths.isfinite().all():
             raise FloatingPointError(
                 "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
