@@ -1,6 +1,8 @@
-"""Seeds and draws that never touch a global generator."""
+"""Seeds and draws that leave the global generators as they are."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor
 RandomState = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 _SEED_LIMIT = 2**31 - 1
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 def resolve_seed(random_state: RandomState) -> int:
@@ -30,10 +33,39 @@ def resolve_seed(random_state: RandomState) -> int:
     )
 
 
+def mix_seed(seed: int, purpose: str) -> int:
+    return int(np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0])
+
+
 def make_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:
     """A stream for one purpose, so that a filter never repeats the draws of a simulated truth."""
-    mixed = np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0]
-    return torch.Generator(device).manual_seed(int(mixed))
+    return torch.Generator(device).manual_seed(mix_seed(seed, purpose))
+
+
+def global_state(device: torch.device) -> Tensor:
+    """The state of the generator that ``torch.randn`` and dropout use on a device."""
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return getattr(torch, device.type).get_rng_state(device)
+
+
+def set_global_state(state: Tensor, device: torch.device) -> None:
+    if device.type == "cpu":
+        torch.set_rng_state(state)
+    else:
+        getattr(torch, device.type).set_rng_state(state, device)
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """For users' code that takes no generator: seed the global one, and put it back afterwards."""
+    with _GLOBAL_GENERATOR:
+        before = global_state(device)
+        set_global_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        try:
+            yield
+        finally:
+            set_global_state(before, device)
 
 
 def resume_generator(state: Tensor, device: torch.device) -> torch.Generator:

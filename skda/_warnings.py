@@ -1,5 +1,19 @@
 """The warning that estimators raise."""
 
+import warnings
+
 
 class FilterWarning(UserWarning):
-    """The run went on, but its estimate should not be trusted without a look."""
+    """The run goes on, but it should not be trusted without a look."""
+
+
+class WarnOnce:
+    """For faults of the model, which would otherwise be named at every step."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, topic: str, message: str) -> None:
+        if topic not in self._said:
+            warnings.warn(message, FilterWarning, stacklevel=3)
+            self._said.add(topic)

@@ -1,7 +1,8 @@
 """Scores of an estimate against the truth, on labelled arrays.
 
 Arguments are matched by dimension name and coordinate. The truth may cover more times than the
-estimate, or fewer, and cells that are NaN in any argument are left out.
+estimate, or fewer, and cells that are NaN in any argument are left out. Times in a zone are taken
+as UTC, and angles, which results mark by the coordinate ``angle_period``, the short way round.
 """
 
 import math
@@ -12,6 +13,8 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
+
+from skda.data._truth import without_zones
 
 __all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread", "wasserstein"]
 
@@ -48,8 +51,8 @@ def spread(std: xr.DataArray, dim: Dims = None) -> xr.DataArray:
         Standard deviations, or an ensemble over ``member`` or ``sample``.
     dim : str or sequence of str, optional
     """
-    (std,) = _matched(std=std)
-    members = _member_dim(std)
+    members = _member_dim(_in_utc(std, "std"))
+    (std,) = _matched(std=_beside(std, std.isel({members: 0})) if members else std)
     return _root_mean(std.var(members, ddof=1) if members else std**2, dim).rename("spread")
 
 
@@ -156,8 +159,9 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
     """
     sets = [
         array.rename({_require_members(array): "sample"}).drop_vars("sample", errors="ignore")
-        for array in (first, second)
+        for array in (_in_utc(first, "first"), _in_utc(second, "second"))
     ]
+    sets = [_beside(array, sets[0].isel(sample=0)) for array in sets]
     template = _matched(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
     valid = (template[0] + template[1]).notnull()
     a, b = (
@@ -176,12 +180,7 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
 
 
 def _matched(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    for name, array in arrays.items():
-        if not isinstance(array, xr.DataArray):
-            raise TypeError(
-                f"{name} must be a DataArray, such as analysis_['state'], not "
-                f"{type(array).__name__}."
-            )
+    arrays = {name: _in_utc(array, name) for name, array in arrays.items()}
     (first_name, first), *others = arrays.items()
     for name, array in others:
         # Broadcasting a misnamed dimension would compare every cell with every other.
@@ -190,10 +189,29 @@ def _matched(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
                 f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
                 f"it has {first.dims}. Rename or select to match."
             )
+    if "truth" in arrays:
+        arrays[first_name] = _beside(first, arrays["truth"])
     matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
     if not sum(matched[1:], matched[0]).notnull().any():
         raise ValueError(f"{' and '.join(arrays)} have no value at a common label.")
     return matched
+
+
+def _in_utc(array: xr.DataArray, name: str) -> xr.DataArray:
+    if not isinstance(array, xr.DataArray):
+        raise TypeError(
+            f"{name} must be a DataArray, such as analysis_['state'], not {type(array).__name__}."
+        )
+    return without_zones(array)
+
+
+def _beside(array: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
+    """With each angle turned to within half a period of the reference."""
+    marked = [a["angle_period"] for a in (array, reference) if "angle_period" in a.coords]
+    if not marked:
+        return array
+    values, reference, period = (a.reset_coords(drop=True) for a in (array, reference, marked[0]))
+    return values - period * ((values - reference) / period.where(period > 0)).round().fillna(0)
 
 
 def _member_dim(array: xr.DataArray) -> str | None:

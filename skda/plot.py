@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 from scipy.stats import chi2
 
+from skda.data._truth import without_zones
 from skda.metrics import rank_histogram
 
 try:
@@ -96,7 +97,7 @@ class StateDisplay(_Display):
             where = ", ".join(
                 f"{name} = {_short(value)}"
                 for name, value in last.isel(index).coords.items()
-                if name != "time"
+                if name not in ("time", "angle_period")
             )
             ax.set(title=where, ylabel=last.attrs.get("units", ""))
         self.axes_[0, 0].legend(ncols=4, fontsize="small")
@@ -188,6 +189,7 @@ class FieldDisplay(_Display):
             "standard deviation": (std, {"cmap": "magma", "vmin": 0}),
         }
         if truth is not None:
+            truth = without_zones(truth)
             true = truth.sel(time=last["time"]) if "time" in truth.dims else truth
             panels["mean minus truth"] = (mean - true.squeeze(), {"center": 0})
         wide = mean.shape[1] > 2 * mean.shape[0]
@@ -285,6 +287,7 @@ def _at(data: xr.DataArray, like: xr.DataArray, index: Mapping[Any, int]) -> xr.
     """The series of one cell, found by label."""
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"Pass a DataArray over time, not a {type(data).__name__}.")
+    data = without_zones(data)
     for name in set(data.dims).intersection(like.coords).difference({"time"}, like.dims):
         data = data.sel({name: like[name]})
     if like.size > 1 and not set(like.dims) <= set(data.dims):

@@ -66,15 +66,29 @@ def rotate(members: Tensor, generator: torch.Generator) -> Tensor:
 
     A deterministic square root tends to pile the spread onto a few outliers; this undoes that.
     """
+    return resize(members, len(members), generator)
+
+
+def resize(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """n members with the same mean and covariance or, if they are too few, the same variances."""
     mean, anomalies = centre(members)
-    n, size = members.shape
-    if size < n - 1:
+    given, size = members.shape
+    if n - 1 < min(size, given - 1):
+        kept = centre(tile(members, n, generator))[1]
+        return mean + kept * (variance(anomalies) / variance(kept)).sqrt().nan_to_num(0, 0)
+    if size < given - 1:
         coefficients = _signed_qr(anomalies)[1]
     else:
-        # A Householder reflection of the constant vector onto the first axis leaves n - 1 rows.
-        coefficients = anomalies[1:] - anomalies[0] / (1 + n**0.5)
+        # A Householder reflection of the constant vector onto the first axis leaves one row less.
+        coefficients = anomalies[1:] - anomalies[0] / (1 + given**0.5)
     frame = _signed_qr(centred_normal((n, len(coefficients)), members, generator))[0]
-    return torch.addmm(mean, frame, coefficients)
+    return torch.addmm(mean, frame, coefficients, alpha=((n - 1) / (given - 1)) ** 0.5)
+
+
+def tile(rows: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """n of the rows in random order, each as often as any other, or once more."""
+    order = torch.randperm(len(rows), generator=generator, device=rows.device)
+    return rows[order[torch.arange(n, device=rows.device) % len(rows)]]
 
 
 def _signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -50,12 +50,3 @@ def mean_jacobian(function: BatchFunction, x: Tensor, n_outputs: int) -> Tensor:
     basis = torch.eye(n_outputs, dtype=x.dtype, device=x.device).repeat(len(x), 1)
     rows = value_and_pullback(function, x.repeat_interleave(n_outputs, 0), basis)[1]
     return rows.reshape(len(x), n_outputs, -1).mean(0)
-
-
-def difference_jacobian(function: BatchFunction, x: Tensor, scale: Tensor) -> Tensor:
-    """The Jacobian at one point by central differences, in steps small beside ``scale``."""
-    eps = torch.finfo(x.dtype).eps
-    step = torch.maximum(eps ** (1 / 4) * scale, eps ** (1 / 2) * x.abs())
-    step = torch.where(step > 0, step, eps ** (1 / 3))
-    above, below = function(torch.cat([x + step.diag(), x - step.diag()])).chunk(2)
-    return (above - below).T / (2 * step)

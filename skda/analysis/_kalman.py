@@ -1,45 +1,59 @@
-"""The Kalman update and the Rauch-Tung-Striebel smoother, on dense covariances."""
+"""The Kalman filter and smoother in square-root form, which has no negative variances.
+
+A Gaussian is ``x = mean + z @ root`` with z standard normal. Each step rotates or shrinks z, so the
+smoother can retrace the steps without inverting a covariance that may be singular.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
-def kalman_update(
-    mean: Tensor, covariance: Tensor, jacobian: Tensor, residual: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Condition N(mean, covariance) on ``residual = jacobian (x - mean) + N(0, I)``.
+class Conditioned(NamedTuple):
+    """The old z is ``shift + factor^-1 z'``, for the new z' and an upper triangular factor."""
 
-    Returns the new mean and covariance, the residual's log density, and its squared Mahalanobis
-    length. Joseph's form keeps the covariance positive under a vague prior.
-    """
-    cross = jacobian @ covariance
-    factor = torch.linalg.cholesky(cross @ jacobian.T + _identity(residual))
-    gain = torch.cholesky_solve(cross, factor).T
-    kept = _identity(mean) - gain @ jacobian
-    updated = kept @ covariance @ kept.T + gain @ gain.T
-    squared = torch.linalg.solve_triangular(factor, residual[:, None], upper=False).square().sum()
-    log_density = -(squared + len(residual) * math.log(2 * math.pi)) / 2 - factor.diag().log().sum()
-    return mean + gain @ residual, (updated + updated.T) / 2, log_density, squared
+    shift: Tensor
+    factor: Tensor
+    log_density: Tensor
+    squared_length: Tensor
+
+    def of(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        shrunk = torch.linalg.solve_triangular(self.factor.T, root, upper=False)
+        return mean + self.shift @ root, shrunk
 
 
-def smooth_back(
-    filtered: tuple[Tensor, Tensor],
-    next_forecast: tuple[Tensor, Tensor],
-    next_smoothed: tuple[Tensor, Tensor],
-    transition: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """One backward step. Each pair is a mean and a covariance; the forecast's may be singular."""
-    std = next_forecast[1].diag().sqrt()
-    scale = torch.where(std > 0, std, 1.0)
-    scales = scale[:, None] * scale
-    inverse = torch.linalg.pinv(next_forecast[1] / scales, hermitian=True) / scales
-    gain = filtered[1] @ transition.T @ inverse
-    return (
-        filtered[0] + gain @ (next_smoothed[0] - next_forecast[0]),
-        filtered[1] + gain @ (next_smoothed[1] - next_forecast[1]) @ gain.T,
-    )
+def condition(seen: Tensor, residual: Tensor) -> Conditioned:
+    """Condition z on ``residual = seen @ z + N(0, I)``."""
+    size = seen.shape[1]
+    prior = torch.eye(size, size + 1, dtype=seen.dtype, device=seen.device)
+    # The long rows go first, or Householder's method would lose the short ones to rounding.
+    triangle = compress(torch.cat([torch.cat([seen, residual[:, None]], 1), prior]))
+    factor, squared = triangle[:size, :size], triangle[size, size].square()
+    shift = torch.linalg.solve_triangular(factor, triangle[:size, size:], upper=True)[:, 0]
+    constant = len(residual) * math.log(2 * math.pi)
+    log_density = -(squared + constant) / 2 - factor.diag().abs().log().sum()
+    return Conditioned(shift, factor, log_density, squared)
+
+
+def compress(rows: Tensor) -> Tensor:
+    """A triangle with the same ``rows' rows``."""
+    return torch.linalg.qr(rows, mode="r")[1]
+
+
+def undo_update(mean: Tensor, root: Tensor, shift: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+    """The smoothed Gaussian of z before an update, from that of z after it."""
+    rows = torch.linalg.solve_triangular(factor, torch.cat([mean[None], root]).T, upper=True).T
+    return shift + rows[0], rows[1:]
+
+
+def undo_forecast(mean: Tensor, root: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a forecast whose root is ``compress(sources)``, the carried rows first."""
+    size = len(mean)
+    rotation = torch.linalg.qr(sources, mode="complete")[0][:size].T
+    # The part of the old z that the forecast does not depend on learns nothing from later data.
+    return mean @ rotation[:size], compress(torch.cat([root @ rotation[:size], rotation[size:]]))
 
 
 def covariance_root(covariance: Tensor) -> Tensor:
@@ -48,7 +62,3 @@ def covariance_root(covariance: Tensor) -> Tensor:
     scale = torch.where(std > 0, std, 1.0)
     values, vectors = torch.linalg.eigh(covariance / (scale[:, None] * scale))
     return (vectors * values.clamp(min=0).sqrt()) @ vectors.T * std
-
-
-def _identity(vector: Tensor) -> Tensor:
-    return torch.eye(len(vector), dtype=vector.dtype, device=vector.device)

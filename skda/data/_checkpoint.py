@@ -1,19 +1,23 @@
 """The file format of checkpoints: a zip of one JSON tree and NumPy arrays, with no code in it."""
 
 import dataclasses
+import datetime
 import json
+import math
 import os
+import shutil
 import tempfile
 import zipfile
-import zlib
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
@@ -22,9 +26,16 @@ from skda.data._timeline import Timeline
 from skda.model._field import Coordinate
 from skda.model._grid import Grid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+
+_FROM_PARTS: dict[str, Any] = {
+    "timestamp": lambda utc, zone: pd.Timestamp(utc, tz="UTC").tz_convert(zone),
+    "timedelta": pd.Timedelta,
+    "date": datetime.date.fromisoformat,
+    "interval": pd.Interval,
+}
 
 T = TypeVar("T", bound=type)
 # The only classes that a file can name.
@@ -42,7 +53,7 @@ def storable(cls: T) -> T:
 
 def write(tree: Any, path: str | PathLike[str]) -> None:
     """Replace ``path`` in one step, so that a crash leaves the old file or the new."""
-    path, arrays = Path(path), list[np.ndarray]()
+    path, arrays = Path(path).resolve(), list[np.ndarray]()
     manifest = json.dumps({"format": FORMAT_VERSION, "content": encode(tree, arrays)})
     with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
         partial = Path(folder) / "partial"
@@ -54,20 +65,38 @@ def write(tree: Any, path: str | PathLike[str]) -> None:
                         np.lib.format.write_array(entry, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        if path.exists():
+            _copy_permissions(path, partial)
         partial.replace(path)
 
 
-def read(path: str | PathLike[str]) -> Any:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            version = manifest["format"]
-            if version <= FORMAT_VERSION:
-                return _decode(manifest["content"], archive)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or no skda checkpoint ({error!r}). Use an earlier copy."
-        ) from error
+def _copy_permissions(source: Path, target: Path) -> None:
+    status = source.stat()
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):  # only a privileged user may give a file away
+            os.chown(target, *owner)
+    shutil.copymode(source, target)
+
+
+def damaged(path: str | PathLike[str], error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or no skda checkpoint ({error!r}). Use an earlier copy."
+    )
+
+
+def read(path: str | PathLike[str]) -> tuple[Any, int]:
+    """The tree, and the version of the format that it follows."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = json.loads(archive.read(_MANIFEST))
+                version = manifest["format"]
+                if version <= FORMAT_VERSION:
+                    return _decode(manifest["content"], archive), version
+        except MemoryError:  # sizes are checked first, so the file is sound
+            raise
+        except Exception as error:  # one flipped bit can raise nearly anything
+            raise damaged(path, error) from error
     raise ValueError(
         f"{path} has format version {version}, and this skda reads up to {FORMAT_VERSION}. Upgrade "
         "skda."
@@ -107,6 +136,15 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return ["dict", [each(value.keys()), each(value.values())]]
     if isinstance(value, list | tuple | deque):
         return ["tuple" if isinstance(value, tuple) else "list", each(value)]
+    if isinstance(value, datetime.datetime):
+        stamp = pd.Timestamp(value)
+        return ["timestamp", each([stamp.to_datetime64(), stamp.tz and str(stamp.tz)])]
+    if isinstance(value, datetime.timedelta):
+        return ["timedelta", each([pd.Timedelta(value).to_timedelta64()])]
+    if isinstance(value, datetime.date):
+        return ["date", [value.isoformat()]]
+    if isinstance(value, pd.Interval):
+        return ["interval", each([value.left, value.right, value.closed])]
     if hasattr(value, "calendar"):
         return [
             "cftime",
@@ -124,14 +162,12 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         return [_decode(item, archive) for item in items]
 
     if kind in ("tensor", "array", "scalar"):
-        with archive.open(f"{int(content)}.npy") as entry:
-            array = np.lib.format.read_array(entry, allow_pickle=False)
-            entry.read()  # the checksum is verified at the end
+        array = _read_array(archive, f"{int(content)}.npy")
         return (
             torch.from_numpy(array) if kind == "tensor" else array if kind == "array" else array[()]
         )
     if kind == "objects":
-        return np.array(each(content[1]), dtype=object).reshape(content[0])
+        return np.fromiter(each(content[1]), object).reshape(content[0])
     if kind == "record":
         return STORABLE[content[0]](**_decode(content[1], archive))
     if kind == "dict":
@@ -139,7 +175,22 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     if kind == "cftime":
         fields = dict(zip(_DATE_FIELDS, content[2], strict=True))
         return _any_date(content[0]).replace(**fields, has_year_zero=content[1])
+    if kind in _FROM_PARTS:
+        return _FROM_PARTS[kind](*each(content))
     return {"tuple": tuple, "list": list}[kind](each(content))
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as entry:
+        version = np.lib.format.read_magic(entry)
+        read_header = getattr(np.lib.format, "read_array_header_{}_{}".format(*version))
+        shape, _, dtype = read_header(entry)
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is too short for its shape, {shape}")
+        entry.seek(0)
+        array = np.lib.format.read_array(entry, allow_pickle=False)
+        entry.read()  # the checksum is verified at the end
+    return array
 
 
 @cache

@@ -1,6 +1,7 @@
 """The one place where labelled data becomes the tensors of a time step."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,15 +18,7 @@ from skda.model._grid import Grid
 from skda.model._observation import Observation
 from skda.model._sensors import BoundSensor, reads_grid, station_positions
 from skda.model._system import System, error_variable, input_names, named_sensors
-
-_UNIT_SPELLINGS = {
-    "k": "kelvin",
-    **dict.fromkeys(
-        ["c", "degc", "degreec", "degreesc", "degreecelsius", "degreescelsius"], "celsius"
-    ),
-    **dict.fromkeys(["meter", "meters", "metre", "metres"], "m"),
-    **dict.fromkeys(["ms-1", "m/sec"], "m/s"),
-}
+from skda.model._units import same_units
 
 
 @dataclass(frozen=True)
@@ -74,10 +67,8 @@ class Block:
         self, system: System, record: Record, timeline: Timeline, layouts: Mapping[str, Grid]
     ) -> None:
         self._system = system
-        self.labels, times, self.timeline = timeline.place(system, record)
-        ends = times.tolist()
-        starts = [timeline.now, *ends[:-1]]
-        self._spans = [system.dynamics.span(*gap) for gap in zip(starts, ends, strict=True)]
+        self.labels, gaps, self.timeline = timeline.place(system, record)
+        self._spans = [system.dynamics.span(gap) for gap in gaps]
         self._inputs = {
             name: system.input_rows(_required(record, name, "as an input"), record.n_rows)
             for name in system.inputs
@@ -106,7 +97,7 @@ class Block:
     def _channel(self, sensor: BoundSensor, record: Record) -> Channel:
         data = record.fields[sensor.name]
         if sensor.operator is None and sensor.log_prob is None:
-            _check_units(data, self._system.grid)
+            _check_units(data, self._system.grid.attrs, "the state that it observes")
         if sensor.name not in self.layouts:
             own = sensor.layout(self._system.typical(self._context(0)))
             self.layouts[sensor.name] = settle_layout(sensor, own, data)
@@ -114,6 +105,7 @@ class Block:
         errors = None
         if name := error_variable(sensor.spec):
             errors = _required(record, name, f"as the noise_std of {sensor.name!r}")
+            _check_units(errors, data.attrs, data.name, as_differences=True)
         if np.isinf(data.values).any():
             row = np.isinf(data.values).reshape(len(data.values), -1).any(1).argmax()
             raise ValueError(
@@ -125,14 +117,20 @@ class Block:
 
 def with_known_shapes(expected: Expected, system: System, layouts: Mapping[str, Grid]) -> Expected:
     """Add the shapes that earlier data, or a call of the operator, has settled."""
-    shapes = dict(expected.shapes)
+    shapes, widths = dict(expected.shapes), {}
     for name, sensor in system.sensors.items():
         if name in layouts and not sensor.interpolates:
             shapes[name] = layouts[name].shape
         elif sensor.operator is not None and not sensor.pointwise and not system.inputs:
             layout = sensor.layout(system.typical(system.context({}, 0.0)))
             shapes[name] = layout.shape if layout else None
-    return replace(expected, shapes=shapes)
+        elif sensor.operator is not None and not sensor.pointwise:
+            guess = system.context(dict.fromkeys(system.inputs, system.like.new_ones(())), 0.0)
+            with suppress(Exception):  # the inputs may be arrays; a real fault shows later
+                widths[name] = sensor.outputs(
+                    system.initial.mean[None], system.typical(guess)
+                ).shape[1]
+    return replace(expected, shapes=shapes, likely_widths=widths)
 
 
 def _required(record: Record, name: str, purpose: str) -> Field:
@@ -144,16 +142,12 @@ def _required(record: Record, name: str, purpose: str) -> Field:
     return record.fields[name]
 
 
-def _check_units(data: Field, grid: Grid) -> None:
-    given, wanted = data.attrs.get("units"), grid.attrs.get("units")
-    if given and wanted and _spelling(given) != _spelling(wanted):
+def _check_units(
+    data: Field, attrs: Mapping[str, Any], other: str, as_differences: bool = False
+) -> None:
+    given, wanted = data.attrs.get("units"), attrs.get("units")
+    if given and wanted and not same_units(str(given), str(wanted), as_differences):
         raise ValueError(
-            f"{data.name} is in {given!r}, but the state that it observes is in {wanted!r}. "
-            "Convert the data, or give the sensor an operator; if they are the same, spell them "
-            "alike."
+            f"{data.name} is in {given!r}, but {other} is in {wanted!r}. Convert the data, or give "
+            "the sensor an operator; if they are the same, spell them alike."
         )
-
-
-def _spelling(units: Any) -> str:
-    plain = "".join(c for c in str(units).lower() if c not in " _^*°")
-    return _UNIT_SPELLINGS.get(plain, plain)

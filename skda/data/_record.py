@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import xarray as xr
 
 from skda.data._samples import Samples
 from skda.model._clock import as_times
-from skda.model._coordinates import holds_dates, is_time_name, time_dimension
-from skda.model._field import Coordinate, Field, as_real
+from skda.model._coordinates import holds_dates, is_numeric, is_time_name, time_dimension
+from skda.model._field import Coordinate, Field, as_real, decoded
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Record:
     times: np.ndarray | None = None
     # An unnamed integer index may only count the rows.
     maybe_row_numbers: bool = False
+    # What numeric times say that they count.
+    time_units: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Expected:
         Inputs and error variables.
     spatial
         The state's dimensions, which are never time.
+    likely_widths
+        For sensors whose shape is not known yet, how many values they seem to give.
     one_row
         How to take a vector that could be one time or a record: as one time, or with an error.
     """
@@ -49,6 +53,7 @@ class Expected:
     spatial: tuple[str, ...] = ()
     one_row: bool = False
     estimator: str = "the estimator"
+    likely_widths: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,6 +71,8 @@ class Expected:
 def read_record(X: Any, expected: Expected) -> Record:
     if isinstance(X, Samples):
         record = _from_xarray(X.data, expected, X.dim)
+        if record.times is None and X.numbers is not None:
+            record = replace(record, times=X.numbers, maybe_row_numbers=True)
     elif isinstance(X, xr.Dataset | xr.DataArray):
         record = _from_xarray(X, expected, None)
     elif isinstance(X, pd.DataFrame):
@@ -111,7 +118,11 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, expected: Expected, dim: str |
         name = str(data.name) if known else expected.lone_sensor(f"a DataArray named {data.name!r}")
         arrays = {name: data} | {n: data[n] for n in expected.others if n in data.coords}
     else:
-        arrays = {name: data[name] for name in _present(data.variables, expected)}
+        # The labels of a dimension called y are not the data of a sensor called y.
+        offered = [
+            name for name in data.variables if name not in data.dims or name in expected.others
+        ]
+        arrays = {name: data[name] for name in _present(offered, expected)}
     for array in [*arrays.values(), data]:
         dim = dim or time_dimension(array, expected.spatial)
     dim = dim or _extra_dimension(arrays, expected)
@@ -126,8 +137,12 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, expected: Expected, dim: str |
         label = next(
             (str(k) for k in along if is_time_name(k) or holds_dates(data[k].values)), None
         )
-    times = as_times(data.coords.variables[label].values) if label and n_rows else None
-    return Record(fields, n_rows, times)
+    if not (label and n_rows):
+        return Record(fields, n_rows)
+    variable = data.coords.variables[label]
+    times = as_times(decoded(variable))
+    units = variable.attrs.get("units") if is_numeric(times) else None
+    return Record(fields, n_rows, times, time_units=str(units) if units else None)
 
 
 def _extra_dimension(arrays: Mapping[str, xr.DataArray], expected: Expected) -> str | None:
@@ -171,7 +186,7 @@ def _from_frame(frame: pd.DataFrame, expected: Expected) -> Record:
 
     columns = frame.columns.get_level_values(0).unique()
     components = [column for column in columns if column not in expected.others]
-    if _columns_are_components(components, expected):
+    if _columns_are_components(components, frame.columns.nlevels > 1, expected):
         name = expected.lone_sensor("a table")
         fields = {name: field_of(name, components)}
         fields |= {n: field_of(n, n) for n in expected.others if n in columns}
@@ -195,10 +210,13 @@ def _time_column(frame: pd.DataFrame, expected: Expected) -> Any:
     return candidates[0] if candidates else None
 
 
-def _columns_are_components(columns: list[Any], expected: Expected) -> bool:
-    if len(expected.shapes) != 1 or any(name in columns for name in expected.shapes):
+def _columns_are_components(columns: list[Any], grouped: bool, expected: Expected) -> bool:
+    if len(expected.shapes) != 1:
         return False
-    (shape,) = expected.shapes.values()
+    ((name, shape),) = expected.shapes.items()
+    if name in columns:  # one column cannot hold several values, so it is one of them
+        width = expected.likely_widths.get(name) if shape is None else math.prod(shape)
+        return not grouped and width is not None and 1 < len(columns) <= width
     # For a scalar sensor, a column under another name is more likely a slip than a component.
     scalar = shape is not None and math.prod(shape) == 1
     return not (scalar and any(isinstance(column, str) for column in columns))
@@ -264,8 +282,8 @@ def _from_array(X: Any, expected: Expected) -> Record:
             f"X has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
         )
     name = expected.lone_sensor("a bare array")
-    field = _split_rows(name, values, expected)
-    return Record({name: field}, len(field.values))
+    rows = _split_rows(name, values, expected)
+    return Record({name: rows}, len(rows.values))
 
 
 def _split_rows(name: str, values: np.ndarray, expected: Expected) -> Field:

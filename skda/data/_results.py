@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from skda.model._clock import joined
+from skda.model._domain import read_angles
 from skda.model._grid import Grid
 
-_ARRAYS = ("label", "state", "state_std", "params", "params_std")
+_ARRAYS = ("state", "state_std", "params", "params_std")
 
 
 class Outlier(NamedTuple):
@@ -43,7 +45,7 @@ def to_dataset(rows: Iterable[Row], grid: Grid, parameters: Sequence[str]) -> xr
         )
     for name in rows[0].diagnostics if rows else ():
         variables[name] = ("time", np.array([row.diagnostics[name] for row in rows]))
-    return xr.Dataset(variables, coords={"time": np.array([row.label for row in rows])})
+    return xr.Dataset(variables, coords={"time": joined([row.label for row in rows])})
 
 
 def trajectories_to_dataset(
@@ -55,12 +57,20 @@ def trajectories_to_dataset(
 ) -> xr.Dataset:
     """From arrays of shape ``(samples, times, ...)``."""
     result = xr.Dataset(
-        {"state": grid.label(states, ("sample", "time"))}, {"time": np.array(labels)}
+        {"state": grid.label(states, ("sample", "time"))}, {"time": joined(list(labels))}
     )
     if parameters:
         dims = ("sample", "time", "parameter")
         result["params"] = xr.DataArray(params, {"parameter": list(parameters)}, dims)
     return result
+
+
+def with_periods(result: Any, angles: Any, grid: Grid) -> Any:
+    """Mark a result's angles, so that metrics can compare them the short way round."""
+    if angles is None:
+        return result
+    period = read_angles(angles, grid)[1]
+    return result.assign_coords(angle_period=(grid.dims, grid.label(period).fillna(0).values))
 
 
 def pack_rows(rows: Iterable[Row]) -> dict[str, Any]:
@@ -69,6 +79,7 @@ def pack_rows(rows: Iterable[Row]) -> dict[str, Any]:
     columns = {name: np.array([getattr(row, name) for row in rows]) for name in _ARRAYS}
     names = rows[0].diagnostics if rows else ()
     return {
+        "label": joined([row.label for row in rows]),
         **columns,
         "outliers": {
             k: [list(o) for o in row.outliers] for k, row in enumerate(rows) if row.outliers
@@ -82,7 +93,7 @@ def unpack_rows(packed: dict[str, Any]) -> list[Row]:
     return [
         Row._make(
             [
-                *(packed[name][k] for name in _ARRAYS),
+                *(packed[name][k] for name in ("label", *_ARRAYS)),
                 {n: v[k] for n, v in diagnostics.items()},
                 tuple(map(Outlier._make, packed["outliers"].get(k, ()))),
             ]
@@ -95,7 +106,10 @@ def feature_names(grid: Grid) -> np.ndarray:
     """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
     names = np.full(grid.size, "state", dtype=object)
     for dim in grid.dims:
-        names = names + "_" + grid.per_cell((dim,), grid.axis(dim).astype(str).astype(object))
+        axis = grid.axis(dim)
+        if axis.dtype.kind == "O" and isinstance(axis[0], tuple):  # a stacked dimension
+            axis = np.array(["_".join(map(str, label)) for label in axis])
+        names = names + "_" + grid.per_cell((dim,), axis.astype(str).astype(object))
     return names
 
 

@@ -13,9 +13,13 @@ from skda.model._coordinates import time_dimension
 class Samples:
     """A Dataset or DataArray whose length is its number of times. See :func:`as_samples`."""
 
-    def __init__(self, data: xr.Dataset | xr.DataArray, dim: str) -> None:
+    def __init__(
+        self, data: xr.Dataset | xr.DataArray, dim: str, numbers: np.ndarray | None = None
+    ) -> None:
         self.data = data
         self.dim = dim
+        # Where the data has no times, the rows' numbers show a split's gaps and order.
+        self.numbers = numbers
 
     @property
     def shape(self) -> tuple[int]:
@@ -28,7 +32,8 @@ class Samples:
         rows = key[0] if isinstance(key, tuple) else key
         if not isinstance(rows, slice):
             rows = np.atleast_1d(rows)
-        return Samples(self.data.isel({self.dim: rows}), self.dim)
+        numbers = None if self.numbers is None else self.numbers[rows]
+        return Samples(self.data.isel({self.dim: rows}), self.dim, numbers)
 
     def __repr__(self) -> str:
         return f"<{len(self)} samples along {self.dim!r}>\n{self.data!r}"
@@ -64,7 +69,7 @@ def as_samples(data: Any, time: str | None = None) -> Any:
             f"None of the dimensions {tuple(data.dims)} is time. Name it: as_samples(data, "
             "time=...)."
         )
-    return Samples(data, str(dim))
+    return Samples(data, str(dim), np.arange(data.sizes[dim]))
 
 
 def time_chunks(X: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import normal
-from skda.model._clock import as_times
+from skda.model._clock import Gap, as_times, instants
 from skda.model._coordinates import is_numeric, time_dimension
 from skda.model._field import Field
 from skda.model._grid import Grid
@@ -103,14 +104,18 @@ def simulated(
 ) -> Trajectories:
     """Runs from the model's ``initial``, with parameters from their priors."""
     dynamics, unknowns = system.dynamics, system.unknowns
-    span = dynamics.span(0.0, dt or 1.0)
-    x = system.initial.draw(n_runs, generator)
+    gap = dt or 1.0
+    x = system.first_states(n_runs, generator)
     values = unknowns.values(normal((n_runs, unknowns.size), x, generator))
     frames = torch.empty(
         n_runs, length, x.shape[1] + unknowns.size, dtype=torch.float32, device="cpu"
     )
     for k in range(-burn_in, length):
         if k > -burn_in:
+            span = dynamics.span(Gap((k - 1) * gap, k * gap, gap))
+            if system.step_check.is_due(span):
+                typical = system.typical(system.context({}, 0.0))
+                system.step_check.look(x[0], torch.zeros_like(x[0]), typical, span, f"{span.end:g}")
             values = unknowns.walk(
                 values, normal(values.shape, x, generator), dynamics.elapsed(span)
             )
@@ -126,7 +131,7 @@ def simulated(
             "runs. Narrow the priors, or take a smaller dt."
         )
     return Trajectories(
-        lambda run, start, stop: frames[run, start:stop],
+        partial(_from_memory, frames),
         range(len(frames)),
         range(length),
         system.grid,
@@ -166,20 +171,7 @@ def given(data: Any) -> Trajectories:
     first = Field.of(state.isel({dim: 0 for dim in (run, time) if dim}), repr(name))
     grid = Grid.like(first).masked(~np.isnan(first.values[0]))
 
-    def read(index: int, start: int, stop: int) -> Tensor:
-        part = data.isel({time: slice(start, stop)} | ({run: index} if run else {}))
-        fields = [Field.of(part[f"true_{key}"], key, time).values for key in parameters]
-        columns = [
-            np.broadcast_to(f.reshape(len(f), -1), (stop - start, f[0].size)) for f in fields
-        ]
-        frames = np.concatenate([grid.fill(Field.of(part[name], repr(name), time)), *columns], 1)
-        if not np.isfinite(frames).all():
-            raise ValueError(
-                f"Trajectory {index} has missing or infinite values beyond the cells masked in the "
-                "first frame. Training needs complete states: fill or drop them."
-            )
-        return torch.from_numpy(frames.astype(np.float32))
-
+    read = partial(_from_dataset, data, name, run, str(time), list(parameters), grid)
     n_runs, length = data.sizes[run] if run else 1, data.sizes[time]
     found = Trajectories(
         read, range(n_runs), range(length), grid, parameters, *_spacing(data, str(time))
@@ -189,12 +181,39 @@ def given(data: Any) -> Trajectories:
     return replace(found, whole=torch.stack([read(k, 0, length) for k in range(n_runs)]))
 
 
+def _from_memory(frames: Tensor, index: int, start: int, stop: int) -> Tensor:
+    return frames[index, start:stop]
+
+
+def _from_dataset(
+    data: xr.Dataset,
+    name: str,
+    run: str | None,
+    time: str,
+    parameters: list[str],
+    grid: Grid,
+    index: int,
+    start: int,
+    stop: int,
+) -> Tensor:
+    part = data.isel({time: slice(start, stop)} | ({run: index} if run else {}))
+    fields = [Field.of(part[f"true_{key}"], key, time).values for key in parameters]
+    columns = [np.broadcast_to(f.reshape(len(f), -1), (stop - start, f[0].size)) for f in fields]
+    frames = np.concatenate([grid.fill(Field.of(part[name], repr(name), time)), *columns], 1)
+    if not np.isfinite(frames).all():
+        raise ValueError(
+            f"Trajectory {index} has missing or infinite values beyond the cells masked in the "
+            "first frame. Training needs complete states: fill or drop them."
+        )
+    return torch.from_numpy(frames.astype(np.float32))
+
+
 def _spacing(data: xr.Dataset, time: str) -> tuple[float | None, float | None]:
     if time not in data.coords or data.sizes[time] < 2:
         return None, None
     times = as_times(data[time].values)
-    gaps = np.diff(times)
-    gaps = gaps if is_numeric(times) else gaps.astype("m8[us]") / np.timedelta64(1, "s")
+    gaps = np.diff(np.array(instants(times), dtype=object)).astype(float)
+    gaps = gaps if is_numeric(times) else gaps / 1e9
     # Calendar months differ by a tenth.
     if not (gaps > 0).all() or np.ptp(gaps) > (1e-3 if is_numeric(times) else 0.11) * gaps.mean():
         raise ValueError("The trajectories' times are not evenly spaced. Resample them first.")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from skda.data._record import Expected, Record, read_record
 from skda.data._samples import Samples
-from skda.model._clock import as_times, describe
+from skda.model._clock import as_times, describe, joined
 from skda.model._coordinates import find_labels
 from skda.model._grid import Grid
 from skda.model._system import System
@@ -42,7 +42,7 @@ def read_truth(y: Any, grid: Grid, labels: Sequence[Any]) -> np.ndarray | None:
     record = read_record(y, Expected({"truth": grid.shape}, spatial=grid.dims))
     truth = grid.fill(replace(record.fields["truth"], name="y"), broadcast=False)
     if record.times is not None and not record.maybe_row_numbers:
-        found = find_labels(np.array(labels), record.times)
+        found = find_labels(joined(list(labels)), record.times)
         if (found < 0).any():
             raise ValueError(
                 f"y has no true state at time {describe(labels[int(found.argmin())])}."
@@ -51,3 +51,13 @@ def read_truth(y: Any, grid: Grid, labels: Sequence[Any]) -> np.ndarray | None:
     if len(truth) != len(labels) or np.isnan(truth).all():
         raise ValueError(f"y must hold a true state for each of the {len(labels)} times of X.")
     return truth
+
+
+def without_zones(array: xr.DataArray) -> xr.DataArray:
+    """With dates in UTC and no zone, as results have them."""
+    zoned = {
+        name: index.tz_convert(None)
+        for name, index in array.indexes.items()
+        if getattr(index, "tz", None) is not None
+    }
+    return array.assign_coords(zoned) if zoned else array

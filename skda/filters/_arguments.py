@@ -9,6 +9,18 @@ import numpy as np
 import torch
 
 
+class DefaultSize(int):
+    """The default of ``n_members``: a number like any other, but a given ensemble overrides it."""
+
+    def __call__(self, given: int | None) -> int:
+        # A call, because scikit-learn's checks allow no other default that is not a plain type.
+        return int(self) if given is None else given
+
+
+def chosen_size(setting: int, given: int | None) -> int:
+    return setting(given) if isinstance(setting, DefaultSize) else setting
+
+
 def check_integer(name: str, value: Any, minimum: int, also: Collection[Any] = ()) -> None:
     is_integer = isinstance(value, Integral) and not isinstance(value, bool)
     if not _among(value, also) and not (is_integer and value >= minimum):

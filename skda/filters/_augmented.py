@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState, normal
-from skda.analysis._ensemble import centre, variance
+from skda.analysis._ensemble import centre, resize, variance
 from skda.analysis._parameter_fit import base_points
 from skda.data._reader import Step
-from skda.filters._arguments import check_share
+from skda.filters._arguments import DefaultSize, check_share, chosen_size
 from skda.filters._ensemble import report
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
-from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import ParameterFilter, drifted, require_unknowns, survivors
+from skda.filters._position import Belief, Diagnostics
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
@@ -30,6 +30,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=200
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     parameter_relaxation : float, default=0.0
         The share, from 0 to 1, of the parameters' lost spread that each update gives back. Raise it
         when a small ensemble becomes sure of wrong values.
@@ -53,7 +54,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 200,
+        n_members: int = DefaultSize(200),
         method: str = "sqrt",
         localization_radius: float | str | None = None,
         inflation: float | str = "auto",
@@ -86,12 +87,21 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
 
     def _check(self, system: System) -> None:
         self._check_analysis(system)
-        require_unknowns(system, self, self.n_members, "n_members")
+        n_members = chosen_size(self.n_members, system.initial.n_members)
+        require_unknowns(system, self, n_members, "n_members")
         check_share("parameter_relaxation", self.parameter_relaxation)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        latent = base_points(self.n_members, system.unknowns.size, system.like, generator)
+        n = chosen_size(self.n_members, system.initial.n_members)
+        latent = base_points(n, system.unknowns.size, system.like, generator)
         return {**super()._initialize(system, generator), "latent": latent}
+
+    def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
+        parts = belief["members"], belief["latent"]
+        members, latent = resize(torch.cat(parts, 1), n, generator).split(
+            [p.shape[1] for p in parts], 1
+        )
+        return {**belief, "members": members, "latent": latent}
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator

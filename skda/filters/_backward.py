@@ -9,7 +9,7 @@ from torch import Tensor
 from skda._warnings import FilterWarning
 from skda.analysis._resampling import independent_draws
 from skda.data._reader import Step
-from skda.filters._estimator import Belief
+from skda.filters._position import Belief
 from skda.model._system import System
 
 _METROPOLIS_STEPS = 5

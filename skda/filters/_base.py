@@ -20,14 +20,15 @@ from skda.data._record import Record
 from skda.data._results import Outlier, Row
 from skda.data._timeline import Timeline
 from skda.filters._arguments import check_positive
-from skda.filters._estimator import Belief, Diagnostics, Estimator, Position
+from skda.filters._estimator import Estimator
+from skda.filters._position import Belief, Diagnostics, Position
+from skda.filters._requirements import warn_of_undeclared_angles
 from skda.filters._screening import screen
 from skda.model._system import System
 
 _DIVERGED_INNOVATION = 5.0
 _DIVERGED_STEPS = 10
 N_FORESEEN = 512
-_STATE_ENTRIES = ("members", "mean")
 
 
 class BaseFilter(Estimator):
@@ -80,6 +81,17 @@ class BaseFilter(Estimator):
         states = self._draw(forecast, N_FORESEEN, generator)
         return states, states[:, :0]
 
+    def _compares_runs(self, system: System) -> bool:
+        """Whether it compares runs of the dynamics, which draws of their own would spoil."""
+        return False
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        """With as many members as the settings now ask for."""
+        return belief
+
+    def _confined(self, system: System, belief: Belief) -> Belief:
+        return {**belief, "mean": system.domain.confine(belief["mean"])}
+
     def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
         return system.like, system.like
 
@@ -89,6 +101,7 @@ class BaseFilter(Estimator):
             belief = self._initialize(system, generator)
         return Position(belief, generator.get_state(), Timeline.start(system, record))
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def _assimilate(
         self,
@@ -102,11 +115,13 @@ class BaseFilter(Estimator):
         check_positive("outlier_threshold", self.outlier_threshold, [None])
         block = Block(system, record, position.timeline, position.layouts)
         generator = resume_generator(position.random_state, system.like.device)
-        belief, row = position.belief, position.last
+        belief, row = self._resized(system, position.belief, generator), position.last
         total, n_observed = position.log_likelihood, position.n_observed
         n_surprises = position.n_surprises
         shown = self.verbose and len(block) > 1
         for step in tqdm(block, type(self).__name__, unit="time") if shown else block:
+            if system.step_check.is_due(step.span):
+                self._check_dynamics(system, belief, step)
             forecast, step, outliers = self._screened_forecast(system, belief, step, generator)
             belief = forecast
             diagnostics = {
@@ -125,10 +140,7 @@ class BaseFilter(Estimator):
                 diagnostics.update(found)
                 total += found["log_likelihood"]
                 n_observed += step.observation.size
-            if system.bounds is not None:
-                belief = belief | {
-                    k: system.confine(belief[k]) for k in _STATE_ENTRIES if k in belief
-                }
+            belief = self._confined(system, belief)
             if len(outliers) > step.observation.size:  # the check may have locked the data out
                 n_surprises = self._count_surprises(n_surprises, outliers[0].departure ** 2, step)
             elif step.observation.size:
@@ -152,6 +164,21 @@ class BaseFilter(Estimator):
             recent,
         )
 
+    def _check_dynamics(self, system: System, belief: Belief, step: Step) -> None:
+        if system.dynamics.scheme == "map" and not self._compares_runs(system):
+            return
+        (mean, std), unknowns = self._moments(belief), system.unknowns
+        values = unknowns.named(self._parameter_moments(system, belief)[0][None])
+        context = step.context.with_members(values).at_mean_parameters()
+        system.step_check.look(mean, std, context, step.span, step.observation.when)
+        if self._compares_runs(system) and system.dynamics.is_random(mean, context, step.span):
+            system.warn_once(
+                "random",
+                f"The dynamics draw random numbers of their own, which {type(self).__name__} "
+                "cannot allow for, so its estimates are wrong. Declare the noise by noise_std, or "
+                "use an ensemble Kalman, ensemble score or bootstrap particle filter.",
+            )
+
     def _screened_forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Step, tuple[Outlier, ...]]:
@@ -173,12 +200,14 @@ class BaseFilter(Estimator):
     def _summarize(
         self, system: System, belief: Belief, step: Step, diagnostics: Diagnostics
     ) -> Row:
-        moments = (*self._moments(belief), *self._parameter_moments(system, belief))
+        centre, spread = self._moments(belief)
+        warn_of_undeclared_angles(system, step.observation, centre, spread)
+        moments = (system.domain.confine(centre), spread, *self._parameter_moments(system, belief))
         mean, std, params, params_std = arrays = [moment.cpu().numpy() for moment in moments]
         if not all(np.isfinite(array).all() for array in arrays):
             raise FloatingPointError(
                 f"The estimate became non-finite at time {step.observation.when}. Check the scale "
-                "of the noise levels and the sensors' derivatives, or use dtype='float64'."
+                "of the noise levels and the functions' derivatives, or use dtype='float64'."
             )
         return Row(step.label, mean, std, params, params_std, diagnostics)
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from skda._random import RandomState
 from skda.data._reader import Step
+from skda.filters._arguments import DefaultSize
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_known_parameters
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
@@ -43,6 +44,7 @@ class CustomFilter(EnsembleFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=40
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     inflation : float or "auto", default=1.0
     outlier_threshold, max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
@@ -64,7 +66,7 @@ class CustomFilter(EnsembleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 40,
+        n_members: int = DefaultSize(40),
         inflation: float | str = 1.0,
         outlier_threshold: float | None = None,
         max_history: int | None = None,

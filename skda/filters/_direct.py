@@ -8,11 +8,12 @@ from torch import Tensor
 
 from skda._random import RandomState, normal
 from skda._warnings import FilterWarning
+from skda.analysis._angles import nearest, shortest
+from skda.analysis._ensemble import tile
 from skda.analysis._parameter_fit import Normal, base_points, refit
 from skda.data._reader import Step
 from skda.filters._arguments import check_choice
 from skda.filters._base import N_FORESEEN
-from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,
@@ -20,7 +21,9 @@ from skda.filters._parameters import (
     read_jitter,
     require_unknowns,
     survivors,
+    with_particles,
 )
+from skda.filters._position import Belief, Diagnostics
 from skda.model._functions import Context
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
@@ -108,14 +111,22 @@ class DirectFilter(ParameterFilter):
                     "it. Use UnitedFilter."
                 )
 
+    def _compares_runs(self, system: System) -> bool:
+        return True
+
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        mean, std = system.initial.mean, system.initial.std
+        mean, std = system.domain.confine(system.initial.mean), system.initial.std
         return {
             "latent": base_points(self.n_particles, system.unknowns.size, mean, generator),
             "mean": mean,
             "std": std,
             "warned": mean.new_zeros(()),
         }
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        if "carried" in belief and len(belief["carried"]) != self.n_particles:
+            belief = {**belief, "carried": tile(belief["carried"], self.n_particles, generator)}
+        return with_particles(belief, self.n_particles, generator)
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -140,7 +151,7 @@ class DirectFilter(ParameterFilter):
     def _update(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        state, std = _observed_state(system, step)
+        state, std = _observed_state(system, step, belief["mean"])
         updated = {
             "latent": belief["latent"],
             "mean": state,
@@ -191,10 +202,12 @@ class DirectFilter(ParameterFilter):
         return mean + belief["std"] * normal((n, len(mean)), mean, generator)
 
 
-def _observed_state(system: System, step: Step) -> tuple[Tensor, Tensor]:
-    """The state and its error, from however many sensors saw each cell."""
+def _observed_state(system: System, step: Step, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The state and its error, from however many sensors saw each cell; angles next to ``last``."""
     observation = step.observation
-    values = torch.cat([reading.values for reading in observation.readings])
+    values = torch.cat(
+        [nearest(r.values, r.select(last[None])[0], r.period) for r in observation.readings]
+    )
     weights = torch.cat([r.std for r in observation.readings if r.std is not None]) ** -2
     precision = observation.sum_by_cell(weights)
     if not (precision > 0).all():
@@ -215,11 +228,13 @@ def _transition(
     if size > _DENSE_UP_TO:
         noise = dynamics.gap_std(mean, context, step.span)
         total = (noise.square() + belief["std"].square() + std.square()).sqrt()
-        return (state - dynamics.advance(mean, context, step.span, None)) / total, total
+        miss = state - dynamics.advance(mean, context, step.span, None)
+        return shortest(miss, system.domain.period) / total, total
     covariance = belief["std"].square().diag().expand(n, -1, -1)
     mean, covariance = dynamics.advance_moments(mean, covariance, context, step.span)
     factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
-    white = torch.linalg.solve_triangular(factor, (state - mean)[..., None], upper=False)[..., 0]
+    miss = shortest(state - mean, system.domain.period)
+    white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]
     return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)
 
 

@@ -12,15 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import normal
-from skda.analysis._ensemble import centre, moments, variance
+from skda.analysis._ensemble import centre, moments, resize, variance
 from skda.analysis._inflation import relaxation, updated_boost
 from skda.analysis._localization import Tiles
 from skda.analysis._predictive import Prediction
 from skda.data._reader import Step
-from skda.filters._arguments import check_integer, check_positive
+from skda.filters._arguments import check_integer, check_positive, chosen_size
 from skda.filters._base import BaseFilter
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_room
+from skda.model._initial import member_labels
 from skda.model._observation import Observation
 from skda.model._system import System
 
@@ -65,7 +66,11 @@ class EnsembleFilter(BaseFilter):
     def ensemble_(self) -> xr.DataArray:
         """The current members, over the dimension ``member``."""
         check_is_fitted(self)
-        return self._label_states(self._position.belief["members"], "member")
+        return self._label_members(self._position.belief["members"])
+
+    def _label_members(self, members: Tensor) -> xr.DataArray:
+        labels = member_labels(self._binding.model.initial, len(members))
+        return self._label_states(members, "member").assign_coords(labels)
 
     def _check_ensemble(self) -> None:
         check_integer("n_members", self.n_members, 2)
@@ -73,9 +78,23 @@ class EnsembleFilter(BaseFilter):
         check_positive("inflation", self.inflation, ["auto"])
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        require_room(system, self.n_members, "n_members")
-        members = system.initial.draw(self.n_members, generator, centred=True)
-        return {"members": system.confine(members), "boost": members.new_zeros(())}
+        n = chosen_size(self.n_members, system.initial.n_members)
+        require_room(system, n, "n_members")
+        members = system.first_states(n, generator, centred=True)
+        return {"members": members, "boost": members.new_zeros(())}
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        n = chosen_size(self.n_members, len(belief["members"]))
+        if n == len(belief["members"]):
+            return belief
+        require_room(system, n, "n_members")
+        return self._confined(system, self._with_members(belief, n, generator))
+
+    def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
+        return {**belief, "members": resize(belief["members"], n, generator)}
+
+    def _confined(self, system: System, belief: Belief) -> Belief:
+        return {**belief, "members": system.domain.gather(system.domain.clip(belief["members"]))}
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator

@@ -9,9 +9,9 @@ from skda._random import RandomState, centred_normal
 from skda.analysis._ensemble import rotate
 from skda.analysis._ensemble_kalman import global_update, local_update
 from skda.data._reader import Step
-from skda.filters._arguments import check_choice
+from skda.filters._arguments import DefaultSize, check_choice
 from skda.filters._ensemble import EnsembleFilter, Forecast, report
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_gaussian_sensors, require_known_parameters
 from skda.model._observation import Observation
 from skda.model._state_space import StateSpaceModel
@@ -27,6 +27,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=40
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     method : {"sqrt", "perturbed"}, default="sqrt"
         The symmetric square root, or an update of each member with perturbed observations.
     localization_radius : float, "auto" or None, default=None
@@ -66,7 +67,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 40,
+        n_members: int = DefaultSize(40),
         method: str = "sqrt",
         localization_radius: float | str | None = None,
         inflation: float | str = "auto",

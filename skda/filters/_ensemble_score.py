@@ -8,8 +8,8 @@ import torch
 from skda._random import RandomState
 from skda.analysis._likelihood import share_of
 from skda.data._reader import Step
-from skda.filters._arguments import check_choice, check_integer
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._arguments import DefaultSize, check_choice, check_integer
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import (
     require_known_parameters,
 )
@@ -30,6 +30,7 @@ class EnsembleScoreFilter(ScoreFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=40
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     prior_score : {"auto", "covariance", "diagonal", "samples"}, default="auto"
         ``"covariance"`` takes the forecast as Gaussian with the tapered ensemble covariance, and is
         the most accurate. ``"diagonal"`` keeps the variances alone: it is the fastest, and corrects
@@ -80,7 +81,7 @@ class EnsembleScoreFilter(ScoreFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 40,
+        n_members: int = DefaultSize(40),
         prior_score: str = "auto",
         n_steps: int | None = None,
         localization_radius: float | str | None = "auto",

@@ -3,28 +3,34 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn import get_config
+from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resolve_seed
+from skda.analysis._angles import shortest
 from skda.data._checkpoint import storable
 from skda.data._reader import expected_of, grid_from_data, with_known_shapes
 from skda.data._record import Record, read_record
-from skda.data._results import Row, feature_names, pack_rows, to_dataset, unpack_rows
+from skda.data._results import Row, feature_names, pack_rows, to_dataset, unpack_rows, with_periods
 from skda.data._samples import time_chunks
-from skda.data._timeline import Timeline
 from skda.data._truth import read_times, read_truth
-from skda.filters._arguments import check_integer, read_device, read_dtype
+from skda.filters._arguments import check_integer
+from skda.filters._binding import Binding
+from skda.filters._position import Belief, Position
+from skda.filters._requirements import require_same_unknowns
 from skda.filters._saving import save_estimator
-from skda.model._execution import Execution
+from skda.model._clock import joined
+from skda.model._component import Portable
 from skda.model._fingerprint import fingerprint
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
@@ -32,33 +38,10 @@ from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
-# What a filter knows at one time. Steps return a new one and never write into the old.
-Belief = dict[str, Tensor]
-Diagnostics = dict[str, float]
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
-@storable
-@dataclass(frozen=True)
-class Position:
-    """All that changes as a run goes on. Replacing it is what commits a ``partial_fit``."""
-
-    belief: Belief
-    random_state: Tensor
-    timeline: Timeline
-    layouts: dict[str, Grid] = field(default_factory=dict)
-    log_likelihood: float = 0.0
-    n_observed: int = 0
-    n_surprises: int = 0
-    last: Row | None = None
-    # Observations that are still needed, detached from their sensors.
-    recent: tuple[dict[str, Any], ...] = ()
-    # A smoother's new estimates of the rows before those that it was just given.
-    revised: tuple[Row, ...] = ()
-    # What was trained for the whole run.
-    learnt: Any = None
-
-
-class Estimator(TransformerMixin, BaseEstimator, ABC):
+class Estimator(TransformerMixin, Portable, ABC):
     """Reads data, keeps the history and answers queries. A subclass runs the records."""
 
     model: StateSpaceModel
@@ -75,8 +58,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     _seed: int
     _position: Position
     _history: deque[Row]
-    # Caches. They are dicts, so that filling them leaves the estimator's attributes as they were.
-    _bound: dict[str, System]
+    _binding: Binding
+    # A cache. It is a dict, so that filling it leaves the estimator's attributes as they were.
     _results: dict[str, xr.Dataset]
 
     @abstractmethod
@@ -119,11 +102,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         if not self.__sklearn_is_fitted__():
             self._begin(X, one_row=True, keep=self.max_history)
             return self
-        system = self._running_system()
+        check_integer("max_history", self.max_history, 0, [None])
+        system, position = self._running()
         rows: deque[Row] = deque(maxlen=self.max_history)
-        position = self._continue(
-            system, self._pieces(X), self._position, rows.append, one_row=True
-        )
+        position = self._continue(system, self._pieces(X), position, rows.append, one_row=True)
         if self._history.maxlen != self.max_history:
             self._history = deque(self._history, self.max_history)
         for back, row in zip(
@@ -157,11 +139,11 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
-        return np.stack([row.state for row in self._replay(X)])
+        return self._table(self._replay(X), X)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """``fit``, returning the table of estimates from the same pass."""
-        return np.stack([row.state for row in self._begin(X, one_row=False, keep=None)])
+        return self._table(self._begin(X, one_row=False, keep=None), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns of ``transform``."""
@@ -181,10 +163,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         Dataset
             Laid out like ``analysis_``.
         """
-        check_is_fitted(self)
-        system = self._running_system()
+        system, position = self._running()
         rows: list[Row] = []
-        self._assimilate(system, read_times(times, system), self._position, rows.append)
+        self._assimilate(system, read_times(times, system), position, rows.append)
         return self._to_dataset(rows)
 
     def sample(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
@@ -193,11 +174,13 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         By default the draws follow from the estimator's own seed and position, so a second call
         repeats them; pass ``random_state`` for others.
         """
-        check_is_fitted(self)
         check_integer("n", n, 1)
-        generator = self._side_generator("sample", random_state)
-        with torch.no_grad():
-            return self._label_states(self._draw(self._position.belief, n, generator), "sample")
+        with torch.inference_mode(False), torch.no_grad():
+            belief, generator = (
+                self._running()[1].belief,
+                self._side_generator("sample", random_state),
+            )
+            return self._label_states(self._draw(belief, n, generator), "sample")
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean one-step-ahead log predictive density for each observed value.
@@ -210,7 +193,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             rows = self._replay(X)
             truth = read_truth(y, self._grid, [row.label for row in rows])
             if truth is not None:
-                squares = np.ma.masked_invalid((np.stack([row.state for row in rows]) - truth) ** 2)
+                errors = torch.from_numpy(np.stack([row.state for row in rows]) - truth)
+                period = self._running_system().domain.period
+                errors = shortest(errors, None if period is None else period.cpu())
+                squares = np.ma.masked_invalid(errors.square().numpy())
                 return -float(np.sqrt(squares.mean(1)).mean())
         total, count = self._predictive_density(*self._resume(X))
         if not count:
@@ -222,7 +208,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         assert self._position.last is not None
         state = self._position.last.state
-        save_estimator(self, path, fingerprint(self.model, self._running_system(), state))
+        system = self._running_system()
+        save_estimator(self, path, fingerprint(self._binding.model, system, state))
 
     @property
     def analysis_(self) -> xr.Dataset:
@@ -243,21 +230,22 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         return self._position.log_likelihood
 
+    @torch.inference_mode(False)
     def _begin(self, X: Any, one_row: bool, keep: int | None) -> deque[Row]:
         """Run a new record, and only then let go of the old one."""
         check_integer("max_history", self.max_history, 0, [None])
         if not isinstance(self.model, StateSpaceModel):
             raise TypeError(f"model must be a skda.StateSpaceModel, not {self.model!r}.")
-        grid = initial_grid(self.model.initial)
+        binding, grid = Binding(self.model), initial_grid(self.model.initial)
         X, *later = self._pieces(X)
         sizes_itself = grid is None
         expected = expected_of(self.model, grid, one_row=one_row, estimator=type(self).__name__)
         if grid is None:
             record = read_record(X, expected)
             grid = grid_from_data(self.model, record)
-            system = self._bind(grid)
+            system = binding.system(self, grid)
         else:
-            system = self._bind(grid)
+            system = binding.system(self, grid)
             record = read_record(X, with_known_shapes(expected, system, {}))
         self._check(system)
         seed = resolve_seed(self.random_state)
@@ -269,13 +257,24 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             _sizes_itself=sizes_itself,
             _parameter_shapes=system.unknowns.shapes,
             _seed=seed,
-            _bound={"system": system},
+            _binding=binding,
             _position=position,
             _history=deque(rows, self.max_history),
             _results={},
             n_features_in_=sum(int(np.prod(f.shape)) for f in record.fields.values()),
         )
         return rows
+
+    def _table(self, rows: Iterable[Row], X: Any) -> Any:
+        """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
+        states = np.stack([row.state for row in rows])
+        config = getattr(self, "_sklearn_output_config", {})
+        if config.get("transform", get_config()["transform_output"]) != "pandas":
+            return states
+        index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+        if index is None or (index.nlevels == 1 and len(index) == len(states)):
+            return states
+        return pd.DataFrame(states, pd.Index(joined([row.label for row in rows]), name="time"))
 
     def _predictive_density(
         self, system: System, record: Record, start: Position
@@ -295,51 +294,59 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        device, dtype = read_device(self.device), read_dtype(self.dtype)
-        position = state["position"]
-        belief, recent = _moved((position.belief, position.recent), device, dtype)
-        random_state = position.random_state
-        if len(random_state) != len(torch.Generator(device).get_state()):  # another kind of device
-            random_state = make_generator(state["seed"], "resumed", device).get_state()
-        self._grid, self._sizes_itself, self._seed = (
-            state["grid"],
-            state["sizes_itself"],
-            state["seed"],
+        self.__dict__.update(
+            _grid=state["grid"],
+            _sizes_itself=state["sizes_itself"],
+            _parameter_shapes=state["parameter_shapes"],
+            _seed=state["seed"],
+            _binding=Binding(self.model),
+            _position=state["position"],
+            _history=deque(unpack_rows(state["history"]), self.max_history),
+            _results={},
+            n_features_in_=state["n_features_in"],
         )
-        self._parameter_shapes, self.n_features_in_ = (
-            state["parameter_shapes"],
-            state["n_features_in"],
-        )
-        self._history = deque(unpack_rows(state["history"]), self.max_history)
-        self._bound, self._results = {}, {}
-        self._position = replace(position, belief=belief, recent=recent, random_state=random_state)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("skda."):
             storable(cls)
 
-    def _bind(self, grid: Grid) -> System:
-        execution = Execution(getattr(self, "executor", None), getattr(self, "compile", False))
-        return System(self.model, grid, read_device(self.device), read_dtype(self.dtype), execution)
-
     def _running_system(self) -> System:
-        if not self._bound:
-            self._bound.update(system=self._bind(self._grid))
-        system = self._bound["system"]
+        check_is_fitted(self)
+        if self.model is not self._binding.source:
+            self._binding = self._binding.renewed(self.model)
+        system = self._binding.system(self, self._grid)
+        # A latent value is a quantile of the prior, and would mean another under a new one.
+        moved = "latent" in self._position.belief and not self._binding.has_first_priors(system)
+        require_same_unknowns(system, self._parameter_shapes, moved)
         self._check(system)
         return system
 
+    def _running(self) -> tuple[System, Position]:
+        """The model and the run, under the present settings."""
+        system = self._running_system()
+        with torch.inference_mode(False):
+            return system, self._position.to(system.like, self._seed)
+
     def set_params(self, **params: Any) -> Self:
         """Change settings. A running filter uses them from its next step on."""
+        random_state = self.random_state
         super().set_params(**params)
-        if self.__sklearn_is_fitted__():
-            self._bound = {}
+        if not self.__sklearn_is_fitted__():
+            return self
+        if any(name.partition("__")[0] == "model" for name in params):
+            self._binding = self._binding.renewed(self.model)
+        if self.random_state is not random_state and self.random_state != random_state:
+            self._reseed()
         return self
+
+    def _reseed(self) -> None:
+        self._seed = resolve_seed(self.random_state)
+        self._position = self._position.reseeded(self._seed, torch.device("cpu"))
 
     def _read(self, system: System, X: Any, position: Position, one_row: bool) -> Record:
         expected = expected_of(
-            self.model, system.grid, one_row=one_row, estimator=type(self).__name__
+            system.model, system.grid, one_row=one_row, estimator=type(self).__name__
         )
         if not one_row and _is_bare_vector(X) and self._sizes_itself:
             return read_record(X, replace(expected, shapes=dict.fromkeys(expected.shapes)))
@@ -348,6 +355,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _pieces(self, X: Any) -> list[Any]:
         return time_chunks(X)
 
+    @torch.inference_mode(False)
     def _continue(
         self,
         system: System,
@@ -362,15 +370,15 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             )
         return position
 
+    @torch.inference_mode(False)
     def _resume(self, X: Any) -> tuple[System, Record, Position]:
         """Where a run that leaves the estimator alone takes up X."""
-        check_is_fitted(self)
-        system = self._running_system()
-        record = self._read(system, X, self._position, one_row=False)
-        if not self._position.timeline.restarts(system, record):
-            return system, record, self._position
-        start = self._start(system, record, self._seed, self._position.learnt)
-        return system, record, replace(start, layouts=self._position.layouts)
+        system, position = self._running()
+        record = self._read(system, X, position, one_row=False)
+        if not position.timeline.restarts(system, record):
+            return system, record, position
+        start = self._start(system, record, self._seed, position.learnt)
+        return system, record, replace(start, layouts=position.layouts)
 
     def _replay(self, X: Any) -> list[Row]:
         rows: list[Row] = []
@@ -382,7 +390,11 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return rows
 
     def _to_dataset(self, rows: Iterable[Row]) -> xr.Dataset:
-        return to_dataset(rows, self._grid, parameter_labels(self._parameter_shapes))
+        result = to_dataset(rows, self._grid, parameter_labels(self._parameter_shapes))
+        return self._with_periods(result)
+
+    def _with_periods(self, result: Labelled) -> Labelled:
+        return with_periods(result, self._binding.model.angles, self._grid)
 
     def _side_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
         """For draws that must leave the filter's own stream alone."""
@@ -396,18 +408,19 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _label_states(self, states: Tensor, dim: str) -> xr.DataArray:
         assert self._position.last is not None
-        labelled = self._grid.label(
-            self._running_system().confine(states).cpu().numpy().copy(), (dim,)
-        )
+        system = self._running_system()
+        states = system.domain.confine(states.to(system.like))
+        labelled = self._with_periods(self._grid.label(states.cpu().numpy().copy(), (dim,)))
         return labelled.assign_coords(time=self._position.last.label).rename("state")
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        twin, state = object.__new__(type(self)), dict(vars(self))
         if self.__sklearn_is_fitted__():
-            state.update(_bound={}, _results={})
+            state["_results"] = {}
         if "executor" in state:  # workers belong to the process that made them
             state["executor"] = None
-        return state
+        twin.__dict__ = state
+        return Portable.__getstate__(twin)
 
     def __sklearn_clone__(self) -> Self:
         settings = self.get_params(deep=False)
@@ -424,14 +437,6 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(device, dtype if value.is_floating_point() else None)
-    if isinstance(value, dict):
-        return {key: _moved(item, device, dtype) for key, item in value.items()}
-    return tuple(_moved(item, device, dtype) for item in value) if type(value) is tuple else value
 
 
 def _is_bare_vector(X: Any) -> bool:

@@ -1,5 +1,7 @@
 """The Kalman filter, extended where the model is nonlinear."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,19 +11,19 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, normal
-from skda.analysis._jacobian import difference_jacobian, mean_jacobian
-from skda.analysis._kalman import covariance_root, kalman_update, smooth_back
+from skda.analysis._differences import jacobian_at
+from skda.analysis._kalman import compress, condition, undo_forecast, undo_update
 from skda.data._reader import Step
+from skda.data._record import Record
+from skda.data._results import Row
 from skda.filters._arguments import check_positive
 from skda.filters._base import BaseFilter
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics, Position
 from skda.filters._requirements import (
     require_finite_forecast,
     require_gaussian_sensors,
     require_known_parameters,
 )
-from skda.model._dynamics import Stage
-from skda.model._functions import Context
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
@@ -32,7 +34,8 @@ class KalmanFilter(BaseFilter):
     """The Kalman filter: exact on a linear Gaussian model, and extended otherwise.
 
     The matrices come from the model's functions, by automatic differentiation or, for a
-    :class:`black_box`, by central differences. The state may have up to 5,000 variables.
+    :class:`black_box` and wherever that fails, by finite differences. The state may have up to
+    5,000 variables.
 
     Parameters
     ----------
@@ -88,10 +91,11 @@ class KalmanFilter(BaseFilter):
     def covariance_(self) -> Any:
         """The current covariance of the unmasked cells, as an array in flattened order."""
         check_is_fitted(self)
-        return self._position.belief["covariance"].cpu().numpy().copy()
+        root = self._position.belief["root"]
+        return (root.T @ root).cpu().numpy()
 
     def smooth(self, X: Any) -> xr.Dataset:
-        """Estimate the state at each time of X from all of X (Rauch, Tung and Striebel 1965).
+        """Estimate the state at each time of X from all of X.
 
         X continues or restarts the record as in ``predict``, and the estimator does not change.
 
@@ -100,18 +104,33 @@ class KalmanFilter(BaseFilter):
         Dataset
             Laid out like ``analysis_``.
         """
-        rows: list[Any] = []
-        beliefs: list[tuple[Belief, Belief]] = []
-        self._assimilate(*self._resume(X), rows.append, lambda _, *pair: beliefs.append(pair))
-        smoothed = _pair(beliefs[-1][1])
-        for k in reversed(range(len(rows) - 1)):
-            ahead = beliefs[k + 1][0]
-            smoothed = smooth_back(
-                _pair(beliefs[k][1]), _pair(ahead), smoothed, ahead["transition"]
-            )
-            mean, std = self._moments({"mean": smoothed[0], "covariance": smoothed[1]})
-            rows[k] = rows[k]._replace(state=mean.cpu().numpy(), state_std=std.cpu().numpy())
+        rows: list[Row] = []
+        beliefs: list[Belief] = []
+        system, record, start = self._resume(X)
+        self._assimilate(system, record, start, rows.append, lambda _, __, b: beliefs.append(b))
+        # The smoothed Gaussian, in the coordinates that make the filter's own standard normal.
+        mean = torch.zeros_like(beliefs[-1]["mean"])
+        root = torch.diag(torch.ones_like(mean))
+        for k, belief in reversed(list(enumerate(beliefs))):
+            state = system.domain.confine(belief["mean"] + mean @ belief["root"])
+            std = _lengths(root @ belief["root"])
+            rows[k] = rows[k]._replace(state=state.cpu().numpy(), state_std=std.cpu().numpy())
+            if "factor" in belief:
+                mean, root = undo_update(mean, root, belief["shift"], belief["factor"])
+            mean, root = undo_forecast(mean, root, belief["sources"])
         return self._to_dataset(rows)
+
+    def _assimilate(
+        self,
+        system: System,
+        record: Record,
+        position: Position,
+        emit: Callable[[Row], None] | None = None,
+        watch: Callable[[Step, Belief, Belief], None] | None = None,
+    ) -> Position:
+        """Only ``smooth`` needs to know how a belief came about, so that is not kept."""
+        end = super()._assimilate(system, record, position, emit, watch)
+        return replace(end, belief={name: end.belief[name] for name in ("mean", "root")})
 
     def _check(self, system: System) -> None:
         check_positive("inflation", self.inflation)
@@ -123,62 +142,80 @@ class KalmanFilter(BaseFilter):
                 f"its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter or EnsembleKalmanFilter."
             )
 
+    def _compares_runs(self, system: System) -> bool:
+        return True
+
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        return {
-            "mean": system.confine(system.initial.mean.clone()),
-            "covariance": system.initial.covariance(),
-        }
+        return {"mean": system.domain.confine(system.initial.mean), "root": system.initial.root()}
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> Belief:
-        dynamics, (mean, covariance) = system.dynamics, _pair(belief)
-        identity = transition = torch.diag(torch.ones_like(mean))
+        dynamics, domain, mean = system.dynamics, system.domain, belief["mean"]
+        # The old root, carried forward, and below it the root of the noise that was added since.
+        sources, size = belief["root"], len(mean)
         for stage in dynamics.stages(step.span):
             start = mean
             if stage.duration:
-                mean, jacobian = _linearize_move(system, mean, covariance, step.context, stage)
-                covariance, transition = jacobian @ covariance @ jacobian.T, jacobian @ transition
+                std, move = (
+                    _lengths(sources),
+                    partial(dynamics.move, context=step.context, stage=stage),
+                )
+                automatic = dynamics.has_gradient(mean, std, step.context.at(stage.time))
+                mean, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
+                require_finite_forecast(mean, step)
+                _require_derivative(jacobian, "The dynamics have", step)
+                mean, sources = domain.confine(mean), sources @ jacobian.T
             if dynamics.is_noisy:
-                root = dynamics.colour(identity, start[None], step.context, stage)
-                covariance = covariance + stage.noise_weight * root.T @ root
-        require_finite_forecast(mean + covariance.diag(), step)
-        if step.observation.size:
-            covariance = self.inflation**2 * covariance
-        return {"mean": mean, "covariance": covariance, "transition": transition}
+                white = torch.diag(torch.full_like(mean, stage.noise_weight**0.5))
+                noise = dynamics.colour(white, start[None], step.context, stage)
+                if len(sources) > size:
+                    noise = compress(torch.cat([sources[size:], noise]))
+                sources = torch.cat([sources[:size], noise])
+        require_finite_forecast(sources.square(), step)
+        if step.observation.size and self.inflation > 1:  # as noise, which a smoother can undo
+            sources = torch.cat([sources, (self.inflation**2 - 1) ** 0.5 * compress(sources)])
+        elif step.observation.size:
+            sources = self.inflation * sources
+        return {"mean": mean, "root": compress(sources), "sources": sources}
 
     def _update(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        observation, (mean, covariance) = step.observation, _pair(belief)
-        residuals, linear = observation.linearize(mean[None])
-        jacobian = linear.apply(torch.diag(torch.ones_like(mean))).T
-        mean, covariance, log_density, squared = kalman_update(
-            mean, covariance, jacobian, residuals[0]
-        )
-        return {"mean": mean, "covariance": covariance}, {
-            "log_likelihood": float(log_density) - observation.log_norm,
-            "innovation": float(squared) / observation.size,
+        observation, (mean, std) = step.observation, self._moments(belief)
+        residual, jacobian = observation.residuals(mean[None])[0], observation.jacobian(mean, std)
+        _require_derivative(jacobian, "A sensor has", step)
+        found = condition(jacobian @ belief["root"].T, residual)
+        mean, root = found.of(mean, belief["root"])
+        if len(mean) > 1 and (torch.finfo(std.dtype).eps * std > _lengths(root) / 10).any():
+            system.warn_once(
+                "precision",
+                f"At time {observation.when} the forecast is so much wider than the data that "
+                "rounding may spoil the estimate. Narrow the initial distribution, or use "
+                "dtype='float64'.",
+            )
+        steps = {"sources": belief["sources"], "shift": found.shift, "factor": found.factor}
+        return {"mean": mean, "root": root, **steps}, {
+            "log_likelihood": float(found.log_density) - observation.log_norm,
+            "innovation": float(found.squared_length) / observation.size,
         }
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
-        return belief["mean"], belief["covariance"].diag().clamp(min=0).sqrt()
+        return belief["mean"], _lengths(belief["root"])
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
-        mean, covariance = _pair(belief)
-        return mean + normal((n, len(mean)), mean, generator) @ covariance_root(covariance)
+        mean = belief["mean"]
+        return mean + normal((n, len(mean)), mean, generator) @ belief["root"]
 
 
-def _pair(belief: Belief) -> tuple[Tensor, Tensor]:
-    return belief["mean"], belief["covariance"]
+def _lengths(root: Tensor) -> Tensor:
+    return root.square().sum(0).sqrt()
 
 
-def _linearize_move(
-    system: System, mean: Tensor, covariance: Tensor, context: Context, stage: Stage
-) -> tuple[Tensor, Tensor]:
-    move = partial(system.dynamics.move, context=context, stage=stage)
-    if system.dynamics.function.differentiable:
-        jacobian = mean_jacobian(move, mean[None], len(mean))
-    else:
-        jacobian = difference_jacobian(move, mean, covariance.diag().clamp(min=0).sqrt())
-    return move(mean[None])[0], jacobian
+def _require_derivative(jacobian: Tensor, subject: str, step: Step) -> None:
+    if not jacobian.sum().isfinite():
+        raise FloatingPointError(
+            f"{subject} no finite derivative at the estimate for time {step.observation.when}. "
+            "Start from a point around which it is defined, declare bounds, or use an ensemble "
+            "filter."
+        )

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from skda._random import RandomState, centred_normal, draw_seed, normal
-from skda.analysis._ensemble import centre, covariance_operator, variance
+from skda.analysis._angles import nearest
+from skda.analysis._ensemble import centre, covariance_operator, tile, variance
 from skda.analysis._jacobian import value_and_pullback
 from skda.analysis._likelihood import stalled_share
 from skda.analysis._shocks import Widened, widen_ensemble
@@ -19,15 +21,15 @@ from skda.diffusion._guidance import relinearized
 from skda.diffusion._samplers import euler_maruyama, probability_flow
 from skda.diffusion._schedules import LinearSchedule, log_levels
 from skda.diffusion._scores import damped_guidance, denoiser_score
-from skda.filters._arguments import check_choice, check_integer, check_positive
+from skda.filters._arguments import DefaultSize, check_choice, check_integer, check_positive
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
 from skda.filters._score import ScoreFilter, watch_for_stall
 from skda.model._observation import Observation
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
-from skda.training._networks import GatedMLP, seeded
+from skda.training._networks import GatedMLP, seeded, seeded_layers
 from skda.training._settings import Batch, Training, check_trainer_kwargs
 
 MAX_STATE_SIZE = 1000
@@ -50,6 +52,7 @@ class NeuralScoreFilter(EnsembleFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=1000
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     guidance : {"covariance", "damped"}, default="covariance"
         ``"covariance"`` gives each draw a Kalman update at every noise level. ``"damped"`` adds the
         likelihood's gradient times ``damping``, as published; it is no Bayesian update.
@@ -90,7 +93,7 @@ class NeuralScoreFilter(EnsembleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 1000,
+        n_members: int = DefaultSize(1000),
         guidance: str = "covariance",
         damping: Callable[[float], float] | None = None,
         n_steps: int | None = None,
@@ -145,9 +148,14 @@ class NeuralScoreFilter(EnsembleFilter):
                 f"past its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter."
             )
 
+    def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
+        """Copies keep the modes apart, and the next update draws anew."""
+        return {**belief, "members": tile(belief["members"], n, generator)}
+
     def _update(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
+        step.observation.require_gradients(belief["members"], "NeuralScoreFilter")
         observation = step.observation.as_gaussian(*self._moments(belief))
         forecast = self._prepare(system, belief, observation)
         prior = Widened(forecast.members, forecast.anomalies)
@@ -171,7 +179,9 @@ class NeuralScoreFilter(EnsembleFilter):
         denoiser = self._denoiser({**belief, **score}, generator)
         self._train(denoiser, anomalies @ unit, "score_weights" not in belief, generator)
         score["score_weights"] = parameters_to_vector(denoiser.network.parameters())
-        members = self._posterior({**belief, **score}, observation, self.n_members, generator)
+        score |= {f"score_buffer {name}": value for name, value in denoiser.network.named_buffers()}
+        members = self._posterior({**belief, **score}, observation, len(anomalies), generator)
+        members = system.domain.gather(members)
         stalled = stalled_share(
             *(observation.residuals(x).square().mean(0) for x in (prior.members, members))
         )
@@ -184,15 +194,16 @@ class NeuralScoreFilter(EnsembleFilter):
         return watch_for_stall(belief, stalled, observation), diagnostics
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
-        members, system = belief["members"], self._running_system()
-        observation = Observation.attached(self._position.recent[0], system.sensors)
+        members, (system, position) = belief["members"], self._running()
+        observation = Observation.attached(position.recent[0], system.sensors)
         if not observation.size:  # no score was learnt at this time, so the forecast must serve
             return members[
                 torch.randint(len(members), (n,), generator=generator, device=members.device)
             ]
         observation = observation.as_gaussian(belief["score_mean"], belief["score_std"])
         draws = self._posterior(belief, observation, max(n, 64), generator)[:n]
-        return members.mean(0).lerp(draws, belief["score_widening"])
+        mean = members.mean(0)
+        return mean.lerp(nearest(draws, mean, system.domain.period), belief["score_widening"])
 
     def _denoiser(self, belief: Belief, generator: torch.Generator) -> NetworkDenoiser:
         like = belief["score_mean"]
@@ -201,53 +212,52 @@ class NeuralScoreFilter(EnsembleFilter):
         else:
             network = copy.deepcopy(self.network).to(like)
         if "score_weights" in belief:
-            vector_to_parameters(belief["score_weights"].clone(), network.parameters())
+            _restore(network, belief)
         baseline = GaussianDenoiser(torch.zeros_like(like)[None], belief["score_correlation"])
-        return NetworkDenoiser(baseline, network).eval().requires_grad_(False)
+        return NetworkDenoiser(baseline, network)
 
     def _train(
         self, denoiser: NetworkDenoiser, standard: Tensor, first: bool, generator: torch.Generator
     ) -> None:
         from skda.training._lightning import train
 
-        examples = standard.cpu()[:, None]
-
-        def batches(n: int, generator: torch.Generator) -> Iterator[Batch]:
-            for _ in range(n):
-                chosen = torch.randint(
-                    len(examples), (_PATTERNS, _SAMPLES_PER_PATTERN), generator=generator
-                )
-                level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
-                yield examples[chosen], level.expand(-1, *examples.shape[1:])
-
         n_steps = self.n_train_steps * (_FIRST_TRAINING if first else 1)
         train(
             denoiser,
             Training(
-                batches,
+                partial(_batches, standard.cpu()[:, None]),
                 n_steps,
                 self.learning_rate,
                 draw_seed(generator),
                 None,
                 self.trainer_kwargs,
+                is_users_network=self.network is not None,
             ),
         )
 
     def _posterior(
         self, belief: Belief, observation: Observation, n: int, generator: torch.Generator
     ) -> Tensor:
-        mean, std, network = (
-            belief["score_mean"],
-            belief["score_std"],
-            self._denoiser(belief, generator),
-        )
+        network = self._denoiser(belief, generator).eval().requires_grad_(False)
+        with seeded_layers(self.network, generator):
+            return self._guided_draws(network, belief, observation, n, generator)
+
+    def _guided_draws(
+        self,
+        network: NetworkDenoiser,
+        belief: Belief,
+        observation: Observation,
+        n: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        mean, std = belief["score_mean"], belief["score_std"]
         n_steps = self.n_steps or _DEFAULT_STEPS[self.guidance]
 
         def prior(z: Tensor, sigma: float) -> Tensor:
             return network(z[None, :, None], torch.full_like(mean, sigma)[None, None])[0, :, 0]
 
         def residuals(z: Tensor) -> Tensor:
-            return observation.residuals(mean + std * z, strict=False)
+            return observation.own_residuals(mean + std * z)
 
         white = centred_normal((n, len(mean)), mean, generator)
         if self.guidance == "damped":
@@ -273,3 +283,22 @@ class NeuralScoreFilter(EnsembleFilter):
         for _ in range(_WARM_UPS):
             start = guided(levels[0] * white, levels[0])
         return mean + std * probability_flow(guided, start + levels[0] * white, levels)
+
+
+def _batches(examples: Tensor, n: int, generator: torch.Generator) -> Iterator[Batch]:
+    for _ in range(n):
+        chosen = torch.randint(
+            len(examples), (_PATTERNS, _SAMPLES_PER_PATTERN), generator=generator
+        )
+        level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
+        yield examples[chosen], level.expand(-1, *examples.shape[1:])
+
+
+def _restore(network: nn.Module, belief: Belief) -> None:
+    """Put back what the last training left: the weights, and buffers such as running means."""
+    weights = belief["score_weights"]
+    if len(weights) != sum(weight.numel() for weight in network.parameters()):
+        raise ValueError("A run cannot go on with a network of another size. Call fit.")
+    vector_to_parameters(weights.clone(), network.parameters())
+    for name, buffer in network.named_buffers():
+        buffer.copy_(belief.get(f"score_buffer {name}", buffer))

@@ -11,12 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, centred_normal, normal
-from skda.analysis._parameter_fit import Normal, regress_rows, tame
+from skda.analysis._angles import shortest
+from skda.analysis._parameter_fit import Normal, base_points, regress_rows, tame
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
 from skda.filters._arguments import check_integer
 from skda.filters._base import BaseFilter
-from skda.filters._estimator import Belief, Estimator
+from skda.filters._estimator import Estimator
+from skda.filters._position import Belief
+from skda.filters._requirements import warn_of_discrete_priors
 from skda.model._priors import Unknowns, parameter_labels, split_parameters
 from skda.model._system import System
 
@@ -42,10 +45,10 @@ class ParameterEstimator(Estimator):
 
     def sample_params(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
         """Draw unknown parameters from their posterior, over ``sample`` and ``parameter``."""
-        check_is_fitted(self)
         check_integer("n", n, 1)
+        system, position = self._running()
         generator = self._side_generator("sample_params", random_state)
-        draws = self._draw_parameters(self._running_system(), self._position.belief, n, generator)
+        draws = self._draw_parameters(system, position.belief, n, generator)
         labels = {"parameter": parameter_labels(self._parameter_shapes)}
         return xr.DataArray(draws.cpu().numpy(), labels, ("sample", "parameter"), "params")
 
@@ -78,6 +81,16 @@ def require_unknowns(system: System, estimator: object, n_particles: int, name: 
             "EnsembleScoreFilter."
         )
     check_integer(name, n_particles, 2 * system.unknowns.size + 2)
+    warn_of_discrete_priors(system, type(estimator).__name__)
+
+
+def with_particles(belief: Belief, n: int, generator: torch.Generator) -> Belief:
+    """With n particles of the same mean and covariance."""
+    latent = belief["latent"]
+    if len(latent) == n:
+        return belief
+    base = base_points(n, latent.shape[1], latent, generator)
+    return {**belief, "latent": Normal.of(latent).place(base)}
 
 
 def drifted(system: System, latent: Tensor, step: Step, generator: torch.Generator) -> Tensor:
@@ -150,7 +163,8 @@ def published_update(
         )
     forecasts = dynamics.advance(states, context, step.span, generator)
     kept = survivors(forecasts, step)
-    terms = ((end - forecasts) / std).square() / 2 + std.log() + np.log(2 * np.pi) / 2
+    misses = shortest(end - forecasts, system.domain.period)
+    terms = (misses / std).square() / 2 + std.log() + np.log(2 * np.pi) / 2
     log_weights = -terms.sum(1).masked_fill(~kept, torch.inf)
     chosen = values[resample(log_weights.softmax(0), generator)]
     return unknowns.latent(chosen), float(log_weights.logsumexp(0)) - float(np.log(len(latent)))

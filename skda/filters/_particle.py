@@ -9,8 +9,9 @@ from torch import Tensor
 from skda._random import RandomState
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
-from skda.filters._estimator import Belief
+from skda.filters._arguments import DefaultSize
 from skda.filters._particle_base import ParticleFilter, context_of, offspring, watch_diversity
+from skda.filters._position import Belief
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
@@ -29,6 +30,7 @@ class BootstrapParticleFilter(ParticleFilter):
     ----------
     model : StateSpaceModel
     n_particles : int, default=1000
+        If it is not given, a larger ``initial`` ensemble is used whole.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
     resample_threshold : float, default=0.5
         Resample when the effective sample size falls below this share of the particles.
@@ -63,7 +65,7 @@ class BootstrapParticleFilter(ParticleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = 1000,
+        n_particles: int = DefaultSize(1000),
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
         outlier_threshold: float | None = None,
@@ -137,10 +139,10 @@ def _look_ahead(system: System, belief: Belief, step: Step, generator: torch.Gen
     if not observation.is_gaussian:
         promise = observation.log_prob(expected)
     else:
-        residuals = observation.residuals(expected, strict=False)
+        residuals = observation.own_residuals(expected)
         some = slice(None, None, max(len(expected) // _N_PILOTS, 1))
         pilots = observation.with_members(system.unknowns.named(belief["values"][some]))
         noisy = advance(belief["states"][some], pilots.context, step.span, generator)
-        added = (pilots.residuals(noisy, strict=False) - residuals[some]).square().nanmean(0)
+        added = (pilots.own_residuals(noisy) - residuals[some]).square().nanmean(0)
         promise = -(residuals.square() / (1 + added)).sum(1) / 2
     return promise.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)

@@ -16,11 +16,11 @@ from skda.analysis._predictive import predict_independently
 from skda.analysis._resampling import SCHEMES, effective_size, independent_draws, resample
 from skda.data._reader import Step
 from skda.data._results import trajectories_to_dataset
-from skda.filters._arguments import check_choice, check_integer, check_share
+from skda.filters._arguments import check_choice, check_integer, check_share, chosen_size
 from skda.filters._backward import count_distinct, draw_trajectories
 from skda.filters._base import N_FORESEEN, BaseFilter
-from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import ParameterFilter
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_room
 from skda.model._functions import Context
 from skda.model._observation import Observation
@@ -79,9 +79,8 @@ class ParticleFilter(ParameterFilter):
             [step.label for step, _ in history],
             parameter_labels(self._parameter_shapes),
         )
-        return trajectories_to_dataset(
-            states.cpu().numpy(), values.cpu().numpy(), labels, self._grid, names
-        )
+        arrays = system.domain.confine(states).cpu().numpy(), values.cpu().numpy()
+        return self._with_periods(trajectories_to_dataset(*arrays, labels, self._grid, names))
 
     def _check(self, system: System) -> None:
         check_integer("n_particles", self.n_particles, 2)
@@ -90,9 +89,20 @@ class ParticleFilter(ParameterFilter):
         check_share("resample_threshold", self.resample_threshold)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        states = system.confine(system.initial.draw(self.n_particles, generator))
+        n = max(chosen_size(self.n_particles, system.initial.n_members), self.n_particles)
+        states = system.first_states(n, generator)
         latent = normal((len(states), system.unknowns.size), states, generator)
         return {"states": states, "values": system.unknowns.values(latent), **even_weights(states)}
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        weights = belief["weights"]
+        n = chosen_size(self.n_particles, len(weights))
+        if n == len(weights):
+            return belief
+        return offspring(belief, resample(weights, generator, self.resampling, n))
+
+    def _confined(self, system: System, belief: Belief) -> Belief:
+        return {**belief, "states": system.domain.gather(belief["states"], belief["weights"])}
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -114,7 +124,7 @@ class ParticleFilter(ParameterFilter):
         if not self._is_uneven(belief["weights"]):
             return belief
         chosen = offspring(belief, resample(belief["weights"], generator, self.resampling))
-        return watch_diversity(system, self._move(system, belief, chosen, generator), step)
+        return watch_diversity(system, self._move(system, belief, chosen, step, generator), step)
 
     def _drift_noise(self, belief: Belief, generator: torch.Generator) -> Tensor:
         return normal(belief["values"].shape, belief["values"], generator)
@@ -123,7 +133,7 @@ class ParticleFilter(ParameterFilter):
         return effective_size(weights) < self.resample_threshold * len(weights) * (1 - 1e-6)
 
     def _move(
-        self, system: System, before: Belief, after: Belief, generator: torch.Generator
+        self, system: System, before: Belief, after: Belief, step: Step, generator: torch.Generator
     ) -> Belief:
         """Set the copies that resampling made apart."""
         return after
@@ -225,7 +235,7 @@ def _is_per_particle(value: Tensor) -> bool:
 
 def watch_diversity(system: System, belief: Belief, step: Step) -> Belief:
     """Warn once when resampling has left almost no distinct values of what never gets noise."""
-    fixed = belief["values"][:, system.unknowns.drift_std == 0]
+    fixed = belief["values"][:, (system.unknowns.drift_std == 0) & ~system.unknowns.discrete]
     if not fixed.shape[1] and not system.dynamics.is_noisy:
         fixed = belief["states"]
     if (
@@ -265,7 +275,7 @@ def _refuse_unexplained(observation: Observation, belief: Belief, certain: bool)
         possible = alive & fit.isfinite()
         unexplained = not possible.any() or fit.isposinf().any()
         if not unexplained and reading.sensor.log_prob is None and possible.sum() > 1:
-            residuals = reading.residuals(reading.sensor.outputs(states, observation.context))
+            residuals = reading.residuals_at(states, observation.context)
             unexplained = predict_independently(residuals[possible]).squares.max() > _UNEXPLAINED
         blamed += [reading.sensor.name] if unexplained else []
     if blamed or certain:

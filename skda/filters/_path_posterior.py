@@ -15,7 +15,7 @@ from torch.special import ndtr
 
 from skda._random import normal, uniform
 from skda.analysis._truncated_normal import truncated_normal
-from skda.filters._estimator import Belief
+from skda.filters._position import Belief
 from skda.model._priors import parameter_labels
 from skda.model._structure import Structure, refusal
 from skda.model._system import System

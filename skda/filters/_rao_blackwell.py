@@ -16,10 +16,10 @@ from skda._random import RandomState, normal
 from skda._warnings import FilterWarning
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
-from skda.filters._arguments import check_choice, check_integer
-from skda.filters._estimator import Belief
+from skda.filters._arguments import DefaultSize, check_choice, check_integer
 from skda.filters._particle_base import ParticleFilter, context_of, offspring
 from skda.filters._path_posterior import GridPosterior, SumsPosterior
+from skda.filters._position import Belief
 from skda.model._functions import Context
 from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
@@ -47,6 +47,7 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
     ----------
     model : StateSpaceModel
     n_particles : int, default=1000
+        If it is not given, a larger ``initial`` ensemble is used whole.
     method : {"auto", "grid"}, default="auto"
         ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
         uses the grid for all, as published, and costs about ``n_grid`` times as much.
@@ -70,7 +71,7 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = 1000,
+        n_particles: int = DefaultSize(1000),
         method: str = "auto",
         n_grid: int = 100,
         resampling: str = "systematic",
@@ -108,7 +109,8 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         check_is_fitted(self)
         labels = parameter_labels(self._parameter_shapes)
         check_choice("parameter", parameter, labels)
-        system, belief, k = self._running_system(), self._position.belief, labels.index(parameter)
+        system, position = self._running()
+        belief, k = position.belief, labels.index(parameter)
         mean, std = (float(moment[k]) for moment in self._parameter_moments(system, belief))
         low = max(float(system.unknowns.low[k]), mean - _DENSITY_REACH * std)
         high = min(float(system.unknowns.high[k]), mean + _DENSITY_REACH * std)
@@ -130,6 +132,18 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         check_integer("n_grid", self.n_grid, 2)
         if system.unknowns.size:
             require_path_likelihood(system)
+
+    def _compares_runs(self, system: System) -> bool:
+        return bool(system.unknowns.size)
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        has_sums = "sums" in belief and self.method == "grid"
+        if has_sums or ("grid" in belief and belief["grid"].shape[2] != self.n_grid):
+            system.warn_once(
+                "grid",
+                "A run keeps the method and n_grid that it began with. Call fit to change them.",
+            )
+        return super()._resized(system, belief, generator)
 
     def _posteriors(self, system: System, belief: Belief) -> list[SumsPosterior | GridPosterior]:
         """Rebuilt from the belief, so that a run keeps the structure that it first found."""
@@ -191,7 +205,7 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
 def _drift(
     system: System, x: Tensor, context: Context, values: Mapping[str, Tensor], repeats: int
 ) -> Tensor:
-    if repeats > 1 or system.dynamics.scheme == "map":  # a step may write into its argument
+    if repeats > 1:
         x = x.repeat_interleave(repeats, 0)
     return system.dynamics.function.on_state(x, context.with_members(values))
 

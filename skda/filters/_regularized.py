@@ -10,10 +10,12 @@ from skda._random import RandomState, normal
 from skda.analysis._kernel_move import kernel_move
 from skda.analysis._resampling import resample
 from skda.data._reader import Step
-from skda.filters._arguments import check_integer
-from skda.filters._estimator import Belief
+from skda.filters._arguments import DefaultSize, check_integer
 from skda.filters._parameters import jittered, read_jitter
 from skda.filters._particle_base import ParticleFilter, even_weights, offspring, watch_diversity
+from skda.filters._position import Belief
+from skda.filters._requirements import warn_of_discrete_priors
+from skda.model._priors import Unknowns
 from skda.model._state_space import StateSpaceModel
 from skda.model._system import System
 
@@ -25,6 +27,7 @@ class RegularizedParticleFilter(ParticleFilter):
     ----------
     model : StateSpaceModel
     n_particles : int, default=1000
+        If it is not given, a larger ``initial`` ensemble is used whole.
     jitter : "auto", float or dict, default="auto"
         ``"auto"`` smooths states and parameters together after each resampling, with a kernel
         shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
@@ -48,7 +51,7 @@ class RegularizedParticleFilter(ParticleFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = 1000,
+        n_particles: int = DefaultSize(1000),
         jitter: Any = "auto",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
@@ -80,19 +83,24 @@ class RegularizedParticleFilter(ParticleFilter):
         _check_jitter(self.jitter, system)
 
     def _move(
-        self, system: System, before: Belief, after: Belief, generator: torch.Generator
+        self, system: System, before: Belief, after: Belief, step: Step, generator: torch.Generator
     ) -> Belief:
         if not _is_auto(self.jitter):
             return after
-        cloud = torch.cat([before["states"], system.unknowns.latent(before["values"])], 1)
+        dynamics, unknowns, states = system.dynamics, system.unknowns, before["states"]
+        cloud = torch.cat([states, _smooth_part(unknowns, before["values"])], 1)
         # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
-        widens = not system.dynamics.is_noisy and not system.unknowns.size
+        widens = not (
+            dynamics.is_noisy
+            or unknowns.size
+            or dynamics.is_random(states[0], step.context, step.span)
+        )
         moved = kernel_move(cloud, before["log_weights"], after["ancestors"], widens, generator)
-        states, latent = moved.split([system.grid.size, system.unknowns.size], 1)
+        states, latent = moved.split([system.grid.size, unknowns.size], 1)
         return {
             **after,
-            "states": system.confine(states.contiguous()),
-            "values": system.unknowns.values(latent),
+            "states": system.domain.clip(states.contiguous()),
+            "values": after["values"].where(unknowns.discrete, unknowns.values(latent)),
         }
 
     def _propagate(
@@ -178,11 +186,21 @@ class NestedParticleFilter(ParticleFilter):
         _check_jitter(self.jitter, system)
 
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        states = system.confine(system.initial.draw(self.n_particles * self.n_inner, generator))
+        states = system.first_states(self.n_particles * self.n_inner, generator)
         latent = normal((self.n_particles, system.unknowns.size), states, generator)
         values = system.unknowns.values(latent).repeat_interleave(self.n_inner, 0)
         inner = states.new_tensor(self.n_inner, dtype=torch.long)
         return {"states": states, "values": values, "n_inner": inner, **even_weights(states)}
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        log_weights = belief["log_weights"].view(-1, int(belief["n_inner"]))
+        if log_weights.shape == (self.n_particles, self.n_inner):
+            return belief
+        outer = log_weights.logsumexp(1).softmax(0)
+        parents = resample(outer, generator, self.resampling, self.n_particles)
+        within = resample(log_weights[parents].softmax(1), generator, self.resampling, self.n_inner)
+        chosen = offspring(belief, (log_weights.shape[1] * parents[:, None] + within).flatten())
+        return {**chosen, "n_inner": belief["n_inner"].new_tensor(self.n_inner)}
 
     def _select(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -194,9 +212,10 @@ class NestedParticleFilter(ParticleFilter):
         if self._is_uneven(outer.softmax(0)):
             parents = resample(outer.softmax(0), generator, self.resampling)
             if _is_auto(self.jitter) and unknowns.size:
-                values = unknowns.values(
-                    kernel_move(unknowns.latent(values), outer, parents, False, generator)
+                moved = kernel_move(
+                    _smooth_part(unknowns, values), outer, parents, False, generator
                 )
+                values = values[parents].where(unknowns.discrete, unknowns.values(moved))
             else:
                 values = values[parents]
             outer, inner = torch.full_like(outer, -math.log(len(outer))), inner[parents]
@@ -221,6 +240,11 @@ class NestedParticleFilter(ParticleFilter):
         return normal(values.shape, values, generator).repeat_interleave(n_inner, 0)
 
 
+def _smooth_part(unknowns: Unknowns, values: Tensor) -> Tensor:
+    """Latent coordinates, with zero for discrete parameters, which no kernel can move."""
+    return unknowns.latent(values).masked_fill(unknowns.discrete, 0)
+
+
 def _is_auto(jitter: Any) -> bool:
     return isinstance(jitter, str) and jitter == "auto"
 
@@ -233,3 +257,4 @@ def _check_jitter(jitter: Any, system: System) -> None:
             f"jitter={jitter!r} acts on unknown parameters, and the model has none. Use 'auto'."
         )
     read_jitter(jitter, system.unknowns)
+    warn_of_discrete_priors(system, f"jitter={jitter!r}")

@@ -1,14 +1,19 @@
 """Saving and loading estimators. Code is never stored: the model is given again, and checked."""
 
 import os
+import warnings
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
 
-from skda.data._checkpoint import STORABLE, NotStorable, encode, read, write
-from skda.model._fingerprint import differences, fingerprint
+from skda._warnings import FilterWarning
+from skda.data._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
+from skda.filters._arguments import DefaultSize, read_dtype
+from skda.filters._migration import from_format_1
+from skda.model._fingerprint import converting_functions, differences, fingerprint
+from skda.model._system import System
 
 # A run goes on the same without these.
 _DISPENSABLE = ("trainer_kwargs", "random_state", "executor")
@@ -18,6 +23,7 @@ def save_estimator(estimator: Any, path: str | PathLike[str], model: dict[str, A
     write({"estimator": freeze(estimator), "model": model}, path)
 
 
+@torch.inference_mode(False)
 def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
     """Read what an estimator's ``save`` wrote. No code in the file is run.
 
@@ -43,26 +49,61 @@ def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
     >>> est.partial_fit(data.isel(time=1)).analysis_.sizes["time"]
     2
     """
-    saved = read(path)
-    if saved["model"] is not None and model is None:
+    saved, version = read(path)
+    try:
+        frozen, facts = saved["estimator"], saved["model"]
+        _check_whole(frozen)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise damaged(path, error) from error
+    if facts is not None and model is None:
         raise TypeError(f"{path} holds no code, so pass its model too: skda.load(path, model).")
-    estimator = thaw(
-        saved["estimator"], settings, {} if saved["model"] is None else {"model": model}
-    )
-    if saved["model"] is not None:
-        try:
-            found = differences(
-                saved["model"],
-                fingerprint(model, estimator._bind(estimator._grid), saved["model"]["state"]),
-            )
-        except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
-            found = [f"its fit to the saved state ({error})"]
-        if found:
-            raise ValueError(
-                f"The model is not the one that {path} was saved with: it differs in "
-                f"{', '.join(found)}. Load with the original model, then call set_params."
-            )
+    if facts is None:
+        return thaw(frozen, settings, {})
+    _require_same_model(path, model, frozen, facts, version)
+    if version < 2:
+        frozen = from_format_1(frozen, model)
+    estimator = thaw(frozen, settings, {"model": model})
+    estimator._running_system()
+    if "random_state" in settings and settings["random_state"] != frozen["settings"].get(
+        "random_state"
+    ):
+        estimator._reseed()
     return estimator
+
+
+def _check_whole(frozen: dict[str, Any]) -> None:
+    missing = {"settings", "withheld", "state"}.difference(frozen)
+    if missing or not hasattr(STORABLE[frozen["class"]], "_restore"):
+        raise KeyError(missing or frozen["class"])
+    for inner in frozen["nested"].values():
+        _check_whole(inner)
+
+
+def _require_same_model(
+    path: Any, model: Any, frozen: dict[str, Any], facts: dict[str, Any], version: int
+) -> None:
+    try:
+        # In the dtype that it was saved with, since a chaotic step can magnify rounding.
+        dtype = read_dtype(frozen["settings"]["dtype"])
+        system = System(model, frozen["state"]["grid"], torch.device("cpu"), dtype)
+        found = differences(facts, fingerprint(model, system, facts["state"]))
+    except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
+        found = [f"its fit to the saved state ({error})"]
+    else:
+        if found and version < 2 and set(found) <= set(converting_functions(system)):
+            warnings.warn(
+                f"Since {path} was saved, {', '.join(found)} has changed, or else skda 0.1 lost "
+                "what it writes into a tensor of another dtype. Either way the saved run followed "
+                "other equations, so call fit on the whole record if you can.",
+                FilterWarning,
+                stacklevel=4,
+            )
+            return
+    if found:
+        raise ValueError(
+            f"The model is not the one that {path} was saved with: it differs in "
+            f"{', '.join(found)}. Load with the original model, then call set_params."
+        )
 
 
 def freeze(estimator: Any) -> dict[str, Any]:
@@ -80,7 +121,7 @@ def freeze(estimator: Any) -> dict[str, Any]:
             value = os.fspath(value)
         if type(value).__name__ in STORABLE:
             nested[name] = freeze(value)
-        elif name != "model":
+        elif name != "model" and not isinstance(value, DefaultSize):
             try:
                 encode(value, [])
                 settings[name] = value

@@ -21,7 +21,7 @@ from skda.analysis._sample_score import sample_score_update
 from skda.analysis._shocks import Widened, widen_ensemble, widen_variances
 from skda.filters._arguments import check_choice, check_integer
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._estimator import Belief, Diagnostics
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_differentiable_sensors
 from skda.model._observation import Observation
 from skda.model._system import System
@@ -123,6 +123,7 @@ class ScoreFilter(EnsembleFilter):
         damping: Callable[[float], float] | None = None,
     ) -> tuple[Belief, Diagnostics]:
         members: Tensor = self._inflated(belief["members"])
+        observation.require_gradients(members, "The published score filter")
         if observation.is_gaussian:
             prediction = predict_independently(observation.residuals(members))
             diagnostics = report(prediction, observation, np.nan)
@@ -140,7 +141,7 @@ class ScoreFilter(EnsembleFilter):
         )
         belief = {**belief, "members": members}
         if observation.is_gaussian and "unstable" not in belief:
-            misfit = float(observation.residuals(members).square().mean())
+            misfit = float(observation.own_residuals(members).square().mean())
             if misfit > _UNSTABLE_MISFIT:
                 belief["unstable"] = members.new_ones(())
                 warnings.warn(

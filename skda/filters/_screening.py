@@ -7,7 +7,8 @@ from torch import Tensor
 
 from skda.analysis._ensemble import centre, variance
 from skda.data._results import Outlier
-from skda.model._observation import Observation, Reading
+from skda.model._observation import Observation
+from skda.model._reading import Reading
 
 
 def screen(
@@ -19,7 +20,8 @@ def screen(
         if reading.sensor.log_prob is not None:
             readings.append(reading)
             continue
-        residuals = replace(reading, decorrelation=None).residuals_at(states, observation.context)
+        separate = replace(reading, decorrelation=None)
+        residuals = separate.ensemble_residuals(states, observation.context)
         innovation, anomalies = centre(residuals[residuals.isfinite().all(1)])
         departure = innovation / (1 + variance(anomalies)).sqrt()
         wild = departure.abs() > threshold
@@ -46,6 +48,7 @@ def _only(reading: Reading, kept: Tensor) -> Reading:
         index=(reading.positions() if reading.index is None else reading.index)[kept],
         shares=None if reading.shares is None else reading.shares[kept],
         stations=None if reading.stations is None else reading.stations[kept],
+        period=None if reading.period is None else reading.period[kept],
         std=reading.std[kept],
         decorrelation=decorrelation,
         log_norm=float(log_norm),

@@ -5,16 +5,14 @@ from typing import Any
 
 import torch
 import xarray as xr
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, centred_normal, normal
 from skda.analysis._ensemble import centre, variance
 from skda.analysis._parameter_fit import Normal, base_points, refit, regress_rows
 from skda.data._reader import Step
-from skda.filters._arguments import check_choice, check_integer
+from skda.filters._arguments import DefaultSize, check_choice, check_integer
 from skda.filters._base import N_FORESEEN
-from skda.filters._estimator import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,
@@ -22,7 +20,9 @@ from skda.filters._parameters import (
     read_jitter,
     require_unknowns,
     survivors,
+    with_particles,
 )
+from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_gaussian_sensors
 from skda.filters._score import ScoreFilter
 from skda.model._state_space import StateSpaceModel
@@ -56,6 +56,7 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
     ----------
     model : StateSpaceModel
     n_members : int, default=40
+        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     n_particles : int, default=128
     n_iterations : int, optional
         How often state and parameters alternate at one time. ``"adaptive"`` stops sooner once the
@@ -88,7 +89,7 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = 40,
+        n_members: int = DefaultSize(40),
         n_particles: int = 128,
         n_iterations: int | None = None,
         method: str = "adaptive",
@@ -130,12 +131,11 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
     @property
     def ensemble_(self) -> xr.DataArray:
         """The current members, over ``member``, spread by the parameters' uncertainty too."""
-        check_is_fitted(self)
-        belief = self._position.belief
+        belief = self._running()[1].belief
         generator = self._side_generator("ensemble", None)
         spread = _parameter_spread(belief)
         white = centred_normal((len(belief["members"]), len(spread)), spread, generator)
-        return self._label_states(belief["members"] + white @ spread, "member")
+        return self._label_members(belief["members"] + white @ spread)
 
     def _check(self, system: System) -> None:
         check_choice("method", self.method, list(_DEFAULT_ITERATIONS))
@@ -148,6 +148,9 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         if self.method != "published":
             require_gaussian_sensors(system, self)
 
+    def _compares_runs(self, system: System) -> bool:
+        return True
+
     def _initialize(self, system: System, generator: torch.Generator) -> Belief:
         n_unknown = system.unknowns.size
         return {
@@ -155,6 +158,11 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
             "latent": base_points(self.n_particles, n_unknown, system.like, generator),
             "sensitivity": system.like.new_zeros(n_unknown, system.grid.size),
         }
+
+    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+        return with_particles(
+            super()._resized(system, belief, generator), self.n_particles, generator
+        )
 
     def _forecast(
         self, system: System, belief: Belief, step: Step, generator: torch.Generator
@@ -210,7 +218,7 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         mean = forecast.members.mean(0, keepdim=True)
         bias = forecast.residuals.mean(0) - observation.residuals(mean)
         states = trial.particles + (mean - trial.at_anchor)
-        residuals = system.seen_with(step.observation, trial.latent).residuals(states, strict=False)
+        residuals = system.seen_with(step.observation, trial.latent).own_residuals(states)
         return forecast.prediction.whiten(residuals + bias), forecast.prediction.log_scale
 
     def _alternate_as_published(

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from skda.model._field import Coordinate, Field
+from skda.model._functions import Context
 from skda.model._grid import Grid
 from skda.model._interpolation import stencils
 from skda.model._noise import read_covariance, split_covariance
-from skda.model._observation import Reading
+from skda.model._reading import Reading
 from skda.model._sensors import BoundSensor, station_positions
 
 
@@ -39,6 +41,7 @@ class Channel:
             covariance = read_covariance(spec.noise_cov, layout, f"{name}.noise_cov")
             std, self.correlation = split_covariance(covariance)
             self.std = std[None]
+        self._period = None if spec.period is None else _read_period(spec.period, layout, name)
         self._stencils = _stencil_source(sensor, data) if sensor.interpolates else None
 
     def reading(self, row: int, when: str) -> Reading | None:
@@ -69,7 +72,17 @@ class Channel:
                 shares=self._tensor(shares),
                 stations=self._indices(np.arange(self.layout.size)[which]),
             )
-        return reading if self.std is None else self._with_noise(reading, row, which, when)
+        if self.std is None:
+            return reading
+        return self._with_noise(self._with_period(reading, which), row, which, when)
+
+    def _with_period(self, reading: Reading, which: slice | np.ndarray) -> Reading:
+        if self._period is not None:
+            return replace(reading, period=self._tensor(self._period[which]))
+        of_state = self.sensor.domain.period
+        if of_state is None or self.sensor.operator is not None:
+            return reading
+        return replace(reading, period=of_state[reading.cells(Context({}))])
 
     def _canonical_order(self, row: int, index: np.ndarray | None) -> np.ndarray | None:
         """By place, so that the order of the data never decides which random draw a value meets."""
@@ -108,6 +121,17 @@ class Channel:
 
     def _indices(self, index: np.ndarray | None) -> Tensor | None:
         return None if index is None else torch.as_tensor(index, device=self._like.device)
+
+
+def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
+    """One for each output, and zero for those that are no angles."""
+    periods = layout.fill(Field.of(period, f"{name}.period"))[0]
+    if (periods <= 0).any():
+        raise ValueError(
+            f"{name}.period={period!r} is not valid. Use a positive number, or one for each output "
+            "with None for those that are no angles."
+        )
+    return np.nan_to_num(periods, posinf=0)
 
 
 def settle_layout(sensor: BoundSensor, own: Grid | None, data: Field) -> Grid:

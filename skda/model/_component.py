@@ -1,43 +1,72 @@
 """The base of the model's pieces: scikit-learn parameters, and pickling that accepts lambdas."""
 
-import inspect
+import copy
 import pickle
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
+import numpy as np
+import torch
+import xarray as xr
 from sklearn.base import BaseEstimator
 
 
-class Component(BaseEstimator):
-    """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
+class Portable(BaseEstimator):
+    """Pickles its arguments even if they hold lambdas, local functions or local classes."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: _portable(value) for name, value in super().__getstate__().items()}
+        arguments = self._get_param_names()
+        state = super().__getstate__()
+        return {name: _portable(v) if name in arguments else v for name, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # copy.copy hands the wrappers straight back, without passing through pickle.
-        plain = {k: v.function if isinstance(v, _ByValue) else v for k, v in state.items()}
+        plain = {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
         super().__setstate__(plain)
 
 
-class _ByValue:
-    """Unpickles as the function that it holds."""
+class Component(Portable):
+    """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+
+def snapshot(value: Any) -> Any:
+    """A copy that later changes to a model do not reach. Functions and networks are shared."""
+    if isinstance(value, Component):
+        twin = object.__new__(type(value))
+        twin.__dict__ = snapshot(vars(value))
+        return twin
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(snapshot, value))
+    if isinstance(value, torch.Tensor):
+        return value.detach().clone()
+    # A first ensemble may fill most of the memory.
+    is_ensemble = isinstance(value, xr.DataArray) and "member" in value.dims
+    return (
+        value.copy() if isinstance(value, np.ndarray | xr.DataArray) and not is_ensemble else value
+    )
+
+
+class _ByValue:
+    """Unpickles as the value that it holds."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (cloudpickle.dumps(self.function),)
+        return pickle.loads, (cloudpickle.dumps(self.value),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_ByValue":
-        return self
+        return _ByValue(copy.deepcopy(self.value, memo))
 
 
 def _portable(value: Any) -> Any:
-    if inspect.isfunction(value):
-        try:
-            pickle.dumps(value)
-        except (pickle.PicklingError, AttributeError):
-            return _ByValue(value)
+    if isinstance(value, Portable | np.ndarray | torch.Tensor | xr.DataArray):
+        return value
+    try:
+        pickle.dumps(value)
+    except Exception:
+        return _ByValue(value)
     return value

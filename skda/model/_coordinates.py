@@ -67,6 +67,8 @@ def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = No
     if not (is_numeric(labels) and is_numeric(among)):
         index = pd.Index(among)
         return index.get_indexer(pd.Index(labels)) if index.is_unique else np.full(len(labels), -1)
+    if period is None and labels.dtype.kind == among.dtype.kind == "i":  # too long for a float
+        labels, among = labels.astype(np.int64) - among[0], among.astype(np.int64) - among[0]
     labels, among = labels.astype(float), among.astype(float)
     order = np.argsort(among)
     axis = among[order]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from skda.analysis._jacobian import mean_jacobian
+from skda.analysis._differences import jacobian_at
 
 Terms = Callable[[Tensor], Tensor]
 
@@ -36,7 +36,9 @@ class Deviance:
         )
 
 
-def find_deviance(terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None) -> Deviance:
+def find_deviance(
+    terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None, is_torch: bool
+) -> Deviance:
     """Each term reads the cell in ``cells``, or else is searched along its own gradient."""
     if cells is not None:
 
@@ -56,9 +58,8 @@ def find_deviance(terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None)
         )
     # Off the mean, where a term may happen to peak and so have no gradient.
     index = torch.arange(len(mean), device=mean.device)
-    gradient = mean_jacobian(
-        terms, (mean + 0.05 * std * (1 + index).sin().to(mean))[None], n
-    ).nan_to_num(0, 0, 0)
+    point = mean + 0.05 * std * (1 + index).sin().to(mean)
+    gradient = jacobian_at(terms, point, std, None, is_torch)[1].nan_to_num(0, 0, 0)
     gradient = (gradient / (gradient * std).norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
     directions = gradient * std.square()
 

@@ -9,11 +9,13 @@ import torch
 import xarray as xr
 
 from skda.model._component import Component
+from skda.model._distributions import frozen, is_distribution
+from skda.model._functions import BoundFunction
 from skda.model._initial import initial_grid
-from skda.model._priors import is_distribution
 from skda.model._system import System
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def fingerprint(model: Any, system: System, state: np.ndarray) -> dict[str, Any]:
     """The settings, the labels, and what the functions give near ``state``.
@@ -30,17 +32,42 @@ def fingerprint(model: Any, system: System, state: np.ndarray) -> dict[str, Any]
     for name, value in model.get_params().items():
         if not name.startswith("initial") and not isinstance(value, Mapping):
             facts[name] = _summary(value)
+    facts["angles"] = _summary([system.domain.start, system.domain.period])
     if not system.inputs:
-        wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
-        x, context = (
-            system.like.new_tensor(state + wobble)[None],
-            system.typical(system.context({}, 0.0)),
-        )
-        functions = {f"sensor {name!r}": sensor.operator for name, sensor in system.sensors.items()}
-        for name, function in {"the dynamics": system.dynamics.function, **functions}.items():
-            if function is not None and function.differentiable:
-                facts[f"the function of {name}"] = _summary(function(x.clone(), context))
+        facts |= _function_facts(system, state)
     return {"facts": facts, "state": state}
+
+
+def converting_functions(system: System) -> list[str]:
+    """The names under which those functions are recorded whose constants had to be converted."""
+    return [name for name, function in _functions(system).items() if function.needs_conversions]
+
+
+def _functions(system: System) -> dict[str, BoundFunction]:
+    operators = {f"sensor {name!r}": sensor.operator for name, sensor in system.sensors.items()}
+    return {
+        f"the function of {name}": function
+        for name, function in {"the dynamics": system.dynamics.function, **operators}.items()
+        if function is not None and function.is_torch
+    }
+
+
+def _function_facts(system: System, state: np.ndarray) -> dict[str, Any]:
+    wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
+    x, context = (
+        system.like.new_tensor(state + wobble)[None],
+        system.typical(system.context({}, 0.0)),
+    )
+    # Files of format 1 hold values from outside the domain, which are not to be compared.
+    place = "" if torch.equal(system.domain.confine(x), x) else " at the bounds"
+    facts = {}
+    for name, function in _functions(system).items():
+        value = function(x, context)
+        if not function.draws_from_torch and _agree(
+            _summary(value), _summary(function(x, context))
+        ):
+            facts[name + place] = _summary(value)
+    return facts
 
 
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> list[str]:
@@ -51,7 +78,7 @@ def differences(saved: dict[str, Any], present: dict[str, Any]) -> list[str]:
 
 def _summary(value: Any) -> Any:
     if is_distribution(value):
-        return _summary(np.array([value.ppf(q) for q in (0.1, 0.5, 0.9)]))
+        return _summary(np.array([frozen(value).ppf(q) for q in (0.1, 0.5, 0.9)]))
     if isinstance(value, Component):
         return type(value).__name__
     if callable(value):

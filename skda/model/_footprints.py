@@ -36,7 +36,7 @@ def locate_outputs(
     def respond(tangent: Tensor) -> Tensor:
         if differentiable:
             return pushforward(operator, x, tangent).nan_to_num(0, 0, 0)
-        step = torch.finfo(x.dtype).eps ** (1 / 3)
+        step = 0.01  # of the spread: long enough for an output in single precision
         return (operator(x + step * tangent) - operator(x - step * tangent)).nan_to_num(0, 0, 0)
 
     plain = respond(direction)

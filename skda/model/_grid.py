@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -97,9 +98,38 @@ class Grid:
         return xr.DataArray(
             values.reshape((*batch, *self.shape)),
             dims=leading + self.dims,
-            coords={name: (c.dims, c.values, dict(c.attrs)) for name, c in self.coords.items()},
+            coords=self._xarray_coords(),
             attrs={"units": self.attrs["units"]} if "units" in self.attrs else {},
         )
+
+    def _xarray_coords(self) -> Any:
+        plain = {name: (c.dims, c.values, dict(c.attrs)) for name, c in self.coords.items()}
+        stacked = {dim: levels for dim in self.dims if (levels := self._levels(dim))}
+        if not stacked:
+            return plain
+        coords = xr.Coordinates({k: v for k, v in plain.items() if k not in stacked})
+        for dim, levels in stacked.items():
+            index = pd.MultiIndex.from_arrays([self.coords[n].values for n in levels], names=levels)
+            indexed = xr.Coordinates.from_pandas_multiindex(index, dim)
+            for name in levels:
+                indexed[name].attrs.update(self.coords[name].attrs)
+            coords = coords.to_dataset().drop_vars(levels).assign_coords(indexed).coords
+        return coords
+
+    def _levels(self, dim: str) -> list[str]:
+        """The coordinates that a dimension was stacked from: its labels are tuples of theirs."""
+        labels = self.coords[dim].values if dim in self.coords else None
+        if labels is None or labels.dtype.kind != "O" or not isinstance(labels[0], tuple):
+            return []
+        along = {
+            n: pd.Index(c.values) for n, c in self.coords.items() if c.dims == (dim,) and n != dim
+        }
+        levels: list[str] = []
+        for level in map(pd.Index, zip(*labels, strict=True)):
+            levels += [n for n, index in along.items() if n not in levels and index.equals(level)][
+                :1
+            ]
+        return levels if len(levels) == len(labels[0]) else []
 
     def shares_dims(self, source: Field) -> bool:
         return any(self._source_name(dim, source) in (source.dims or ()) for dim in self.dims)

@@ -6,14 +6,18 @@ import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
+from torch.nn.functional import pad
 
 from skda._random import centred_normal, normal, numpy_generator
+from skda.analysis._ensemble import tile
+from skda.analysis._kalman import compress
 from skda.model._component import Component
+from skda.model._distributions import frozen, is_distribution
+from skda.model._domain import Domain
 from skda.model._field import Field
 from skda.model._geometry import Geometry
 from skda.model._grid import Grid
-from skda.model._noise import IndependentNoise, bind_noise, covariance_matrix
-from skda.model._priors import is_distribution
+from skda.model._noise import IndependentNoise, bind_noise
 
 
 class Gaussian(Component):
@@ -45,11 +49,14 @@ class Gaussian(Component):
 class Initial(Protocol):
     mean: Tensor
     std: Tensor
+    # The size of a given ensemble.
+    n_members: int | None
 
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         """``n`` states. ``centred`` asks for an exact sample mean where that comes for free."""
 
-    def covariance(self) -> Tensor: ...
+    def root(self) -> Tensor:
+        """A square matrix R whose R'R is the covariance."""
 
 
 def initial_grid(initial: Any) -> Grid | None:
@@ -73,13 +80,24 @@ def initial_grid(initial: Any) -> Grid | None:
     )
 
 
-def bind_initial(initial: Any, geometry: Geometry, like: Tensor) -> Initial:
+def bind_initial(initial: Any, geometry: Geometry, domain: Domain, like: Tensor) -> Initial:
     if isinstance(initial, Gaussian):
         return _GaussianInitial(initial, geometry, like)
     if isinstance(initial, xr.DataArray):
         members = geometry.grid.fill(Field.of(initial, "The initial ensemble", "member"))
-        return EnsembleInitial(like.new_tensor(np.array(members)))
+        return EnsembleInitial(domain.gather(like.new_tensor(np.array(members))))
     return _ComponentInitial([initial] if is_distribution(initial) else list(initial), like)
+
+
+def member_labels(initial: Any, n_members: int) -> dict[Any, Any]:
+    """The coordinates along ``member`` of a first ensemble that was used whole."""
+    if not isinstance(initial, xr.DataArray) or initial.sizes["member"] != n_members:
+        return {}
+    return {
+        name: c.variable
+        for name, c in initial.coords.items()
+        if c.dims == ("member",) and name != "weight"
+    }
 
 
 def _masked_grid(source: Field) -> Grid:
@@ -92,6 +110,8 @@ def _masked_grid(source: Field) -> Grid:
 
 
 class _GaussianInitial:
+    n_members: int | None = None
+
     def __init__(self, initial: Gaussian, geometry: Geometry, like: Tensor) -> None:
         mean = geometry.grid.fill(Field.of(initial.mean, "The initial mean"))[0]
         if not np.isfinite(mean).all():
@@ -105,8 +125,8 @@ class _GaussianInitial:
         white = (centred_normal if centred else normal)((n, len(self.mean)), self.mean, generator)
         return self._noise.colour(white).add_(self.mean)
 
-    def covariance(self) -> Tensor:
-        return covariance_matrix(self._noise)
+    def root(self) -> Tensor:
+        return self._noise.colour(torch.diag(torch.ones_like(self.mean)))
 
 
 class EnsembleInitial:
@@ -117,23 +137,22 @@ class EnsembleInitial:
                 "skda.Gaussian(state)."
             )
         self.members = members
+        self.n_members: int | None = len(members)
         self.mean, self.std = members.mean(0), members.std(0)
 
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
-        given = len(self.members)
-        if n == given:
-            return self.members.clone()
-        shuffled = torch.randperm(given, generator=generator, device=self.mean.device)
-        return self.members[shuffled[torch.arange(n, device=self.mean.device) % given]]
+        return self.members.clone() if n == self.n_members else tile(self.members, n, generator)
 
-    def covariance(self) -> Tensor:
-        anomalies = self.members - self.mean
-        return anomalies.T @ anomalies / (len(anomalies) - 1)
+    def root(self) -> Tensor:
+        root = compress((self.members - self.mean) / (len(self.members) - 1) ** 0.5)
+        return pad(root, (0, 0, 0, len(self.mean) - len(root)))
 
 
 class _ComponentInitial:
+    n_members: int | None = None
+
     def __init__(self, distributions: list[Any], like: Tensor) -> None:
-        self._distributions = distributions
+        self._distributions = distributions = list(map(frozen, distributions))
         self.mean = like.new_tensor(np.hstack([np.ravel(d.mean()) for d in distributions]))
         self.std = like.new_tensor(np.hstack([np.ravel(d.std()) for d in distributions]))
         if not (self.mean + self.std).isfinite().all():
@@ -144,5 +163,5 @@ class _ComponentInitial:
         draws = [d.rvs((n, *np.shape(d.median())), random_state=rng) for d in self._distributions]
         return self.mean.new_tensor(np.hstack([draw.reshape(n, -1) for draw in draws]))
 
-    def covariance(self) -> Tensor:
-        return torch.diag(self.std**2)
+    def root(self) -> Tensor:
+        return torch.diag(self.std)

@@ -35,6 +35,14 @@ class _Ladder(NamedTuple):
     weights: Tensor
 
 
+class _Observed(NamedTuple):
+    """What has been built, by radius, for values at ``cells``."""
+
+    cells: Tensor
+    blocks: Callable[[float], Blocks]
+    halos: Callable[[float], Tiles]
+
+
 class Localizer:
     """Tapers by radius, and the statistics from which a radius is chosen.
 
@@ -44,9 +52,7 @@ class Localizer:
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
-        self._cells: Tensor | None = None
-        self._blocks = lru_cache(maxsize=_N_CANDIDATES)(self._group)
-        self._halos = lru_cache(maxsize=1)(self._link)
+        self._latest: _Observed | None = None
         self._tiles = lru_cache(maxsize=_N_CANDIDATES)(geometry.tiles)
 
     def tiles(self, radius: float) -> Tiles | None:
@@ -59,28 +65,28 @@ class Localizer:
         """The predictive density under a taper, for the residuals of values at ``cells``."""
         if radius == math.inf:
             return predict_jointly
-        self._observe(cells)
-        return partial(predict_in_blocks, blocks=self._blocks(radius))
+        return partial(predict_in_blocks, blocks=self._observed(cells).blocks(radius))
 
     def halos(self, radius: float, cells: Tensor) -> Tiles:
         """The taper between the state and the values at ``cells``."""
-        self._observe(cells)
-        return self._halos(radius)
+        return self._observed(cells).halos(radius)
 
-    def _observe(self, cells: Tensor) -> None:
-        if self._cells is None or not torch.equal(self._cells, cells):
-            self._cells = cells
-            self._blocks.cache_clear()
-            self._halos.cache_clear()
+    def _observed(self, cells: Tensor) -> _Observed:
+        latest = self._latest  # read once: another thread may replace it at any moment
+        if latest is None or not torch.equal(latest.cells, cells):
+            latest = self._latest = _Observed(
+                cells,
+                lru_cache(maxsize=_N_CANDIDATES)(partial(self._group, cells)),
+                lru_cache(maxsize=1)(partial(self._link, cells)),
+            )
+        return latest
 
-    def _link(self, radius: float) -> Tiles:
+    def _link(self, cells: Tensor, radius: float) -> Tiles:
         taper = self.tiles(radius)
-        assert taper is not None and self._cells is not None
-        return observation_halos(taper, self._cells)
+        assert taper is not None
+        return observation_halos(taper, cells)
 
-    def _group(self, radius: float) -> Blocks:
-        cells = self._cells
-        assert cells is not None
+    def _group(self, cells: Tensor, radius: float) -> Blocks:
         n = len(cells)
         width = n if n <= _ONE_BLOCK_UP_TO else _BLOCK_WIDTH
         order = self._rank[cells].argsort(stable=True)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from skda.model._component import Component
+from skda.model._distributions import family, frozen, is_discrete, is_distribution, log_density
 
 # Beyond this many standard deviations, a normal probability rounds to one.
 _LATENT_LIMIT = 8.0
@@ -21,7 +21,7 @@ class RandomWalk(Component):
 
     Parameters
     ----------
-    prior : frozen scipy.stats distribution
+    prior : scipy.stats distribution
         Of the value at ``t0``. Its support bounds the parameter at all times.
     noise_std : float or array
         The standard deviation added in one unit of time or, with a ``Map``, by one step.
@@ -37,11 +37,6 @@ class RandomWalk(Component):
     def __init__(self, prior: Any, noise_std: Any) -> None:
         self.prior = prior
         self.noise_std = noise_std
-
-
-def is_distribution(value: Any) -> bool:
-    """Whether this is a frozen univariate ``scipy.stats`` distribution."""
-    return hasattr(value, "dist") and hasattr(value, "rvs")
 
 
 def is_unknown(value: Any) -> bool:
@@ -75,9 +70,10 @@ class Unknowns:
 
     def __init__(self, params: Mapping[str, Any], like: Tensor) -> None:
         unknown = {name: value for name, value in params.items() if is_unknown(value)}
-        self.priors = {n: v.prior if isinstance(v, RandomWalk) else v for n, v in unknown.items()}
+        given = {n: v.prior if isinstance(v, RandomWalk) else v for n, v in unknown.items()}
+        self.priors = {name: frozen(prior) for name, prior in given.items()}
         for name, prior in self.priors.items():
-            if not is_distribution(prior) or not np.isfinite(prior.median()).all():
+            if not is_distribution(given[name]) or not np.isfinite(prior.median()).all():
                 raise ValueError(
                     f"The prior of {name!r} is not a valid frozen scipy.stats distribution. Check "
                     "its arguments: uniform takes a start and a width, and a scale is positive."
@@ -94,15 +90,21 @@ class Unknowns:
         if not (self.drift_std.isfinite() & (self.drift_std >= 0)).all():
             raise ValueError("The noise_std of a RandomWalk must be finite and not negative.")
         self.drifts = bool(self.drift_std.any())
+        self.discrete_names = [name for name, prior in self.priors.items() if is_discrete(prior)]
+        self.discrete = self.flatten({n: n in self.discrete_names for n in self.priors}).bool()
+        below, above = (self._flat({n: p.ppf(q) for n, p in self.priors.items()}) for q in _ONE_SD)
+        self.quantiles = np.stack([below, above])
         # Half the central 68% interval: the standard deviation of a normal, and finite for all.
-        quantiles = [self.flatten({n: p.ppf(q) for n, p in self.priors.items()}) for q in _ONE_SD]
-        self.scale = (quantiles[1] - quantiles[0]) / 2
+        self.scale = like.new_tensor((above - below) / 2)
 
     def flatten(self, by_name: Mapping[str, Any]) -> Tensor:
+        return self._like.new_tensor(self._flat(by_name))
+
+    def _flat(self, by_name: Mapping[str, Any]) -> np.ndarray:
         parts = [
             np.broadcast_to(by_name[name], shape).ravel() for name, shape in self.shapes.items()
         ]
-        return self._like.new_tensor(np.concatenate([np.empty(0), *parts]))
+        return np.concatenate([np.empty(0), *parts])
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
         return split_parameters(values, self.shapes)
@@ -113,9 +115,9 @@ class Unknowns:
         parts = []
         for name, z in self.named(latent).items():
             prior = self.priors[name]
-            if prior.dist.name == "norm":
+            if family(prior) == "norm":
                 part = median[name] + scale[name] * z
-            elif prior.dist.name == "uniform":
+            elif family(prior) == "uniform":
                 part = median[name] + width[name] * (ndtr(z) - 0.5)
             else:
                 part = _through_scipy(
@@ -128,7 +130,7 @@ class Unknowns:
         median, scale = self.named(self.median), self.named(self.scale)
         parts = []
         for name, value in self.named(values).items():
-            if self.priors[name].dist.name == "norm":
+            if family(self.priors[name]) == "norm":
                 z = (value - median[name]) / scale[name]
             else:
                 z = ndtri(_through_scipy(self.priors[name].cdf, value))
@@ -138,22 +140,16 @@ class Unknowns:
 
     def family(self, k: int) -> str:
         """The name of the distribution of the k-th number."""
-        return self._owner(k)[0].dist.name
+        return family(self._owner(k)[0])
 
     def log_prior(self, k: int, values: Tensor) -> Tensor:
-        prior, index, shape = self._owner(k)
+        prior, index = self._owner(k)
+        return _through_scipy(lambda x: log_density(prior, x, index), values).to(values)
 
-        def element(argument: Any) -> Any:
-            return np.broadcast_to(argument, shape).flat[index]
-
-        keywords = {name: element(value) for name, value in prior.kwds.items()}
-        own = partial(prior.dist.logpdf, **keywords)
-        return _through_scipy(lambda x: own(x, *map(element, prior.args)), values).to(values)
-
-    def _owner(self, k: int) -> tuple[Any, int, tuple[int, ...]]:
+    def _owner(self, k: int) -> tuple[Any, int]:
         for name, shape in self.shapes.items():
             if k < math.prod(shape):
-                return self.priors[name], k, shape
+                return self.priors[name], k
             k -= math.prod(shape)
         raise IndexError(k)
 

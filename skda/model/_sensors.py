@@ -1,6 +1,7 @@
 """What is measured, and with what error."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,16 @@ import torch
 from torch import Tensor
 
 from skda._random import make_generator, normal
+from skda.analysis._differences import has_true_gradient
+from skda.analysis._jacobian import BatchFunction
 from skda.model._component import Component
+from skda.model._domain import Domain
 from skda.model._footprints import locate_outputs
 from skda.model._functions import BoundFunction, Context
 from skda.model._geometry import Geometry
 from skda.model._grid import Grid
 from skda.model._initial import Initial
-from skda.model._noise import require_one_form, require_positive
+from skda.model._noise import require_one_form
 
 
 class Sensor(Component):
@@ -34,8 +38,10 @@ class Sensor(Component):
     pointwise : bool, default=False
         Promises that output i depends on state i alone. The data is then matched to the state's
         coordinates, and filters take a fast path. True already when there is no operator.
-    period : float, optional
-        For angles: differences between data and prediction wrap around with this period.
+    period : float, sequence or DataArray, optional
+        For angles: differences between data and prediction wrap around with this period. Give one
+        for each output, with None for those that are no angles. With no operator, the default is
+        the model's ``angles``.
     sampler : callable, optional
         ``sampler(x, p, rng)`` on NumPy arrays draws one observation of a ``log_prob`` sensor.
         Only ``simulate`` needs it.
@@ -55,7 +61,7 @@ class Sensor(Component):
         log_prob: Callable[..., Any] | None = None,
         pointwise: bool = False,
         *,
-        period: float | None = None,
+        period: Any = None,
         sampler: Callable[..., Any] | None = None,
     ) -> None:
         self.operator = operator
@@ -95,7 +101,7 @@ class Stations(Component):
         noise_cov: Any = None,
         *,
         coords: Mapping[str, Any] | None = None,
-        period: float | None = None,
+        period: Any = None,
     ) -> None:
         self.operator = operator
         self.noise_std = noise_std
@@ -114,37 +120,62 @@ def reads_grid(sensor: Sensor | Stations) -> bool:
 class BoundSensor:
     """A sensor on batches of flat states."""
 
-    def __init__(self, name: str, spec: Any, geometry: Geometry, initial: Initial) -> None:
+    def __init__(
+        self, name: str, spec: Any, geometry: Geometry, domain: Domain, initial: Initial
+    ) -> None:
         if not isinstance(spec, Sensor | Stations):
             raise TypeError(
                 f"Sensor {name!r} must be a skda.Sensor or skda.Stations, not {spec!r}."
             )
         self.name, self.spec, self.geometry, self._initial = name, spec, geometry, initial
-        self.interpolates = isinstance(spec, Stations)
+        self.domain, self.interpolates = domain, isinstance(spec, Stations)
         self.pointwise = self.interpolates or reads_grid(spec)
         self.operator = self._bind(spec.operator, "operator")
         self.log_prob = self._bind(getattr(spec, "log_prob", None), "log_prob")
-        self.differentiable = all(f.differentiable for f in (self.operator, self.log_prob) if f)
+        self.is_torch = all(f.is_torch for f in (self.operator, self.log_prob) if f)
         require_one_form(spec.noise_std, spec.noise_cov, f"sensors[{name!r}].noise_")
         if (spec.noise_std is None and spec.noise_cov is None) == (self.log_prob is None):
             raise ValueError(
                 f"Sensor {name!r} needs exactly one of noise_std, noise_cov, log_prob."
             )
-        if spec.period is not None:
-            require_positive(spec.period, f"The period of sensor {name!r}")
+        self._true_gradient: bool | None = None
         self._cells: Tensor | None = None
 
     def _bind(self, function: Any, argument: str) -> BoundFunction | None:
         role = f"The {argument} of sensor {self.name!r}"
-        return None if function is None else BoundFunction(function, role, self.geometry.grid)
+        return None if function is None else BoundFunction(function, role, self.domain)
 
     def outputs(self, x: Tensor, context: Context) -> Tensor:
-        """All outputs, ``(members, outputs)``; one for each active cell if pointwise."""
+        """All outputs, ``(members, outputs)``; one for each active cell if pointwise.
+
+        An update may try states past the bounds, where the operator is never called. It is mirrored
+        through its value on the bound, so that a straight line stays one.
+        """
         if self.operator is None:
             return x
+        outputs = self._operate(x, context)
+        inside = self.domain.clip(x)
+        if inside is x or torch.equal(inside, x):
+            return outputs
+        return 2 * outputs - self._operate(2 * inside - x, context)
+
+    def _operate(self, x: Tensor, context: Context) -> Tensor:
+        assert self.operator is not None
         if self.pointwise:
             return self.operator.on_state(x, context)
         return self.operator(x, context).reshape(len(x), -1)
+
+    def has_gradient(self, function: BatchFunction, states: Tensor | None = None) -> bool:
+        """Whether automatic derivatives of this sensor's ``function`` hold. It is tried once."""
+        if self._true_gradient is None:
+            if states is None:
+                states = self._typical_states(
+                    4, make_generator(0, "probe", self._initial.mean.device)
+                )
+            self._true_gradient = self.is_torch and has_true_gradient(
+                function, self.domain.clip(states), self.domain.bounds
+            )
+        return self._true_gradient
 
     def layout(self, context: Context) -> Grid | None:
         """The labels of the output, or None where only data can tell its shape."""
@@ -153,17 +184,15 @@ class BoundSensor:
             return self.geometry.grid
         if self.operator is None:
             return None
-        shape = self.operator(self._initial.mean[None].clone(), context).shape[1:]
+        shape = self.operator(self._initial.mean[None], context).shape[1:]
         return Grid.numbered(tuple(shape), f"{self.name}_component")
 
     def cells(self, context: Context) -> Tensor:
         """The cell at which each output lies, or -1 for one that spans the domain."""
         if self._cells is None:
+            outputs = partial(self.outputs, context=context)
             self._cells = locate_outputs(
-                lambda x: self.outputs(x, context),
-                self.differentiable,
-                self._typical_states,
-                self.geometry,
+                outputs, self.has_gradient(outputs), self._typical_states, self.geometry
             )
         return self._cells
 

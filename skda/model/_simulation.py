@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from sklearn.base import clone
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, normal, numpy_generator, resolve_seed
 from skda.model._channel import Channel
-from skda.model._clock import as_times, describe, require_increasing
+from skda.model._clock import as_times, describe
+from skda.model._component import snapshot
 from skda.model._field import Coordinate, Field
 from skda.model._functions import Context
 from skda.model._grid import Grid
@@ -23,6 +23,7 @@ from skda.model._system import System, error_variable
 _CPU = torch.device("cpu")
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def simulate(
     model: Any, times: Any, random_state: RandomState, params: Mapping[str, Any]
@@ -34,7 +35,7 @@ def simulate(
         raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
     chosen = {**declared, **params}
     system = System(
-        clone(model).set_params(params=chosen),
+        snapshot(model).set_params(params=chosen),
         initial_grid(model.initial) or Grid.numbered(()),
         _CPU,
         torch.float64,
@@ -54,6 +55,11 @@ def simulate(
     truth, contexts = _trajectory(system, result, first, generator)
     result["truth"] = system.grid.label(truth.numpy(), ("time",))
     for name, sensor in system.sensors.items():
+        if name in result.dims:
+            raise ValueError(
+                f"The sensor {name!r} is named like a dimension. Give it a name of its own, as in "
+                "sensors={'gauge': skda.Sensor(...)}."
+            )
         result[name] = _observe(system, sensor, truth, contexts, result, rng)
     for name in (name for name, value in declared.items() if is_unknown(value)):
         path = np.stack([context.shared[name].numpy() for context in contexts])
@@ -68,20 +74,19 @@ def _trajectory(
 ) -> tuple[Tensor, list[Context]]:
     labels = as_times(given["time"].values)
     origin = system.clock.origin(labels)
-    now = float(system.clock.model_time(origin, origin)[0])
-    times = system.clock.model_time(labels, origin)
-    require_increasing(times, labels, now, origin[0])
-    inputs = {name: system.input_rows(_variable(given, name), len(times)) for name in system.inputs}
-    x = system.confine(system.initial.draw(1, generator))
+    gaps = system.clock.gaps(labels, origin, origin)
+    inputs = {name: system.input_rows(_variable(given, name), len(gaps)) for name in system.inputs}
+    x = system.domain.confine(system.initial.draw(1, generator))
     states, contexts = [], []
-    for row, time in enumerate(times.tolist()):
-        span = system.dynamics.span(now, time)
+    for row, span in enumerate([system.dynamics.span(gap) for gap in gaps]):
         if system.unknowns.drifts:
             white = normal(unknown.shape, unknown, generator)
             unknown = system.unknowns.walk(unknown, white, system.dynamics.elapsed(span))
         given_now = {name: rows[row] for name, rows in inputs.items()}
-        context = system.context(given_now | system.unknowns.named(unknown), time)
-        x = system.dynamics.advance(x, context, span, generator)
+        context = system.context(given_now | system.unknowns.named(unknown), span.end)
+        if system.step_check.is_due(span):
+            system.step_check.look(x[0], system.initial.std, context, span, describe(labels[row]))
+        x = system.domain.confine(system.dynamics.advance(x, context, span, generator))
         if not x.isfinite().all():
             raise FloatingPointError(
                 f"The dynamics gave non-finite values by time {describe(labels[row])}. Check the "
@@ -89,7 +94,6 @@ def _trajectory(
             )
         states.append(x)
         contexts.append(context)
-        now = time
     return torch.cat(states), contexts
 
 
@@ -129,7 +133,7 @@ def _observe(
         noise = torch.from_numpy(rng.standard_normal(layout.size))
         if reading.decorrelation is not None:
             noise = torch.linalg.solve(reading.decorrelation, noise)
-        clean = reading.select(sensor.outputs(truth[row, None].clone(), context))[0]
+        clean = reading.predicted(sensor.outputs(truth[row, None], context))[0]
         if not clean.isfinite().all():
             raise FloatingPointError(f"Sensor {sensor.name!r} gave non-finite values in row {row}.")
         rows.append(clean + reading.std * noise)

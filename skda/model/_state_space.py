@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
-from sklearn.base import clone
 
 from skda._random import RandomState
-from skda.model._component import Component
+from skda.model._component import Component, snapshot
 from skda.model._dynamics import SDE, Map
 from skda.model._sensors import Sensor, Stations
 from skda.model._simulation import simulate
@@ -26,7 +25,7 @@ class StateSpaceModel(Component):
     initial : Gaussian, DataArray with a ``member`` dimension, or list of scipy distributions
         The state at ``t0``.
     params : dict, optional
-        What functions find in ``p``. A number or an array is known. A frozen ``scipy.stats``
+        What functions find in ``p``. A number or an array is known. A ``scipy.stats``
         distribution is unknown, with that prior.
     t0 : number or date, optional
         When ``initial`` holds. By default, at the first row of data.
@@ -39,7 +38,12 @@ class StateSpaceModel(Component):
         Data variables, such as forcing or controls, that functions find in ``p``. A row's value
         holds over the gap that ends at that row.
     bounds : (low, high), optional
-        Numbers, arrays or None. States are clipped to them after every step and every update.
+        Numbers, arrays or None. States are clipped to them after every step and every update, and
+        no function is called outside them.
+    angles : dict, optional
+        The entries of the state that wrap around, by label or by position along its first
+        dimension, each with its period or its range: ``{"heading": 360}`` or
+        ``{2: (-np.pi, np.pi)}``. A period or a range alone makes every entry an angle.
 
     Examples
     --------
@@ -56,6 +60,8 @@ class StateSpaceModel(Component):
     {'memory': 0.5}
     """
 
+    angles: Any = None  # also for a subclass whose __init__ does not set it
+
     def __init__(
         self,
         dynamics: Map | SDE,
@@ -68,6 +74,7 @@ class StateSpaceModel(Component):
         inputs: Sequence[str] = (),
         *,
         bounds: tuple[Any, Any] | None = None,
+        angles: Any = None,
     ) -> None:
         self.dynamics = dynamics
         self.sensors = sensors
@@ -78,6 +85,7 @@ class StateSpaceModel(Component):
         self.periodic = periodic
         self.inputs = inputs
         self.bounds = bounds
+        self.angles = angles
 
     def simulate(
         self, times: Any, random_state: RandomState = None, params: Mapping[str, Any] | None = None
@@ -125,6 +133,6 @@ class StateSpaceModel(Component):
                 raise ValueError(f"Cannot set {path!r}: {argument} holds {list(entries)}.")
             value = params.pop(path)
             # A new dict, since other models may share the old one.
-            entry = clone(entries[key]).set_params(**{inner: value}) if inner else value
+            entry = snapshot(entries[key]).set_params(**{inner: value}) if inner else value
             setattr(self, argument, {**entries, key: entry})
         return super().set_params(**params)

@@ -40,9 +40,13 @@ def refusal(reason: str) -> ValueError:
 
 def require_path_likelihood(system: System) -> None:
     dynamics = system.dynamics
+    if names := system.unknowns.discrete_names:
+        raise refusal(f"{names} have discrete priors. Give them continuous ones.")
     if system.unknowns.drifts:
         raise refusal("a parameter drifts. Make it constant.")
-    if system.bounds is not None:
+    if system.domain.period is not None and dynamics.scheme == "map":
+        raise refusal("a Map may turn an angle by any number of whole turns. Use scheme='euler'.")
+    if system.domain.bounds is not None:
         raise refusal("clipping to bounds changes the likelihood of a path. Leave the bounds out.")
     if dynamics.scheme == "rk4":
         raise refusal(
@@ -86,12 +90,12 @@ def find_structure(system: System, context: Context, states: Tensor) -> Structur
     def f(values: Tensor) -> Tensor:
         named = unknowns.named(values)
         return torch.cat(
-            [dynamics.function.on_state(states.clone(), c.with_members(named)) for c in contexts]
+            [dynamics.function.on_state(states, c.with_members(named)) for c in contexts]
         )
 
     first, second = _draws(system, states)
     noise = [
-        dynamics.gap_std(states, context.with_members(unknowns.named(v)), Span(0, 1, 1))
+        dynamics.gap_std(states, context.with_members(unknowns.named(v)), Span(0, 1, 1, 1))
         for v in (first, second)
     ]
     if _differ(*noise).any():

@@ -8,7 +8,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from skda._warnings import WarnOnce
 from skda.model._clock import Clock
+from skda.model._domain import read_domain
 from skda.model._dynamics import BoundDynamics
 from skda.model._execution import Execution
 from skda.model._field import Field, as_real
@@ -20,6 +22,7 @@ from skda.model._localizer import Localizer
 from skda.model._observation import Observation
 from skda.model._priors import Unknowns
 from skda.model._sensors import BoundSensor, Sensor, Stations
+from skda.model._step_check import StepCheck
 
 LONE_SENSOR = "y"
 
@@ -35,17 +38,18 @@ class System:
         dtype: torch.dtype,
         execution: Execution | None = None,
     ) -> None:
-        self.grid, self.execution = grid, execution or Execution()
+        self.model, self.grid, self.execution = model, grid, execution or Execution()
         self.like = torch.empty(0, device=device, dtype=dtype)
         self.geometry = Geometry(grid, model.periodic, self.like)
         self.localizer = Localizer(self.geometry)
-        self.initial = bind_initial(model.initial, self.geometry, self.like)
-        self.bounds = read_bounds(model.bounds, grid, self.like)
+        self.domain = read_domain(model, grid, self.like)
+        self.initial = bind_initial(model.initial, self.geometry, self.domain, self.like)
         self.dynamics = BoundDynamics(
-            model.dynamics, self.geometry, self.like, self.execution, self.bounds
+            model.dynamics, self.geometry, self.like, self.execution, self.domain
         )
+        self.step_check, self.warn_once = StepCheck(self.dynamics), WarnOnce()
         self.sensors = {
-            name: BoundSensor(name, spec, self.geometry, self.initial)
+            name: BoundSensor(name, spec, self.geometry, self.domain, self.initial)
             for name, spec in named_sensors(model.sensors).items()
         }
         self.inputs = input_names(model)
@@ -62,8 +66,8 @@ class System:
         reads_time = self.dynamics.reads_time or any(f.reads_time for f in functions)
         self.clock = Clock(model.t0, model.time_unit, self.dynamics.dt is not None or reads_time)
 
-    def confine(self, states: Tensor) -> Tensor:
-        return states if self.bounds is None else states.clamp(*self.bounds)
+    def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
+        return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
 
     def context(self, inputs: Mapping[str, Tensor], time: float) -> Context:
         return Context({**self.known, **inputs} if inputs else self.known, {}, time)
@@ -102,7 +106,7 @@ class System:
 
     def _parameter(self, name: str, value: Any) -> Tensor:
         label = f"Parameter {name!r}"
-        if hasattr(value, "rvs"):
+        if hasattr(value, "rvs") or hasattr(value, "icdf"):
             raise TypeError(
                 f"{label} must be a number, an array or a frozen univariate scipy.stats "
                 "distribution such as scipy.stats.norm(0, 1)."
@@ -112,24 +116,6 @@ class System:
         if not np.isfinite(values).all():
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
         return self.like.new_tensor(np.array(values, dtype=float))
-
-
-def read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor] | None:
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            f"bounds={bounds!r} is not valid. Use (low, high), with None for no bound."
-        )
-    low, high = (
-        like.new_tensor(
-            np.array(grid.fill(Field.of(endless if bound is None else bound, "bounds"))[0])
-        )
-        for bound, endless in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
-    if not (low <= high).all():
-        raise ValueError("bounds must have low <= high at every unmasked cell, and hold no NaN.")
-    return low, high
 
 
 def named_sensors(sensors: Any) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from skda.model._direct_readings import find_direct
-from skda.model._observation import Observation, Reading
+from skda.model._observation import Observation
+from skda.model._reading import Reading
 from skda.model._system import System
 
 
@@ -50,6 +51,8 @@ class Evidence:
                 typical = replace(
                     observation, readings=tuple(left), context=system.typical(observation.context)
                 )
+                offsets = mean.new_tensor([[-0.3], [-0.1], [0.1], [0.3]])
+                typical.require_gradients((mean + offsets * std)[:, :size], "Score-based smoothing")
                 self.others[frame] = typical.as_gaussian(mean[:size], std[:size])
 
     def _merge(
@@ -80,7 +83,7 @@ class Evidence:
         parts = [
             observation.with_members(
                 unknowns.named(frame[:, size:].clamp(unknowns.low, unknowns.high))
-            ).residuals(frame[:, :size], strict=False)
+            ).own_residuals(frame[:, :size])
             for frame, observation in zip(frames, self.others.values(), strict=True)
         ]
         if self._first is not None:

@@ -46,6 +46,7 @@ class Learnt:
     spectrum: Tensor | None = None
 
     def denoiser(self, own_network: Any, like: Tensor, seed: int = 0) -> NetworkDenoiser:
+        """Ready to be trained: a user's network keeps its frozen layers and their modes."""
         options = dict(self.architecture)
         kind, generator = options.pop("kind"), make_generator(seed, "weights", like.device)
         if kind == "custom":
@@ -59,7 +60,12 @@ class Learnt:
             network.layout = _layout(self.grid)
         if self.weights:
             network.load_state_dict(self.weights)
-        return NetworkDenoiser(self._baseline(), network).to(like).eval().requires_grad_(False)
+        return NetworkDenoiser(self._baseline(), network).to(like)
+
+    def has_weights_of(self, other: "Learnt") -> bool:
+        return self.weights.keys() == other.weights.keys() and all(
+            torch.equal(weight, other.weights[name]) for name, weight in self.weights.items()
+        )
 
     def _baseline(self) -> Baseline:
         mean, covariance = self.window_mean.clone(), self.window_covariance

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import joblib
 import torch
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
@@ -25,7 +24,9 @@ from skda.filters._arguments import (
     read_device,
     read_dtype,
 )
+from skda.filters._requirements import warn_of_discrete_priors
 from skda.filters._saving import save_estimator
+from skda.model._component import Portable
 from skda.model._grid import Grid
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
@@ -40,7 +41,7 @@ _PARAMETER_SHARE = 0.05
 
 
 @storable
-class TrajectoryPrior(BaseEstimator):
+class TrajectoryPrior(Portable):
     """Learns to denoise windows of consecutive states. Train it once, and pass it as ``prior=``.
 
     It knows nothing of any data set, so it serves any sensors and any length of record. A clone
@@ -59,6 +60,7 @@ class TrajectoryPrior(BaseEstimator):
     burn_in : int, default=0
         The states dropped from the start of each run.
     n_train_steps : int, default=2000
+        The number of batches.
     batch_size : int, optional
         By default 256 windows, or 16 for a field.
     learning_rate : float, default=0.003
@@ -137,6 +139,7 @@ class TrajectoryPrior(BaseEstimator):
         self.dtype = dtype
         self.verbose = verbose
 
+    @torch.inference_mode(False)
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train from scratch.
 
@@ -178,7 +181,10 @@ class TrajectoryPrior(BaseEstimator):
         checkpoint = None
         if self.checkpoint_dir is not None:
             settings = (seed, self.n_train_steps, batch_size, self.learning_rate, repr(denoiser))
-            key = joblib.hash((settings, learnt.mean.float().numpy(), learnt.std.float().numpy()))
+            start = [(w.requires_grad, w.detach().cpu().numpy()) for w in denoiser.parameters()]
+            moments = learnt.mean.float().numpy(), learnt.std.float().numpy()
+            accumulated = (self.trainer_kwargs or {}).get("accumulate_grad_batches", 1)
+            key = joblib.hash((settings, start, moments, accumulated))
             checkpoint = Path(self.checkpoint_dir) / f"training-{key[:12]}.ckpt"
         emphasis = like.new_ones(runs.size)
         emphasis[runs.grid.size :] = max(
@@ -198,6 +204,7 @@ class TrajectoryPrior(BaseEstimator):
                 checkpoint,
                 self.verbose,
                 emphasis / emphasis.mean(),
+                isinstance(self.network, nn.Module),
             ),
         )
         weights = {name: value.cpu() for name, value in denoiser.network.state_dict().items()}
@@ -222,7 +229,7 @@ class TrajectoryPrior(BaseEstimator):
         return super().set_params(**params)
 
     def _denoiser(self, like: Tensor) -> NetworkDenoiser:
-        return self._learnt.denoiser(self.network, like)
+        return self._learnt.denoiser(self.network, like).eval().requires_grad_(False)
 
     def _check(self) -> None:
         for name in ("window", "n_trajectories", "n_train_steps"):
@@ -240,7 +247,7 @@ class TrajectoryPrior(BaseEstimator):
             check_choice("network", self.network, ["auto"])
 
     def _simulate(self, system: System, seed: int) -> Trajectories:
-        require_stationary(system)
+        require_learnable(system)
         dynamics, length = system.dynamics, self.length or 4 * self.window
         if self.dt is None and dynamics.scheme != "map":
             raise ValueError(
@@ -265,7 +272,13 @@ class TrajectoryPrior(BaseEstimator):
         return "_learnt" in self.__dict__
 
 
-def require_stationary(system: System) -> None:
+def require_learnable(system: System) -> None:
+    if system.domain.period is not None:
+        raise ValueError(
+            "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
+            "and the cosine of each in the state instead, or use a filter."
+        )
+    warn_of_discrete_priors(system, "A prior over windows")
     if system.inputs or system.dynamics.reads_time:
         raise ValueError(
             "A prior over windows needs dynamics that are the same at all times, but this model "

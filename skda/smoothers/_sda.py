@@ -1,27 +1,25 @@
 """Score-based data assimilation: whole trajectories from a learnt prior over windows."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resume_generator
-from skda._warnings import FilterWarning
-from skda.analysis._predictive import predict_independently, predict_jointly
+from skda.analysis._ensemble import tile
 from skda.data._reader import Block, Step
 from skda.data._record import Record
 from skda.data._results import Row, trajectories_to_dataset
 from skda.data._timeline import Timeline
 from skda.diffusion._denoisers import over_windows
 from skda.filters._arguments import check_choice, check_integer, check_positive
-from skda.filters._estimator import Belief, Estimator, Position
+from skda.filters._estimator import Estimator
 from skda.filters._parameters import ParameterEstimator
+from skda.filters._position import Belief, Position
 from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._observation import Observation
 from skda.model._priors import parameter_labels
@@ -34,14 +32,15 @@ from skda.smoothers._frames import (
     frame_spacing,
     require_fitting_prior,
 )
-from skda.smoothers._prior import TrajectoryPrior, require_stationary
+from skda.smoothers._prior import TrajectoryPrior, require_learnable
 from skda.smoothers._sampling import DEFAULT_STEPS, Sampler
+from skda.smoothers._summary import log_density, summarize
+from skda.training._networks import seeded_layers
 
 _DEFAULT_WINDOW = 9
 _ENTRIES_PER_BATCH = 500_000
 # How tightly, in standard deviations of the climate, a sample is tied to its own past.
 _TIE = 0.01
-_MAX_MISFIT = 25.0
 
 
 class ScoreBasedDA(Estimator):
@@ -174,7 +173,7 @@ class ScoreBasedDA(Estimator):
         check_positive("correction_size", self.correction_size, [None])
         check_integer("lag", self.lag, 1, [None])
         require_differentiable_sensors(system, type(self).__name__)
-        require_stationary(system)
+        require_learnable(system)
         if self.prior is not None and not isinstance(self.prior, TrajectoryPrior):
             raise TypeError(f"prior must be a skda.TrajectoryPrior or None, not {self.prior!r}.")
         if self.prior is not None and self.window not in (None, self.prior.window):
@@ -204,6 +203,7 @@ class ScoreBasedDA(Estimator):
         prior.random_state = seed if prior.random_state is None else prior.random_state
         return prior._fit(system)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def _assimilate(
         self,
@@ -214,8 +214,9 @@ class ScoreBasedDA(Estimator):
     ) -> Position:
         block = Block(system, record, position.timeline, position.layouts)
         steps = list(block)
+        self._warn_of_unused_prior(system, position.learnt)
         position = self._extend(system, position, steps)
-        rows = _summarize(system, position)
+        rows = summarize(system, position)
         if emit:
             for row in rows[-len(steps) :]:
                 emit(row)
@@ -223,6 +224,15 @@ class ScoreBasedDA(Estimator):
         return replace(
             position, timeline=block.timeline, layouts=block.layouts, last=rows[-1], revised=revised
         )
+
+    def _warn_of_unused_prior(self, system: System, used: TrajectoryPrior) -> None:
+        window = self.window or (self.prior or used).window
+        given = getattr(self.prior, "_learnt", used._learnt)
+        if window != used.window or not given.has_weights_of(used._learnt):
+            system.warn_once(
+                "prior",
+                "A run keeps the window and the prior that it began with. Call fit to change them.",
+            )
 
     def _extend(self, system: System, position: Position, steps: list[Step]) -> Position:
         """Sample the new times, together with the lag before them."""
@@ -269,14 +279,15 @@ class ScoreBasedDA(Estimator):
         network = prior._denoiser(system.like)
         denoiser = over_windows(network, window, _ENTRIES_PER_BATCH // (window * len(mean)))
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
-        draws = sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)
+        with seeded_layers(prior.network, generator):
+            draws = sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)
         paths = mean + std * draws[:, : frame + 1]
         if not paths.isfinite().all():
             raise FloatingPointError(
                 "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
-                "and check that the sensors are defined for every state."
+                "and check that the sensors and their derivatives are defined for every state."
             )
-        paths[..., :size] = system.confine(paths[..., :size])
+        paths[..., :size] = system.domain.clip(paths[..., :size])
         values, unknowns = paths[..., size:], system.unknowns
         values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
         paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
@@ -285,6 +296,7 @@ class ScoreBasedDA(Estimator):
             position, belief=belief, recent=tuple(recent), random_state=generator.get_state()
         )
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def _predictive_density(
         self, system: System, record: Record, start: Position
@@ -294,7 +306,7 @@ class ScoreBasedDA(Estimator):
         for step in Block(system, record, start.timeline, start.layouts):
             if step.observation.size:
                 ahead = self._extend(system, start, [*waiting, step.blind()])
-                total += _log_density(system, step.observation, ahead.belief["paths"][:, -1])
+                total += log_density(system, step.observation, ahead.belief["paths"][:, -1])
                 count += step.observation.size
                 told = {**ahead.recent[-1], "observation": step.observation.detached()}
                 start, waiting = replace(ahead, recent=(*ahead.recent[:-1], told)), []
@@ -319,9 +331,7 @@ class ScoreBasedDA(Estimator):
         return self._last_frames(belief, n, generator)[:, : self._grid.size]
 
     def _last_frames(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
-        frames = belief["paths"][:, -1]
-        order = torch.randperm(len(frames), generator=generator, device=frames.device)
-        return frames[order[torch.arange(n, device=frames.device) % len(frames)]]
+        return tile(belief["paths"][:, -1], n, generator)
 
 
 class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
@@ -354,44 +364,3 @@ class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
         self, system: System, belief: Belief, n: int, generator: torch.Generator
     ) -> Tensor:
         return self._last_frames(belief, n, generator)[:, system.grid.size :]
-
-
-def _summarize(system: System, position: Position) -> list[Row]:
-    paths, size = position.belief["paths"], system.grid.size
-    mean, std = paths.mean(0).cpu().numpy(), paths.std(0).cpu().numpy()
-    rows = []
-    for kept in position.recent:
-        observation, k = Observation.attached(kept["observation"], system.sensors), kept["frame"]
-        diagnostics = {"n_observed": observation.size, "misfit": np.nan}
-        if observation.size and observation.is_gaussian:
-            seen = observation.with_members(system.unknowns.named(paths[:, k, size:]))
-            diagnostics["misfit"] = float(seen.residuals(paths[:, k, :size]).square().mean())
-        rows.append(
-            Row(
-                kept["label"],
-                mean[k, :size],
-                std[k, :size],
-                mean[k, size:],
-                std[k, size:],
-                diagnostics,
-            )
-        )
-    misfits = [row.diagnostics["misfit"] for row in rows if row.diagnostics["misfit"] > _MAX_MISFIT]
-    if len(misfits) > sum(row.diagnostics["n_observed"] > 0 for row in rows) / 4:
-        warnings.warn(
-            f"The trajectories miss the data by far at {len(misfits)} times; see the variable "
-            "'misfit' of analysis_. The data may lie outside what the prior was trained on. Train "
-            "it longer or on more varied runs, or raise n_steps.",
-            FilterWarning,
-            stacklevel=2,
-        )
-    return rows
-
-
-def _log_density(system: System, observation: Observation, frames: Tensor) -> float:
-    states, values = frames.split([system.grid.size, system.unknowns.size], 1)
-    observation = observation.with_members(system.unknowns.named(values))
-    if not observation.is_gaussian:
-        return float(observation.log_prob(states).logsumexp(0)) - float(np.log(len(states)))
-    predict = predict_jointly if 4 * observation.size <= len(states) else predict_independently
-    return predict(observation.residuals(states)).log_density - observation.log_norm

@@ -4,16 +4,17 @@ import logging
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
-from skda._random import make_generator, normal
+from skda._random import make_generator, mix_seed, normal, seeded_globally
 from skda.diffusion._denoisers import NetworkDenoiser
 from skda.training._settings import Batches, Training
 
@@ -28,15 +29,15 @@ class ScoreMatching(pl.LightningModule):
     A loss of one is thus what the untrained network gets.
     """
 
-    def __init__(
-        self, denoiser: NetworkDenoiser, learning_rate: float, n_steps: int, emphasis: Tensor | None
-    ) -> None:
+    def __init__(self, denoiser: NetworkDenoiser, training: Training) -> None:
         super().__init__()
-        self.denoiser, self.learning_rate, self.n_steps = denoiser, learning_rate, n_steps
-        self._emphasis = emphasis
+        self.denoiser, self.learning_rate = denoiser, training.learning_rate
+        self._emphasis = training.emphasis
+        self._seed = training.seed if training.is_users_network else None
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> Tensor:
-        loss = self._loss(*batch)
+        with self._seeded(f"{self.current_epoch} {index}"):
+            loss = self._loss(*batch)
         if not loss.isfinite():
             raise FloatingPointError(
                 f"The training loss became non-finite at step {self.global_step}. Lower "
@@ -46,16 +47,29 @@ class ScoreMatching(pl.LightningModule):
         return loss
 
     def validation_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> None:
-        self.log("val_loss", self._loss(*batch), prog_bar=True, batch_size=1, sync_dist=True)
+        with self._seeded(f"validation {index}"):
+            loss = self._loss(*batch)
+        self.log("val_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.98), fused=True)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        optimizer = torch.optim.Adam(weights, self.learning_rate, (0.9, 0.98), fused=True)
+        # The Trainer's own count, which allows for accumulated batches and other limits.
+        n_steps = self.trainer.estimated_stepping_batches
+
+        def rate(step: int) -> float:
+            done = (step + 1) / (n_steps + 1)
+            return max(min(done / _WARM_UP, 1 - done), 0)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _rate(self, step: int) -> float:
-        done = (step + 1) / (self.n_steps + 1)
-        return max(min(done / _WARM_UP, 1 - done), 0)
+    def _seeded(self, batch: str) -> AbstractContextManager[None]:
+        """Dropout and its like take no generator."""
+        if self._seed is None:
+            return nullcontext()
+        seed = mix_seed(self._seed, f"network {batch} {self.global_rank}")
+        return seeded_globally(seed, self.device)
 
     def _loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
         estimate, scale = self.denoiser.with_scale(clean.addcmul(sigma[:, None], noise), sigma)
@@ -76,7 +90,7 @@ class _Epochs:
         return self._length
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        epoch = "validation" if self._fixed else self._module.global_step // self._length
+        epoch = "validation" if self._fixed else self._module.current_epoch
         purpose = f"batches {epoch} {self._module.global_rank}"
         generator = make_generator(self._seed, purpose, torch.device("cpu"))
         for clean, sigma in self._batches(self._length, generator):
@@ -96,15 +110,14 @@ class _Checkpoint(pl.Callback):
 
 def train(denoiser: NetworkDenoiser, training: Training) -> float:
     """Train in place, and return the last validation loss, or NaN if there is no validation."""
+    if not any(weight.requires_grad for weight in denoiser.parameters()):
+        raise ValueError("The network has no weight to train. Set requires_grad on at least one.")
     like = next(denoiser.parameters())
     device, n_epochs = like.device, math.ceil(training.n_steps / _STEPS_PER_EPOCH)
     length = math.ceil(training.n_steps / n_epochs)
-    module = ScoreMatching(
-        denoiser.train().requires_grad_(),
-        training.learning_rate,
-        n_epochs * length,
-        training.emphasis,
-    )
+    if not denoiser.network.training:  # otherwise layers that were set to eval() stay so
+        denoiser.train()
+    module = ScoreMatching(denoiser, training)
     given = dict(training.trainer_kwargs or {})
     callbacks = given.pop("callbacks", None) or []
     callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
@@ -124,6 +137,9 @@ def train(denoiser: NetworkDenoiser, training: Training) -> float:
         "num_sanity_val_steps": 0,
         "limit_val_batches": 1.0 if training.validation else 0,
     }
+    if given.get("devices", 1) == 1 and not {"strategy", "num_nodes", "plugins"} & set(given):
+        # One process trains alone, also inside a job that a scheduler started with several.
+        defaults["plugins"] = [LightningEnvironment()]
     checks = training.validation and _Epochs(
         training.validation, _VALIDATION_BATCHES, training.seed, module, True
     )
@@ -154,6 +170,7 @@ def _quiet() -> Iterator[None]:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
         warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        warnings.filterwarnings("ignore", message=r"Found \d+ module\(s\) in eval mode")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

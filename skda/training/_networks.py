@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
+
+from skda._random import draw_seed, resume_generator, seeded_globally
 
 
 class GatedMLP(nn.Module):
@@ -40,3 +44,11 @@ def seeded(build: Callable[[], nn.Module], like: Tensor, generator: torch.Genera
             else:
                 weight.fill_(name.endswith("weight") and not name.startswith("last."))
     return network
+
+
+def seeded_layers(network: Any, generator: torch.Generator) -> AbstractContextManager[None]:
+    """For sampling with a user's network, which may draw random numbers even in eval mode."""
+    if not isinstance(network, nn.Module):
+        return nullcontext()
+    copy = resume_generator(generator.get_state(), generator.device)
+    return seeded_globally(draw_seed(copy), generator.device)

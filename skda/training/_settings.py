@@ -27,6 +27,7 @@ class Training:
     verbose: bool = False
     # The weight of each entry of a frame in the loss.
     emphasis: Tensor | None = None
+    is_users_network: bool = False
 
 
 def check_trainer_kwargs(trainer_kwargs: Any) -> None:
