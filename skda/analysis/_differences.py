@@ -59,7 +59,8 @@ def jacobian_at(
 
 def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -> bool:
     """Whether automatic derivatives are right at most of some widely spread ``states``."""
-    direction = _inward(states, states.std(0) * _pattern(states[0]) / 100, bounds)
+    step = states.std(0) * _pattern(states[0]) / 100
+    direction = _inward(states, step.expand_as(states), bounds)
     value, near, far = (function(states + k * direction) for k in range(3))
     try:
         expected = pushforward(function, states, direction)

@@ -14,7 +14,8 @@ def truncated_normal(
     mean: Tensor, std: Tensor, low: Tensor, high: Tensor, generator: torch.Generator
 ) -> Tensor:
     share = uniform(mean.shape, mean, generator).cpu().double()
-    a, b = ((bound.cpu().double() - mean.cpu()) / std.cpu() for bound in (low, high))
+    centre, scale = mean.cpu().double(), std.cpu().double()
+    a, b = ((bound.cpu().double() - centre) / scale for bound in (low, high))
     # Mirrored into the lower tail, where probabilities keep their precision.
     flipped = a + b > 0
     a, b = torch.where(flipped, -b, a), torch.where(flipped, -a, b)
@@ -23,4 +24,4 @@ def truncated_normal(
     if b.min() < -_FAR_TAIL:
         far = b + torch.log1p((1 - share) * torch.expm1(b * (b - a))) / -b
         z = torch.where(b < -_FAR_TAIL, far, z)
-    return (mean.cpu() + std.cpu() * torch.where(flipped, -z, z)).to(mean).clamp(low, high)
+    return (centre + scale * torch.where(flipped, -z, z)).to(mean).clamp(low, high)

@@ -85,6 +85,7 @@ class AdaptedConstants(TorchFunctionMode):
         tensors = [v for v in arrays if isinstance(v, Tensor)]
         dtypes = {v.dtype for v in tensors if v.is_floating_point()}
         agree = len(dtypes) < 2 and len({v.device for v in tensors}) < 2
+        agree = agree and not any(map(_blocks_gradients, tensors))
         if (agree and len(tensors) == len(arrays)) or name == "to" or name.endswith("_as"):
             return args, kwargs
         writes = name in _WRITING_OPERATORS or (name.endswith("_") and not name.endswith("__"))
@@ -109,7 +110,7 @@ class AdaptedConstants(TorchFunctionMode):
             shareable = value.flags.writeable and min(value.strides, default=0) >= 0
             value = torch.from_numpy(value if shareable else value.copy())
         dtype = dtype if value.is_floating_point() else value.dtype
-        if (value.device, value.dtype) == (device, dtype):
+        if (value.device, value.dtype) == (device, dtype) and not _blocks_gradients(value):
             return value
         if torch.compiler.is_compiling() or (value.requires_grad and torch.is_grad_enabled()):
             return value.to(device, dtype)
@@ -120,9 +121,14 @@ class AdaptedConstants(TorchFunctionMode):
         entry = self.converted.get(key) or self._earlier.get(key)
         # The owner may have changed it since, in ways that no version counter shows.
         if entry is None or not torch.equal(entry[0], value):
-            entry = value.detach().clone(), value.detach().to(device, dtype)
+            entry = value.detach().clone(), value.detach().to(device, dtype, copy=True)
         self.converted[key] = entry
         return entry[1]
+
+
+def _blocks_gradients(value: Tensor) -> bool:
+    """Autograd refuses a constant that was made under ``inference_mode``, but takes a copy."""
+    return not torch.compiler.is_compiling() and torch.is_grad_enabled() and value.is_inference()
 
 
 def _operands(value: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """One face for scipy's two kinds of distribution: ``norm(0, 1)`` and ``Normal(mu=0, sigma=1)``."""
 
+import copyreg
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,11 @@ def family(distribution: Any) -> str:
 
 
 def is_discrete(distribution: Any) -> bool:
-    return bool(
-        hasattr(distribution, "pmf") and np.any(distribution.pmf(distribution.median()) > 0)
+    """For what ``frozen`` returns."""
+    if _is_frozen(distribution):
+        return isinstance(distribution.dist, st.rv_discrete)
+    return any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(distribution.variable).__mro__
     )
 
 
@@ -58,14 +62,21 @@ def _is_random_variable(value: Any) -> bool:
 
 class _Frozen:
     def __init__(self, variable: Any) -> None:
-        self._variable = variable
+        self.variable = variable
         self.ppf, self.std = variable.icdf, variable.standard_deviation
         for name in ("cdf", "logpdf", "mean", "median", "support"):
             setattr(self, name, getattr(variable, name))
-        if hasattr(variable, "pmf"):
-            self.pmf = variable.pmf
 
     def rvs(self, size: Any = None, random_state: Any = None) -> np.ndarray:
-        own = np.ndim(self._variable.median())
+        own = np.ndim(self.variable.median())
         draws = () if size is None else size[: len(size) - own]
-        return self._variable.sample(draws, rng=random_state)
+        return self.variable.sample(draws, rng=random_state)
+
+
+def _reduce_normal(normal: Any) -> tuple[Any, ...]:
+    return object.__new__, (type(normal),), vars(normal)
+
+
+# scipy turns any copy of a Normal, as by clone or pickle, into a standard normal without a word.
+if hasattr(st, "Normal"):
+    copyreg.pickle(st.Normal, _reduce_normal)

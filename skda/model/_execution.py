@@ -67,7 +67,7 @@ class Execution:
         self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], problem: Exception
     ) -> list[Any]:
         """Threads can share a function that cannot be copied."""
-        if self._gather([(_process,)]) != [_process()] or hasattr(self.executor, "scheduler"):
+        if self._is_dask or self._gather([(_process,)]) != [_process()]:
             raise TypeError(
                 f"The simulator cannot be sent to the executor's workers ({problem}). Open "
                 "libraries and files inside the function, define it in a module that the workers "
@@ -75,9 +75,13 @@ class Execution:
             ) from problem
         return self._gather((function, *task) for task in tasks)
 
+    @property
+    def _is_dask(self) -> bool:
+        return type(self.executor).__module__.startswith("distributed.")
+
     def _gather(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
         # A Dask client would otherwise spend time on hashing the arguments.
-        options = {"pure": False} if hasattr(self.executor, "scheduler") else {}
+        options = {"pure": False} if self._is_dask else {}
         futures = [self.executor.submit(*call, **options) for call in calls]
         try:
             return [future.result() for future in futures]
