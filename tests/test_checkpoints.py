@@ -1,15 +1,22 @@
+import datetime
 import io
 import json
 import pickle
 import subprocess
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS, every_estimator, over
+from hypothesis import given, settings
+from hypothesis import strategies as hs
+from numpy.testing import assert_allclose
 from references import ocean, random_walk, small_run
 
 import skda
@@ -54,6 +61,105 @@ def test_files_of_format_1_open_whole_and_go_on(name):
     stored = xr.load_dataset(HERE / "fixtures" / "format1-states.nc")[name]
     assert np.array_equal(est.analysis_["state"], stored)
     assert abs(est.partial_fit(data[3:]).state_ - data[-1]).max() < 1
+
+
+RESUMED = xr.load_dataset(HERE / "fixtures" / "format1-resumed.nc")
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_files_of_format_1_resume_as_the_first_release_did(name):
+    model, data = small_run()
+    est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", ALL[name](model).model)
+    if name not in SMOOTHERS:  # which revised these rows as they went on
+        assert_allclose(est.analysis_["state"], RESUMED[name][:3], rtol=1e-12)
+    # Another processor may round differently, and so resample other particles.
+    tolerance = 1e-9 if name in ("kalman", "diagonal", "direct") else 0.15
+    assert_allclose(est.partial_fit(data[3:]).analysis_["state"], RESUMED[name], atol=tolerance)
+
+
+def stacked(**labels):
+    mean = xr.DataArray(np.zeros((2, 3)), labels).stack(cell=list(labels))
+    model = random_walk().set_params(initial=skda.Gaussian(mean, std=1.0))
+    return model, xr.concat([mean + np.arange(6)] * 2, pd.Index([0, 1], name="time"))
+
+
+def test_awkward_files_of_format_1_open_whole_and_go_on():
+    decay = skda.SDE(lambda x, p: -x, noise_std=0.5, dt=0.1)
+    dated = pd.DataFrame(
+        np.full((4, 2), -1.0), pd.date_range("2024-01-01", periods=4, freq="30min")
+    )
+    bounded = random_walk(bounds=(0, None), time_unit="1h").set_params(dynamics=decay)
+    cells, data = stacked(lat=[0.0, 1], kind=["a", "b", "c"])
+    data = xr.concat([data, data.assign_coords(time=[2, 3])], "time")
+    for name, model, X, n_saved in [
+        ("stacked", cells, data, 2),
+        ("dated-at-bound", bounded, dated, 3),
+    ]:
+        est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", model).partial_fit(X[n_saved:])
+        whole = skda.KalmanFilter(model).fit(X).analysis_
+        xr.testing.assert_allclose(est.analysis_, whole)
+
+
+def test_a_period_in_a_file_of_format_1_still_holds():
+    model = random_walk(sensor=skda.Sensor(noise_std=0.2, period=6.0))
+    est = skda.load(HERE / "fixtures" / "format1-periodic.skda", model)
+    before = est.analysis_["misfit"].mean()
+    assert est.partial_fit(small_run()[1][3]).analysis_["misfit"].mean() < 3 * before < 100
+
+
+def test_a_file_of_format_1_whose_run_lost_a_write_opens_and_says_so():
+    def filled(x, p):
+        matrix = torch.eye(2)
+        matrix[0, 1] = 1.0
+        return matrix @ x
+
+    with pytest.warns(skda.FilterWarning, match="lost what it writes"):
+        est = skda.load(
+            HERE / "fixtures" / "format1-lost-write.skda",
+            random_walk().set_params(dynamics__step=filled),
+        )
+    assert est.forecast([3])["state"][0, 0] == pytest.approx(est.state_.sum().item())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [0.5, 1.5],
+        ["a", "b"],
+        pd.date_range("2020", periods=2),
+        pd.to_timedelta([1, 2], unit="h"),
+        [datetime.date(2020, 1, day) for day in (1, 2)],
+        pd.interval_range(0, 2),
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+def test_a_stacked_state_loads_and_unstacks(labels, tmp_path):
+    model, data = stacked(first=labels, second=[0, 1, 2])
+    est = skda.KalmanFilter(model).fit(data)
+    est.save(tmp_path / "run")
+    loaded = skda.load(tmp_path / "run", model)
+    xr.testing.assert_identical(loaded.analysis_, est.analysis_)
+    assert_allclose(loaded.analysis_["state"].unstack("cell")[0], np.arange(6).reshape(2, 3) / 2)
+    assert loaded.partial_fit(data.assign_coords(time=[2, 3])).sample(2).unstack().shape == (
+        2,
+        2,
+        3,
+    )
+    assert loaded.get_feature_names_out()[1].endswith("_1")
+
+
+@over(FILTERS)
+def test_changing_a_shared_model_does_not_reach_a_fitted_estimator(make, tmp_path):
+    model, data = small_run()
+    est = make(model).fit(data[:3])
+    original, score = pickle.loads(pickle.dumps(est.model)), est.score(data[3:])
+    skda.KalmanFilter(est.model).set_params(model__dynamics__noise_std=3.0)
+    est.model.sensors["y"].noise_std = 9.0
+    est.save(tmp_path / "run")
+    for twin in (est, pickle.loads(pickle.dumps(est)), skda.load(tmp_path / "run", original)):
+        assert twin.score(data[3:]) == score
+    with pytest.raises(ValueError, match="dynamics__noise_std"):
+        skda.load(tmp_path / "run", est.model)
 
 
 def test_masks_calendars_outliers_and_settings_survive(tmp_path):
@@ -112,6 +218,48 @@ def test_damaged_files_are_named(saved):
             skda.load(saved, random_walk())
 
 
+def test_any_flipped_bit_is_named_or_harmless(saved):
+    whole, right = saved.read_bytes(), skda.load(saved, random_walk()).ensemble_
+    directory = whole.index(b"PK\x01\x02")
+
+    @settings(max_examples=300)
+    @given(
+        hs.integers(0, len(whole) - 1) | hs.integers(directory, directory + 110), hs.integers(0, 7)
+    )
+    def check(place, bit):
+        content = bytearray(whole)
+        content[place] ^= 1 << bit
+        saved.write_bytes(content)
+        try:
+            assert skda.load(saved, random_walk()).ensemble_.equals(right)
+        except ValueError as error:
+            assert "earlier copy" in str(error)
+
+    check()
+
+
+def test_an_impossible_array_and_a_foreign_tree_are_named(saved):
+    header = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": (10**14,)}
+    np.lib.format.write_array_header_1_0(header, description)
+    for change in ({"0.npy": header.getvalue()}, {"skda.json": '{"format": 1, "content": 5}'}):
+        rewrite(saved, lambda _, change=change: change)
+        with pytest.raises(ValueError, match="earlier copy"):
+            skda.load(saved, random_walk())
+    with pytest.raises(FileNotFoundError):
+        skda.load(saved.with_name("absent"), random_walk())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes and links")
+def test_a_replaced_file_keeps_its_permissions_and_its_links(saved):
+    saved.chmod(0o640)
+    link = saved.with_name("latest")
+    link.symlink_to(saved)
+    skda.load(link, random_walk()).partial_fit([0.0, 0.0]).save(link)
+    assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o640
+    assert skda.load(saved, random_walk()).analysis_.sizes["time"] == 4
+
+
 def test_a_newer_format_is_named(saved):
     rewrite(saved, lambda e: {"skda.json": json.dumps(json.loads(e["skda.json"]) | {"format": 99})})
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
@@ -132,6 +280,7 @@ def test_pickled_content_is_never_loaded(saved, monkeypatch):
     [
         ({"dynamics__noise_std": 0.6}, "dynamics__noise_std"),
         ({"dynamics__step": lambda x, p: 0.9 * x}, "function of the dynamics"),
+        ({"angles": {0: 360}}, "angles"),
         ({"initial": skda.Gaussian([0, 0, 0], std=1)}, "differs in"),
         ({"sensors": {"other": skda.Sensor(noise_std=1.0)}}, "sensors' names"),
     ],
@@ -179,3 +328,27 @@ def test_every_estimator_pickles(make):
     xr.testing.assert_identical(
         twin.partial_fit(data[3]).analysis_, est.partial_fit(data[3]).analysis_
     )
+
+
+def test_lambdas_pickle_wherever_they_are_held():
+    class Local(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weight, self.squash = torch.nn.Parameter(torch.zeros(())), lambda x: x.tanh()
+
+        def forward(self, x, _):
+            return self.weight * self.squash(x)
+
+    model, data = small_run()
+    model.set_params(
+        dynamics__step=partial(lambda x, p, a: a * x, a=0.9),
+        sensors__y__operator=skda.batched(lambda x, p: x),
+    )
+    prior = skda.TrajectoryPrior(2, n_trajectories=32, n_train_steps=1, network=Local())
+    for est in (
+        FILTERS["samples"](model, damping=lambda t: 1 - t),
+        NEURAL["neural"](model, network=Local()),
+        SMOOTHERS["sda"](model, prior=prior),
+    ):
+        twin = pickle.loads(pickle.dumps(est.fit(data[:3])))
+        assert twin.partial_fit(data[3]).state_.equals(est.partial_fit(data[3]).state_)
