@@ -62,5 +62,8 @@ def diagonal_update(
             fit = regress(mean.addcmul(shift, std), scale * std, likelihood)
             miss = fit.residual - expected
             noise = (1 + fit.unexplained).addcmul_(miss, miss, value=DISTRUST)
-    last = Regression(expected, slope * likelihood.at_values(scale), fit.unexplained)
-    return mean.addcmul(shift, std), scale, stalled_share(first_misfit, last.misfit)
+    mean = mean.addcmul(shift, std)
+    # The last step may have leapt past where its fit holds, so the sensor itself is asked.
+    residual = likelihood.residuals(mean[None])[0]
+    last = Regression(residual, slope * likelihood.at_values(scale), fit.unexplained)
+    return mean, scale, stalled_share(first_misfit, last.misfit)

@@ -140,8 +140,8 @@ def _amplitude(
         if not growing.any():
             break
         amplitude = torch.where(growing, _GROWTH * amplitude, amplitude)
-    # Where no noise reaches the data, the sensor cannot produce it, and noise would only do harm.
-    amplitude = amplitude.masked_fill(growing, 0)
+    # Where the sensor answers no noise at all, it cannot give the data, and noise only harms.
+    amplitude = amplitude.masked_fill(growing & (likelihood.sum_by_cell(last) == 0), 0)
     # An unobserved cell is likely to be as far off as the observed ones around it.
     around = pooled(likelihood.at_values(amplitude)) / pooled(ones).clamp(min=1)
     return torch.where(likelihood.sum_by_cell(ones) > 0, amplitude, amplitude.maximum(around))
