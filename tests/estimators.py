@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import scipy.stats as st
+import torch
 from sklearn.base import clone
 
 import skda
@@ -22,6 +23,23 @@ def with_unknown(make):
 def small_prior():
     return skda.TrajectoryPrior(
         2, n_trajectories=200, n_train_steps=2, widths=[8], validation_fraction=0
+    )
+
+
+class Nothing(torch.nn.Module):
+    """Leaves the prior at its Gaussian denoiser, which is exact for a linear model."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, x, level):
+        return 0 * self.weight * x
+
+
+def gaussian_prior(window, **options):
+    return skda.TrajectoryPrior(
+        window, network=Nothing(), n_train_steps=1, n_trajectories=20_000, **options
     )
 
 

@@ -55,7 +55,9 @@ def test_it_follows_a_switch_of_wells_within_three_steps():
 def test_it_tracks_cubic_lorenz96_in_100_dimensions():
     twin = setups.cubic96(100, 0)
     twin.data = twin.data.isel(time=slice(18))
-    assert twin.run(skda.NeuralScoreFilter(twin.model, random_state=0))[0] < 1
+    error, spread = twin.run(skda.NeuralScoreFilter(twin.model, random_state=0))
+    assert error < 0.16
+    assert 0.8 < spread / error < 1.3
 
 
 def test_the_published_damping_moves_toward_the_data():

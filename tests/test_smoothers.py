@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import scipy.stats as st
-import torch
 import xarray as xr
+from estimators import gaussian_prior
 from numpy.testing import assert_allclose, assert_array_equal
 from references import linear_data, linear_model
 from sklearn.base import clone
@@ -14,23 +14,6 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 import skda
 
 DIRECT = {"y": skda.Sensor(lambda x, p: 2 * x[:2] + 1, noise_std=0.8)}
-
-
-class Nothing(torch.nn.Module):
-    """Leaves the prior at its Gaussian denoiser, which is exact for a linear model."""
-
-    def __init__(self):
-        super().__init__()
-        self.weight = torch.nn.Parameter(torch.zeros(()))
-
-    def forward(self, x, level):
-        return 0 * self.weight * x
-
-
-def gaussian_prior(window, **options):
-    return skda.TrajectoryPrior(
-        window, network=Nothing(), n_train_steps=1, n_trajectories=20_000, **options
-    )
 
 
 def stationary(sensors=None):

@@ -155,7 +155,8 @@ if __name__ == "__main__":
     runs = xr.concat([model.simulate(range(1, 30), seed) for seed in range(8)], "trajectory")
     options = {"trainer_kwargs": {"strategy": "ddp_spawn", "devices": 2}, "random_state": 0}
     for source in (model, runs):
-        print(skda.TrajectoryPrior(3, dt=0.4, n_train_steps=60, **options).fit(source).validation_loss_)
+        prior = skda.TrajectoryPrior(3, dt=0.4, n_train_steps=60, **options)
+        print(prior.fit(source).validation_loss_)
     print(skda.NeuralScoreFilter(model, n_train_steps=2, **options).fit([0.5]).state_[0].item())
 """
 
