@@ -12,7 +12,7 @@ from torch import Tensor
 RandomState = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 _SEED_LIMIT = 2**31 - 1
-_GLOBAL_GENERATOR = threading.RLock()
+GLOBAL_GENERATOR_LOCK = threading.RLock()
 
 
 def resolve_seed(random_state: RandomState) -> int:
@@ -59,7 +59,7 @@ def set_global_state(state: Tensor, device: torch.device) -> None:
 @contextmanager
 def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
     """For users' code that takes no generator: seed the global one, and put it back afterwards."""
-    with _GLOBAL_GENERATOR:
+    with GLOBAL_GENERATOR_LOCK:
         before = global_state(device)
         set_global_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         try:

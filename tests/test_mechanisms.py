@@ -159,7 +159,7 @@ def test_the_automatic_radius_is_steady_and_forgives_an_outlier():
         twin.model, n_members=20, localization_radius="auto", random_state=0
     )
     radii = est.fit(twin.data).analysis_["localization_radius"].values
-    assert np.mean(radii[1:] != radii[:-1]) < 0.25
+    assert np.mean(radii[1:] != radii[:-1]) < 0.16
     initial = skda.Gaussian(np.zeros(100), cov=skda.SpatialCovariance(1.0, 4.0))
     est.set_params(model=still(initial, skda.Sensor(noise_std=0.3), periodic=True))
     y = est.model.simulate([0], 3)["y"]
@@ -167,6 +167,18 @@ def test_the_automatic_radius_is_steady_and_forgives_an_outlier():
         est.fit(y + wild * np.eye(1, 100, 50)).analysis_["localization_radius"] for wild in (0, 30)
     )
     assert spoilt == clean
+
+
+def test_samples_have_the_ensembles_covariance():
+    model = still(ensemble([[-1.0, 2], [0, 0], [1, 1]]), skda.Sensor(noise_std=1.0))
+    draws = skda.EnsembleKalmanFilter(model, random_state=0).fit([NAN, NAN]).sample(20_000)
+    assert_allclose(np.cov(draws.T), [[1, -0.5], [-0.5, 1]], atol=0.03)
+
+
+def test_the_gross_error_check_allows_for_the_forecasts_spread():
+    model = still(ensemble([[-4.0, -4], [0, 0], [4, 4]]), skda.Sensor(noise_std=3.0))
+    est = skda.EnsembleKalmanFilter(model, outlier_threshold=3).fit([14.0, 16.0])
+    assert_allclose(est.outliers_[["position", "departure"]], [[1, 16 / 5]])
 
 
 def test_a_value_with_no_place_counts_everywhere():
@@ -245,11 +257,11 @@ def test_the_published_update_has_the_moments_of_the_papers_equations():
         drift = -0.5 / alpha
         g2 = 0.975 - 2 * drift * beta2
         slope = 1 - (drift + g2 * (1 / beta2 + (1 - t) * 25)) / n_steps
-        mean = slope * mean + g2 * (alpha * 2 / beta2 + (1 - t) * 25 * -1) / n_steps
+        mean = slope * mean + g2 * (alpha * 20 / beta2 + (1 - t) * 25 * 17) / n_steps
         variance = slope**2 * variance + g2 / n_steps
-    model = still(skda.Gaussian([2.0]), skda.Sensor(noise_std=0.2))
+    model = still(skda.Gaussian([20.0]), skda.Sensor(noise_std=0.2))
     options = {"prior_score": "samples", "n_steps": n_steps, "n_members": 20_000}
-    found = skda.EnsembleScoreFilter(model, random_state=0, **options).fit([-1.0])
+    found = skda.EnsembleScoreFilter(model, random_state=0, **options).fit([17.0])
     assert_allclose(found.predict(return_std=True), [[mean], [variance**0.5]], atol=0.004)
 
 
@@ -308,14 +320,13 @@ def test_the_kernel_widens_noiseless_states_alone():
     assert growth(params={"unused": st.norm()}) == pytest.approx(1, abs=0.025)
 
 
-def test_parameters_that_share_an_equation_keep_their_ridge():
-    model = random_walk(0.05, skda.Sensor(noise_std=0.05), params={"k": st.norm([0, 0], 1)})
+def test_parameters_that_share_an_equation_are_drawn_anew_along_their_ridge():
+    model = random_walk(0.01, skda.Sensor(noise_std=0.01), params={"k": st.norm([0, 0], 1)})
     model.set_params(dynamics__step=lambda x, p: 0 * x + p["k"].sum(), initial=skda.Gaussian([0.0]))
-    est = skda.RaoBlackwellizedParticleFilter(model, n_particles=400, random_state=0)
-    draws = est.fit(np.r_[NAN, 0.07 * np.random.default_rng(0).normal(size=60)]).sample_params(400)
-    assert_allclose(
-        np.quantile(draws[:, 0], [0.1, 0.5, 0.9]), 0.5**0.5 * st.norm.ppf([0.1, 0.5, 0.9]), atol=0.2
-    )
+    est = skda.RaoBlackwellizedParticleFilter(model, random_state=0)
+    # The first value leaves about fifteen particles, and so as many places on the ridge.
+    draws = est.fit([NAN, 0, 0, 0]).sample_params(1000)[:, 0]
+    assert st.kstest(draws, st.norm(0, 0.5**0.5).cdf).statistic < 0.08
 
 
 @pytest.mark.parametrize(
@@ -374,6 +385,23 @@ def test_each_resampling_scheme_adds_its_own_noise():
     )
     assert 1.15 * systematic < stratified < residual / 1.15 and residual < 0.5
     assert multinomial == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "make", [skda.BootstrapParticleFilter, partial(skda.NestedParticleFilter, n_inner=2)]
+)
+def test_a_particles_parameter_drifts(make):
+    model = random_walk(params={"level": skda.RandomWalk(st.norm(0, 1), 2.0)})
+    est = make(model, n_particles=5000, random_state=0).fit(np.full((3, 2), NAN))
+    assert_allclose(est.analysis_["params_std"][:, 0] ** 2, [1, 5, 9], rtol=0.06)
+
+
+def test_a_skewed_prior_keeps_its_shape_where_a_normal_stands_in_for_it():
+    model = random_walk(1.0, params={"push": st.expon()})
+    model.set_params(dynamics__step=lambda x, p: x + 1e-3 * p["push"])
+    est = skda.RaoBlackwellizedParticleFilter(model, n_particles=4000, random_state=0)
+    draws = est.fit(np.full((6, 2), NAN)).sample_params(4000).values.ravel()
+    assert st.kstest(draws, st.expon.cdf).statistic < 0.035
 
 
 def test_backward_draws_keep_early_times_diverse():
@@ -480,6 +508,16 @@ def test_parameter_relaxation_gives_back_its_share_of_the_lost_spread(share):
     assert est.params_std_["bias"] == pytest.approx(0.2**0.5 + share * (1 - 0.2**0.5), rel=0.01)
 
 
+def test_members_that_blow_up_are_redrawn_with_the_spread_of_the_rest():
+    model = still(
+        skda.Gaussian([0.0], std=1.0), skda.Sensor(noise_std=1.0), params={"a": st.norm()}
+    )
+    model.set_params(dynamics__step=lambda x, p: x + 0 * p["a"].log())
+    est = skda.AugmentedEnKF(model, n_members=2000, random_state=0).fit([NAN, NAN])
+    assert est.analysis_["state_std"][-1] == pytest.approx(1, abs=0.06)
+    assert est.params_std_["a"] == pytest.approx(st.halfnorm.std(), abs=0.04)
+
+
 def test_a_local_filter_learns_a_parameter_from_the_one_place_that_sees_it():
     model = skda.StateSpaceModel(
         skda.Map(lambda x, p: 0 * x + p["level"]),
@@ -579,9 +617,8 @@ def test_fresh_draws_are_inflated_like_the_members():
     )
 
 
-@quiet
 def test_published_guidance_is_widened_so_that_a_precise_sensor_does_not_blow_it_up():
-    model = random_walk(0.19**0.5, skda.Sensor(noise_std=0.003)).set_params(
+    model = random_walk(0.19**0.5, skda.Sensor(noise_std=0.05)).set_params(
         dynamics__step=lambda x, p: 0.9 * x, initial=skda.Gaussian([0.0], std=1.0)
     )
     y = np.r_[1, NAN, NAN, 0, NAN, -1]

@@ -67,9 +67,26 @@ def test_blocked_and_compiled_paths_equal_the_plain_one(monkeypatch):
     est = skda.EnsembleScoreFilter(model, n_members=8, prior_score="diagonal", random_state=0)
     plain = est.fit(data).ensemble_
     assert_allclose(clone(est).set_params(compile=True).fit(data).ensemble_, plain, atol=1e-8)
-    monkeypatch.setattr("skda.model._dynamics._ENTRIES_PER_BLOCK", 600)
+    monkeypatch.setattr("skda.model._stepping._ENTRIES_PER_BLOCK", 600)
     monkeypatch.setattr("skda.analysis._ensemble._ENTRIES_PER_BLOCK", 600)
     assert_allclose(est.fit(data).ensemble_, plain, atol=1e-10)
+
+
+@pytest.mark.parametrize("matrix", [np.eye(2)[::-1], torch.eye(2), torch.eye(2).double()])
+def test_converted_constants_bounds_and_angles_are_traced_for_the_compiler(matrix, monkeypatch):
+    graphs = []
+    backend = lambda graph, _: graphs.append(graph) or graph.forward  # noqa: E731
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
+    model, data = small_run()
+    model.set_params(
+        dynamics=skda.SDE(lambda x, p: -(matrix @ x), noise_std=0.3, dt=0.5),
+        bounds=([0, -np.inf], None),
+        angles={1: (-3, 3)},
+    )
+    est = skda.EnsembleKalmanFilter(model, random_state=0)
+    assert_allclose(clone(est).set_params(compile=True).fit(data).state_, est.fit(data).state_)
+    assert graphs
 
 
 def test_without_a_compiler_the_run_goes_on(monkeypatch):

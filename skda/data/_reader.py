@@ -11,12 +11,12 @@ from skda.data._record import Expected, Record
 from skda.data._timeline import Timeline
 from skda.model._channel import Channel, settle_layout, station_layout
 from skda.model._clock import describe
-from skda.model._dynamics import Span
 from skda.model._field import Field
 from skda.model._functions import Context
 from skda.model._grid import Grid
 from skda.model._observation import Observation
 from skda.model._sensors import BoundSensor, reads_grid, station_positions
+from skda.model._stepping import Span
 from skda.model._system import System, error_variable, input_names, named_sensors
 from skda.model._units import same_units
 

@@ -14,7 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda._random import global_state, mix_seed, seeded_globally, set_global_state
+from skda._random import (
+    GLOBAL_GENERATOR_LOCK,
+    global_state,
+    mix_seed,
+    seeded_globally,
+    set_global_state,
+)
 from skda._warnings import FilterWarning
 from skda.model._component import Component
 from skda.model._constants import AdaptedConstants, Converted
@@ -188,12 +194,13 @@ class BoundFunction:
             return result
         others = [] if self._self_batching else find_generators(self._function)
         others = [g for g in others if not isinstance(g, torch.Generator)]
-        before, others_before = global_state(states.device), generator_states(others)
-        result = self._call_torch(states, context, leading)
-        if not torch.equal(before, global_state(states.device)):
-            set_global_state(before, states.device)
-            self.draws_from_torch = True
-            result = self._call_seeded(states, context, leading)
+        with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
+            before, others_before = global_state(states.device), generator_states(others)
+            result = self._call_torch(states, context, leading)
+            if not torch.equal(before, global_state(states.device)):
+                set_global_state(before, states.device)
+                self.draws_from_torch = True
+                result = self._call_seeded(states, context, leading)
         draws_once = generator_states(others) != others_before
         if (self.draws_from_torch or draws_once) and not self._may_draw:
             _warn(

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from skda._warnings import WarnOnce
-from skda.model._dynamics import BoundDynamics, Span
 from skda.model._functions import Context
+from skda.model._stepping import BoundDynamics, Span
 
 # The step times the drift's fastest rate at which a step is off by a fifth or more. Both schemes
 # become unstable a third above it.

@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from skda._random import make_generator, normal
-from skda.model._dynamics import Span
 from skda.model._functions import Context
 from skda.model._noise import IndependentNoise, covariance_matrix
 from skda.model._observation import Observation
 from skda.model._priors import parameter_labels
+from skda.model._stepping import Span
 from skda.model._system import System
 
 _N_PROBES = 64

@@ -11,7 +11,6 @@ from torch import Tensor
 from skda._warnings import WarnOnce
 from skda.model._clock import Clock
 from skda.model._domain import read_domain
-from skda.model._dynamics import BoundDynamics
 from skda.model._execution import Execution
 from skda.model._field import Field, as_real
 from skda.model._functions import Context
@@ -23,6 +22,7 @@ from skda.model._observation import Observation
 from skda.model._priors import Unknowns
 from skda.model._sensors import BoundSensor, Sensor, Stations
 from skda.model._step_check import StepCheck
+from skda.model._stepping import BoundDynamics
 
 LONE_SENSOR = "y"
 
