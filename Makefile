@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo docs test
+.PHONY: bench demo docs quick test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
@@ -15,6 +15,11 @@ test: docs .venv/dapper/.installed
 	$(BIN)/mypy skda
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+
+# For use while working: ruff, and the tests that are not marked slow.
+quick: .venv/.test
+	$(BIN)/ruff check .
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow" tests
 
 bench: .venv/.examples .venv/dapper/.installed .venv/particles/.installed
 	$(BIN)/python examples/benchmarks/speed.py

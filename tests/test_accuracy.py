@@ -9,7 +9,7 @@ import xarray as xr
 import skda
 
 # A shock may leave a sensor saturated for one update, and the filter says so.
-pytestmark = pytest.mark.filterwarnings("ignore:.*stalled:skda.FilterWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*stalled:skda.FilterWarning")]
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,7 @@ def python(code, *arguments):
     return subprocess.run([sys.executable, "-c", code, *map(str, arguments)], cwd=HERE, check=False)
 
 
+@pytest.mark.slow
 def test_a_run_resumed_in_a_new_process_is_the_same_bit_for_bit(tmp_path):
     model, data = small_run()
     running = {name: make(model, random_state=0).fit(data[:3]) for name, make in ALL.items()}
@@ -196,6 +197,7 @@ est.save(sys.argv[1])
 
 
 @pytest.mark.parametrize("moment", ["write_array", "fsync"])
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_old_file(saved, moment):
     assert python(KILLED, saved, moment).returncode == 9
     assert skda.load(saved, random_walk()).analysis_.sizes["time"] == 3

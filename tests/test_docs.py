@@ -33,6 +33,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert "skda" in namespace
 
 
+@pytest.mark.slow
 def test_the_dapper_snippet_runs(tmp_path):
     python = ROOT / ".venv/dapper/bin/python"
     if not python.exists():
@@ -58,6 +59,7 @@ def test_the_dapper_snippet_runs(tmp_path):
         ("kolmogorov", "smoke", 2),
     ],
 )
+@pytest.mark.slow
 def test_examples_draw_their_figures(name, arguments, n_figures, tmp_path):
     with parallel_config("sequential"):
         importlib.import_module(name).main([*arguments.split(), "--output", str(tmp_path)])

@@ -58,6 +58,7 @@ def test_each_member_has_its_own_reynolds_number_and_blocks_have_places():
 
 
 @pytest.mark.parametrize("store", ["zarr", "netcdf"])
+@pytest.mark.slow
 def test_a_field_prior_reads_lazily_and_interpolates_like_the_kalman_smoother(
     store, tmp_path, monkeypatch
 ):

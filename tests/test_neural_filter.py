@@ -45,6 +45,7 @@ def test_an_even_sensor_gives_both_modes():
     assert abs(draws).std() == pytest.approx(0.05, rel=0.25)
 
 
+@pytest.mark.slow
 def test_it_follows_a_switch_of_wells_within_three_steps():
     twin = setups.switching_well(0)
     result = skda.NeuralScoreFilter(twin.model, random_state=0).fit(twin.data.isel(time=slice(13)))
@@ -52,6 +53,7 @@ def test_it_follows_a_switch_of_wells_within_three_steps():
 
 
 @pytest.mark.filterwarnings("ignore:.*stalled")
+@pytest.mark.slow
 def test_it_tracks_cubic_lorenz96_in_100_dimensions():
     twin = setups.cubic96(100, 0)
     twin.data = twin.data.isel(time=slice(18))

@@ -110,6 +110,7 @@ def test_united96():
 
 
 @pytest.mark.parametrize("cutoff", [0.1, 0.3, 0.5])
+@pytest.mark.slow
 def test_fokker_planck_from_an_unstable_first_guess(cutoff):
     twin = setups.fokker_planck(cutoff, 0)
     assert (
@@ -129,6 +130,7 @@ def test_particles_that_blow_up_are_dropped(name, wreck):
     assert est.params_["push"] == pytest.approx(-2, abs=0.06)
 
 
+@pytest.mark.slow
 def test_intervals_cover_truths_drawn_from_the_prior():
     hits = [setups.covered(seed, skda.UnitedFilter, n_times=12) for seed in range(40)]
     assert 0.8 <= np.mean(hits) <= 0.97

@@ -81,6 +81,7 @@ def test_resamplers_are_unbiased(scheme, raw):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_ten_million_single_precision_weights_stay_unbiased(scheme):
     n = 10_000_000
     kind = torch.randint(4, (n,), generator=torch.Generator().manual_seed(1))
@@ -101,6 +102,7 @@ def test_trajectories_have_the_smoothers_moments():
 
 
 @pytest.mark.filterwarnings("ignore:The weights collapsed")
+@pytest.mark.slow
 def test_sakov63():
     twin = setups.sakov63(0)
     error, spread = twin.run(
@@ -110,6 +112,7 @@ def test_sakov63():
     assert 0.7 < spread / error < 1.6
 
 
+@pytest.mark.slow
 def test_influenza_under_the_references_own_model():
     est = influenza.run_reference_model()
     assert est.params_["beta"] == pytest.approx(1.74, abs=0.025)

@@ -217,6 +217,7 @@ for est in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a memory cap")
+@pytest.mark.slow
 def test_requests_past_a_limit_are_refused_within_a_memory_cap():
     result = subprocess.run(
         [sys.executable, "-c", LIMITS], capture_output=True, text=True, check=True

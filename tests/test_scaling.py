@@ -26,6 +26,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 import skda
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::skda.FilterWarning"),
     pytest.mark.xdist_group("scaling"),
 ]

@@ -15,6 +15,7 @@ import skda
 
 @pytest.mark.filterwarnings("ignore")
 @over(FILTERS, without=["samples", "perturbed", "letkf"])
+@pytest.mark.slow
 def test_only_the_order_checks_fail(make):
     model = random_walk().set_params(initial=skda.Gaussian(0.0, std=1.0))
     results = check_estimator(make(model), on_fail=None)
@@ -31,6 +32,7 @@ def search(estimator, grid, data):
 
 
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
+@pytest.mark.slow
 def test_grid_search_finds_inflation_and_model_noise_from_observations():
     twin = setups.l40("linear", 0, cycles=200)
     est = skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0)

@@ -56,6 +56,7 @@ def test_a_resized_ensemble_keeps_its_moments(before, after, size):
         [old.mean("member"), old.std("member", ddof=1)],
         atol=1e-9,
     )
+    assert len(new) == after
     if after >= before:
         assert_allclose(np.cov(new.T), np.cov(old.T), atol=1e-9)
 
@@ -190,6 +191,7 @@ WITH_PARAMETERS = {
 @over(WITH_PARAMETERS)
 @pytest.mark.parametrize("prior", PRIORS)
 @quiet
+@pytest.mark.slow
 def test_single_precision_gives_the_parameters_that_double_does(make, prior):
     model, data = pushed(PRIORS[prior]), small_run()[1]
     if prior == "drifting" and isinstance(make(model), skda.RaoBlackwellizedParticleFilter):

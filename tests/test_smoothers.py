@@ -59,6 +59,7 @@ def test_the_whole_trajectory_form_honours_the_first_state():
     assert_smooths(est.fit(y), y, 0.15, 0.1)
 
 
+@pytest.mark.slow
 def test_a_trained_network_gives_the_kalman_smoother(prior):
     model = stationary(DIRECT)
     est = skda.ScoreBasedDA(model, prior=prior, n_members=300, n_steps=48, random_state=0)
@@ -116,6 +117,7 @@ def test_a_drifting_parameter_has_the_kalman_smoothers_path():
     assert_allclose(est.analysis_["params_std"][:, 0], exact["state_std"][:, 1], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_neurons_parameter_is_found_from_sparse_voltages():
     model = skda.systems.fitzhugh_nagumo(a=st.uniform(0, 1))
     data = model.simulate(0.4 * np.arange(1, 41), 0, params={"a": 0.2})
@@ -124,6 +126,7 @@ def test_a_neurons_parameter_is_found_from_sparse_voltages():
     assert est.fit(data.isel(time=slice(0, None, 4))).params_["a"] == pytest.approx(0.2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkeypatch):
     prior.save(tmp_path / "prior.skda")
     monkeypatch.setattr(pl.Trainer, "fit", None)
@@ -138,6 +141,7 @@ def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkey
     assert best.analysis_.equals(best.set_params(prior=prior).fit(record(model)).analysis_)
 
 
+@pytest.mark.slow
 def test_a_changed_setting_does_not_keep_stale_training(prior):
     assert hasattr(clone(prior), "validation_loss_")
     assert not hasattr(clone(prior).set_params(window=5), "validation_loss_")
@@ -154,6 +158,7 @@ def test_a_prior_learns_from_the_users_own_trajectories():
     assert_smooths(est.fit(record(model)), record(model), 0.35, 0.2)
 
 
+@pytest.mark.slow
 def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
     steps = []
 
@@ -183,6 +188,7 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
     assert "val_loss" in next((tmp_path / "logs").rglob("metrics.csv")).read_text()
 
 
+@pytest.mark.slow
 def test_what_does_not_fit_the_prior_is_refused(prior):
     model = skda.systems.double_well()
     with pytest.raises(ValueError, match="train a prior for this model"):

@@ -263,7 +263,7 @@ def test_a_fast_oscillation_in_mixed_units_or_a_late_stiffness_is_named_in_simul
     "drift", [lambda x, p: -x.sign(), lambda x, p: torch.stack([1e9 * x[1], 0 * x[1]])]
 )
 def test_a_jump_or_a_change_of_units_is_no_stiffness(drift):
-    model = lagged(1).set_params(dynamics__drift=drift, initial=skda.Gaussian([0, 0], std=1e-3))
+    model = lagged(1).set_params(dynamics__drift=drift, initial=skda.Gaussian([0, 0]))
     data = {"time": [0, 0.01], "y": np.full((2, 2), NAN)}
     assert np.isfinite(skda.EnsembleKalmanFilter(model).fit(data).state_).all()
 

@@ -60,7 +60,10 @@ def random_simulators():
     }
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(
+    scope="module",
+    params=["threads", *(pytest.param(n, marks=pytest.mark.slow) for n in ("processes", "dask"))],
+)
 def executor(request):
     if request.param == "dask":
         options = {"processes": False, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
