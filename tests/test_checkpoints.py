@@ -120,6 +120,9 @@ def test_a_file_of_format_1_whose_run_lost_a_write_opens_and_says_so():
             random_walk().set_params(dynamics__step=filled),
         )
     assert est.forecast([3])["state"][0, 0] == pytest.approx(est.state_.sum().item())
+    changed = random_walk().set_params(dynamics__step=lambda x, p: np.ones((2, 2)) @ x)
+    with pytest.raises(ValueError, match="function of the dynamics"):
+        skda.load(HERE / "fixtures" / "format1-kalman.skda", changed)
 
 
 @pytest.mark.parametrize(

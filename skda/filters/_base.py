@@ -22,8 +22,8 @@ from skda.data._timeline import Timeline
 from skda.filters._arguments import check_positive
 from skda.filters._estimator import Estimator
 from skda.filters._position import Belief, Diagnostics, Position
-from skda.filters._requirements import warn_of_undeclared_angles
 from skda.filters._screening import screen
+from skda.model._angle_check import warn_of_undeclared_angles
 from skda.model._system import System
 
 _DIVERGED_INNOVATION = 5.0

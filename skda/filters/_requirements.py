@@ -1,15 +1,11 @@
 """What filters require of a model, each with the way out."""
 
-import torch
 from torch import Tensor
 
-from skda.analysis._angles import shortest
 from skda.data._reader import Step
-from skda.model._observation import Observation
 from skda.model._system import System
 
 MAX_ENSEMBLE_ENTRIES = 4_000_000_000
-_MAX_SUSPECTS = 16
 _JOINT_FILTERS = "UnitedFilter, AugmentedEnKF, DirectFilter or a particle filter"
 
 
@@ -41,36 +37,6 @@ def warn_of_discrete_priors(system: System, method: str) -> None:
             "estimates may be biased. Use BootstrapParticleFilter, or RegularizedParticleFilter "
             "with its default jitter.",
         )
-
-
-def warn_of_undeclared_angles(
-    system: System, observation: Observation, mean: Tensor, std: Tensor
-) -> None:
-    """A sensor cannot tell whole turns apart, so members that differ by them stay apart."""
-    context, declared = system.typical(observation.context), system.domain.period
-    for reading in observation.readings:
-        for period in () if reading.period is None else reading.period[reading.period > 0].unique():
-            wide = std > period / 10
-            cells = (wide if declared is None else wide & (declared == 0)).nonzero()[:_MAX_SUSPECTS]
-            if not len(cells):
-                continue
-            turned = mean.repeat(len(cells), 1).scatter_add(1, cells, period.expand_as(cells))
-            # Half a turn changes the reading of an angle, and a whole one does not.
-            states = torch.cat([mean.expand_as(turned), (mean + turned) / 2, turned])
-            first, half, whole = reading.predicted(reading.sensor.outputs(states, context)).chunk(3)
-            moved, back = (
-                shortest(z - first, reading.period).abs() / period for z in (half, whole)
-            )
-            if (
-                found := ((moved > 0.49) & (back < 0.01) & (reading.period == period)).any(1)
-            ).any():
-                system.warn_once(
-                    "angles",
-                    f"Entry {int(cells[found][0])} of the state is an angle to sensor "
-                    f"{reading.sensor.name!r}, and at time {observation.when} its members may lie "
-                    "whole turns apart, so that their mean has no meaning. Declare it: "
-                    f"StateSpaceModel(..., angles={{{int(cells[found][0])}: {period:g}}}).",
-                )
 
 
 def require_gaussian_sensors(system: System, estimator: object) -> None:

@@ -12,7 +12,7 @@ from skda._warnings import FilterWarning
 from skda.data._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
 from skda.filters._arguments import DefaultSize, read_dtype
 from skda.filters._migration import from_format_1
-from skda.model._fingerprint import converting_functions, differences, fingerprint
+from skda.model._fingerprint import differences, fingerprint, writing_functions
 from skda.model._system import System
 
 # A run goes on the same without these.
@@ -64,9 +64,8 @@ def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
         frozen = from_format_1(frozen, model)
     estimator = thaw(frozen, settings, {"model": model})
     estimator._running_system()
-    if "random_state" in settings and settings["random_state"] != frozen["settings"].get(
-        "random_state"
-    ):
+    saved_seed = frozen["settings"].get("random_state")
+    if settings.get("random_state", saved_seed) != saved_seed:
         estimator._reseed()
     return estimator
 
@@ -90,11 +89,11 @@ def _require_same_model(
     except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
         found = [f"its fit to the saved state ({error})"]
     else:
-        if found and version < 2 and set(found) <= set(converting_functions(system)):
+        if found and version < 2 and set(found) <= set(writing_functions(system)):
             warnings.warn(
-                f"Since {path} was saved, {', '.join(found)} has changed, or else skda 0.1 lost "
-                "what it writes into a tensor of another dtype. Either way the saved run followed "
-                "other equations, so call fit on the whole record if you can.",
+                f"Either {', '.join(found)} has changed, or the release that saved {path} lost "
+                "what it writes into a tensor of another dtype. The saved run followed other "
+                "equations, so call fit on the whole record if you can.",
                 FilterWarning,
                 stacklevel=4,
             )

@@ -183,10 +183,8 @@ class Clock:
     def gaps(self, labels: np.ndarray, before: np.ndarray, origin: np.ndarray) -> list[Gap]:
         """The gap that leads to each label. The first is empty if it starts at that very time."""
         times = [*self.model_time(before, origin), *self.model_time(labels, origin)]
-        exact, unit = (
-            [*instants(before), *instants(labels)],
-            1 if is_numeric(labels) else self._unit_for(labels),
-        )
+        exact = [*instants(before), *instants(labels)]
+        unit = 1 if is_numeric(labels) else self._unit_for(labels)
         lengths = [(later - earlier) / unit for earlier, later in pairwise(exact)]
         if same_time(*exact[:2]):
             lengths[0] = 0.0

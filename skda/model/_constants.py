@@ -41,6 +41,7 @@ class AdaptedConstants(TorchFunctionMode):
         self._earlier, self._widens = earlier, widens and not like.is_mps
         self._member = like.new_zeros(()) if own_copies else None
         self.converted: Converted = {}
+        self.has_written = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -77,6 +78,8 @@ class AdaptedConstants(TorchFunctionMode):
         return torch.as_tensor(data, dtype=dtype, device=self._device)
 
     def _agreeing(self, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        writes = name in _WRITING_OPERATORS or (name.endswith("_") and not name.endswith("__"))
+        self.has_written |= writes or "out" in kwargs
         arrays = [
             v
             for v in _operands([args, list(kwargs.values())])
@@ -88,7 +91,6 @@ class AdaptedConstants(TorchFunctionMode):
         agree = agree and not any(map(_blocks_gradients, tensors))
         if (agree and len(tensors) == len(arrays)) or name == "to" or name.endswith("_as"):
             return args, kwargs
-        writes = name in _WRITING_OPERATORS or (name.endswith("_") and not name.endswith("__"))
         # Indexing may give a view, which is then written to.
         target = kwargs.get("out", args[0] if args and (writes or name == "__getitem__") else None)
         dtype = torch.float64 if self._widens and torch.float64 in dtypes else self._dtype

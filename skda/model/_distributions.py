@@ -41,9 +41,8 @@ def log_density(distribution: Any, values: np.ndarray, index: int) -> np.ndarray
     """Under one entry of a distribution, which may be an array of them."""
     shape = np.shape(distribution.median())
     if not _is_frozen(distribution):
-        return distribution.logpdf(values.reshape(-1, *[1] * len(shape))).reshape(len(values), -1)[
-            :, index
-        ]
+        densities = distribution.logpdf(values.reshape(-1, *[1] * len(shape)))
+        return densities.reshape(len(values), -1)[:, index]
 
     def entry(argument: Any) -> Any:
         return np.broadcast_to(argument, shape).flat[index]

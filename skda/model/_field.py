@@ -67,10 +67,8 @@ def decoded(variable: xr.Variable) -> np.ndarray:
     unwritten = _UNWRITTEN_INTEGERS.get(str(stored.get("dtype")))
     if unwritten is not None and "_FillValue" not in {**encoding, **stored}:
         scale = stored.get("scale_factor", 1)
-        missing = (
-            np.abs(values - (unwritten * float(scale) + stored.get("add_offset", 0)))
-            < abs(scale) / 2
-        )
+        fill = unwritten * float(scale) + stored.get("add_offset", 0)
+        missing = np.abs(values - fill) < abs(scale) / 2
         values = np.where(missing, np.nan, values) if missing.any() else values
     if not encoding:
         return values

@@ -38,9 +38,9 @@ def fingerprint(model: Any, system: System, state: np.ndarray) -> dict[str, Any]
     return {"facts": facts, "state": state}
 
 
-def converting_functions(system: System) -> list[str]:
-    """The names under which those functions are recorded whose constants had to be converted."""
-    return [name for name, function in _functions(system).items() if function.needs_conversions]
+def writing_functions(system: System) -> list[str]:
+    """The facts of functions that both write into a tensor and need their constants converted."""
+    return [name for name, function in _functions(system).items() if function.writes_converted]
 
 
 def _functions(system: System) -> dict[str, BoundFunction]:

@@ -140,15 +140,11 @@ class BoundFunction:
         self._function = function.function if isinstance(function, batched) else function
         self.reads_time = _names_time(self._function)
         # What the first two calls show of a torch function.
-        self.is_known = self.draws_from_torch = False
+        self.is_known = self.draws_from_torch = self.writes_converted = False
         self._first_result: Tensor | None = None
         self._copies_results = True
         self._style = _Style.PLAIN
         self._converted: Converted = {}
-
-    @property
-    def needs_conversions(self) -> bool:
-        return self._style is not _Style.PLAIN
 
     def __call__(
         self, x: Tensor, context: Context, *leading: Tensor, spare: bool = False
@@ -272,7 +268,7 @@ class BoundFunction:
             own_copies = style is _Style.OWN_COPIES
             with AdaptedConstants(x, self._converted, self.reads_time, own_copies) as mode:
                 result = self._function(*first, x, p, **time)
-            self._converted = mode.converted
+            self._converted, self.writes_converted = mode.converted, mode.has_written
             return _as_tensor(result, x)
 
         if self._self_batching:
