@@ -20,6 +20,9 @@ from tables import header, over_seeds, row, summary
 FILTERS = {
     "NeuralScoreFilter": skda.NeuralScoreFilter,
     "EnsembleScoreFilter": partial(skda.EnsembleScoreFilter, n_members=100),
+    "without shock_recovery": partial(
+        skda.EnsembleScoreFilter, n_members=100, shock_recovery=False
+    ),
     "EnsembleKalmanFilter": partial(skda.EnsembleKalmanFilter, n_members=1000),
     "AuxiliaryParticleFilter": partial(skda.AuxiliaryParticleFilter, n_particles=10_000),
 }

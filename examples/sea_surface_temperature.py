@@ -2,7 +2,8 @@
 
 A model of damped anomalies is fitted to the first three years of the Met Office's OSTIA analysis
 (Open Government Licence, shipped in ``iris-sample-data``). The later months are streamed through
-the filter, and scored on the cells that were not sampled that month.
+the score filter, and scored on the cells that were not sampled that month. An ensemble Kalman
+filter runs beside it with the same settings.
 """
 
 import argparse
@@ -72,7 +73,7 @@ def interpolate(samples):
     return samples.copy(data=np.where(np.isnan(linear), nearest, linear))
 
 
-def run(n_members=64, seed=0, months=None):
+def run(n_members=64, seed=0, months=None, radius=RADIUS_KM):
     """The estimates, and each method's error on the unseen cells."""
     temperature = load()
     climate = temperature[:TRAINING_MONTHS].groupby("time.month").mean()
@@ -84,17 +85,18 @@ def run(n_members=64, seed=0, months=None):
     samples = noisy.where(rng.random(truth.shape) < SAMPLED_SHARE).rename("anomaly")
 
     model = build_model(anomalies[:TRAINING_MONTHS])
-    est = skda.EnsembleScoreFilter(
-        model, n_members=n_members, localization_radius=RADIUS_KM, random_state=seed
-    )
+    settings = {"n_members": n_members, "localization_radius": radius, "random_state": seed}
+    est = skda.EnsembleScoreFilter(model, **settings)
     for month in samples:
         est.partial_fit(month)
+    kalman = skda.EnsembleKalmanFilter(model, **settings).fit(samples)
 
     estimates = {
         "climatology": xr.zeros_like(truth),
         # A generous baseline: it is given all of last month's true anomaly.
         "persistence": anomalies.shift(time=1).sel(time=truth["time"]),
         "interpolation": xr.concat([interpolate(month) for month in samples], "time"),
+        "EnsembleKalmanFilter": kalman.analysis_["state"],
         "EnsembleScoreFilter": est.analysis_["state"],
     }
     unseen = truth.where(samples.isnull())
@@ -138,9 +140,9 @@ def main(arguments=None):
     result, errors = run(options.members, options.seed, options.months)
     print(f"RMSE on unseen cells over {result.sizes['time']} months")
     for name, error in errors.items():
-        print(f"  {name:20} {error:.3f} K")
+        print(f"  {name:21} {error:.3f} K")
     spread = skda.metrics.spread(result["state_std"].where(result["samples"].isnull()))
-    print(f"The filter's own estimate of its error: {float(spread):.3f} K")
+    print(f"The score filter's own estimate of its error: {float(spread):.3f} K")
     options.output.mkdir(parents=True, exist_ok=True)
     result.to_netcdf(options.output / "sst.nc")
     draw(result, options.output / "sst.png")

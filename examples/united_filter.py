@@ -23,11 +23,11 @@ METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
     "as published": (
         partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
-        {"jitter": [0.01, 0.05, 0.2]},
+        {"jitter": [0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
     ),
     "AugmentedEnKF": (
         partial(skda.AugmentedEnKF, n_members=500),
-        {"inflation": [1.0, 1.05], "parameter_relaxation": [0.0, 0.3]},
+        {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0.0, 0.3, 0.7]},
     ),
 }
 EXPERIMENTS = {

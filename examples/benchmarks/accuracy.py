@@ -1,6 +1,8 @@
 """State estimation on the standard twin experiments."""
 
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import setups
@@ -10,8 +12,14 @@ import skda
 
 SCORE = partial(skda.EnsembleScoreFilter, n_members=20)
 ENKF = partial(skda.EnsembleKalmanFilter, n_members=20)
-LETKF_GRID = {"localization_radius": [15, 25, 40], "inflation": [1.01, 1.02, 1.035, 1.06, 1.2]}
-SHOCKED_GRID = {"localization_radius": [4, 8, 15], "inflation": [1.1, 1.3, 1.6, 2.0, 3.0]}
+LETKF_GRID = {
+    "localization_radius": [10, 15, 25, 40, 80, 160, np.inf],
+    "inflation": [1.0, 1.01, 1.02, 1.035, 1.06, 1.1, 1.2],
+}
+SHOCKED_GRID = {
+    "localization_radius": [1, 2, 3, 4, 6, 8, 15],
+    "inflation": [1.1, 1.2, 1.3, 1.6, 2.0, 3.0, 5.0],
+}
 
 
 def trial(setup, make, seed, **settings):
@@ -25,17 +33,35 @@ def cells(results):
 
 
 def l40(rows=setups.L40_ROWS):
-    header("sensor", "default", "spread/RMSE", "tuned LETKF", "its radius, inflation")
+    header(
+        "sensor",
+        "default",
+        "spread/RMSE",
+        "tuned LETKF",
+        "its radius, inflation",
+        "ratio of medians",
+    )
     for name in rows:
         setup = partial(setups.l40, name)
         letkf = partial(trial, setup, ENKF)
-        best = tune(letkf, SHOCKED_GRID if "shocks" in name else LETKF_GRID)
+        best = tune(
+            letkf, SHOCKED_GRID if "shocks" in name else LETKF_GRID, final_seeds=range(110, 122)
+        )
+        ours, theirs = over_seeds(partial(trial, setup, SCORE)), over_seeds(letkf, **best)[:, 0]
         row(
             name,
-            *cells(over_seeds(partial(trial, setup, SCORE))),
-            summary(over_seeds(letkf, **best)[:, 0]),
+            *cells(ours),
+            summary(theirs),
             f"{best['localization_radius']}, {best['inflation']}",
+            f"{np.median(ours[:, 0]) / np.median(theirs):.3f}",
         )
+
+
+def shocks():
+    header("sensor", "shock_recovery=False", "spread/RMSE")
+    for name in (name for name in setups.L40_ROWS if "shocks" in name):
+        run = partial(trial, partial(setups.l40, name), SCORE)
+        row(name, *cells(over_seeds(run, shock_recovery=False)))
 
 
 def sakov():
@@ -72,5 +98,22 @@ def sparse96():
         row(case, *cells(over_seeds(partial(trial, partial(setups.sparse96, case), SCORE))))
 
 
+def sst_trial(seed, radius):
+    """Each method's error on the unseen cells, then the score filter's spread and radius."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from sea_surface_temperature import run
+
+    result, errors = run(seed=seed, radius=radius)
+    spread = skda.metrics.spread(result["state_std"].where(result["samples"].isnull()))
+    return *errors.values(), float(spread), float(result["localization_radius"].median())
+
+
+def sst():
+    methods = "climatology", "persistence", "interpolation", "EnKF", "score filter"
+    header("radius", *methods, "its spread", "its radius, km")
+    for radius in (500, 1000, 2000, 3000, "auto"):
+        row(radius, *map(summary, over_seeds(sst_trial, radius=radius).T))
+
+
 if __name__ == "__main__":
-    main(l40, sakov, sparse96, million)
+    main(l40, shocks, sakov, sparse96, million, sst)

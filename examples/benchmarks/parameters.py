@@ -20,6 +20,8 @@ def trial(setup, make, seed, **settings):
 
 
 def report(*labels, results):
+    if results.shape[1] == 1:
+        return row(*labels, "blew up in every run", "", "", "")
     medians = ", ".join(f"{value:.2g}" for value in np.median(results[:, 3:], 0))
     row(
         *labels,
@@ -59,12 +61,14 @@ def coverage():
 
 
 def chaotic():
-    """The augmented filter gets the members that the same time buys, and its best settings."""
-    grid = {"inflation": [1.05, 1.2, 1.6], "parameter_relaxation": [0.0, 0.5]}
+    """The augmented filter gets 1,000 members, which take less time, and its best settings."""
+    grid = {"inflation": [1.0, 1.05, 1.2, 1.6, 2.5, 4.0], "parameter_relaxation": [0, 0.5, 0.9, 1]}
     header("sensor", "estimator", *COLUMNS)
     for name in ("arctan, shocks", "cubic, shocks"):
         setup = partial(setups.chaotic_joint, name)
-        report(name, "UnitedFilter", results=over_seeds(partial(trial, setup, skda.UnitedFilter)))
+        united = partial(trial, setup, skda.UnitedFilter)
+        report(name, "UnitedFilter", results=over_seeds(united))
+        report(name, "shock_recovery=False", results=over_seeds(united, shock_recovery=False))
         augmented = partial(trial, setup, skda.AugmentedEnKF, n_members=1000)
         best = tune(augmented, grid, range(100, 102))
         report(name, f"AugmentedEnKF, 1000 members, {best}", results=over_seeds(augmented, **best))

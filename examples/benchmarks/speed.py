@@ -25,7 +25,7 @@ def seconds(function, repeats=1):
     return float(np.median(laps))
 
 
-def published_analysis(members, y, noise_std, n_steps=500):
+def published_analysis(members, y, noise_std, n_steps):
     """The reverse SDE of Bao, Zhang and Zhang (2024), with arctan's derivative written by hand."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(members.shape, generator=generator, dtype=members.dtype)
@@ -45,7 +45,7 @@ def published_analysis(members, y, noise_std, n_steps=500):
 
 def diagonal(size=100_000):
     """Our side is a whole ``partial_fit`` of a random walk with no noise, diagnostics included."""
-    header("dtype", "published loop, s", "diagonal, s", "ratio", "compiled, s", "ratio")
+    header("dtype", "steps", "published loop, s", "diagonal, s", "ratio", "compiled, s", "ratio")
     rng = np.random.default_rng(0)
     truth = rng.normal(2, 3, size)
     mean = truth + 0.3 * rng.standard_normal(size)
@@ -60,12 +60,11 @@ def diagonal(size=100_000):
             )
             members, rows = torch.tensor(est.fit(data[:2]).ensemble_.values), iter(data[2:])
             cells.append(seconds(lambda est=est, rows=rows: est.partial_fit(next(rows)), 10))
-        theirs = seconds(partial(published_analysis, members, members.new_tensor(data[1]), 0.05))
-        row(
-            dtype,
-            f"{theirs:.1f}",
-            *(text for ours in cells for text in (f"{ours:.3f}", f"{theirs / ours:.0f}")),
-        )
+        loop = partial(published_analysis, members, members.new_tensor(data[1]), 0.05)
+        for n_steps in (100, 500):
+            theirs = seconds(partial(loop, n_steps))
+            ratios = (text for ours in cells for text in (f"{ours:.3f}", f"{theirs / ours:.0f}"))
+            row(dtype, n_steps, f"{theirs:.1f}", *ratios)
 
 
 def peer(name, argument, **arrays):
@@ -84,26 +83,21 @@ def peer(name, argument, **arrays):
 
 
 def letkf():
-    header("variables", "DAPPER, ms a cycle", "its RMSE", "skda, ms a cycle", "its RMSE", "ratio")
+    """DAPPER limits itself to one thread, so ours is timed on one as well as on two."""
+    header("variables", "DAPPER, ms", "its RMSE", "our threads", "skda, ms", "its RMSE", "ratio")
     for size, cycles, repeats in ((40, 300, 5), (4000, 40, 1)):
         twin = setups.l40("linear", 0, cycles, size)
-        twin.burn_in, arrays = (
-            cycles // 2,
-            {name: array.values for name, array in twin.data.items()},
-        )
+        twin.burn_in = cycles // 2
+        arrays = {name: array.values for name, array in twin.data.items()}
         theirs, their_error = peer("dapper", repeats, start=twin.model.initial.mean, **arrays)
         est = skda.EnsembleKalmanFilter(
             twin.model, n_members=20, localization_radius=14.6, inflation=1.03, random_state=0
         )
-        ours = seconds(partial(est.fit, twin.data), 5)
-        cells = (
-            1e3 * theirs / cycles,
-            their_error,
-            1e3 * ours / cycles,
-            twin.run(est)[0],
-            theirs / ours,
-        )
-        row(size, *(f"{value:.3g}" for value in cells))
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            ours = seconds(partial(est.fit, twin.data), 5)
+            cells = (1e3 * theirs / cycles, their_error, threads, 1e3 * ours / cycles)
+            row(size, *(f"{value:.3g}" for value in (*cells, twin.run(est)[0], theirs / ours)))
 
 
 def bootstrap():

@@ -11,6 +11,12 @@ import skda
 
 REPORT_SEEDS = range(5)
 TUNING_SEEDS = range(100, 103)
+# Values at which a setting's own range ends. A radius of one reaches no neighbour.
+NATURAL_ENDS = {
+    "localization_radius": [1, np.inf],
+    "inflation": [1],
+    "parameter_relaxation": [0, 1],
+}
 
 
 def over_seeds(trial, seeds=REPORT_SEEDS, **settings):
@@ -28,9 +34,26 @@ def _quietly(trial, seed, settings):
             return np.array([np.inf])
 
 
-def tune(trial, grid, seeds=TUNING_SEEDS):
-    """The settings with the least mean first result, on seeds that are never reported."""
-    return min(ParameterGrid(grid), key=lambda s: over_seeds(trial, seeds, **s)[:, 0].mean())
+def tune(trial, grid, seeds=TUNING_SEEDS, final_seeds=()):
+    """The settings with the fewest blow-ups and then the least median first result.
+
+    The seeds are never reported. The best eight meet again on ``final_seeds``, since the very best
+    may rest on a lucky few.
+    """
+
+    def ranked(candidates, seeds):
+        def merit(settings):
+            results = over_seeds(trial, seeds, **settings)[:, 0]
+            return np.isinf(results).sum(), np.median(results)
+
+        return sorted(candidates, key=merit)
+
+    finalists = ranked(ParameterGrid(grid), seeds)[:8]
+    best = (ranked(finalists, final_seeds) if final_seeds else finalists)[0]
+    for name, value in best.items():
+        if value in (grid[name][0], grid[name][-1]) and value not in NATURAL_ENDS.get(name, ()):
+            print(f"{name}={value} lies on the edge of its grid, so a better one may lie beyond.")
+    return best
 
 
 def summary(values):
