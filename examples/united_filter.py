@@ -1,8 +1,8 @@
 """The three experiments of Bao, Zhang and Zhang (2023), with three estimators on each.
 
-The published form's jitter and the augmented filter's settings are tuned on other seeds. The
-published form gets the covariance score for its state: the paper's own sampler is unstable with
-sensors this precise unless it takes thousands of steps.
+The published form's jitter and the augmented filter's settings are tuned for each case, on other
+seeds. The published form gets the covariance score for its state: the paper's own sampler is
+unstable with sensors this precise unless it takes thousands of steps.
 """
 
 import argparse
@@ -27,7 +27,7 @@ METHODS = {
     ),
     "AugmentedEnKF": (
         partial(skda.AugmentedEnKF, n_members=500),
-        {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0.0, 0.3, 0.7]},
+        {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0, 0.3, 1]},
     ),
 }
 EXPERIMENTS = {
@@ -47,7 +47,9 @@ def traces(setup, make, n_times, seed, **settings):
     result = make(twin.model, random_state=seed, **settings).fit(data).analysis_
     error = skda.metrics.rmse(result["state"], data["truth"], data["truth"].dims[1:])
     truth = [data[f"true_{name}"].item() for name in result["parameter"].values]
-    return np.vstack([error, (result["params"].values / truth).T])
+    ratios = result["params"] / truth
+    # Only the square of delta enters its equation, so either sign is right.
+    return np.vstack([error, ratios.where(ratios["parameter"] != "delta", abs(ratios)).T])
 
 
 def final_error(run, seed, **settings):
@@ -69,15 +71,12 @@ def experiment(name, n_times, output):
         layout="constrained",
     )
     header(name, "estimator", "state RMSE, second half", "mean parameter error, %")
-    tuned = {}
     for panels, (case, setup) in zip(axes, cases.items(), strict=True):
         for colour, (label, (make, grid)) in enumerate(METHODS.items()):
             run = partial(traces, setup, make, n_times)
-            if label not in tuned:
-                tuned[label] = (
-                    tune(partial(final_error, run), grid, range(100, 102)) if grid else {}
-                )
-            runs = over_seeds(run, range(2 if n_times else repeats), **tuned[label])
+            seeds = range(100, 102), () if n_times else range(102, 108)
+            tuned = tune(partial(final_error, run), grid, *seeds) if grid else {}
+            runs = over_seeds(run, range(2 if n_times else repeats), **tuned)
             if runs.ndim == 2:
                 row(case, label, "blew up", "")
                 continue
@@ -85,7 +84,7 @@ def experiment(name, n_times, output):
                 runs[:, 0, runs.shape[2] // 2 :].mean(1),
                 abs(runs[:, 1:, -1] - 1).mean(1),
             )
-            row(case, f"{label} {tuned[label] or ''}", summary(late), summary(100 * errors))
+            row(case, f"{label} {tuned or ''}", summary(late), summary(100 * errors))
             for ax, lines in zip(panels, runs.swapaxes(0, 1), strict=True):
                 ax.plot(lines.T, color=f"C{colour}", linewidth=0.8, alpha=0.7)[0].set_label(label)
         panels[0].set(title=f"State RMSE, {case}", yscale="log", xlabel="step")

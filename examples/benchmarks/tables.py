@@ -35,20 +35,16 @@ def _quietly(trial, seed, settings):
 
 
 def tune(trial, grid, seeds=TUNING_SEEDS, final_seeds=()):
-    """The settings with the fewest blow-ups and then the least median first result.
+    """The settings with the least median first result, on seeds that are never reported.
 
-    The seeds are never reported. The best eight meet again on ``final_seeds``, since the very best
-    may rest on a lucky few.
+    The best few meet again on ``final_seeds``, since the very best may rest on luck.
     """
 
     def ranked(candidates, seeds):
-        def merit(settings):
-            results = over_seeds(trial, seeds, **settings)[:, 0]
-            return np.isinf(results).sum(), np.median(results)
+        return sorted(candidates, key=lambda s: np.median(over_seeds(trial, seeds, **s)[:, 0]))
 
-        return sorted(candidates, key=merit)
-
-    finalists = ranked(ParameterGrid(grid), seeds)[:8]
+    finalists = ranked(ParameterGrid(grid), seeds)
+    finalists = finalists[: np.clip(len(finalists) // 3, 2, 8)]
     best = (ranked(finalists, final_seeds) if final_seeds else finalists)[0]
     for name, value in best.items():
         if value in (grid[name][0], grid[name][-1]) and value not in NATURAL_ENDS.get(name, ()):
