@@ -6,7 +6,7 @@ from types import ModuleType
 from skda import metrics, systems
 from skda._comparison import compare
 from skda._warnings import FilterWarning
-from skda.data._samples import as_samples
+from skda.estimator._saving import load
 from skda.filters._augmented import AugmentedEnKF
 from skda.filters._custom import CustomFilter
 from skda.filters._direct import DirectFilter
@@ -17,12 +17,12 @@ from skda.filters._neural import NeuralScoreFilter
 from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFilter
 from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
 from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
-from skda.filters._saving import load
 from skda.filters._united import UnitedFilter
+from skda.labels._samples import as_samples
+from skda.model._covariance import SpatialCovariance
 from skda.model._dynamics import SDE, Map
 from skda.model._functions import batched, black_box
 from skda.model._initial import Gaussian
-from skda.model._noise import SpatialCovariance
 from skda.model._priors import RandomWalk
 from skda.model._sensors import Sensor, Stations
 from skda.model._state_space import StateSpaceModel

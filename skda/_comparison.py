@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from skda import metrics
 from skda._warnings import FilterWarning
-from skda.data._truth import read_truth
+from skda.labels._truth import read_truth
 
 _COLUMNS = ["score", "innovation", "rmse", "spread", "crps", "coverage", "seconds", "problem"]
 

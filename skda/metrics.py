@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from skda.data._truth import without_zones
+from skda.labels._truth import without_zones
 
 __all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread", "wasserstein"]
 

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 from scipy.stats import chi2
 
-from skda.data._truth import without_zones
+from skda.labels._truth import without_zones
 from skda.metrics import rank_histogram
 
 try:

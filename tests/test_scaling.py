@@ -57,9 +57,9 @@ def test_the_polynomial_letkf_equals_one_decomposition_for_each_cell(method, mon
     est = skda.EnsembleKalmanFilter(
         model, n_members=30, method=method, localization_radius=8, random_state=0
     )
-    monkeypatch.setattr("skda.analysis._ensemble_kalman._DEGREE_PER_MEMBER", 1000)
+    monkeypatch.setattr("skda.core.updates._ensemble_kalman._DEGREE_PER_MEMBER", 1000)
     fast = est.fit(data).ensemble_
-    monkeypatch.setattr("skda.analysis._ensemble_kalman._DEGREE_PER_MEMBER", 0)
+    monkeypatch.setattr("skda.core.updates._ensemble_kalman._DEGREE_PER_MEMBER", 0)
     assert_allclose(fast, est.fit(data).ensemble_, atol=1e-5)
 
 
@@ -68,8 +68,8 @@ def test_blocked_and_compiled_paths_equal_the_plain_one(monkeypatch):
     est = skda.EnsembleScoreFilter(model, n_members=8, prior_score="diagonal", random_state=0)
     plain = est.fit(data).ensemble_
     assert_allclose(clone(est).set_params(compile=True).fit(data).ensemble_, plain, atol=1e-8)
-    monkeypatch.setattr("skda.model._stepping._ENTRIES_PER_BLOCK", 600)
-    monkeypatch.setattr("skda.analysis._ensemble._ENTRIES_PER_BLOCK", 600)
+    monkeypatch.setattr("skda.model.bound._stepping._ENTRIES_PER_BLOCK", 600)
+    monkeypatch.setattr("skda.core._ensemble._ENTRIES_PER_BLOCK", 600)
     assert_allclose(est.fit(data).ensemble_, plain, atol=1e-10)
 
 
@@ -167,7 +167,7 @@ def test_a_run_survives_the_loss_of_a_worker(client, tmp_path):
 
 
 def test_local_analyses_run_as_tiles_on_dask(client, monkeypatch):
-    monkeypatch.setattr("skda.analysis._ensemble_kalman._ENTRIES_PER_CHUNK", 10_000)
+    monkeypatch.setattr("skda.core.updates._ensemble_kalman._ENTRIES_PER_CHUNK", 10_000)
     model, data = ring(600, 2)
     est = skda.EnsembleKalmanFilter(model, n_members=10, localization_radius=6, random_state=0)
     alone, submitted, submit = est.fit(data).analysis_, [], client.submit

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState, normal
-from skda.analysis._ensemble import centre, resize, variance
-from skda.analysis._parameter_fit import base_points
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_share, chosen_size
+from skda.core._ensemble import centre, resize, variance
+from skda.core.updates._parameter_fit import base_points
+from skda.estimator._arguments import DefaultSize, check_share, chosen_size
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._ensemble import report
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
 from skda.filters._parameters import ParameterFilter, drifted, require_unknowns, survivors
-from skda.filters._position import Belief, Diagnostics
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 
 class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
@@ -85,16 +85,16 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
-        self._check_analysis(system)
-        n_members = chosen_size(self.n_members, system.initial.n_members)
-        require_unknowns(system, self, n_members, "n_members")
+    def _check(self, model: BoundModel) -> None:
+        self._check_analysis(model)
+        n_members = chosen_size(self.n_members, model.initial.n_members)
+        require_unknowns(model, self, n_members, "n_members")
         check_share("parameter_relaxation", self.parameter_relaxation)
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        n = chosen_size(self.n_members, system.initial.n_members)
-        latent = base_points(n, system.unknowns.size, system.like, generator)
-        return {**super()._initialize(system, generator), "latent": latent}
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        n = chosen_size(self.n_members, model.initial.n_members)
+        latent = base_points(n, model.unknowns.size, model.like, generator)
+        return {**super()._initialize(model, generator), "latent": latent}
 
     def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
         parts = belief["members"], belief["latent"]
@@ -104,11 +104,11 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         return {**belief, "members": members, "latent": latent}
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        latent = drifted(system, belief["latent"], step, generator)
-        context = system.with_latent(step.context, latent)
-        members = system.dynamics.advance(belief["members"], context, step.span, generator)
+        latent = drifted(model, belief["latent"], step, generator)
+        context = model.with_latent(step.context, latent)
+        members = model.dynamics.advance(belief["members"], context, step.gap, generator)
         kept = survivors(members, step, latent.shape[1] + 2)
         if not kept.all():
             joint = torch.cat([members, latent], 1)
@@ -119,14 +119,14 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         return {**belief, "members": members, "latent": latent}
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        before, size = belief["latent"], system.grid.size
-        observation = system.seen_with(step.observation, before)
-        forecast = self._prepare(system, belief, observation)
+        before, size = belief["latent"], model.grid.size
+        observation = model.seen_with(step.observation, before)
+        forecast = self._prepare(model, belief, observation)
         joint = torch.cat([forecast.members, before], 1)
-        joint = self._analyse(system, joint, forecast, observation, generator)
-        belief = self._conclude(system, belief, forecast, joint[:, :size])
+        joint = self._analyse(model, joint, forecast, observation, generator)
+        belief = self._conclude(model, belief, forecast, joint[:, :size])
         belief["latent"] = self._relaxed(before, joint[:, size:])
         return belief, report(forecast.prediction, observation, forecast.radius)
 

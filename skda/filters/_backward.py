@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from skda._warnings import FilterWarning
-from skda.analysis._resampling import independent_draws
-from skda.data._reader import Step
-from skda.filters._position import Belief
-from skda.model._system import System
+from skda.core._resampling import independent_draws
+from skda.estimator._run import Belief
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 _METROPOLIS_STEPS = 5
 _FEW = 5
 
 
 def draw_trajectories(
-    system: System, history: Sequence[tuple[Step, Belief]], n: int, generator: torch.Generator
+    model: BoundModel, history: Sequence[tuple[Row, Belief]], n: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """States and parameters, each ``(n, times, size)``.
 
@@ -32,8 +32,8 @@ def draw_trajectories(
         values.append(belief["values"][index])
         if k and "ancestors" in belief:
             index = belief["ancestors"][index]
-        if k and not system.unknowns.size:
-            index = _redraw(system, history[k - 1][1], index, states[-1], step, generator)
+        if k and not model.unknowns.size:
+            index = _redraw(model, history[k - 1][1], index, states[-1], step, generator)
     if (distinct := len(index.unique())) < min(_FEW, n / 10):
         warnings.warn(
             f"The trajectories have collapsed onto {distinct} particles at time "
@@ -51,16 +51,16 @@ def count_distinct(rows: Tensor) -> int:
 
 
 def _redraw(
-    system: System,
+    model: BoundModel,
     earlier: Belief,
     index: Tensor,
     ends: Tensor,
-    step: Step,
+    step: Row,
     generator: torch.Generator,
 ) -> Tensor:
     def log_density(ancestors: Tensor) -> Tensor | None:
         starts = earlier["states"][ancestors]
-        return system.dynamics.log_transition(starts, ends, step.context, step.span)
+        return model.dynamics.log_transition(starts, ends, step.context, step.gap)
 
     current = log_density(index)
     for _ in range(0 if current is None else _METROPOLIS_STEPS):

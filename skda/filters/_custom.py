@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize
+from skda.estimator._arguments import DefaultSize
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_known_parameters
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 
 @dataclass(frozen=True)
@@ -93,15 +93,15 @@ class CustomFilter(EnsembleFilter):
         enabled. Draw all random numbers from ``generator``, so that streaming equals ``fit``.
         """
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         self._check_ensemble()
-        require_known_parameters(system, self)
+        require_known_parameters(model, self)
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         observation = step.observation.as_gaussian(*self._moments(belief))
-        forecast = self._prepare(system, belief, observation)
+        forecast = self._prepare(model, belief, observation)
         likelihood = Likelihood(observation.residuals, observation.log_prob)
         members = self.update(forecast.members.clone(), likelihood, generator)
         if not isinstance(members, Tensor) or members.shape != forecast.members.shape:
@@ -109,5 +109,5 @@ class CustomFilter(EnsembleFilter):
                 f"{type(self).__name__}.update must return a tensor shaped like members, "
                 f"{tuple(forecast.members.shape)}, not {getattr(members, 'shape', members)}."
             )
-        belief = self._conclude(system, belief, forecast, members.detach().to(forecast.members))
+        belief = self._conclude(model, belief, forecast, members.detach().to(forecast.members))
         return belief, report(forecast.prediction, observation, forecast.radius)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from skda._random import RandomState, normal
 from skda._warnings import FilterWarning
-from skda.analysis._angles import nearest, shortest
-from skda.analysis._ensemble import tile
-from skda.analysis._parameter_fit import Normal, base_points, refit
-from skda.data._reader import Step
-from skda.filters._arguments import check_choice
-from skda.filters._base import N_FORESEEN
+from skda.core._angles import nearest, shortest
+from skda.core._ensemble import tile
+from skda.core.updates._parameter_fit import Normal, base_points, refit
+from skda.estimator._arguments import check_choice
+from skda.estimator._filter import N_FORESEEN
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,
@@ -23,10 +23,10 @@ from skda.filters._parameters import (
     survivors,
     with_particles,
 )
-from skda.filters._position import Belief, Diagnostics
-from skda.model._functions import Context
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.calling._context import Context
 
 _MAX_REFITS = 40
 _DENSE_UP_TO = 20
@@ -100,45 +100,45 @@ class DirectFilter(ParameterFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
-        require_unknowns(system, self, self.n_particles, "n_particles")
+    def _check(self, model: BoundModel) -> None:
+        require_unknowns(model, self, self.n_particles, "n_particles")
         check_choice("method", self.method, ["adaptive", "published"])
-        read_jitter(self.jitter, system.unknowns)
-        for name, sensor in system.sensors.items():
+        read_jitter(self.jitter, model.unknowns)
+        for name, sensor in model.sensors.items():
             if sensor.operator or sensor.log_prob or sensor.interpolates:
                 raise ValueError(
                     f"DirectFilter needs the state itself, but sensor {name!r} gives a function of "
                     "it. Use UnitedFilter."
                 )
 
-    def _compares_runs(self, system: System) -> bool:
+    def _compares_runs(self, model: BoundModel) -> bool:
         return True
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        mean, std = system.domain.confine(system.initial.mean), system.initial.std
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        mean, std = model.domain.confine(model.initial.mean), model.initial.std
         return {
-            "latent": base_points(self.n_particles, system.unknowns.size, mean, generator),
+            "latent": base_points(self.n_particles, model.unknowns.size, mean, generator),
             "mean": mean,
             "std": std,
             "warned": mean.new_zeros(()),
         }
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         if "carried" in belief and len(belief["carried"]) != self.n_particles:
             belief = {**belief, "carried": tile(belief["carried"], self.n_particles, generator)}
         return with_particles(belief, self.n_particles, generator)
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        latent = drifted(system, belief["latent"], step, generator)
+        latent = drifted(model, belief["latent"], step, generator)
         if step.observation.size:  # the update runs its own forecasts
             return {**belief, "latent": latent}
-        context = system.with_latent(step.context, latent)
+        context = model.with_latent(step.context, latent)
         states = (
             belief["carried"] if "carried" in belief else self._draw(belief, len(latent), generator)
         )
-        states = system.dynamics.advance(states, context, step.span, generator)
+        states = model.dynamics.advance(states, context, step.gap, generator)
         kept = states[survivors(states, step, 2)]
         return {
             **belief,
@@ -149,32 +149,32 @@ class DirectFilter(ParameterFilter):
         }
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        state, std = _observed_state(system, step, belief["mean"])
+        state, std = _observed_state(model, step, belief["mean"])
         updated = {
             "latent": belief["latent"],
             "mean": state,
             "std": std,
             "warned": belief["warned"],
         }
-        if self.method == "published" and step.span.n_steps and "carried" not in belief:
+        if self.method == "published" and step.gap.n_steps and "carried" not in belief:
             updated["latent"], evidence = published_update(
-                system, belief["latent"], belief["mean"], state, step, self.jitter, generator
+                model, belief["latent"], belief["mean"], state, step, self.jitter, generator
             )
             return updated, {"log_likelihood": evidence}
         prior = guess = Normal.of(belief["latent"])
-        base = base_points(len(belief["latent"]), system.unknowns.size, state, generator)
+        base = base_points(len(belief["latent"]), model.unknowns.size, state, generator)
         for _ in range(_MAX_REFITS):
-            context = system.with_latent(step.context, guess.place(base))
-            residuals, scales = _transition(system, belief, context, step, state, std)
+            context = model.with_latent(step.context, guess.place(base))
+            residuals, scales = _transition(model, belief, context, step, state, std)
             survivors(residuals, step, base.shape[1] + 2)
             fit = refit(prior, guess, base, residuals, scales.log().sum(1))
             guess = fit.posterior
             if fit.converged:
                 break
         # After a gap the last state is a forecast, not data: the pair says nothing reliable.
-        if step.span.n_steps and "carried" not in belief:
+        if step.gap.n_steps and "carried" not in belief:
             updated["latent"] = guess.place(base)
             noisy = (std / scales.nanmedian(0).values).square().mean() > _MAX_SENSOR_SHARE
             if noisy and not belief["warned"]:
@@ -184,14 +184,14 @@ class DirectFilter(ParameterFilter):
 
     def _foresee(
         self,
-        system: System,
+        model: BoundModel,
         before: Belief,
         forecast: Belief,
-        step: Step,
+        step: Row,
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
-        ahead = self._forecast(system, before, step.blind(), generator)
-        values = self._draw_parameters(system, ahead, N_FORESEEN, generator)
+        ahead = self._forecast(model, before, step.blind(), generator)
+        values = self._draw_parameters(model, ahead, N_FORESEEN, generator)
         return self._draw(ahead, N_FORESEEN, generator), values
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
@@ -202,7 +202,7 @@ class DirectFilter(ParameterFilter):
         return mean + belief["std"] * normal((n, len(mean)), mean, generator)
 
 
-def _observed_state(system: System, step: Step, last: Tensor) -> tuple[Tensor, Tensor]:
+def _observed_state(model: BoundModel, step: Row, last: Tensor) -> tuple[Tensor, Tensor]:
     """The state and its error, from however many sensors saw each cell; angles next to ``last``."""
     observation = step.observation
     values = torch.cat(
@@ -213,32 +213,32 @@ def _observed_state(system: System, step: Step, last: Tensor) -> tuple[Tensor, T
     if not (precision > 0).all():
         raise ValueError(
             f"DirectFilter needs the whole state, but {int((precision == 0).sum())} of its "
-            f"{system.grid.size} variables are missing at time {observation.when}. Use "
+            f"{model.grid.size} variables are missing at time {observation.when}. Use "
             "UnitedFilter, or leave that time out."
         )
     return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
 
 
 def _transition(
-    system: System, belief: Belief, context: Context, step: Step, state: Tensor, std: Tensor
+    model: BoundModel, belief: Belief, context: Context, step: Row, state: Tensor, std: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
     n, size = len(next(iter(context.per_member.values()))), len(state)
-    dynamics, mean = system.dynamics, belief["mean"].expand(n, -1)
+    dynamics, mean = model.dynamics, belief["mean"].expand(n, -1)
     if size > _DENSE_UP_TO:
-        noise = dynamics.gap_std(mean, context, step.span)
+        noise = dynamics.gap_std(mean, context, step.gap)
         total = (noise.square() + belief["std"].square() + std.square()).sqrt()
-        miss = state - dynamics.advance(mean, context, step.span, None)
-        return shortest(miss, system.domain.period) / total, total
+        miss = state - dynamics.advance(mean, context, step.gap, None)
+        return shortest(miss, model.domain.period) / total, total
     covariance = belief["std"].square().diag().expand(n, -1, -1)
-    mean, covariance = dynamics.advance_moments(mean, covariance, context, step.span)
+    mean, covariance = dynamics.advance_moments(mean, covariance, context, step.gap)
     factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
-    miss = shortest(state - mean, system.domain.period)
+    miss = shortest(state - mean, model.domain.period)
     white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]
     return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)
 
 
-def _warn_of_sensor_noise(step: Step) -> None:
+def _warn_of_sensor_noise(step: Row) -> None:
     warnings.warn(
         f"At time {step.observation.when} the sensor noise is as large as the model noise. "
         "DirectFilter takes the data for the state, so its estimates may be biased and their "

@@ -12,18 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import normal
-from skda.analysis._ensemble import centre, moments, resize, variance
-from skda.analysis._inflation import relaxation, updated_boost
-from skda.analysis._localization import Tiles
-from skda.analysis._predictive import Prediction
-from skda.data._reader import Step
-from skda.filters._arguments import check_integer, check_positive, chosen_size
-from skda.filters._base import BaseFilter
-from skda.filters._position import Belief, Diagnostics
+from skda.core._ensemble import centre, moments, resize, variance
+from skda.core._predictive import Prediction
+from skda.core._tapers import Tiles
+from skda.core.policies._inflation import relaxation, updated_boost
+from skda.estimator._arguments import check_integer, check_positive, chosen_size
+from skda.estimator._filter import BaseFilter
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_room
 from skda.model._initial import member_labels
-from skda.model._observation import Observation
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
 
 # An automatic radius holds at most this many independent cells for each member.
 _CELLS_PER_MEMBER = 0.45
@@ -66,10 +66,10 @@ class EnsembleFilter(BaseFilter):
     def ensemble_(self) -> xr.DataArray:
         """The current members, over the dimension ``member``."""
         check_is_fitted(self)
-        return self._label_members(self._position.belief["members"])
+        return self._label_members(self._run.belief["members"])
 
     def _label_members(self, members: Tensor) -> xr.DataArray:
-        labels = member_labels(self._binding.model.initial, len(members))
+        labels = member_labels(self._binding.declared.initial, len(members))
         return self._label_states(members, "member").assign_coords(labels)
 
     def _check_ensemble(self) -> None:
@@ -77,30 +77,30 @@ class EnsembleFilter(BaseFilter):
         check_positive("localization_radius", self.localization_radius, ["auto", None, math.inf])
         check_positive("inflation", self.inflation, ["auto"])
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        n = chosen_size(self.n_members, system.initial.n_members)
-        require_room(system, n, "n_members")
-        members = system.first_states(n, generator, centred=True)
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        n = chosen_size(self.n_members, model.initial.n_members)
+        require_room(model, n, "n_members")
+        members = model.first_states(n, generator, centred=True)
         return {"members": members, "boost": members.new_zeros(())}
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         n = chosen_size(self.n_members, len(belief["members"]))
         if n == len(belief["members"]):
             return belief
-        require_room(system, n, "n_members")
-        return self._confined(system, self._with_members(belief, n, generator))
+        require_room(model, n, "n_members")
+        return self._confined(model, self._with_members(belief, n, generator))
 
     def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
         return {**belief, "members": resize(belief["members"], n, generator)}
 
-    def _confined(self, system: System, belief: Belief) -> Belief:
-        return {**belief, "members": system.domain.gather(system.domain.clip(belief["members"]))}
+    def _confined(self, model: BoundModel, belief: Belief) -> Belief:
+        return {**belief, "members": model.domain.gather(model.domain.clip(belief["members"]))}
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        members = system.dynamics.advance(
-            belief["members"], step.context, step.span, generator, centred=True
+        members = model.dynamics.advance(
+            belief["members"], step.context, step.gap, generator, centred=True
         )
         require_finite_forecast(members, step)
         return {**belief, "members": members}
@@ -115,14 +115,14 @@ class EnsembleFilter(BaseFilter):
 
     def _foresee(
         self,
-        system: System,
+        model: BoundModel,
         before: Belief,
         forecast: Belief,
-        step: Step,
+        step: Row,
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
         members = self._inflated(forecast["members"])
-        return members, system.unknowns.values(forecast.get("latent", members[:, :0]))
+        return members, model.unknowns.values(forecast.get("latent", members[:, :0]))
 
     @property
     def _fixed_inflation(self) -> float:
@@ -133,8 +133,8 @@ class EnsembleFilter(BaseFilter):
             return members
         return members.mean(0).lerp(members, self._fixed_inflation)
 
-    def _prepare(self, system: System, belief: Belief, observation: Observation) -> Forecast:
-        members, localizer = self._inflated(belief["members"]), system.localizer
+    def _prepare(self, model: BoundModel, belief: Belief, observation: Observation) -> Forecast:
+        members, localizer = self._inflated(belief["members"]), model.localizer
         anomalies, residuals = centre(members)[1], observation.residuals(members)
         learnt = {}
         if "auto" in (self.localization_radius, self.inflation):
@@ -166,7 +166,7 @@ class EnsembleFilter(BaseFilter):
         )
 
     def _conclude(
-        self, system: System, belief: Belief, forecast: Forecast, members: Tensor
+        self, model: BoundModel, belief: Belief, forecast: Forecast, members: Tensor
     ) -> Belief:
         """The belief that holds the updated members, after automatic inflation."""
         belief = {**belief, **forecast.learnt, "members": members}
@@ -174,7 +174,7 @@ class EnsembleFilter(BaseFilter):
             return belief
         innovation, predicted = centre(forecast.residuals)
         boost = self._learn_boost(belief, innovation, variance(predicted))
-        freedom = system.localizer.freedom(forecast.learnt["areas"], forecast.radius)
+        freedom = model.localizer.freedom(forecast.learnt["areas"], forecast.radius)
         mean, anomalies = centre(members)
         shrinkage = (variance(anomalies) / variance(forecast.anomalies)).sqrt()
         factor = relaxation(shrinkage, freedom / len(members), float(boost))

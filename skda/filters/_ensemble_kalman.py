@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState, centred_normal
-from skda.analysis._ensemble import rotate
-from skda.analysis._ensemble_kalman import global_update, local_update
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_choice
+from skda.core._ensemble import rotate
+from skda.core.updates._ensemble_kalman import global_update, local_update
+from skda.estimator._arguments import DefaultSize, check_choice
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, Forecast, report
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_gaussian_sensors, require_known_parameters
-from skda.model._observation import Observation
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
 
 
 class EnsembleKalmanFilter(EnsembleFilter):
@@ -96,27 +96,27 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
-        require_known_parameters(system, self)
-        self._check_analysis(system)
+    def _check(self, model: BoundModel) -> None:
+        require_known_parameters(model, self)
+        self._check_analysis(model)
 
-    def _check_analysis(self, system: System) -> None:
+    def _check_analysis(self, model: BoundModel) -> None:
         self._check_ensemble()
         check_choice("method", self.method, ["sqrt", "perturbed"])
         check_choice("rotate", self.rotate, [True, False])
-        require_gaussian_sensors(system, self)
+        require_gaussian_sensors(model, self)
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        forecast = self._prepare(system, belief, step.observation)
-        members = self._analyse(system, forecast.members, forecast, step.observation, generator)
-        belief = self._conclude(system, belief, forecast, members)
+        forecast = self._prepare(model, belief, step.observation)
+        members = self._analyse(model, forecast.members, forecast, step.observation, generator)
+        belief = self._conclude(model, belief, forecast, members)
         return belief, report(forecast.prediction, step.observation, forecast.radius)
 
     def _analyse(
         self,
-        system: System,
+        model: BoundModel,
         members: Tensor,
         forecast: Forecast,
         observation: Observation,
@@ -128,6 +128,6 @@ class EnsembleKalmanFilter(EnsembleFilter):
         if forecast.taper is None:
             members = global_update(members, residuals, perturbations)
         else:
-            halos = system.localizer.halos(forecast.radius, observation.cells)
-            members = local_update(members, residuals, perturbations, halos, system.execution.map)
+            halos = model.localizer.halos(forecast.radius, observation.cells)
+            members = local_update(members, residuals, perturbations, halos, model.execution.map)
         return rotate(members, generator) if self.rotate and self.method == "sqrt" else members

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 
 from skda._random import RandomState
-from skda.analysis._likelihood import share_of
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_choice, check_integer
-from skda.filters._position import Belief, Diagnostics
+from skda.core._likelihood import share_of
+from skda.estimator._arguments import DefaultSize, check_choice, check_integer
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._requirements import (
     require_known_parameters,
 )
 from skda.filters._score import DEFAULT_STEPS, ScoreFilter
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 # "auto" gives up the covariance only for states this large, and observed this fully.
 _LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
@@ -116,26 +116,26 @@ class EnsembleScoreFilter(ScoreFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
-        require_known_parameters(system, self)
+    def _check(self, model: BoundModel) -> None:
+        require_known_parameters(model, self)
         check_choice("prior_score", self.prior_score, ["auto", *DEFAULT_STEPS])
         check_integer("batch_size", self.batch_size, 1)
         if self.damping is not None and not callable(self.damping):
             raise ValueError(
                 f"damping={self.damping!r} is not valid. Use a function of t, or None."
             )
-        self._check_analysis(system, self.prior_score)
+        self._check_analysis(model, self.prior_score)
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         observation = step.observation
         if self.prior_score == "samples":
             return self._with_samples(belief, observation, generator, self.batch_size, self.damping)
         diagonal = self.prior_score == "diagonal"
-        if self.prior_score == "auto" and system.grid.size > _LARGE_STATE and observation.separable:
-            counts = observation.sum_by_cell(system.like.new_ones(observation.size))
+        if self.prior_score == "auto" and model.grid.size > _LARGE_STATE and observation.separable:
+            counts = observation.sum_by_cell(model.like.new_ones(observation.size))
             diagonal = share_of(counts > 0) >= _FULL_COVERAGE
         if diagonal and observation.separable:
-            return self._with_variances(system, belief, observation)
-        return self._with_covariance(system, belief, observation, generator, diagonal)[:2]
+            return self._with_variances(model, belief, observation)
+        return self._with_covariance(model, belief, observation, generator, diagonal)[:2]

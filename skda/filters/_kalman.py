@@ -11,21 +11,21 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, normal
-from skda.analysis._differences import jacobian_at
-from skda.analysis._kalman import compress, condition, undo_forecast, undo_update
-from skda.data._reader import Step
-from skda.data._record import Record
-from skda.data._results import Row
-from skda.filters._arguments import check_positive
-from skda.filters._base import BaseFilter
-from skda.filters._position import Belief, Diagnostics, Position
+from skda.core._differences import jacobian_at
+from skda.core.updates._kalman import compress, condition, undo_forecast, undo_update
+from skda.estimator._arguments import check_positive
+from skda.estimator._filter import BaseFilter
+from skda.estimator._run import Belief, Diagnostics, Run
 from skda.filters._requirements import (
     require_finite_forecast,
     require_gaussian_sensors,
     require_known_parameters,
 )
+from skda.labels._record import Record
+from skda.labels._results import Estimate
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 MAX_STATE_SIZE = 5000
 
@@ -91,7 +91,7 @@ class KalmanFilter(BaseFilter):
     def covariance_(self) -> Any:
         """The current covariance of the unmasked cells, as an array in flattened order."""
         check_is_fitted(self)
-        root = self._position.belief["root"]
+        root = self._run.belief["root"]
         return (root.T @ root).cpu().numpy()
 
     def smooth(self, X: Any) -> xr.Dataset:
@@ -104,15 +104,15 @@ class KalmanFilter(BaseFilter):
         Dataset
             Laid out like ``analysis_``.
         """
-        rows: list[Row] = []
+        rows: list[Estimate] = []
         beliefs: list[Belief] = []
-        system, record, start = self._resume(X)
-        self._assimilate(system, record, start, rows.append, lambda _, __, b: beliefs.append(b))
+        model, record, start = self._resume(X)
+        self._assimilate(model, record, start, rows.append, lambda _, __, b: beliefs.append(b))
         # The smoothed Gaussian, in the coordinates that make the filter's own standard normal.
         mean = torch.zeros_like(beliefs[-1]["mean"])
         root = torch.diag(torch.ones_like(mean))
         for k, belief in reversed(list(enumerate(beliefs))):
-            state = system.domain.confine(belief["mean"] + mean @ belief["root"])
+            state = model.domain.confine(belief["mean"] + mean @ belief["root"])
             std = _lengths(root @ belief["root"])
             rows[k] = rows[k]._replace(state=state.cpu().numpy(), state_std=std.cpu().numpy())
             if "factor" in belief:
@@ -122,44 +122,44 @@ class KalmanFilter(BaseFilter):
 
     def _assimilate(
         self,
-        system: System,
+        model: BoundModel,
         record: Record,
-        position: Position,
-        emit: Callable[[Row], None] | None = None,
-        watch: Callable[[Step, Belief, Belief], None] | None = None,
-    ) -> Position:
+        run: Run,
+        emit: Callable[[Estimate], None] | None = None,
+        watch: Callable[[Row, Belief, Belief], None] | None = None,
+    ) -> Run:
         """Only ``smooth`` needs to know how a belief came about, so that is not kept."""
-        end = super()._assimilate(system, record, position, emit, watch)
+        end = super()._assimilate(model, record, run, emit, watch)
         return replace(end, belief={name: end.belief[name] for name in ("mean", "root")})
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         check_positive("inflation", self.inflation)
-        require_known_parameters(system, self)
-        require_gaussian_sensors(system, self)
-        if system.grid.size > MAX_STATE_SIZE:
+        require_known_parameters(model, self)
+        require_gaussian_sensors(model, self)
+        if model.grid.size > MAX_STATE_SIZE:
             raise ValueError(
-                f"KalmanFilter holds a dense covariance, and {system.grid.size} variables are past "
+                f"KalmanFilter holds a dense covariance, and {model.grid.size} variables are past "
                 f"its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter or EnsembleKalmanFilter."
             )
 
-    def _compares_runs(self, system: System) -> bool:
+    def _compares_runs(self, model: BoundModel) -> bool:
         return True
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        return {"mean": system.domain.confine(system.initial.mean), "root": system.initial.root()}
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        return {"mean": model.domain.confine(model.initial.mean), "root": model.initial.root()}
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        dynamics, domain, mean = system.dynamics, system.domain, belief["mean"]
+        dynamics, domain, mean = model.dynamics, model.domain, belief["mean"]
         # The old root, carried forward, and below it the root of the noise that was added since.
         sources, size = belief["root"], len(mean)
-        for stage in dynamics.stages(step.span):
+        for stage in dynamics.steps(step.gap):
             start = mean
             if stage.duration:
                 std, move = (
                     _lengths(sources),
-                    partial(dynamics.move, context=step.context, stage=stage),
+                    partial(dynamics.move, context=step.context, step=stage),
                 )
                 automatic = dynamics.has_gradient(mean, std, step.context.at(stage.time))
                 mean, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
@@ -180,7 +180,7 @@ class KalmanFilter(BaseFilter):
         return {"mean": mean, "root": compress(sources), "sources": sources}
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         observation, (mean, std) = step.observation, self._moments(belief)
         residual, jacobian = observation.residuals(mean[None])[0], observation.jacobian(mean, std)
@@ -188,7 +188,7 @@ class KalmanFilter(BaseFilter):
         found = condition(jacobian @ belief["root"].T, residual)
         mean, root = found.of(mean, belief["root"])
         if len(mean) > 1 and (torch.finfo(std.dtype).eps * std > _lengths(root) / 10).any():
-            system.warn_once(
+            model.warn_once(
                 "precision",
                 f"At time {observation.when} the forecast is so much wider than the data that "
                 "rounding may spoil the estimate. Narrow the initial distribution, or use "
@@ -212,7 +212,7 @@ def _lengths(root: Tensor) -> Tensor:
     return root.square().sum(0).sqrt()
 
 
-def _require_derivative(jacobian: Tensor, subject: str, step: Step) -> None:
+def _require_derivative(jacobian: Tensor, subject: str, step: Row) -> None:
     if not jacobian.sum().isfinite():
         raise FloatingPointError(
             f"{subject} no finite derivative at the estimate for time {step.observation.when}. "

@@ -10,25 +10,25 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from skda._random import RandomState, centred_normal, draw_seed, normal
-from skda.analysis._angles import nearest
-from skda.analysis._ensemble import centre, covariance_operator, tile, variance
-from skda.analysis._jacobian import value_and_pullback
-from skda.analysis._likelihood import stalled_share
-from skda.analysis._shocks import Widened, widen_ensemble
-from skda.data._reader import Step
+from skda.core._angles import nearest
+from skda.core._ensemble import centre, covariance_operator, tile, variance
+from skda.core._jacobian import value_and_pullback
+from skda.core._likelihood import stalled_share
+from skda.core.policies._shocks import Widened, widen_ensemble
 from skda.diffusion._denoisers import GaussianDenoiser, NetworkDenoiser
 from skda.diffusion._guidance import relinearized
 from skda.diffusion._samplers import euler_maruyama, probability_flow
 from skda.diffusion._schedules import LinearSchedule, log_levels
 from skda.diffusion._scores import damped_guidance, denoiser_score
-from skda.filters._arguments import DefaultSize, check_choice, check_integer, check_positive
+from skda.estimator._arguments import DefaultSize, check_choice, check_integer, check_positive
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
 from skda.filters._score import ScoreFilter, watch_for_stall
-from skda.model._observation import Observation
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
 from skda.training._networks import GatedMLP, seeded, seeded_layers
 from skda.training._settings import Batch, Training, check_trainer_kwargs
 
@@ -132,7 +132,7 @@ class NeuralScoreFilter(EnsembleFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         self._check_ensemble()
         check_choice("guidance", self.guidance, list(_DEFAULT_STEPS))
         check_choice("shock_recovery", self.shock_recovery, [True, False])
@@ -140,11 +140,11 @@ class NeuralScoreFilter(EnsembleFilter):
         check_integer("n_train_steps", self.n_train_steps, 1)
         check_positive("learning_rate", self.learning_rate)
         check_trainer_kwargs(self.trainer_kwargs)
-        require_known_parameters(system, self)
-        require_differentiable_sensors(system, "NeuralScoreFilter")
-        if system.grid.size > MAX_STATE_SIZE:
+        require_known_parameters(model, self)
+        require_differentiable_sensors(model, "NeuralScoreFilter")
+        if model.grid.size > MAX_STATE_SIZE:
             raise ValueError(
-                f"NeuralScoreFilter holds a dense covariance, and {system.grid.size} variables are "
+                f"NeuralScoreFilter holds a dense covariance, and {model.grid.size} variables are "
                 f"past its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter."
             )
 
@@ -153,11 +153,11 @@ class NeuralScoreFilter(EnsembleFilter):
         return {**belief, "members": tile(belief["members"], n, generator)}
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         step.observation.require_gradients(belief["members"], "NeuralScoreFilter")
         observation = step.observation.as_gaussian(*self._moments(belief))
-        forecast = self._prepare(system, belief, observation)
+        forecast = self._prepare(model, belief, observation)
         prior = Widened(forecast.members, forecast.anomalies)
         if self.shock_recovery and step.observation.is_gaussian:
             prior = widen_ensemble(
@@ -181,11 +181,11 @@ class NeuralScoreFilter(EnsembleFilter):
         score["score_weights"] = parameters_to_vector(denoiser.network.parameters())
         score |= {f"score_buffer {name}": value for name, value in denoiser.network.named_buffers()}
         members = self._posterior({**belief, **score}, observation, len(anomalies), generator)
-        members = system.domain.gather(members)
+        members = model.domain.gather(members)
         stalled = stalled_share(
             *(observation.residuals(x).square().mean(0) for x in (prior.members, members))
         )
-        belief = self._conclude(system, {**belief, **score}, forecast, members)
+        belief = self._conclude(model, {**belief, **score}, forecast, members)
         # What inflation did to these draws, for fresh ones to get the same.
         widening = self._moments(belief)[1] / variance(centre(members)[1]).sqrt()
         belief["score_widening"] = widening.nan_to_num(1, 1)
@@ -194,8 +194,8 @@ class NeuralScoreFilter(EnsembleFilter):
         return watch_for_stall(belief, stalled, observation), diagnostics
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
-        members, (system, position) = belief["members"], self._running()
-        observation = Observation.attached(position.recent[0], system.sensors)
+        members, (model, run) = belief["members"], self._running()
+        observation = Observation.attached(run.recent[0], model.sensors)
         if not observation.size:  # no score was learnt at this time, so the forecast must serve
             return members[
                 torch.randint(len(members), (n,), generator=generator, device=members.device)
@@ -203,7 +203,7 @@ class NeuralScoreFilter(EnsembleFilter):
         observation = observation.as_gaussian(belief["score_mean"], belief["score_std"])
         draws = self._posterior(belief, observation, max(n, 64), generator)[:n]
         mean = members.mean(0)
-        return mean.lerp(nearest(draws, mean, system.domain.period), belief["score_widening"])
+        return mean.lerp(nearest(draws, mean, model.domain.period), belief["score_widening"])
 
     def _denoiser(self, belief: Belief, generator: torch.Generator) -> NetworkDenoiser:
         like = belief["score_mean"]

@@ -11,17 +11,18 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, centred_normal, normal
-from skda.analysis._angles import shortest
-from skda.analysis._parameter_fit import Normal, base_points, regress_rows, tame
-from skda.analysis._resampling import resample
-from skda.data._reader import Step
-from skda.filters._arguments import check_integer
-from skda.filters._base import BaseFilter
-from skda.filters._estimator import Estimator
-from skda.filters._position import Belief
+from skda.core._angles import shortest
+from skda.core._resampling import resample
+from skda.core.updates._parameter_fit import Normal, base_points, regress_rows, tame
+from skda.estimator._arguments import check_integer
+from skda.estimator._estimator import Estimator
+from skda.estimator._filter import BaseFilter
+from skda.estimator._run import Belief
 from skda.filters._requirements import warn_of_discrete_priors
-from skda.model._priors import Unknowns, parameter_labels, split_parameters
-from skda.model._system import System
+from skda.model._priors import parameter_labels, split_parameters
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.bound._unknowns import Unknowns
 
 _DEFAULT_JITTER = 0.05
 _BLOWN_UP = 1e8
@@ -30,7 +31,7 @@ _BLOWN_UP = 1e8
 class ParameterEstimator(Estimator):
     @abstractmethod
     def _draw_parameters(
-        self, system: System, belief: Belief, n: int, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, n: int, generator: torch.Generator
     ) -> Tensor: ...
 
     @property
@@ -46,42 +47,42 @@ class ParameterEstimator(Estimator):
     def sample_params(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
         """Draw unknown parameters from their posterior, over ``sample`` and ``parameter``."""
         check_integer("n", n, 1)
-        system, position = self._running()
+        model, run = self._running()
         generator = self._side_generator("sample_params", random_state)
-        draws = self._draw_parameters(system, position.belief, n, generator)
+        draws = self._draw_parameters(model, run.belief, n, generator)
         labels = {"parameter": parameter_labels(self._parameter_shapes)}
         return xr.DataArray(draws.cpu().numpy(), labels, ("sample", "parameter"), "params")
 
     def _by_name(self, field: str) -> dict[str, Any]:
         check_is_fitted(self)
-        parts = split_parameters(getattr(self._position.last, field), self._parameter_shapes)
+        parts = split_parameters(getattr(self._run.last, field), self._parameter_shapes)
         return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
 
 class ParameterFilter(ParameterEstimator, BaseFilter):
     """By default the belief holds equally weighted particles, in ``latent`` coordinates."""
 
-    def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
-        values = system.unknowns.values(belief["latent"])
+    def _parameter_moments(self, model: BoundModel, belief: Belief) -> tuple[Tensor, Tensor]:
+        values = model.unknowns.values(belief["latent"])
         return values.mean(0), values.std(0, correction=0)
 
     def _draw_parameters(
-        self, system: System, belief: Belief, n: int, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, n: int, generator: torch.Generator
     ) -> Tensor:
         fitted = Normal.of(belief["latent"])
         white = normal((n, len(fitted.root)), fitted.mean, generator)
-        return system.unknowns.values(fitted.place(white))
+        return model.unknowns.values(fitted.place(white))
 
 
-def require_unknowns(system: System, estimator: object, n_particles: int, name: str) -> None:
-    if not system.unknowns.size:
+def require_unknowns(model: BoundModel, estimator: object, n_particles: int, name: str) -> None:
+    if not model.unknowns.size:
         raise ValueError(
             f"{type(estimator).__name__} estimates parameters, but the model has no unknown one. "
             "Give a parameter a prior, such as params={'rate': scipy.stats.uniform(0, 1)}, or use "
             "EnsembleScoreFilter."
         )
-    check_integer(name, n_particles, 2 * system.unknowns.size + 2)
-    warn_of_discrete_priors(system, type(estimator).__name__)
+    check_integer(name, n_particles, 2 * model.unknowns.size + 2)
+    warn_of_discrete_priors(model, type(estimator).__name__)
 
 
 def with_particles(belief: Belief, n: int, generator: torch.Generator) -> Belief:
@@ -93,15 +94,15 @@ def with_particles(belief: Belief, n: int, generator: torch.Generator) -> Belief
     return {**belief, "latent": Normal.of(latent).place(base)}
 
 
-def drifted(system: System, latent: Tensor, step: Step, generator: torch.Generator) -> Tensor:
-    if not system.unknowns.drifts:
+def drifted(model: BoundModel, latent: Tensor, step: Row, generator: torch.Generator) -> Tensor:
+    if not model.unknowns.drifts:
         return latent
     white = centred_normal(latent.shape, latent, generator)
     if len(latent) > 2 * latent.shape[1] + 1:
         # Chance correlations with the parameters would make their spread wander.
         white = regress_rows(latent, white)[2]
         white = Normal.of(white).standardize(white)
-    return system.unknowns.walk_latent(latent, white, system.dynamics.elapsed(step.span))
+    return model.unknowns.walk_latent(latent, white, model.dynamics.elapsed(step.gap))
 
 
 def read_jitter(jitter: Any, unknowns: Unknowns) -> Tensor:
@@ -121,12 +122,12 @@ def read_jitter(jitter: Any, unknowns: Unknowns) -> Tensor:
     return std
 
 
-def jittered(system: System, values: Tensor, jitter: Any, generator: torch.Generator) -> Tensor:
-    noise = read_jitter(jitter, system.unknowns) * normal(values.shape, values, generator)
-    return system.unknowns.reflect(values + noise)
+def jittered(model: BoundModel, values: Tensor, jitter: Any, generator: torch.Generator) -> Tensor:
+    noise = read_jitter(jitter, model.unknowns) * normal(values.shape, values, generator)
+    return model.unknowns.reflect(values + noise)
 
 
-def survivors(states: Tensor, step: Step, needed: int = 1) -> Tensor:
+def survivors(states: Tensor, step: Row, needed: int = 1) -> Tensor:
     """Which forecasts did not blow up."""
     kept = tame(states, _BLOWN_UP)
     if kept.sum() < needed:
@@ -139,11 +140,11 @@ def survivors(states: Tensor, step: Step, needed: int = 1) -> Tensor:
 
 
 def published_update(
-    system: System,
+    model: BoundModel,
     latent: Tensor,
     start: Tensor,
     end: Tensor,
-    step: Step,
+    step: Row,
     jitter: Any,
     generator: torch.Generator,
 ) -> tuple[Tensor, float]:
@@ -151,19 +152,19 @@ def published_update(
 
     Equations 15 to 17 of Bao, Zhang and Zhang (2023): jitter, forecast with noise, weigh, resample.
     """
-    unknowns, dynamics = system.unknowns, system.dynamics
-    values = jittered(system, unknowns.values(latent), jitter, generator)
+    unknowns, dynamics = model.unknowns, model.dynamics
+    values = jittered(model, unknowns.values(latent), jitter, generator)
     context = step.context.with_members(unknowns.named(values))
     states = start.expand(len(latent), -1)
-    std = dynamics.gap_std(states, context, step.span)
+    std = dynamics.gap_std(states, context, step.gap)
     if not (std > 0).all():
         raise ValueError(
             "method='published' weighs parameters by the model noise, which is zero in some "
             "component. Give the dynamics a positive noise_std, or use the default method."
         )
-    forecasts = dynamics.advance(states, context, step.span, generator)
+    forecasts = dynamics.advance(states, context, step.gap, generator)
     kept = survivors(forecasts, step)
-    misses = shortest(end - forecasts, system.domain.period)
+    misses = shortest(end - forecasts, model.domain.period)
     terms = (misses / std).square() / 2 + std.log() + np.log(2 * np.pi) / 2
     log_weights = -terms.sum(1).masked_fill(~kept, torch.inf)
     chosen = values[resample(log_weights.softmax(0), generator)]

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState
-from skda.analysis._resampling import resample
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize
+from skda.core._resampling import resample
+from skda.estimator._arguments import DefaultSize
+from skda.estimator._run import Belief
 from skda.filters._particle_base import ParticleFilter, context_of, offspring, watch_diversity
-from skda.filters._position import Belief
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 _N_PILOTS = 64
 # This share of the first stage ignores the look-ahead, which bounds the second stage's weights.
@@ -109,11 +109,11 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
     """
 
     def _select(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
         if not step.observation.size:
-            return super()._select(system, belief, step, generator)
-        promise = _look_ahead(system, belief, step, generator)
+            return super()._select(model, belief, step, generator)
+        promise = _look_ahead(model, belief, step, generator)
         gain = (promise - (belief["log_weights"] + promise).logsumexp(0)).nan_to_num(
             0, 0, -math.inf
         )
@@ -127,13 +127,13 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
         chosen = offspring(belief, resample(weights, generator, self.resampling))
         # Left unnormalized, so that the update's total weight is the predictive density.
         chosen["log_weights"] += first_stage.logsumexp(0) - gain[chosen["ancestors"]]
-        return watch_diversity(system, chosen, step)
+        return watch_diversity(model, chosen, step)
 
 
-def _look_ahead(system: System, belief: Belief, step: Step, generator: torch.Generator) -> Tensor:
-    advance, context = system.dynamics.advance, context_of(system, belief, step)
+def _look_ahead(model: BoundModel, belief: Belief, step: Row, generator: torch.Generator) -> Tensor:
+    advance, context = model.dynamics.advance, context_of(model, belief, step)
     observation = step.observation.with_members(dict(context.per_member))
-    expected = advance(belief["states"], context, step.span, None)
+    expected = advance(belief["states"], context, step.gap, None)
     lost = ~expected.isfinite().all(1)
     expected = expected.where(~lost[:, None], belief["states"])
     if not observation.is_gaussian:
@@ -141,8 +141,8 @@ def _look_ahead(system: System, belief: Belief, step: Step, generator: torch.Gen
     else:
         residuals = observation.own_residuals(expected)
         some = slice(None, None, max(len(expected) // _N_PILOTS, 1))
-        pilots = observation.with_members(system.unknowns.named(belief["values"][some]))
-        noisy = advance(belief["states"][some], pilots.context, step.span, generator)
+        pilots = observation.with_members(model.unknowns.named(belief["values"][some]))
+        noisy = advance(belief["states"][some], pilots.context, step.gap, generator)
         added = (pilots.own_residuals(noisy) - residuals[some]).square().nanmean(0)
         promise = -(residuals.square() / (1 + added)).sum(1) / 2
     return promise.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)

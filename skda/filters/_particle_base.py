@@ -12,20 +12,20 @@ from torch import Tensor
 
 from skda._random import RandomState, normal
 from skda._warnings import FilterWarning
-from skda.analysis._predictive import predict_independently
-from skda.analysis._resampling import SCHEMES, effective_size, independent_draws, resample
-from skda.data._reader import Step
-from skda.data._results import trajectories_to_dataset
-from skda.filters._arguments import check_choice, check_integer, check_share, chosen_size
+from skda.core._predictive import predict_independently
+from skda.core._resampling import SCHEMES, effective_size, independent_draws, resample
+from skda.estimator._arguments import check_choice, check_integer, check_share, chosen_size
+from skda.estimator._filter import N_FORESEEN, BaseFilter
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._backward import count_distinct, draw_trajectories
-from skda.filters._base import N_FORESEEN, BaseFilter
 from skda.filters._parameters import ParameterFilter
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_room
-from skda.model._functions import Context
-from skda.model._observation import Observation
+from skda.labels._results import trajectories_to_dataset
 from skda.model._priors import parameter_labels
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.calling._context import Context
+from skda.model.sensing._observation import Observation
 
 _FEW = 5
 # A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
@@ -49,7 +49,7 @@ class ParticleFilter(ParameterFilter):
     def ensemble_(self) -> xr.DataArray:
         """The particles over ``member``, with the coordinate ``weight``."""
         check_is_fitted(self)
-        belief = self._position.belief
+        belief = self._run.belief
         weights = ("member", belief["weights"].cpu().numpy().copy())
         return self._label_states(belief["states"], "member").assign_coords(weight=weights)
 
@@ -69,62 +69,62 @@ class ParticleFilter(ParameterFilter):
             ``state``, and ``params`` if any are unknown, over ``sample`` and ``time``.
         """
         check_integer("n", n, 1)
-        system, record, start = self._resume(X)
-        history: list[tuple[Step, Belief]] = []
-        self._assimilate(system, record, start, watch=lambda step, _, b: history.append((step, b)))
+        model, record, start = self._resume(X)
+        history: list[tuple[Row, Belief]] = []
+        self._assimilate(model, record, start, watch=lambda step, _, b: history.append((step, b)))
         generator = self._side_generator("trajectories", random_state)
         with torch.no_grad():
-            states, values = draw_trajectories(system, history, n, generator)
+            states, values = draw_trajectories(model, history, n, generator)
         labels, names = (
             [step.label for step, _ in history],
             parameter_labels(self._parameter_shapes),
         )
-        arrays = system.domain.confine(states).cpu().numpy(), values.cpu().numpy()
+        arrays = model.domain.confine(states).cpu().numpy(), values.cpu().numpy()
         return self._with_periods(trajectories_to_dataset(*arrays, labels, self._grid, names))
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         check_integer("n_particles", self.n_particles, 2)
-        require_room(system, self.n_particles * getattr(self, "n_inner", 1), "n_particles")
+        require_room(model, self.n_particles * getattr(self, "n_inner", 1), "n_particles")
         check_choice("resampling", self.resampling, SCHEMES)
         check_share("resample_threshold", self.resample_threshold)
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        n = max(chosen_size(self.n_particles, system.initial.n_members), self.n_particles)
-        states = system.first_states(n, generator)
-        latent = normal((len(states), system.unknowns.size), states, generator)
-        return {"states": states, "values": system.unknowns.values(latent), **even_weights(states)}
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        n = max(chosen_size(self.n_particles, model.initial.n_members), self.n_particles)
+        states = model.first_states(n, generator)
+        latent = normal((len(states), model.unknowns.size), states, generator)
+        return {"states": states, "values": model.unknowns.values(latent), **even_weights(states)}
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         weights = belief["weights"]
         n = chosen_size(self.n_particles, len(weights))
         if n == len(weights):
             return belief
         return offspring(belief, resample(weights, generator, self.resampling, n))
 
-    def _confined(self, system: System, belief: Belief) -> Belief:
-        return {**belief, "states": system.domain.gather(belief["states"], belief["weights"])}
+    def _confined(self, model: BoundModel, belief: Belief) -> Belief:
+        return {**belief, "states": model.domain.gather(belief["states"], belief["weights"])}
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
         belief = {name: value for name, value in belief.items() if name != "ancestors"}
-        if not step.span.n_steps:
+        if not step.gap.n_steps:
             return belief
-        belief = self._select(system, belief, step, generator)
-        if system.unknowns.drifts:
+        belief = self._select(model, belief, step, generator)
+        if model.unknowns.drifts:
             white = self._drift_noise(belief, generator)
-            elapsed = system.dynamics.elapsed(step.span)
-            belief["values"] = system.unknowns.walk(belief["values"], white, elapsed)
-        belief = self._propagate(system, belief, step, generator)
+            elapsed = model.dynamics.elapsed(step.gap)
+            belief["values"] = model.unknowns.walk(belief["values"], white, elapsed)
+        belief = self._propagate(model, belief, step, generator)
         return belief if belief["states"].sum().isfinite() else _without_lost(belief, step)
 
     def _select(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
         if not self._is_uneven(belief["weights"]):
             return belief
         chosen = offspring(belief, resample(belief["weights"], generator, self.resampling))
-        return watch_diversity(system, self._move(system, belief, chosen, step, generator), step)
+        return watch_diversity(model, self._move(model, belief, chosen, step, generator), step)
 
     def _drift_noise(self, belief: Belief, generator: torch.Generator) -> Tensor:
         return normal(belief["values"].shape, belief["values"], generator)
@@ -133,24 +133,29 @@ class ParticleFilter(ParameterFilter):
         return effective_size(weights) < self.resample_threshold * len(weights) * (1 - 1e-6)
 
     def _move(
-        self, system: System, before: Belief, after: Belief, step: Step, generator: torch.Generator
+        self,
+        model: BoundModel,
+        before: Belief,
+        after: Belief,
+        step: Row,
+        generator: torch.Generator,
     ) -> Belief:
         """Set the copies that resampling made apart."""
         return after
 
     def _propagate(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        context = context_of(system, belief, step)
+        context = context_of(model, belief, step)
         return {
             **belief,
-            "states": system.dynamics.advance(belief["states"], context, step.span, generator),
+            "states": model.dynamics.advance(belief["states"], context, step.gap, generator),
         }
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
-        observation = step.observation.with_members(system.unknowns.named(belief["values"]))
+        observation = step.observation.with_members(model.unknowns.named(belief["values"]))
         fit = observation.log_prob(belief["states"]).nan_to_num(-math.inf, math.inf, -math.inf)
         log_weights = belief["log_weights"] + fit
         peak = float(log_weights.max())
@@ -179,10 +184,10 @@ class ParticleFilter(ParameterFilter):
 
     def _foresee(
         self,
-        system: System,
+        model: BoundModel,
         before: Belief,
         forecast: Belief,
-        step: Step,
+        step: Row,
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
         chosen = resample(forecast["log_weights"].softmax(0), generator, n=N_FORESEEN)
@@ -191,23 +196,23 @@ class ParticleFilter(ParameterFilter):
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
         return _weighted_moments(belief["states"], belief["weights"])
 
-    def _parameter_moments(self, system: System, belief: Belief) -> tuple[Tensor, Tensor]:
-        if not system.unknowns.size:
-            return system.like, system.like
+    def _parameter_moments(self, model: BoundModel, belief: Belief) -> tuple[Tensor, Tensor]:
+        if not model.unknowns.size:
+            return model.like, model.like
         mean, std = _weighted_moments(belief["values"], belief["weights"])
-        return mean.clamp(system.unknowns.low, system.unknowns.high), std
+        return mean.clamp(model.unknowns.low, model.unknowns.high), std
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
         return belief["states"][independent_draws(belief["weights"], n, generator)]
 
     def _draw_parameters(
-        self, system: System, belief: Belief, n: int, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, n: int, generator: torch.Generator
     ) -> Tensor:
         return belief["values"][independent_draws(belief["weights"], n, generator)]
 
 
-def context_of(system: System, belief: Belief, step: Step) -> Context:
-    return step.context.with_members(system.unknowns.named(belief["values"]))
+def context_of(model: BoundModel, belief: Belief, step: Row) -> Context:
+    return step.context.with_members(model.unknowns.named(belief["values"]))
 
 
 def even_weights(states: Tensor) -> Belief:
@@ -233,10 +238,10 @@ def _is_per_particle(value: Tensor) -> bool:
     return value.ndim > 0 and len(value) > 1
 
 
-def watch_diversity(system: System, belief: Belief, step: Step) -> Belief:
+def watch_diversity(model: BoundModel, belief: Belief, step: Row) -> Belief:
     """Warn once when resampling has left almost no distinct values of what never gets noise."""
-    fixed = belief["values"][:, (system.unknowns.drift_std == 0) & ~system.unknowns.discrete]
-    if not fixed.shape[1] and not system.dynamics.is_noisy:
+    fixed = belief["values"][:, (model.unknowns.drift_std == 0) & ~model.unknowns.discrete]
+    if not fixed.shape[1] and not model.dynamics.is_noisy:
         fixed = belief["states"]
     if (
         not fixed.shape[1]
@@ -254,7 +259,7 @@ def watch_diversity(system: System, belief: Belief, step: Step) -> Belief:
     return {**belief, "impoverished": fixed.new_ones(())}
 
 
-def _without_lost(belief: Belief, step: Step) -> Belief:
+def _without_lost(belief: Belief, step: Row) -> Belief:
     """Particles that blew up get no weight, and a harmless state."""
     lost = ~belief["states"].isfinite().all(1)
     log_weights = belief["log_weights"].masked_fill(lost, -math.inf)

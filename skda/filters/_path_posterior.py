@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.special import ndtr
 
 from skda._random import normal, uniform
-from skda.analysis._truncated_normal import truncated_normal
-from skda.filters._position import Belief
+from skda.core._truncated_normal import truncated_normal
+from skda.estimator._run import Belief
 from skda.model._priors import parameter_labels
-from skda.model._structure import Structure, refusal
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._structure import Structure, refusal
 
 # The drift for given parameters, with each state repeated so many times.
 Drift = Callable[[Mapping[str, Tensor], int], Tensor]
@@ -34,11 +34,11 @@ class SumsPosterior:
     Groups share no equation, so one call of the drift gives a slope for every group at once.
     """
 
-    def __init__(self, system: System, structure: Structure, groups: list[list[int]]) -> None:
-        self._unknowns, self._groups = system.unknowns, groups
+    def __init__(self, model: BoundModel, structure: Structure, groups: list[list[int]]) -> None:
+        self._unknowns, self._groups = model.unknowns, groups
         self.parameters = [k for group in groups for k in group]
         self._width = max(map(len, groups), default=0)
-        self._enters = structure.enters.to(system.like)
+        self._enters = structure.enters.to(model.like)
         # For each rank within a group: the parameters that have it.
         self._ranks = [[g[r] for g in groups if r < len(g)] for r in range(self._width)]
 
@@ -153,9 +153,9 @@ class GridPosterior:
     """Any other parameter. A belief's ``grid`` holds the log-likelihood in each of its cells."""
 
     def __init__(
-        self, system: System, structure: Structure, groups: list[list[int]], n_grid: int
+        self, model: BoundModel, structure: Structure, groups: list[list[int]], n_grid: int
     ) -> None:
-        unknowns, labels = system.unknowns, parameter_labels(system.unknowns.shapes)
+        unknowns, labels = model.unknowns, parameter_labels(model.unknowns.shapes)
         for group in (group for group in groups if len(group) > 1):
             raise refusal(
                 f"{[labels[k] for k in group]} share an equation, which a grid for each cannot "
@@ -163,8 +163,8 @@ class GridPosterior:
             )
         self._named = unknowns.named
         self.parameters = [group[0] for group in groups]
-        self._enters = structure.enters[self.parameters].to(system.like)
-        steps = system.like.new_tensor(np.linspace(0, 1, n_grid + 1))[:, None]
+        self._enters = structure.enters[self.parameters].to(model.like)
+        steps = model.like.new_tensor(np.linspace(0, 1, n_grid + 1))[:, None]
         by_quantile = unknowns.values((_GRID_REACH * (2 * steps - 1)).expand(-1, unknowns.size))
         bounded = (unknowns.high - unknowns.low).isfinite()
         edges = unknowns.low.lerp(unknowns.high, steps).where(bounded, by_quantile)

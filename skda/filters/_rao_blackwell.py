@@ -14,22 +14,22 @@ from torch import Tensor
 
 from skda._random import RandomState, normal
 from skda._warnings import FilterWarning
-from skda.analysis._resampling import resample
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_choice, check_integer
+from skda.core._resampling import resample
+from skda.estimator._arguments import DefaultSize, check_choice, check_integer
+from skda.estimator._run import Belief
 from skda.filters._particle_base import ParticleFilter, context_of, offspring
 from skda.filters._path_posterior import GridPosterior, SumsPosterior
-from skda.filters._position import Belief
-from skda.model._functions import Context
 from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
-from skda.model._structure import (
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.bound._structure import (
     Structure,
     find_structure,
     require_blind_sensors,
     require_path_likelihood,
 )
-from skda.model._system import System
+from skda.model.calling._context import Context
 
 _DENSITY_POINTS, _DENSITY_PARTICLES, _DENSITY_REACH = 600, 4000, 8.0
 _MAX_CELL_SHARE = 0.8
@@ -109,81 +109,79 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
         check_is_fitted(self)
         labels = parameter_labels(self._parameter_shapes)
         check_choice("parameter", parameter, labels)
-        system, position = self._running()
-        belief, k = position.belief, labels.index(parameter)
-        mean, std = (float(moment[k]) for moment in self._parameter_moments(system, belief))
-        low = max(float(system.unknowns.low[k]), mean - _DENSITY_REACH * std)
-        high = min(float(system.unknowns.high[k]), mean + _DENSITY_REACH * std)
-        points = system.like.new_tensor(
-            np.linspace(low, high, 2 * _DENSITY_POINTS + 1)[1::2].copy()
-        )
+        model, run = self._running()
+        belief, k = run.belief, labels.index(parameter)
+        mean, std = (float(moment[k]) for moment in self._parameter_moments(model, belief))
+        low = max(float(model.unknowns.low[k]), mean - _DENSITY_REACH * std)
+        high = min(float(model.unknowns.high[k]), mean + _DENSITY_REACH * std)
+        points = model.like.new_tensor(np.linspace(low, high, 2 * _DENSITY_POINTS + 1)[1::2].copy())
         some = resample(
             belief["weights"], self._side_generator("density", None), n=_DENSITY_PARTICLES
         )
         chosen = offspring(belief, some)
-        posterior = next(p for p in self._posteriors(system, belief) if k in p.parameters)
+        posterior = next(p for p in self._posteriors(model, belief) if k in p.parameters)
         shares = posterior.log_density(chosen, k, points).softmax(1).nanmean(0)
         density = shares.cpu().numpy() * _DENSITY_POINTS / (high - low)
         return xr.DataArray(density, {parameter: points.cpu().numpy()}, [parameter], "density")
 
-    def _check(self, system: System) -> None:
-        super()._check(system)
+    def _check(self, model: BoundModel) -> None:
+        super()._check(model)
         check_choice("method", self.method, ["auto", "grid"])
         check_integer("n_grid", self.n_grid, 2)
-        if system.unknowns.size:
-            require_path_likelihood(system)
+        if model.unknowns.size:
+            require_path_likelihood(model)
 
-    def _compares_runs(self, system: System) -> bool:
-        return bool(system.unknowns.size)
+    def _compares_runs(self, model: BoundModel) -> bool:
+        return bool(model.unknowns.size)
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         has_sums = "sums" in belief and self.method == "grid"
         if has_sums or ("grid" in belief and belief["grid"].shape[2] != self.n_grid):
-            system.warn_once(
+            model.warn_once(
                 "grid",
                 "A run keeps the method and n_grid that it began with. Call fit to change them.",
             )
-        return super()._resized(system, belief, generator)
+        return super()._resized(model, belief, generator)
 
-    def _posteriors(self, system: System, belief: Belief) -> list[SumsPosterior | GridPosterior]:
+    def _posteriors(self, model: BoundModel, belief: Belief) -> list[SumsPosterior | GridPosterior]:
         """Rebuilt from the belief, so that a run keeps the structure that it first found."""
         structure = Structure(belief["enters"][0], belief["on_grid"][0])
         sums, grid = structure.groups(on_grid=False), structure.groups(on_grid=True)
         n_grid = belief["grid"].shape[2] if "grid" in belief else self.n_grid
         return [
-            *([SumsPosterior(system, structure, sums)] if sums else []),
-            *([GridPosterior(system, structure, grid, n_grid)] if grid else []),
+            *([SumsPosterior(model, structure, sums)] if sums else []),
+            *([GridPosterior(model, structure, grid, n_grid)] if grid else []),
         ]
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        if system.unknowns.size:
-            require_blind_sensors(system, step.observation, belief["states"])
-        if system.unknowns.size and "enters" not in belief:
-            structure = find_structure(system, step.context, belief["states"])
+        if model.unknowns.size:
+            require_blind_sensors(model, step.observation, belief["states"])
+        if model.unknowns.size and "enters" not in belief:
+            structure = find_structure(model, step.context, belief["states"])
             on_grid = structure.on_grid | (self.method == "grid")
             belief = {**belief, "enters": structure.enters[None], "on_grid": on_grid[None]}
-            for posterior in self._posteriors(system, belief):
+            for posterior in self._posteriors(model, belief):
                 belief.update(posterior.start(belief["values"]))
-        return super()._forecast(system, belief, step, generator)
+        return super()._forecast(model, belief, step, generator)
 
     def _propagate(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        if not system.unknowns.size:
-            return super()._propagate(system, belief, step, generator)
-        dynamics, posteriors = system.dynamics, self._posteriors(system, belief)
+        if not model.unknowns.size:
+            return super()._propagate(model, belief, step, generator)
+        dynamics, posteriors = model.dynamics, self._posteriors(model, belief)
         x, values = belief["states"], belief["values"].clone()
         for posterior in posteriors:
             posterior.redraw(belief, values, generator)
         belief = {**belief, "values": values}
-        context = context_of(system, belief, step)
+        context = context_of(model, belief, step)
         for posterior in posteriors:
             posterior.open(values)
         gain = None
-        for stage in dynamics.stages(step.span):
-            drift = partial(_drift, system, x, context.at(stage.time))
+        for stage in dynamics.steps(step.gap):
+            drift = partial(_drift, model, x, context.at(stage.time))
             own, white = drift(context.per_member, 1), normal(x.shape, x, generator)
             duration = stage.noise_weight
             if gain is None or dynamics.has_noise_function:
@@ -203,14 +201,14 @@ class RaoBlackwellizedParticleFilter(ParticleFilter):
 
 
 def _drift(
-    system: System, x: Tensor, context: Context, values: Mapping[str, Tensor], repeats: int
+    model: BoundModel, x: Tensor, context: Context, values: Mapping[str, Tensor], repeats: int
 ) -> Tensor:
     if repeats > 1:
         x = x.repeat_interleave(repeats, 0)
-    return system.dynamics.function.on_state(x, context.with_members(values))
+    return model.dynamics.function.on_state(x, context.with_members(values))
 
 
-def _watch_resolution(belief: Belief, step: Step) -> Belief:
+def _watch_resolution(belief: Belief, step: Row) -> Belief:
     if "grid" not in belief or "coarse" in belief:
         return belief
     marginal = torch.einsum("n,npg->pg", belief["weights"], belief["grid"].softmax(2).nan_to_num())

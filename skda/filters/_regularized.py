@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from skda._random import RandomState, normal
-from skda.analysis._kernel_move import kernel_move
-from skda.analysis._resampling import resample
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_integer
+from skda.core._resampling import resample
+from skda.core.updates._kernel_move import kernel_move
+from skda.estimator._arguments import DefaultSize, check_integer
+from skda.estimator._run import Belief
 from skda.filters._parameters import jittered, read_jitter
 from skda.filters._particle_base import ParticleFilter, even_weights, offspring, watch_diversity
-from skda.filters._position import Belief
 from skda.filters._requirements import warn_of_discrete_priors
-from skda.model._priors import Unknowns
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.bound._unknowns import Unknowns
 
 
 class RegularizedParticleFilter(ParticleFilter):
@@ -78,40 +78,45 @@ class RegularizedParticleFilter(ParticleFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
-        super()._check(system)
-        _check_jitter(self.jitter, system)
+    def _check(self, model: BoundModel) -> None:
+        super()._check(model)
+        _check_jitter(self.jitter, model)
 
     def _move(
-        self, system: System, before: Belief, after: Belief, step: Step, generator: torch.Generator
+        self,
+        model: BoundModel,
+        before: Belief,
+        after: Belief,
+        step: Row,
+        generator: torch.Generator,
     ) -> Belief:
         if not _is_auto(self.jitter):
             return after
-        dynamics, unknowns, states = system.dynamics, system.unknowns, before["states"]
+        dynamics, unknowns, states = model.dynamics, model.unknowns, before["states"]
         cloud = torch.cat([states, _smooth_part(unknowns, before["values"])], 1)
         # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
         widens = not (
             dynamics.is_noisy
             or unknowns.size
-            or dynamics.is_random(states[0], step.context, step.span)
+            or dynamics.is_random(states[0], step.context, step.gap)
         )
         moved = kernel_move(cloud, before["log_weights"], after["ancestors"], widens, generator)
-        states, latent = moved.split([system.grid.size, unknowns.size], 1)
+        states, latent = moved.split([model.grid.size, unknowns.size], 1)
         return {
             **after,
-            "states": system.domain.clip(states.contiguous()),
+            "states": model.domain.clip(states.contiguous()),
             "values": after["values"].where(unknowns.discrete, unknowns.values(latent)),
         }
 
     def _propagate(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
         if not _is_auto(self.jitter):
             belief = {
                 **belief,
-                "values": jittered(system, belief["values"], self.jitter, generator),
+                "values": jittered(model, belief["values"], self.jitter, generator),
             }
-        return super()._propagate(system, belief, step, generator)
+        return super()._propagate(model, belief, step, generator)
 
 
 class NestedParticleFilter(ParticleFilter):
@@ -180,19 +185,19 @@ class NestedParticleFilter(ParticleFilter):
         self.dtype = dtype
         self.verbose = verbose
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         check_integer("n_inner", self.n_inner, 1)
-        super()._check(system)
-        _check_jitter(self.jitter, system)
+        super()._check(model)
+        _check_jitter(self.jitter, model)
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        states = system.first_states(self.n_particles * self.n_inner, generator)
-        latent = normal((self.n_particles, system.unknowns.size), states, generator)
-        values = system.unknowns.values(latent).repeat_interleave(self.n_inner, 0)
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        states = model.first_states(self.n_particles * self.n_inner, generator)
+        latent = normal((self.n_particles, model.unknowns.size), states, generator)
+        values = model.unknowns.values(latent).repeat_interleave(self.n_inner, 0)
         inner = states.new_tensor(self.n_inner, dtype=torch.long)
         return {"states": states, "values": values, "n_inner": inner, **even_weights(states)}
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         log_weights = belief["log_weights"].view(-1, int(belief["n_inner"]))
         if log_weights.shape == (self.n_particles, self.n_inner):
             return belief
@@ -203,9 +208,9 @@ class NestedParticleFilter(ParticleFilter):
         return {**chosen, "n_inner": belief["n_inner"].new_tensor(self.n_inner)}
 
     def _select(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        n_inner, unknowns = int(belief["n_inner"]), system.unknowns
+        n_inner, unknowns = int(belief["n_inner"]), model.unknowns
         log_weights, values = belief["log_weights"].view(-1, n_inner), belief["values"][::n_inner]
         outer, parents = log_weights.logsumexp(1), torch.arange(len(values), device=values.device)
         inner = (log_weights - outer[:, None]).nan_to_num(-math.log(n_inner), 0, -math.inf)
@@ -220,7 +225,7 @@ class NestedParticleFilter(ParticleFilter):
                 values = values[parents]
             outer, inner = torch.full_like(outer, -math.log(len(outer))), inner[parents]
         if not _is_auto(self.jitter):
-            values = jittered(system, values, self.jitter, generator)
+            values = jittered(model, values, self.jitter, generator)
         weights = inner.exp()
         uneven = 1 / weights.square().sum(1, keepdim=True) < self.resample_threshold * n_inner
         kept = torch.arange(n_inner, device=values.device)
@@ -232,7 +237,7 @@ class NestedParticleFilter(ParticleFilter):
             log_weights=log_weights,
             weights=log_weights.softmax(0),
         )
-        return watch_diversity(system, chosen, step)
+        return watch_diversity(model, chosen, step)
 
     def _drift_noise(self, belief: Belief, generator: torch.Generator) -> Tensor:
         n_inner = int(belief["n_inner"])
@@ -249,12 +254,12 @@ def _is_auto(jitter: Any) -> bool:
     return isinstance(jitter, str) and jitter == "auto"
 
 
-def _check_jitter(jitter: Any, system: System) -> None:
+def _check_jitter(jitter: Any, model: BoundModel) -> None:
     if _is_auto(jitter):
         return
-    if not system.unknowns.size:
+    if not model.unknowns.size:
         raise ValueError(
             f"jitter={jitter!r} acts on unknown parameters, and the model has none. Use 'auto'."
         )
-    read_jitter(jitter, system.unknowns)
-    warn_of_discrete_priors(system, f"jitter={jitter!r}")
+    read_jitter(jitter, model.unknowns)
+    warn_of_discrete_priors(model, f"jitter={jitter!r}")

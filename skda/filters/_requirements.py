@@ -2,36 +2,36 @@
 
 from torch import Tensor
 
-from skda.data._reader import Step
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 MAX_ENSEMBLE_ENTRIES = 4_000_000_000
 _JOINT_FILTERS = "UnitedFilter, AugmentedEnKF, DirectFilter or a particle filter"
 
 
 def require_known_parameters(
-    system: System, estimator: object, instead: str = _JOINT_FILTERS
+    model: BoundModel, estimator: object, instead: str = _JOINT_FILTERS
 ) -> None:
-    if system.unknowns.size:
+    if model.unknowns.size:
         raise ValueError(
             f"{type(estimator).__name__} cannot estimate parameters, but "
-            f"{list(system.unknowns.priors)} have priors. Give them values, or use {instead}."
+            f"{list(model.unknowns.priors)} have priors. Give them values, or use {instead}."
         )
 
 
 def require_same_unknowns(
-    system: System, shapes: dict[str, tuple[int, ...]], priors_moved: bool
+    model: BoundModel, shapes: dict[str, tuple[int, ...]], priors_moved: bool
 ) -> None:
-    if priors_moved or list(system.unknowns.shapes.items()) != list(shapes.items()):
+    if priors_moved or list(model.unknowns.shapes.items()) != list(shapes.items()):
         raise ValueError(
             f"The run began with the unknown parameters {list(shapes)}, and cannot go on with "
             "others, or with other priors. Put the old ones back, or call fit."
         )
 
 
-def warn_of_discrete_priors(system: System, method: str) -> None:
-    if names := system.unknowns.discrete_names:
-        system.warn_once(
+def warn_of_discrete_priors(model: BoundModel, method: str) -> None:
+    if names := model.unknowns.discrete_names:
+        model.warn_once(
             "discrete",
             f"{method} moves parameters smoothly, but {names} have discrete priors, so their "
             "estimates may be biased. Use BootstrapParticleFilter, or RegularizedParticleFilter "
@@ -39,8 +39,8 @@ def warn_of_discrete_priors(system: System, method: str) -> None:
         )
 
 
-def require_gaussian_sensors(system: System, estimator: object) -> None:
-    for name, sensor in system.sensors.items():
+def require_gaussian_sensors(model: BoundModel, estimator: object) -> None:
+    for name, sensor in model.sensors.items():
         if sensor.log_prob is not None:
             raise ValueError(
                 f"{type(estimator).__name__} needs Gaussian noise, but sensor {name!r} has a "
@@ -48,8 +48,8 @@ def require_gaussian_sensors(system: System, estimator: object) -> None:
             )
 
 
-def require_differentiable_sensors(system: System, method: str) -> None:
-    for name, sensor in system.sensors.items():
+def require_differentiable_sensors(model: BoundModel, method: str) -> None:
+    for name, sensor in model.sensors.items():
         if not sensor.is_torch:
             raise ValueError(
                 f"{method} needs the gradient of sensor {name!r}, which is a black_box. Write the "
@@ -57,15 +57,15 @@ def require_differentiable_sensors(system: System, method: str) -> None:
             )
 
 
-def require_room(system: System, n_states: int, setting: str) -> None:
-    if n_states * system.grid.size > MAX_ENSEMBLE_ENTRIES:
+def require_room(model: BoundModel, n_states: int, setting: str) -> None:
+    if n_states * model.grid.size > MAX_ENSEMBLE_ENTRIES:
         raise ValueError(
-            f"{setting} asks for {n_states} states of {system.grid.size} variables, past the limit "
+            f"{setting} asks for {n_states} states of {model.grid.size} variables, past the limit "
             f"of {MAX_ENSEMBLE_ENTRIES:.0e} numbers. Use fewer, with a localized ensemble filter."
         )
 
 
-def require_finite_forecast(values: Tensor, step: Step) -> None:
+def require_finite_forecast(values: Tensor, step: Row) -> None:
     if not values.sum().isfinite():
         raise FloatingPointError(
             f"The dynamics gave non-finite values on the way to time {step.observation.when}. "

@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from skda._warnings import FilterWarning
-from skda.analysis._diagonal_score import diagonal_update, regress
-from skda.analysis._ensemble import centre, covariance_operator, moments, rescale, rotate, variance
-from skda.analysis._gaussian_score import Correction, covariance_update
-from skda.analysis._inflation import relaxation
-from skda.analysis._jacobian import BatchFunction
-from skda.analysis._likelihood import share_of
-from skda.analysis._predictive import predict_from_moments, predict_independently
-from skda.analysis._sample_score import sample_score_update
-from skda.analysis._shocks import Widened, widen_ensemble, widen_variances
-from skda.filters._arguments import check_choice, check_integer
+from skda.core._ensemble import centre, covariance_operator, moments, rescale, rotate, variance
+from skda.core._jacobian import BatchFunction
+from skda.core._likelihood import share_of
+from skda.core._predictive import predict_from_moments, predict_independently
+from skda.core.policies._inflation import relaxation
+from skda.core.policies._shocks import Widened, widen_ensemble, widen_variances
+from skda.core.updates._diagonal_score import diagonal_update, regress
+from skda.core.updates._gaussian_score import Correction, covariance_update
+from skda.core.updates._sample_score import sample_score_update
+from skda.estimator._arguments import check_choice, check_integer
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_differentiable_sensors
-from skda.model._observation import Observation
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.sensing._observation import Observation
 
 DEFAULT_STEPS = {"covariance": 3, "diagonal": 4, "samples": 500}
 _STALLED_SHARE = 0.01
@@ -41,18 +41,18 @@ class ScoreFilter(EnsembleFilter):
         "stalled": 0.0,
     }
 
-    def _check_analysis(self, system: System, prior_score: str) -> None:
+    def _check_analysis(self, model: BoundModel, prior_score: str) -> None:
         self._check_ensemble()
         check_integer("n_steps", self.n_steps, 1, [None])
         check_choice("shock_recovery", self.shock_recovery, [True, False])
         if prior_score == "samples":
-            require_differentiable_sensors(system, "The published score filter")
-        elif any(sensor.log_prob for sensor in system.sensors.values()):
-            require_differentiable_sensors(system, "With a log_prob sensor, this filter")
+            require_differentiable_sensors(model, "The published score filter")
+        elif any(sensor.log_prob for sensor in model.sensors.values()):
+            require_differentiable_sensors(model, "With a log_prob sensor, this filter")
 
     def _with_covariance(
         self,
-        system: System,
+        model: BoundModel,
         belief: Belief,
         observation: Observation,
         generator: torch.Generator,
@@ -62,7 +62,7 @@ class ScoreFilter(EnsembleFilter):
         recovers = self.shock_recovery and observation.is_gaussian
         if not observation.is_gaussian:
             observation = observation.as_gaussian(*moments(belief["members"]))
-        forecast = self._prepare(system, belief, observation)
+        forecast = self._prepare(model, belief, observation)
         prior = Widened(forecast.members, forecast.anomalies)
         if recovers:
             prior = widen_ensemble(
@@ -83,15 +83,15 @@ class ScoreFilter(EnsembleFilter):
         members, stalled, correct = covariance_update(
             prior.members, covariance, observation, n_steps
         )
-        belief = self._conclude(system, belief, forecast, rotate(members, generator))
+        belief = self._conclude(model, belief, forecast, rotate(members, generator))
         diagnostics = report(forecast.prediction, observation, forecast.radius)
         diagnostics.update(shocked=prior.share, stalled=stalled)
         return watch_for_stall(belief, stalled, observation), diagnostics, correct
 
     def _with_variances(
-        self, system: System, belief: Belief, observation: Observation
+        self, model: BoundModel, belief: Belief, observation: Observation
     ) -> tuple[Belief, Diagnostics]:
-        members, fused = belief["members"], system.execution.fused_kernel
+        members, fused = belief["members"], model.execution.fused_kernel
         old_mean, std = fused(moments)(members)
         mean, std = old_mean, std * self._fixed_inflation
         recovers = self.shock_recovery and observation.is_gaussian

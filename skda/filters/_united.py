@@ -8,11 +8,11 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import RandomState, centred_normal, normal
-from skda.analysis._ensemble import centre, variance
-from skda.analysis._parameter_fit import Normal, base_points, refit, regress_rows
-from skda.data._reader import Step
-from skda.filters._arguments import DefaultSize, check_choice, check_integer
-from skda.filters._base import N_FORESEEN
+from skda.core._ensemble import centre, variance
+from skda.core.updates._parameter_fit import Normal, base_points, refit, regress_rows
+from skda.estimator._arguments import DefaultSize, check_choice, check_integer
+from skda.estimator._filter import N_FORESEEN
+from skda.estimator._run import Belief, Diagnostics
 from skda.filters._parameters import (
     ParameterFilter,
     drifted,
@@ -22,11 +22,11 @@ from skda.filters._parameters import (
     survivors,
     with_particles,
 )
-from skda.filters._position import Belief, Diagnostics
 from skda.filters._requirements import require_finite_forecast, require_gaussian_sensors
 from skda.filters._score import ScoreFilter
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 
 _DEFAULT_ITERATIONS = {"adaptive": 20, "published": 3}
 # What is not linear in the parameters is the same error at every step, not fresh noise.
@@ -137,58 +137,58 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         white = centred_normal((len(belief["members"]), len(spread)), spread, generator)
         return self._label_members(belief["members"] + white @ spread)
 
-    def _check(self, system: System) -> None:
+    def _check(self, model: BoundModel) -> None:
         check_choice("method", self.method, list(_DEFAULT_ITERATIONS))
         check_integer("n_iterations", self.n_iterations, 1, [None])
-        require_unknowns(system, self, self.n_particles, "n_particles")
-        read_jitter(self.jitter, system.unknowns)
+        require_unknowns(model, self, self.n_particles, "n_particles")
+        read_jitter(self.jitter, model.unknowns)
         scores = ["covariance", "samples"] if self.method == "published" else ["covariance"]
         check_choice("prior_score", self.prior_score, scores)
-        self._check_analysis(system, self.prior_score)
+        self._check_analysis(model, self.prior_score)
         if self.method != "published":
-            require_gaussian_sensors(system, self)
+            require_gaussian_sensors(model, self)
 
-    def _compares_runs(self, system: System) -> bool:
+    def _compares_runs(self, model: BoundModel) -> bool:
         return True
 
-    def _initialize(self, system: System, generator: torch.Generator) -> Belief:
-        n_unknown = system.unknowns.size
+    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
+        n_unknown = model.unknowns.size
         return {
-            **super()._initialize(system, generator),
-            "latent": base_points(self.n_particles, n_unknown, system.like, generator),
-            "sensitivity": system.like.new_zeros(n_unknown, system.grid.size),
+            **super()._initialize(model, generator),
+            "latent": base_points(self.n_particles, n_unknown, model.like, generator),
+            "sensitivity": model.like.new_zeros(n_unknown, model.grid.size),
         }
 
-    def _resized(self, system: System, belief: Belief, generator: torch.Generator) -> Belief:
+    def _resized(self, model: BoundModel, belief: Belief, generator: torch.Generator) -> Belief:
         return with_particles(
-            super()._resized(system, belief, generator), self.n_particles, generator
+            super()._resized(model, belief, generator), self.n_particles, generator
         )
 
     def _forecast(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> Belief:
-        if system.unknowns.drifts:
+        if model.unknowns.drifts:
             belief = _after_drift(
-                belief, drifted(system, belief["latent"], step, generator), generator
+                belief, drifted(model, belief["latent"], step, generator), generator
             )
         if step.observation.size:  # the update runs its own forecasts
             return belief
-        trial = _try(system, belief, belief["latent"], step, generator)
+        trial = _try(model, belief, belief["latent"], step, generator)
         return {**belief, **_settle(trial, belief["latent"], step, generator)}
 
     def _update(
-        self, system: System, belief: Belief, step: Step, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
     ) -> tuple[Belief, Diagnostics]:
         n_iterations = self.n_iterations or _DEFAULT_ITERATIONS[self.method]
         if self.method == "published":
-            return self._alternate_as_published(system, belief, step, n_iterations, generator)
+            return self._alternate_as_published(model, belief, step, n_iterations, generator)
         prior = guess = Normal.of(belief["latent"])
-        base = base_points(len(belief["latent"]), system.unknowns.size, system.like, generator)
+        base = base_points(len(belief["latent"]), model.unknowns.size, model.like, generator)
         noise_state = generator.get_state()
         for _ in range(n_iterations):
             generator.set_state(noise_state)  # the same model noise, so that iterations can settle
-            trial = _try(system, belief, guess.place(base), step, generator)
-            residuals, log_scale = self._predictive_residuals(system, belief, trial, step)
+            trial = _try(model, belief, guess.place(base), step, generator)
+            residuals, log_scale = self._predictive_residuals(model, belief, trial, step)
             survivors(residuals, step, base.shape[1] + 2)
             fit = refit(prior, guess, base, residuals)
             guess = fit.posterior
@@ -196,13 +196,11 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
                 break
         latent = guess.place(base)
         belief = {**belief, **_settle(trial, latent, step, generator), "latent": latent}
-        observation = system.seen_with(step.observation, guess.mean[None]).at_mean_parameters()
-        updated, diagnostics, correct = self._with_covariance(
-            system, belief, observation, generator
-        )
+        observation = model.seen_with(step.observation, guess.mean[None]).at_mean_parameters()
+        updated, diagnostics, correct = self._with_covariance(model, belief, observation, generator)
         # The data pulls the state back by part of what a parameter would move its prediction.
         states = updated["members"].mean(0).expand(len(latent), -1)
-        direct = regress_rows(latent, system.seen_with(step.observation, latent).residuals(states))[
+        direct = regress_rows(latent, model.seen_with(step.observation, latent).residuals(states))[
             1
         ]
         updated["sensitivity"] = correct(belief["sensitivity"], direct)
@@ -210,55 +208,55 @@ class UnitedFilter(ParameterFilter, ScoreFilter):
         return updated, diagnostics
 
     def _predictive_residuals(
-        self, system: System, belief: Belief, trial: _Trial, step: Step
+        self, model: BoundModel, belief: Belief, trial: _Trial, step: Row
     ) -> tuple[Tensor, float]:
         """Each particle's innovation, whitened by the ensemble's predictive covariance."""
-        observation = system.seen_with(step.observation, trial.anchor[None]).at_mean_parameters()
-        forecast = self._prepare(system, {**belief, "members": trial.members}, observation)
+        observation = model.seen_with(step.observation, trial.anchor[None]).at_mean_parameters()
+        forecast = self._prepare(model, {**belief, "members": trial.members}, observation)
         mean = forecast.members.mean(0, keepdim=True)
         bias = forecast.residuals.mean(0) - observation.residuals(mean)
         states = trial.particles + (mean - trial.at_anchor)
-        residuals = system.seen_with(step.observation, trial.latent).own_residuals(states)
+        residuals = model.seen_with(step.observation, trial.latent).own_residuals(states)
         return forecast.prediction.whiten(residuals + bias), forecast.prediction.log_scale
 
     def _alternate_as_published(
         self,
-        system: System,
+        model: BoundModel,
         belief: Belief,
-        step: Step,
+        step: Row,
         n_iterations: int,
         generator: torch.Generator,
     ) -> tuple[Belief, Diagnostics]:
         latent, start = belief["latent"], belief["members"].mean(0)
         for iteration in range(n_iterations + 1):
-            observation = system.seen_with(step.observation, latent).at_mean_parameters()
-            members = system.dynamics.advance(
-                belief["members"], observation.context, step.span, generator
+            observation = model.seen_with(step.observation, latent).at_mean_parameters()
+            members = model.dynamics.advance(
+                belief["members"], observation.context, step.gap, generator
             )
             require_finite_forecast(members, step)
             forecast = {**belief, "members": members}
             if self.prior_score == "samples":
                 updated, found = self._with_samples(forecast, observation, generator)
             else:
-                updated, found, _ = self._with_covariance(system, forecast, observation, generator)
+                updated, found, _ = self._with_covariance(model, forecast, observation, generator)
             if iteration == 0:
                 diagnostics = found
-            if iteration == n_iterations or not step.span.n_steps:
+            if iteration == n_iterations or not step.gap.n_steps:
                 break
             end = updated["members"].mean(0)
-            latent = published_update(system, latent, start, end, step, self.jitter, generator)[0]
+            latent = published_update(model, latent, start, end, step, self.jitter, generator)[0]
         return {**updated, "latent": latent}, diagnostics
 
     def _foresee(
         self,
-        system: System,
+        model: BoundModel,
         before: Belief,
         forecast: Belief,
-        step: Step,
+        step: Row,
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
-        ahead = self._forecast(system, before, step.blind(), generator)
-        values = self._draw_parameters(system, ahead, N_FORESEEN, generator)
+        ahead = self._forecast(model, before, step.blind(), generator)
+        values = self._draw_parameters(model, ahead, N_FORESEEN, generator)
         return self._draw(ahead, N_FORESEEN, generator), values
 
     def _moments(self, belief: Belief) -> tuple[Tensor, Tensor]:
@@ -279,25 +277,25 @@ def _parameter_spread(belief: Belief) -> Tensor:
 
 
 def _try(
-    system: System, belief: Belief, latent: Tensor, step: Step, generator: torch.Generator
+    model: BoundModel, belief: Belief, latent: Tensor, step: Row, generator: torch.Generator
 ) -> _Trial:
-    advance, members = system.dynamics.advance, belief["members"]
+    advance, members = model.dynamics.advance, belief["members"]
     points = torch.cat([latent.mean(0, keepdim=True), latent])
     shifts = (points - belief["latent"].mean(0)) @ belief["sensitivity"]
     states = advance(
-        members.mean(0) + shifts, system.with_latent(step.context, points), step.span, None
+        members.mean(0) + shifts, model.with_latent(step.context, points), step.gap, None
     )
     kept = survivors(states, step, latent.shape[1] + 2)
     # The mean of the particles, unless it blows up: then the survivor closest to theirs.
     distance = (points - points[kept].mean(0)).square().sum(1).masked_fill(~kept, torch.inf)
     anchor = 0 if kept[0] else int(distance.argmin())
-    context = system.with_latent(step.context, points[anchor, None]).at_mean_parameters()
-    members = advance(members + shifts[anchor], context, step.span, generator, centred=True)
+    context = model.with_latent(step.context, points[anchor, None]).at_mean_parameters()
+    members = advance(members + shifts[anchor], context, step.gap, generator, centred=True)
     require_finite_forecast(members, step)
     return _Trial(points[anchor], members, latent, states[1:], states[anchor])
 
 
-def _settle(trial: _Trial, latent: Tensor, step: Step, generator: torch.Generator) -> Belief:
+def _settle(trial: _Trial, latent: Tensor, step: Row, generator: torch.Generator) -> Belief:
     """The forecast given the mean of ``latent``. What is not linear in it joins the ensemble."""
     kept = survivors(trial.particles, step, latent.shape[1] + 2)
     offset, sensitivity, rest = regress_rows(

@@ -9,16 +9,17 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, normal, numpy_generator, resolve_seed
-from skda.model._channel import Channel
-from skda.model._clock import as_times, describe
+from skda.labels._array import Coordinate, LabelledArray
+from skda.labels._clock import as_times, describe
+from skda.labels._grid import Grid
 from skda.model._component import snapshot
-from skda.model._field import Coordinate, Field
-from skda.model._functions import Context
-from skda.model._grid import Grid
 from skda.model._initial import initial_grid
 from skda.model._priors import RandomWalk, is_unknown
-from skda.model._sensors import BoundSensor, station_positions
-from skda.model._system import System, error_variable
+from skda.model._sensors import error_variable, station_positions
+from skda.model.bound._model import BoundModel
+from skda.model.calling._context import Context
+from skda.model.sensing._channel import Channel
+from skda.model.sensing._sensor import BoundSensor
 
 _CPU = torch.device("cpu")
 
@@ -26,22 +27,22 @@ _CPU = torch.device("cpu")
 @torch.inference_mode(False)
 @torch.no_grad()
 def simulate(
-    model: Any, times: Any, random_state: RandomState, params: Mapping[str, Any]
+    declared: Any, times: Any, random_state: RandomState, params: Mapping[str, Any]
 ) -> xr.Dataset:
     generator = make_generator(resolve_seed(random_state), "simulate", _CPU)
     rng = numpy_generator(generator)
-    declared = model.params or {}
-    for name in set(params).difference(declared):
-        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
-    chosen = {**declared, **params}
-    system = System(
-        snapshot(model).set_params(params=chosen),
-        initial_grid(model.initial) or Grid.numbered(()),
+    given = declared.params or {}
+    for name in set(params).difference(given):
+        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(given)}.")
+    chosen = {**given, **params}
+    model = BoundModel(
+        snapshot(declared).set_params(params=chosen),
+        initial_grid(declared.initial) or Grid.numbered(()),
         _CPU,
         torch.float64,
     )
-    first = system.unknowns.flatten(
-        {n: p.rvs(random_state=rng) for n, p in system.unknowns.priors.items()}
+    first = model.unknowns.flatten(
+        {n: p.rvs(random_state=rng) for n, p in model.unknowns.priors.items()}
     )
 
     if isinstance(times, xr.Dataset):
@@ -52,16 +53,16 @@ def simulate(
         result = xr.Dataset(coords={"time": as_times(times)})
     if "time" not in result.coords:
         raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
-    truth, contexts = _trajectory(system, result, first, generator)
-    result["truth"] = system.grid.label(truth.numpy(), ("time",))
-    for name, sensor in system.sensors.items():
+    truth, contexts = _trajectory(model, result, first, generator)
+    result["truth"] = model.grid.label(truth.numpy(), ("time",))
+    for name, sensor in model.sensors.items():
         if name in result.dims:
             raise ValueError(
                 f"The sensor {name!r} is named like a dimension. Give it a name of its own, as in "
                 "sensors={'gauge': skda.Sensor(...)}."
             )
-        result[name] = _observe(system, sensor, truth, contexts, result, rng)
-    for name in (name for name, value in declared.items() if is_unknown(value)):
+        result[name] = _observe(model, sensor, truth, contexts, result, rng)
+    for name in (name for name, value in given.items() if is_unknown(value)):
         path = np.stack([context.shared[name].numpy() for context in contexts])
         dims = [f"{name}_dim_{k}" for k in range(path.ndim - 1)]
         drifts = isinstance(chosen[name], RandomWalk)
@@ -70,23 +71,23 @@ def simulate(
 
 
 def _trajectory(
-    system: System, given: xr.Dataset, unknown: Tensor, generator: torch.Generator
+    model: BoundModel, given: xr.Dataset, unknown: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, list[Context]]:
     labels = as_times(given["time"].values)
-    origin = system.clock.origin(labels)
-    gaps = system.clock.gaps(labels, origin, origin)
-    inputs = {name: system.input_rows(_variable(given, name), len(gaps)) for name in system.inputs}
-    x = system.domain.confine(system.initial.draw(1, generator))
+    origin = model.clock.origin(labels)
+    gaps = model.clock.gaps(labels, origin, origin)
+    inputs = {name: model.input_rows(_variable(given, name), len(gaps)) for name in model.inputs}
+    x = model.domain.confine(model.initial.draw(1, generator))
     states, contexts = [], []
-    for row, span in enumerate([system.dynamics.span(gap) for gap in gaps]):
-        if system.unknowns.drifts:
+    for row, gap in enumerate([model.dynamics.cut(gap) for gap in gaps]):
+        if model.unknowns.drifts:
             white = normal(unknown.shape, unknown, generator)
-            unknown = system.unknowns.walk(unknown, white, system.dynamics.elapsed(span))
+            unknown = model.unknowns.walk(unknown, white, model.dynamics.elapsed(gap))
         given_now = {name: rows[row] for name, rows in inputs.items()}
-        context = system.context(given_now | system.unknowns.named(unknown), span.end)
-        if system.step_check.is_due(span):
-            system.step_check.look(x[0], system.initial.std, context, span, describe(labels[row]))
-        x = system.domain.confine(system.dynamics.advance(x, context, span, generator))
+        context = model.context(given_now | model.unknowns.named(unknown), gap.end)
+        if model.step_check.is_due(gap):
+            model.step_check.look(x[0], model.initial.std, context, gap, describe(labels[row]))
+        x = model.domain.confine(model.dynamics.advance(x, context, gap, generator))
         if not x.isfinite().all():
             raise FloatingPointError(
                 f"The dynamics gave non-finite values by time {describe(labels[row])}. Check the "
@@ -97,16 +98,16 @@ def _trajectory(
     return torch.cat(states), contexts
 
 
-def _variable(given: xr.Dataset, name: str) -> Field:
+def _variable(given: xr.Dataset, name: str) -> LabelledArray:
     if name not in given:
         raise ValueError(
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
         )
-    return Field.of(given[name], repr(name), "time")
+    return LabelledArray.of(given[name], repr(name), "time")
 
 
 def _observe(
-    system: System,
+    model: BoundModel,
     sensor: BoundSensor,
     truth: Tensor,
     contexts: list[Context],
@@ -119,12 +120,12 @@ def _observe(
     assert layout is not None
     if sensor.interpolates:
         layout = _declared_stations(sensor)
-    blank = Field(
+    blank = LabelledArray(
         repr(sensor.name), np.zeros((len(truth), *layout.shape)), layout.dims, layout.coords
     )
     errors = error_variable(sensor.spec)
     channel = Channel(
-        sensor, layout, blank, _variable(given, errors) if errors else None, system.like
+        sensor, layout, blank, _variable(given, errors) if errors else None, model.like
     )
     rows = []
     for row, context in enumerate(contexts):

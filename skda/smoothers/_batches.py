@@ -9,23 +9,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from skda._random import normal, uniform
-from skda.data._trajectories import Trajectories
-from skda.model._direct_readings import find_direct
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.smoothers._direct_readings import find_direct
 from skda.smoothers._learnt import Learnt
+from skda.smoothers._trajectories import Trajectories
 from skda.training._settings import Batch
 
 LOWEST_LEVEL = 0.004
 _SAMPLES_PER_PATTERN = 16
 
 
-def watched_cells(system: System, learnt: Learnt) -> Tensor:
+def watched_cells(model: BoundModel, learnt: Learnt) -> Tensor:
     """The cells that the model's sensors read directly, on which training dwells."""
-    size = system.grid.size
+    size = model.grid.size
     watched = torch.zeros(size, dtype=torch.bool, device="cpu")
-    mean, std = learnt.mean[:size].to(system.like), learnt.std[:size].to(system.like)
-    for sensor in system.sensors.values():
-        if direct := find_direct(system, sensor, system.context({}, 0.0), mean, std):
+    mean, std = learnt.mean[:size].to(model.like), learnt.std[:size].to(model.like)
+    for sensor in model.sensors.values():
+        if direct := find_direct(model, sensor, model.context({}, 0.0), mean, std):
             watched[direct.cell.cpu()] = True
     return watched
 

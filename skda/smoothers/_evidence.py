@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from skda.model._direct_readings import find_direct
-from skda.model._observation import Observation
-from skda.model._reading import Reading
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._reading import Reading
+from skda.smoothers._direct_readings import find_direct
 
 
 class Evidence:
@@ -17,20 +17,20 @@ class Evidence:
 
     def __init__(
         self,
-        system: System,
+        model: BoundModel,
         by_frame: Mapping[int, Observation],
         n_frames: int,
         mean: Tensor,
         std: Tensor,
         merge: bool,
     ) -> None:
-        self._system, self._mean, self._std = system, mean, std
+        self._model, self._mean, self._std = model, mean, std
         self.precision = mean.new_zeros(n_frames, len(mean))
         self.pull = torch.zeros_like(self.precision)
         self._merges = merge
         self._first: tuple[Tensor, Tensor] | None = None
         self.others: dict[int, Observation] = {}
-        size = system.grid.size
+        size = model.grid.size
         direct = {}
         for frame, observation in by_frame.items():
             left = []
@@ -39,7 +39,7 @@ class Evidence:
                 if sensor.name not in direct:
                     steady = merge and not (sensor.operator and sensor.operator.reads_time)
                     found = steady and find_direct(
-                        system, sensor, observation.context, mean[:size], std[:size]
+                        model, sensor, observation.context, mean[:size], std[:size]
                     )
                     direct[sensor.name] = found or None
                 line = direct[sensor.name]
@@ -49,7 +49,7 @@ class Evidence:
                     self._merge(frame, reading, *line)
             if left:
                 typical = replace(
-                    observation, readings=tuple(left), context=system.typical(observation.context)
+                    observation, readings=tuple(left), context=model.typical(observation.context)
                 )
                 offsets = mean.new_tensor([[-0.3], [-0.1], [0.1], [0.3]])
                 typical.require_gradients((mean + offsets * std)[:, :size], "Score-based smoothing")
@@ -78,7 +78,7 @@ class Evidence:
         return bool(self.others) or self._first is not None
 
     def residuals(self, paths: Tensor) -> Tensor:
-        size, unknowns = self._system.grid.size, self._system.unknowns
+        size, unknowns = self._model.grid.size, self._model.unknowns
         frames = (self._mean + self._std * paths[:, list(self.others)]).unbind(1)
         parts = [
             observation.with_members(

@@ -6,21 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda.data._reader import Step
-from skda.model._coordinates import find_labels
-from skda.model._system import System
+from skda.labels._coordinates import find_labels
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
 from skda.smoothers._learnt import Learnt
 
 _MAX_FRAMES_PER_GAP = 100_000
 
 
-def frame_spacing(system: System, steps: Sequence[Step]) -> float | None:
+def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
     """The longest time of which all gaps are multiples."""
-    if system.dynamics.dt is None:
+    if model.dynamics.dt is None:
         return None
-    gaps = np.array([step.span.end - step.span.start for step in steps if step.span.n_steps])
+    gaps = np.array([row.gap.end - row.gap.start for row in rows if row.gap.n_steps])
     if not len(gaps):
-        return system.dynamics.dt
+        return model.dynamics.dt
     for parts in range(1, 21):
         multiples = gaps * parts / gaps.min()
         if (np.abs(multiples - multiples.round()) < 0.01).all():
@@ -31,44 +31,44 @@ def frame_spacing(system: System, steps: Sequence[Step]) -> float | None:
     )
 
 
-def count_frames(system: System, step: Step, spacing: float | None) -> int:
-    if system.dynamics.dt is None or not step.span.n_steps:
-        return step.span.n_steps
-    gap, spacing = step.span.end - step.span.start, spacing or system.dynamics.default_gap
-    count = round(gap / spacing)
-    if not 0 < count <= _MAX_FRAMES_PER_GAP or abs(gap / spacing - count) > 0.06:
+def count_frames(model: BoundModel, row: Row, spacing: float | None) -> int:
+    if model.dynamics.dt is None or not row.gap.n_steps:
+        return row.gap.n_steps
+    length, spacing = row.gap.end - row.gap.start, spacing or model.dynamics.default_gap
+    count = round(length / spacing)
+    if not 0 < count <= _MAX_FRAMES_PER_GAP or abs(length / spacing - count) > 0.06:
         raise ValueError(
-            f"The gap of {gap:g} before time {step.observation.when} is not a whole number, up to "
-            f"{_MAX_FRAMES_PER_GAP}, of the prior's steps of {spacing:g}. Round the times, or "
+            f"The gap of {length:g} before time {row.observation.when} is not a whole number, up "
+            f"to {_MAX_FRAMES_PER_GAP}, of the prior's steps of {spacing:g}. Round the times, or "
             "train a prior with another dt."
         )
     return count
 
 
-def require_fitting_prior(system: System, learnt: Learnt) -> None:
-    own, other = system.grid, learnt.grid
+def require_fitting_prior(model: BoundModel, learnt: Learnt) -> None:
+    own, other = model.grid, learnt.grid
     same = own.shape == other.shape and np.array_equal(own.active, other.active)  # type: ignore[arg-type]
     if same and own.labelled and other.labelled:
         same = own.dims == other.dims and all(
             (np.diff(find_labels(own.axis(dim), other.axis(dim)), prepend=-1) == 1).all()
             for dim in own.dims
         )
-    if not same or list(learnt.parameters.items()) != list(system.unknowns.shapes.items()):
+    if not same or list(learnt.parameters.items()) != list(model.unknowns.shapes.items()):
         raise ValueError(
             "The prior was trained on states over "
             f"{dict(zip(other.dims, other.shape, strict=True))} with the unknown parameters "
             f"{list(learnt.parameters)}, but the model has "
-            f"{dict(zip(own.dims, own.shape, strict=True))} and {list(system.unknowns.shapes)}. "
+            f"{dict(zip(own.dims, own.shape, strict=True))} and {list(model.unknowns.shapes)}. "
             "They must agree in order, coordinates and mask: train a prior for this model."
         )
 
 
-def first_frame_evidence(system: System, learnt: Learnt) -> tuple[Tensor, Tensor]:
+def first_frame_evidence(model: BoundModel, learnt: Learnt) -> tuple[Tensor, Tensor]:
     """The model's ``initial`` over the prior's own first state, as a precision and a pull.
 
     Only where it is narrower: a wider one cannot be written as a reading.
     """
-    size, like = system.grid.size, system.like
+    size, like = model.grid.size, model.like
     mean, std, usual = (
         part[:size].to(like) for part in (learnt.mean, learnt.std, learnt.window_mean[0])
     )
@@ -76,7 +76,7 @@ def first_frame_evidence(system: System, learnt: Learnt) -> tuple[Tensor, Tensor
     usual_precision = 1 / (
         torch.ones_like(std) if covariance is None else covariance.diag()[:size].to(like)
     ).clamp(min=1e-4)
-    precision = (system.initial.std / std).clamp(min=0.01) ** -2
+    precision = (model.initial.std / std).clamp(min=0.01) ** -2
     narrower = precision > (1.2 if learnt.spectrum is None else 4) * usual_precision
-    pull = precision * (system.initial.mean - mean) / std - usual_precision * usual
+    pull = precision * (model.initial.mean - mean) / std - usual_precision * usual
     return narrower * (precision - usual_precision), narrower * pull

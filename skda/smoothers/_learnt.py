@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from skda._random import make_generator
-from skda.data._checkpoint import storable
-from skda.data._trajectories import Trajectories
 from skda.diffusion._denoisers import Baseline, GaussianDenoiser, NetworkDenoiser, WhiteDenoiser
 from skda.diffusion._fields import FieldLayout, SpectralDenoiser, window_spectrum
-from skda.model._coordinates import is_numeric
-from skda.model._grid import Grid
+from skda.estimator._checkpoint import storable
+from skda.labels._coordinates import is_numeric
+from skda.labels._grid import Grid
+from skda.smoothers._trajectories import Trajectories
 from skda.training._networks import GatedMLP, seeded
 from skda.training._unet import UNet
 

@@ -13,10 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from skda._random import RandomState, make_generator, resolve_seed
-from skda.data._checkpoint import storable
-from skda.data._trajectories import Trajectories, given, simulated
 from skda.diffusion._denoisers import NetworkDenoiser
-from skda.filters._arguments import (
+from skda.estimator._arguments import (
     check_choice,
     check_integer,
     check_positive,
@@ -24,15 +22,17 @@ from skda.filters._arguments import (
     read_device,
     read_dtype,
 )
+from skda.estimator._checkpoint import storable
+from skda.estimator._saving import save_estimator
 from skda.filters._requirements import warn_of_discrete_priors
-from skda.filters._saving import save_estimator
+from skda.labels._grid import Grid
 from skda.model._component import Portable
-from skda.model._grid import Grid
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
 from skda.smoothers._batches import WindowBatches, watched_cells
 from skda.smoothers._learnt import Learnt, untrained
+from skda.smoothers._trajectories import Trajectories, given, simulated
 from skda.training._settings import Training, check_trainer_kwargs
 
 _SIMULATED_ENTRIES = 100_000_000
@@ -154,17 +154,17 @@ class TrajectoryPrior(Portable):
         if not isinstance(X, StateSpaceModel):
             return self._fit(given(X))
         grid = initial_grid(X.initial) or Grid.numbered(())
-        return self._fit(System(X, grid, read_device(self.device), read_dtype(self.dtype)))
+        return self._fit(BoundModel(X, grid, read_device(self.device), read_dtype(self.dtype)))
 
-    def _fit(self, source: System | Trajectories) -> Self:
+    def _fit(self, source: BoundModel | Trajectories) -> Self:
         from skda.training._lightning import train
 
         self._check()
         seed = resolve_seed(self.random_state)
         like = torch.empty(0, device=read_device(self.device), dtype=read_dtype(self.dtype))
-        runs = self._simulate(source, seed) if isinstance(source, System) else source
+        runs = self._simulate(source, seed) if isinstance(source, BoundModel) else source
         training, validation = runs.split(self.validation_fraction, self.window)
-        periodic = source.geometry.periods if isinstance(source, System) else self.periodic
+        periodic = source.geometry.periods if isinstance(source, BoundModel) else self.periodic
         periodic = (
             runs.grid.dims
             if periodic is True
@@ -175,7 +175,9 @@ class TrajectoryPrior(Portable):
         learnt = untrained(training, self.window, self.network, self.widths, periodic, seed)
         denoiser, gridded = learnt.denoiser(self.network, like, seed), learnt.spectrum is not None
         watched = (
-            watched_cells(source, learnt) if isinstance(source, System) and not gridded else None
+            watched_cells(source, learnt)
+            if isinstance(source, BoundModel) and not gridded
+            else None
         )
         batch_size = self.batch_size or (16 if gridded else 256)
         checkpoint = None
@@ -246,18 +248,18 @@ class TrajectoryPrior(Portable):
         if not isinstance(self.network, nn.Module):
             check_choice("network", self.network, ["auto"])
 
-    def _simulate(self, system: System, seed: int) -> Trajectories:
-        require_learnable(system)
-        dynamics, length = system.dynamics, self.length or 4 * self.window
+    def _simulate(self, model: BoundModel, seed: int) -> Trajectories:
+        require_learnable(model)
+        dynamics, length = model.dynamics, self.length or 4 * self.window
         if self.dt is None and dynamics.scheme != "map":
             raise ValueError(
                 "To simulate an SDE, give TrajectoryPrior the time between states: dt=..."
             )
         dt = None if dynamics.dt is None else self.dt or dynamics.dt
-        n_runs = min(self.n_trajectories, max(_SIMULATED_ENTRIES // (length * system.grid.size), 2))
+        n_runs = min(self.n_trajectories, max(_SIMULATED_ENTRIES // (length * model.grid.size), 2))
         with torch.no_grad():
-            generator = make_generator(seed, "training runs", system.like.device)
-            return simulated(system, dt, n_runs, length, self.burn_in, generator)
+            generator = make_generator(seed, "training runs", model.like.device)
+            return simulated(model, dt, n_runs, length, self.burn_in, generator)
 
     def _saved_state(self) -> Learnt:
         return self._learnt
@@ -272,14 +274,14 @@ class TrajectoryPrior(Portable):
         return "_learnt" in self.__dict__
 
 
-def require_learnable(system: System) -> None:
-    if system.domain.period is not None:
+def require_learnable(model: BoundModel) -> None:
+    if model.domain.period is not None:
         raise ValueError(
             "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
             "and the cosine of each in the state instead, or use a filter."
         )
-    warn_of_discrete_priors(system, "A prior over windows")
-    if system.inputs or system.dynamics.reads_time:
+    warn_of_discrete_priors(model, "A prior over windows")
+    if model.inputs or model.dynamics.reads_time:
         raise ValueError(
             "A prior over windows needs dynamics that are the same at all times, but this model "
             "has inputs or reads t. Use a filter, or KalmanFilter's smooth."

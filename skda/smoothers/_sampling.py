@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.analysis._ensemble import centre, variance
+from skda.core._ensemble import centre, variance
 from skda.diffusion._denoisers import Denoiser
 from skda.diffusion._fields import SpectralDenoiser
 from skda.diffusion._guidance import gradient_guided, moment_matched, relinearized, with_readings

@@ -10,21 +10,21 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resume_generator
-from skda.analysis._ensemble import tile
-from skda.data._reader import Block, Step
-from skda.data._record import Record
-from skda.data._results import Row, trajectories_to_dataset
-from skda.data._timeline import Timeline
+from skda.core._ensemble import tile
 from skda.diffusion._denoisers import over_windows
-from skda.filters._arguments import check_choice, check_integer, check_positive
-from skda.filters._estimator import Estimator
+from skda.estimator._arguments import check_choice, check_integer, check_positive
+from skda.estimator._estimator import Estimator
+from skda.estimator._run import Belief, Run
 from skda.filters._parameters import ParameterEstimator
-from skda.filters._position import Belief, Position
 from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
-from skda.model._observation import Observation
+from skda.labels._record import Record
+from skda.labels._results import Estimate, trajectories_to_dataset
+from skda.labels._timeline import Timeline
 from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
-from skda.model._system import System
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row, Rows
+from skda.model.sensing._observation import Observation
 from skda.smoothers._evidence import Evidence
 from skda.smoothers._frames import (
     count_frames,
@@ -126,18 +126,16 @@ class ScoreBasedDA(Estimator):
     def prior_(self) -> TrajectoryPrior:
         """The trained prior."""
         check_is_fitted(self)
-        return self._position.learnt
+        return self._run.learnt
 
     @property
     def trajectories_(self) -> xr.Dataset:
         """The draws over ``sample`` and ``time``, at the times that the last call sampled."""
         check_is_fitted(self)
-        position, size = self._position, self._grid.size
-        paths = (
-            position.belief["paths"][:, [kept["frame"] for kept in position.recent]].cpu().numpy()
-        )
+        run, size = self._run, self._grid.size
+        paths = run.belief["paths"][:, [kept["frame"] for kept in run.recent]].cpu().numpy()
         labels, names = (
-            [kept["label"] for kept in position.recent],
+            [kept["label"] for kept in run.recent],
             parameter_labels(self._parameter_shapes),
         )
         return trajectories_to_dataset(
@@ -148,9 +146,7 @@ class ScoreBasedDA(Estimator):
     def ensemble_(self) -> xr.DataArray:
         """The trajectories' last states, over ``member``."""
         check_is_fitted(self)
-        return self._label_states(
-            self._position.belief["paths"][:, -1, : self._grid.size], "member"
-        )
+        return self._label_states(self._run.belief["paths"][:, -1, : self._grid.size], "member")
 
     @property
     def log_likelihood_(self) -> float:
@@ -160,11 +156,11 @@ class ScoreBasedDA(Estimator):
     def _pieces(self, X: Any) -> list[Any]:
         return [X]
 
-    def _check(self, system: System) -> None:
-        require_known_parameters(system, self, "SelfOrganizingSDA")
-        self._check_sampler(system)
+    def _check(self, model: BoundModel) -> None:
+        require_known_parameters(model, self, "SelfOrganizingSDA")
+        self._check_sampler(model)
 
-    def _check_sampler(self, system: System) -> None:
+    def _check_sampler(self, model: BoundModel) -> None:
         check_integer("window", self.window, 1, [None])
         check_integer("n_members", self.n_members, 2)
         check_choice("method", self.method, list(DEFAULT_STEPS))
@@ -172,8 +168,8 @@ class ScoreBasedDA(Estimator):
         check_integer("n_corrections", self.n_corrections, 0)
         check_positive("correction_size", self.correction_size, [None])
         check_integer("lag", self.lag, 1, [None])
-        require_differentiable_sensors(system, type(self).__name__)
-        require_learnable(system)
+        require_differentiable_sensors(model, type(self).__name__)
+        require_learnable(model)
         if self.prior is not None and not isinstance(self.prior, TrajectoryPrior):
             raise TypeError(f"prior must be a skda.TrajectoryPrior or None, not {self.prior!r}.")
         if self.prior is not None and self.window not in (None, self.prior.window):
@@ -181,102 +177,102 @@ class ScoreBasedDA(Estimator):
                 f"window={self.window} differs from the prior's, {self.prior.window}. Leave it out."
             )
 
-    def _start(self, system: System, record: Record, seed: int, learnt: Any = None) -> Position:
-        timeline = Timeline.start(system, record)
-        prior = learnt or self._trained_prior(system, Block(system, record, timeline, {}), seed)
-        require_fitting_prior(system, prior._learnt)
-        generator = make_generator(seed, "smoother", system.like.device)
-        return Position({}, generator.get_state(), timeline, learnt=prior)
+    def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
+        timeline = Timeline.start(model.clock, record)
+        prior = learnt or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
+        require_fitting_prior(model, prior._learnt)
+        generator = make_generator(seed, "smoother", model.like.device)
+        return Run({}, generator.get_state(), timeline, learnt=prior)
 
-    def _trained_prior(self, system: System, block: Block, seed: int) -> TrajectoryPrior:
+    def _trained_prior(self, model: BoundModel, block: Rows, seed: int) -> TrajectoryPrior:
         if self.prior is not None and self.prior.__sklearn_is_fitted__():
             return self.prior.__sklearn_clone__()
         shared = {"device": self.device, "dtype": self.dtype, "verbose": self.verbose}
         prior = TrajectoryPrior(self.window or _DEFAULT_WINDOW, **shared)
         prior = prior if self.prior is None else self.prior.__sklearn_clone__()
-        steps = list(block)
-        prior.dt = prior.dt or frame_spacing(system, steps)
-        n_frames = 1 + sum(count_frames(system, step, prior.dt) for step in steps)
+        rows = list(block)
+        prior.dt = prior.dt or frame_spacing(model, rows)
+        n_frames = 1 + sum(count_frames(model, row, prior.dt) for row in rows)
         if prior.length is None and n_frames - prior.window in (0, 1):
             prior.length = n_frames
         prior.length = prior.length or max(4 * prior.window, min(n_frames, 256))
         prior.random_state = seed if prior.random_state is None else prior.random_state
-        return prior._fit(system)
+        return prior._fit(model)
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def _assimilate(
         self,
-        system: System,
+        model: BoundModel,
         record: Record,
-        position: Position,
-        emit: Callable[[Row], None] | None = None,
-    ) -> Position:
-        block = Block(system, record, position.timeline, position.layouts)
-        steps = list(block)
-        self._warn_of_unused_prior(system, position.learnt)
-        position = self._extend(system, position, steps)
-        rows = summarize(system, position)
+        run: Run,
+        emit: Callable[[Estimate], None] | None = None,
+    ) -> Run:
+        block = Rows(model, record, run.timeline, run.layouts)
+        rows = list(block)
+        self._warn_of_unused_prior(model, run.learnt)
+        run = self._extend(model, run, rows)
+        estimates = summarize(model, run)
         if emit:
-            for row in rows[-len(steps) :]:
-                emit(row)
-        revised = tuple(rows[: -len(steps)])
+            for estimate in estimates[-len(rows) :]:
+                emit(estimate)
+        revised = tuple(estimates[: -len(rows)])
         return replace(
-            position, timeline=block.timeline, layouts=block.layouts, last=rows[-1], revised=revised
+            run, timeline=block.timeline, layouts=block.layouts, last=estimates[-1], revised=revised
         )
 
-    def _warn_of_unused_prior(self, system: System, used: TrajectoryPrior) -> None:
+    def _warn_of_unused_prior(self, model: BoundModel, used: TrajectoryPrior) -> None:
         window = self.window or (self.prior or used).window
         given = getattr(self.prior, "_learnt", used._learnt)
         if window != used.window or not given.has_weights_of(used._learnt):
-            system.warn_once(
+            model.warn_once(
                 "prior",
                 "A run keeps the window and the prior that it began with. Call fit to change them.",
             )
 
-    def _extend(self, system: System, position: Position, steps: list[Step]) -> Position:
+    def _extend(self, model: BoundModel, run: Run, rows: list[Row]) -> Run:
         """Sample the new times, together with the lag before them."""
-        prior, size = position.learnt, system.grid.size
-        learnt, past = prior._learnt, position.belief.get("paths")
+        prior, size = run.learnt, model.grid.size
+        learnt, past = prior._learnt, run.belief.get("paths")
         window = len(learnt.window_mean)
         last = 0 if past is None else past.shape[1] - 1
         dropped = max(last - (self.lag or 3 * window), 0)
         frame = last - dropped
         recent = [
             {**kept, "frame": kept["frame"] - dropped}
-            for kept in position.recent
+            for kept in run.recent
             if kept["frame"] > dropped or not dropped
         ]
-        spacing = learnt.dt or (learnt.seconds and system.clock.in_units(learnt.seconds))
-        for step in steps:
-            frame += count_frames(system, step, spacing)
+        spacing = learnt.dt or (learnt.seconds and model.clock.in_units(learnt.seconds))
+        for row in rows:
+            frame += count_frames(model, row, spacing)
             recent.append(
-                {"frame": frame, "label": step.label, "observation": step.observation.detached()}
+                {"frame": frame, "label": row.label, "observation": row.observation.detached()}
             )
         by_frame = {
-            kept["frame"]: Observation.attached(kept["observation"], system.sensors)
+            kept["frame"]: Observation.attached(kept["observation"], model.sensors)
             for kept in recent
         }
-        mean, std = learnt.mean.to(system.like), learnt.std.to(system.like)
+        mean, std = learnt.mean.to(model.like), learnt.std.to(model.like)
         evidence = Evidence(
-            system,
+            model,
             by_frame,
             max(frame + 1, window),
             mean,
             std,
             self.method != "published" and learnt.spectrum is None,
         )
-        anchored = bool(dropped) or "anchored" in position.belief
+        anchored = bool(dropped) or "anchored" in run.belief
         if anchored:
             assert past is not None
             own = past[torch.arange(self.n_members, device=past.device) % len(past), dropped]
             precision = torch.full_like(std[:size], _TIE**-2)
             pull = _TIE**-2 * ((own - mean) / std)[:, :size]
         else:
-            precision, pull = first_frame_evidence(system, learnt)
+            precision, pull = first_frame_evidence(model, learnt)
         evidence.add_first_frame(precision, pull)
-        generator = resume_generator(position.random_state, system.like.device)
-        network = prior._denoiser(system.like)
+        generator = resume_generator(run.random_state, model.like.device)
+        network = prior._denoiser(model.like)
         denoiser = over_windows(network, window, _ENTRIES_PER_BATCH // (window * len(mean)))
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
         with seeded_layers(prior.network, generator):
@@ -287,31 +283,29 @@ class ScoreBasedDA(Estimator):
                 "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
                 "and check that the sensors and their derivatives are defined for every state."
             )
-        paths[..., :size] = system.domain.clip(paths[..., :size])
-        values, unknowns = paths[..., size:], system.unknowns
+        paths[..., :size] = model.domain.clip(paths[..., :size])
+        values, unknowns = paths[..., size:], model.unknowns
         values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
         paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
         belief = {"paths": paths, **({"anchored": paths.new_ones(())} if anchored else {})}
-        return replace(
-            position, belief=belief, recent=tuple(recent), random_state=generator.get_state()
-        )
+        return replace(run, belief=belief, recent=tuple(recent), random_state=generator.get_state())
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def _predictive_density(
-        self, system: System, record: Record, start: Position
+        self, model: BoundModel, record: Record, start: Run
     ) -> tuple[float, int]:
         """Each observed time is forecast from those before it, at the cost of one sampling."""
-        total, count, waiting = 0.0, 0, list[Step]()
-        for step in Block(system, record, start.timeline, start.layouts):
-            if step.observation.size:
-                ahead = self._extend(system, start, [*waiting, step.blind()])
-                total += log_density(system, step.observation, ahead.belief["paths"][:, -1])
-                count += step.observation.size
-                told = {**ahead.recent[-1], "observation": step.observation.detached()}
+        total, count, waiting = 0.0, 0, list[Row]()
+        for row in Rows(model, record, start.timeline, start.layouts):
+            if row.observation.size:
+                ahead = self._extend(model, start, [*waiting, row.blind()])
+                total += log_density(model, row.observation, ahead.belief["paths"][:, -1])
+                count += row.observation.size
+                told = {**ahead.recent[-1], "observation": row.observation.detached()}
                 start, waiting = replace(ahead, recent=(*ahead.recent[:-1], told)), []
             else:
-                waiting.append(step)
+                waiting.append(row)
         return total, count
 
     def _saved_state(self) -> dict[str, Any]:
@@ -325,7 +319,7 @@ class ScoreBasedDA(Estimator):
             else TrajectoryPrior(len(state["prior"].window_mean))
         )
         prior._restore(state["prior"])
-        self._position = replace(self._position, learnt=prior)
+        self._run = replace(self._run, learnt=prior)
 
     def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
         return self._last_frames(belief, n, generator)[:, : self._grid.size]
@@ -352,15 +346,15 @@ class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
     True
     """
 
-    def _check(self, system: System) -> None:
-        if not system.unknowns.size:
+    def _check(self, model: BoundModel) -> None:
+        if not model.unknowns.size:
             raise ValueError(
                 "SelfOrganizingSDA estimates parameters, but the model has no unknown one. Give a "
                 "parameter a prior, or use ScoreBasedDA."
             )
-        self._check_sampler(system)
+        self._check_sampler(model)
 
     def _draw_parameters(
-        self, system: System, belief: Belief, n: int, generator: torch.Generator
+        self, model: BoundModel, belief: Belief, n: int, generator: torch.Generator
     ) -> Tensor:
-        return self._last_frames(belief, n, generator)[:, system.grid.size :]
+        return self._last_frames(belief, n, generator)[:, model.grid.size :]

@@ -6,27 +6,27 @@ import numpy as np
 from torch import Tensor
 
 from skda._warnings import FilterWarning
-from skda.analysis._predictive import predict_independently, predict_jointly
-from skda.data._results import Row
-from skda.filters._position import Position
-from skda.model._observation import Observation
-from skda.model._system import System
+from skda.core._predictive import predict_independently, predict_jointly
+from skda.estimator._run import Run
+from skda.labels._results import Estimate
+from skda.model.bound._model import BoundModel
+from skda.model.sensing._observation import Observation
 
 _MAX_MISFIT = 25.0
 
 
-def summarize(system: System, position: Position) -> list[Row]:
-    paths, size = position.belief["paths"], system.grid.size
+def summarize(model: BoundModel, run: Run) -> list[Estimate]:
+    paths, size = run.belief["paths"], model.grid.size
     mean, std = paths.mean(0).cpu().numpy(), paths.std(0).cpu().numpy()
-    rows = []
-    for kept in position.recent:
-        observation, k = Observation.attached(kept["observation"], system.sensors), kept["frame"]
+    estimates = []
+    for kept in run.recent:
+        observation, k = Observation.attached(kept["observation"], model.sensors), kept["frame"]
         diagnostics = {"n_observed": observation.size, "misfit": np.nan}
         if observation.size and observation.is_gaussian:
-            seen = observation.with_members(system.unknowns.named(paths[:, k, size:]))
+            seen = observation.with_members(model.unknowns.named(paths[:, k, size:]))
             diagnostics["misfit"] = float(seen.residuals(paths[:, k, :size]).square().mean())
-        rows.append(
-            Row(
+        estimates.append(
+            Estimate(
                 kept["label"],
                 mean[k, :size],
                 std[k, :size],
@@ -35,8 +35,12 @@ def summarize(system: System, position: Position) -> list[Row]:
                 diagnostics,
             )
         )
-    misfits = [row.diagnostics["misfit"] for row in rows if row.diagnostics["misfit"] > _MAX_MISFIT]
-    if len(misfits) > sum(row.diagnostics["n_observed"] > 0 for row in rows) / 4:
+    misfits = [
+        estimate.diagnostics["misfit"]
+        for estimate in estimates
+        if estimate.diagnostics["misfit"] > _MAX_MISFIT
+    ]
+    if len(misfits) > sum(estimate.diagnostics["n_observed"] > 0 for estimate in estimates) / 4:
         warnings.warn(
             f"The trajectories miss the data by far at {len(misfits)} times; see the variable "
             "'misfit' of analysis_. The data may lie outside what the prior was trained on. Train "
@@ -44,12 +48,12 @@ def summarize(system: System, position: Position) -> list[Row]:
             FilterWarning,
             stacklevel=2,
         )
-    return rows
+    return estimates
 
 
-def log_density(system: System, observation: Observation, frames: Tensor) -> float:
-    states, values = frames.split([system.grid.size, system.unknowns.size], 1)
-    observation = observation.with_members(system.unknowns.named(values))
+def log_density(model: BoundModel, observation: Observation, frames: Tensor) -> float:
+    states, values = frames.split([model.grid.size, model.unknowns.size], 1)
+    observation = observation.with_members(model.unknowns.named(values))
     if not observation.is_gaussian:
         return float(observation.log_prob(states).logsumexp(0)) - float(np.log(len(states)))
     predict = predict_jointly if 4 * observation.size <= len(states) else predict_independently

@@ -1,1 +1,0 @@
-"""Updates, localization and inflation on tensors. Private."""

@@ -1,0 +1,1 @@
+"""Pure functions of tensors. Leading axes are a batch, and generators are explicit."""

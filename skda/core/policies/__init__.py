@@ -1,0 +1,1 @@
+"""How a filter adapts itself, with the constants that decide it."""

@@ -1,0 +1,1 @@
+"""The scikit-learn face, the time loop and checkpoints."""

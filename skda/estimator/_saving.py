@@ -1,0 +1,154 @@
+"""Saving and loading estimators. Code is never stored: the model is given again, and checked."""
+
+import os
+import warnings
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+
+from skda._warnings import FilterWarning
+from skda.estimator._arguments import DefaultSize, read_dtype
+from skda.estimator._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
+from skda.estimator._migration import from_format_1
+from skda.model.bound._fingerprint import differences, fingerprint, writing_functions
+from skda.model.bound._model import BoundModel
+
+# A run goes on the same without these.
+_DISPENSABLE = ("trainer_kwargs", "random_state", "executor")
+
+
+def save_estimator(estimator: Any, path: str | PathLike[str], model: dict[str, Any] | None) -> None:
+    write({"estimator": freeze(estimator), "model": model}, path)
+
+
+@torch.inference_mode(False)
+def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
+    """Read what an estimator's ``save`` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : path
+    model : StateSpaceModel
+        The model that was in use; a :class:`TrajectoryPrior` needs none. To go on with another
+        model, load with the old one and call ``set_params``.
+    **settings
+        Arguments that hold code, such as ``network`` or ``damping``, which must be given again; and
+        any to change, such as ``device``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, skda
+    >>> model = skda.systems.lorenz63()
+    >>> data = model.simulate([0.25, 0.5], random_state=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder) / "run.skda"
+    ...     skda.EnsembleScoreFilter(model).fit(data.isel(time=0)).save(path)
+    ...     est = skda.load(path, model)
+    >>> est.partial_fit(data.isel(time=1)).analysis_.sizes["time"]
+    2
+    """
+    saved, version = read(path)
+    try:
+        frozen, facts = saved["estimator"], saved["model"]
+        _check_whole(frozen)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise damaged(path, error) from error
+    if facts is not None and model is None:
+        raise TypeError(f"{path} holds no code, so pass its model too: skda.load(path, model).")
+    if facts is None:
+        return thaw(frozen, settings, {})
+    _require_same_model(path, model, frozen, facts, version)
+    if version < 2:
+        frozen = from_format_1(frozen, model)
+    estimator = thaw(frozen, settings, {"model": model})
+    estimator._bound_model()
+    saved_seed = frozen["settings"].get("random_state")
+    if settings.get("random_state", saved_seed) != saved_seed:
+        estimator._reseed()
+    return estimator
+
+
+def _check_whole(frozen: dict[str, Any]) -> None:
+    missing = {"settings", "withheld", "state"}.difference(frozen)
+    if missing or not hasattr(STORABLE[frozen["class"]], "_restore"):
+        raise KeyError(missing or frozen["class"])
+    for inner in frozen["nested"].values():
+        _check_whole(inner)
+
+
+def _require_same_model(
+    path: Any, model: Any, frozen: dict[str, Any], facts: dict[str, Any], version: int
+) -> None:
+    try:
+        # In the dtype that it was saved with, since a chaotic step can magnify rounding.
+        dtype = read_dtype(frozen["settings"]["dtype"])
+        bound = BoundModel(model, frozen["state"]["grid"], torch.device("cpu"), dtype)
+        found = differences(facts, fingerprint(bound, facts["state"]))
+    except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
+        found = [f"its fit to the saved state ({error})"]
+    else:
+        if found and version < 2 and set(found) <= set(writing_functions(bound)):
+            warnings.warn(
+                f"Either {', '.join(found)} has changed, or the release that saved {path} lost "
+                "what it writes into a tensor of another dtype. The saved run followed other "
+                "equations, so call fit on the whole record if you can.",
+                FilterWarning,
+                stacklevel=4,
+            )
+            return
+    if found:
+        raise ValueError(
+            f"The model is not the one that {path} was saved with: it differs in "
+            f"{', '.join(found)}. Load with the original model, then call set_params."
+        )
+
+
+def freeze(estimator: Any) -> dict[str, Any]:
+    if STORABLE.get(type(estimator).__name__) is not type(estimator):
+        raise TypeError(
+            f"save is for skda's own estimators. Pickle a {type(estimator).__name__} instead."
+        )
+    settings, nested, withheld = {}, {}, []
+    for name, value in estimator.get_params(deep=False).items():
+        if isinstance(value, torch.dtype | torch.device):
+            value = str(value).removeprefix("torch.")
+        elif name == "dtype":
+            value = np.dtype(value).name
+        elif isinstance(value, PathLike):
+            value = os.fspath(value)
+        if type(value).__name__ in STORABLE:
+            nested[name] = freeze(value)
+        elif name != "model" and not isinstance(value, DefaultSize):
+            try:
+                encode(value, [])
+                settings[name] = value
+            except NotStorable:
+                withheld += [] if name in _DISPENSABLE else [name]
+    state = estimator._saved_state() if estimator.__sklearn_is_fitted__() else None
+    return {
+        "class": type(estimator).__name__,
+        "settings": settings,
+        "nested": nested,
+        "withheld": withheld,
+        "state": state,
+    }
+
+
+def thaw(frozen: dict[str, Any], settings: dict[str, Any], fixed: dict[str, Any]) -> Any:
+    if missing := [name for name in frozen["withheld"] if name not in settings]:
+        raise TypeError(
+            f"A checkpoint holds no code, so give {missing[0]} again: skda.load(..., "
+            f"{missing[0]}=...)."
+        )
+    cls = STORABLE[frozen["class"]]
+    own = {name: value for name, value in settings.items() if name in cls._get_param_names()}
+    inner = {name: value for name, value in settings.items() if name not in own}
+    if inner and not frozen["nested"]:
+        raise TypeError(f"{frozen['class']} has no argument {next(iter(inner))!r}.")
+    nested = {name: thaw(value, inner, {}) for name, value in frozen["nested"].items()}
+    estimator = cls(**frozen["settings"] | nested | own | fixed)
+    if frozen["state"] is not None:
+        estimator._restore(frozen["state"])
+    return estimator

@@ -1,0 +1,1 @@
+"""Times, coordinates and units: records coming in, and results going out."""

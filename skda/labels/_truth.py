@@ -1,0 +1,62 @@
+"""The arguments that are not observations: times to forecast, and true states to score against."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from skda.labels._clock import as_times, describe, joined
+from skda.labels._coordinates import find_labels
+from skda.labels._grid import Grid
+from skda.labels._record import Expected, Record, read_record
+from skda.labels._samples import Samples
+
+
+def read_times(times: Any, inputs: tuple[str, ...], grid: Grid) -> Record:
+    """Rows with times and inputs, but no observations."""
+    if isinstance(times, xr.Dataset | pd.DataFrame | Samples | Mapping):
+        return read_record(times, Expected({}, inputs, grid.dims))
+    if isinstance(times, xr.DataArray) and "time" in times.coords:
+        times = times["time"]
+    labels = as_times(times)
+    return Record({}, len(labels), labels)
+
+
+def read_truth(y: Any, grid: Grid, labels: Sequence[Any]) -> np.ndarray | None:
+    """True states as ``(times, size)``, or None if ``y`` is some other target."""
+    is_bare = not isinstance(y, xr.Dataset | xr.DataArray | Samples | pd.DataFrame)
+    if is_bare and np.shape(np.asarray(y)) == (len(labels),) and grid.size > 1:
+        # scikit-learn hands the target of a whole Pipeline to each step's score.
+        warnings.warn(
+            f"y has one value for each time, but the state has {grid.size}. It is ignored, and the "
+            "score is the log predictive density. Pass the true states to get minus the RMSE.",
+            UserWarning,
+            stacklevel=3,
+        )
+        return None
+    record = read_record(y, Expected({"truth": grid.shape}, spatial=grid.dims))
+    truth = grid.fill(replace(record.arrays["truth"], name="y"), broadcast=False)
+    if record.times is not None and not record.maybe_row_numbers:
+        found = find_labels(joined(list(labels)), record.times)
+        if (found < 0).any():
+            raise ValueError(
+                f"y has no true state at time {describe(labels[int(found.argmin())])}."
+            )
+        truth = truth[found]
+    if len(truth) != len(labels) or np.isnan(truth).all():
+        raise ValueError(f"y must hold a true state for each of the {len(labels)} times of X.")
+    return truth
+
+
+def without_zones(array: xr.DataArray) -> xr.DataArray:
+    """With dates in UTC and no zone, as results have them."""
+    zoned = {
+        name: index.tz_convert(None)
+        for name, index in array.indexes.items()
+        if getattr(index, "tz", None) is not None
+    }
+    return array.assign_coords(zoned) if zoned else array

@@ -1,0 +1,1 @@
+"""A declared model as tensors on one device."""

@@ -1,0 +1,106 @@
+"""Enough of a model, in numbers, to tell whether a checkpoint belongs to it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from skda.model._component import Component
+from skda.model._distributions import frozen, is_distribution
+from skda.model._initial import initial_grid
+from skda.model.bound._model import BoundModel
+from skda.model.calling._function import BoundFunction
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fingerprint(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    """The settings, the labels, and what the functions give near ``state``.
+
+    The first state's values are left out, since they play no part in going on.
+    """
+    grid = initial_grid(model.declared.initial) or model.grid
+    facts: dict[str, Any] = {
+        "the state's layout": repr((grid.dims, grid.shape, grid.size)),
+        "the sensors' names": repr(sorted(model.sensors)),
+        "the unknown parameters": repr(list(model.unknowns.shapes.items())),
+        **{f"the coordinate {dim}": _summary(grid.axis(dim)) for dim in grid.dims},
+    }
+    for name, value in model.declared.get_params().items():
+        if not name.startswith("initial") and not isinstance(value, Mapping):
+            facts[name] = _summary(value)
+    facts["angles"] = _summary([model.domain.start, model.domain.period])
+    if not model.inputs:
+        facts |= _function_facts(model, state)
+    return {"facts": facts, "state": state}
+
+
+def writing_functions(model: BoundModel) -> list[str]:
+    """The facts of functions that both write into a tensor and need their constants converted."""
+    return [name for name, function in _functions(model).items() if function.writes_converted]
+
+
+def _functions(model: BoundModel) -> dict[str, BoundFunction]:
+    operators = {f"sensor {name!r}": sensor.operator for name, sensor in model.sensors.items()}
+    return {
+        f"the function of {name}": function
+        for name, function in {"the dynamics": model.dynamics.function, **operators}.items()
+        if function is not None and function.is_torch
+    }
+
+
+def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
+    x, context = (
+        model.like.new_tensor(state + wobble)[None],
+        model.typical(model.context({}, 0.0)),
+    )
+    # Files of format 1 hold values from outside the domain, which are not to be compared.
+    place = "" if torch.equal(model.domain.confine(x), x) else " at the bounds"
+    facts = {}
+    for name, function in _functions(model).items():
+        value = function(x, context)
+        if not function.draws_from_torch and _agree(
+            _summary(value), _summary(function(x, context))
+        ):
+            facts[name + place] = _summary(value)
+    return facts
+
+
+def differences(saved: dict[str, Any], present: dict[str, Any]) -> list[str]:
+    """Only what both record is compared, so that later versions may record more or less."""
+    old, new = saved["facts"], present["facts"]
+    return [name for name in old if name in new and not _agree(old[name], new[name])]
+
+
+def _summary(value: Any) -> Any:
+    if is_distribution(value):
+        return _summary(np.array([frozen(value).ppf(q) for q in (0.1, 0.5, 0.9)]))
+    if isinstance(value, Component):
+        return type(value).__name__
+    if callable(value):
+        return "function"
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, list | tuple) and not all(isinstance(v, Real | str) for v in value):
+        parts = [_summary(item) for item in value]
+        return sum(
+            ((k + 1) * p for k, p in enumerate(parts) if isinstance(p, np.ndarray)), np.zeros(3)
+        )
+    if isinstance(value, Real | np.ndarray | xr.DataArray | list | tuple):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            flat = np.nan_to_num(array.astype(float).ravel(), posinf=0, neginf=0)
+            ramp = np.linspace(1, 2, len(flat))
+            return np.array([np.abs(flat).sum(), flat.sum(), flat @ ramp])
+        return repr([str(item) for item in array.flat])
+    return None if value is None else "given" if not isinstance(value, str) else value
+
+
+def _agree(old: Any, new: Any) -> bool:
+    if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+        return bool(np.allclose(old, new, rtol=0, atol=1e-4 * old[0]))
+    return type(old) is type(new) and old == new

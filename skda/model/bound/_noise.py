@@ -1,0 +1,150 @@
+"""Gaussian noise on a grid, from a standard deviation, a matrix or a correlation length."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from skda.labels._array import LabelledArray, as_real
+from skda.labels._coordinates import find_labels
+from skda.labels._grid import Grid
+from skda.model._covariance import SpatialCovariance
+from skda.space._geometry import Geometry
+
+# White noise smoothed by a Gaspari-Cohn kernel of this many length scales has the wanted curvature.
+_KERNEL_REACH = math.sqrt(20 / 3)
+
+
+class Noise(Protocol):
+    std: Tensor
+
+    def colour(self, white: Tensor) -> Tensor:
+        """Turn independent standard normals, ``(n, size)``, into draws of this noise."""
+
+
+class IndependentNoise:
+    def __init__(self, std: Tensor) -> None:
+        self.std = std
+
+    def colour(self, white: Tensor) -> Tensor:
+        return white * self.std
+
+
+class DenseNoise:
+    def __init__(self, covariance: np.ndarray, like: Tensor) -> None:
+        std, correlation = split_covariance(covariance)
+        values, vectors = np.linalg.eigh(correlation)
+        self.std = like.new_tensor(std)
+        self._root = like.new_tensor((vectors * np.sqrt(values.clip(min=0))) @ vectors.T * std)
+
+    def colour(self, white: Tensor) -> Tensor:
+        return white @ self._root
+
+
+class SmoothedNoise:
+    def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry, name: str) -> None:
+        self.std = std
+        *shorter, longest = sorted(_KERNEL_REACH * length for length in lengths)
+        tiles = geometry.tiles(longest, f"The length_scale of {name}")
+        rows, columns = tiles.rows[:, :, None], tiles.columns[:, None]
+        linked = (geometry.layer[rows] == geometry.layer[columns]) & (tiles.weights > 0)
+        kernel = normalize(tiles.weights * linked, dim=2)
+        for reach in shorter:
+            kernel += normalize(geometry.taper(rows, columns, reach) * linked, dim=2)
+        self._kernel = tiles.with_weights(normalize(kernel, dim=2))
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._kernel.apply(white).contiguous() * self.std
+
+
+def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) -> Noise | None:
+    """The noise given as ``<stem>std`` or ``<stem>cov``, if any."""
+    require_one_form(std, cov, stem)
+    grid = geometry.grid
+    if isinstance(cov, SpatialCovariance):
+        lengths = np.ravel(cov.length_scale).tolist()
+        for length in lengths or [None]:
+            require_positive(length, f"{stem}cov's length_scale")
+        scale = like.new_tensor(read_std(cov.std, grid, f"{stem}cov's std"))
+        return SmoothedNoise(scale, lengths, geometry, f"{stem}cov")
+    if cov is not None and np.ndim(cov) == 0:
+        return IndependentNoise(like.new_tensor(np.sqrt(read_std(cov, grid, f"{stem}cov"))))
+    if cov is not None:
+        return DenseNoise(read_covariance(cov, grid, f"{stem}cov"), like)
+    if std is None:
+        return None
+    return IndependentNoise(like.new_tensor(read_std(std, grid, f"{stem}std")))
+
+
+def covariance_matrix(noise: Noise) -> Tensor:
+    root = noise.colour(torch.diag(torch.ones_like(noise.std)))
+    return root.T @ root
+
+
+def require_one_form(std: Any, cov: Any, stem: str) -> None:
+    if std is not None and cov is not None:
+        raise ValueError(f"Both {stem}std and {stem}cov are given. Give one of them.")
+
+
+def require_positive(value: Any, name: str) -> None:
+    if not (isinstance(value, int | float | np.number) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def read_std(value: Any, grid: Grid, name: str) -> np.ndarray:
+    """One non-negative number for each active cell."""
+    std = grid.fill(LabelledArray.of(value, name))[0]
+    valid = np.isfinite(std) & (std >= 0)
+    if not valid.all():
+        raise ValueError(
+            f"{name} must be finite and not negative at every unmasked cell, but holds "
+            f"{std[~valid][0]}."
+        )
+    return np.array(std, dtype=float)
+
+
+def read_covariance(value: Any, grid: Grid, name: str) -> np.ndarray:
+    """A symmetric positive semi-definite matrix over the active cells."""
+    matrix = as_real(value, name).astype(float)
+    if isinstance(value, xr.DataArray) and value.ndim == 2 and len(grid.dims) == 1:
+        matrix = _in_grid_order(matrix, value, grid, name)
+    if grid.active is not None and matrix.shape == (math.prod(grid.shape),) * 2:
+        matrix = matrix[np.ix_(grid.active, grid.active)]
+    if matrix.shape != (grid.size, grid.size):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but must be {(grid.size, grid.size)}. For "
+            "independent noise, give standard deviations instead."
+        )
+    if np.isfinite(matrix).all() and (np.diag(matrix) >= 0).all():
+        correlation = split_covariance(matrix)[1]
+        symmetric = np.allclose(correlation, correlation.T, atol=1e-5)
+        if symmetric and np.linalg.eigvalsh(correlation)[0] >= -1e-5:
+            return (matrix + matrix.T) / 2
+    raise ValueError(
+        f"{name} is not a covariance matrix: it must be finite, symmetric and positive "
+        "semi-definite."
+    )
+
+
+def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standard deviations and correlations, whose tolerances do not depend on units."""
+    std = np.sqrt(np.diag(matrix))
+    scale = np.where(std > 0, std, 1.0)
+    return std, matrix / np.outer(scale, scale)
+
+
+def _in_grid_order(matrix: np.ndarray, value: xr.DataArray, grid: Grid, name: str) -> np.ndarray:
+    if grid.dims[0] not in grid.coords or not grid.labelled:
+        return matrix
+    labels = grid.axis(grid.dims[0])
+    for axis, dim in enumerate(value.dims):
+        if dim in value.coords:
+            found = find_labels(labels, value[dim].values)
+            if (found < 0).any():
+                raise ValueError(f"{name} has no entry for {labels[found < 0][0]} along {dim!r}.")
+            matrix = matrix.take(found, axis)
+    return matrix

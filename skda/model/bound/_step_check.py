@@ -1,0 +1,62 @@
+"""Noticing that ``dt`` is too long for the drift."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from skda._warnings import WarnOnce
+from skda.labels._clock import Gap
+from skda.model.bound._stepping import BoundDynamics
+from skda.model.calling._context import Context
+
+# The step times the drift's fastest rate at which a step is off by a fifth or more. Both schemes
+# become unstable a third above it.
+_LIMITS = {"rk4": 2.0, "euler": 1.5}
+_ITERATIONS = 12
+_GAPS_BETWEEN_CHECKS = 64
+
+
+class StepCheck:
+    """Looks at gaps 1, 2, 4 and so on, then at every 64th, and wherever the step grows."""
+
+    def __init__(self, dynamics: BoundDynamics) -> None:
+        self._dynamics, self._warn_once = dynamics, WarnOnce()
+        self._n_gaps, self._longest = 0, 0.0
+
+    def is_due(self, gap: Gap) -> bool:
+        if not gap.n_steps:
+            return False
+        n = self._n_gaps = self._n_gaps + 1
+        grew = self._dynamics.scheme != "map" and gap.length / gap.n_steps > 1.25 * self._longest
+        return grew or n.bit_count() == 1 or n % _GAPS_BETWEEN_CHECKS == 0
+
+    def look(self, mean: Tensor, std: Tensor, context: Context, gap: Gap, when: str) -> None:
+        dynamics, step = self._dynamics, gap.length / gap.n_steps
+        if dynamics.scheme == "map":
+            return
+        self._longest = max(self._longest, step)
+        rate = self._fastest_rate(mean, std, context.at(gap.start))
+        if rate * step > _LIMITS[dynamics.scheme]:
+            self._warn_once(
+                "step",
+                f"dt={dynamics.dt:g} is too long for the dynamics on the way to time {when}: their "
+                f"fastest time scale is {1 / rate:.2g}, so the steps are inaccurate or unstable. "
+                f"Use dt={10 ** math.floor(math.log10(1 / rate)):g} or less.",
+            )
+
+    def _fastest_rate(self, x: Tensor, std: Tensor, context: Context) -> float:
+        """The largest eigenvalue of the drift's Jacobian in size, by power iteration."""
+        scale = torch.maximum(std, x.abs() / 100)
+        scale = scale.where(scale > 0, 1e-3)
+        # A jump in the drift would pass for a fast rate, but for another at each size of nudge.
+        nudges = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
+        chirp = torch.arange(1, len(x) + 1, device=x.device).to(x).square().sin()
+        direction, growth = chirp.expand(3, -1), []
+        for _ in range(_ITERATIONS):
+            drift = self._dynamics.function.on_state(x + nudges * direction, context)
+            direction = ((drift - drift[0]) / nudges).nan_to_num(0, 0, 0)
+            growth.append(direction.abs().amax(1, keepdim=True))
+            direction = (direction / growth[-1]).nan_to_num(0)
+        _, coarse, fine = torch.cat(growth[_ITERATIONS // 2 :], 1).log().mean(1).exp().tolist()
+        return min(coarse, fine) if max(coarse, fine) < 2 * min(coarse, fine) else 0.0

@@ -1,0 +1,130 @@
+"""The unknown parameters as one vector, and an unbounded space in which to update them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from skda.model._distributions import family, frozen, is_discrete, is_distribution, log_density
+from skda.model._priors import RandomWalk, is_unknown, split_parameters
+
+# Beyond this many standard deviations, a normal probability rounds to one.
+_LATENT_LIMIT = 8.0
+_ONE_SD = (0.5 * math.erfc(0.5**0.5), 0.5 * math.erfc(-(0.5**0.5)))
+
+
+class Unknowns:
+    """All unknown parameters as one vector.
+
+    A value's latent coordinate is the standard normal quantile of its prior probability. So the
+    prior is N(0, I) there, and no update can leave the support.
+    """
+
+    def __init__(self, params: Mapping[str, Any], like: Tensor) -> None:
+        unknown = {name: value for name, value in params.items() if is_unknown(value)}
+        given = {n: v.prior if isinstance(v, RandomWalk) else v for n, v in unknown.items()}
+        self.priors = {name: frozen(prior) for name, prior in given.items()}
+        for name, prior in self.priors.items():
+            if not is_distribution(given[name]) or not np.isfinite(prior.median()).all():
+                raise ValueError(
+                    f"The prior of {name!r} is not a valid frozen scipy.stats distribution. Check "
+                    "its arguments: uniform takes a start and a width, and a scale is positive."
+                )
+        self.shapes = {name: np.shape(prior.median()) for name, prior in self.priors.items()}
+        self.size = sum(map(math.prod, self.shapes.values()))
+        self._like = like
+        self.median = self.flatten({name: prior.median() for name, prior in self.priors.items()})
+        self.low, self.high = (
+            self.flatten({name: prior.support()[end] for name, prior in self.priors.items()})
+            for end in (0, 1)
+        )
+        self.drift_std = self.flatten({n: getattr(v, "noise_std", 0.0) for n, v in unknown.items()})
+        if not (self.drift_std.isfinite() & (self.drift_std >= 0)).all():
+            raise ValueError("The noise_std of a RandomWalk must be finite and not negative.")
+        self.drifts = bool(self.drift_std.any())
+        self.discrete_names = [name for name, prior in self.priors.items() if is_discrete(prior)]
+        self.discrete = self.flatten({n: n in self.discrete_names for n in self.priors}).bool()
+        below, above = (self._flat({n: p.ppf(q) for n, p in self.priors.items()}) for q in _ONE_SD)
+        self.quantiles = np.stack([below, above])
+        # Half the central 68% interval: the standard deviation of a normal, and finite for all.
+        self.scale = like.new_tensor((above - below) / 2)
+
+    def flatten(self, by_name: Mapping[str, Any]) -> Tensor:
+        return self._like.new_tensor(self._flat(by_name))
+
+    def _flat(self, by_name: Mapping[str, Any]) -> np.ndarray:
+        parts = [
+            np.broadcast_to(by_name[name], shape).ravel() for name, shape in self.shapes.items()
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def named(self, values: Tensor) -> dict[str, Tensor]:
+        return split_parameters(values, self.shapes)
+
+    def values(self, latent: Tensor) -> Tensor:
+        """From latent coordinates, ``(n, size)``, to the parameters' own."""
+        median, scale, width = map(self.named, (self.median, self.scale, self.high - self.low))
+        parts = []
+        for name, z in self.named(latent).items():
+            prior = self.priors[name]
+            if family(prior) == "norm":
+                part = median[name] + scale[name] * z
+            elif family(prior) == "uniform":
+                part = median[name] + width[name] * (ndtr(z) - 0.5)
+            else:
+                part = _through_scipy(
+                    prior.ppf, ndtr(z.double().clamp(-_LATENT_LIMIT, _LATENT_LIMIT))
+                )
+            parts.append(part.reshape(len(z), -1).to(latent))
+        return torch.cat([latent[:, :0], *parts], 1).clamp(self.low, self.high)
+
+    def latent(self, values: Tensor) -> Tensor:
+        median, scale = self.named(self.median), self.named(self.scale)
+        parts = []
+        for name, value in self.named(values).items():
+            if family(self.priors[name]) == "norm":
+                z = (value - median[name]) / scale[name]
+            else:
+                z = ndtri(_through_scipy(self.priors[name].cdf, value))
+                z = z.clamp(-_LATENT_LIMIT, _LATENT_LIMIT)
+            parts.append(z.reshape(len(z), -1).to(values))
+        return torch.cat([values[:, :0], *parts], 1)
+
+    def family(self, k: int) -> str:
+        """The name of the distribution of the k-th number."""
+        return family(self._owner(k)[0])
+
+    def log_prior(self, k: int, values: Tensor) -> Tensor:
+        prior, index = self._owner(k)
+        return _through_scipy(lambda x: log_density(prior, x, index), values).to(values)
+
+    def _owner(self, k: int) -> tuple[Any, int]:
+        for name, shape in self.shapes.items():
+            if k < math.prod(shape):
+                return self.priors[name], k
+            k -= math.prod(shape)
+        raise IndexError(k)
+
+    def reflect(self, values: Tensor) -> Tensor:
+        """Fold values back into the support."""
+        width = self.high - self.low
+        folded = self.high - ((values - self.low) % (2 * width) - width).abs()
+        mirrored = torch.maximum(values, 2 * self.low - values).minimum(2 * self.high - values)
+        return torch.where(width.isfinite(), folded, mirrored)
+
+    def walk(self, values: Tensor, white: Tensor, elapsed: float) -> Tensor:
+        """Let the drifting parameters move, given standard normal draws."""
+        moved = self.reflect(values + math.sqrt(elapsed) * self.drift_std * white)
+        return torch.where(self.drift_std > 0, moved, values)
+
+    def walk_latent(self, latent: Tensor, white: Tensor, elapsed: float) -> Tensor:
+        moved = self.latent(self.walk(self.values(latent), white, elapsed))
+        return torch.where(self.drift_std > 0, moved, latent)
+
+
+def _through_scipy(function: Any, values: Tensor) -> Tensor:
+    return torch.from_numpy(np.asarray(function(values.double().cpu().numpy()), dtype=float))

@@ -1,0 +1,1 @@
+"""How a user's function is called on a batch of tensors."""

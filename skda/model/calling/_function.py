@@ -1,0 +1,291 @@
+"""Calling a user's function of one state on a whole batch of states."""
+
+import inspect
+import math
+import warnings
+import zlib
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._random import (
+    GLOBAL_GENERATOR_LOCK,
+    global_state,
+    mix_seed,
+    seeded_globally,
+    set_global_state,
+)
+from skda._warnings import FilterWarning
+from skda.model._functions import batched, black_box
+from skda.model.calling._constants import AdaptedConstants, Converted
+from skda.model.calling._context import Context
+from skda.model.calling._execution import Execution
+from skda.model.calling._generators import find_generators, generator_states
+from skda.space._domain import Domain
+
+_TASKS_PER_BATCH = 16
+
+
+class _Style(Enum):
+    """The ways to call a torch function, in the order in which they are tried."""
+
+    PLAIN = auto()
+    CONVERTED = auto()
+    OWN_COPIES = auto()
+
+
+class BoundFunction:
+    """A user's function as a map from flat states ``(members, size)`` to ``(members, ...)``.
+
+    The function gets copies, which it may write into, of states that lie within their domain.
+    Only dynamics come with an ``execution``, and only they may draw random numbers.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        domain: Domain,
+        execution: Execution | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"{role} must be a function of (x, p), not {function!r}.")
+        self.role, self.grid, self._domain = role, domain.grid, domain
+        self._execution, self._may_draw = execution or Execution(), execution is not None
+        self.is_torch = not isinstance(function, black_box)
+        self._self_batching = getattr(function, "batched", isinstance(function, batched)) is True
+        self._function = function.function if isinstance(function, batched) else function
+        self.reads_time = _names_time(self._function)
+        # What the first two calls show of a torch function.
+        self.is_known = self.draws_from_torch = self.writes_converted = False
+        self._first_result: Tensor | None = None
+        self._copies_results = True
+        self._style = _Style.PLAIN
+        self._converted: Converted = {}
+
+    def __call__(
+        self, x: Tensor, context: Context, *leading: Tensor, spare: bool = False
+    ) -> Tensor:
+        """Evaluate on a batch. ``leading`` arguments come before ``x``, the same for all.
+
+        With ``spare``, the caller has no more use for ``x``, which saves a copy.
+        """
+        states = self.grid.unflatten(self._domain.confine(x))
+        if not self.is_torch:
+            result = self._call_numpy(states, context, leading)
+        elif self.is_known:
+            result = self._call_seeded(states, context, leading, spare)
+        else:
+            result = self._call_and_watch(states, context, leading)
+        if result.shape[:1] != x.shape[:1]:
+            raise ValueError(
+                f"{self.role} is declared as batched, but returned shape {tuple(result.shape)} for "
+                f"{len(x)} members. The member axis must come first."
+            )
+        if result.is_complex():
+            raise TypeError(f"{self.role} returned complex numbers. Return their .real or .abs().")
+        return result.to(x.dtype, copy=self.is_torch and self._copies_results)
+
+    def on_state(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
+        """Evaluate a function whose result is shaped like the state."""
+        result = self(x, context, spare=spare)
+        if result.shape[1:] != self.grid.shape and not result[0].numel() == 1 == self.grid.size:
+            raise ValueError(
+                f"{self.role} returned shape {tuple(result.shape[1:])}, but must return the "
+                f"state's shape, {self.grid.shape}."
+            )
+        return self.grid.flatten(result)
+
+    def _call_and_watch(
+        self, states: Tensor, context: Context, leading: tuple[Tensor, ...]
+    ) -> Tensor:
+        """Find out whether the function draws random numbers, or hands back a buffer of its own."""
+        if (first := self._first_result) is not None:
+            result = self._call_seeded(states, context, leading)
+            self._copies_results = result.is_inference() or result.data_ptr() == first.data_ptr()
+            self.is_known, self._first_result = True, None
+            return result
+        others = [] if self._self_batching else find_generators(self._function)
+        others = [g for g in others if not isinstance(g, torch.Generator)]
+        with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
+            before, others_before = global_state(states.device), generator_states(others)
+            result = self._call_torch(states, context, leading)
+            if not torch.equal(before, global_state(states.device)):
+                set_global_state(before, states.device)
+                self.draws_from_torch = True
+                result = self._call_seeded(states, context, leading)
+        draws_once = generator_states(others) != others_before
+        if (self.draws_from_torch or draws_once) and not self._may_draw:
+            _warn(
+                f"{self.role} draws random numbers, which filters take for a part of the state's "
+                "effect. Declare the noise by noise_std or log_prob, and call .eval() on a network."
+            )
+        elif draws_once and len(states) > 1:
+            _warn(
+                f"{self.role} draws random numbers outside torch, so all members get the same "
+                "draw and the spread is too small. Draw with torch, or use skda.black_box."
+            )
+        self._first_result = result
+        return result
+
+    def _call_seeded(
+        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], spare: bool = False
+    ) -> Tensor:
+        if not self.draws_from_torch:
+            return self._call_torch(states, context, leading, spare)
+        with seeded_globally(_seed_of(states, context), states.device):
+            return self._call_torch(states, context, leading, spare)
+
+    def _call_torch(
+        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], spare: bool = False
+    ) -> Tensor:
+        errors: list[tuple[_Style, Exception]] = []
+        # A function may take another branch at any call, and need another style for it.
+        for style in (self._style, *(s for s in _Style if s is not self._style)):
+            if style is _Style.OWN_COPIES and self._self_batching:
+                continue
+            given = states if spare and not errors else states.clone()
+            try:
+                result = self._map(given, context, leading, style)
+            except Exception as error:
+                errors.append((style, error))
+                if given is states and states._version:  # written to, so there is no second try
+                    break
+                continue
+            if style.value > self._style.value:
+                self._style = style
+            return result
+        failure = dict(errors).get(_Style.CONVERTED, errors[0][1])
+        if not self._self_batching and self._runs_unbatched(states, context, leading):
+            raise TypeError(
+                f"{self.role} cannot be batched ({failure}). Write it with torch operations on "
+                "tensors, not NumPy arrays, and no branch on the state (use torch.where), or "
+                "declare it: skda.batched(f) if it handles a batch itself, skda.black_box(f) for "
+                "NumPy."
+            ) from failure
+        failure.add_note(
+            f"Raised by {self.role}, called with states of shape {self.grid.shape} and "
+            f"p holding {sorted({**context.shared, **context.per_member})}."
+        )
+        raise failure
+
+    def _map(
+        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], style: _Style
+    ) -> Tensor:
+        first = [value.clone() for value in leading]
+        shared, own = (
+            {name: value.clone() for name, value in part.items()}
+            for part in (context.shared, context.per_member)
+        )
+        time = self._time_argument(context)
+
+        def call(x: Tensor, p: dict[str, Tensor]) -> Tensor:
+            if style is _Style.PLAIN:
+                return _as_tensor(self._function(*first, x, p, **time), x)
+            own_copies = style is _Style.OWN_COPIES
+            with AdaptedConstants(x, self._converted, self.reads_time, own_copies) as mode:
+                result = self._function(*first, x, p, **time)
+            self._converted, self.writes_converted = mode.converted, mode.has_written
+            return _as_tensor(result, x)
+
+        if self._self_batching:
+            return call(states, _all_per_member(Context(shared, own), len(states)))
+        mapped = torch.func.vmap(lambda x, p: call(x, {**shared, **p}), randomness="different")
+        return mapped(states, own)
+
+    def _runs_unbatched(
+        self, states: Tensor, context: Context, leading: tuple[Tensor, ...]
+    ) -> bool:
+        """Tell a function that only vmap rejects from one that is simply wrong."""
+        state = states[0].detach()
+        for x in (state.clone(), _to_numpy(state)):
+            p = {n: v[0].clone() for n, v in _all_per_member(context, len(states)).items()}
+            try:
+                self._function(*(v.clone() for v in leading), x, p, **self._time_argument(context))
+            except Exception:
+                continue
+            return True
+        return False
+
+    def _call_numpy(self, states: Tensor, context: Context, leading: tuple[Tensor, ...]) -> Tensor:
+        first, x = [_to_numpy(value) for value in leading], _to_numpy(states)
+        p = {name: _to_numpy(value) for name, value in _all_per_member(context, len(x)).items()}
+        time = {"t": context.time} if self.reads_time else {}
+        function = partial(_copied_result, self._function, time)
+        is_sent_away = self._execution.executor is not None
+        parts: list[Any] = list(range(len(x)))
+        if self._self_batching:
+            # The split never depends on the workers, so neither does the result.
+            step = math.ceil(len(x) / _TASKS_PER_BATCH) if is_sent_away else len(x)
+            parts = [slice(start, start + step) for start in parts[::step]]
+        tasks = (
+            (*(v.copy() for v in first), x[part], {n: v[part] for n, v in p.items()})
+            for part in parts
+        )
+        seed = _seed_of(states, context) if is_sent_away else None
+        results = self._execution.map(function, tasks, seed)
+        if self._self_batching:
+            return states.new_tensor(np.concatenate([np.atleast_1d(r) for r in results]))
+        return states.new_tensor(np.array(results))
+
+    def _time_argument(self, context: Context) -> dict[str, Tensor]:
+        return (
+            {"t": torch.tensor(context.time, dtype=torch.float64, device="cpu")}
+            if self.reads_time
+            else {}
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FilterWarning, stacklevel=3)
+
+
+def _as_tensor(result: Any, like: Tensor) -> Tensor:
+    if isinstance(result, list | tuple):
+        return torch.stack([_as_tensor(part, like).to(like) for part in result])
+    if isinstance(result, Tensor):
+        return result
+    return torch.tensor(result, dtype=like.dtype, device=like.device)
+
+
+def _seed_of(states: Tensor, context: Context) -> int:
+    """It differs between runs, times and calls, and takes nothing from the filter's stream."""
+    checksum = zlib.crc32(states.detach().cpu().contiguous().numpy().data)
+    return mix_seed(context.seed, f"own draws {context.time!r} {checksum}")
+
+
+def _copied_result(
+    function: Callable[..., Any], keywords: dict[str, float], *args: Any
+) -> np.ndarray:
+    """A simulator may hand back a buffer that it uses again, or mask what it could not compute."""
+    result = function(*args, **keywords)
+    return np.array(result.filled(np.nan) if np.ma.isMaskedArray(result) else result)
+
+
+def _all_per_member(context: Context, n: int) -> dict[str, Tensor]:
+    expanded = {name: value.expand(n, *value.shape) for name, value in context.shared.items()}
+    return {**expanded, **context.per_member}
+
+
+def _to_numpy(value: Tensor) -> np.ndarray:
+    return value.detach().cpu().numpy().copy()
+
+
+def _names_time(function: Any) -> bool:
+    if isinstance(function, partial) and "t" in function.keywords:  # a constant, not the time
+        return False
+    if isinstance(function, partial) and isinstance(function.func, torch.nn.Module):
+        function = function.func
+    if isinstance(function, torch.nn.Module):
+        function = getattr(function, "_orig_mod", function).forward
+    if schema := getattr(function, "schema", None):  # TorchScript
+        return any(argument.name == "t" for argument in schema.arguments)
+    try:
+        return "t" in inspect.signature(function).parameters
+    except ValueError:  # builtins have no signature
+        return False

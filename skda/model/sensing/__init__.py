@@ -1,0 +1,1 @@
+"""Sensors joined to their data: likelihoods and their derivatives."""

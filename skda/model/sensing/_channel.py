@@ -1,0 +1,198 @@
+"""A sensor joined to the labels of its data: where labelled values become readings."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.labels._array import Coordinate, LabelledArray
+from skda.labels._grid import Grid
+from skda.model._sensors import station_positions
+from skda.model.bound._noise import read_covariance, split_covariance
+from skda.model.calling._context import Context
+from skda.model.sensing._reading import Reading
+from skda.model.sensing._sensor import BoundSensor
+from skda.space._interpolation import stencils
+
+
+class Channel:
+    """One sensor's data over a block of rows."""
+
+    def __init__(
+        self,
+        sensor: BoundSensor,
+        layout: Grid,
+        data: LabelledArray,
+        errors: LabelledArray | None,
+        like: Tensor,
+    ) -> None:
+        self.sensor, self.layout, self._like = sensor, layout, like
+        self._data = data
+        self.values, self._index = layout.match(data)
+        self.std: np.ndarray | None = None
+        self.correlation: np.ndarray | None = None
+        spec, name = sensor.spec, f"sensors[{sensor.name!r}]"
+        if errors is not None:
+            self.std = layout.fill(errors)
+        elif spec.noise_std is not None:
+            self.std = layout.fill(LabelledArray.of(spec.noise_std, f"{name}.noise_std"))
+        elif np.ndim(spec.noise_cov) == 0 and spec.noise_cov is not None:
+            variance = layout.fill(LabelledArray.of(spec.noise_cov, f"{name}.noise_cov"))
+            self.std = np.sign(variance) * np.sqrt(np.abs(variance))
+        elif spec.noise_cov is not None:
+            covariance = read_covariance(spec.noise_cov, layout, f"{name}.noise_cov")
+            std, self.correlation = split_covariance(covariance)
+            self.std = std[None]
+        self._period = None if spec.period is None else _read_period(spec.period, layout, name)
+        self._stencils = _stencil_source(sensor, data) if sensor.interpolates else None
+
+    def reading(self, row: int, when: str) -> Reading | None:
+        """What was observed in a row, or None."""
+        values, index = self.values[row], self._index
+        seen = np.isfinite(values)
+        if not seen.all():
+            index = np.flatnonzero(seen) if index is None else index[seen]
+            values = values[seen]
+        if not len(values):
+            return None
+        order = self._canonical_order(row, index)
+        if order is not None:
+            values, index = values[order], order if index is None else index[order]
+        which = slice(None) if index is None else index
+        reading = Reading(self.sensor, self.layout, self._tensor(values), self._indices(index))
+        if self._stencils is not None:
+            cells, shares = (part[which] for part in self._stencils(row))
+            if not shares.any(1).all():
+                station = np.arange(self.layout.size)[which][~shares.any(1)][0]
+                raise ValueError(
+                    f"Station number {station} of {self._data.name} lies off the model's grid, or "
+                    f"among masked cells, at time {when}. Drop it, or set its values to NaN."
+                )
+            reading = replace(
+                reading,
+                index=self._indices(cells),
+                shares=self._tensor(shares),
+                stations=self._indices(np.arange(self.layout.size)[which]),
+            )
+        if self.std is None:
+            return reading
+        return self._with_noise(self._with_period(reading, which), row, which, when)
+
+    def _with_period(self, reading: Reading, which: slice | np.ndarray) -> Reading:
+        if self._period is not None:
+            return replace(reading, period=self._tensor(self._period[which]))
+        of_state = self.sensor.domain.period
+        if of_state is None or self.sensor.operator is not None:
+            return reading
+        return replace(reading, period=of_state[reading.cells(Context({}))])
+
+    def _canonical_order(self, row: int, index: np.ndarray | None) -> np.ndarray | None:
+        """By place, so that the order of the data never decides which random draw a value meets."""
+        if self._stencils is not None:
+            cells, shares = (part if index is None else part[index] for part in self._stencils(row))
+            return np.lexsort([*shares.T, *cells.T])
+        return None if index is None or (np.diff(index) > 0).all() else np.argsort(index)
+
+    def _with_noise(
+        self, reading: Reading, row: int, which: slice | np.ndarray, when: str
+    ) -> Reading:
+        assert self.std is not None
+        std = self.std[row if len(self.std) > 1 else 0, which]
+        if not 0 < std.min() <= std.max() < np.inf:
+            raise ValueError(
+                f"The noise of sensor {self.sensor.name!r} must be positive and finite wherever it "
+                f"observes, but is {std[~((std > 0) & (std < np.inf))][0]} at time {when}."
+            )
+        log_norm, decorrelation = float(np.log(std).sum()), None
+        if self.correlation is not None:
+            values, vectors = np.linalg.eigh(self.correlation[which][:, which])
+            if values[0] < 1e-12:
+                raise ValueError(
+                    f"The noise_cov of sensor {self.sensor.name!r} is singular, so a combination "
+                    "of its outputs would have no error. Add a small variance to its diagonal."
+                )
+            # The symmetric root keeps each whitened value closest to its own location.
+            decorrelation = self._tensor((vectors / np.sqrt(values)) @ vectors.T)
+            log_norm += float(np.log(values).sum()) / 2
+        return replace(
+            reading, std=self._tensor(std), decorrelation=decorrelation, log_norm=log_norm
+        )
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(values, dtype=float)).to(self._like)
+
+    def _indices(self, index: np.ndarray | None) -> Tensor | None:
+        return None if index is None else torch.as_tensor(index, device=self._like.device)
+
+
+def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
+    """One for each output, and zero for those that are no angles."""
+    periods = layout.fill(LabelledArray.of(period, f"{name}.period"))[0]
+    if (periods <= 0).any():
+        raise ValueError(
+            f"{name}.period={period!r} is not valid. Use a positive number, or one for each output "
+            "with None for those that are no angles."
+        )
+    return np.nan_to_num(periods, posinf=0)
+
+
+def settle_layout(sensor: BoundSensor, own: Grid | None, data: LabelledArray) -> Grid:
+    """The labels that a sensor's data is matched to from now on, given the first data seen."""
+    if own is None:
+        return Grid.like(data)
+    if sensor.interpolates or own.labelled or data.dims is None or own.shares_dims(data):
+        return own
+    state = sensor.geometry.grid
+    if own.shape == state.shape and state.labelled and state.shares_dims(data):
+        return replace(state, active=None)
+    # The model has no names for these outputs, so the data's own keep later rows in order.
+    own.match(data)
+    kept = tuple(dim for dim, n in zip(data.dims, data.shape, strict=True) if n != 1)
+    squeezed = data.values.reshape(len(data.values), *(n for n in data.shape if n != 1))
+    adopted = Grid.like(replace(data, values=squeezed, dims=kept))
+    return adopted if adopted.shape == own.shape else own
+
+
+def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
+    """Stations are placed anew with each block of data, so they may come and go."""
+    if sum(n != 1 for n in data.shape) > 1:
+        raise ValueError(
+            f"{data.name} has dimensions {data.dims or data.shape}, but Stations need a single "
+            "dimension of stations. Stack them, or use a Sensor for gridded data."
+        )
+    declared = max((v.size for v in station_positions(sensor.spec).values()), default=None)
+    return Grid.numbered((declared,)) if declared and data.dims is None else Grid.like(data)
+
+
+def _stencil_source(
+    sensor: BoundSensor, data: LabelledArray
+) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+    n_stations = int(np.prod(data.shape))
+    declared = {
+        name: Coordinate(("station",), values, {})
+        for name, values in station_positions(sensor.spec).items()
+        if values.size in (1, n_stations)
+    }
+    moving = any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
+
+    @lru_cache(maxsize=1)
+    def at_row(row: int) -> tuple[np.ndarray, np.ndarray]:
+        coords = {**declared, **_coords_at(data, row, f"{sensor.name}_")}
+        return stencils(sensor.geometry, coords, n_stations, sensor.name)
+
+    return at_row if moving else lambda row: at_row(0)
+
+
+def _coords_at(data: LabelledArray, row: int, prefix: str) -> Mapping[str, Coordinate]:
+    """The coordinates in one row. ``<sensor>_lat`` counts as ``lat``, and takes precedence."""
+    coords = {}
+    for name, coord in sorted(data.coords.items(), key=lambda item: item[0].startswith(prefix)):
+        values = coord.values
+        if data.row_dim in coord.dims:
+            values = np.asarray(values.take(row, coord.dims.index(data.row_dim)))
+        coords[name.removeprefix(prefix)] = coord._replace(values=values.reshape(-1))
+    return coords

@@ -1,0 +1,156 @@
+"""What was observed at one time, as tensors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda.core._jacobian import LinearMap
+from skda.model.calling._context import Context
+from skda.model.sensing._linearization import jacobian_at_mean, linearize_ensemble
+from skda.model.sensing._reading import Reading
+from skda.model.sensing._sensor import BoundSensor
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The readings of all sensors at one time, seen as one vector with unit Gaussian noise."""
+
+    readings: tuple[Reading, ...]
+    context: Context
+    when: str
+
+    def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
+        return replace(self, context=self.context.with_members(per_member))
+
+    def as_gaussian(self, mean: Tensor, std: Tensor) -> "Observation":
+        if self.is_gaussian:
+            return self
+        context = self.context.at_mean_parameters()
+        return replace(
+            self, readings=tuple(r.as_gaussian(mean, std, context) for r in self.readings)
+        )
+
+    def detached(self) -> dict[str, Any]:
+        """Plain data, which can be pickled and saved."""
+        readings = {
+            r.sensor.name: {k: v for k, v in vars(r).items() if k not in ("sensor", "deviance")}
+            for r in self.readings
+        }
+        return {
+            "readings": readings,
+            "shared": dict(self.context.shared),
+            "time": self.context.time,
+            "when": self.when,
+        }
+
+    @classmethod
+    def attached(cls, data: Mapping[str, Any], sensors: Mapping[str, BoundSensor]) -> "Observation":
+        readings = tuple(
+            Reading(sensors[name], **parts) for name, parts in data["readings"].items()
+        )
+        return cls(readings, Context(data["shared"], {}, data["time"]), data["when"])
+
+    def at_mean_parameters(self) -> "Observation":
+        return replace(self, context=self.context.at_mean_parameters())
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(reading.sensor.log_prob is None for reading in self.readings)
+
+    @cached_property
+    def size(self) -> int:
+        return sum(len(reading.values) for reading in self.readings)
+
+    @property
+    def log_norm(self) -> float:
+        return sum(reading.log_norm for reading in self.readings)
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """Where each value lies; -1 for one that has no place."""
+        context = self.context.at_mean_parameters()
+        return _join([reading.cells(context) for reading in self.readings])
+
+    @property
+    def separable(self) -> bool:
+        """Whether the likelihood is a product over the cells."""
+        return all(
+            r.sensor.pointwise and r.shares is None and r.decorrelation is None
+            for r in self.readings
+        )
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """Data minus an ensemble's predictions, in units of the noise. They must be finite."""
+        return self._checked([r.ensemble_residuals(x, self.context) for r in self.readings], x)
+
+    def own_residuals(self, x: Tensor) -> Tensor:
+        """The same for states that each stand alone. They may not be finite."""
+        return _join([r.residuals_at(x, self.context) for r in self.readings])
+
+    def jacobian(self, mean: Tensor, std: Tensor) -> Tensor:
+        """Of the whitened prediction, ``(observed, size)``, for a state uncertain by ``std``."""
+        return torch.cat([jacobian_at_mean(r, mean, std, self.context) for r in self.readings])
+
+    def require_gradients(self, x: Tensor, method: str) -> None:
+        for reading in self.readings:
+            if not reading.has_gradient(x, self.context):
+                raise ValueError(
+                    f"{method} needs the derivative of sensor {reading.sensor.name!r}, but "
+                    "automatic differentiation gets it wrong. Remove any no_grad, detach or NumPy "
+                    "from it, or use EnsembleScoreFilter's default or EnsembleKalmanFilter."
+                )
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:
+        """``residuals(x)``, and the Jacobian of the whitened prediction averaged over members."""
+        parts = (linearize_ensemble(reading, x, self.context) for reading in self.readings)
+        residuals, maps = zip(*parts, strict=True)
+        sizes = [len(reading.values) for reading in self.readings]
+
+        def transpose(w: Tensor) -> Tensor:
+            first, *rest = (
+                m.transpose(part) for m, part in zip(maps, w.split(sizes, 1), strict=True)
+            )
+            return sum(rest, first)
+
+        jacobian = LinearMap(lambda v: _join([m.apply(v) for m in maps]), transpose)
+        return self._checked(list(residuals), x), jacobian
+
+    def sum_by_cell(self, values: Tensor) -> Tensor:
+        """Add up one number for each value at its cell. Values with no place are left out."""
+        if self._is_whole_state:
+            return values
+        size = self.readings[0].sensor.geometry.grid.size
+        return values.new_zeros(size + 1).index_add_(0, self.cells + 1, values)[1:]
+
+    def at_values(self, field: Tensor) -> Tensor:
+        """One number for each cell, read where the values lie; zero for those with no place."""
+        return field if self._is_whole_state else field[self.cells] * (self.cells >= 0)
+
+    @cached_property
+    def _is_whole_state(self) -> bool:
+        first, *rest = self.readings
+        return not rest and first.sensor.pointwise and first.index is None
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        first, *rest = (reading.log_prob(x, self.context) for reading in self.readings)
+        return sum(rest, first)
+
+    def _checked(self, residuals: list[Tensor], x: Tensor) -> Tensor:
+        for reading, part in zip(self.readings, residuals, strict=True):
+            if not part.sum().isfinite():
+                cause = "its operator must be defined for every plausible state"
+                if not x.isfinite().all():
+                    cause = "the estimate itself has blown up; check the noise levels"
+                raise FloatingPointError(
+                    f"Sensor {reading.sensor.name!r} predicted non-finite values at time "
+                    f"{self.when}: {cause}."
+                )
+        return _join(residuals)
+
+
+def _join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)

@@ -1,0 +1,1 @@
+"""Distances between cells, neighbours, and interpolation."""

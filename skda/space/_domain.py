@@ -1,0 +1,116 @@
+"""The values that a state can take: its bounds, and which of its entries are angles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.core._angles import circular_mean, nearest
+from skda.labels._array import LabelledArray
+from skda.labels._grid import Grid
+
+
+@dataclass(frozen=True)
+class Domain:
+    """An angle runs from its ``start`` through its ``period``, which is zero for other entries."""
+
+    grid: Grid
+    bounds: tuple[Tensor, Tensor] | None = None
+    start: Tensor | None = None
+    period: Tensor | None = None
+
+    def clip(self, states: Tensor) -> Tensor:
+        return states if self.bounds is None else states.clamp(*self.bounds)
+
+    def confine(self, states: Tensor) -> Tensor:
+        """Within the bounds, and each angle within its range: what functions and users see."""
+        if self.period is None or self.start is None:
+            return self.clip(states)
+        turns = ((states.detach() - self.start) / self.period).floor().nan_to_num(0, 0, 0)
+        return self.clip(states - turns * self.period)
+
+    def gather(self, states: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The rows' angles side by side, so that 359 and 1 degrees have a mean and a spread."""
+        if self.period is None or self.start is None:
+            return states
+        direction = circular_mean(states, self.period, weights)
+        centre = nearest(direction, self.start + self.period / 2, self.period)
+        return nearest(states, centre, self.period)
+
+
+def read_domain(model: Any, grid: Grid, like: Tensor) -> Domain:
+    bounds = _read_bounds(model.bounds, grid, like)
+    if model.angles is None:
+        return Domain(grid, bounds)
+    start, period = (like.new_tensor(part) for part in read_angles(model.angles, grid))
+    if bounds is not None and ((period > 0) & torch.stack(bounds).isfinite().any(0)).any():
+        raise ValueError(
+            "An entry of the state is both an angle and bounded. An angle wraps around, so give "
+            "it the bounds -inf and inf, or leave it out of angles."
+        )
+    return Domain(grid, bounds, start, period)
+
+
+def read_angles(angles: Any, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The start of each active cell's range, and its period."""
+    start, period = np.zeros((2, grid.size))
+    by_entry = angles if isinstance(angles, Mapping) else {None: angles}
+    for entry, extent in by_entry.items():
+        try:
+            low, high = map(float, (0, extent) if np.ndim(extent) == 0 else extent)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not 0 < high - low < np.inf:
+            raise ValueError(
+                f"angles={angles!r} is not valid. Give each angle's label or position with its "
+                "period or its range, such as {'heading': 360} or {2: (-np.pi, np.pi)}."
+            )
+        cells = slice(None) if entry is None else _cells_of(entry, grid)
+        start[cells], period[cells] = low, high - low
+    return start, period
+
+
+def _cells_of(entry: Any, grid: Grid) -> np.ndarray:
+    """A whole number is a position along the first dimension; text is a label along any."""
+    for axis, dim in enumerate(grid.dims):
+        if isinstance(entry, Integral):
+            length = grid.shape[axis]
+            chosen = np.isin(np.arange(length), [int(entry), length + int(entry)]) & (axis == 0)
+        else:
+            chosen = np.array([label == entry for label in grid.axis(dim).tolist()])
+        if chosen.any():
+            return grid.per_cell((dim,), chosen)
+    raise ValueError(
+        f"angles names {entry!r}, which is neither a label of the state nor a position along its "
+        f"first dimension. The state has the shape {grid.shape} over {grid.dims}."
+    )
+
+
+def _read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds={bounds!r} is not valid. Use (low, high), with None for no bound."
+        )
+    low, high = (
+        like.new_tensor(
+            np.array(grid.fill(LabelledArray.of(endless if bound is None else bound, "bounds"))[0])
+        )
+        for bound, endless in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not (low <= high).all():
+        raise ValueError("bounds must have low <= high at every unmasked cell, and hold no NaN.")
+    return low, high
+
+
+def with_periods(result: Any, angles: Any, grid: Grid) -> Any:
+    """Mark a result's angles, so that metrics can compare them the short way round."""
+    if angles is None:
+        return result
+    period = read_angles(angles, grid)[1]
+    return result.assign_coords(angle_period=(grid.dims, grid.label(period).fillna(0).values))

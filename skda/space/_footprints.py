@@ -1,0 +1,48 @@
+"""Finding where the outputs of an arbitrary sensor lie, by probing it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from skda._random import make_generator, normal
+from skda.core._jacobian import BatchFunction, pushforward
+from skda.space._geometry import Geometry
+
+_N_PROBES = 16
+# An output whose footprint has this share of the domain's radius has no meaningful place.
+_WIDE = 0.5
+
+
+def locate_outputs(
+    operator: BatchFunction,
+    differentiable: bool,
+    draw_states: Callable[[int, torch.Generator], Tensor],
+    geometry: Geometry,
+) -> Tensor:
+    """The cell nearest to the centre of each output's footprint, or -1 if that is wide.
+
+    For random u, E[(H u)(H (u * position))] / E[(H u)^2] is the position averaged with weights
+    H^2. It is exact for an output that reads one cell, and never needs H itself.
+    """
+    device = geometry.layer.device
+    generator = make_generator(0, "probe", device)
+    x = draw_states(_N_PROBES, generator)
+    direction = normal(x.shape, x, generator) * x.std(0)
+    centre = geometry.points.mean(0)
+    points = x.new_tensor(geometry.points - centre)
+    radius = points.square().sum(1).mean().sqrt().clamp(min=torch.finfo(x.dtype).tiny)
+
+    def respond(tangent: Tensor) -> Tensor:
+        if differentiable:
+            return pushforward(operator, x, tangent).nan_to_num(0, 0, 0)
+        step = 0.01  # of the spread: long enough for an output in single precision
+        return (operator(x + step * tangent) - operator(x - step * tangent)).nan_to_num(0, 0, 0)
+
+    plain = respond(direction)
+    weighted = torch.stack([respond(direction * axis / radius) for axis in points.T])
+    energy = plain.square().sum(0)
+    centroid = ((weighted * plain).sum(1) / energy).nan_to_num(0, 0, 0)
+    extent = ((weighted - centroid[:, None] * plain).square().sum((0, 1)) / energy).sqrt()
+    nearest = geometry.tree.query((centroid.T * radius).cpu().numpy() + centre)[1]
+    return torch.where(extent < _WIDE, torch.as_tensor(nearest, device=device), -1)
