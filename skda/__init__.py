@@ -6,6 +6,7 @@ from types import ModuleType
 from skda import metrics, systems
 from skda._comparison import compare
 from skda._warnings import FilterWarning
+from skda.estimator._gradient import log_likelihood
 from skda.estimator._saving import load
 from skda.filters._augmented import AugmentedEnKF
 from skda.filters._custom import CustomFilter
@@ -62,6 +63,7 @@ __all__ = [
     "black_box",
     "compare",
     "load",
+    "log_likelihood",
     "metrics",
     "systems",
 ]

@@ -80,9 +80,9 @@ def _trial(estimator: Any, X: Any, y: Any) -> dict[str, Any]:
         row["score"] = float(result["log_likelihood"].sum() / result["n_observed"].sum())
         row["innovation"] = float(result["innovation"].mean())
     if y is not None:
-        values = read_truth(y, estimator._grid, list(result["time"].values))
+        values = read_truth(y, estimator._grid, estimator._run.series, list(result["time"].values))
         if values is not None:
-            truth = mean.copy(data=estimator._grid.label(np.array(values), ("time",)).values)
+            truth = mean.copy(data=estimator._labeller.states(np.array(values), ("time",)).values)
             row["rmse"] = float(metrics.rmse(mean, truth))
             row["crps"] = float(metrics.crps(mean, truth, std))
             row["coverage"] = float(metrics.coverage(mean, truth, std))

@@ -96,7 +96,7 @@ def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> T
 def centred_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
     """Draws that sum to zero over members, so that they widen an ensemble without moving it."""
     draws = normal(shape, like, generator)
-    return draws.sub_(draws.mean(0))
+    return draws.sub_(draws.mean(-2, keepdim=True))
 
 
 def draw_seed(generator: torch.Generator) -> int:

@@ -57,7 +57,7 @@ class StateDisplay(_Display):
     ----------
     result : Dataset
         An ``analysis_`` or a forecast. Select from it to choose what is drawn; at most six
-        variables are, evenly spread.
+        variables, of any independent series, are, evenly spread.
     observations, truth : DataArray, optional
         Labelled like the state, or over time alone for a single variable.
     forecast : Dataset, optional
@@ -77,11 +77,9 @@ class StateDisplay(_Display):
         axes: Any = None,
     ) -> None:
         last = result["state"].isel(time=-1)
-        cells = np.argwhere(last.notnull().values)
-        cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MAX_PANELS)).astype(int)]
+        cells = _some_cells(result["state"])
         self._open(axes, (len(cells), 1), (9, 1.9 if len(cells) > 1 else 3.2), sharex=True)
-        for ax, cell in zip(self.axes_[:, 0], cells, strict=True):
-            index = dict(zip(last.dims, cell, strict=True))
+        for ax, index in zip(self.axes_[:, 0], cells, strict=True):
             for part, label in ((result, "estimate"), (forecast, "forecast")):
                 if part is not None:
                     _band(
@@ -115,7 +113,7 @@ class ParameterDisplay(_Display):
     Parameters
     ----------
     result : Dataset
-        An ``analysis_`` with ``params``.
+        An ``analysis_`` with ``params``. Of independent series at most six are drawn.
     draws : DataArray, optional
         Over ``sample`` and ``parameter``.
     truth : dict, optional
@@ -140,18 +138,28 @@ class ParameterDisplay(_Display):
         names = result["parameter"].values
         self._open(axes, (len(names), 1 if draws is None else 2), (5.2, 2.3))
         for (trace, *density), name in zip(self.axes_, names, strict=True):
-            one = result.sel(parameter=name)
-            _band(trace, one["params"], one["params_std"], level, "estimate")
             trace.set_ylabel(name)
+            for k, index in enumerate(_some_cells(result["params"].sel(parameter=name))):
+                one = result.sel(parameter=name, drop=True).isel(index)
+                label = ", ".join(
+                    f"{dim} = {_short(one[dim])}" for dim in index if dim in one.coords
+                )
+                _band(trace, one["params"], one["params_std"], level, label or "estimate")
+                if (
+                    draws is not None
+                    and (own := draws.sel(parameter=name).isel(index)).notnull().all()
+                ):
+                    density[0].hist(own, 40, density=True, alpha=0.6, color=f"C{k}")
+                    density[0].set(xlabel=name, ylabel="density")
+                if truth is not None and name in truth:
+                    true = truth[name]
+                    if index and isinstance(true, xr.DataArray):
+                        true = _at(true, result["params"].isel(time=-1, parameter=0), index)
+                    path = np.broadcast_to(true, one["time"].shape)
+                    trace.plot(_times(one), path, "k--", linewidth=0.9, label="" if k else "truth")
+                    for ax in density:
+                        ax.axvline(path[-1], color="k", linestyle="--", linewidth=0.9)
             _label_time(trace, result)
-            if draws is not None:
-                density[0].hist(draws.sel(parameter=name), 40, density=True, alpha=0.6)
-                density[0].set(xlabel=name, ylabel="density")
-            if truth is not None and name in truth:
-                path = np.broadcast_to(truth[name], one["time"].shape)
-                trace.plot(_times(one), path, "k--", linewidth=0.9, label="truth")
-                for ax in density:
-                    ax.axvline(path[-1], color="k", linestyle="--", linewidth=0.9)
         self.axes_[0, 0].legend(fontsize="small")
 
     @classmethod
@@ -214,7 +222,7 @@ class InnovationDisplay(_Display):
     Parameters
     ----------
     result : Dataset
-        A filter's ``analysis_``, with Gaussian sensors.
+        A filter's ``analysis_``, with Gaussian sensors. Independent series are pooled.
     level, axes
         As for :class:`StateDisplay`.
     """
@@ -224,7 +232,11 @@ class InnovationDisplay(_Display):
             raise ValueError(
                 "The result has no innovations. They need a filter and Gaussian sensors."
             )
-        result = result.isel(time=result["innovation"].notnull())
+        series = [dim for dim in result["innovation"].dims if dim != "time"]
+        counts = result["n_observed"].where(result["innovation"].notnull(), 0)
+        pooled = (result["innovation"] * counts).sum(series) / counts.sum(series)
+        result = xr.Dataset({"innovation": pooled, "n_observed": counts.sum(series)})
+        result = result.isel(time=result["n_observed"] > 0)
         self._open(axes, (1, 1), (9, 3))
         ax, count = self.axes_[0, 0], result["n_observed"].values
         low, high = np.array(chi2.interval(level, count)) / count
@@ -273,6 +285,14 @@ class RankHistogramDisplay(_Display):
             white, dims=("member", *result["state"].dims)
         )
         return cls(draws, truth, **options)
+
+
+def _some_cells(values: xr.DataArray) -> list[dict[Any, int]]:
+    """A few places, evenly spread among those that ever have a value."""
+    known = values.notnull().any("time")
+    cells = np.argwhere(known.values)
+    cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MAX_PANELS)).astype(int)]
+    return [dict(zip(known.dims, cell, strict=True)) for cell in cells]
 
 
 def _band(ax: Any, mean: xr.DataArray, std: xr.DataArray, level: float, label: str) -> None:

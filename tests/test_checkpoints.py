@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats as st
 import torch
 import xarray as xr
 from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS, every_estimator, over
@@ -76,6 +77,41 @@ def test_files_of_format_1_resume_as_the_first_release_did(name):
     # Another processor may round differently, and so resample other particles.
     tolerance = 1e-9 if name in ("kalman", "diagonal", "direct") else 0.15
     assert_allclose(est.partial_fit(data[3:]).analysis_["state"], RESUMED[name], atol=tolerance)
+
+
+def format_2_runs():
+    """Beside the usual runs, beliefs with the parts that only some models or records bring."""
+    model, data = small_run()
+    runs = {name: (make(model, random_state=0), data) for name, make in ALL.items()}
+    forced = random_walk(params={"push": st.uniform(-1, 2)}, sensor=skda.Sensor(noise_std=0.2))
+    forced.set_params(dynamics__step=lambda x, p: x + p["push"])
+    for method in ("auto", "grid"):
+        settings = {"n_particles": 100, "method": method, "n_grid": 8, "random_state": 0}
+        runs[f"paths-{method}"] = skda.RaoBlackwellizedParticleFilter(forced, **settings), data
+    for name in ("direct", "neural"):
+        runs[f"{name}-gap"] = ALL[name](model, random_state=0), data.where(data["time"] != 2)
+    wild = data.where(data["time"] != 2, 99)
+    runs["outliers"] = skda.KalmanFilter(model, outlier_threshold=5.0), wild
+    return runs
+
+
+@pytest.mark.parametrize("name", format_2_runs())
+def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
+    unfitted, data = format_2_runs()[name]
+    with zipfile.ZipFile(HERE / "fixtures" / "format2.zip") as archive:
+        est = skda.load(archive.extract(f"{name}.skda", tmp_path), unfitted.model)
+        then = np.load(archive.extract(f"{name}.npz", tmp_path))
+    for variable, values in est.analysis_.items():
+        assert np.array_equal(values, then[variable], equal_nan=True)
+    assert est.score(data[3:]) == pytest.approx(then["score"], abs=0.3)
+    # As above, draws may differ on another processor.
+    assert_allclose(est.sample(50).mean("sample"), then["sample"], atol=0.15)
+    est.save(tmp_path / "again")
+    resumed = skda.load(tmp_path / "again", est.model).partial_fit(data[3:])
+    assert_allclose(resumed.analysis_["state"], then["resumed"], atol=0.15)
+    if name not in SMOOTHERS:
+        assert est.log_likelihood_ == then["total"]
+        assert len(est.outliers_) == 2 * (name == "outliers")
 
 
 def stacked(**labels):

@@ -22,8 +22,8 @@ def nearest(angles: Tensor, reference: Tensor, period: Tensor | None) -> Tensor:
 
 
 def circular_mean(angles: Tensor, period: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The mean direction of the rows. Rows that are not finite are left out."""
+    """The mean direction of the rows, as a row. Rows that are not finite are left out."""
     phase = angles.detach() * (2 * math.pi / period)
-    shares = 1 if weights is None else weights[:, None]
-    sine, cosine = ((shares * part).nansum(0) for part in (phase.sin(), phase.cos()))
+    shares = 1 if weights is None else weights[..., None]
+    sine, cosine = ((shares * part).nansum(-2, keepdim=True) for part in (phase.sin(), phase.cos()))
     return torch.atan2(sine, cosine) * period / (2 * math.pi)

@@ -4,12 +4,15 @@ Automatic differentiation is silently wrong for a function that detaches its arg
 ``no_grad``, and where ``torch.where`` guards a singular point.
 """
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from skda._warnings import FilterWarning
 from skda.core._jacobian import BatchFunction, mean_jacobian, pushforward
+from skda.core._matrices import product, series_innermost, stack_rows
 
 Bounds = tuple[Tensor, Tensor] | None
 
@@ -31,35 +34,46 @@ class Differences(NamedTuple):
 def jacobian_at(
     function: BatchFunction, x: Tensor, scale: Tensor, bounds: Bounds, automatic: bool
 ) -> tuple[Tensor, Tensor]:
-    """The value and the Jacobian at one point, which is uncertain by ``scale``.
+    """The value and the Jacobian at one point, ``(..., size)``, which is uncertain by ``scale``.
 
     With ``automatic``, differences replace only the entries that they show to be wrong.
     """
-    step = _usual_step(x, scale)
+    x, scale = series_innermost(x.unsqueeze(-2)), series_innermost(scale.detach().unsqueeze(-2))
     if not automatic:
-        value = function(x[None])[0]
-        return value, difference_jacobian(function, x, value, scale, bounds).slopes
-    direction = _inward(x, step * _pattern(x), bounds)
-    value, near, far = function(torch.stack([x, x + direction, x + 2 * direction]))
+        value = function(x)
+        return value.squeeze(-2), difference_jacobian(function, x, value, scale, bounds).slopes
+    direction = _inward(x, _usual_step(x.detach(), scale) * _pattern(x), bounds)
+    points = stack_rows(x, x + direction, x + 2 * direction)
+    value, near, far = series_innermost(function(points)).split(1, -2)
     try:
-        jacobian = mean_jacobian(function, x[None], len(value))
+        jacobian = series_innermost(mean_jacobian(function, x, value.shape[-1]))
     except RuntimeError:  # an operation with no derivative, or a write that spoils one
-        jacobian = x.new_full((len(value), len(x)), torch.nan)
+        jacobian = x.new_full((*x.shape[:-2], value.shape[-1], x.shape[-1]), torch.nan)
     eps = torch.finfo(x.dtype).eps
-    slack = jacobian.abs() @ (eps**0.4 * direction.abs() + 8 * eps * x.abs())
-    if _predicts(jacobian @ direction, value, near, far, slack, eps).all():
-        return value, jacobian
+    slack = product(eps**0.4 * direction.abs() + 8 * eps * x.abs(), jacobian.abs().mT)
+    holds = _predicts(product(direction, jacobian.mT), value, near, far, slack, eps)
+    if holds.all():
+        return value.squeeze(-2), jacobian
     found = difference_jacobian(function, x, value, scale, bounds)
     allowed = found.kink + (10 * found.error + _SETTLED) * found.slopes.abs()
     # A flat stretch says nothing: the output may be rounded, with a gradient passed through it.
     refuted = ((jacobian - found.slopes).abs() > allowed) & (found.slopes != 0)
     wrong = (refuted & (found.error < _CREDIBLE)) | ~jacobian.isfinite()
-    return value, found.slopes.where(wrong, jacobian)
+    wrong &= ~holds.all(-1, keepdim=True)
+    if value.requires_grad and wrong.any():
+        warnings.warn(
+            "Automatic differentiation fails at one of the estimates, so the likelihood's gradient "
+            "is off. Start away from the point that the function guards, or smooth it there.",
+            FilterWarning,
+            stacklevel=2,
+        )
+    return value.squeeze(-2), found.slopes.where(wrong, jacobian)
 
 
+@torch.no_grad()
 def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -> bool:
     """Whether automatic derivatives are right at most of some widely spread ``states``."""
-    step = states.std(0) * _pattern(states[0]) / 100
+    step = states.std(0) * _pattern(states) / 100
     direction = _inward(states, step.expand_as(states), bounds)
     value, near, far = (function(states + k * direction) for k in range(3))
     try:
@@ -73,27 +87,33 @@ def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -
     return not (2 * wrong.sum(0) >= len(states)).any()
 
 
+@torch.no_grad()
 def difference_jacobian(
     function: BatchFunction, x: Tensor, value: Tensor, scale: Tensor, bounds: Bounds
 ) -> Differences:
-    """Each entry from the step at which it changes least, since no one step suits all functions."""
+    """Each entry from the step at which it changes least, since no one step suits all functions.
+
+    ``x``, ``value`` and ``scale`` are single rows.
+    """
     step = _RATIO * _usual_step(x, scale)
     fine = _descend(function, x, value, step, bounds)
     effect = fine.slopes.abs().nan_to_num(0) * step
-    total = effect.sum(1, keepdim=True)
+    total = effect.sum(-1, keepdim=True)
     doubtful = (total == 0) | ((fine.error >= _CREDIBLE) & (effect > _SETTLED * total))
     if not doubtful.any():
         return fine
     # An output that was rounded, as in a text file, answers only to longer steps.
     coarse = _descend(function, x, value, step.maximum(scale / 4), bounds)
     better = (coarse.error < _CREDIBLE) & ((fine.error >= _CREDIBLE) | (fine.slopes == 0))
+    better &= doubtful.any((-2, -1), keepdim=True)
     return Differences(*(a.where(better, b) for a, b in zip(coarse, fine, strict=True)))
 
 
 def elementwise_slopes(function: BatchFunction, x: Tensor, value: Tensor) -> Tensor:
     """For each row of an ensemble, in steps small beside its spread."""
     eps = torch.finfo(x.dtype).eps
-    step = torch.maximum((x - x.mean(0)).abs().amax(0) / 100, eps**0.5 * x.abs().amax(0))
+    step = torch.maximum((x - x.mean(-2, keepdim=True)).abs() / 100, eps**0.5 * x.abs())
+    step = step.amax(-2, keepdim=True)
     step = step.where(step > 0, eps ** (1 / 3))
     sides = torch.stack([function(x + step) - value, value - function(x - step)]) / step
     return sides.where(sides.isfinite(), torch.nan).nanmean(0)
@@ -110,7 +130,7 @@ def _descend(
     best = Differences(slopes, torch.full_like(slopes, torch.inf), torch.zeros_like(slopes))
     pending = torch.ones_like(slopes, dtype=torch.bool)
     eps, length = torch.finfo(x.dtype).eps, step
-    size = value.abs()[:, None] + slopes.nan_to_num(0, 0, 0).abs() @ x.abs()[:, None]
+    size = value.abs().mT + slopes.nan_to_num(0, 0, 0).abs() @ x.abs().mT
     for _ in range(_MAX_LEVELS):
         step = step / _RATIO
         latest = _slopes(function, x, value, step, bounds)
@@ -121,14 +141,14 @@ def _descend(
         errors = errors.masked_fill((latest == 0) & (slopes != 0), torch.inf)
         error, side = errors.nan_to_num(torch.inf).min(0)
         # Richardson's extrapolation removes the leading error of each kind of difference.
-        gain = x.new_tensor([_RATIO**2 - 1, _RATIO - 1, _RATIO - 1])[:, None, None]
+        gain = x.new_tensor([_RATIO**2 - 1, _RATIO - 1, _RATIO - 1]).view(3, *[1] * x.ndim)
         refined = (latest + (latest - previous) / gain).where(change > 0, previous)
         kink = (latest[1] - latest[2]).abs().nan_to_num(0)
         found = Differences(refined.gather(0, side[None])[0], error, kink)
         improved = pending & (error < _CREDIBLE) & (error < best.error)
         best = Differences(*(a.where(improved, b) for a, b in zip(found, best, strict=True)))
         effect = latest.nan_to_num(0, 0, 0).abs().amax(0) * length
-        matters = effect > eps**0.5 * effect.sum(1, keepdim=True)
+        matters = effect > eps**0.5 * effect.sum(-1, keepdim=True)
         unsettled = torch.where(side == 0, error, error - _ONE_SIDED) > _SETTLED
         searching = (best.error >= _CREDIBLE) | (improved & unsettled)
         pending, previous = pending & searching & (matters | best.slopes.isnan()), latest
@@ -140,15 +160,16 @@ def _descend(
 def _slopes(
     function: BatchFunction, x: Tensor, value: Tensor, step: Tensor, bounds: Bounds
 ) -> Tensor:
-    """Central, forward and backward differences, ``(3, outputs, size)``; NaN past a bound."""
+    """Central, forward and backward differences, ``(3, ..., outputs, size)``; NaN past a bound."""
     ends = torch.stack([x + step, x - step])
     usable = ends != x
     if bounds is not None:
         usable &= (bounds[0] <= ends) & (ends <= bounds[1])
     ends = ends.where(usable, x)
-    points = torch.cat([x.repeat(len(x), 1).diagonal_scatter(end) for end in ends])
-    rises = function(points).unflatten(0, (2, -1)).mT - value[:, None]
-    sides = rises / (ends - x).where(usable, torch.nan)[:, None]
+    own = torch.eye(x.shape[-1], dtype=torch.bool, device=x.device)
+    points = torch.cat([end.where(own, x) for end in ends], -2)
+    rises = torch.stack((function(points) - value).chunk(2, -2)).mT
+    sides = rises / (ends - x).where(usable, torch.nan)
     sides = sides.where(sides.isfinite(), torch.nan)
     return torch.cat([sides.mean(0, keepdim=True), sides])
 
@@ -179,7 +200,7 @@ def _usual_step(x: Tensor, scale: Tensor) -> Tensor:
 
 def _pattern(x: Tensor) -> Tensor:
     """Uneven weights, so that errors in several columns do not cancel."""
-    return 0.75 + torch.arange(1, len(x) + 1, device=x.device).to(x).square().sin() / 4
+    return 0.75 + torch.arange(1, x.shape[-1] + 1, device=x.device).to(x).square().sin() / 4
 
 
 def _inward(x: Tensor, direction: Tensor, bounds: Bounds) -> Tensor:

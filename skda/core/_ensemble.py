@@ -1,72 +1,86 @@
-"""Moments, covariances and rotations of an ensemble of shape ``(members, size)``."""
+"""Moments and rotations of an ensemble of shape ``(..., members, size)``."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from skda._random import centred_normal
+from skda._random import centred_normal, normal, uniform
 from skda.core._jacobian import BatchFunction
-from skda.core._tapers import Tiles, take_rows
+from skda.core._matrices import safe_sqrt
 
 _ENTRIES_PER_BLOCK = 400_000
 
 
 def centre(members: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the anomalies."""
-    mean = members.mean(0)
+    """The mean, as a single row, and the anomalies."""
+    mean = members.mean(-2, keepdim=True)
     return mean, members - mean
 
 
 def variance(anomalies: Tensor) -> Tensor:
+    """As a single row."""
     # Several times faster than torch.var along the member axis.
-    return anomalies.square().sum(0) / (len(anomalies) - 1)
+    return anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
 
 
 def moments(members: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, in blocks of cells, so that no second ensemble is made."""
-    whole = torch.compiler.is_compiling() or members.device.type != "cpu"
-    width = members.shape[1] if whole else max(_ENTRIES_PER_BLOCK // len(members), 1)
-    pairs = [
-        (mean, variance(anomalies).sqrt())
-        for mean, anomalies in map(centre, members.split(width, 1))
-    ]
-    return (
-        pairs[0]
-        if len(pairs) == 1
-        else (torch.cat([p[0] for p in pairs]), torch.cat([p[1] for p in pairs]))
-    )
+    width = max(_ENTRIES_PER_BLOCK // members.shape[:-1].numel(), 1)
+    whole = torch.compiler.is_compiling() or members.device.type != "cpu" or members.ndim > 2
+    if whole or width >= members.shape[-1]:
+        mean, anomalies = centre(members)
+        return mean.squeeze(-2), safe_sqrt(variance(anomalies)).squeeze(-2)
+    means, stds = zip(*map(moments, members.split(width, -1)), strict=True)
+    return torch.cat(means), torch.cat(stds)
+
+
+def spread_ratio(after: Tensor, before: Tensor) -> Tensor:
+    """Of two sets of anomalies' standard deviations; one where there was no spread."""
+    old = variance(before)
+    return safe_sqrt(variance(after).where(old > 0, 1.0) / old.where(old > 0, 1.0))
 
 
 def rescale(members: Tensor, old_mean: Tensor, new_mean: Tensor, scale: Tensor) -> Tensor:
     return (members - old_mean).mul_(scale).add_(new_mean)
 
 
-def covariance_operator(
-    anomalies: Tensor, taper: Tiles | None, diagonal: Tensor | None = None
-) -> BatchFunction:
-    """Products with the tapered ensemble covariance plus a diagonal, in linear memory."""
-    if diagonal is not None:
-        product = covariance_operator(anomalies, taper)
-        return lambda vectors: product(vectors).addcmul(vectors, diagonal)
-    scaled = anomalies / (len(anomalies) - 1) ** 0.5
-    if taper is not None:
-        cells = scaled.T.contiguous()
-        blocks = torch.empty_like(taper.weights)
-        for part in taper.chunks(len(scaled)):
-            rows, columns = (take_rows(cells, index[part]) for index in (taper.rows, taper.columns))
-            torch.bmm(rows, columns.mT, out=blocks[part]).mul_(taper.weights[part])
-        return taper.with_weights(blocks).apply
-    if scaled.shape[1] < len(scaled):
-        matrix = scaled.T @ scaled
-        return lambda vectors: vectors @ matrix
-    return lambda vectors: vectors @ scaled.T @ scaled
+def draw_like(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """From the Gaussian with the ensemble's mean and covariance."""
+    mean, anomalies = centre(members)
+    *batch, given, _ = members.shape
+    return mean + normal((*batch, n, given), mean, generator) / math.sqrt(given - 1) @ anomalies
 
 
-def rotate(members: Tensor, generator: torch.Generator) -> Tensor:
-    """Mix the members at random, keeping their mean and covariance (Sakov and Oke 2008).
+def rotation(members: Tensor, generator: torch.Generator) -> BatchFunction:
+    """A random mixing of members that keeps their mean and covariance (Sakov and Oke 2008).
 
-    A deterministic square root tends to pile the spread onto a few outliers; this undoes that.
+    A deterministic square root tends to pile the spread onto a few outliers; this undoes that. It
+    does not depend on the members' values, so it is smooth, and serves for other variables too.
     """
-    return resize(members, len(members), generator)
+    *batch, n, size = members.shape
+    if n - 1 <= size:
+        frame = _signed_qr(centred_normal((*batch, n, n - 1), members, generator))[0]
+        return lambda rows: _mixed(rows, frame)
+    # A dense matrix would cost more than the update. Shuffling and then shifting phases does not.
+    order = torch.randperm(n, generator=generator, device=members.device)
+    angles = 2 * math.pi * uniform((*batch, n // 2 + 1, 1), members, generator)
+    angles[..., 0, :] = angles[..., (n + 1) // 2 :, :] = 0
+    phases = torch.polar(torch.ones_like(angles), angles)
+
+    def shifted(rows: Tensor) -> Tensor:
+        mean, anomalies = centre(rows.index_select(-2, order))
+        mixed = torch.fft.irfft(torch.fft.rfft(anomalies, dim=-2) * phases, n, dim=-2)
+        return mixed.contiguous() + mean
+
+    return shifted
+
+
+def _mixed(members: Tensor, frame: Tensor) -> Tensor:
+    mean, anomalies = centre(members)
+    # A Householder reflection of the constant vector onto the first axis leaves one row less.
+    rows = anomalies[..., 1:, :] - anomalies[..., :1, :] / (1 + members.shape[-2] ** 0.5)
+    return (frame @ rows).add_(mean)
 
 
 def resize(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
@@ -75,23 +89,28 @@ def resize(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
     given, size = members.shape
     if n - 1 < min(size, given - 1):
         kept = centre(tile(members, n, generator))[1]
-        return mean + kept * (variance(anomalies) / variance(kept)).sqrt().nan_to_num(0, 0)
-    if size < given - 1:
-        coefficients = _signed_qr(anomalies)[1]
-    else:
-        # A Householder reflection of the constant vector onto the first axis leaves one row less.
-        coefficients = anomalies[1:] - anomalies[0] / (1 + given**0.5)
-    frame = _signed_qr(centred_normal((n, len(coefficients)), members, generator))[0]
-    return torch.addmm(mean, frame, coefficients, alpha=((n - 1) / (given - 1)) ** 0.5)
+        return mean + kept * spread_ratio(anomalies, kept)
+    frame = _signed_qr(centred_normal((n, min(size, given - 1)), members, generator))[0]
+    frame = frame * ((n - 1) / (given - 1)) ** 0.5
+    return mean + frame @ _signed_qr(anomalies)[1] if size < given - 1 else _mixed(members, frame)
 
 
 def tile(rows: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """n of the rows in random order, each as often as any other, or once more."""
-    order = torch.randperm(len(rows), generator=generator, device=rows.device)
-    return rows[order[torch.arange(n, device=rows.device) % len(rows)]]
+    order = torch.randperm(rows.shape[-2], generator=generator, device=rows.device)
+    return rows[..., order[torch.arange(n, device=rows.device) % len(order)], :]
 
 
 def _signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     q, r = torch.linalg.qr(matrix)
-    signs = 1 - 2 * (r.diagonal() < 0).to(r.dtype)
-    return q * signs, r * signs[:, None]
+    signs = 1 - 2 * (r.diagonal(0, -2, -1) < 0).to(r.dtype)
+    return q * signs.unsqueeze(-2), r * signs[..., None]
+
+
+def centre_kept(rows: Tensor, kept: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean of the kept rows, and their anomalies; those of the others are zero."""
+    if kept is None or kept.all():
+        return centre(rows)
+    kept = kept[..., None]
+    mean = rows.where(kept, 0).sum(-2, keepdim=True) / kept.sum(-2, keepdim=True)
+    return mean, (rows - mean).where(kept, 0)

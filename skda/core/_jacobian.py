@@ -16,37 +16,53 @@ class LinearMap(NamedTuple):
     transpose: BatchFunction
 
 
-@torch.enable_grad()
 def value_and_pullback(
     function: BatchFunction, x: Tensor, cotangent: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The value and J'w for each row. With no ``w``: the slopes of an elementwise function."""
-    x = x.detach().requires_grad_()
-    value = function(x)
-    if not value.requires_grad:
-        return value, torch.zeros_like(x)
-    if cotangent is None:
-        cotangent = value.new_ones(()).expand_as(value)
-    (gradient,) = torch.autograd.grad(value, x, cotangent, materialize_grads=True)
-    return value.detach(), gradient
+    tracked = _is_tracked(function, x, cotangent)
+    with torch.enable_grad():
+        x = _own_node(x, tracked)
+        value = function(x)
+        if not value.requires_grad:
+            return value, torch.zeros_like(x)
+        if cotangent is None:
+            cotangent = value.new_ones(()).expand_as(value)
+        gradient = _pull(value, x, cotangent, tracked)
+    return value if tracked else value.detach(), gradient
 
 
-@torch.enable_grad()
 def pushforward(function: BatchFunction, x: Tensor, tangent: Tensor) -> Tensor:
     """Jv for each row, by two reverse passes, which more operations support than forward mode."""
-    x = x.detach().requires_grad_()
-    value = function(x)
-    if not value.requires_grad:
-        return torch.zeros_like(value)
-    w = torch.zeros_like(value, requires_grad=True)
-    (pulled,) = torch.autograd.grad(value, x, w, create_graph=True, materialize_grads=True)
-    if not pulled.requires_grad:
-        return torch.zeros_like(value)
-    return torch.autograd.grad(pulled, w, tangent, materialize_grads=True)[0]
+    tracked = _is_tracked(function, x, tangent)
+    with torch.enable_grad():
+        x = _own_node(x, tracked)
+        value = function(x)
+        if not value.requires_grad:
+            return torch.zeros_like(value)
+        w = torch.zeros_like(value, requires_grad=True)
+        pulled = _pull(value, x, w, True)
+        return _pull(pulled, w, tangent, tracked) if pulled.requires_grad else torch.zeros_like(w)
 
 
 def mean_jacobian(function: BatchFunction, x: Tensor, n_outputs: int) -> Tensor:
-    """The Jacobian ``(outputs, size)``, averaged over the rows of ``x``."""
-    basis = torch.eye(n_outputs, dtype=x.dtype, device=x.device).repeat(len(x), 1)
-    rows = value_and_pullback(function, x.repeat_interleave(n_outputs, 0), basis)[1]
-    return rows.reshape(len(x), n_outputs, -1).mean(0)
+    """The Jacobian ``(..., outputs, size)``, averaged over the rows of ``x``."""
+    basis = torch.eye(n_outputs, dtype=x.dtype, device=x.device).repeat(x.shape[-2], 1)
+    basis = basis.expand(*x.shape[:-2], -1, -1)
+    rows = value_and_pullback(function, x.repeat_interleave(n_outputs, -2), basis)[1]
+    return rows if x.shape[-2] == 1 else rows.unflatten(-2, (-1, n_outputs)).mean(-3)
+
+
+def _is_tracked(function: BatchFunction, x: Tensor, other: Tensor | None) -> bool:
+    """Whether the derivative will be differentiated in turn, on the way to a likelihood's."""
+    return torch.is_grad_enabled() and (
+        x.requires_grad or (other is not None and other.requires_grad) or function(x).requires_grad
+    )
+
+
+def _own_node(x: Tensor, tracked: bool) -> Tensor:
+    return x.clone() if tracked and x.requires_grad else x.detach().requires_grad_()
+
+
+def _pull(value: Tensor, x: Tensor, cotangent: Tensor, tracked: bool) -> Tensor:
+    return torch.autograd.grad(value, x, cotangent, create_graph=tracked, materialize_grads=True)[0]

@@ -1,6 +1,6 @@
 """What the updates need to know of an observation, and whether they could follow it."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -10,10 +10,32 @@ _FAR, _PROGRESS = 25.0, 0.5
 
 
 class Likelihood(Protocol):
-    """An observation whose noise has been scaled to independent standard normals."""
+    """What was observed at one time, with the noise scaled to independent standard normals.
+
+    States are ``(..., members, size)``. In a batch, a value that only other series have is masked:
+    its residual and its derivative are zero.
+    """
+
+    @property
+    def seen(self) -> Tensor:
+        """One for each value that a series has and zero for the others, ``(..., observed)``."""
+
+    @property
+    def count(self) -> Any:
+        """How many values each series has."""
+
+    @property
+    def log_constant(self) -> Any:
+        """The log-likelihood is minus this, and minus half the sum of squared residuals."""
 
     def residuals(self, x: Tensor) -> Tensor:
-        """Data minus prediction, ``(members, observed)``."""
+        """Data minus prediction, ``(..., members, observed)``."""
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log-likelihood, ``(..., members)``."""
+
+    def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals at one uncertain state, and the prediction's Jacobian there."""
 
     def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:
         """The residuals, and the prediction's Jacobian averaged over the members."""
@@ -25,13 +47,15 @@ class Likelihood(Protocol):
         """Read one number for each cell where the observed values lie."""
 
 
-def stalled_share(before: Tensor, after: Tensor) -> float:
+def stalled_share(before: Tensor, after: Tensor, likelihood: Likelihood) -> Tensor:
     """The share of values that the members missed by far before an update, and still do.
 
     Both arguments are mean squared residuals.
     """
-    return share_of((before > _FAR) & (after > _FAR) & (after > _PROGRESS * before))
+    stalled = (before > _FAR) & (after > _FAR) & (after > _PROGRESS * before)
+    return count_of(stalled, after) / likelihood.count
 
 
-def share_of(flags: Tensor) -> float:
-    return int(flags.count_nonzero()) / len(flags)
+def count_of(flags: Tensor, like: Tensor) -> Tensor:
+    # Counting along an axis is ten times as slow.
+    return flags.count_nonzero(-1 if flags.ndim > 1 else None).to(like.dtype)

@@ -1,22 +1,37 @@
 """Resampling. Sums are taken in double precision, where ten million weights still add up."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from skda.core._batch import choose
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
 
-def effective_size(weights: Tensor) -> float:
+def effective_size(weights: Tensor) -> Tensor:
     """For normalized weights."""
-    return 1 / float(weights @ weights)
+    return (
+        (weights @ weights).reciprocal()
+        if weights.ndim == 1
+        else torch.linalg.vector_norm(weights, dim=-1) ** -2
+    )
 
 
-def temper(log_weights: Tensor, wanted_size: float) -> Tensor:
+def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
+    """Over the last axis of both."""
+    return weights @ values if weights.ndim == 1 else (weights * values).sum(-1)
+
+
+def temper(log_weights: Tensor, wanted_size: Any) -> Tensor:
     """The weights under the largest power, by halves, that keeps an effective size."""
-    for halvings in range(60):
-        weights = (log_weights * 0.5**halvings).softmax(0)
-        if effective_size(weights) >= wanted_size:
+    for _ in range(60):
+        weights = log_weights.softmax(-1)
+        enough = effective_size(weights) >= wanted_size
+        if enough.all():
             break
+        log_weights = choose(enough, log_weights, log_weights / 2)
     return weights
 
 
@@ -27,7 +42,7 @@ def resample(
     n = n or weights.shape[-1]
     batch = weights.shape[:-1]
     # Apple's GPUs have no double precision.
-    exact = weights.to("cpu" if weights.is_mps else weights.device).double()
+    exact = weights.detach().to("cpu" if weights.is_mps else weights.device).double()
     exact = exact.reshape(-1, weights.shape[-1])
 
     def uniform(count: int) -> Tensor:
@@ -65,7 +80,7 @@ def resample(
 def independent_draws(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """Indices in no order."""
     order = torch.randperm(n, generator=generator, device=weights.device)
-    return resample(weights, generator, "multinomial", n)[order]
+    return resample(weights, generator, "multinomial", n)[..., order]
 
 
 def _cumulative(weights: Tensor, total: int) -> Tensor:

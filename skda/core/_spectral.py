@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from skda.core._jacobian import BatchFunction
+from skda.core._matrices import Spectrum
 
 Term = tuple[Callable[[Tensor], Tensor], Tensor]
 
-_ALWAYS_DENSE = 192
+ALWAYS_DENSE = 192
 _NEVER_DENSE = 3000
 _COLUMNS_AT_ONCE = 256
 _TOLERANCE = 1e-3
@@ -22,7 +23,8 @@ _MAX_DEGREE = 50_000
 
 
 class MatrixFunctions(Protocol):
-    largest: float
+    @property
+    def largest(self) -> Tensor: ...
 
     def __call__(self, *terms: Term) -> Tensor:
         """The sum of f(B) v over the terms (f, v), for each row of v."""
@@ -30,32 +32,25 @@ class MatrixFunctions(Protocol):
 
 def matrix_functions(product: BatchFunction, like: Tensor) -> MatrixFunctions:
     """Prepare functions of B, smooth above -1, for batches shaped like ``like``."""
-    n_vectors, size = like.shape
-    if size <= _ALWAYS_DENSE:
-        return _Eigendecomposition(product, like)
+    n_vectors, size = like.shape[-2:]
+    if size <= ALWAYS_DENSE or like.ndim > 2:
+        return _decomposed(product, like)
     expansion = _Chebyshev(product, like)
     if size <= _NEVER_DENSE and expansion.degree * n_vectors > size + size**2 / 150:
-        return _Eigendecomposition(product, like)
+        return _decomposed(product, like)
     if expansion.degree > _MAX_DEGREE:
         raise ValueError(
-            f"The forecast's spread is {expansion.largest**0.5:.0e} times the sensors' noise, too "
-            f"stiff an update for {size} observations. Narrow the initial distribution, or use "
-            "EnsembleKalmanFilter."
+            f"The forecast's spread is {float(expansion.largest) ** 0.5:.0e} times the sensors' "
+            f"noise, too stiff an update for {size} observations. Narrow the initial distribution, "
+            "or use EnsembleKalmanFilter."
         )
     return expansion
 
 
-class _Eigendecomposition:
-    def __init__(self, product: BatchFunction, like: Tensor) -> None:
-        identity = torch.diag(like.new_ones(like.shape[1]))
-        matrix = torch.cat([product(rows) for rows in identity.split(_COLUMNS_AT_ONCE)])
-        values, self._vectors = torch.linalg.eigh(matrix)
-        self._values = values.clamp(min=0)
-        self.largest = float(self._values[-1])
-
-    def __call__(self, *terms: Term) -> Tensor:
-        first, *rest = (f(self._values) * (v @ self._vectors) for f, v in terms)
-        return sum(rest, first) @ self._vectors.T
+def _decomposed(product: BatchFunction, like: Tensor) -> Spectrum:
+    *batch, _, size = like.shape
+    identity = torch.diag(like.new_ones(size)).expand(*batch, size, size)
+    return Spectrum(torch.cat([product(rows) for rows in identity.split(_COLUMNS_AT_ONCE, -2)], -2))
 
 
 class _Chebyshev:
@@ -63,8 +58,9 @@ class _Chebyshev:
 
     def __init__(self, product: BatchFunction, like: Tensor) -> None:
         self._product = product
-        self.largest = _largest_eigenvalue(product, like)
-        self._top = max(_SAFETY * self.largest, 1e-6)
+        largest = _largest_eigenvalue(product, like)
+        self.largest = torch.full((1, 1), largest, dtype=torch.float64, device="cpu")
+        self._top = max(_SAFETY * largest, 1e-6)
         self.degree = chebyshev_degree(self._top, _TOLERANCE)
 
     def __call__(self, *terms: Term) -> Tensor:
@@ -75,7 +71,9 @@ class _Chebyshev:
         previous = torch.zeros_like(current)
         for k in range(self.degree, -1, -1):  # Clenshaw's recurrence
             factor = 2 if k else 1
-            following = previous.neg_().sub_(current, alpha=factor)
+            following = (-previous if current.requires_grad else previous.neg_()).sub_(
+                current, alpha=factor
+            )
             if k < self.degree:
                 following.add_(self._product(current), alpha=2 * factor / self._top)
             for series, vector in zip(coefficients, vectors, strict=True):
@@ -93,11 +91,12 @@ def chebyshev_degree(top: float, tolerance: float) -> int:
 def chebyshev_coefficients(f: Callable[[Tensor], Tensor], top: float, degree: int) -> list[float]:
     n = 2 * degree
     angles = torch.arange(2 * n, dtype=torch.float64, device="cpu") * (math.pi / n)
-    series = torch.fft.rfft(f(top * (1 + angles.cos()) / 2)).real / n
+    series = torch.fft.rfft(f(top * (1 + angles.cos()) / 2).flatten()).real / n
     series[0] /= 2
     return series[: degree + 1].tolist()
 
 
+@torch.no_grad()
 def _largest_eigenvalue(product: BatchFunction, like: Tensor) -> float:
     # A chirp has weight at every frequency and place, and needs no random numbers.
     index = torch.arange(like.shape[1], dtype=torch.float64, device="cpu")

@@ -21,12 +21,21 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
+from skda.estimator._roster import Roster
+from skda.estimator._run import Run, Tally
 from skda.labels._array import Coordinate
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
+from skda.methods._direct import Observed
+from skda.methods._neural import Drawn, LearntScore
+from skda.methods._united import Conditional
+from skda.methods.particles._path_posterior import PathParticles
+from skda.methods.particles._structure import Structure
+from skda.methods.particles._variants import Nested
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -39,16 +48,23 @@ _FROM_PARTS: dict[str, Any] = {
 
 T = TypeVar("T", bound=type)
 # The only classes that a file can name.
-STORABLE: dict[str, Any] = {c.__name__: c for c in (Coordinate, Grid, Estimate, Timeline)}
-STORABLE["Row"] = Estimate
+STORABLE: dict[str, Any] = {
+    cls.__name__: cls
+    for group in (
+        (Coordinate, Grid, Timeline, Estimate, Run, Tally, Roster),
+        (Normal, Ensemble, Tuning, Conditional, Observed, Drawn, LearntScore, Paths),
+        (Particles, Nested, PathParticles, Structure),
+    )
+    for cls in group
+}
 
 
 class NotStorable(TypeError):
     """The value holds code, or a class that the format lacks."""
 
 
-def storable(cls: T, *former_names: str) -> T:
-    STORABLE.update(dict.fromkeys([cls.__name__, *former_names], cls))
+def storable(cls: T) -> T:
+    STORABLE[cls.__name__] = cls
     return cls
 
 

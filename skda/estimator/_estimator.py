@@ -1,54 +1,57 @@
 """The scikit-learn face that all estimators share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 from sklearn import get_config
-from sklearn.base import TransformerMixin, clone
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.core._angles import shortest
-from skda.estimator._arguments import check_integer
+from skda.core._beliefs import Particles
 from skda.estimator._binding import Binding
 from skda.estimator._checkpoint import storable
-from skda.estimator._run import Belief, Run
+from skda.estimator._run import Run, Tally
 from skda.estimator._saving import save_estimator
-from skda.filters._requirements import require_same_unknowns
 from skda.labels._clock import joined
+from skda.labels._forms import read_record
 from skda.labels._grid import Grid
-from skda.labels._record import Record, read_record
+from skda.labels._record import Expected, Record
 from skda.labels._results import (
     Estimate,
-    feature_names,
+    Labeller,
+    among_more_series,
     pack_estimates,
-    to_dataset,
     unpack_estimates,
 )
 from skda.labels._samples import time_chunks
+from skda.labels._series import places_in
 from skda.labels._truth import read_times, read_truth
-from skda.model._component import Portable
+from skda.methods._arguments import check_integer
+from skda.methods._requirements import require_same_series, require_same_unknowns
+from skda.model._component import portable_state, restored_state
 from skda.model._initial import initial_grid
 from skda.model._priors import parameter_labels
+from skda.model._series import series_in
 from skda.model._state_space import StateSpaceModel
+from skda.model.bound._expectations import expected_of, with_known_shapes
 from skda.model.bound._fingerprint import fingerprint
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import expected_of, grid_from_data, with_known_shapes
-from skda.space._domain import with_periods
-
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+from skda.space._domain import read_angles
 
 
-class Estimator(TransformerMixin, Portable, ABC):
+class Estimator(TransformerMixin, BaseEstimator, ABC):
     """Reads data, keeps the history and answers queries. A subclass runs the records."""
 
     model: StateSpaceModel
@@ -87,7 +90,13 @@ class Estimator(TransformerMixin, Portable, ABC):
         """Run a record, and hand each estimate to ``emit``."""
 
     @abstractmethod
-    def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor: ...
+    def _draw(
+        self, model: BoundModel, belief: Any, n: int, generator: torch.Generator
+    ) -> Tensor: ...
+
+    def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:
+        """With more independent series, for an estimator that takes any."""
+        raise NotImplementedError
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start from the model's ``initial`` and assimilate all of X.
@@ -110,14 +119,20 @@ class Estimator(TransformerMixin, Portable, ABC):
             self._begin(X, one_row=True, keep=self.max_history)
             return self
         check_integer("max_history", self.max_history, 0, [None])
-        model, run = self._running()
-        rows: deque[Estimate] = deque(maxlen=self.max_history)
-        run = self._continue(model, self._pieces(X), run, rows.append, one_row=True)
+        first, *later = self._pieces(X)
+        model, record, run = self._resume(first, streams=True)
+        estimates: deque[Estimate] = deque(maxlen=self.max_history)
+        run = self._through(model, record, later, run, estimates.append)
+        if run.series and self._run.series and run.series is not self._run.series:
+            places, size = places_in(self._run.series, run.series), run.series.size
+            self._history = deque(among_more_series(old, places, size) for old in self._history)
         if self._history.maxlen != self.max_history:
             self._history = deque(self._history, self.max_history)
-        for back, row in zip(range(1, len(self._history) + 1), reversed(run.revised), strict=False):
-            self._history[-back] = row
-        self._history.extend(rows)
+        for back, estimate in zip(
+            range(1, len(self._history) + 1), reversed(run.revised), strict=False
+        ):
+            self._history[-back] = estimate
+        self._history.extend(estimates)
         self._run, self._results = run, {}
         return self
 
@@ -139,12 +154,12 @@ class Estimator(TransformerMixin, Portable, ABC):
         state_std : DataArray, if ``return_std``
         """
         check_is_fitted(self)
-        result = self._current() if X is None else self._to_dataset(self._replay(X))
+        result = self._current() if X is None else Labeller.dataset(*self._replay(X))
         return (result["state"], result["state_std"]) if return_std else result["state"]
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
-        return self._table(self._replay(X), X)
+        return self._table(self._replay(X)[1], X)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """``fit``, returning the table of estimates from the same pass."""
@@ -153,7 +168,7 @@ class Estimator(TransformerMixin, Portable, ABC):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns of ``transform``."""
         check_is_fitted(self)
-        return feature_names(self._grid)
+        return self._labeller.feature_names()
 
     def forecast(self, times: Any) -> xr.Dataset:
         """Run on from the current estimate with no observations.
@@ -169,9 +184,13 @@ class Estimator(TransformerMixin, Portable, ABC):
             Laid out like ``analysis_``.
         """
         model, run = self._running()
-        rows: list[Estimate] = []
-        self._assimilate(model, read_times(times, model.inputs, model.grid), run, rows.append)
-        return self._to_dataset(rows)
+        estimates: list[Estimate] = []
+        expected = Expected({}, model.inputs, model.grid.dims, known_series=model.series)
+        record = read_times(
+            times, replace(expected, series=model.series.dims if model.series else ())
+        )
+        self._assimilate(model, record, run, estimates.append)
+        return self._labeller.dataset(estimates)
 
     def sample(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
         """Draw states from the current posterior, over the dimension ``sample``.
@@ -181,11 +200,9 @@ class Estimator(TransformerMixin, Portable, ABC):
         """
         check_integer("n", n, 1)
         with torch.inference_mode(False), torch.no_grad():
-            belief, generator = (
-                self._running()[1].belief,
-                self._side_generator("sample", random_state),
-            )
-            return self._label_states(self._draw(belief, n, generator), "sample")
+            model, run = self._running()
+            draws = self._draw(model, run.belief, n, self._side_generator("sample", random_state))
+            return self._label_states(draws, "sample")
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean one-step-ahead log predictive density for each observed value.
@@ -195,13 +212,17 @@ class Estimator(TransformerMixin, Portable, ABC):
         """
         check_is_fitted(self)
         if y is not None:
-            rows = self._replay(X)
-            truth = read_truth(y, self._grid, [row.label for row in rows])
+            labeller, estimates = self._replay(X)
+            truth = read_truth(
+                y, self._grid, labeller.series, [estimate.label for estimate in estimates]
+            )
             if truth is not None:
-                errors = torch.from_numpy(np.stack([row.state for row in rows]) - truth)
+                errors = torch.from_numpy(
+                    np.stack([estimate.state for estimate in estimates]) - truth
+                )
                 period = self._bound_model().domain.period
                 errors = shortest(errors, None if period is None else period.cpu())
-                squares = np.ma.masked_invalid(errors.square().numpy())
+                squares = np.ma.masked_invalid(errors.square().flatten(1).numpy())
                 return -float(np.sqrt(squares.mean(1)).mean())
         total, count = self._predictive_density(*self._resume(X))
         if not count:
@@ -221,7 +242,7 @@ class Estimator(TransformerMixin, Portable, ABC):
         """The estimates over ``time``, with diagnostics. ``max_history`` bounds its length."""
         check_is_fitted(self)
         if "analysis" not in self._results:
-            self._results["analysis"] = self._to_dataset(self._history)
+            self._results["analysis"] = self._labeller.dataset(self._history)
         return self._results["analysis"]
 
     @property
@@ -231,61 +252,56 @@ class Estimator(TransformerMixin, Portable, ABC):
 
     @property
     def log_likelihood_(self) -> float:
-        """The log predictive density, summed over the record."""
+        """The log predictive density, summed over the record and any independent series."""
         check_is_fitted(self)
-        return self._run.log_likelihood
+        return float(self._run.tally.log_likelihood.sum())
 
     @torch.inference_mode(False)
     def _begin(self, X: Any, one_row: bool, keep: int | None) -> deque[Estimate]:
         """Run a new record, and only then let go of the old one."""
         check_integer("max_history", self.max_history, 0, [None])
-        if not isinstance(self.model, StateSpaceModel):
-            raise TypeError(f"model must be a skda.StateSpaceModel, not {self.model!r}.")
-        binding, grid = Binding(self.model), initial_grid(self.model.initial)
-        X, *later = self._pieces(X)
-        sizes_itself = grid is None
-        expected = expected_of(self.model, grid, one_row=one_row, estimator=type(self).__name__)
-        if grid is None:
-            record = read_record(X, expected)
-            grid = grid_from_data(self.model, record)
-            model = binding.bind(self, grid)
-        else:
-            model = binding.bind(self, grid)
-            record = read_record(X, with_known_shapes(expected, model, {}))
+        binding, (first, *later) = Binding(self.model), self._pieces(X)
+        model, record = binding.open(self, first, one_row)
         self._check(model)
         seed = resolve_seed(self.random_state)
-        rows: deque[Estimate] = deque(maxlen=keep)
-        run = self._assimilate(model, record, self._start(model, record, seed), rows.append)
-        run = self._continue(model, later, run, rows.append)
+        estimates: deque[Estimate] = deque(maxlen=keep)
+        run = self._through(
+            model, record, later, self._start(model, record, seed), estimates.append
+        )
         self.__dict__.update(
-            _grid=grid,
-            _sizes_itself=sizes_itself,
+            _grid=model.grid,
+            _sizes_itself=initial_grid(binding.declared) is None,
             _parameter_shapes=model.unknowns.shapes,
             _seed=seed,
             _binding=binding,
             _run=run,
-            _history=deque(rows, self.max_history),
+            _history=deque(estimates, self.max_history),
             _results={},
-            n_features_in_=sum(int(np.prod(f.shape)) for f in record.arrays.values()),
+            n_features_in_=sum(math.prod(array.shape) for array in record.arrays.values()),
         )
-        return rows
+        return estimates
 
-    def _table(self, rows: Iterable[Estimate], X: Any) -> Any:
+    def _table(self, estimates: Iterable[Estimate], X: Any) -> Any:
         """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
-        states = np.stack([row.state for row in rows])
+        states = np.stack([estimate.state.ravel() for estimate in estimates])
         config = getattr(self, "_sklearn_output_config", {})
         if config.get("transform", get_config()["transform_output"]) != "pandas":
             return states
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
         if index is None or (index.nlevels == 1 and len(index) == len(states)):
             return states
-        return pd.DataFrame(states, pd.Index(joined([row.label for row in rows]), name="time"))
+        return pd.DataFrame(
+            states, pd.Index(joined([estimate.label for estimate in estimates]), name="time")
+        )
 
     def _predictive_density(
         self, model: BoundModel, record: Record, start: Run
     ) -> tuple[float, int]:
-        end = self._assimilate(model, record, replace(start, log_likelihood=0.0, n_observed=0))
-        return end.log_likelihood, end.n_observed
+        zero = replace(
+            Tally.empty(model.batch), n_surprises=start.tally.n_surprises, alarms=start.tally.alarms
+        )
+        tally = self._assimilate(model, record, replace(start, tally=zero)).tally
+        return float(tally.log_likelihood.sum()), int(tally.n_observed.sum())
 
     def _saved_state(self) -> dict[str, Any]:
         return {
@@ -293,7 +309,7 @@ class Estimator(TransformerMixin, Portable, ABC):
             "sizes_itself": self._sizes_itself,
             "parameter_shapes": self._parameter_shapes,
             "seed": self._seed,
-            "position": replace(self._run, revised=(), learnt=None),
+            "run": replace(self._run, revised=(), learnt=None),
             "history": pack_estimates(self._history),
             "n_features_in": self.n_features_in_,
         }
@@ -305,7 +321,7 @@ class Estimator(TransformerMixin, Portable, ABC):
             _parameter_shapes=state["parameter_shapes"],
             _seed=state["seed"],
             _binding=Binding(self.model),
-            _run=state["position"],
+            _run=state["run"],
             _history=deque(unpack_estimates(state["history"]), self.max_history),
             _results={},
             n_features_in_=state["n_features_in"],
@@ -317,12 +333,15 @@ class Estimator(TransformerMixin, Portable, ABC):
             storable(cls)
 
     def _bound_model(self) -> BoundModel:
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():  # the check itself is slow beside a small step
+            check_is_fitted(self)
         if self.model is not self._binding.source:
             self._binding = self._binding.renewed(self.model)
-        model = self._binding.bind(self, self._grid)
+        model = self._binding.bind(self, self._grid, self._run.series)
+        require_same_series(model)
         # A latent value is a quantile of the prior, and would mean another under a new one.
-        moved = "latent" in self._run.belief and not self._binding.has_first_priors(model)
+        is_latent = not isinstance(self._run.belief, Particles) and self._run.learnt is None
+        moved = is_latent and not self._binding.has_first_priors(model)
         require_same_unknowns(model, self._parameter_shapes, moved)
         self._check(model)
         return model
@@ -361,43 +380,52 @@ class Estimator(TransformerMixin, Portable, ABC):
         return time_chunks(X)
 
     @torch.inference_mode(False)
-    def _continue(
+    def _through(
         self,
         model: BoundModel,
-        pieces: list[Any],
+        record: Record,
+        later: list[Any],
         run: Run,
         emit: Callable[[Estimate], None],
-        one_row: bool = False,
     ) -> Run:
-        for piece in pieces:
-            run = self._assimilate(model, self._read(model, piece, run, one_row), run, emit)
+        """Run a record and then the pieces that follow it, which are read only when due."""
+        run = self._assimilate(model, record, run, emit)
+        for piece in later:
+            run = self._assimilate(model, self._read(model, piece, run, one_row=False), run, emit)
         return run
 
     @torch.inference_mode(False)
-    def _resume(self, X: Any) -> tuple[BoundModel, Record, Run]:
-        """Where a run that leaves the estimator alone takes up X."""
+    def _resume(self, X: Any, streams: bool = False) -> tuple[BoundModel, Record, Run]:
+        """Where X takes up the run, which is left as it is. Unless it streams, X may restart it."""
         model, run = self._running()
-        record = self._read(model, X, run, one_row=False)
-        if not run.timeline.restarts(model.clock, record):
-            return model, record, run
-        start = self._start(model, record, self._seed, run.learnt)
-        return model, record, replace(start, layouts=run.layouts)
+        record = self._read(model, X, run, one_row=streams)
+        restarts = not streams and run.timeline.restarts(model.clock, record)
+        series = run.series
+        if series is not None:
+            series = series_in(model.declared, list(record.arrays.values()), series, restarts)
+        if restarts:
+            model = self._binding.bind(self, self._grid, series)
+            start = self._start(model, record, self._seed, run.learnt)
+            return model, record, replace(start, layouts=run.layouts)
+        if series is not None and series is not run.series:
+            model, run = self._admitting(model, run, series)
+        return model, record, run
 
-    def _replay(self, X: Any) -> list[Estimate]:
-        rows: list[Estimate] = []
+    def _replay(self, X: Any) -> tuple[Labeller, list[Estimate]]:
+        estimates: list[Estimate] = []
         first, *later = self._pieces(X)
         model, record, start = self._resume(first)
-        self._continue(
-            model, later, self._assimilate(model, record, start, rows.append), rows.append
-        )
-        return rows
+        self._through(model, record, later, start, estimates.append)
+        return self._labeller_for(model.series), estimates
 
-    def _to_dataset(self, rows: Iterable[Estimate]) -> xr.Dataset:
-        result = to_dataset(rows, self._grid, parameter_labels(self._parameter_shapes))
-        return self._with_periods(result)
+    @property
+    def _labeller(self) -> Labeller:
+        return self._labeller_for(self._run.series)
 
-    def _with_periods(self, result: Labelled) -> Labelled:
-        return with_periods(result, self._binding.declared.angles, self._grid)
+    def _labeller_for(self, series: Grid | None) -> Labeller:
+        angles = self._binding.declared.angles
+        period = None if angles is None else read_angles(angles, self._grid)[1]
+        return Labeller(self._grid, series, parameter_labels(self._parameter_shapes), period)
 
     def _side_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
         """For draws that must leave the filter's own stream alone."""
@@ -407,23 +435,26 @@ class Estimator(TransformerMixin, Portable, ABC):
 
     def _current(self) -> xr.Dataset:
         assert self._run.last is not None
-        return self._to_dataset([self._run.last]).isel(time=0)
+        return self._labeller.dataset([self._run.last]).isel(time=0)
 
     def _label_states(self, states: Tensor, dim: str) -> xr.DataArray:
         assert self._run.last is not None
         model = self._bound_model()
         states = model.domain.confine(states.to(model.like))
-        labelled = self._with_periods(self._grid.label(states.cpu().numpy().copy(), (dim,)))
+        values = np.moveaxis(self._run.of_live_series(states.cpu().numpy()), -2, 0)
+        labelled = self._labeller.states(values, (dim,))
         return labelled.assign_coords(time=self._run.last.label).rename("state")
 
     def __getstate__(self) -> dict[str, Any]:
-        twin, state = object.__new__(type(self)), dict(vars(self))
+        state = dict(super().__getstate__())
         if self.__sklearn_is_fitted__():
             state["_results"] = {}
         if "executor" in state:  # workers belong to the process that made them
             state["executor"] = None
-        twin.__dict__ = state
-        return Portable.__getstate__(twin)
+        return portable_state(self, state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(restored_state(state))
 
     def __sklearn_clone__(self) -> Self:
         settings = self.get_params(deep=False)

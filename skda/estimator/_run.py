@@ -1,59 +1,101 @@
 """Where a run stands."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from skda._random import make_generator
-from skda.estimator._checkpoint import storable
+from skda.core._batch import join, map_tensors, take
+from skda.estimator._roster import Roster, spread_out
 from skda.labels._grid import Grid
-from skda.labels._results import Estimate
+from skda.labels._results import Estimate, among_more_series
+from skda.labels._series import places_in
 from skda.labels._timeline import Timeline
 
-# What a filter knows at one time. Steps return a new one and never write into the old.
-Belief = dict[str, Tensor]
-Diagnostics = dict[str, float]
+
+@dataclass(frozen=True)
+class Tally:
+    """What has added up for each series, and which ``alarms`` stand, by topic."""
+
+    log_likelihood: np.ndarray
+    n_observed: np.ndarray
+    n_surprises: np.ndarray
+    alarms: dict[str, np.ndarray]
+
+    @classmethod
+    def empty(cls, batch: tuple[int, ...]) -> "Tally":
+        return cls(np.zeros(batch), np.zeros(batch, int), np.zeros(batch, int), {})
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Tally":
+        alarms = {topic: function(raised) for topic, raised in self.alarms.items()}
+        return Tally(
+            function(self.log_likelihood),
+            function(self.n_observed),
+            function(self.n_surprises),
+            alarms,
+        )
 
 
 @dataclass(frozen=True)
 class Run:
     """All that changes as a run goes on. Replacing it is what commits a ``partial_fit``."""
 
-    belief: Belief
+    belief: Any
     random_state: Tensor
     timeline: Timeline
+    tally: Tally
+    roster: Roster | None = None
     layouts: dict[str, Grid] = field(default_factory=dict)
-    log_likelihood: float = 0.0
-    n_observed: int = 0
-    n_surprises: int = 0
     last: Estimate | None = None
-    # Observations that are still needed, detached from their sensors.
+    # A smoother's observations that are still needed, detached from their sensors.
     recent: tuple[dict[str, Any], ...] = ()
-    # A smoother's new estimates of the rows before those that it was just given.
+    # Its new estimates of the rows before those that it was just given.
     revised: tuple[Estimate, ...] = ()
     # What was trained for the whole run.
     learnt: Any = None
 
+    @property
+    def series(self) -> Grid | None:
+        return None if self.roster is None else self.roster.series
+
     def to(self, like: Tensor, seed: int) -> "Run":
         """On the device and in the dtype of ``like``."""
-        belief, recent = _moved((self.belief, self.recent), like)
-        moved = replace(self, belief=belief, recent=recent)
+
+        def moved(tensor: Tensor) -> Tensor:
+            return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+
+        run, first = self, next(iter(vars(self.belief).values()))
+        if (first.device, first.dtype) != (like.device, like.dtype):
+            belief, recent = map_tensors(moved, (self.belief, self.recent))
+            run = replace(self, belief=belief, recent=recent)
         same_kind = len(self.random_state) == len(torch.Generator(like.device).get_state())
-        return moved if same_kind else moved.reseeded(seed, like.device)
+        return run if same_kind else run.reseeded(seed, like.device)
 
     def reseeded(self, seed: int, device: torch.device) -> "Run":
         generator = make_generator(seed, f"resumed {self.timeline.n_rows}", device)
         return replace(self, random_state=generator.get_state())
 
+    def of_live_series(self, values: np.ndarray) -> np.ndarray:
+        """A copy, with NaN for the series that have failed or not begun."""
+        values = values.copy()
+        if self.roster is not None:
+            values[~self.roster.live] = np.nan
+        return values
 
-def _moved(value: Any, like: Tensor) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(like.device, like.dtype if value.is_floating_point() else None)
-    if isinstance(value, dict):
-        return {key: _moved(item, like) for key, item in value.items()}
-    return tuple(_moved(item, like) for item in value) if type(value) is tuple else value
-
-
-storable(Run, "Position")
+    def admitting(self, series: Grid, fresh: Any) -> "Run":
+        """With more series, which take their part of the ``fresh`` belief."""
+        assert self.roster is not None and self.last is not None
+        places = places_in(self.roster.series, series)
+        new = np.setdiff1d(np.arange(series.size), places)
+        indices = torch.from_numpy(places), torch.from_numpy(new)
+        return replace(
+            self,
+            belief=join([self.belief, take(fresh, indices[1])], indices),
+            tally=self.tally.mapped(lambda values: spread_out(values, places, series.size, 0)),
+            roster=self.roster.admitting(series, places),
+            last=among_more_series(self.last, places, series.size),
+        )

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from skda._warnings import FilterWarning
-from skda.estimator._arguments import DefaultSize, read_dtype
 from skda.estimator._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
-from skda.estimator._migration import from_format_1
+from skda.estimator._migration import migrated
+from skda.methods._arguments import DefaultSize, read_dtype
+from skda.methods._requirements import require_same_series
 from skda.model.bound._fingerprint import differences, fingerprint, writing_functions
 from skda.model.bound._model import BoundModel
 
@@ -60,9 +61,7 @@ def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
     if facts is None:
         return thaw(frozen, settings, {})
     _require_same_model(path, model, frozen, facts, version)
-    if version < 2:
-        frozen = from_format_1(frozen, model)
-    estimator = thaw(frozen, settings, {"model": model})
+    estimator = thaw(migrated(frozen, version, model), settings, {"model": model})
     estimator._bound_model()
     saved_seed = frozen["settings"].get("random_state")
     if settings.get("random_state", saved_seed) != saved_seed:
@@ -84,7 +83,10 @@ def _require_same_model(
     try:
         # In the dtype that it was saved with, since a chaotic step can magnify rounding.
         dtype = read_dtype(frozen["settings"]["dtype"])
-        bound = BoundModel(model, frozen["state"]["grid"], torch.device("cpu"), dtype)
+        state = frozen["state"]
+        series = state["run"].series if version >= 3 else None
+        bound = BoundModel(model, state["grid"], torch.device("cpu"), dtype, series=series)
+        require_same_series(bound)
         found = differences(facts, fingerprint(bound, facts["state"]))
     except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
         found = [f"its fit to the saved state ({error})"]

@@ -1,25 +1,18 @@
 """The ensemble Kalman filter on a state augmented with the parameters."""
 
-import math
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from skda._random import RandomState, normal
-from skda.core._ensemble import centre, resize, variance
-from skda.core.updates._parameter_fit import base_points
-from skda.estimator._arguments import DefaultSize, check_share, chosen_size
-from skda.estimator._run import Belief, Diagnostics
-from skda.filters._ensemble import report
+from skda._random import RandomState
+from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
-from skda.filters._parameters import ParameterFilter, drifted, require_unknowns, survivors
+from skda.methods._arguments import DefaultSize, check_share, chosen_size
+from skda.methods._ensemble import AugmentedMethod, EnsembleMethod
+from skda.methods._requirements import require_unknowns
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Row
 
 
-class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
+class AugmentedEnKF(EnsembleKalmanFilter):
     """The ensemble Kalman filter with the unknown parameters appended to the state.
 
     Parameters are global. When localized, each cell updates its own copy of them, and the copies
@@ -38,7 +31,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
-    outlier_threshold, executor, compile
+    outlier_threshold, on_failure, executor, compile
         As for :class:`EnsembleKalmanFilter`.
 
     Examples
@@ -49,6 +42,10 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
     >>> round(skda.AugmentedEnKF(model, random_state=0).fit(data).params_["forcing"])
     7
     """
+
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
 
     def __init__(
         self,
@@ -63,6 +60,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
+        on_failure: str = "raise",
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -79,6 +77,7 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
+        self.on_failure = on_failure
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -91,46 +90,6 @@ class AugmentedEnKF(ParameterFilter, EnsembleKalmanFilter):
         require_unknowns(model, self, n_members, "n_members")
         check_share("parameter_relaxation", self.parameter_relaxation)
 
-    def _initialize(self, model: BoundModel, generator: torch.Generator) -> Belief:
-        n = chosen_size(self.n_members, model.initial.n_members)
-        latent = base_points(n, model.unknowns.size, model.like, generator)
-        return {**super()._initialize(model, generator), "latent": latent}
-
-    def _with_members(self, belief: Belief, n: int, generator: torch.Generator) -> Belief:
-        parts = belief["members"], belief["latent"]
-        members, latent = resize(torch.cat(parts, 1), n, generator).split(
-            [p.shape[1] for p in parts], 1
-        )
-        return {**belief, "members": members, "latent": latent}
-
-    def _forecast(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> Belief:
-        latent = drifted(model, belief["latent"], step, generator)
-        context = model.with_latent(step.context, latent)
-        members = model.dynamics.advance(belief["members"], context, step.gap, generator)
-        kept = survivors(members, step, latent.shape[1] + 2)
-        if not kept.all():
-            joint = torch.cat([members, latent], 1)
-            mean, anomalies = centre(joint[kept])
-            mixing = normal((int((~kept).sum()), len(anomalies)), mean, generator)
-            joint[~kept] = mean + mixing @ anomalies / math.sqrt(len(anomalies) - 1)
-            members, latent = joint.split([members.shape[1], latent.shape[1]], 1)
-        return {**belief, "members": members, "latent": latent}
-
-    def _update(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> tuple[Belief, Diagnostics]:
-        before, size = belief["latent"], model.grid.size
-        observation = model.seen_with(step.observation, before)
-        forecast = self._prepare(model, belief, observation)
-        joint = torch.cat([forecast.members, before], 1)
-        joint = self._analyse(model, joint, forecast, observation, generator)
-        belief = self._conclude(model, belief, forecast, joint[:, :size])
-        belief["latent"] = self._relaxed(before, joint[:, size:])
-        return belief, report(forecast.prediction, observation, forecast.radius)
-
-    def _relaxed(self, before: Tensor, after: Tensor) -> Tensor:
-        mean, anomalies = centre(after)
-        lost = (variance(centre(before)[1]) / variance(anomalies)).sqrt() - 1
-        return mean + anomalies * (1 + self.parameter_relaxation * lost.nan_to_num(0, 0))
+    def _method(self, model: BoundModel) -> EnsembleMethod:
+        analysis = super()._method(model).analysis
+        return AugmentedMethod(model, self.n_members, analysis, self.parameter_relaxation)

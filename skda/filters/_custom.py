@@ -1,41 +1,28 @@
 """The public way to write a filter."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from skda._random import RandomState
-from skda.estimator._arguments import DefaultSize
-from skda.estimator._run import Belief, Diagnostics
-from skda.filters._ensemble import EnsembleFilter, report
-from skda.filters._requirements import require_known_parameters
+from skda.core._beliefs import Ensemble, Update
+from skda.core._ensemble import moments
+from skda.core._likelihood import Likelihood
+from skda.estimator._attributes import ensemble_members
+from skda.estimator._filter import Filter
+from skda.methods._arguments import DefaultSize, check_ensemble
+from skda.methods._ensemble import Analysis, EnsembleMethod
+from skda.methods._requirements import require_known_parameters
+from skda.methods._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
 
 
-@dataclass(frozen=True)
-class Likelihood:
-    """What was observed at one time. Both functions take states of shape ``(n, size)``.
-
-    Attributes
-    ----------
-    residuals : callable
-        Data minus prediction, ``(n, observed)``, scaled so that the noise is independent and
-        standard normal. Missing values are left out.
-    log_prob : callable
-        The log-likelihood, ``(n,)``.
-    """
-
-    residuals: Callable[[Tensor], Tensor]
-    log_prob: Callable[[Tensor], Tensor]
-
-
-class CustomFilter(EnsembleFilter):
+class CustomFilter(Filter):
     """Subclass this and write ``update``, to get an ensemble filter with the whole interface.
 
     For more settings, write an ``__init__`` that names and stores them, as in scikit-learn.
@@ -46,7 +33,7 @@ class CustomFilter(EnsembleFilter):
     n_members : int, default=40
         If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     inflation : float or "auto", default=1.0
-    outlier_threshold, max_history, random_state, device, dtype, verbose
+    outlier_threshold, on_failure, max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
 
     Examples
@@ -60,6 +47,7 @@ class CustomFilter(EnsembleFilter):
     (1,)
     """
 
+    ensemble_ = property(ensemble_members)
     localization_radius = None
 
     def __init__(
@@ -69,6 +57,7 @@ class CustomFilter(EnsembleFilter):
         n_members: int = DefaultSize(40),
         inflation: float | str = 1.0,
         outlier_threshold: float | None = None,
+        on_failure: str = "raise",
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -79,6 +68,7 @@ class CustomFilter(EnsembleFilter):
         self.n_members = n_members
         self.inflation = inflation
         self.outlier_threshold = outlier_threshold
+        self.on_failure = on_failure
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -91,23 +81,38 @@ class CustomFilter(EnsembleFilter):
 
         ``size`` counts the unmasked cells. ``members`` is a copy, and gradients are off unless
         enabled. Draw all random numbers from ``generator``, so that streaming equals ``fit``.
+
+        ``likelihood`` has two functions of such states. ``residuals`` gives data minus prediction,
+        ``(members, observed)``, scaled so that the noise is independent and standard normal, with
+        missing values left out. ``log_prob`` gives the log-likelihood, ``(members,)``.
         """
 
     def _check(self, model: BoundModel) -> None:
-        self._check_ensemble()
+        check_ensemble(self)
         require_known_parameters(model, self)
 
-    def _update(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> tuple[Belief, Diagnostics]:
-        observation = step.observation.as_gaussian(*self._moments(belief))
-        forecast = self._prepare(model, belief, observation)
-        likelihood = Likelihood(observation.residuals, observation.log_prob)
-        members = self.update(forecast.members.clone(), likelihood, generator)
-        if not isinstance(members, Tensor) or members.shape != forecast.members.shape:
+    def _method(self, model: BoundModel) -> EnsembleMethod:
+        tuner = Tuner.of(model, self.inflation, self.localization_radius)
+        return EnsembleMethod(model, self.n_members, _CustomAnalysis(tuner, self))
+
+
+@dataclass(frozen=True)
+class _CustomAnalysis(Analysis):
+    estimator: CustomFilter
+
+    is_pure = False
+
+    def __call__(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        observation = observation.as_gaussian(*moments(belief.members))
+        prior = self.tuner.prepare(belief, observation)
+        before = prior.belief.members
+        members = self.estimator.update(before.clone(), observation, generator)
+        if not isinstance(members, Tensor) or members.shape != before.shape:
             raise ValueError(
-                f"{type(self).__name__}.update must return a tensor shaped like members, "
-                f"{tuple(forecast.members.shape)}, not {getattr(members, 'shape', members)}."
+                f"{type(self.estimator).__name__}.update must return a tensor shaped like members, "
+                f"{tuple(before.shape)}, not {getattr(members, 'shape', members)}."
             )
-        belief = self._conclude(model, belief, forecast, members.detach().to(forecast.members))
-        return belief, report(forecast.prediction, observation, forecast.radius)
+        belief = replace(prior.belief, members=members.detach().to(before))
+        return self.tuner.conclude(prior, prior.prediction.update(belief, observation))

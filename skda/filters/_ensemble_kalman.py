@@ -2,23 +2,18 @@
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from skda._random import RandomState, centred_normal
-from skda.core._ensemble import rotate
-from skda.core.updates._ensemble_kalman import global_update, local_update
-from skda.estimator._arguments import DefaultSize, check_choice
-from skda.estimator._run import Belief, Diagnostics
-from skda.filters._ensemble import EnsembleFilter, Forecast, report
-from skda.filters._requirements import require_gaussian_sensors, require_known_parameters
+from skda._random import RandomState
+from skda.estimator._attributes import ensemble_members
+from skda.estimator._filter import Filter
+from skda.methods._arguments import DefaultSize, check_choice, check_ensemble
+from skda.methods._ensemble import EnsembleMethod, KalmanAnalysis
+from skda.methods._requirements import require_gaussian_sensors, require_known_parameters
+from skda.methods._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Row
-from skda.model.sensing._observation import Observation
 
 
-class EnsembleKalmanFilter(EnsembleFilter):
+class EnsembleKalmanFilter(Filter):
     """The ensemble Kalman filter: square root or perturbed, and the LETKF when localized.
 
     No function of the model has to be differentiable.
@@ -45,6 +40,9 @@ class EnsembleKalmanFilter(EnsembleFilter):
         Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
     compile : bool, default=False
         Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
+    on_failure : {"raise", "set_aside"}, default="raise"
+        When one of the model's independent series fails: stop and name it, or go on without it and
+        list it in ``failures_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -63,6 +61,8 @@ class EnsembleKalmanFilter(EnsembleFilter):
     True
     """
 
+    ensemble_ = property(ensemble_members)
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -75,6 +75,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
+        on_failure: str = "raise",
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -90,6 +91,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
+        self.on_failure = on_failure
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -101,33 +103,12 @@ class EnsembleKalmanFilter(EnsembleFilter):
         self._check_analysis(model)
 
     def _check_analysis(self, model: BoundModel) -> None:
-        self._check_ensemble()
+        check_ensemble(self)
         check_choice("method", self.method, ["sqrt", "perturbed"])
         check_choice("rotate", self.rotate, [True, False])
         require_gaussian_sensors(model, self)
 
-    def _update(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> tuple[Belief, Diagnostics]:
-        forecast = self._prepare(model, belief, step.observation)
-        members = self._analyse(model, forecast.members, forecast, step.observation, generator)
-        belief = self._conclude(model, belief, forecast, members)
-        return belief, report(forecast.prediction, step.observation, forecast.radius)
-
-    def _analyse(
-        self,
-        model: BoundModel,
-        members: Tensor,
-        forecast: Forecast,
-        observation: Observation,
-        generator: torch.Generator,
-    ) -> Tensor:
-        residuals, perturbations = forecast.residuals, None
-        if self.method == "perturbed":
-            perturbations = centred_normal(residuals.shape, residuals, generator)
-        if forecast.taper is None:
-            members = global_update(members, residuals, perturbations)
-        else:
-            halos = model.localizer.halos(forecast.radius, observation.cells)
-            members = local_update(members, residuals, perturbations, halos, model.execution.map)
-        return rotate(members, generator) if self.rotate and self.method == "sqrt" else members
+    def _method(self, model: BoundModel) -> EnsembleMethod:
+        tuner = Tuner.of(model, self.inflation, self.localization_radius)
+        analysis = KalmanAnalysis(tuner, self.method == "perturbed", self.rotate, model.execution)
+        return EnsembleMethod(model, self.n_members, analysis)

@@ -1,27 +1,23 @@
 """The ensemble score filter."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import torch
-
 from skda._random import RandomState
-from skda.core._likelihood import share_of
-from skda.estimator._arguments import DefaultSize, check_choice, check_integer
-from skda.estimator._run import Belief, Diagnostics
-from skda.filters._requirements import (
-    require_known_parameters,
-)
-from skda.filters._score import DEFAULT_STEPS, ScoreFilter
+from skda.core.policies._shocks import ShockRecovery
+from skda.estimator._attributes import ensemble_members
+from skda.estimator._filter import Filter
+from skda.methods._arguments import DefaultSize, check_choice, check_ensemble, check_integer
+from skda.methods._ensemble import Analysis, EnsembleMethod
+from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
+from skda.methods._score import DEFAULT_STEPS, GaussianScoreAnalysis, SampleScoreAnalysis
+from skda.methods._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Row
-
-# "auto" gives up the covariance only for states this large, and observed this fully.
-_LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
 
 
-class EnsembleScoreFilter(ScoreFilter):
+class EnsembleScoreFilter(Filter):
     """The ensemble score filter: a reverse diffusion carries the forecast to the posterior.
 
     It needs no training, and copes with nonlinear sensors and with shocks that the model lacks.
@@ -58,6 +54,9 @@ class EnsembleScoreFilter(ScoreFilter):
         Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
     compile : bool, default=False
         Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
+    on_failure : {"raise", "set_aside"}, default="raise"
+        When one of the model's independent series fails: stop and name it, or go on without it and
+        list it in ``failures_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -77,6 +76,8 @@ class EnsembleScoreFilter(ScoreFilter):
     True
     """
 
+    ensemble_ = property(ensemble_members)
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -92,6 +93,7 @@ class EnsembleScoreFilter(ScoreFilter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
+        on_failure: str = "raise",
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -110,6 +112,7 @@ class EnsembleScoreFilter(ScoreFilter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
+        self.on_failure = on_failure
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
@@ -124,18 +127,30 @@ class EnsembleScoreFilter(ScoreFilter):
             raise ValueError(
                 f"damping={self.damping!r} is not valid. Use a function of t, or None."
             )
-        self._check_analysis(model, self.prior_score)
+        check_score(self, model)
 
-    def _update(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> tuple[Belief, Diagnostics]:
-        observation = step.observation
-        if self.prior_score == "samples":
-            return self._with_samples(belief, observation, generator, self.batch_size, self.damping)
-        diagonal = self.prior_score == "diagonal"
-        if self.prior_score == "auto" and model.grid.size > _LARGE_STATE and observation.separable:
-            counts = observation.sum_by_cell(model.like.new_ones(observation.size))
-            diagonal = share_of(counts > 0) >= _FULL_COVERAGE
-        if diagonal and observation.separable:
-            return self._with_variances(model, belief, observation)
-        return self._with_covariance(model, belief, observation, generator, diagonal)[:2]
+    def _method(self, model: BoundModel) -> EnsembleMethod:
+        analysis = score_analysis(self, model)
+        if isinstance(analysis, SampleScoreAnalysis):
+            analysis = replace(analysis, batch_size=self.batch_size, damping=self.damping)
+        return EnsembleMethod(model, self.n_members, analysis)
+
+
+def check_score(estimator: Any, model: BoundModel) -> None:
+    check_ensemble(estimator)
+    check_integer("n_steps", estimator.n_steps, 1, [None])
+    check_choice("shock_recovery", estimator.shock_recovery, [True, False])
+    if estimator.prior_score == "samples":
+        require_differentiable_sensors(model, "The published score filter")
+    elif any(sensor.log_prob for sensor in model.sensors.values()):
+        require_differentiable_sensors(model, "With a log_prob sensor, this filter")
+
+
+def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
+    tuner = Tuner.of(model, estimator.inflation, estimator.localization_radius)
+    if estimator.prior_score == "samples":
+        return SampleScoreAnalysis(tuner, estimator.n_steps)
+    shocks = ShockRecovery() if estimator.shock_recovery else None
+    return GaussianScoreAnalysis(
+        tuner, shocks, estimator.prior_score, estimator.n_steps, model.execution
+    )

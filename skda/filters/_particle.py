@@ -1,26 +1,26 @@
 """The bootstrap and auxiliary particle filters."""
 
-import math
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from skda._random import RandomState
-from skda.core._resampling import resample
-from skda.estimator._arguments import DefaultSize
-from skda.estimator._run import Belief
-from skda.filters._particle_base import ParticleFilter, context_of, offspring, watch_diversity
+from skda.core._resampling import SCHEMES
+from skda.estimator._attributes import (
+    parameter_means,
+    parameter_stds,
+    sample_params,
+    sample_trajectories,
+    weighted_members,
+)
+from skda.estimator._filter import Filter
+from skda.methods._arguments import DefaultSize, check_choice, check_integer, check_share
+from skda.methods._requirements import require_room
+from skda.methods.particles._bootstrap import BootstrapMethod
+from skda.methods.particles._variants import AuxiliaryMethod
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Row
-
-_N_PILOTS = 64
-# This share of the first stage ignores the look-ahead, which bounds the second stage's weights.
-_DEFENSIVE_SHARE = 0.2
 
 
-class BootstrapParticleFilter(ParticleFilter):
+class BootstrapParticleFilter(Filter):
     """Particles follow the dynamics and are weighed by the data. Exact as their number grows.
 
     It takes any sensor, but only a handful of informative values at a time. Constant unknown
@@ -41,6 +41,9 @@ class BootstrapParticleFilter(ParticleFilter):
         Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
     compile : bool, default=False
         Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
+    on_failure : {"raise", "set_aside"}, default="raise"
+        When one of the model's independent series fails: stop and name it, or go on without it and
+        list it in ``failures_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
     random_state : int, RandomState or Generator, optional
@@ -61,6 +64,12 @@ class BootstrapParticleFilter(ParticleFilter):
     3
     """
 
+    ensemble_ = property(weighted_members)
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
+    sample_trajectories = sample_trajectories
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -71,6 +80,7 @@ class BootstrapParticleFilter(ParticleFilter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
+        on_failure: str = "raise",
         max_history: int | None = None,
         random_state: RandomState = None,
         device: Any = "cpu",
@@ -84,11 +94,18 @@ class BootstrapParticleFilter(ParticleFilter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
+        self.on_failure = on_failure
         self.max_history = max_history
         self.random_state = random_state
         self.device = device
         self.dtype = dtype
         self.verbose = verbose
+
+    def _check(self, model: BoundModel) -> None:
+        check_particles(self, model)
+
+    def _method(self, model: BoundModel) -> BootstrapMethod:
+        return BootstrapMethod(model, self.n_particles, self.resampling, self.resample_threshold)
 
 
 class AuxiliaryParticleFilter(BootstrapParticleFilter):
@@ -108,41 +125,13 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
     True
     """
 
-    def _select(
-        self, model: BoundModel, belief: Belief, step: Row, generator: torch.Generator
-    ) -> Belief:
-        if not step.observation.size:
-            return super()._select(model, belief, step, generator)
-        promise = _look_ahead(model, belief, step, generator)
-        gain = (promise - (belief["log_weights"] + promise).logsumexp(0)).nan_to_num(
-            0, 0, -math.inf
-        )
-        gain = (gain + math.log1p(-_DEFENSIVE_SHARE)).logaddexp(
-            gain.new_tensor(_DEFENSIVE_SHARE).log()
-        )
-        first_stage = belief["log_weights"] + gain
-        weights = first_stage.softmax(0)
-        if not self._is_uneven(weights):
-            return belief
-        chosen = offspring(belief, resample(weights, generator, self.resampling))
-        # Left unnormalized, so that the update's total weight is the predictive density.
-        chosen["log_weights"] += first_stage.logsumexp(0) - gain[chosen["ancestors"]]
-        return watch_diversity(model, chosen, step)
+    def _method(self, model: BoundModel) -> BootstrapMethod:
+        return AuxiliaryMethod(model, self.n_particles, self.resampling, self.resample_threshold)
 
 
-def _look_ahead(model: BoundModel, belief: Belief, step: Row, generator: torch.Generator) -> Tensor:
-    advance, context = model.dynamics.advance, context_of(model, belief, step)
-    observation = step.observation.with_members(dict(context.per_member))
-    expected = advance(belief["states"], context, step.gap, None)
-    lost = ~expected.isfinite().all(1)
-    expected = expected.where(~lost[:, None], belief["states"])
-    if not observation.is_gaussian:
-        promise = observation.log_prob(expected)
-    else:
-        residuals = observation.own_residuals(expected)
-        some = slice(None, None, max(len(expected) // _N_PILOTS, 1))
-        pilots = observation.with_members(model.unknowns.named(belief["values"][some]))
-        noisy = advance(belief["states"][some], pilots.context, step.gap, generator)
-        added = (pilots.own_residuals(noisy) - residuals[some]).square().nanmean(0)
-        promise = -(residuals.square() / (1 + added)).sum(1) / 2
-    return promise.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)
+def check_particles(estimator: Any, model: BoundModel) -> None:
+    check_integer("n_particles", estimator.n_particles, 2)
+    check_integer("n_inner", n_inner := getattr(estimator, "n_inner", 1), 1)
+    require_room(model, estimator.n_particles * n_inner, "n_particles")
+    check_choice("resampling", estimator.resampling, SCHEMES)
+    check_share("resample_threshold", estimator.resample_threshold)

@@ -24,7 +24,10 @@ class Coordinate(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelledArray:
-    """Values of shape ``(rows, *shape)``. ``dims`` names ``shape``; None means a bare array."""
+    """Values of shape ``(rows, *shape)``, or ``(rows, series, *shape)`` if ``by_series``.
+
+    ``dims`` names ``shape``; None means a bare array.
+    """
 
     name: str
     values: np.ndarray
@@ -33,10 +36,11 @@ class LabelledArray:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     # The dimension that the rows came from, which coordinates may still refer to.
     row_dim: str | None = None
+    by_series: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape[1:]
+        return self.values.shape[1 + self.by_series :]
 
     @classmethod
     def of(cls, value: Any, name: str, row_dim: str | None = None) -> "LabelledArray":

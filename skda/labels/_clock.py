@@ -265,7 +265,9 @@ def _read_unit(time_unit: Any) -> int:
         # pandas would overflow on a millennium, so the number is kept apart.
         if plain := re.fullmatch(r"(\d+\.?\d*)? *([a-zA-Z]+)", time_unit):
             count, time_unit = Fraction(plain[1] or 1), f"1{plain[2]}"
-    elif not isinstance(time_unit, datetime.timedelta | np.timedelta64):
+    elif isinstance(time_unit, np.timedelta64):  # pandas refuses a unit such as 25ms
+        time_unit = time_unit.astype(f"m8[{np.datetime_data(time_unit.dtype)[0]}]")
+    elif not isinstance(time_unit, datetime.timedelta):
         raise problem
     try:
         length = count * instants(as_times(pd.Timedelta(time_unit).to_timedelta64()))[0]

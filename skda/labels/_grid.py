@@ -78,15 +78,15 @@ class Grid:
         return np.where(self.active[position] == cells, position, -1)
 
     def unflatten(self, x: Tensor) -> Tensor:
-        """``(n, size)`` to ``(n, *shape)``. Masked cells are zero: NaN would poison stencils."""
+        """``(..., size)`` to ``(..., *shape)``. Masked cells are zero: NaN would spoil stencils."""
         if self.active is not None:
-            full = x.new_zeros(len(x), math.prod(self.shape))
-            x = full.index_copy(1, torch.as_tensor(self.active, device=x.device), x)
-        return x.reshape(len(x), *self.shape)
+            full = x.new_zeros(*x.shape[:-1], math.prod(self.shape))
+            x = full.index_copy(-1, torch.as_tensor(self.active, device=x.device), x)
+        return x if len(self.shape) == 1 else x.reshape((*x.shape[:-1], *self.shape))
 
-    def flatten(self, x: Tensor) -> Tensor:
-        x = x.reshape(len(x), -1)
-        return x if self.active is None else x[:, torch.as_tensor(self.active, device=x.device)]
+    def flatten(self, x: Tensor, n_leading: int = 1) -> Tensor:
+        x = x if x.ndim == n_leading + 1 else x.reshape(*x.shape[:n_leading], -1)
+        return x if self.active is None else x[..., torch.as_tensor(self.active, device=x.device)]
 
     def label(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> xr.DataArray:
         """Flat values, after any ``leading`` dimensions, as a DataArray with NaN where masked."""
@@ -137,7 +137,12 @@ class Grid:
     def match(
         self, source: LabelledArray, broadcast: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values as ``(rows, k)``, and the active cell of each column; None means all, in order."""
+        """Values as ``(rows, ..., k)``, and each column's active cell; None means all, in order."""
+        if source.by_series:
+            leading = source.values.shape[:2]
+            folded = source.values.reshape(math.prod(leading), *source.shape)
+            values, cells = self.match(replace(source, values=folded, by_series=False), broadcast)
+            return values.reshape(*leading, -1), cells
         by_position = source.dims is None or not (self.labelled or self.shares_dims(source))
         if by_position:
             values, cells = self._match_by_position(source, broadcast), None
@@ -153,12 +158,12 @@ class Grid:
         return values[:, cells >= 0], cells[cells >= 0]
 
     def fill(self, source: LabelledArray, broadcast: bool = True) -> np.ndarray:
-        """Values as ``(rows, size)``, NaN at the cells that ``source`` leaves out."""
+        """Values as ``(rows, ..., size)``, NaN at the cells that ``source`` leaves out."""
         values, cells = self.match(source, broadcast)
         if cells is None:
             return values
-        full = np.full((len(values), self.size), np.nan)
-        full[:, cells] = values
+        full = np.full((*values.shape[:-1], self.size), np.nan)
+        full[..., cells] = values
         return full
 
     def _match_by_position(self, source: LabelledArray, broadcast: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Estimates going out: from the rows of a run to xarray."""
+"""Estimates going out: from the arrays of a run to xarray."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,55 +18,19 @@ class Outlier(NamedTuple):
     position: int
     value: float
     departure: float
+    series: int = 0
 
 
 class Estimate(NamedTuple):
-    """The estimate at one time."""
+    """The estimate at one time. With independent series, each part has a first axis over them."""
 
     label: Any
     state: np.ndarray
     state_std: np.ndarray
     params: np.ndarray
     params_std: np.ndarray
-    diagnostics: dict[str, float]
+    diagnostics: dict[str, Any]
     outliers: tuple[Outlier, ...] = ()
-
-
-def to_dataset(estimates: Iterable[Estimate], grid: Grid, parameters: Sequence[str]) -> xr.Dataset:
-    estimates = list(estimates)
-    variables: dict[str, Any] = {
-        name: grid.label(
-            _stack([getattr(estimate, name) for estimate in estimates], grid.size), ("time",)
-        )
-        for name in ("state", "state_std")
-    }
-    for name in ("params", "params_std") if parameters else ():
-        values = _stack([getattr(estimate, name) for estimate in estimates], len(parameters))
-        variables[name] = xr.DataArray(
-            values, {"parameter": list(parameters)}, ("time", "parameter")
-        )
-    for name in estimates[0].diagnostics if estimates else ():
-        variables[name] = ("time", np.array([estimate.diagnostics[name] for estimate in estimates]))
-    return xr.Dataset(
-        variables, coords={"time": joined([estimate.label for estimate in estimates])}
-    )
-
-
-def trajectories_to_dataset(
-    states: np.ndarray,
-    params: np.ndarray,
-    labels: Sequence[Any],
-    grid: Grid,
-    parameters: Sequence[str],
-) -> xr.Dataset:
-    """From arrays of shape ``(samples, times, ...)``."""
-    result = xr.Dataset(
-        {"state": grid.label(states, ("sample", "time"))}, {"time": joined(list(labels))}
-    )
-    if parameters:
-        dims = ("sample", "time", "parameter")
-        result["params"] = xr.DataArray(params, {"parameter": list(parameters)}, dims)
-    return result
 
 
 def pack_estimates(estimates: Iterable[Estimate]) -> dict[str, Any]:
@@ -90,22 +55,86 @@ def pack_estimates(estimates: Iterable[Estimate]) -> dict[str, Any]:
 
 
 def unpack_estimates(packed: dict[str, Any]) -> list[Estimate]:
-    diagnostics = {name: values.tolist() for name, values in packed["diagnostics"].items()}
+    diagnostics = packed["diagnostics"]
     return [
         Estimate._make(
             [
                 *(packed[name][k] for name in ("label", *_ARRAYS)),
                 {n: v[k] for n, v in diagnostics.items()},
-                tuple(map(Outlier._make, packed["outliers"].get(k, ()))),
+                tuple(Outlier(*parts) for parts in packed["outliers"].get(k, ())),
             ]
         )
         for k in range(len(packed["label"]))
     ]
 
 
-def feature_names(grid: Grid) -> np.ndarray:
-    """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
-    names = np.full(grid.size, "state", dtype=object)
+@dataclass(frozen=True)
+class Labeller:
+    """Puts the labels of a run on arrays whose last axes are its series, if any, and its cells.
+
+    ``period`` marks angles, so that metrics can compare them the short way round.
+    """
+
+    grid: Grid
+    series: Grid | None
+    parameters: Sequence[str]
+    period: np.ndarray | None = None
+
+    def states(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        result = self.label(values, leading, self.grid)
+        if self.period is None:
+            return result
+        period = self.grid.label(self.period).fillna(0).values
+        return result.assign_coords(angle_period=(self.grid.dims, period))
+
+    def params(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        result = self.by_series(np.moveaxis(values, -1, 0), ("parameter", *leading))
+        return result.assign_coords(parameter=list(self.parameters)).transpose(..., "parameter")
+
+    def by_series(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        if self.series is None:
+            return xr.DataArray(values, dims=leading)
+        is_masked = self.series.active is not None and values.dtype.kind != "f"
+        return self.series.label(values.astype(float) if is_masked else values, leading)
+
+    def label(self, values: np.ndarray, leading: tuple[str, ...], grid: Grid) -> xr.DataArray:
+        if self.series is None:
+            return grid.label(values, leading)
+        outer = self.series.label(np.moveaxis(values, -1, 0), ("cell ", *leading))
+        inner = grid.label(np.moveaxis(outer.values, 0, -1), (*leading, *self.series.dims))
+        return inner.assign_coords(outer.coords)
+
+    def dataset(self, estimates: Iterable[Estimate]) -> xr.Dataset:
+        estimates, batch = list(estimates), () if self.series is None else (self.series.size,)
+
+        def stacked(name: str, width: int) -> np.ndarray:
+            arrays = [getattr(estimate, name) for estimate in estimates]
+            return np.stack(arrays) if arrays else np.empty((0, *batch, width))
+
+        variables = {n: self.states(stacked(n, self.grid.size), ("time",)) for n in _ARRAYS[:2]}
+        for name in _ARRAYS[2:] if self.parameters else ():
+            variables[name] = self.params(stacked(name, len(self.parameters)), ("time",))
+        for name in estimates[0].diagnostics if estimates else ():
+            values = np.array([estimate.diagnostics[name] for estimate in estimates])
+            variables[name] = self.by_series(values, ("time",))
+        return xr.Dataset(variables, {"time": joined([estimate.label for estimate in estimates])})
+
+    def trajectories(
+        self, states: np.ndarray, params: np.ndarray, labels: Sequence[Any]
+    ) -> xr.Dataset:
+        """From arrays of shape ``(samples, times, ...)``."""
+        leading = ("sample", "time")
+        result = xr.Dataset({"state": self.states(states, leading)}, {"time": joined(list(labels))})
+        return result.assign(params=self.params(params, leading)) if self.parameters else result
+
+    def feature_names(self) -> np.ndarray:
+        """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
+        series = _suffixes(self.series) if self.series else np.array([""], dtype=object)
+        return ("state" + series[:, None] + _suffixes(self.grid)).ravel()
+
+
+def _suffixes(grid: Grid) -> np.ndarray:
+    names = np.full(grid.size, "", dtype=object)
     for dim in grid.dims:
         axis = grid.axis(dim)
         if axis.dtype.kind == "O" and isinstance(axis[0], tuple):  # a stacked dimension
@@ -114,5 +143,28 @@ def feature_names(grid: Grid) -> np.ndarray:
     return names
 
 
-def _stack(estimates: Sequence[np.ndarray], width: int) -> np.ndarray:
-    return np.stack(estimates) if estimates else np.empty((0, width))
+def idle_estimate(like: Estimate, n_series: int) -> Estimate:
+    """For series that took no step: nothing observed, and nothing known."""
+    arrays = [np.full((n_series, a.shape[-1]), np.nan, a.dtype) for a in like[1:5]]
+    diagnostics = {
+        name: np.zeros(n_series, int) if name.startswith("n_") else np.full(n_series, np.nan)
+        for name in like.diagnostics
+    }
+    return Estimate._make(
+        [like.label, *arrays, diagnostics | {"log_likelihood": np.zeros(n_series)}, ()]
+    )
+
+
+def write_estimate(whole: Estimate, series: Any, part: Estimate) -> None:
+    """In place, at the given series."""
+    for target, values in zip(whole[1:5], part[1:5], strict=True):
+        target[series] = values
+    for name, values in part.diagnostics.items():
+        whole.diagnostics[name][series] = values
+
+
+def among_more_series(estimate: Estimate, places: np.ndarray, n_series: int) -> Estimate:
+    whole = idle_estimate(estimate, n_series)
+    write_estimate(whole, places, estimate)
+    outliers = tuple(o._replace(series=int(places[o.series])) for o in estimate.outliers)
+    return whole._replace(outliers=outliers)

@@ -11,25 +11,27 @@ import xarray as xr
 
 from skda.labels._clock import as_times, describe, joined
 from skda.labels._coordinates import find_labels
+from skda.labels._forms import read_record
 from skda.labels._grid import Grid
-from skda.labels._record import Expected, Record, read_record
+from skda.labels._record import Expected, Record
 from skda.labels._samples import Samples
+from skda.labels._series import split_series
 
 
-def read_times(times: Any, inputs: tuple[str, ...], grid: Grid) -> Record:
+def read_times(times: Any, expected: Expected) -> Record:
     """Rows with times and inputs, but no observations."""
     if isinstance(times, xr.Dataset | pd.DataFrame | Samples | Mapping):
-        return read_record(times, Expected({}, inputs, grid.dims))
+        return read_record(times, expected)
     if isinstance(times, xr.DataArray) and "time" in times.coords:
         times = times["time"]
     labels = as_times(times)
     return Record({}, len(labels), labels)
 
 
-def read_truth(y: Any, grid: Grid, labels: Sequence[Any]) -> np.ndarray | None:
-    """True states as ``(times, size)``, or None if ``y`` is some other target."""
+def read_truth(y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any]) -> np.ndarray | None:
+    """True states as ``(times, ..., size)``, or None if ``y`` is some other target."""
     is_bare = not isinstance(y, xr.Dataset | xr.DataArray | Samples | pd.DataFrame)
-    if is_bare and np.shape(np.asarray(y)) == (len(labels),) and grid.size > 1:
+    if is_bare and np.shape(np.asarray(y)) == (len(labels),) and (grid.size > 1 or series):
         # scikit-learn hands the target of a whole Pipeline to each step's score.
         warnings.warn(
             f"y has one value for each time, but the state has {grid.size}. It is ignored, and the "
@@ -38,8 +40,10 @@ def read_truth(y: Any, grid: Grid, labels: Sequence[Any]) -> np.ndarray | None:
             stacklevel=3,
         )
         return None
-    record = read_record(y, Expected({"truth": grid.shape}, spatial=grid.dims))
-    truth = grid.fill(replace(record.arrays["truth"], name="y"), broadcast=False)
+    expected = Expected({"truth": grid.shape}, spatial=grid.dims, known_series=series)
+    record = read_record(y, replace(expected, series=series.dims if series else ()))
+    given = split_series(replace(record.arrays["truth"], name="y"), series, np.nan)
+    truth = grid.fill(given, broadcast=False)
     if record.times is not None and not record.maybe_row_numbers:
         found = find_labels(joined(list(labels)), record.times)
         if (found < 0).any():

@@ -1,4 +1,4 @@
-"""The base of the model's pieces: scikit-learn parameters, and pickling that accepts lambdas."""
+"""The base of the model's parts: scikit-learn parameters, and pickling that accepts lambdas."""
 
 import copy
 import pickle
@@ -12,22 +12,25 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 
 
-class Portable(BaseEstimator):
-    """Pickles its arguments even if they hold lambdas, local functions or local classes."""
+class Component(BaseEstimator):
+    """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
 
     def __getstate__(self) -> dict[str, Any]:
-        arguments = self._get_param_names()
-        state = super().__getstate__()
-        return {name: _portable(v) if name in arguments else v for name, v in state.items()}
+        return portable_state(self, super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # copy.copy hands the wrappers straight back, without passing through pickle.
-        plain = {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
-        super().__setstate__(plain)
+        super().__setstate__(restored_state(state))
 
 
-class Component(Portable):
-    """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
+def portable_state(owner: BaseEstimator, state: dict[str, Any]) -> dict[str, Any]:
+    """It pickles even if the arguments hold lambdas, local functions or local classes."""
+    arguments = owner._get_param_names()
+    return {name: _portable(v) if name in arguments else v for name, v in state.items()}
+
+
+def restored_state(state: dict[str, Any]) -> dict[str, Any]:
+    # copy.copy hands the wrappers straight back, without passing through pickle.
+    return {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
 
 
 def snapshot(value: Any) -> Any:
@@ -63,7 +66,7 @@ class _ByValue:
 
 
 def _portable(value: Any) -> Any:
-    if isinstance(value, Portable | np.ndarray | torch.Tensor | xr.DataArray):
+    if isinstance(value, Component | np.ndarray | torch.Tensor | xr.DataArray):
         return value
     try:
         pickle.dumps(value)

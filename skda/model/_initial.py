@@ -7,6 +7,7 @@ import xarray as xr
 
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
+from skda.labels._series import series_dims
 from skda.model._component import Component
 from skda.model._distributions import is_distribution
 
@@ -37,14 +38,21 @@ class Gaussian(Component):
         self.cov = cov
 
 
-def initial_grid(initial: Any) -> Grid | None:
+def initial_grid(model: Any) -> Grid | None:
     """The state's labels, or None if they are left to the data."""
+    initial, dims = model.initial, series_dims(model.independent)
+
+    def of_one_series(value: Any) -> Any:
+        shared = [dim for dim in dims if dim in getattr(value, "dims", ())]
+        return value.max(shared, keep_attrs=True) if shared else value
+
+    initial = of_one_series(initial)
     if isinstance(initial, Gaussian):
-        mean = LabelledArray.of(initial.mean, "The initial mean")
+        mean = LabelledArray.of(of_one_series(initial.mean), "The initial mean")
         if mean.shape:
             return _masked_grid(mean)
-        if np.ndim(initial.std) > 0:
-            return _masked_grid(LabelledArray.of(initial.std, "The initial std"))
+        if np.ndim(std := of_one_series(initial.std)) > 0:
+            return _masked_grid(LabelledArray.of(std, "The initial std"))
         return Grid.numbered((len(initial.cov),)) if np.ndim(initial.cov) == 2 else None
     if isinstance(initial, xr.DataArray) and "member" in initial.dims:
         return _masked_grid(LabelledArray.of(initial, "The initial ensemble", "member"))

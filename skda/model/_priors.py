@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skda.labels._grid import Grid
 from skda.model._component import Component
 from skda.model._distributions import is_distribution
 
@@ -53,3 +54,7 @@ def split_parameters(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
         stop = start + math.prod(shape)
         parts[name], start = flat[..., start:stop].reshape((*flat.shape[:-1], *shape)), stop
     return parts
+
+
+def parameter_grid(name: str, shape: tuple[int, ...]) -> Grid:
+    return Grid(tuple(f"{name}_dim_{k}" for k in range(len(shape))), shape)

@@ -12,10 +12,13 @@ from skda._random import RandomState, make_generator, normal, numpy_generator, r
 from skda.labels._array import Coordinate, LabelledArray
 from skda.labels._clock import as_times, describe
 from skda.labels._grid import Grid
+from skda.labels._results import Labeller
+from skda.labels._series import series_dims, split_series
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
-from skda.model._priors import RandomWalk, is_unknown
+from skda.model._priors import RandomWalk, is_unknown, parameter_grid
 from skda.model._sensors import error_variable, station_positions
+from skda.model._series import series_in
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._channel import Channel
@@ -35,16 +38,6 @@ def simulate(
     for name in set(params).difference(given):
         raise ValueError(f"params sets {name!r}, but the model's parameters are {list(given)}.")
     chosen = {**given, **params}
-    model = BoundModel(
-        snapshot(declared).set_params(params=chosen),
-        initial_grid(declared.initial) or Grid.numbered(()),
-        _CPU,
-        torch.float64,
-    )
-    first = model.unknowns.flatten(
-        {n: p.rvs(random_state=rng) for n, p in model.unknowns.priors.items()}
-    )
-
     if isinstance(times, xr.Dataset):
         result = times.copy()
     elif np.ndim(times) == 0 and isinstance(times, int | np.integer):
@@ -53,21 +46,44 @@ def simulate(
         result = xr.Dataset(coords={"time": as_times(times)})
     if "time" not in result.coords:
         raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
-    truth, contexts = _trajectory(model, result, first, generator)
-    result["truth"] = model.grid.label(truth.numpy(), ("time",))
+    declared = snapshot(declared).set_params(params=chosen)
+    dims = [dim for dim in series_dims(declared.independent) if dim in result.dims]
+    axes = [LabelledArray.of(xr.zeros_like(result[dim], float), "times") for dim in dims]
+    grid, series = initial_grid(declared) or Grid.numbered(()), series_in(declared, axes)
+    model = BoundModel(declared, grid, _CPU, torch.float64, series=series)
+    labeller = Labeller(grid, series, ())
+    truth, contexts = _trajectory(model, result, _draw_unknowns(model, rng), generator)
+    result["truth"] = labeller.states(truth.squeeze(-2).numpy(), ("time",))
     for name, sensor in model.sensors.items():
         if name in result.dims:
             raise ValueError(
                 f"The sensor {name!r} is named like a dimension. Give it a name of its own, as in "
                 "sensors={'gauge': skda.Sensor(...)}."
             )
-        result[name] = _observe(model, sensor, truth, contexts, result, rng)
+        values, layout = _observe(model, sensor, truth, contexts, result, rng)
+        observed = labeller.label(values, ("time",), layout)
+        result[name] = observed if sensor.operator is None else observed.drop_attrs(deep=False)
     for name in (name for name, value in given.items() if is_unknown(value)):
-        path = np.stack([context.shared[name].numpy() for context in contexts])
-        dims = [f"{name}_dim_{k}" for k in range(path.ndim - 1)]
-        drifts = isinstance(chosen[name], RandomWalk)
-        result[f"true_{name}"] = (["time", *dims], path) if drifts else (dims, path[0])
+        path = np.stack([_by_series(model, context, name) for context in contexts])
+        layout = parameter_grid(name, path.shape[1 + len(model.batch) :])
+        true = labeller.label(path.reshape(len(path), *model.batch, -1), ("time",), layout)
+        result[f"true_{name}"] = true if isinstance(chosen[name], RandomWalk) else true[0]
     return result
+
+
+def _draw_unknowns(model: BoundModel, rng: np.random.Generator) -> Tensor:
+    unknowns, batch = model.unknowns, model.batch
+    draws = [
+        np.reshape(prior.rvs((*batch, *unknowns.shapes[name]), random_state=rng), (*batch, -1))
+        for name, prior in unknowns.priors.items()
+    ]
+    return model.like.new_tensor(np.concatenate([np.empty((*batch, 0)), *draws], -1))
+
+
+def _by_series(model: BoundModel, context: Context, name: str) -> np.ndarray:
+    if name not in context.shared and context.per_series is not None:
+        return context.per_series[name].numpy()
+    return context.shared[name].expand((*model.batch, *context.shared[name].shape)).numpy()
 
 
 def _trajectory(
@@ -76,7 +92,15 @@ def _trajectory(
     labels = as_times(given["time"].values)
     origin = model.clock.origin(labels)
     gaps = model.clock.gaps(labels, origin, origin)
-    inputs = {name: model.input_rows(_variable(given, name), len(gaps)) for name in model.inputs}
+    inputs = {}
+    for name in model.inputs:
+        source = _variable(model, given, name)
+        rows = model.input_rows(source, len(gaps))
+        if not rows.isfinite().all():
+            raise ValueError(f"The input {name!r} has gaps. Inputs drive the model, so fill them.")
+        if model.batch and not source.by_series:
+            rows = rows[:, None].expand(-1, *model.batch, *rows.shape[1:])
+        inputs[name] = rows
     x = model.domain.confine(model.initial.draw(1, generator))
     states, contexts = [], []
     for row, gap in enumerate([model.dynamics.cut(gap) for gap in gaps]):
@@ -84,9 +108,11 @@ def _trajectory(
             white = normal(unknown.shape, unknown, generator)
             unknown = model.unknowns.walk(unknown, white, model.dynamics.elapsed(gap))
         given_now = {name: rows[row] for name, rows in inputs.items()}
-        context = model.context(given_now | model.unknowns.named(unknown), gap.end)
+        context = model.context({}, gap.end).with_values(given_now | model.unknowns.named(unknown))
         if model.step_check.is_due(gap):
-            model.step_check.look(x[0], model.initial.std, context, gap, describe(labels[row]))
+            model.step_check.look(
+                x.squeeze(-2), model.initial.std, context, gap, describe(labels[row])
+            )
         x = model.domain.confine(model.dynamics.advance(x, context, gap, generator))
         if not x.isfinite().all():
             raise FloatingPointError(
@@ -95,15 +121,15 @@ def _trajectory(
             )
         states.append(x)
         contexts.append(context)
-    return torch.cat(states), contexts
+    return torch.stack(states), contexts
 
 
-def _variable(given: xr.Dataset, name: str) -> LabelledArray:
+def _variable(model: BoundModel, given: xr.Dataset, name: str) -> LabelledArray:
     if name not in given:
         raise ValueError(
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
         )
-    return LabelledArray.of(given[name], repr(name), "time")
+    return split_series(LabelledArray.of(given[name], repr(name), "time"), model.series)
 
 
 def _observe(
@@ -113,33 +139,33 @@ def _observe(
     contexts: list[Context],
     given: xr.Dataset,
     rng: np.random.Generator,
-) -> xr.DataArray:
+) -> tuple[np.ndarray, Grid]:
     if sensor.log_prob is not None:
         return _sample_likelihood(sensor, truth, contexts, rng)
-    layout = sensor.layout(contexts[0])
+    layout = sensor.layout(contexts[0].of_series(0))
     assert layout is not None
     if sensor.interpolates:
         layout = _declared_stations(sensor)
+    zeros = np.zeros((len(truth), *model.batch, *layout.shape))
     blank = LabelledArray(
-        repr(sensor.name), np.zeros((len(truth), *layout.shape)), layout.dims, layout.coords
+        repr(sensor.name), zeros, layout.dims, layout.coords, by_series=bool(model.batch)
     )
     errors = error_variable(sensor.spec)
     channel = Channel(
-        sensor, layout, blank, _variable(given, errors) if errors else None, model.like
+        sensor, layout, blank, _variable(model, given, errors) if errors else None, model.series
     )
     rows = []
     for row, context in enumerate(contexts):
         reading = channel.reading(row, describe(given["time"].values[row]))
         assert reading is not None and reading.std is not None
-        noise = torch.from_numpy(rng.standard_normal(layout.size))
+        noise = torch.from_numpy(rng.standard_normal((*model.batch, 1, layout.size)))
         if reading.decorrelation is not None:
-            noise = torch.linalg.solve(reading.decorrelation, noise)
-        clean = reading.predicted(sensor.outputs(truth[row, None], context))[0]
+            noise = noise @ torch.linalg.inv(reading.decorrelation)
+        clean = reading.predicted(sensor.outputs(truth[row], context))
         if not clean.isfinite().all():
             raise FloatingPointError(f"Sensor {sensor.name!r} gave non-finite values in row {row}.")
         rows.append(clean + reading.std * noise)
-    observed = layout.label(torch.stack(rows).numpy(), ("time",))
-    return observed if sensor.operator is None else observed.drop_attrs(deep=False)
+    return torch.stack(rows).squeeze(-2).numpy(), layout
 
 
 def _declared_stations(sensor: BoundSensor) -> Grid:
@@ -157,7 +183,7 @@ def _declared_stations(sensor: BoundSensor) -> Grid:
 
 def _sample_likelihood(
     sensor: BoundSensor, truth: Tensor, contexts: list[Context], rng: np.random.Generator
-) -> xr.DataArray:
+) -> tuple[np.ndarray, Grid]:
     if sensor.spec.sampler is None:
         raise ValueError(
             f"Sensor {sensor.name!r} has a log_prob, from which observations cannot be drawn. To "
@@ -166,12 +192,14 @@ def _sample_likelihood(
     grid = sensor.geometry.grid
     draws = np.array(
         [
-            sensor.spec.sampler(x, {n: v.numpy().copy() for n, v in context.shared.items()}, rng)
-            for x, context in zip(grid.unflatten(truth).numpy().copy(), contexts, strict=True)
+            sensor.spec.sampler(x, {n: v.numpy().copy() for n, v in own.shared.items()}, rng)
+            for states, context in zip(truth, contexts, strict=True)
+            for k, x in enumerate(grid.unflatten(states.flatten(0, -2)).numpy().copy())
+            for own in [context.of_series(k)]
         ],
         dtype=float,
     )
-    if sensor.pointwise:
-        return grid.label(grid.flatten(torch.from_numpy(draws)).numpy(), ("time",))
-    layout = Grid.numbered(draws.shape[1:], f"{sensor.name}_component")
-    return layout.label(draws.reshape(len(draws), -1), ("time",))
+    layout = (
+        grid if sensor.pointwise else Grid.numbered(draws.shape[1:], f"{sensor.name}_component")
+    )
+    return layout.flatten(torch.from_numpy(draws)).reshape(*truth.shape[:-2], -1).numpy(), layout

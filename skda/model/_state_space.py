@@ -44,6 +44,10 @@ class StateSpaceModel(Component):
         The entries of the state that wrap around, by label or by position along its first
         dimension, each with its period or its range: ``{"heading": 360}`` or
         ``{2: (-np.pi, np.pi)}``. A period or a range alone makes every entry an angle.
+    independent : str or sequence of str, optional
+        The dimensions, or columns of a long table, that tell separate series apart. The functions
+        are written for one series. ``initial``, known parameters, inputs and a sensor's
+        ``noise_std`` may vary along them, and each series has its own unknown parameters.
 
     Examples
     --------
@@ -60,7 +64,9 @@ class StateSpaceModel(Component):
     {'memory': 0.5}
     """
 
-    angles: Any = None  # also for a subclass whose __init__ does not set it
+    # Also for a subclass whose __init__ does not set them.
+    angles: Any = None
+    independent: str | Sequence[str] | None = None
 
     def __init__(
         self,
@@ -75,6 +81,7 @@ class StateSpaceModel(Component):
         *,
         bounds: tuple[Any, Any] | None = None,
         angles: Any = None,
+        independent: str | Sequence[str] | None = None,
     ) -> None:
         self.dynamics = dynamics
         self.sensors = sensors
@@ -86,6 +93,7 @@ class StateSpaceModel(Component):
         self.inputs = inputs
         self.bounds = bounds
         self.angles = angles
+        self.independent = independent
 
     def simulate(
         self, times: Any, random_state: RandomState = None, params: Mapping[str, Any] | None = None
@@ -95,7 +103,8 @@ class StateSpaceModel(Component):
         Parameters
         ----------
         times : array of numbers or dates, or Dataset
-            Pass a Dataset over ``time`` to supply inputs, or errors that a sensor names.
+            Pass a Dataset over ``time`` to supply inputs, errors that a sensor names, or the
+            labels of independent series.
         random_state : int, RandomState or Generator, optional
         params : dict, optional
             Values to use in place of the model's. Other unknown parameters are drawn.

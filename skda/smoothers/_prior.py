@@ -14,7 +14,10 @@ from torch import Tensor, nn
 
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.diffusion._denoisers import NetworkDenoiser
-from skda.estimator._arguments import (
+from skda.estimator._checkpoint import storable
+from skda.estimator._saving import save_estimator
+from skda.labels._grid import Grid
+from skda.methods._arguments import (
     check_choice,
     check_integer,
     check_positive,
@@ -22,11 +25,8 @@ from skda.estimator._arguments import (
     read_device,
     read_dtype,
 )
-from skda.estimator._checkpoint import storable
-from skda.estimator._saving import save_estimator
-from skda.filters._requirements import warn_of_discrete_priors
-from skda.labels._grid import Grid
-from skda.model._component import Portable
+from skda.methods._requirements import warn_of_discrete_priors
+from skda.model._component import Component
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
@@ -41,7 +41,7 @@ _PARAMETER_SHARE = 0.05
 
 
 @storable
-class TrajectoryPrior(Portable):
+class TrajectoryPrior(Component):
     """Learns to denoise windows of consecutive states. Train it once, and pass it as ``prior=``.
 
     It knows nothing of any data set, so it serves any sensors and any length of record. A clone
@@ -153,7 +153,7 @@ class TrajectoryPrior(Portable):
         """
         if not isinstance(X, StateSpaceModel):
             return self._fit(given(X))
-        grid = initial_grid(X.initial) or Grid.numbered(())
+        grid = initial_grid(X) or Grid.numbered(())
         return self._fit(BoundModel(X, grid, read_device(self.device), read_dtype(self.dtype)))
 
     def _fit(self, source: BoundModel | Trajectories) -> Self:
@@ -275,6 +275,12 @@ class TrajectoryPrior(Portable):
 
 
 def require_learnable(model: BoundModel) -> None:
+    if model.declared.independent:
+        raise ValueError(
+            "A prior over windows and its smoothers take one series, but the model has "
+            f"independent={model.declared.independent!r}. Set that to None, train one prior, and "
+            "fit each series with it."
+        )
     if model.domain.period is not None:
         raise ValueError(
             "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "

@@ -10,17 +10,17 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, resume_generator
+from skda.core._beliefs import Paths
 from skda.core._ensemble import tile
 from skda.diffusion._denoisers import over_windows
-from skda.estimator._arguments import check_choice, check_integer, check_positive
+from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._estimator import Estimator
-from skda.estimator._run import Belief, Run
-from skda.filters._parameters import ParameterEstimator
-from skda.filters._requirements import require_differentiable_sensors, require_known_parameters
+from skda.estimator._run import Run, Tally
 from skda.labels._record import Record
-from skda.labels._results import Estimate, trajectories_to_dataset
+from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
-from skda.model._priors import parameter_labels
+from skda.methods._arguments import check_choice, check_integer, check_positive
+from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row, Rows
@@ -133,20 +133,15 @@ class ScoreBasedDA(Estimator):
         """The draws over ``sample`` and ``time``, at the times that the last call sampled."""
         check_is_fitted(self)
         run, size = self._run, self._grid.size
-        paths = run.belief["paths"][:, [kept["frame"] for kept in run.recent]].cpu().numpy()
-        labels, names = (
-            [kept["label"] for kept in run.recent],
-            parameter_labels(self._parameter_shapes),
-        )
-        return trajectories_to_dataset(
-            paths[..., :size], paths[..., size:], labels, self._grid, names
-        )
+        paths = run.belief.frames[:, [kept["frame"] for kept in run.recent]].cpu().numpy()
+        labels = [kept["label"] for kept in run.recent]
+        return self._labeller.trajectories(paths[..., :size], paths[..., size:], labels)
 
     @property
     def ensemble_(self) -> xr.DataArray:
         """The trajectories' last states, over ``member``."""
         check_is_fitted(self)
-        return self._label_states(self._run.belief["paths"][:, -1, : self._grid.size], "member")
+        return self._label_states(self._run.belief.frames[:, -1, : self._grid.size], "member")
 
     @property
     def log_likelihood_(self) -> float:
@@ -182,7 +177,7 @@ class ScoreBasedDA(Estimator):
         prior = learnt or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
         require_fitting_prior(model, prior._learnt)
         generator = make_generator(seed, "smoother", model.like.device)
-        return Run({}, generator.get_state(), timeline, learnt=prior)
+        return Run(None, generator.get_state(), timeline, Tally.empty(()), learnt=prior)
 
     def _trained_prior(self, model: BoundModel, block: Rows, seed: int) -> TrajectoryPrior:
         if self.prior is not None and self.prior.__sklearn_is_fitted__():
@@ -233,7 +228,7 @@ class ScoreBasedDA(Estimator):
     def _extend(self, model: BoundModel, run: Run, rows: list[Row]) -> Run:
         """Sample the new times, together with the lag before them."""
         prior, size = run.learnt, model.grid.size
-        learnt, past = prior._learnt, run.belief.get("paths")
+        learnt, past = prior._learnt, run.belief and run.belief.frames
         window = len(learnt.window_mean)
         last = 0 if past is None else past.shape[1] - 1
         dropped = max(last - (self.lag or 3 * window), 0)
@@ -262,7 +257,7 @@ class ScoreBasedDA(Estimator):
             std,
             self.method != "published" and learnt.spectrum is None,
         )
-        anchored = bool(dropped) or "anchored" in run.belief
+        anchored = bool(dropped) or (past is not None and run.belief.anchored)
         if anchored:
             assert past is not None
             own = past[torch.arange(self.n_members, device=past.device) % len(past), dropped]
@@ -287,7 +282,7 @@ class ScoreBasedDA(Estimator):
         values, unknowns = paths[..., size:], model.unknowns
         values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
         paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
-        belief = {"paths": paths, **({"anchored": paths.new_ones(())} if anchored else {})}
+        belief = Paths(paths, anchored)
         return replace(run, belief=belief, recent=tuple(recent), random_state=generator.get_state())
 
     @torch.inference_mode(False)
@@ -300,7 +295,7 @@ class ScoreBasedDA(Estimator):
         for row in Rows(model, record, start.timeline, start.layouts):
             if row.observation.size:
                 ahead = self._extend(model, start, [*waiting, row.blind()])
-                total += log_density(model, row.observation, ahead.belief["paths"][:, -1])
+                total += log_density(model, row.observation, ahead.belief.frames[:, -1])
                 count += row.observation.size
                 told = {**ahead.recent[-1], "observation": row.observation.detached()}
                 start, waiting = replace(ahead, recent=(*ahead.recent[:-1], told)), []
@@ -321,14 +316,14 @@ class ScoreBasedDA(Estimator):
         prior._restore(state["prior"])
         self._run = replace(self._run, learnt=prior)
 
-    def _draw(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
+    def _draw(self, model: BoundModel, belief: Paths, n: int, generator: torch.Generator) -> Tensor:
         return self._last_frames(belief, n, generator)[:, : self._grid.size]
 
-    def _last_frames(self, belief: Belief, n: int, generator: torch.Generator) -> Tensor:
-        return tile(belief["paths"][:, -1], n, generator)
+    def _last_frames(self, belief: Paths, n: int, generator: torch.Generator) -> Tensor:
+        return tile(belief.frames[:, -1], n, generator)
 
 
-class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
+class SelfOrganizingSDA(ScoreBasedDA):
     """:class:`ScoreBasedDA` with the unknown parameters carried in the state.
 
     A constant parameter is averaged along each trajectory; a :class:`RandomWalk` is not. After
@@ -346,6 +341,10 @@ class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
     True
     """
 
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
+
     def _check(self, model: BoundModel) -> None:
         if not model.unknowns.size:
             raise ValueError(
@@ -355,6 +354,6 @@ class SelfOrganizingSDA(ParameterEstimator, ScoreBasedDA):
         self._check_sampler(model)
 
     def _draw_parameters(
-        self, model: BoundModel, belief: Belief, n: int, generator: torch.Generator
+        self, model: BoundModel, belief: Paths, n: int, generator: torch.Generator
     ) -> Tensor:
         return self._last_frames(belief, n, generator)[:, model.grid.size :]

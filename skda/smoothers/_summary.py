@@ -16,7 +16,7 @@ _MAX_MISFIT = 25.0
 
 
 def summarize(model: BoundModel, run: Run) -> list[Estimate]:
-    paths, size = run.belief["paths"], model.grid.size
+    paths, size = run.belief.frames, model.grid.size
     mean, std = paths.mean(0).cpu().numpy(), paths.std(0).cpu().numpy()
     estimates = []
     for kept in run.recent:
@@ -57,4 +57,4 @@ def log_density(model: BoundModel, observation: Observation, frames: Tensor) -> 
     if not observation.is_gaussian:
         return float(observation.log_prob(states).logsumexp(0)) - float(np.log(len(states)))
     predict = predict_jointly if 4 * observation.size <= len(states) else predict_independently
-    return predict(observation.residuals(states)).log_density - observation.log_norm
+    return float(predict(observation.residuals(states)).fit) - observation.log_constant

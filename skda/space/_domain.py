@@ -106,11 +106,3 @@ def _read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]
     if not (low <= high).all():
         raise ValueError("bounds must have low <= high at every unmasked cell, and hold no NaN.")
     return low, high
-
-
-def with_periods(result: Any, angles: Any, grid: Grid) -> Any:
-    """Mark a result's angles, so that metrics can compare them the short way round."""
-    if angles is None:
-        return result
-    period = read_angles(angles, grid)[1]
-    return result.assign_coords(angle_period=(grid.dims, grid.label(period).fillna(0).values))

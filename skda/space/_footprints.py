@@ -14,6 +14,7 @@ _N_PROBES = 16
 _WIDE = 0.5
 
 
+@torch.no_grad()
 def locate_outputs(
     operator: BatchFunction,
     differentiable: bool,

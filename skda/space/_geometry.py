@@ -15,7 +15,7 @@ from skda.labels._grid import Grid
 
 EARTH_RADIUS_KM = 6371.0
 MAX_TAPER_ENTRIES = 400_000_000
-_ONE_TILE_UP_TO = 256
+ONE_TILE_UP_TO = 256
 _TILE_WIDTH = 32
 _ENTRIES_PER_CHUNK = 2_000_000
 
@@ -142,7 +142,7 @@ class Geometry:
     def tiles(self, radius: float, setting: str) -> Tiles:
         """The taper between all cells. ``setting`` names the argument to blame if it is too big."""
         size = self.grid.size
-        if size <= _ONE_TILE_UP_TO:
+        if size <= ONE_TILE_UP_TO:
             rows = candidates = torch.arange(size, device="cpu")[None]
             real = torch.ones_like(rows, dtype=torch.bool)
         else:

@@ -1,33 +1,55 @@
-"""Inflation that sets itself: the analysis keeps part of the spread that it removed.
+"""Inflation, fixed or automatic.
 
 A small ensemble shrinks too much wherever it is updated. Raising each cell's variance by the
 factor ``(forecast / analysis)^exponent`` undoes that there, and leaves unobserved cells alone.
 """
 
 import math
+from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-_EXPONENT, _MAX_EXPONENT = 0.4, 0.9
-_MAX_FACTOR = 2.0
-_LEARNING_RATE = 0.1
-_MAX_BOOST = math.log(4.0)
-_MAX_SQUARE = 16.0
 
+@dataclass(frozen=True)
+class Inflation:
+    # The factor on the forecast's anomalies, or None to relax the analysis' toward them instead.
+    fixed: float | None = None
+    # For an ensemble with no more members than independent cells. It falls in proportion to those.
+    exponent: float = 0.4
+    # At one the spread would never shrink.
+    max_exponent: float = 0.9
+    # Precise data shrinks the spread so far that a power of that would undo the update.
+    max_factor: float = 2.0
+    # Innovations that stay too large raise the exponent, at this rate and up to this many times.
+    learning_rate: float = 0.1
+    max_boost: float = 4.0
+    # One wild value must not pass for too little spread.
+    max_square: float = 16.0
 
-def relaxation(shrinkage: Tensor, crowding: float, boost: float) -> Tensor:
-    """The factor on each cell's anomalies.
+    @property
+    def factor(self) -> float:
+        return self.fixed or 1.0
 
-    ``shrinkage`` is the analysis' standard deviation over the forecast's. ``crowding`` is the
-    number of independent cells for each member; the factor tends to one as it tends to zero.
-    """
-    exponent = min(_EXPONENT * min(crowding, 1) * math.exp(boost), _MAX_EXPONENT)
-    return shrinkage.nan_to_num(1, 1).clamp(max=1).pow(-exponent).clamp(max=_MAX_FACTOR)
+    def inflate(self, members: Tensor) -> Tensor:
+        return members if self.factor == 1 else members.mean(-2, True).lerp(members, self.factor)
 
+    def relaxation(self, shrinkage: Tensor, crowding: Tensor, boost: Tensor) -> Tensor:
+        """The factor on each cell's anomalies.
 
-def updated_boost(boost: float, squares: Tensor, predicted_variance: Tensor) -> float:
-    """A Fisher-scoring step toward the spread that the marginal squared innovations ask for."""
-    share = predicted_variance / (1 + predicted_variance)
-    gradient = float(share @ (squares.clamp(max=_MAX_SQUARE) - 1)) / 2
-    step = gradient / (1 + float(share @ share) / 2)
-    return min(max(boost + _LEARNING_RATE * min(max(step, -1), 1), 0), _MAX_BOOST)
+        ``shrinkage`` is the analysis' standard deviation over the forecast's. ``crowding`` is the
+        number of independent cells for each member; the factor tends to one as it tends to zero.
+        """
+        exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(
+            max=self.max_exponent
+        )
+        shrinkage = shrinkage.clamp(torch.finfo(shrinkage.dtype).eps, 1)
+        return (shrinkage.log() * -exponent[..., None, None]).exp().clamp(max=self.max_factor)
+
+    def learn(self, boost: Tensor, innovation: Tensor, predicted_variance: Tensor) -> Tensor:
+        """A Fisher-scoring step toward the spread that the marginal squared innovations ask for."""
+        total = 1 + predicted_variance
+        share, squares = predicted_variance / total, innovation.square() / total
+        gradient = (share * (squares.clamp(max=self.max_square) - 1)).sum((-2, -1))
+        step = (gradient / (2 + share.square().sum((-2, -1)))).clamp(-1, 1)
+        return boost.add(step, alpha=self.learning_rate).clamp(0, math.log(self.max_boost))

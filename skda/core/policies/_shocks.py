@@ -1,152 +1,170 @@
 """Noticing that the truth has jumped away from the ensemble, and how much noise would reach it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from skda._random import centred_normal
+from skda.core._batch import choose
 from skda.core._ensemble import centre, variance
-from skda.core._likelihood import Likelihood, share_of
-from skda.core._predictive import Prediction, predict_independently
-from skda.core._tapers import Tiles
+from skda.core._likelihood import Likelihood, count_of
+from skda.core._matrices import safe_sqrt
+from skda.core._predictive import Prediction, Prior, predict_independently
+from skda.core._tapers import Taper
 from skda.core.updates._diagonal_score import Regression, regress
 
-# A neighbourhood is hit when its mean squared innovation is this many standard deviations high...
-_SIGMAS = 4.0
-# ...and at least this large, for with very many values any small excess is significant.
-_LEAST_EXCESS = 2.0
-# Squared innovations are clipped here, so that one wild value does not implicate its neighbours.
-_CLIP = 9.0
-# A cell is hit by itself from the first of these, and is within reach again at the second.
-_LONE_START, _LONE_STOP = 25.0, 4.0
-_FIRST_AMPLITUDE, _GROWTH, _MAX_TRIALS = 0.5, 1.5, 30
-# A linear sensor answers with the square of the growth; one that falls below this has saturated.
-_LEAST_RESPONSE = 1.5
+_Squares = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
-class Widened(NamedTuple):
-    """Members whose covariance is that of ``anomalies`` plus the variances ``nugget``."""
+@dataclass(frozen=True)
+class ShockRecovery:
+    # A neighbourhood is hit when its mean squared innovation is this many deviations high...
+    sigmas: float = 4.0
+    # ...and at least this large, for with very many values any small excess is significant.
+    least_excess: float = 2.0
+    # Squared innovations are clipped here, or one wild value would implicate its neighbours.
+    clip: float = 9.0
+    # A cell is hit by itself from the first of these, and is within reach again at the second.
+    lone_start: float = 25.0
+    lone_stop: float = 4.0
+    # The search for the noise, in ensemble deviations. It reaches a jump of any plausible size.
+    first_amplitude: float = 0.5
+    growth: float = 1.5
+    max_trials: int = 30
+    # A linear sensor answers with the square of the growth; one below this has saturated.
+    least_response: float = 1.5
 
-    members: Tensor
-    anomalies: Tensor
-    nugget: Tensor | None = None
-    share: float = 0.0
+    def widen_ensemble(
+        self, prior: Prior, likelihood: Likelihood, generator: torch.Generator
+    ) -> tuple[Prior, Tensor]:
+        """Add independent noise, or stretch the anomalies, whichever explains a shock better.
 
+        Also returns the share of the cells that were widened.
+        """
+        members, anomalies, residuals = prior.belief.members, prior.anomalies, prior.residuals
 
-def widen_ensemble(
-    prior: Widened,
-    residuals: Tensor,
-    prediction: Prediction,
-    predict: Callable[[Tensor], Prediction],
-    likelihood: Likelihood,
-    taper: Tiles | None,
-    generator: torch.Generator,
-) -> Widened:
-    """Add independent noise, or stretch the anomalies, whichever explains a shock better."""
-    members, anomalies = prior.members, prior.anomalies
+        @cache
+        def white() -> Tensor:
+            return centred_normal(members.shape, members, generator)
 
-    @cache
-    def noise() -> Tensor:
-        return centred_normal(members.shape, members, generator) * variance(anomalies).sqrt()
+        def noisy(amplitude: Tensor) -> Tensor:
+            return members.addcmul(white() * safe_sqrt(variance(anomalies)), amplitude)
 
-    def with_noise(amplitude: Tensor) -> tuple[Prediction, Tensor, Tensor]:
-        widened = likelihood.residuals(members.addcmul(noise(), amplitude))
-        # So few draws of the noise span too little; its variance joins the sensor's instead.
-        shift, response = centre(widened - residuals)
-        added = variance(response)
-        return predict((residuals + shift) / (1 + added).sqrt()), widened, added
+        def with_noise(amplitude: Tensor) -> tuple[Prediction, Tensor, Tensor]:
+            widened = likelihood.residuals(noisy(amplitude))
+            # So few draws of the noise span too little; its variance joins the sensor's instead.
+            shift, response = centre(widened - residuals)
+            added = variance(response)
+            return (
+                prior.predict((residuals + shift) / (1 + added).sqrt()),
+                widened,
+                added[..., 0, :],
+            )
 
-    def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        joint, widened, added = with_noise(amplitude)
-        return joint.squares, predict_independently(widened).squares, added
+        def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            joint, widened, added = with_noise(amplitude.unsqueeze(-2))
+            return joint.squares, predict_independently(widened).squares, added
 
-    marginal = predict_independently(residuals).squares
-    amplitude = _amplitude(prediction.squares, marginal, squares_with, likelihood, taper)
-    if amplitude is None:
-        return prior
-    share, stretch = share_of(amplitude > 0), (1 + amplitude.square()).sqrt()
-    stretched = members.addcmul(anomalies, stretch - 1)
-    noisy, _, added = with_noise(amplitude)
-    evidence_for_noise = noisy.log_density - float(added.log1p().sum()) / 2
-    if predict(likelihood.residuals(stretched)).log_density > evidence_for_noise:
-        return Widened(stretched, anomalies * stretch, None, share)
-    nugget = amplitude.square() * variance(anomalies)
-    return Widened(members.addcmul(noise(), amplitude), anomalies, nugget, share)
+        joint, marginal = prior.prediction.squares, predict_independently(residuals).squares
+        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.taper)
+        if amplitude is None:
+            return prior, members.new_zeros(members.shape[:-2])
+        stretch = (1 + amplitude.square()).sqrt()
+        stretched = members.addcmul(anomalies, stretch - 1)
+        explained, _, added = with_noise(amplitude)
+        fit_of_noise = explained.fit - added.log1p().sum(-1) / 2
+        stretches = prior.predict(likelihood.residuals(stretched)).fit > fit_of_noise
+        nugget = amplitude.square() * variance(anomalies) * ~stretches[..., None, None]
+        widened = replace(
+            prior,
+            belief=replace(prior.belief, members=choose(stretches, stretched, noisy(amplitude))),
+            anomalies=choose(stretches, anomalies * stretch, anomalies),
+            nugget=None if stretches.all() else nugget,
+        )
+        return widened, widened_share(stretch)
 
+    def widen_variances(
+        self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
+    ) -> Tensor | None:
+        """The factor on the deviations of independent cells that explains a shock, if any."""
+        before = fit.variance
 
-def widen_variances(
-    mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
-) -> Tensor | None:
-    """The factor on the standard deviations of independent cells that explains a shock, if any."""
-    before = fit.variance
+        def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            wider = regress(mean, std * (1 + amplitude.square()).sqrt().unsqueeze(-2), likelihood)
+            squares = (wider.residual.square() / (1 + wider.variance)).squeeze(-2)
+            return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
 
-    def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        wider = regress(mean, std * (1 + amplitude.square()).sqrt(), likelihood)
-        squares = wider.residual.square() / (1 + wider.variance)
-        return squares, squares, (wider.variance - before).clamp_(min=0)
+        squares = (fit.residual.square() / (1 + before)).squeeze(-2)
+        amplitude = self._amplitude(squares, squares, squares_with, likelihood, None)
+        return None if amplitude is None else (1 + amplitude.square()).sqrt()
 
-    squares = fit.residual.square() / (1 + before)
-    amplitude = _amplitude(squares, squares, squares_with, likelihood, None)
-    return None if amplitude is None else (1 + amplitude.square()).sqrt()
+    @torch.no_grad()
+    def _amplitude(
+        self,
+        joint: Tensor,
+        marginal: Tensor,
+        squares_with: _Squares,
+        likelihood: Likelihood,
+        taper: Taper | None,
+    ) -> Tensor | None:
+        """A row of the independent noise that explains the data, in ensemble standard deviations.
 
+        ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
+        without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
+        variance that the noise adds to each prediction. Returns None when there is no shock.
+        """
+        if marginal.max() <= self.least_excess:
+            return None
+        by_cell, seen = likelihood.sum_by_cell, likelihood.seen
 
-def _amplitude(
-    joint: Tensor,
-    marginal: Tensor,
-    squares_with: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
-    likelihood: Likelihood,
-    taper: Tiles | None,
-) -> Tensor | None:
-    """For each cell, the independent noise that explains the data, in ensemble standard deviations.
+        def pooled(values: Tensor) -> Tensor:
+            total = values.sum(-1, keepdim=True)
+            if taper is None:
+                return total
+            placed = by_cell(values)
+            nearby = taper.apply(placed.unsqueeze(-2)).squeeze(-2)
+            return nearby + (total - placed.sum(-1, keepdim=True))
 
-    ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
-    without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
-    variance that the noise adds to each prediction. Returns None when there is no shock.
-    """
-    if marginal.max() <= _LEAST_EXCESS:
-        return None
+        def excess(joint: Tensor, marginal: Tensor, weights: Tensor) -> Tensor:
+            return torch.minimum(
+                *(pooled(z.clamp(max=self.clip) * weights) for z in (joint, marginal))
+            )
 
-    def pooled(values: Tensor) -> Tensor:
-        if taper is None:
-            return values.sum()
-        placed = likelihood.sum_by_cell(values)
-        return taper.apply(placed[None])[0] + (values.sum() - placed.sum())
-
-    def excess(joint: Tensor, marginal: Tensor, weights: Tensor) -> Tensor:
-        return torch.minimum(*(pooled(z.clamp(max=_CLIP) * weights) for z in (joint, marginal)))
-
-    ones = torch.ones_like(marginal)
-    count, own_count = pooled(ones).clamp(min=1), likelihood.sum_by_cell(ones).clamp(min=1)
-    hit = excess(joint, marginal, ones) > count * _chi_square_limit(count).clamp(min=_LEAST_EXCESS)
-    own = likelihood.sum_by_cell(joint.minimum(marginal)) / own_count
-    lone = (own > _LONE_START) | (hit & (own > _CLIP))
-    growing = hit | lone
-    if not growing.any():
-        return None
-
-    inside = 1 - likelihood.at_values((~hit).expand_as(own).to(own.dtype))
-    count = pooled(inside)
-    amplitude, last = _FIRST_AMPLITUDE * growing.to(own.dtype), torch.zeros_like(marginal)
-    for _ in range(_MAX_TRIALS):
-        joint, marginal, added = squares_with(amplitude)
-        saturated = (added < _LEAST_RESPONSE * last).to(own.dtype)
-        responsive = likelihood.sum_by_cell(saturated) < own_count
-        hit = hit & (excess(joint, marginal, inside) > count) & (pooled(saturated) < count / 2)
-        lone = lone & (likelihood.sum_by_cell(joint.minimum(marginal)) > _LONE_STOP * own_count)
-        growing, last = (hit | lone) & responsive, added
+        n_nearby, own_count = pooled(seen).clamp(min=1), by_cell(seen).clamp(min=1)
+        hit = excess(joint, marginal, seen) > n_nearby * self._limit(n_nearby)
+        own = by_cell(joint.minimum(marginal)) / own_count
+        lone = (own > self.lone_start) | (hit & (own > self.clip))
+        growing = hit | lone
         if not growing.any():
-            break
-        amplitude = torch.where(growing, _GROWTH * amplitude, amplitude)
-    # Where the sensor answers no noise at all, it cannot give the data, and noise only harms.
-    amplitude = amplitude.masked_fill(growing & (likelihood.sum_by_cell(last) == 0), 0)
-    # An unobserved cell is likely to be as far off as the observed ones around it.
-    around = pooled(likelihood.at_values(amplitude)) / pooled(ones).clamp(min=1)
-    return torch.where(likelihood.sum_by_cell(ones) > 0, amplitude, amplitude.maximum(around))
+            return None
+
+        inside = seen * (1 - likelihood.at_values((~hit).expand_as(own).to(own.dtype)))
+        count = pooled(inside)
+        amplitude, last = self.first_amplitude * growing.to(own.dtype), torch.zeros_like(marginal)
+        for _ in range(self.max_trials):
+            joint, marginal, added = squares_with(amplitude)
+            saturated = (added < self.least_response * last).to(own.dtype)
+            responsive = (by_cell(saturated) < own_count) & growing.any(-1, keepdim=True)
+            hit = hit & (excess(joint, marginal, inside) > count) & (pooled(saturated) < count / 2)
+            lone = lone & (by_cell(joint.minimum(marginal)) > self.lone_stop * own_count)
+            growing, last = (hit | lone) & responsive, added
+            if not growing.any():
+                break
+            amplitude = torch.where(growing, self.growth * amplitude, amplitude)
+        # Where the sensor answers no noise at all, it cannot give the data, and noise only harms.
+        amplitude = amplitude.masked_fill(growing & (by_cell(last) == 0), 0)
+        # An unobserved cell is likely to be as far off as the observed ones around it.
+        around = pooled(seen * likelihood.at_values(amplitude)) / n_nearby
+        return amplitude.where(by_cell(seen) > 0, amplitude.maximum(around)).unsqueeze(-2)
+
+    def _limit(self, n: Tensor) -> Tensor:
+        """A high quantile of the mean of n squared normals (Wilson and Hilferty 1931)."""
+        quantile = (1 - 2 / (9 * n) + self.sigmas * (2 / (9 * n)).sqrt()) ** 3
+        return quantile.clamp(min=self.least_excess)
 
 
-def _chi_square_limit(n: Tensor) -> Tensor:
-    """A high quantile of the mean of n squared normals (Wilson and Hilferty 1931)."""
-    return (1 - 2 / (9 * n) + _SIGMAS * (2 / (9 * n)).sqrt()) ** 3
+def widened_share(factors: Tensor) -> Tensor:
+    return count_of(factors.squeeze(-2) > 1, factors) / factors.shape[-1]

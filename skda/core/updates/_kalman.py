@@ -4,56 +4,50 @@ A Gaussian is ``x = mean + z @ root`` with z standard normal. Each step rotates 
 smoother can retrace the steps without inverting a covariance that may be singular.
 """
 
-import math
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
-
-class Conditioned(NamedTuple):
-    """The old z is ``shift + factor^-1 z'``, for the new z' and an upper triangular factor."""
-
-    shift: Tensor
-    factor: Tensor
-    log_density: Tensor
-    squared_length: Tensor
-
-    def of(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        shrunk = torch.linalg.solve_triangular(self.factor.T, root, upper=False)
-        return mean + self.shift @ root, shrunk
+from skda.core._beliefs import Normal, Update
+from skda.core._likelihood import Likelihood
+from skda.core._matrices import compress, product, solve_triangle, stack_rows, triangle
 
 
-def condition(seen: Tensor, residual: Tensor) -> Conditioned:
-    """Condition z on ``residual = seen @ z + N(0, I)``."""
-    size = seen.shape[1]
-    prior = torch.eye(size, size + 1, dtype=seen.dtype, device=seen.device)
+def kalman_update(belief: Normal, likelihood: Likelihood) -> Update[Normal]:
+    """Its transform takes a Gaussian of z after the update to that of z before it."""
+    residual, jacobian = likelihood.tangent(belief.mean, belief.std)
+    *batch, size = belief.mean.shape
+    data = stack_rows(product(belief.root, jacobian.mT), residual.unsqueeze(-2)).mT
+    # The last row keeps the rank full where the data is met exactly, and adds one to the misfit.
+    prior = torch.eye(size + 1, dtype=data.dtype, device=data.device).expand(*batch, -1, -1)
     # The long rows go first, or Householder's method would lose the short ones to rounding.
-    triangle = compress(torch.cat([torch.cat([seen, residual[:, None]], 1), prior]))
-    factor, squared = triangle[:size, :size], triangle[size, size].square()
-    shift = torch.linalg.solve_triangular(factor, triangle[:size, size:], upper=True)[:, 0]
-    constant = len(residual) * math.log(2 * math.pi)
-    log_density = -(squared + constant) / 2 - factor.diag().abs().log().sum()
-    return Conditioned(shift, factor, log_density, squared)
+    whole = triangle(stack_rows(data, prior))
+    factor, misfit = whole[..., :size, :size], whole[..., size, size].square() - 1
+    shift = solve_triangle(factor, whole[..., :size, size:], upper=True).mT
+    root = solve_triangle(factor.mT, belief.root, upper=False)
+    log_scale = factor.diagonal(0, -2, -1).abs().log().sum(-1)
+    return Update(
+        Normal(belief.mean + product(shift, belief.root).squeeze(-2), root),
+        -misfit / 2 - log_scale - likelihood.log_constant,
+        {"innovation": misfit.abs() / likelihood.count},
+        partial(_undo_update, shift, factor),
+    )
 
 
-def compress(rows: Tensor) -> Tensor:
-    """A triangle with the same ``rows' rows``."""
-    return torch.linalg.qr(rows, mode="r")[1]
+def _undo_update(shift: Tensor, factor: Tensor, z: Normal) -> Normal:
+    rows = torch.cat([z.mean.unsqueeze(-2), z.root], -2)
+    rows = solve_triangle(factor, rows.mT, upper=True).mT
+    return Normal(shift.squeeze(-2) + rows[..., 0, :], rows[..., 1:, :])
 
 
-def undo_update(mean: Tensor, root: Tensor, shift: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-    """The smoothed Gaussian of z before an update, from that of z after it."""
-    rows = torch.linalg.solve_triangular(factor, torch.cat([mean[None], root]).T, upper=True).T
-    return shift + rows[0], rows[1:]
-
-
-def undo_forecast(mean: Tensor, root: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for a forecast whose root is ``compress(sources)``, the carried rows first."""
-    size = len(mean)
-    rotation = torch.linalg.qr(sources, mode="complete")[0][:size].T
+def undo_forecast(z: Normal, rotation: Tensor) -> Normal:
+    """The Gaussian of z before a forecast, of which the columns of ``rotation`` made the new z."""
+    size = z.mean.shape[-1]
+    kept, lost = rotation.mT[..., :size, :], rotation.mT[..., size:, :]
     # The part of the old z that the forecast does not depend on learns nothing from later data.
-    return mean @ rotation[:size], compress(torch.cat([root @ rotation[:size], rotation[size:]]))
+    root = compress(torch.cat([z.root @ kept, lost], -2))
+    return Normal((z.mean.unsqueeze(-2) @ kept).squeeze(-2), root)
 
 
 def covariance_root(covariance: Tensor) -> Tensor:

@@ -6,15 +6,20 @@ they serve to linearize the residuals, which reaches a posterior far narrower th
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.core._ensemble import centre
-from skda.core._predictive import predict_jointly
-from skda.core._resampling import effective_size, temper
+from skda.core._batch import choose
+from skda.core._beliefs import Normal
+from skda.core._ensemble import centre_kept
+from skda.core._likelihood import count_of
+from skda.core._matrices import Spectrum
+from skda.core._predictive import inverse_root, predict_jointly
+from skda.core._resampling import effective_size, temper, weighted_sum
 
 _EVEN_WEIGHTS = 0.8
 # Below this many particles for each parameter, weights cannot give a covariance.
@@ -25,117 +30,97 @@ _FLAT = 0.05
 _WILD_RESIDUAL = 1e4
 
 
-class Normal(NamedTuple):
-    """``mean + e @ root`` for standard normal rows e."""
-
-    mean: Tensor
-    root: Tensor
-
-    @classmethod
-    def of(cls, points: Tensor, weights: Tensor | None = None) -> "Normal":
-        weights = torch.full_like(points[:, 0], 1 / len(points)) if weights is None else weights
-        mean = weights @ points
-        root = torch.linalg.qr(weights.sqrt()[:, None] * (points - mean), mode="r")[1]
-        return cls(mean, root * (1 - 2 * (root.diagonal() < 0).to(root))[:, None])
-
-    def place(self, base: Tensor) -> Tensor:
-        return torch.addmm(self.mean, base, self.root)
-
-    def standardize(self, points: Tensor) -> Tensor:
-        return torch.linalg.solve(self.root, points - self.mean, left=False)
-
-
 class Fit(NamedTuple):
+    """``log_evidence`` and ``misfit``, the mean sum of squares, leave out the data's constant."""
+
     posterior: Normal
-    log_evidence: float
-    innovation: float
-    converged: bool
+    log_evidence: Tensor
+    misfit: Tensor
+    converged: Tensor
 
 
-def base_points(n: int, size: int, like: Tensor, generator: torch.Generator) -> Tensor:
+def base_points(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
     """Mirrored normal draws with a mean of exactly zero and a covariance of exactly one."""
-    half = normal((n // 2, size), like, generator)
-    points = torch.cat([half, -half, half.new_zeros(n % 2, size)])
+    *batch, n, size = shape
+    half = normal((*batch, n // 2, size), like, generator)
+    points = torch.cat([half, -half, half.new_zeros(*batch, n % 2, size)], -2)
     return Normal.of(points).standardize(points)
 
 
 def tame(rows: Tensor, ratio: float, floor: float = 0.0) -> Tensor:
     """Which rows are finite, and within ``ratio`` of the size of the smaller ones or ``floor``."""
-    size = rows.abs().amax(1).nan_to_num(torch.inf, torch.inf)
-    typical = size[(size > 0) & size.isfinite()]
-    if not len(typical):
-        return size == 0
-    return size <= ratio * max(float(typical.kthvalue(len(typical) // 10 + 1)[0]), floor)
+    size = rows.detach().abs().amax(-1).nan_to_num(torch.inf, torch.inf)
+    ordered = size.where(size > 0, torch.inf).sort().values
+    typical = ordered.gather(-1, ordered.isfinite().sum(-1, keepdim=True) // 10)
+    return (size <= ratio * typical.clamp(min=floor)) & size.isfinite()
 
 
-def regress_rows(base: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def regress_rows(
+    base: Tensor, values: Tensor, kept: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Least squares for ``values = offset + base @ slope + rest``."""
-    (base_mean, x), (value_mean, y) = centre(base), centre(values)
-    slope = torch.linalg.pinv(x.T @ x, hermitian=True) @ (x.T @ y)
+    (base_mean, x), (value_mean, y) = centre_kept(base, kept), centre_kept(values, kept)
+    slope = torch.linalg.pinv(x.mT @ x, hermitian=True) @ (x.mT @ y)
     return value_mean - base_mean @ slope, slope, y - x @ slope
 
 
 def refit(
-    prior: Normal, guess: Normal, base: Tensor, residuals: Tensor, log_scale: Tensor | None = None
+    prior: Normal,
+    guess: Normal,
+    base: Tensor,
+    residuals: Tensor,
+    count: Any,
+    log_scale: Tensor | None = None,
 ) -> Fit:
-    """Improve ``guess``, given the whitened residuals, ``(particles, observed)``, at its points.
+    """Improve ``guess``, given whitened residuals of ``count`` values at each of its points.
 
     ``log_scale`` is half the log-determinant of the covariance that whitened each row, if that
     differs between particles. Rows that blew up get no weight.
     """
-    kept, n_values = tame(residuals, _WILD_RESIDUAL, 1.0), residuals.shape[1]
-    points = prior.standardize(guess.place(base))
-    inner = Normal(
-        prior.standardize(guess.mean[None])[0], prior.standardize(prior.mean + guess.root)
-    )
-    squares = residuals.square().sum(1)
-    surprise = 1.0
-    linear, misfit = _linear_update(inner, base[kept], residuals[kept], 1.0)
-    if log_scale is None:
-        # What no parameter can explain, a shock for one, must not count as evidence about them.
-        surprise = max(misfit / (n_values + 4 * math.sqrt(2 * n_values) + 4), 1.0)
-        if surprise > 1:
-            surprise = misfit / n_values
-            linear = _linear_update(inner, base[kept], residuals[kept], surprise)[0]
-    log_ratio = (base.square() - points.square()).sum(1) / 2 + inner.root.slogdet()[1]
-    log_ratio = log_ratio if log_scale is None else log_ratio - log_scale
-    log_weights = (log_ratio - squares / (2 * surprise)).masked_fill(~kept, -torch.inf)
-    evidence = (log_ratio - squares / 2)[kept].logsumexp(0) - math.log(len(base))
-    weights = log_weights.softmax(0)
-    weighable = len(base) >= _PARTICLES_FOR_WEIGHTS * base.shape[1]
-    if weighable and _evenness(weights) >= _EVEN_WEIGHTS:
-        found, converged = Normal.of(points, weights), True
-    else:
+    kept, (n, size) = tame(residuals, _WILD_RESIDUAL, 1.0), base.shape[-2:]
+    points, inner = prior.standardize(guess.place(base)), _seen_from(prior, guess)
+    squares = residuals.square().sum(-1).where(kept, 0)
+    linear, misfit = _linear_update(inner, base, residuals, kept)
+    surprise = torch.ones_like(misfit)
+    # What no parameter can explain, a shock for one, must not count as evidence about them.
+    if log_scale is None and (far := misfit > count + 4 * (2 * count) ** 0.5 + 4).any():
+        surprise = (misfit / count).where(far, 1.0)
+        linear = _linear_update(inner, base, residuals / surprise.sqrt()[..., None, None], kept)[0]
+    log_ratio = (base.square() - points.square()).sum(-1) / 2 + inner.root.slogdet()[1][..., None]
+    log_ratio = (log_ratio if log_scale is None else log_ratio - log_scale).where(kept, -torch.inf)
+    log_weights = log_ratio - squares / (2 * surprise[..., None])
+    evidence = (log_ratio - squares / 2).logsumexp(-1) - math.log(n)
+    weights = log_weights.softmax(-1)
+    evenness = effective_size(weights) / n * (n >= _PARTICLES_FOR_WEIGHTS * size)
+    found, converged = Normal.of(points, weights), evenness >= _EVEN_WEIGHTS
+    if not converged.all():
         # Residuals cannot speak for a parameter that sets their own scale.
-        sets_scale = log_scale is not None and log_scale[kept].std() > _FLAT
-        found = (
-            Normal.of(points, temper(log_weights, int(kept.sum()) / 2)) if sets_scale else linear
-        )
-        change = torch.cat([found.mean[None], inner.mean + found.root])
-        change = inner.standardize(change)
-        stretch = torch.linalg.svdvals(change[1:]).log()
-        converged = bool(max(change[0].abs().max(), stretch.abs().max()) < _CONVERGED)
-        if converged and weighable and _evenness(weights) >= _EVEN_WEIGHTS / 2:
-            found = Normal.of(points, weights)
-    innovation = float(weights[kept] @ squares[kept]) / n_values
-    posterior = Normal(prior.place(found.mean[None])[0], found.root @ prior.root)
-    return Fit(
-        posterior, float(evidence) - n_values * math.log(2 * math.pi) / 2, innovation, converged
-    )
+        if log_scale is not None and log_scale[kept].std() > _FLAT:
+            linear = Normal.of(points, temper(log_weights, kept.sum(-1) / 2))
+        change = _seen_from(inner, linear)
+        stretch = torch.linalg.svdvals(change.root).log()
+        converged = converged | (change.mean.abs().maximum(stretch.abs()).amax(-1) < _CONVERGED)
+        found = choose(converged & (evenness >= _EVEN_WEIGHTS / 2), found, linear)
+    posterior = Normal(prior.place(found.mean.unsqueeze(-2)).squeeze(-2), found.root @ prior.root)
+    return Fit(posterior, evidence, weighted_sum(weights, squares), converged)
+
+
+def _seen_from(frame: Normal, other: Normal) -> Normal:
+    """In the coordinates that make ``frame`` standard."""
+    rows = torch.cat([other.mean.unsqueeze(-2), frame.mean.unsqueeze(-2) + other.root], -2)
+    rows = frame.standardize(rows)
+    return Normal(rows[..., 0, :], rows[..., 1:, :])
 
 
 def _linear_update(
-    guess: Normal, base: Tensor, residuals: Tensor, noise_variance: float
-) -> tuple[Normal, float]:
+    guess: Normal, base: Tensor, residuals: Tensor, kept: Tensor
+) -> tuple[Normal, Tensor]:
     """The posterior of a standard normal under a line fitted around ``guess``, and its misfit."""
-    offset, slope, rest = regress_rows(guess.place(base), residuals / math.sqrt(noise_variance))
-    white = predict_jointly(rest).whiten(torch.cat([offset[None], slope]))
-    offset, slope = white[0], white[1:]
-    values, vectors = torch.linalg.eigh(slope @ slope.T)
-    root = (vectors * (1 + values.clamp(min=0)).rsqrt()) @ vectors.T
-    mean = -(slope @ offset) @ root @ root
-    return Normal(mean, root), float((offset + mean @ slope).square().sum() + mean @ mean)
-
-
-def _evenness(weights: Tensor) -> float:
-    return effective_size(weights) / len(weights)
+    offset, slope, rest = regress_rows(guess.place(base), residuals, kept)
+    rest = rest * ((kept.shape[-1] - 1) / (count_of(kept, rest) - 1)).sqrt()[..., None, None]
+    white = predict_jointly(rest).whiten(torch.cat([offset, slope], -2))
+    offset, slope = white[..., :1, :], white[..., 1:, :]
+    root = Spectrum(slope @ slope.mT)((inverse_root, torch.diag(base.new_ones(base.shape[-1]))))
+    mean = -(offset @ slope.mT) @ root @ root
+    misfit = (offset + mean @ slope).square().sum((-2, -1)) + mean.square().sum((-2, -1))
+    return Normal(mean.squeeze(-2), root), misfit

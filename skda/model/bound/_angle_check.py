@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from skda.core._angles import shortest
+from skda.core._batch import first_series
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._observation import Observation
@@ -19,6 +20,7 @@ def warn_of_undeclared_angles(
     for reading in observation.readings:
         if reading.period is None:
             continue
+        mean, std = first_series(mean, 1), std.reshape(-1, std.shape[-1]).amax(0)
         declared, context = model.domain.period, model.typical(observation.context)
         spread = std if declared is None else std.masked_fill(declared > 0, 0)
         for period in reading.period[reading.period > 0].unique().tolist():

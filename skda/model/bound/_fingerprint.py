@@ -22,7 +22,7 @@ def fingerprint(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
 
     The first state's values are left out, since they play no part in going on.
     """
-    grid = initial_grid(model.declared.initial) or model.grid
+    grid = initial_grid(model.declared) or model.grid
     facts: dict[str, Any] = {
         "the state's layout": repr((grid.dims, grid.shape, grid.size)),
         "the sensors' names": repr(sorted(model.sensors)),
@@ -53,6 +53,7 @@ def _functions(model: BoundModel) -> dict[str, BoundFunction]:
 
 
 def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    state = np.nan_to_num(state.reshape(-1, state.shape[-1])[0])
     wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
     x, context = (
         model.like.new_tensor(state + wobble)[None],

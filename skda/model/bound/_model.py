@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from skda._warnings import WarnOnce
-from skda.labels._array import LabelledArray, as_real
+from skda.labels._array import LabelledArray
 from skda.labels._clock import Clock
 from skda.labels._grid import Grid
+from skda.labels._series import split_series
 from skda.model._sensors import named_sensors
+from skda.model._series import check_series
 from skda.model.bound._initial import bind_initial
 from skda.model.bound._step_check import StepCheck
 from skda.model.bound._stepping import BoundDynamics
@@ -36,13 +37,17 @@ class BoundModel:
         device: torch.device,
         dtype: torch.dtype,
         execution: Execution | None = None,
+        series: Grid | None = None,
     ) -> None:
+        self.series, self.batch = series, () if series is None else (series.size,)
+        if series is not None:
+            check_series(model, grid, series)
         self.declared, self.grid, self.execution = model, grid, execution or Execution()
         self.like = torch.empty(0, device=device, dtype=dtype)
         self.geometry = Geometry(grid, model.periodic, self.like)
         self.localizer = Localizer(self.geometry)
         self.domain = read_domain(model, grid, self.like)
-        self.initial = bind_initial(model.initial, self.geometry, self.domain, self.like)
+        self.initial = bind_initial(model.initial, self.geometry, self.domain, series)
         self.dynamics = BoundDynamics(
             model.dynamics, self.geometry, self.like, self.execution, self.domain
         )
@@ -56,11 +61,11 @@ class BoundModel:
         for name in set(self.inputs).intersection(params):
             raise ValueError(f"{name!r} is both an input and a parameter. Keep one of them.")
         self.unknowns = Unknowns(params, self.like)
-        self.known = {
-            name: self._parameter(name, value)
-            for name, value in params.items()
-            if name not in self.unknowns.priors
-        }
+        self.known: dict[str, Tensor] = {}
+        self.known_by_series: dict[str, Tensor] = {}
+        for name in (name for name in params if name not in self.unknowns.priors):
+            value, by_series = self._parameter(name, params[name])
+            (self.known_by_series if by_series else self.known)[name] = value
         functions = [f for s in self.sensors.values() for f in (s.operator, s.log_prob) if f]
         reads_time = self.dynamics.reads_time or any(f.reads_time for f in functions)
         self.clock = Clock(
@@ -71,16 +76,35 @@ class BoundModel:
             self.dynamics.default_gap,
         )
 
+    def use_tensor(self, name: str, tensor: Tensor) -> None:
+        """In place of a known parameter's value, with its graph."""
+        old = self.known.pop(name) if name in self.known else self.known_by_series.pop(name)[0]
+        tensor, series = tensor.to(self.like), self.series
+        if not tensor.isfinite().all():
+            raise ValueError(f"Parameter {name!r} must be finite, but holds NaN or infinity.")
+        if tensor.shape == old.shape:
+            self.known[name] = tensor
+        elif series is not None and tensor.shape == (*series.shape, *old.shape):
+            values = tensor.reshape(-1, *old.shape)
+            self.known_by_series[name] = values if series.active is None else values[series.active]
+        else:
+            each = "" if series is None else f", or {(*series.shape, *old.shape)} over the series"
+            raise ValueError(
+                f"Parameter {name!r} has shape {tuple(tensor.shape)}, but the model's has "
+                f"{tuple(old.shape)}{each}. Reshape it."
+            )
+
     def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
 
     def context(self, inputs: Mapping[str, Tensor], time: float) -> Context:
-        return Context({**self.known, **inputs} if inputs else self.known, {}, time)
+        """For all series, given the inputs that they share."""
+        per_series = None if self.series is None else self.known_by_series
+        return Context({**self.known, **inputs} if inputs else self.known, {}, time, 0, per_series)
 
     def typical(self, context: Context) -> Context:
-        """With unknown parameters at their prior medians, for probing a function."""
-        medians = self.unknowns.named(self.unknowns.median)
-        return Context({**context.shared, **medians}, {}, context.time)
+        """For probing a function: the first series, and unknown parameters at their medians."""
+        return context.of_series(0).with_values(self.unknowns.named(self.unknowns.median))
 
     def with_latent(self, context: Context, latent: Tensor) -> Context:
         return context.with_members(self.unknowns.named(self.unknowns.values(latent)))
@@ -89,8 +113,9 @@ class BoundModel:
         return observation.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
     def input_rows(self, source: LabelledArray, n_rows: int) -> Tensor:
+        """An input that varies by series may have gaps, at which a series waits."""
         values = self._on_grid(source)
-        if not np.isfinite(values).all():
+        if not source.by_series and not np.isfinite(values).all():
             row = np.isfinite(values).reshape(len(values), -1).all(1).argmin()
             raise ValueError(
                 f"The input {source.name} is missing or infinite in row {row}. Inputs drive the "
@@ -103,28 +128,24 @@ class BoundModel:
         """Rows of a parameter or input, arranged like the state if they share its dimensions."""
         if not self.grid.shares_dims(source):
             return source.values
-        full = np.zeros((len(source.values), int(np.prod(self.grid.shape))))
-        full[:, slice(None) if self.grid.active is None else self.grid.active] = self.grid.fill(
-            source
-        )
-        return full.reshape(-1, *self.grid.shape)
+        values, active = self.grid.fill(source), self.grid.active
+        full = np.zeros((*values.shape[:-1], int(np.prod(self.grid.shape))))
+        full[..., slice(None) if active is None else active] = values
+        return full.reshape(*values.shape[:-1], *self.grid.shape)
 
-    def _parameter(self, name: str, value: Any) -> Tensor:
+    def _parameter(self, name: str, value: Any) -> tuple[Tensor, bool]:
+        """Its value, and whether that varies by series."""
         label = f"Parameter {name!r}"
         if hasattr(value, "rvs") or hasattr(value, "icdf"):
             raise TypeError(
                 f"{label} must be a number, an array or a frozen univariate scipy.stats "
                 "distribution such as scipy.stats.norm(0, 1)."
             )
-        is_labelled = isinstance(value, xr.DataArray)
-        values = (
-            self._on_grid(LabelledArray.of(value, label))[0]
-            if is_labelled
-            else as_real(value, label)
-        )
+        source = split_series(LabelledArray.of(value, label), self.series)
+        values = self._on_grid(source)[0]
         if not np.isfinite(values).all():
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
-        return self.like.new_tensor(np.array(values, dtype=float))
+        return self.like.new_tensor(np.array(values, dtype=float)), source.by_series
 
 
 def input_names(model: Any) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from torch.nn.functional import normalize
 from skda.labels._array import LabelledArray, as_real
 from skda.labels._coordinates import find_labels
 from skda.labels._grid import Grid
+from skda.labels._series import split_series
 from skda.model._covariance import SpatialCovariance
 from skda.space._geometry import Geometry
 
@@ -23,7 +24,7 @@ class Noise(Protocol):
     std: Tensor
 
     def colour(self, white: Tensor) -> Tensor:
-        """Turn independent standard normals, ``(n, size)``, into draws of this noise."""
+        """Turn independent standard normals, ``(..., n, size)``, into draws of this noise."""
 
 
 class IndependentNoise:
@@ -58,7 +59,7 @@ class SmoothedNoise:
         self._kernel = tiles.with_weights(normalize(kernel, dim=2))
 
     def colour(self, white: Tensor) -> Tensor:
-        return self._kernel.apply(white).contiguous() * self.std
+        return self._kernel.apply(white.flatten(0, -2)).contiguous().view_as(white) * self.std
 
 
 def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) -> Noise | None:
@@ -95,9 +96,9 @@ def require_positive(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
 
-def read_std(value: Any, grid: Grid, name: str) -> np.ndarray:
-    """One non-negative number for each active cell."""
-    std = grid.fill(LabelledArray.of(value, name))[0]
+def read_std(value: Any, grid: Grid, name: str, series: Grid | None = None) -> np.ndarray:
+    """One non-negative number for each active cell, and for each series if it varies by them."""
+    std = grid.fill(split_series(LabelledArray.of(value, name), series))[0]
     valid = np.isfinite(std) & (std >= 0)
     if not valid.all():
         raise ValueError(

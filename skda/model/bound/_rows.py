@@ -1,24 +1,31 @@
 """The one place where labelled data becomes the tensors of a time step."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from skda.core._batch import take
 from skda.labels._array import LabelledArray
 from skda.labels._clock import Gap, describe
 from skda.labels._grid import Grid
-from skda.labels._record import Expected, Record
+from skda.labels._record import Record
+from skda.labels._results import Outlier
+from skda.labels._series import name_series, split_series
 from skda.labels._timeline import Timeline
 from skda.labels._units import same_units
-from skda.model._sensors import error_variable, named_sensors, reads_grid, station_positions
-from skda.model.bound._model import BoundModel, input_names
+from skda.model._sensors import error_variable
+from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._channel import Channel, settle_layout, station_layout
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -37,111 +44,168 @@ class Row:
         return replace(self, observation=replace(self.observation, readings=()))
 
 
-def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
-    """What can be said of the data before the model's functions have been called."""
-    sensors = named_sensors(model.sensors)
-    errors = [name for sensor in sensors.values() if (name := error_variable(sensor))]
-    shapes = {name: _declared_shape(sensor, grid) for name, sensor in sensors.items()}
-    spatial = grid.dims if grid else ()
-    return Expected(shapes, (*input_names(model), *errors), spatial, **options)
+@dataclass(frozen=True)
+class Part:
+    """The series that take a step together, and the gap that they cross.
 
+    A number for ``series`` is one series with no axis over series, and None a model that has none.
+    """
 
-def _declared_shape(sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
-    if getattr(sensor, "coords", None):
-        return (max(values.size for values in station_positions(sensor).values()),)
-    return grid.shape if grid and reads_grid(sensor) else None
+    series: np.ndarray | int | None
+    gap: Gap
 
+    @property
+    def index(self) -> Any:
+        """Into a NumPy array over the series."""
+        if isinstance(self.series, np.ndarray) and self.series[-1] - self.series[0] + 1 == len(
+            self.series
+        ):
+            return slice(self.series[0], self.series[-1] + 1)  # many times faster
+        return ... if self.series is None else self.series
 
-def grid_from_data(model: Any, record: Record) -> Grid:
-    """The state of a model that sizes itself: like the data of its first pointwise sensor."""
-    for name, sensor in named_sensors(model.sensors).items():
-        if reads_grid(sensor) and name in record.arrays:
-            return Grid.like(record.arrays[name])
-    return Grid.numbered(())
+    def of(self, belief: T, batch: tuple[int, ...]) -> T:
+        if self.series is None or np.shape(self.series) == batch:
+            return belief
+        return take(belief, self.selector)
+
+    @property
+    def selector(self) -> int | Tensor:
+        return self.series if isinstance(self.series, int) else torch.from_numpy(self.series)
 
 
 class Rows:
-    """The rows of a record, matched to the model and placed in time. Iterating gives steps."""
+    """The rows of a record, matched to the model and placed in time."""
 
     def __init__(
         self, model: BoundModel, record: Record, timeline: Timeline, layouts: Mapping[str, Grid]
     ) -> None:
-        self._model = model
+        self._model, self._record = model, record
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)
-        self._gaps = [model.dynamics.cut(gap) for gap in gaps]
-        self._inputs = {
-            name: model.input_rows(_required(record, name, "as an input"), record.n_rows)
-            for name in model.inputs
-        }
+        self.gaps = [model.dynamics.cut(gap) for gap in gaps]
+        self._inputs, self._own_inputs = dict[str, Tensor](), dict[str, Tensor]()
+        for name in model.inputs:
+            source = self._required(name, "as an input")
+            inputs = self._own_inputs if source.by_series else self._inputs
+            inputs[name] = model.input_rows(source, record.n_rows)
         self.layouts = dict(layouts)
-        self._channels = [
-            self._channel(sensor, record)
+        self._channels = {
+            name: self._channel(sensor)
             for name, sensor in model.sensors.items()
             if name in record.arrays
-        ]
+        }
+        if record.present is not None and model.dynamics.dt is None and self._channels:
+            self._warn_of_unshared_times()
+
+    @cached_property
+    def width(self) -> int:
+        """The most values that a series can have in a row."""
+        return sum(channel.values.shape[-1] for channel in self._channels.values())
 
     def __len__(self) -> int:
-        return len(self._gaps)
+        return len(self.gaps)
 
     def __iter__(self) -> Iterator[Row]:
-        for row, gap in enumerate(self._gaps):
-            when = describe(self.labels[row])
-            readings = [channel.reading(row, when) for channel in self._channels]
-            present = tuple(reading for reading in readings if reading is not None)
-            yield Row(self.labels[row], gap, Observation(present, self._context(row), when))
+        return (self.row(k, Part(None, gap)) for k, gap in enumerate(self.gaps))
 
-    def _context(self, row: int) -> Context:
-        inputs = {name: rows[row] for name, rows in self._inputs.items()}
-        return self._model.context(inputs, self._gaps[row].end)
+    def row(self, k: int, part: Part) -> Row:
+        when, context = describe(self.labels[k]), self._context(k)
+        if part.series is not None:
+            self._require_inputs(k, part)
+            context = context.of_series(part.selector)
+        readings = [channel.reading(k, when, part.index) for channel in self._channels.values()]
+        present = tuple(reading for reading in readings if reading is not None)
+        return Row(self.labels[k], part.gap, Observation(present, context, when))
 
-    def _channel(self, sensor: BoundSensor, record: Record) -> Channel:
-        data = record.arrays[sensor.name]
+    def set_aside(self, k: int, outliers: Iterable[Outlier]) -> None:
+        for outlier in outliers:
+            self._channels[outlier.sensor].set_aside(k, outlier.series, outlier.position)
+
+    def observed(self, k: int) -> np.ndarray:
+        """Which series have any value in a row."""
+        found = np.zeros(self._model.batch, bool)
+        for channel in self._channels.values():
+            found |= np.isfinite(channel.values_in(k)).any(-1)
+        return found
+
+    def driven(self, k: int) -> np.ndarray:
+        """Which series have all their inputs in a row."""
+        found = np.ones(self._model.batch, bool)
+        for values in self._own_inputs.values():
+            found &= values[k].isfinite().reshape(len(found), -1).all(1).cpu().numpy()
+        return found
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which series the record has a row for, ``(rows, series)``."""
+        record, shape = self._record, (len(self), *self._model.batch)
+        if not self._channels:
+            return np.zeros(shape, bool)
+        source = record.present
+        if source is None:
+            data = record.arrays[next(iter(self._channels))]
+            source = replace(data, values=np.broadcast_to(True, (1, *data.shape)))
+        flags = split_series(source, self._model.series, False).values
+        return np.broadcast_to(flags.reshape(len(flags), shape[1], -1)[..., 0] > 0, shape)
+
+    def _warn_of_unshared_times(self) -> None:
+        present = self.present
+        within = (present.cumsum(0) > 0) & (present[::-1].cumsum(0) > 0)[::-1]
+        if 2 * present.sum() < within.sum():
+            self._model.warn_once(
+                "unshared times",
+                "The series share few of their times, and with dt=None each takes a step at every "
+                "time of any of them. Give the dynamics a dt or, for one step at each of a "
+                "series' own rows, number those: table['time'] = table.groupby(...).cumcount().",
+            )
+
+    def _require_inputs(self, k: int, part: Part) -> None:
+        for name, values in self._own_inputs.items():
+            if not values[k, part.selector].isfinite().all():
+                raise ValueError(
+                    f"The input {name!r} is missing or infinite at time "
+                    f"{describe(self.labels[k])}, where there is data. Inputs drive the model, so "
+                    "fill their gaps first."
+                )
+
+    def _context(self, k: int) -> Context:
+        inputs = {name: rows[k] for name, rows in self._inputs.items()}
+        context = self._model.context(inputs, self.gaps[k].end)
+        if not self._own_inputs:
+            return context
+        return context.with_values({name: rows[k] for name, rows in self._own_inputs.items()})
+
+    def _channel(self, sensor: BoundSensor) -> Channel:
+        model, data = self._model, self._required(sensor.name, "")
         if sensor.operator is None and sensor.log_prob is None:
-            _check_units(data, self._model.grid.attrs, "the state that it observes")
+            _check_units(data, model.grid.attrs, "the state that it observes")
         if sensor.name not in self.layouts:
-            own = sensor.layout(self._model.typical(self._context(0)))
-            self.layouts[sensor.name] = settle_layout(sensor, own, data)
+            context = self._context(0)
+            if self._own_inputs:  # the first series may lack its own
+                context = context.of_series(int(self.driven(0).argmax()))
+            self.layouts[sensor.name] = settle_layout(
+                sensor, sensor.layout(model.typical(context)), data
+            )
         layout = station_layout(sensor, data) if sensor.interpolates else self.layouts[sensor.name]
         errors = None
         if name := error_variable(sensor.spec):
-            errors = _required(record, name, f"as the noise_std of {sensor.name!r}")
+            errors = self._required(name, f"as the noise_std of {sensor.name!r}")
             _check_units(errors, data.attrs, data.name, as_differences=True)
         if np.isinf(data.values).any():
-            row = np.isinf(data.values).reshape(len(data.values), -1).any(1).argmax()
+            row, *place = np.argwhere(np.isinf(data.values))[0]
+            where = "" if model.series is None else f" for {name_series(model.series, place[:1])}"
             raise ValueError(
-                f"{data.name} is infinite at time {describe(self.labels[row])}. Mark what is not "
-                "observed as NaN."
+                f"{data.name} is infinite at time {describe(self.labels[row])}{where}. Mark what "
+                "is not observed as NaN."
             )
-        return Channel(sensor, layout, data, errors, self._model.like)
+        return Channel(sensor, layout, data, errors, model.series)
 
-
-def with_known_shapes(
-    expected: Expected, model: BoundModel, layouts: Mapping[str, Grid]
-) -> Expected:
-    """Add the shapes that earlier data, or a call of the operator, has settled."""
-    shapes, widths = dict(expected.shapes), {}
-    for name, sensor in model.sensors.items():
-        if name in layouts and not sensor.interpolates:
-            shapes[name] = layouts[name].shape
-        elif sensor.operator is not None and not sensor.pointwise and not model.inputs:
-            layout = sensor.layout(model.typical(model.context({}, 0.0)))
-            shapes[name] = layout.shape if layout else None
-        elif sensor.operator is not None and not sensor.pointwise:
-            guess = model.context(dict.fromkeys(model.inputs, model.like.new_ones(())), 0.0)
-            with suppress(Exception):  # the inputs may be arrays; a real fault shows later
-                widths[name] = sensor.outputs(model.initial.mean[None], model.typical(guess)).shape[
-                    1
-                ]
-    return replace(expected, shapes=shapes, likely_widths=widths)
-
-
-def _required(record: Record, name: str, purpose: str) -> LabelledArray:
-    if name not in record.arrays:
-        raise ValueError(
-            f"The model reads {name!r} {purpose}, but the data has no such variable. Pass a "
-            "Dataset, a DataFrame or a dict that holds it."
-        )
-    return record.arrays[name]
+    def _required(self, name: str, purpose: str) -> LabelledArray:
+        if name not in self._record.arrays:
+            raise ValueError(
+                f"The model reads {name!r} {purpose}, but the data has no such variable. Pass a "
+                "Dataset, a DataFrame or a dict that holds it."
+            )
+        return split_series(self._record.arrays[name], self._model.series, np.nan)
 
 
 def _check_units(

@@ -31,6 +31,7 @@ class StepCheck:
         grew = self._dynamics.scheme != "map" and gap.length / gap.n_steps > 1.25 * self._longest
         return grew or n.bit_count() == 1 or n % _GAPS_BETWEEN_CHECKS == 0
 
+    @torch.no_grad()
     def look(self, mean: Tensor, std: Tensor, context: Context, gap: Gap, when: str) -> None:
         dynamics, step = self._dynamics, gap.length / gap.n_steps
         if dynamics.scheme == "map":
@@ -46,17 +47,19 @@ class StepCheck:
             )
 
     def _fastest_rate(self, x: Tensor, std: Tensor, context: Context) -> float:
-        """The largest eigenvalue of the drift's Jacobian in size, by power iteration."""
+        """The drift's largest eigenvalue in size, in any series, by power iteration."""
+        x, std = x.unsqueeze(-2), std.unsqueeze(-2)
         scale = torch.maximum(std, x.abs() / 100)
         scale = scale.where(scale > 0, 1e-3)
         # A jump in the drift would pass for a fast rate, but for another at each size of nudge.
         nudges = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
-        chirp = torch.arange(1, len(x) + 1, device=x.device).to(x).square().sin()
+        chirp = torch.arange(1, x.shape[-1] + 1, device=x.device).to(x).square().sin()
         direction, growth = chirp.expand(3, -1), []
         for _ in range(_ITERATIONS):
             drift = self._dynamics.function.on_state(x + nudges * direction, context)
-            direction = ((drift - drift[0]) / nudges).nan_to_num(0, 0, 0)
-            growth.append(direction.abs().amax(1, keepdim=True))
+            direction = ((drift - drift[..., :1, :]) / nudges).nan_to_num(0, 0, 0)
+            growth.append(direction.abs().amax(-1, keepdim=True))
             direction = (direction / growth[-1]).nan_to_num(0)
-        _, coarse, fine = torch.cat(growth[_ITERATIONS // 2 :], 1).log().mean(1).exp().tolist()
-        return min(coarse, fine) if max(coarse, fine) < 2 * min(coarse, fine) else 0.0
+        rates = torch.cat(growth[_ITERATIONS // 2 :], -1).log().mean(-1).exp()
+        low, high = rates[..., 1:].aminmax(dim=-1)
+        return float(low.where(high < 2 * low, 0).max())

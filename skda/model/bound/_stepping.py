@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -13,6 +13,7 @@ from torch.special import log_ndtr
 from skda._random import centred_normal, make_generator, normal
 from skda._warnings import WarnOnce
 from skda.core._angles import nearest, shortest
+from skda.core._batch import first_series
 from skda.core._differences import has_true_gradient
 from skda.labels._clock import Gap
 from skda.model._dynamics import SDE, Map
@@ -79,14 +80,14 @@ class BoundDynamics:
         std, cov = dynamics.noise_std, dynamics.noise_cov
         require_one_form(std, cov, "dynamics.noise_")
         self.noise: Noise | None = None
-        self._std_function: BoundFunction | None = None
+        self.std_function: BoundFunction | None = None
         if callable(std):
-            self._std_function = BoundFunction(std, "The dynamics' noise_std", domain)
+            self.std_function = BoundFunction(std, "The dynamics' noise_std", domain)
         else:
             self.noise = bind_noise(std, cov, "dynamics.noise_", geometry, like)
-        self.has_noise_function = self._std_function is not None
+        self.has_noise_function = self.std_function is not None
         self.is_noisy = self.noise is not None or self.has_noise_function
-        self.reads_time = any(f.reads_time for f in (self.function, self._std_function) if f)
+        self.reads_time = any(f.reads_time for f in (self.function, self.std_function) if f)
 
     @property
     def default_gap(self) -> float:
@@ -143,6 +144,8 @@ class BoundDynamics:
         """The part of a step that is not random."""
         if step.duration == 0:
             return x
+        if x.ndim > 2:
+            return self.move(x.flatten(0, 1), context.flattened(x.shape[1]), step).reshape(x.shape)
         integrate, h, t = self._integrate, step.duration, step.time
         while self._compiles and not self.function.is_known:
             self.function(x, context)
@@ -151,9 +154,9 @@ class BoundDynamics:
             context = Context(context.shared, context.per_member)
         rows = max(_ENTRIES_PER_BLOCK // x.shape[1], 1)
         if (
-            len(x) < 2 * rows
+            x.shape[0] < 2 * rows
             or x.device.type != "cpu"
-            or x.requires_grad
+            or torch.is_grad_enabled()
             or not self.function.is_torch
         ):
             return integrate(x, context, t, h)
@@ -162,7 +165,7 @@ class BoundDynamics:
             part = slice(start, start + rows)
             own = {name: value[part] for name, value in context.per_member.items()}
             if self.function.draws_from_torch:
-                context = replace(context, seed=context.seed + 1)
+                context = context.seeded(context.seed + 1)
             moved[part] = integrate(x[part], context.with_members(own), t, h)
         return moved
 
@@ -179,6 +182,7 @@ class BoundDynamics:
         k4 = f(x.add(k3, alpha=h), context.at(t + h), spare=True)
         return x.add((k2 + k3).mul_(2).add_(k1).add_(k4), alpha=h / 6)
 
+    @torch.no_grad()
     def has_gradient(self, mean: Tensor, std: Tensor, context: Context) -> bool:
         """Whether automatic derivatives of a step are worth trying.
 
@@ -187,15 +191,18 @@ class BoundDynamics:
         if self.scheme == "map" or not self.function.is_torch:
             return self.function.is_torch
         if self._true_gradient is None:
+            mean, std, context = first_series(mean, 1), first_series(std, 1), context.of_series(0)
             white = normal((4, len(mean)), mean, make_generator(0, "probe", mean.device))
             states = self.domain.clip(mean + white * torch.maximum(std / 10, mean.abs() / 100))
             drift = partial(self.function.on_state, context=context)
             self._true_gradient = has_true_gradient(drift, states, self.domain.bounds)
         return self._true_gradient
 
+    @torch.no_grad()
     def is_random(self, state: Tensor, context: Context, gap: Gap) -> bool:
         """Whether the function draws noise of its own, as seen from a few runs of one state."""
-        copies, contexts = state.expand(4, -1), (replace(context, seed=k) for k in range(2))
+        copies, context = first_series(state, 1).expand(4, -1), context.of_series(0)
+        contexts = (context.seeded(k) for k in range(2))
         results = torch.cat([self.function.on_state(copies, c.at(gap.start)) for c in contexts])
         sizes = results.abs().nan_to_num(0, 0).amax(0)
         # Threads and single precision may change the last digits.
@@ -205,17 +212,17 @@ class BoundDynamics:
         """The noise of a step that starts at ``x``, at unit weight."""
         if self.noise is not None:
             return self.noise.colour(white)
-        assert self._std_function is not None
-        std = self._std_function(x, context.at(step.time))
-        grid = self._std_function.grid
+        assert self.std_function is not None
+        std = self.std_function(x, context.at(step.time)).flatten(0, x.ndim - 2)
+        grid = self.std_function.grid
         if std[0].numel() == 1:
-            return white * std.reshape(-1, 1)
+            return white * std.reshape(*x.shape[:-1], 1)
         if std.shape[1:] != grid.shape:
             raise ValueError(
                 f"The dynamics' noise_std returned shape {tuple(std.shape[1:])}, but must return "
                 f"one number or the state's shape, {grid.shape}."
             )
-        return white * grid.flatten(std)
+        return white * grid.flatten(std).reshape(x.shape)
 
     def gap_std(self, x: Tensor, context: Context, gap: Gap) -> Tensor:
         """The noise that a gap adds to each cell, if the dynamics neither damp nor amplify it."""
@@ -294,7 +301,7 @@ class BoundDynamics:
         """Carry states across a gap; without noise if ``generator`` is None."""
         draw = centred_normal if centred else normal
         if generator is not None:
-            context = Context(context.shared, context.per_member, seed=generator.initial_seed())
+            context = context.seeded(generator.initial_seed())
         for step in self.steps(gap):
             moved = self.move(x, context, step)
             if self.is_noisy and generator is not None:

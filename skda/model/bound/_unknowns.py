@@ -66,7 +66,7 @@ class Unknowns:
         return split_parameters(values, self.shapes)
 
     def values(self, latent: Tensor) -> Tensor:
-        """From latent coordinates, ``(n, size)``, to the parameters' own."""
+        """From latent coordinates, ``(..., size)``, to the parameters' own."""
         median, scale, width = map(self.named, (self.median, self.scale, self.high - self.low))
         parts = []
         for name, z in self.named(latent).items():
@@ -79,8 +79,8 @@ class Unknowns:
                 part = _through_scipy(
                     prior.ppf, ndtr(z.double().clamp(-_LATENT_LIMIT, _LATENT_LIMIT))
                 )
-            parts.append(part.reshape(len(z), -1).to(latent))
-        return torch.cat([latent[:, :0], *parts], 1).clamp(self.low, self.high)
+            parts.append(part.reshape(*latent.shape[:-1], -1).to(latent))
+        return torch.cat([latent[..., :0], *parts], -1).clamp(self.low, self.high)
 
     def latent(self, values: Tensor) -> Tensor:
         median, scale = self.named(self.median), self.named(self.scale)
@@ -91,8 +91,8 @@ class Unknowns:
             else:
                 z = ndtri(_through_scipy(self.priors[name].cdf, value))
                 z = z.clamp(-_LATENT_LIMIT, _LATENT_LIMIT)
-            parts.append(z.reshape(len(z), -1).to(values))
-        return torch.cat([values[:, :0], *parts], 1)
+            parts.append(z.reshape(*values.shape[:-1], -1).to(values))
+        return torch.cat([values[..., :0], *parts], -1)
 
     def family(self, k: int) -> str:
         """The name of the distribution of the k-th number."""

@@ -5,6 +5,7 @@ import math
 import warnings
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -23,7 +24,7 @@ from skda._random import (
 from skda._warnings import FilterWarning
 from skda.model._functions import batched, black_box
 from skda.model.calling._constants import AdaptedConstants, Converted
-from skda.model.calling._context import Context
+from skda.model.calling._context import DATA, Context
 from skda.model.calling._execution import Execution
 from skda.model.calling._generators import find_generators, generator_states
 from skda.space._domain import Domain
@@ -39,8 +40,11 @@ class _Style(Enum):
     OWN_COPIES = auto()
 
 
+_ORDERS = {first: (first, *(s for s in _Style if s is not first)) for first in _Style}
+
+
 class BoundFunction:
-    """A user's function as a map from flat states ``(members, size)`` to ``(members, ...)``.
+    """A user's function on flat states, ``(..., members, size)``.
 
     The function gets copies, which it may write into, of states that lie within their domain.
     Only dynamics come with an ``execution``, and only they may draw random numbers.
@@ -64,24 +68,22 @@ class BoundFunction:
         # What the first two calls show of a torch function.
         self.is_known = self.draws_from_torch = self.writes_converted = False
         self._first_result: Tensor | None = None
-        self._copies_results = True
+        self._copies_results, self._maps_series = True, self.is_torch
         self._style = _Style.PLAIN
         self._converted: Converted = {}
 
-    def __call__(
-        self, x: Tensor, context: Context, *leading: Tensor, spare: bool = False
-    ) -> Tensor:
-        """Evaluate on a batch. ``leading`` arguments come before ``x``, the same for all.
-
-        With ``spare``, the caller has no more use for ``x``, which saves a copy.
-        """
+    def __call__(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
+        """With ``spare``, the caller has no more use for ``x``, which saves a copy."""
+        if x.ndim > 2:
+            result = self(x.flatten(0, 1), context.flattened(x.shape[1]), spare)
+            return result.unflatten(0, x.shape[:2])
         states = self.grid.unflatten(self._domain.confine(x))
         if not self.is_torch:
-            result = self._call_numpy(states, context, leading)
+            result = self._call_numpy(states, context)
         elif self.is_known:
-            result = self._call_seeded(states, context, leading, spare)
+            result = self._call_seeded(states, context, spare)
         else:
-            result = self._call_and_watch(states, context, leading)
+            result = self._call_and_watch(states, context)
         if result.shape[:1] != x.shape[:1]:
             raise ValueError(
                 f"{self.role} is declared as batched, but returned shape {tuple(result.shape)} for "
@@ -91,8 +93,36 @@ class BoundFunction:
             raise TypeError(f"{self.role} returned complex numbers. Return their .real or .abs().")
         return result.to(x.dtype, copy=self.is_torch and self._copies_results)
 
+    def given_data(self, y: Tensor, x: Tensor, context: Context) -> Tensor:
+        """Evaluate ``function(y, x, p)``, with one ``y`` for each series."""
+        if x.ndim == 2 or not self._self_batching:
+            return self(x, context.with_values({DATA: y}, context.per_member))
+
+        # It was promised a y with no member axis, so it must see one series at a time.
+        def of_one(
+            y: Tensor, x: Tensor, values: dict[str, Tensor], own: dict[str, Tensor]
+        ) -> Tensor:
+            return self.given_data(y, x, Context({**context.shared, **values}, own, context.time))
+
+        while self._maps_series and not self.is_known:
+            self.given_data(y[0], x[0], context.of_series(0))
+        if self._maps_series:
+            with suppress(Exception):  # a real fault shows again below
+                return torch.func.vmap(of_one)(
+                    y, x, dict(context.per_series or {}), dict(context.per_member)
+                )
+        result = torch.stack(
+            [self.given_data(y[k], x[k], context.of_series(k)) for k in range(len(x))]
+        )
+        self._maps_series = False
+        return result
+
     def on_state(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
         """Evaluate a function whose result is shaped like the state."""
+        if x.ndim > 2:
+            return self.on_state(x.flatten(0, 1), context.flattened(x.shape[1]), spare).reshape(
+                x.shape
+            )
         result = self(x, context, spare=spare)
         if result.shape[1:] != self.grid.shape and not result[0].numel() == 1 == self.grid.size:
             raise ValueError(
@@ -101,12 +131,10 @@ class BoundFunction:
             )
         return self.grid.flatten(result)
 
-    def _call_and_watch(
-        self, states: Tensor, context: Context, leading: tuple[Tensor, ...]
-    ) -> Tensor:
+    def _call_and_watch(self, states: Tensor, context: Context) -> Tensor:
         """Find out whether the function draws random numbers, or hands back a buffer of its own."""
         if (first := self._first_result) is not None:
-            result = self._call_seeded(states, context, leading)
+            result = self._call_seeded(states, context)
             self._copies_results = result.is_inference() or result.data_ptr() == first.data_ptr()
             self.is_known, self._first_result = True, None
             return result
@@ -114,11 +142,11 @@ class BoundFunction:
         others = [g for g in others if not isinstance(g, torch.Generator)]
         with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
             before, others_before = global_state(states.device), generator_states(others)
-            result = self._call_torch(states, context, leading)
+            result = self._call_torch(states, context)
             if not torch.equal(before, global_state(states.device)):
                 set_global_state(before, states.device)
                 self.draws_from_torch = True
-                result = self._call_seeded(states, context, leading)
+                result = self._call_seeded(states, context)
         draws_once = generator_states(others) != others_before
         if (self.draws_from_torch or draws_once) and not self._may_draw:
             _warn(
@@ -130,38 +158,34 @@ class BoundFunction:
                 f"{self.role} draws random numbers outside torch, so all members get the same "
                 "draw and the spread is too small. Draw with torch, or use skda.black_box."
             )
-        self._first_result = result
+        self._first_result = result.detach()
         return result
 
-    def _call_seeded(
-        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], spare: bool = False
-    ) -> Tensor:
+    def _call_seeded(self, states: Tensor, context: Context, spare: bool = False) -> Tensor:
         if not self.draws_from_torch:
-            return self._call_torch(states, context, leading, spare)
+            return self._call_torch(states, context, spare)
         with seeded_globally(_seed_of(states, context), states.device):
-            return self._call_torch(states, context, leading, spare)
+            return self._call_torch(states, context, spare)
 
-    def _call_torch(
-        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], spare: bool = False
-    ) -> Tensor:
+    def _call_torch(self, states: Tensor, context: Context, spare: bool = False) -> Tensor:
         errors: list[tuple[_Style, Exception]] = []
         # A function may take another branch at any call, and need another style for it.
-        for style in (self._style, *(s for s in _Style if s is not self._style)):
+        for style in _ORDERS[self._style]:
             if style is _Style.OWN_COPIES and self._self_batching:
                 continue
             given = states if spare and not errors else states.clone()
             try:
-                result = self._map(given, context, leading, style)
+                result = self._map(given, context, style)
             except Exception as error:
                 errors.append((style, error))
                 if given is states and states._version:  # written to, so there is no second try
                     break
                 continue
-            if style.value > self._style.value:
+            if errors and style.value > self._style.value:
                 self._style = style
             return result
         failure = dict(errors).get(_Style.CONVERTED, errors[0][1])
-        if not self._self_batching and self._runs_unbatched(states, context, leading):
+        if not self._self_batching and self._runs_unbatched(states, context):
             raise TypeError(
                 f"{self.role} cannot be batched ({failure}). Write it with torch operations on "
                 "tensors, not NumPy arrays, and no branch on the state (use torch.where), or "
@@ -170,21 +194,17 @@ class BoundFunction:
             ) from failure
         failure.add_note(
             f"Raised by {self.role}, called with states of shape {self.grid.shape} and "
-            f"p holding {sorted({**context.shared, **context.per_member})}."
+            f"p holding {sorted({*context.shared, *context.per_member} - {DATA})}."
         )
         raise failure
 
-    def _map(
-        self, states: Tensor, context: Context, leading: tuple[Tensor, ...], style: _Style
-    ) -> Tensor:
-        first = [value.clone() for value in leading]
-        shared, own = (
-            {name: value.clone() for name, value in part.items()}
-            for part in (context.shared, context.per_member)
-        )
-        time = self._time_argument(context)
+    def _map(self, states: Tensor, context: Context, style: _Style) -> Tensor:
+        shared = {name: value.clone() for name, value in context.shared.items()}
+        own = {name: value.clone() for name, value in context.per_member.items()}
+        time, data = self._time_argument(context), _pop_data(shared)
 
         def call(x: Tensor, p: dict[str, Tensor]) -> Tensor:
+            first = data or _pop_data(p)
             if style is _Style.PLAIN:
                 return _as_tensor(self._function(*first, x, p, **time), x)
             own_copies = style is _Style.OWN_COPIES
@@ -194,26 +214,24 @@ class BoundFunction:
             return _as_tensor(result, x)
 
         if self._self_batching:
-            return call(states, _all_per_member(Context(shared, own), len(states)))
+            return call(states, _all_per_member(Context(shared, own), states.shape[0]))
         mapped = torch.func.vmap(lambda x, p: call(x, {**shared, **p}), randomness="different")
         return mapped(states, own)
 
-    def _runs_unbatched(
-        self, states: Tensor, context: Context, leading: tuple[Tensor, ...]
-    ) -> bool:
+    def _runs_unbatched(self, states: Tensor, context: Context) -> bool:
         """Tell a function that only vmap rejects from one that is simply wrong."""
         state = states[0].detach()
         for x in (state.clone(), _to_numpy(state)):
             p = {n: v[0].clone() for n, v in _all_per_member(context, len(states)).items()}
             try:
-                self._function(*(v.clone() for v in leading), x, p, **self._time_argument(context))
+                self._function(*_pop_data(p), x, p, **self._time_argument(context))
             except Exception:
                 continue
             return True
         return False
 
-    def _call_numpy(self, states: Tensor, context: Context, leading: tuple[Tensor, ...]) -> Tensor:
-        first, x = [_to_numpy(value) for value in leading], _to_numpy(states)
+    def _call_numpy(self, states: Tensor, context: Context) -> Tensor:
+        x = _to_numpy(states)
         p = {name: _to_numpy(value) for name, value in _all_per_member(context, len(x)).items()}
         time = {"t": context.time} if self.reads_time else {}
         function = partial(_copied_result, self._function, time)
@@ -223,9 +241,10 @@ class BoundFunction:
             # The split never depends on the workers, so neither does the result.
             step = math.ceil(len(x) / _TASKS_PER_BATCH) if is_sent_away else len(x)
             parts = [slice(start, start + step) for start in parts[::step]]
+        own = ({name: value[part] for name, value in p.items()} for part in parts)
         tasks = (
-            (*(v.copy() for v in first), x[part], {n: v[part] for n, v in p.items()})
-            for part in parts
+            (*_pop_data(values, self._self_batching), x[part], values)
+            for part, values in zip(parts, own, strict=True)
         )
         seed = _seed_of(states, context) if is_sent_away else None
         results = self._execution.map(function, tasks, seed)
@@ -239,6 +258,13 @@ class BoundFunction:
             if self.reads_time
             else {}
         )
+
+
+def _pop_data(p: dict[str, Any], with_members: bool = False) -> list[Any]:
+    """The argument that comes before the state, if there is one."""
+    if DATA not in p:
+        return []
+    return [p.pop(DATA)[0] if with_members else p.pop(DATA)]
 
 
 def _warn(message: str) -> None:

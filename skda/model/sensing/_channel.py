@@ -11,6 +11,7 @@ from torch import Tensor
 
 from skda.labels._array import Coordinate, LabelledArray
 from skda.labels._grid import Grid
+from skda.labels._series import split_series
 from skda.model._sensors import station_positions
 from skda.model.bound._noise import read_covariance, split_covariance
 from skda.model.calling._context import Context
@@ -20,7 +21,7 @@ from skda.space._interpolation import stencils
 
 
 class Channel:
-    """One sensor's data over a block of rows."""
+    """One sensor's data over the rows of a record."""
 
     def __init__(
         self,
@@ -28,18 +29,21 @@ class Channel:
         layout: Grid,
         data: LabelledArray,
         errors: LabelledArray | None,
-        like: Tensor,
+        series: Grid | None,
     ) -> None:
-        self.sensor, self.layout, self._like = sensor, layout, like
+        self.sensor, self.layout, self._like = sensor, layout, sensor.geometry.like
         self._data = data
         self.values, self._index = layout.match(data)
+        self._screened = -1, self.values[:0]
         self.std: np.ndarray | None = None
         self.correlation: np.ndarray | None = None
         spec, name = sensor.spec, f"sensors[{sensor.name!r}]"
         if errors is not None:
             self.std = layout.fill(errors)
         elif spec.noise_std is not None:
-            self.std = layout.fill(LabelledArray.of(spec.noise_std, f"{name}.noise_std"))
+            self.std = layout.fill(
+                split_series(LabelledArray.of(spec.noise_std, f"{name}.noise_std"), series)
+            )
         elif np.ndim(spec.noise_cov) == 0 and spec.noise_cov is not None:
             variance = layout.fill(LabelledArray.of(spec.noise_cov, f"{name}.noise_cov"))
             self.std = np.sign(variance) * np.sqrt(np.abs(variance))
@@ -50,20 +54,38 @@ class Channel:
         self._period = None if spec.period is None else _read_period(spec.period, layout, name)
         self._stencils = _stencil_source(sensor, data) if sensor.interpolates else None
 
-    def reading(self, row: int, when: str) -> Reading | None:
-        """What was observed in a row, or None."""
-        values, index = self.values[row], self._index
+    def values_in(self, row: int) -> np.ndarray:
+        return self._screened[1] if self._screened[0] == row else self.values[row]
+
+    def set_aside(self, row: int, series: int, position: int) -> None:
+        """Take one value as missing. The user's own array stays as it is."""
+        if self._screened[0] != row:
+            self._screened = row, self.values[row].copy()
+        column = position if self._index is None else (self._index == position).argmax()
+        np.atleast_2d(self._screened[1])[series, column] = np.nan
+
+    def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
+        """What some series observed in a row, or None. A value that none of them has is dropped."""
+        values, index = self.values_in(row)[series], self._index
         seen = np.isfinite(values)
-        if not seen.all():
-            index = np.flatnonzero(seen) if index is None else index[seen]
-            values = values[seen]
-        if not len(values):
+        if not (is_whole := seen.all()) and not (kept := np.atleast_2d(seen).any(0)).all():
+            index = np.flatnonzero(kept) if index is None else index[kept]
+            values = values[..., kept]
+        if not values.shape[-1]:
             return None
         order = self._canonical_order(row, index)
         if order is not None:
-            values, index = values[order], order if index is None else index[order]
-        which = slice(None) if index is None else index
-        reading = Reading(self.sensor, self.layout, self._tensor(values), self._indices(index))
+            values, index = values[..., order], order if index is None else index[order]
+        which, mask = slice(None) if index is None else index, None
+        if not is_whole and values.ndim > 1 and not (seen := np.isfinite(values)).all():
+            values, mask = _with_stand_ins(values, seen), seen
+        reading = Reading(
+            self.sensor,
+            self.layout,
+            self._rows(values),
+            self._indices(index),
+            seen=None if mask is None else self._indices(mask[:, None]),
+        )
         if self._stencils is not None:
             cells, shares = (part[which] for part in self._stencils(row))
             if not shares.any(1).all():
@@ -80,7 +102,9 @@ class Channel:
             )
         if self.std is None:
             return reading
-        return self._with_noise(self._with_period(reading, which), row, which, when)
+        std = self.std[row if len(self.std) > 1 else 0]
+        std = (std[series] if std.ndim > 1 else std)[..., which]
+        return self._with_noise(self._with_period(reading, which), std, which, mask, when)
 
     def _with_period(self, reading: Reading, which: slice | np.ndarray) -> Reading:
         if self._period is not None:
@@ -98,35 +122,52 @@ class Channel:
         return None if index is None or (np.diff(index) > 0).all() else np.argsort(index)
 
     def _with_noise(
-        self, reading: Reading, row: int, which: slice | np.ndarray, when: str
+        self,
+        reading: Reading,
+        std: np.ndarray,
+        which: slice | np.ndarray,
+        seen: np.ndarray | None,
+        when: str,
     ) -> Reading:
-        assert self.std is not None
-        std = self.std[row if len(self.std) > 1 else 0, which]
+        std = std if seen is None else np.where(seen, std, 1.0)
         if not 0 < std.min() <= std.max() < np.inf:
             raise ValueError(
                 f"The noise of sensor {self.sensor.name!r} must be positive and finite wherever it "
                 f"observes, but is {std[~((std > 0) & (std < np.inf))][0]} at time {when}."
             )
-        log_norm, decorrelation = float(np.log(std).sum()), None
+        log_norm, decorrelation = np.log(std).sum(-1), None
         if self.correlation is not None:
-            values, vectors = np.linalg.eigh(self.correlation[which][:, which])
-            if values[0] < 1e-12:
+            correlation = self.correlation[which][:, which]
+            if seen is not None:
+                both = seen[:, :, None] & seen[:, None]
+                correlation = np.where(both, correlation, np.eye(len(correlation)))
+            values, vectors = np.linalg.eigh(correlation)
+            if values.min() < 1e-12:
                 raise ValueError(
                     f"The noise_cov of sensor {self.sensor.name!r} is singular, so a combination "
                     "of its outputs would have no error. Add a small variance to its diagonal."
                 )
             # The symmetric root keeps each whitened value closest to its own location.
-            decorrelation = self._tensor((vectors / np.sqrt(values)) @ vectors.T)
-            log_norm += float(np.log(values).sum()) / 2
-        return replace(
-            reading, std=self._tensor(std), decorrelation=decorrelation, log_norm=log_norm
-        )
+            scaled = vectors / np.sqrt(values)[..., None, :]
+            decorrelation = self._tensor(scaled @ vectors.swapaxes(-2, -1))
+            log_norm = log_norm + np.log(values).sum(-1) / 2
+        log_norm = self._tensor(log_norm) if log_norm.ndim else float(log_norm)
+        return replace(reading, std=self._rows(std), decorrelation=decorrelation, log_norm=log_norm)
+
+    def _rows(self, values: np.ndarray) -> Tensor:
+        """One series' values as they are; those of several, each as a row beside its members."""
+        return self._tensor(values if values.ndim == 1 else values[:, None])
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=float)).to(self._like)
 
     def _indices(self, index: np.ndarray | None) -> Tensor | None:
         return None if index is None else torch.as_tensor(index, device=self._like.device)
+
+
+def _with_stand_ins(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Gaps get a value that is known to be valid there. Their terms are masked later."""
+    return np.where(seen, values, values[seen.argmax(0), np.arange(values.shape[1])])
 
 
 def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
@@ -152,7 +193,9 @@ def settle_layout(sensor: BoundSensor, own: Grid | None, data: LabelledArray) ->
     # The model has no names for these outputs, so the data's own keep later rows in order.
     own.match(data)
     kept = tuple(dim for dim, n in zip(data.dims, data.shape, strict=True) if n != 1)
-    squeezed = data.values.reshape(len(data.values), *(n for n in data.shape if n != 1))
+    squeezed = data.values.reshape(
+        *data.values.shape[: 1 + data.by_series], *(n for n in data.shape if n != 1)
+    )
     adopted = Grid.like(replace(data, values=squeezed, dims=kept))
     return adopted if adopted.shape == own.shape else own
 

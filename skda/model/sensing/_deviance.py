@@ -40,35 +40,39 @@ def find_deviance(
     terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None, is_torch: bool
 ) -> Deviance:
     """Each term reads the cell in ``cells``, or else is searched along its own gradient."""
+    # The height of a peak does not depend on where the search for it began.
+    mean, std = mean.detach().unsqueeze(-2), std.detach().unsqueeze(-2)
     if cells is not None:
+        start, scale = mean[..., cells], std[..., cells]
 
         def along(steps: Tensor) -> Tensor:
-            return terms(
-                mean.repeat(len(steps), 1).index_copy(1, cells, mean[cells] + steps * std[cells])
-            )
+            states = mean.expand(*steps.shape[:-1], -1)
+            return terms(states.index_copy(-1, cells, start + steps * scale))
 
-        best, peak = _maximize(along, mean.new_zeros(len(cells)))
-        summit = mean[cells] + best * std[cells]
-        return Deviance(peak, lambda x: summit - x[:, cells])
-    n = terms(mean[None]).shape[1]
-    if _POINTS * n * max(n, len(mean)) > _MAX_ENTRIES:
+        best, peak = _maximize(along, torch.zeros_like(start))
+        summit = start + best * scale
+        return Deviance(peak, lambda x: summit - x[..., cells])
+    at_mean = terms(mean)
+    n, size = at_mean.shape[-1], mean.shape[-1]
+    if _POINTS * n * max(n, size) > _MAX_ENTRIES:
         raise ValueError(
             f"A log_prob sensor with {n} values is past the limit for this filter unless each "
             "value reads one cell. If so, declare pointwise=True."
         )
     # Off the mean, where a term may happen to peak and so have no gradient.
-    index = torch.arange(len(mean), device=mean.device)
-    point = mean + 0.05 * std * (1 + index).sin().to(mean)
-    gradient = jacobian_at(terms, point, std, None, is_torch)[1].nan_to_num(0, 0, 0)
-    gradient = (gradient / (gradient * std).norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
-    directions = gradient * std.square()
+    point = mean + 0.05 * std * torch.arange(1, size + 1, device=mean.device).sin().to(mean)
+    with torch.no_grad():
+        gradient = jacobian_at(terms, point.squeeze(-2), std.squeeze(-2), None, is_torch)[1]
+    gradient = gradient.nan_to_num(0, 0, 0)
+    gradient = (gradient / (gradient * std).norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
+    directions = (gradient * std.square()).unsqueeze(-3)
 
     def along_each(steps: Tensor) -> Tensor:
-        values = terms((mean + steps[..., None] * directions).flatten(0, 1))
-        return values.unflatten(0, steps.shape).diagonal(dim1=1, dim2=2)
+        values = terms(mean + (steps[..., None] * directions).flatten(-3, -2))
+        return values.unflatten(-2, steps.shape[-2:]).diagonal(0, -2, -1)
 
-    best, peak = _maximize(along_each, mean.new_zeros(n))
-    return Deviance(peak, lambda x: best - (x - mean) @ gradient.T)
+    best, peak = _maximize(along_each, torch.zeros_like(at_mean))
+    return Deviance(peak, lambda x: best - (x - mean) @ gradient.mT)
 
 
 def _maximize(along: Terms, centre: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,6 +80,8 @@ def _maximize(along: Terms, centre: Tensor) -> tuple[Tensor, Tensor]:
     width = _REACH
     for _ in range(_REFINEMENTS):
         points = centre + width * offsets
-        peak, best = along(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf).max(0)
-        centre, width = points.gather(0, best[None])[0], 2 * width / (_POINTS - 1)
-    return centre.sinh(), peak
+        with torch.no_grad():
+            heights = along(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        peak, best = heights.max(-2, keepdim=True)
+        centre, width = points.gather(-2, best), 2 * width / (_POINTS - 1)
+    return centre.sinh(), along(centre.sinh()) if torch.is_grad_enabled() else peak

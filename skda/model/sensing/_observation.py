@@ -8,16 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from skda.core._batch import all_finite
 from skda.core._jacobian import LinearMap
 from skda.model.calling._context import Context
-from skda.model.sensing._linearization import jacobian_at_mean, linearize_ensemble
+from skda.model.sensing._linearization import (
+    jacobian_at_mean,
+    linearize_ensemble,
+    require_derivative,
+)
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
 
 
 @dataclass(frozen=True)
 class Observation:
-    """The readings of all sensors at one time, seen as one vector with unit Gaussian noise."""
+    """The readings of all sensors at one time, as one ``Likelihood``."""
 
     readings: tuple[Reading, ...]
     context: Context
@@ -63,11 +68,20 @@ class Observation:
 
     @cached_property
     def size(self) -> int:
-        return sum(len(reading.values) for reading in self.readings)
+        return sum(reading.size for reading in self.readings)
+
+    @cached_property
+    def count(self) -> Any:
+        return sum(reading.count for reading in self.readings)
 
     @property
-    def log_norm(self) -> float:
-        return sum(reading.log_norm for reading in self.readings)
+    def seen(self) -> Tensor:
+        rows = _join([r.masked(torch.ones_like(r.values)) for r in self.readings])
+        return rows if rows.ndim == 1 else rows[:, 0]
+
+    @property
+    def log_constant(self) -> Any:
+        return sum(reading.log_constant for reading in self.readings)
 
     @cached_property
     def cells(self) -> Tensor:
@@ -91,9 +105,11 @@ class Observation:
         """The same for states that each stand alone. They may not be finite."""
         return _join([r.residuals_at(x, self.context) for r in self.readings])
 
-    def jacobian(self, mean: Tensor, std: Tensor) -> Tensor:
-        """Of the whitened prediction, ``(observed, size)``, for a state uncertain by ``std``."""
-        return torch.cat([jacobian_at_mean(r, mean, std, self.context) for r in self.readings])
+    def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [jacobian_at_mean(reading, mean, std, self.context) for reading in self.readings]
+        residuals, jacobian = self.residuals(mean.unsqueeze(-2)).squeeze(-2), torch.cat(parts, -2)
+        require_derivative(jacobian, "A sensor has", self.when)
+        return residuals, jacobian
 
     def require_gradients(self, x: Tensor, method: str) -> None:
         for reading in self.readings:
@@ -108,11 +124,11 @@ class Observation:
         """``residuals(x)``, and the Jacobian of the whitened prediction averaged over members."""
         parts = (linearize_ensemble(reading, x, self.context) for reading in self.readings)
         residuals, maps = zip(*parts, strict=True)
-        sizes = [len(reading.values) for reading in self.readings]
+        sizes = [reading.size for reading in self.readings]
 
         def transpose(w: Tensor) -> Tensor:
             first, *rest = (
-                m.transpose(part) for m, part in zip(maps, w.split(sizes, 1), strict=True)
+                m.transpose(part) for m, part in zip(maps, w.split(sizes, -1), strict=True)
             )
             return sum(rest, first)
 
@@ -124,11 +140,13 @@ class Observation:
         if self._is_whole_state:
             return values
         size = self.readings[0].sensor.geometry.grid.size
-        return values.new_zeros(size + 1).index_add_(0, self.cells + 1, values)[1:]
+        return values.new_zeros(*values.shape[:-1], size + 1).index_add_(
+            -1, self.cells + 1, values
+        )[..., 1:]
 
     def at_values(self, field: Tensor) -> Tensor:
         """One number for each cell, read where the values lie; zero for those with no place."""
-        return field if self._is_whole_state else field[self.cells] * (self.cells >= 0)
+        return field if self._is_whole_state else field[..., self.cells] * (self.cells >= 0)
 
     @cached_property
     def _is_whole_state(self) -> bool:
@@ -141,7 +159,7 @@ class Observation:
 
     def _checked(self, residuals: list[Tensor], x: Tensor) -> Tensor:
         for reading, part in zip(self.readings, residuals, strict=True):
-            if not part.sum().isfinite():
+            if not all_finite(part):
                 cause = "its operator must be defined for every plausible state"
                 if not x.isfinite().all():
                     cause = "the estimate itself has blown up; check the noise levels"

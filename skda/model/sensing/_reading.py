@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from skda.core._angles import nearest, shortest, whole_turns
+from skda.core._batch import first_series
+from skda.core._likelihood import count_of
 from skda.labels._grid import Grid
 from skda.model.calling._context import Context
 from skda.model.sensing._deviance import Deviance, find_deviance
@@ -19,6 +22,9 @@ class Reading:
 
     Attributes
     ----------
+    values : (observed,) or (series, 1, observed)
+    seen
+        Which of the values each series really has; None if all.
     index : (observed,) or (observed, corners), or None for all outputs in order
         Which outputs were read. With ``shares``, each value blends several.
     std, decorrelation
@@ -36,49 +42,71 @@ class Reading:
     shares: Tensor | None = None
     std: Tensor | None = None
     decorrelation: Tensor | None = None
-    log_norm: float = 0.0
+    log_norm: Any = 0.0
     deviance: Deviance | None = None
     stations: Tensor | None = None
     period: Tensor | None = None
+    seen: Tensor | None = None
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    @property
+    def count(self) -> Any:
+        """How many values each series has."""
+        return self.size if self.seen is None else count_of(self.seen[:, 0], self.values)
+
+    @property
+    def log_constant(self) -> Any:
+        return self.log_norm + self.count * (math.log(2 * math.pi) / 2)
+
+    def masked(self, terms: Tensor) -> Tensor:
+        return terms if self.seen is None else terms.where(self.seen, 0)
 
     def positions(self) -> Tensor:
         """Where each value stands among the sensor's outputs or stations."""
         found = self.index if self.stations is None else self.stations
-        return torch.arange(len(self.values), device=self.values.device) if found is None else found
+        return torch.arange(self.size, device=self.values.device) if found is None else found
 
     def select(self, outputs: Tensor) -> Tensor:
         if self.index is None:
             return outputs
         if self.shares is None:
-            return outputs[:, self.index]
-        return (outputs[:, self.index] * self.shares).sum(2)
+            return outputs[..., self.index]
+        return (outputs[..., self.index] * self.shares).sum(-1)
 
     def predicted(self, outputs: Tensor) -> Tensor:
         """``select``, with angles interpolated the short way round."""
         if self.period is None or self.shares is None:
             return self.select(outputs)
-        corners = outputs[:, self.index]
-        main = corners.gather(2, self.shares.argmax(1, keepdim=True).expand(len(outputs), -1, -1))
-        return (nearest(corners, main, self.period[:, None]) * self.shares).sum(2)
+        corners = outputs[..., self.index]
+        main = corners.gather(
+            -1, self.shares.argmax(1, keepdim=True).expand(*corners.shape[:-1], 1)
+        )
+        return (nearest(corners, main, self.period[:, None]) * self.shares).sum(-1)
 
     def scatter(self, observed: Tensor, n_outputs: int) -> Tensor:
         """The transpose of ``select``."""
         if self.index is None:
             return observed
         if self.shares is not None:
-            observed = (observed[:, :, None] * self.shares).flatten(1)
-        return observed.new_zeros(len(observed), n_outputs).index_add(
-            1, self.index.flatten(), observed
+            observed = (observed[..., None] * self.shares).flatten(-2)
+        return observed.new_zeros(*observed.shape[:-1], n_outputs).index_add(
+            -1, self.index.flatten(), observed
         )
 
     def whiten(self, errors: Tensor) -> Tensor:
         assert self.std is not None
-        scaled = errors / self.std
+        scaled = self.masked(errors / self.std)
         return scaled if self.decorrelation is None else scaled @ self.decorrelation
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
         assert self.std is not None
-        return (white if self.decorrelation is None else white @ self.decorrelation) / self.std
+        return (
+            self.masked(white if self.decorrelation is None else white @ self.decorrelation)
+            / self.std
+        )
 
     def residuals(self, outputs: Tensor) -> Tensor:
         """Data minus prediction, in units of the noise."""
@@ -87,7 +115,7 @@ class Reading:
     def residuals_at(self, x: Tensor, context: Context) -> Tensor:
         if self.deviance is None:
             return self.residuals(self.sensor.outputs(x, context))
-        return self.deviance.residuals(self.terms(x, context), x)
+        return self.masked(self.deviance.residuals(self.terms(x, context), x))
 
     def ensemble_residuals(
         self, x: Tensor, context: Context, outputs: Tensor | None = None
@@ -102,29 +130,36 @@ class Reading:
         if ((errors.abs() < self.period / 4) | (self.period == 0)).all():
             return self.whiten(errors)
         # Follow each prediction out from the mean state, in two steps of under half a turn.
-        centre = x.mean(0).expand_as(x)
+        centre = x.mean(-2, keepdim=True).expand_as(x)
         inner, halfway = (
             self.predicted(self.sensor.outputs(z, context)) for z in (centre, (centre + x) / 2)
         )
-        halfway = nearest(halfway, nearest(inner, inner[0], self.period), self.period)
+        halfway = nearest(halfway, nearest(inner, inner[..., :1, :], self.period), self.period)
         errors = self.values - nearest(self.predicted(outputs), halfway, self.period)
-        return self.whiten(errors - whole_turns(errors.mean(0), self.period))
+        return self.whiten(errors - whole_turns(errors.mean(-2, keepdim=True), self.period))
 
     def has_gradient(self, x: Tensor, context: Context) -> bool:
         """Whether automatic differentiation can be trusted, for states like those in ``x``."""
         if self.sensor.log_prob is not None:
             return self.sensor.has_gradient(
-                lambda z: self.terms(z, context.at_mean_parameters()), x[:4]
+                lambda z: self.of_first_series().terms(
+                    z, context.at_mean_parameters().of_series(0)
+                ),
+                first_series(x, 2)[:4],
             )
         return self.sensor.operator is None or self.sensor.has_gradient(
-            lambda z: self.sensor.outputs(z, context.at_mean_parameters())
+            lambda z: self.sensor.outputs(z, context.at_mean_parameters().of_series(0))
         )
+
+    def of_first_series(self) -> "Reading":
+        """For probing a ``log_prob``."""
+        return replace(self, values=self.values.reshape(-1, self.size)[0], seen=None)
 
     def as_gaussian(self, mean: Tensor, std: Tensor, context: Context) -> "Reading":
         """A ``log_prob`` reading with residuals, for states around ``mean``."""
         if self.sensor.log_prob is None:
             return self
-        if self.terms(mean[None], context).shape[1] != len(self.values):
+        if self.terms(mean.unsqueeze(-2), context).shape[-1] != self.size:
             raise ValueError(
                 f"For this estimator, {self.sensor.log_prob.role} must return one term for each "
                 "entry of y, not their sum. Or use a particle filter."
@@ -133,39 +168,44 @@ class Reading:
         deviance = find_deviance(
             lambda x: self.terms(x, context), mean, std, cells, self.sensor.is_torch
         )
-        log_norm = -float(deviance.peak.sum()) - len(self.values) * math.log(2 * math.pi) / 2
+        log_norm = (
+            -self.masked(deviance.peak).sum((-2, -1)) - self.count * math.log(2 * math.pi) / 2
+        )
         return replace(self, deviance=deviance, log_norm=log_norm)
 
     def log_prob(self, x: Tensor, context: Context) -> Tensor:
         """The log-likelihood of each member."""
         if self.sensor.log_prob is None:
-            squares = self.residuals(self.sensor.outputs(x, context)).square().sum(1)
-            return -squares / 2 - (self.log_norm + len(self.values) * math.log(2 * math.pi) / 2)
+            squares = self.residuals(self.sensor.outputs(x, context)).square().sum(-1)
+            constant = self.log_constant
+            return squares / -2 - (constant[:, None] if isinstance(constant, Tensor) else constant)
         terms = self.terms(x, context)
-        return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
+        return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
 
     def terms(self, x: Tensor, context: Context) -> Tensor:
         """A ``log_prob`` sensor's terms for the values that were read, or else their sum."""
-        function, y = self.sensor.log_prob, self.values
+        function, layout, y, batch = self.sensor.log_prob, self.layout, self.values, x.shape[:-1]
         assert function is not None
         if self.index is not None:
             # Gaps get a value that is known to be valid; their terms are dropped below.
-            y = y[:1].repeat(self.layout.size).index_copy(0, self.index, y)
-        terms = function(x, context, self.layout.unflatten(y[None])[0])
-        if terms[0].numel() == math.prod(self.layout.shape):
-            return self.select(self.layout.flatten(terms))
-        if len(self.values) < self.layout.size or terms[0].numel() > 1:
+            y = y[..., :1].expand(*y.shape[:-1], layout.size).index_copy(-1, self.index, y)
+        terms = function.given_data(layout.unflatten(y if y.ndim == 1 else y[:, 0]), x, context)
+        shape = terms.shape[len(batch) :]
+        if shape.numel() == math.prod(layout.shape):
+            return self.masked(self.select(layout.flatten(terms, len(batch))))
+        has_gaps = self.seen is not None and (self.seen.any(-1) != self.seen.all(-1)).any()
+        if has_gaps or self.size < layout.size or shape.numel() > 1:
             raise ValueError(
-                f"{function.role} returned shape {tuple(terms.shape[1:])}. It must return one term "
-                f"for each entry of y, shape {self.layout.shape}, or their sum if none is missing."
+                f"{function.role} returned shape {tuple(shape)}. It must return one term for each "
+                f"entry of y, shape {layout.shape}, or their sum if none is missing."
             )
-        return terms.reshape(-1, 1)
+        return self.masked(terms.reshape(*batch, 1))[..., :1]
 
     def cells(self, context: Context) -> Tensor:
         if self.index is not None and self.shares is not None:
             return self.index.gather(1, self.shares.argmax(1, keepdim=True))[:, 0]
         if self.sensor.log_prob is not None and not self.sensor.pointwise:
-            return torch.full_like(self.values, -1, dtype=torch.long)
+            return self.values.new_full((self.size,), -1, dtype=torch.long)
         if self.sensor.pointwise:
             return self.positions()
         return self.select(self.sensor.cells(context)[None])[0]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from skda._random import make_generator, normal
+from skda.core._batch import first_series
 from skda.core._differences import has_true_gradient
 from skda.core._jacobian import BatchFunction
 from skda.labels._grid import Grid
@@ -30,7 +31,8 @@ class BoundSensor:
             raise TypeError(
                 f"Sensor {name!r} must be a skda.Sensor or skda.Stations, not {spec!r}."
             )
-        self.name, self.spec, self.geometry, self._initial = name, spec, geometry, initial
+        self.name, self.spec, self.geometry = name, spec, geometry
+        self._mean, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
         self.domain, self.interpolates = domain, isinstance(spec, Stations)
         self.pointwise = self.interpolates or reads_grid(spec)
         self.operator = self._bind(spec.operator, "operator")
@@ -49,7 +51,7 @@ class BoundSensor:
         return None if function is None else BoundFunction(function, role, self.domain)
 
     def outputs(self, x: Tensor, context: Context) -> Tensor:
-        """All outputs, ``(members, outputs)``; one for each active cell if pointwise.
+        """All outputs, ``(..., members, outputs)``; one for each active cell if pointwise.
 
         An update may try states past the bounds, where the operator is never called. It is mirrored
         through its value on the bound, so that a straight line stays one.
@@ -66,20 +68,19 @@ class BoundSensor:
         assert self.operator is not None
         if self.pointwise:
             return self.operator.on_state(x, context)
-        return self.operator(x, context).reshape(len(x), -1)
+        return self.operator(x, context).reshape(*x.shape[:-1], -1)
 
     def has_gradient(self, function: BatchFunction, states: Tensor | None = None) -> bool:
         """Whether automatic derivatives of this sensor's ``function`` hold. It is tried once."""
         if self._true_gradient is None:
             if states is None:
-                states = self._typical_states(
-                    4, make_generator(0, "probe", self._initial.mean.device)
-                )
+                states = self._typical_states(4, make_generator(0, "probe", self._mean.device))
             self._true_gradient = self.is_torch and has_true_gradient(
                 function, self.domain.clip(states), self.domain.bounds
             )
         return self._true_gradient
 
+    @torch.no_grad()
     def layout(self, context: Context) -> Grid | None:
         """The labels of the output, or None where only data can tell its shape."""
         if self.pointwise:
@@ -87,13 +88,13 @@ class BoundSensor:
             return self.geometry.grid
         if self.operator is None:
             return None
-        shape = self.operator(self._initial.mean[None], context).shape[1:]
+        shape = self.operator(self._mean[None], context).shape[1:]
         return Grid.numbered(tuple(shape), f"{self.name}_component")
 
     def cells(self, context: Context) -> Tensor:
         """The cell at which each output lies, or -1 for one that spans the domain."""
         if self._cells is None:
-            outputs = partial(self.outputs, context=context)
+            outputs = partial(self.outputs, context=context.of_series(0))
             self._cells = locate_outputs(
                 outputs, self.has_gradient(outputs), self._typical_states, self.geometry
             )
@@ -101,14 +102,14 @@ class BoundSensor:
 
     def _typical_states(self, n: int, generator: torch.Generator) -> Tensor:
         """States spread widely enough to meet the sensitive range of a sensor with flat parts."""
-        mean, std = self._initial.mean, self._initial.std
+        mean, std = self._mean, self._std
         scale = torch.where(std > 0, 3 * std, mean.abs().clamp(min=1) / 10)
         return mean + scale * normal((n, len(mean)), mean, generator)
 
     def _check_pointwise(self, context: Context) -> None:
         if self.operator is None:
             return
-        generator = make_generator(0, "probe", self._initial.mean.device)
+        generator = make_generator(0, "probe", self._mean.device)
         base, other = self._typical_states(2, generator)
         cell = torch.arange(len(base), device=base.device)
         changed = torch.stack([cell % 2 == 0, cell % 3 == 1, 2 * cell >= len(base)])

@@ -6,7 +6,9 @@ another theta, where e is the step's standard normal draw and ``u = (f' - f) sqr
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,17 +16,35 @@ from torch import Tensor
 from torch.special import ndtr
 
 from skda._random import normal, uniform
-from skda.core._truncated_normal import truncated_normal
-from skda.estimator._run import Belief
+from skda.core._beliefs import Particles
+from skda.methods.particles._structure import Structure, refusal
+from skda.methods.particles._truncated_normal import truncated_normal
 from skda.model._priors import parameter_labels
 from skda.model.bound._model import BoundModel
-from skda.model.bound._structure import Structure, refusal
 
 # The drift for given parameters, with each state repeated so many times.
 Drift = Callable[[Mapping[str, Tensor], int], Tensor]
 
 _GRID_REACH = 4.5
 _ENTRIES_PER_CALL = 300_000
+
+
+@dataclass(frozen=True)
+class PathParticles(Particles):
+    """Each with the posterior of the parameters given its path, as ``sums`` or on a ``grid``.
+
+    The ``structure`` is found at the first step, and kept for the run.
+    """
+
+    structure: Structure | None = None
+    sums: Any = None
+    grid: Any = None
+
+    def picked(self, index: Tensor) -> Self:
+        sums, grid = (
+            None if part is None else part.index_select(0, index) for part in (self.sums, self.grid)
+        )
+        return replace(super().picked(index), sums=sums, grid=grid)
 
 
 class SumsPosterior:
@@ -42,8 +62,8 @@ class SumsPosterior:
         # For each rank within a group: the parameters that have it.
         self._ranks = [[g[r] for g in groups if r < len(g)] for r in range(self._width)]
 
-    def start(self, values: Tensor) -> Belief:
-        return {"sums": values.new_zeros(*values.shape, self._width + 1)}
+    def start(self, belief: PathParticles) -> PathParticles:
+        return replace(belief, sums=belief.values.new_zeros(*belief.values.shape, self._width + 1))
 
     def open(self, values: Tensor) -> None:
         self._values, self._nudged = values, []
@@ -65,8 +85,8 @@ class SumsPosterior:
         for total, pair in zip(self._totals, pairs, strict=True):
             total.addcmul_(*pair)
 
-    def close(self, belief: Belief) -> Belief:
-        added, scale = torch.zeros_like(belief["sums"]), self._unknowns.scale
+    def close(self, belief: PathParticles) -> PathParticles:
+        added, scale = torch.zeros_like(belief.sums), self._unknowns.scale
         pairs = list(combinations_with_replacement(range(self._width), 2))
         for total, (r, s) in zip(self._totals, pairs, strict=False):
             first, second = ([g[rank] for g in self._groups if s < len(g)] for rank in (r, s))
@@ -78,16 +98,16 @@ class SumsPosterior:
             added[:, group, -1] += (
                 added[:, group, : len(group)] * self._values[:, None, group]
             ).sum(2)
-        return {"sums": belief["sums"] + added}
+        return replace(belief, sums=belief.sums + added)
 
-    def redraw(self, belief: Belief, values: Tensor, generator: torch.Generator) -> None:
+    def redraw(self, belief: PathParticles, values: Tensor, generator: torch.Generator) -> None:
         """In place: exact for a lone uniform or normal parameter, else Metropolis within Gibbs."""
         unknowns = self._unknowns
         for group in self._groups:
             if len(group) > 1:
-                self._redraw_jointly(belief["sums"][:, group], group, values, generator)
+                self._redraw_jointly(belief.sums[:, group], group, values, generator)
             for k in group:
-                precision, pull = self._conditional(belief["sums"], values, k)
+                precision, pull = self._conditional(belief.sums, values, k)
                 # A normal prior joins the proposal as it is; a flat one adds nothing.
                 stand_in = (1e-8 if unknowns.family(k) == "uniform" else 1) / unknowns.scale[k] ** 2
                 total = precision + stand_in
@@ -102,8 +122,8 @@ class SumsPosterior:
                     )
                 values[:, k] = offered
 
-    def log_density(self, belief: Belief, k: int, points: Tensor) -> Tensor:
-        precision, pull = self._conditional(belief["sums"], belief["values"], k)
+    def log_density(self, belief: PathParticles, k: int, points: Tensor) -> Tensor:
+        precision, pull = self._conditional(belief.sums, belief.values, k)
         centre = points.mean()
         offset, slope = points - centre, pull - precision * centre
         return (
@@ -171,11 +191,14 @@ class GridPosterior:
         self._log_prior = ndtr(unknowns.latent(edges)).diff(dim=0).log().T[self.parameters]
         self.edges = edges.T[self.parameters].contiguous()
 
-    def start(self, values: Tensor) -> Belief:
-        return {"grid": values.new_zeros(len(values), *self._log_prior.shape)}
+    def start(self, belief: PathParticles) -> PathParticles:
+        return replace(belief, grid=self._zeros(belief.values))
+
+    def _zeros(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), *self._log_prior.shape)
 
     def open(self, values: Tensor) -> None:
-        self._values, self._added = values, self.start(values)["grid"]
+        self._values, self._added = values, self._zeros(values)
 
     def add(self, drift: Drift, own: Tensor, gain: Tensor, white: Tensor) -> None:
         centres = (self.edges[:, 1:] + self.edges[:, :-1]).T / 2
@@ -191,12 +214,12 @@ class GridPosterior:
             terms = white[:, None].sub(u, alpha=0.5).mul_(u) @ self._enters.T
             self._added[:, :, start : start + width] += terms.mT
 
-    def close(self, belief: Belief) -> Belief:
-        grid = (belief["grid"] + self._added).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return {"grid": grid - grid.amax(2, keepdim=True)}
+    def close(self, belief: PathParticles) -> PathParticles:
+        grid = (belief.grid + self._added).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return replace(belief, grid=grid - grid.amax(2, keepdim=True))
 
-    def redraw(self, belief: Belief, values: Tensor, generator: torch.Generator) -> None:
-        cumulative = (belief["grid"] + self._log_prior).softmax(2).cumsum(2)
+    def redraw(self, belief: PathParticles, values: Tensor, generator: torch.Generator) -> None:
+        cumulative = (belief.grid + self._log_prior).softmax(2).cumsum(2)
         pick, within = uniform((2, *cumulative.shape[:2], 1), values, generator)
         cell = torch.searchsorted(cumulative, pick).clamp(max=cumulative.shape[2] - 1)
         edges = self.edges.expand(len(values), -1, -1)
@@ -204,8 +227,8 @@ class GridPosterior:
             ..., 0
         ]
 
-    def log_density(self, belief: Belief, k: int, points: Tensor) -> Tensor:
+    def log_density(self, belief: PathParticles, k: int, points: Tensor) -> Tensor:
         row = self.parameters.index(k)
         edges = self.edges[row]
         cell = (torch.searchsorted(edges, points) - 1).clamp(0, len(edges) - 2)
-        return (belief["grid"][:, row] + self._log_prior[row] - edges.diff().log())[:, cell]
+        return (belief.grid[:, row] + self._log_prior[row] - edges.diff().log())[:, cell]

@@ -43,6 +43,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name}={value!r} is unknown. Use one of {list(choices)}.")
 
 
+def check_ensemble(estimator: Any) -> None:
+    check_integer("n_members", estimator.n_members, 2)
+    check_positive("localization_radius", estimator.localization_radius, ["auto", None, math.inf])
+    check_positive("inflation", estimator.inflation, ["auto"])
+
+
 def read_dtype(dtype: Any) -> torch.dtype:
     try:
         name = (
@@ -65,7 +71,7 @@ def read_device(device: Any) -> torch.device:
 
 
 def _among(value: Any, choices: Collection[Any]) -> bool:
-    return np.ndim(value) == 0 and value in choices
+    return (value is None or np.isscalar(value) or np.ndim(value) == 0) and value in choices
 
 
 def _refusal(name: str, value: Any, wanted: str, also: Collection[Any]) -> str:

@@ -1,7 +1,12 @@
 """What filters require of a model, each with the way out."""
 
+import math
+
 from torch import Tensor
 
+from skda.core._batch import all_finite
+from skda.labels._series import series_dims
+from skda.methods._arguments import check_integer
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 
@@ -16,6 +21,15 @@ def require_known_parameters(
         raise ValueError(
             f"{type(estimator).__name__} cannot estimate parameters, but "
             f"{list(model.unknowns.priors)} have priors. Give them values, or use {instead}."
+        )
+
+
+def require_one_series(model: BoundModel, estimator: object) -> None:
+    if model.declared.independent:
+        raise ValueError(
+            f"{type(estimator).__name__} takes one series, but the model has independent="
+            f"{model.declared.independent!r}. Set that to None and fit each series by itself, or "
+            "use a Kalman, ensemble, United, bootstrap or regularized filter."
         )
 
 
@@ -58,6 +72,7 @@ def require_differentiable_sensors(model: BoundModel, method: str) -> None:
 
 
 def require_room(model: BoundModel, n_states: int, setting: str) -> None:
+    n_states *= math.prod(model.batch)
     if n_states * model.grid.size > MAX_ENSEMBLE_ENTRIES:
         raise ValueError(
             f"{setting} asks for {n_states} states of {model.grid.size} variables, past the limit "
@@ -65,9 +80,29 @@ def require_room(model: BoundModel, n_states: int, setting: str) -> None:
         )
 
 
-def require_finite_forecast(values: Tensor, step: Row) -> None:
-    if not values.sum().isfinite():
+def require_finite_forecast(values: Tensor, row: Row) -> None:
+    if not all_finite(values):
         raise FloatingPointError(
-            f"The dynamics gave non-finite values on the way to time {step.observation.when}. "
+            f"The dynamics gave non-finite values on the way to time {row.observation.when}. "
             "Check that the function is defined for every plausible state, or take a smaller dt."
+        )
+
+
+def require_unknowns(model: BoundModel, estimator: object, n_particles: int, name: str) -> None:
+    if not model.unknowns.size:
+        raise ValueError(
+            f"{type(estimator).__name__} estimates parameters, but the model has no unknown one. "
+            "Give a parameter a prior, such as params={'rate': scipy.stats.uniform(0, 1)}, or use "
+            "EnsembleScoreFilter."
+        )
+    check_integer(name, n_particles, 2 * model.unknowns.size + 2)
+    warn_of_discrete_priors(model, type(estimator).__name__)
+
+
+def require_same_series(model: BoundModel) -> None:
+    dims = model.series.dims if model.series else ()
+    if series_dims(model.declared.independent) != dims:
+        raise ValueError(
+            f"The run began with independent={dims or None}, and cannot go on with "
+            f"{model.declared.independent!r}. Put the old value back, or call fit."
         )

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from skda._warnings import FilterWarning
+from skda.core._beliefs import Particles
 from skda.core._resampling import independent_draws
-from skda.estimator._run import Belief
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 
@@ -17,23 +17,23 @@ _FEW = 5
 
 
 def draw_trajectories(
-    model: BoundModel, history: Sequence[tuple[Row, Belief]], n: int, generator: torch.Generator
+    model: BoundModel, history: Sequence[tuple[Row, Particles]], n: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """States and parameters, each ``(n, times, size)``.
 
     Each ancestor starts as the filter's own and takes a few Metropolis steps toward the backward
     kernel, which costs the same however many particles there are.
     """
-    index = independent_draws(history[-1][1]["weights"], n, generator)
+    index = independent_draws(history[-1][1].weights, n, generator)
     states, values = [], []
     for k in reversed(range(len(history))):
-        step, belief = history[k]
-        states.append(belief["states"][index])
-        values.append(belief["values"][index])
-        if k and "ancestors" in belief:
-            index = belief["ancestors"][index]
+        row, belief = history[k]
+        states.append(belief.states[index])
+        values.append(belief.values[index])
+        if k and belief.ancestors is not None:
+            index = belief.ancestors[index]
         if k and not model.unknowns.size:
-            index = _redraw(model, history[k - 1][1], index, states[-1], step, generator)
+            index = _redraw(model, history[k - 1][1], index, states[-1], row, generator)
     if (distinct := len(index.unique())) < min(_FEW, n / 10):
         warnings.warn(
             f"The trajectories have collapsed onto {distinct} particles at time "
@@ -45,26 +45,21 @@ def draw_trajectories(
     return torch.stack(states[::-1], 1), torch.stack(values[::-1], 1)
 
 
-def count_distinct(rows: Tensor) -> int:
-    """For rows whose copies stand together, as resampling leaves them."""
-    return 1 + int((rows[1:] != rows[:-1]).any(1).count_nonzero())
-
-
 def _redraw(
     model: BoundModel,
-    earlier: Belief,
+    earlier: Particles,
     index: Tensor,
     ends: Tensor,
-    step: Row,
+    row: Row,
     generator: torch.Generator,
 ) -> Tensor:
     def log_density(ancestors: Tensor) -> Tensor | None:
-        starts = earlier["states"][ancestors]
-        return model.dynamics.log_transition(starts, ends, step.context, step.gap)
+        starts = earlier.states[ancestors]
+        return model.dynamics.log_transition(starts, ends, row.context, row.gap)
 
     current = log_density(index)
     for _ in range(0 if current is None else _METROPOLIS_STEPS):
-        offered = independent_draws(earlier["weights"], len(index), generator)
+        offered = independent_draws(earlier.weights, len(index), generator)
         proposed = log_density(offered)
         if current is None or proposed is None:
             break

@@ -1,0 +1,123 @@
+"""Decompositions that suit a batch of small matrices, and that have a derivative everywhere."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from skda.core._jacobian import value_and_pullback
+
+# LAPACK takes one matrix at a time, so a loop over the columns of all at once is faster here.
+_MANY, _FEW = 128, 16
+
+Scalar = Callable[[Tensor], Tensor]
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """With a derivative of zero at zero, where the true one would spoil all others."""
+    if not squares.requires_grad:
+        return squares.sqrt()
+    return squares.where(squares != 0, 1.0).sqrt() * (squares != 0)
+
+
+def column_lengths(rows: Tensor) -> Tensor:
+    if not _is_many_small(rows):
+        return safe_sqrt(rows.square().sum(-2))
+    return safe_sqrt(rows.permute(1, 2, 0).contiguous().square().sum(0)).T
+
+
+def series_innermost(matrices: Tensor) -> Tensor:
+    """The same values. Many small matrices are stored so that operations run along the batch."""
+    if not _is_many_small(matrices):
+        return matrices
+    return matrices.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    if not _is_many_small(left) or right.ndim != 3 or not _is_many_small(right):
+        return left @ right
+    columns, rows = series_innermost(left).split(1, 2), series_innermost(right).split(1, 1)
+    first, *rest = map(torch.mul, columns, rows)
+    return sum(rest, first)
+
+
+def stack_rows(*parts: Tensor) -> Tensor:
+    if not _is_many_small(parts[0]):
+        return torch.cat(parts, -2)
+    return torch.cat([part.permute(1, 2, 0) for part in parts]).permute(2, 0, 1)
+
+
+def triangle(rows: Tensor) -> Tensor:
+    """An upper triangle with the same ``rows' rows``. Its derivative needs a full rank."""
+    if not _is_many_small(rows) or rows.shape[1] < rows.shape[2]:
+        return torch.linalg.qr(rows, mode="reduced" if rows.requires_grad else "r")[1]
+    columns, found = rows.permute(2, 1, 0).contiguous(), []
+    for k in range(len(columns)):  # modified Gram-Schmidt
+        length = columns[0].square().sum(0).sqrt()
+        unit = columns[0] / length.where(length > 0, 1.0)
+        along = (columns[1:] * unit).sum(1)
+        columns = columns[1:] - along[:, None] * unit
+        found.append(torch.cat([length.new_zeros(k, len(length)), length[None], along]))
+    return torch.stack(found).permute(2, 0, 1)
+
+
+def compress(rows: Tensor) -> Tensor:
+    """A square with the same ``rows' rows``, and the same derivative of that at any rank."""
+    if not rows.requires_grad:
+        return triangle(rows)
+    rotation, square = torch.linalg.qr(rows.detach())
+    return square + rotation.mT @ (rows - rows.detach())
+
+
+def solve_triangle(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
+    if not _is_many_small(matrix):
+        return torch.linalg.solve_triangular(matrix, right, upper=upper)
+    matrix, right = (m.permute(1, 2, 0).contiguous() for m in (matrix, right))
+    found: dict[int, Tensor] = {}
+    for i in sorted(range(len(matrix)), reverse=upper):
+        found[i] = (right[i] - sum(matrix[i, j] * known for j, known in found.items())) / matrix[
+            i, i
+        ]
+    return torch.stack([found[i] for i in sorted(found)]).permute(2, 0, 1)
+
+
+def _is_many_small(matrices: Tensor) -> bool:
+    shape = matrices.shape
+    return len(shape) == 3 and shape[0] >= _MANY and min(shape) > 0 and max(shape[1:]) <= _FEW
+
+
+class Spectrum:
+    """Functions of a positive semi-definite matrix, through its eigenvalues ``(..., 1, size)``.
+
+    Eigenvectors have no derivative where eigenvalues repeat, but functions of the matrix do. Theirs
+    is taken from divided differences of the function (the formula of Daleckii and Krein).
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        values, self._vectors = torch.linalg.eigh(matrix.detach())
+        self.values = self._values = values.clamp(min=0).unsqueeze(-2)
+        self._change = None
+        if matrix.requires_grad:
+            self._change = self._vectors.mT @ (matrix - matrix.detach()) @ self._vectors
+            self.values = self._values + self._change.diagonal(0, -2, -1).unsqueeze(-2)
+
+    @property
+    def largest(self) -> Tensor:
+        return self.values[..., -1:]
+
+    def __call__(self, *terms: tuple[Scalar, Tensor]) -> Tensor:
+        """The sum of f(matrix) v over the terms (f, v), for each row of v."""
+        first, *rest = (self._scaled(f, rows @ self._vectors) for f, rows in terms)
+        return sum(rest, first) @ self._vectors.mT
+
+    def _scaled(self, f: Scalar, rows: Tensor) -> Tensor:
+        scaled = f(self._values) * rows
+        return scaled if self._change is None else scaled + rows @ (self._slopes(f) * self._change)
+
+    def _slopes(self, f: Scalar) -> Tensor:
+        values = self._values
+        with torch.no_grad():
+            heights, slopes = value_and_pullback(f, values)
+        apart = values - values.mT
+        tied = apart.abs() <= torch.finfo(values.dtype).eps ** (1 / 3) * (1 + values)
+        return torch.where(tied, (slopes + slopes.mT) / 2, (heights - heights.mT) / apart)

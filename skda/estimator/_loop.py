@@ -1,0 +1,253 @@
+"""The time loop, which all filters share."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from skda._random import resume_generator
+from skda.core._batch import as_batch, join, plain, take
+from skda.core._beliefs import Update
+from skda.estimator._monitor import Monitor
+from skda.estimator._roster import Roster
+from skda.estimator._run import Run
+from skda.labels._clock import Gap
+from skda.labels._results import Estimate, Outlier, idle_estimate, write_estimate
+from skda.labels._series import name_series
+from skda.methods._method import Method, check_dynamics, resized
+from skda.model.bound._angle_check import warn_of_undeclared_angles
+from skda.model.bound._rows import Part, Row, Rows
+from skda.model.sensing._screening import find_outliers
+
+
+class Outcome(NamedTuple):
+    """One step of some series, to the k-th row."""
+
+    k: int
+    part: Part
+    row: Row
+    forecast: Any
+    update: Update[Any]
+    belief: Any
+    estimate: Estimate
+
+
+@dataclass
+class TimeLoop:
+    """Takes a run through some rows. The run itself is left as it was."""
+
+    method: Method[Any]
+    rows: Rows
+    start: Run
+    name: str
+    outlier_threshold: float | None = None
+    sets_aside: bool = False
+    verbose: bool = False
+
+    def run(
+        self,
+        emit: Callable[[Estimate], None] | None = None,
+        watch: Callable[[Outcome], None] | None = None,
+    ) -> Run:
+        """``emit`` gets the estimate at each time, and ``watch`` each step."""
+        method, rows, start = self.method, self.rows, self.start
+        self._generator = resume_generator(start.random_state, method.model.like.device)
+        self._belief = resized(method, start.belief, self._generator)
+        self._roster, self._watch = start.roster and start.roster.copy(), watch
+        self._last = start.last
+        self._monitor = Monitor(start.tally, start.series, self.name, method.advice)
+        self._idle = {"log_likelihood": 0.0, "innovation": np.nan, **method.idle_diagnostics}
+        self._nothing = method.model.like.cpu().numpy()
+        shown = self.verbose and len(rows) > 1
+        for k in tqdm(range(len(rows)), self.name, unit="time") if shown else range(len(rows)):
+            self._outliers = list[Outlier]()
+            estimate = (
+                self._step_alone(k) if self._roster is None else self._step_all(k, self._roster)
+            )
+            if emit:
+                emit(estimate)
+        self._monitor.close()
+        state, tally = self._generator.get_state(), self._monitor.tally
+        return Run(
+            self._belief, state, rows.timeline, tally, self._roster, rows.layouts, self._last
+        )
+
+    def _step_alone(self, k: int) -> Estimate:
+        (outcome,) = self._step(k, Part(None, self.rows.gaps[k]))
+        self._belief, self._last = outcome.belief, self._recorded(outcome)
+        return self._last
+
+    def _step_all(self, k: int, roster: Roster) -> Estimate:
+        model, n_series = self.method.model, roster.series.size
+        width = model.grid.size, model.grid.size, model.unknowns.size, model.unknowns.size
+        blank = [np.empty(n, self._nothing.dtype) for n in width]
+        names = dict.fromkeys(["n_observed", "n_outliers", *self._idle])
+        whole = idle_estimate(Estimate._make([self.rows.labels[k], *blank, names, ()]), n_series)
+        beliefs, places, waiting = [], [], np.ones(n_series, bool)
+        for series, gap in list(roster.due(self.rows, k, model.dynamics)):
+            for part in self._parts(k, series, gap):
+                for outcome in self._attempt(k, part, roster):
+                    index, estimate = outcome.part.index, self._recorded(outcome)
+                    write_estimate(whole, index, estimate)
+                    beliefs.append(
+                        as_batch(outcome.belief) if isinstance(index, int) else outcome.belief
+                    )
+                    places.append(torch.as_tensor(outcome.part.selector).view(-1))
+                    waiting[index] = False
+        roster.close_row(~waiting, self.rows.gaps[k])
+        last = whole
+        if self._last is not None and (paused := waiting & roster.live).any():
+            kept = zip(self._last[1:5], whole[1:5], strict=True)
+            arrays = [np.where(paused[:, None], old, new) for old, new in kept]
+            last = Estimate._make([whole.label, *arrays, whole.diagnostics, ()])
+        if waiting.any():
+            places.append(torch.from_numpy(np.flatnonzero(waiting)))
+            beliefs.append(take(self._belief, places[-1]))
+        self._belief, self._last = beliefs[0] if len(beliefs) == 1 else join(beliefs, places), last
+        return whole._replace(outliers=tuple(sorted(self._outliers, key=lambda o: o.series)))
+
+    def _parts(self, k: int, series: np.ndarray, gap: Gap) -> Iterator[Part]:
+        """Apart by whether they have data, and no more at once than the method takes."""
+        observed = self.rows.observed(k)[series]
+        for alike in (
+            [series] if self.method.masks_idle_series else [series[observed], series[~observed]]
+        ):
+            n_parts = math.ceil(len(alike) / self.method.batch_size(self.rows.width))
+            yield from _split(alike, n_parts, gap)
+
+    def _attempt(self, k: int, part: Part, roster: Roster) -> list[Outcome]:
+        """Where a step fails, its series are halved until those at fault stand alone."""
+        try:
+            return self._step(k, part)
+        except (Warning, MemoryError, TypeError):  # no fault of one series
+            raise
+        except Exception as error:
+            if not isinstance(part.series, np.ndarray):
+                self._fail(k, part.index, roster, error)
+                return []
+        halves = _split(np.asarray(part.series), 2, part.gap)
+        return [outcome for half in halves for outcome in self._attempt(k, half, roster)]
+
+    def _fail(self, k: int, series: int, roster: Roster, error: Exception) -> None:
+        roster.failures[series] = self.rows.labels[k], f"{type(error).__name__}: {error}"
+        if self.sets_aside and len(roster.failures) < roster.series.size:
+            advice = "Such series are set aside and listed in failures_; their estimates are NaN."
+            return self._monitor.note("failed", [series], f"{error} {advice}")
+        name = f"Series {name_series(roster.series, [series])}"
+        advice = "To go on without the series that fail, pass on_failure='set_aside'."
+        advice = "Every series has failed." if self.sets_aside else advice
+        if type(error) in (ValueError, FloatingPointError):
+            raise type(error)(f"{name}: {error} {advice}") from error
+        error.add_note(f"{name} raised this. {advice}")
+        raise error
+
+    def _step(self, k: int, part: Part, screens: bool = True) -> list[Outcome]:
+        method, generator = self.method, self._generator
+        row, before = self.rows.row(k, part), part.of(self._belief, method.model.batch)
+        if method.model.step_check.is_due(row.gap):
+            check_dynamics(method, before, row, self.name)
+        threshold = self.outlier_threshold if screens and row.observation.size else None
+        state = generator.get_state() if threshold else None
+        forecast = method.forecast(before, row, generator)
+        if (
+            threshold
+            and state is not None
+            and self._screen(k, part, row, before, forecast, threshold)
+        ):
+            generator.set_state(state)  # some filters forecast with an eye on the data
+            parts = (
+                self._parts(k, part.series, part.gap)
+                if isinstance(part.series, np.ndarray)
+                else [part]
+            )
+            return [outcome for rest in parts for outcome in self._step(k, rest, screens=False)]
+        update = self._update(forecast, row)
+        belief = method.settled(update.belief)
+        return [
+            Outcome(k, part, row, forecast, update, belief, self._summarize(belief, update, row))
+        ]
+
+    def _screen(
+        self, k: int, part: Part, row: Row, before: Any, forecast: Any, threshold: float
+    ) -> bool:
+        # On a copy of the stream, so that a run equals one with its outliers left out.
+        side = resume_generator(self._generator.get_state(), self._generator.device)
+        states, values = self.method.foresee(before, forecast, row, side)
+        seen = row.observation.with_members(self.method.model.unknowns.named(values))
+        found = find_outliers(
+            seen, states, threshold, np.ravel(0 if part.series is None else part.series)
+        )
+        self.rows.set_aside(k, found)
+        self._outliers += found
+        return bool(found)
+
+    def _update(self, forecast: Any, row: Row) -> Update[Any]:
+        if not row.observation.size:
+            return Update(forecast, self.method.model.like.new_zeros(()), {})
+        try:
+            return self.method.update(forecast, row, self._generator)
+        except torch.linalg.LinAlgError as error:
+            raise FloatingPointError(
+                f"The update broke down at time {row.observation.when}: the forecast has blown up, "
+                f"or its spread dwarfs the noise. {self.method.advice}"
+            ) from error
+
+    def _summarize(self, belief: Any, update: Update[Any], row: Row) -> Estimate:
+        method, model = self.method, self.method.model
+        mean, std = method.moments(belief)
+        warn_of_undeclared_angles(model, row.observation, mean, std)
+        found = (model.domain.confine(mean), std, *method.parameter_moments(belief))
+        arrays = [moment.numpy(force=True) if moment.numel() else self._nothing for moment in found]
+        if not all(np.isfinite(array).all() for array in arrays if array.size):
+            raise FloatingPointError(
+                f"The estimate became non-finite at time {row.observation.when}. Check the scale "
+                "of the noise levels and the functions' derivatives, or use dtype='float64'."
+            )
+        diagnostics = {"n_observed": plain(row.observation.count), "n_outliers": 0}
+        diagnostics |= {
+            name: plain(update.diagnostics.get(name, v)) for name, v in self._idle.items()
+        }
+        diagnostics["log_likelihood"] = plain(update.log_evidence)
+        if isinstance(diagnostics["n_observed"], np.ndarray):
+            count = diagnostics["n_observed"] = diagnostics["n_observed"].astype(int)
+            diagnostics |= {n: np.where(count, diagnostics[n], v) for n, v in self._idle.items()}
+        return Estimate._make([row.label, *arrays, diagnostics, ()])
+
+    def _recorded(self, outcome: Outcome) -> Estimate:
+        """Count a step that has succeeded."""
+        monitor, part, row, estimate = self._monitor, outcome.part, outcome.row, outcome.estimate
+        monitor.add(part, estimate.diagnostics)
+        innovation, judged = (
+            estimate.diagnostics["innovation"],
+            estimate.diagnostics["n_observed"] > 0,
+        )
+        if self._outliers:
+            counts, first = _outliers_of(self._outliers, part, self.method.model.batch)
+            estimate.diagnostics["n_outliers"] = counts
+            estimate = estimate._replace(outliers=tuple(self._outliers))
+            # The check itself may have locked the data out.
+            locked = counts > estimate.diagnostics["n_observed"]
+            innovation, judged = np.where(locked, first**2, innovation), judged | locked
+        monitor.count_surprises(part, innovation, judged, row.observation.when)
+        for alarm in self.method.alarms(outcome.forecast, outcome.update, row):
+            monitor.hear(part, alarm)
+        if self._watch:
+            self._watch(outcome)
+        return estimate
+
+
+def _split(series: np.ndarray, n_parts: int, gap: Gap) -> list[Part]:
+    pieces = np.array_split(series, n_parts) if n_parts else []
+    return [Part(piece if len(piece) > 1 else int(piece[0]), gap) for piece in pieces]
+
+
+def _outliers_of(outliers: list[Outlier], part: Part, batch: tuple[int, ...]) -> tuple[Any, Any]:
+    """How many each series has, and the departure of its first."""
+    series = np.array([outlier.series for outlier in outliers])
+    counts, first = np.bincount(series, minlength=math.prod(batch)), np.zeros(math.prod(batch))
+    first[series[::-1]] = [outlier.departure for outlier in reversed(outliers)]
+    return counts.reshape(batch)[part.index][()], first.reshape(batch)[part.index]

@@ -1,0 +1,81 @@
+"""Adding up what the steps of a run report, and warning of what goes wrong."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from skda._warnings import FilterWarning
+from skda.core._batch import any_series, plain
+from skda.estimator._run import Tally
+from skda.labels._grid import Grid
+from skda.labels._series import name_series
+from skda.methods._method import Alarm
+from skda.model.bound._rows import Part
+
+_DIVERGED_INNOVATION = 5.0
+_DIVERGED_STEPS = 10
+
+
+class Monitor:
+    """One series is warned of at once. Of many, each topic is summed up once, by ``close``."""
+
+    def __init__(self, tally: Tally, series: Grid | None, name: str, advice: str) -> None:
+        self.tally = tally.mapped(np.copy)
+        self._series, self._name, self._advice = series, name, advice
+        self._pending: dict[str, tuple[str, list[int]]] = {}
+
+    def add(self, part: Part, diagnostics: Mapping[str, Any]) -> None:
+        self.tally.log_likelihood[part.index] += diagnostics["log_likelihood"]
+        self.tally.n_observed[part.index] += diagnostics["n_observed"]
+
+    def count_surprises(self, part: Part, innovation: Any, judged: Any, when: str) -> None:
+        """Count up while forecasts miss the data by far, and down while they do not."""
+        counts, surprised = self.tally.n_surprises[part.index], innovation > _DIVERGED_INNOVATION
+        if not (any_series(surprised) or any_series(counts)):
+            return
+        counts = np.where(
+            surprised, counts + 1, np.where(judged, counts.clip(1, _DIVERGED_STEPS + 5) - 1, counts)
+        )
+        self.tally.n_surprises[part.index] = counts
+        self._say(
+            "diverged",
+            part,
+            surprised & (counts == _DIVERGED_STEPS),
+            lambda innovation: (
+                f"{self._name} seems to have diverged by time {when}: it keeps missing the data, "
+                f"now by {innovation**0.5:.1f} times its own uncertainty. {self._advice}"
+            ),
+            innovation,
+        )
+
+    def hear(self, part: Part, alarm: Alarm) -> None:
+        raised, alarms = plain(alarm.raised), self.tally.alarms
+        if alarm.topic not in alarms:
+            if not any_series(raised):
+                return
+            alarms[alarm.topic] = np.zeros(self.tally.n_observed.shape, bool)
+        standing = alarms[alarm.topic][part.index]
+        self._say(alarm.topic, part, raised & ~standing, alarm.message, alarm.value)
+        alarms[alarm.topic][part.index] = raised if alarm.returns else raised | standing
+
+    def note(self, topic: str, series: list[int], message: str) -> None:
+        self._pending.setdefault(topic, (message, []))[1].extend(series)
+
+    def close(self) -> None:
+        for message, series in self._pending.values():
+            assert self._series is not None
+            names = name_series(self._series, list(dict.fromkeys(series)))
+            warnings.warn(f"Series {names}: {message}", FilterWarning, stacklevel=2)
+
+    def _say(
+        self, topic: str, part: Part, flags: Any, message: Callable[[Any], str], value: Any
+    ) -> None:
+        if not any_series(flags):
+            return
+        text = message(np.ravel(plain(value))[np.argmax(flags)] if value is not None else None)
+        if part.series is None:
+            warnings.warn(text, FilterWarning, stacklevel=3)
+        else:
+            self.note(topic, np.ravel(part.series)[np.ravel(flags)].tolist(), text)

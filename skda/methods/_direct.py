@@ -1,0 +1,173 @@
+"""The direct filter: parameters from a state that is observed in full."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._random import normal
+from skda.core._angles import nearest, shortest
+from skda.core._beliefs import Normal, Update
+from skda.core._ensemble import tile
+from skda.core.updates._parameter_fit import base_points, refit
+from skda.methods._method import Alarm, Method
+from skda.methods._parameters import (
+    draw_latent,
+    drifted,
+    latent_moments,
+    published_update,
+    survivors,
+    with_particles,
+)
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.calling._context import Context
+
+_MAX_REFITS = 40
+_DENSE_UP_TO = 20
+# The share of the forecast's variance that the sensor may add before estimates are biased.
+_MAX_SENSOR_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The parameters' ``latent`` particles, and the state as it was last observed.
+
+    After a time with no data, each particle has ``carried`` a state of its own.
+    """
+
+    latent: Tensor
+    mean: Tensor
+    std: Tensor
+    carried: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class DirectMethod(Method[Observed]):
+    n_particles: int
+    is_published: bool
+    jitter: Any
+
+    advice = "Check the model, its noise level and the priors."
+    compares_runs = True
+
+    def start(self, generator: torch.Generator) -> Observed:
+        model = self.model
+        latent = base_points((self.n_particles, model.unknowns.size), model.like, generator)
+        return self.settled(Observed(latent, model.initial.mean, model.initial.std))
+
+    def forecast(self, belief: Observed, row: Row, generator: torch.Generator) -> Observed:
+        latent = drifted(self.model, belief.latent, row, generator)
+        if row.observation.size:  # the update runs its own forecasts
+            return replace(belief, latent=latent)
+        context, states = self.model.with_latent(row.context, latent), belief.carried
+        states = self.draw(belief, len(latent), generator) if states is None else states
+        states = self.model.dynamics.advance(states, context, row.gap, generator)
+        kept = states[survivors(states, row, 2)]
+        return Observed(latent, kept.mean(0), kept.std(0), states)
+
+    def update(self, belief: Observed, row: Row, generator: torch.Generator) -> Update[Observed]:
+        model, latent = self.model, belief.latent
+        state, std = _observed_state(model, row, belief.mean)
+        # After a gap the last state is a forecast, not data: the pair says nothing reliable.
+        learns = bool(row.gap.n_steps) and belief.carried is None
+        if self.is_published and learns:
+            latent, evidence = published_update(
+                model, latent, belief.mean, state, row, self.jitter, generator
+            )
+            return Update(Observed(latent, state, std), evidence, {})
+        prior = guess = Normal.of(latent)
+        base = base_points(latent.shape, state, generator)
+        for _ in range(_MAX_REFITS):
+            context = model.with_latent(row.context, guess.place(base))
+            residuals, scales = _transition(model, belief, context, row, state, std)
+            survivors(residuals, row, base.shape[1] + 2)
+            fit = refit(prior, guess, base, residuals, len(state), scales.log().sum(1))
+            guess = fit.posterior
+            if fit.converged:
+                break
+        diagnostics = {"innovation": fit.misfit / len(state)}
+        if learns:
+            latent = guess.place(base)
+            diagnostics["sensor_share"] = (std / scales.nanmedian(0).values).square().mean()
+        evidence = fit.log_evidence - len(state) * math.log(2 * math.pi) / 2
+        return Update(Observed(latent, state, std), evidence, diagnostics)
+
+    def settled(self, belief: Observed) -> Observed:
+        return replace(belief, mean=self.model.domain.confine(belief.mean))
+
+    def moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+        return belief.mean, belief.std
+
+    def parameter_moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+        return latent_moments(self.model, belief.latent)
+
+    def draw(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+        return belief.mean + belief.std * normal((n, len(belief.mean)), belief.mean, generator)
+
+    def draw_parameters(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+        return draw_latent(self.model, belief.latent, n, generator)
+
+    def resized(self, belief: Observed, generator: torch.Generator) -> Observed:
+        n = self.n_particles
+        if len(belief.latent) == n:
+            return belief
+        carried = None if belief.carried is None else tile(belief.carried, n, generator)
+        return replace(belief, latent=with_particles(belief.latent, n, generator), carried=carried)
+
+    def foresee(
+        self, before: Observed, forecast: Observed, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        return super().foresee(
+            before, self.forecast(before, row.blind(), generator), row, generator
+        )
+
+    def alarms(self, forecast: Observed, update: Update[Observed], row: Row) -> Iterator[Alarm]:
+        yield Alarm(
+            "sensor noise",
+            update.diagnostics.get("sensor_share", 0) > _MAX_SENSOR_SHARE,
+            lambda _: (
+                f"At time {row.observation.when} the sensor noise is as large as the model noise. "
+                "DirectFilter takes the data for the state, so its estimates may be biased and "
+                "their spread wrong. Use UnitedFilter."
+            ),
+        )
+
+
+def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The state and its error, from however many sensors saw each cell; angles next to ``last``."""
+    observation = row.observation
+    values = torch.cat(
+        [nearest(r.values, r.select(last[None])[0], r.period) for r in observation.readings]
+    )
+    weights = torch.cat([r.std for r in observation.readings if r.std is not None]) ** -2
+    precision = observation.sum_by_cell(weights)
+    if not (precision > 0).all():
+        raise ValueError(
+            f"DirectFilter needs the whole state, but {int((precision == 0).sum())} of its "
+            f"{model.grid.size} variables are missing at time {observation.when}. Use "
+            "UnitedFilter, or leave that time out."
+        )
+    return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
+
+
+def _transition(
+    model: BoundModel, belief: Observed, context: Context, row: Row, state: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
+    n, size = len(next(iter(context.per_member.values()))), len(state)
+    dynamics, mean = model.dynamics, belief.mean.expand(n, -1)
+    if size > _DENSE_UP_TO:
+        noise = dynamics.gap_std(mean, context, row.gap)
+        total = (noise.square() + belief.std.square() + std.square()).sqrt()
+        miss = state - dynamics.advance(mean, context, row.gap, None)
+        return shortest(miss, model.domain.period) / total, total
+    covariance = belief.std.square().diag().expand(n, -1, -1)
+    mean, covariance = dynamics.advance_moments(mean, covariance, context, row.gap)
+    factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
+    miss = shortest(state - mean, model.domain.period)
+    white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]
+    return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)

@@ -1,0 +1,109 @@
+"""The Kalman filter, extended where the model is nonlinear."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from skda.core._beliefs import Normal, Update
+from skda.core._differences import jacobian_at
+from skda.core._matrices import column_lengths, compress, product, stack_rows
+from skda.core.updates._kalman import kalman_update
+from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method
+from skda.methods._requirements import require_finite_forecast
+from skda.model.bound._rows import Row
+from skda.model.bound._stepping import Step
+from skda.model.sensing._linearization import require_derivative
+
+
+@dataclass(frozen=True)
+class Retraceable(Normal):
+    """A forecast, with the rows of the rotation that made its z from the z before."""
+
+    rotation: Tensor
+
+
+@dataclass(frozen=True)
+class KalmanMethod(Method[Normal]):
+    inflation: float
+    # Only a smoother needs to know how a forecast came about.
+    retraces: bool = False
+
+    advice = "Check the noise levels, raise inflation, or use an ensemble filter."
+    compares_runs = True
+
+    @property
+    def is_differentiable(self) -> bool:
+        return True
+
+    @property
+    def masks_idle_series(self) -> bool:
+        return self.inflation == 1
+
+    def batch_size(self, n_values: int) -> int:
+        return max(ENTRIES_PER_STEP // (self.model.grid.size + n_values) ** 2, 1)
+
+    def start(self, generator: torch.Generator) -> Normal:
+        return self.settled(Normal(self.model.initial.mean, self.model.initial.root()))
+
+    def forecast(self, belief: Normal, row: Row, generator: torch.Generator) -> Normal:
+        dynamics, size = self.model.dynamics, self.model.grid.size
+        # The old root, carried forward, and below it the root of the noise that was added since.
+        mean, sources = belief.mean, belief.root
+        for step in dynamics.steps(row.gap):
+            start = mean.unsqueeze(-2)
+            if step.duration:
+                mean, jacobian = self._moved(mean, column_lengths(sources.detach()), row, step)
+                sources = product(sources, jacobian.mT)
+            if dynamics.is_noisy:
+                white = mean.new_full((size,), step.noise_weight**0.5).diag()
+                noise = dynamics.colour(white, start, row.context, step).expand_as(belief.root)
+                if sources.shape[-2] > size:
+                    noise = compress(stack_rows(sources[..., size:, :], noise))
+                sources = stack_rows(sources[..., :size, :], noise)
+        require_finite_forecast(sources.square(), row)
+        if row.observation.size and self.inflation > 1:  # as noise, which a smoother can undo
+            added = (self.inflation**2 - 1) ** 0.5 * compress(sources)
+            sources = stack_rows(sources, added)
+        elif row.observation.size and self.inflation < 1:
+            sources = self.inflation * sources
+        if not self.retraces:
+            return Normal(mean, compress(sources))
+        rotation, root = torch.linalg.qr(sources, mode="complete")
+        return Retraceable(mean, root[..., :size, :], rotation[..., :size, :])
+
+    def _moved(self, mean: Tensor, std: Tensor, row: Row, step: Step) -> tuple[Tensor, Tensor]:
+        dynamics, domain = self.model.dynamics, self.model.domain
+        move = partial(dynamics.move, context=row.context, step=step)
+        automatic = dynamics.has_gradient(mean, std, row.context.at(step.time))
+        mean, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
+        require_finite_forecast(mean, row)
+        require_derivative(jacobian, "The dynamics have", row.observation.when)
+        return domain.confine(mean), jacobian
+
+    def update(self, belief: Normal, row: Row, generator: torch.Generator) -> Update[Normal]:
+        return kalman_update(belief, row.observation)
+
+    def settled(self, belief: Normal) -> Normal:
+        return Normal(self.model.domain.confine(belief.mean), belief.root)
+
+    def moments(self, belief: Normal) -> tuple[Tensor, Tensor]:
+        return belief.mean, belief.std
+
+    def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
+        return belief.draw(n, generator)
+
+    def alarms(self, forecast: Normal, update: Update[Normal], row: Row) -> Iterator[Alarm]:
+        if row.observation.size and self.model.grid.size > 1:
+            rounding = 10 * torch.finfo(forecast.root.dtype).eps * forecast.std
+            yield Alarm(
+                "precision",
+                (rounding > update.belief.std).any(-1),
+                lambda _: (
+                    f"At time {row.observation.when} the forecast is so much wider than the data "
+                    "that rounding may spoil the estimate. Narrow the initial distribution, or use "
+                    "dtype='float64'."
+                ),
+            )

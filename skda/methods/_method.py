@@ -1,0 +1,133 @@
+"""What the time loop asks of a filter."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from skda.core._batch import map_tensors, take
+from skda.core._beliefs import B, Update
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+
+N_FORESEEN = 512
+# Series are stepped in groups whose work arrays hold about this many numbers.
+ENTRIES_PER_STEP = 4_000_000
+
+
+class Alarm(NamedTuple):
+    """A reason to warn, for each series. ``message`` gets the ``value`` of one that is ``raised``.
+
+    It is said once in a run or, if it ``returns``, again after each time that it has cleared.
+    """
+
+    topic: str
+    raised: Any
+    message: Callable[[Any], str]
+    value: Any = None
+    returns: bool = False
+
+
+@dataclass(frozen=True)
+class Method(ABC, Generic[B]):
+    """A filter with its settings, for one model. It keeps no state of its own.
+
+    In a step, the series of a batch all cross the same gap. Those with no data step apart.
+    """
+
+    model: BoundModel
+
+    advice: ClassVar[str] = "Check the model and its noise levels."
+    # Whether it compares runs of the dynamics, which draws of their own would spoil.
+    compares_runs: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, generator: torch.Generator) -> B: ...
+
+    @abstractmethod
+    def forecast(self, belief: B, row: Row, generator: torch.Generator) -> B: ...
+
+    @abstractmethod
+    def update(self, belief: B, row: Row, generator: torch.Generator) -> Update[B]: ...
+
+    @abstractmethod
+    def settled(self, belief: B) -> B:
+        """As it is kept: within the model's domain, and without what served one step alone."""
+
+    @abstractmethod
+    def moments(self, belief: B) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of the state."""
+
+    @abstractmethod
+    def draw(self, belief: B, n: int, generator: torch.Generator) -> Tensor: ...
+
+    @property
+    def idle_diagnostics(self) -> dict[str, float]:
+        """What it reports beside the evidence, with the values for a time with no data."""
+        return {}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return False
+
+    @property
+    def masks_idle_series(self) -> bool:
+        """Whether its update leaves a series with no data as it is, so that such may come along."""
+        return False
+
+    def batch_size(self, n_values: int) -> int:
+        """How many series it takes at once. One comes with no axis over series."""
+        return 1
+
+    def parameter_moments(self, belief: B) -> tuple[Tensor, Tensor]:
+        return self.model.like, self.model.like
+
+    def draw_parameters(self, belief: B, n: int, generator: torch.Generator) -> Tensor:
+        return self.model.like
+
+    def resized(self, belief: B, generator: torch.Generator) -> B:
+        """One series' belief with as many members as the settings now ask for; or itself."""
+        return belief
+
+    def foresee(
+        self, before: B, forecast: B, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Draws of the state and the parameters ahead of the data, for the gross-error check."""
+        values = self.draw_parameters(forecast, N_FORESEEN, generator)
+        return self.draw(forecast, N_FORESEEN, generator), values
+
+    def alarms(self, forecast: B, update: Update[B], row: Row) -> Iterable[Alarm]:
+        """After each step. With no data, ``update`` holds the forecast and no diagnostics."""
+        return ()
+
+
+def resized(method: Method[B], belief: B, generator: torch.Generator) -> B:
+    """With as many members as the settings now ask for, in every series."""
+    if not method.model.batch:
+        return method.resized(belief, generator)
+    first, series = take(belief, 0), range(*method.model.batch)
+    if (changed := method.resized(first, generator)) is first:
+        return belief
+    parts = [changed, *(method.resized(take(belief, k), generator) for k in series[1:])]
+    return map_tensors(lambda *tensors: torch.stack(tensors), *parts)
+
+
+@torch.no_grad()
+def check_dynamics(method: Method[B], belief: B, row: Row, name: str) -> None:
+    """Warn of a step that is too long, or of draws that the method cannot allow for."""
+    model = method.model
+    if model.dynamics.scheme == "map" and not method.compares_runs:
+        return
+    (mean, std), values = method.moments(belief), method.parameter_moments(belief)[0]
+    context = row.context.with_values(model.unknowns.named(values))
+    model.step_check.look(mean, std, context, row.gap, row.observation.when)
+    if method.compares_runs and model.dynamics.is_random(mean, context, row.gap):
+        model.warn_once(
+            "random",
+            f"The dynamics draw random numbers of their own, which {name} cannot allow for, "
+            "so its estimates are wrong. Declare the noise by noise_std, or use an ensemble "
+            "Kalman, ensemble score or bootstrap particle filter.",
+        )

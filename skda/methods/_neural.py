@@ -1,0 +1,235 @@
+"""The score filter with a trained network."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from skda._random import centred_normal, draw_seed, normal
+from skda.core._angles import nearest
+from skda.core._beliefs import Ensemble, Update
+from skda.core._ensemble import centre, moments, spread_ratio, tile, variance
+from skda.core._jacobian import value_and_pullback
+from skda.core._likelihood import stalled_share
+from skda.core._predictive import Prior
+from skda.diffusion._denoisers import GaussianDenoiser, NetworkDenoiser
+from skda.diffusion._guidance import relinearized
+from skda.diffusion._samplers import euler_maruyama, probability_flow
+from skda.diffusion._schedules import LinearSchedule, log_levels
+from skda.diffusion._scores import damped_guidance, denoiser_score
+from skda.methods._ensemble import EnsembleMethod
+from skda.methods._score import ShockedAnalysis
+from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
+from skda.space._domain import Domain
+from skda.training._networks import GatedMLP, seeded, seeded_layers
+from skda.training._settings import Batch, Training
+
+GUIDANCE_STEPS = {"covariance": 24, "damped": 500}
+_HIGHEST_LEVEL, _LOWEST_LEVEL = 30.0, 0.01
+_SOLVER_STEPS, _WARM_UPS = 12, 3
+_FIRST_TRAINING = 4
+_PATTERNS, _SAMPLES_PER_PATTERN = 8, 32
+_SCORE_CLIP = 1000.0
+
+
+@dataclass(frozen=True)
+class LearntScore:
+    """A network's correction to the Gaussian score of a standardized forecast.
+
+    ``observation`` is the data at the time that it was learnt, until the next forecast.
+    ``widening`` is what inflation then did to the draws, for fresh ones to get the same.
+    """
+
+    mean: Tensor
+    std: Tensor
+    correlation: Tensor
+    weights: Tensor | None = None
+    buffers: dict[str, Tensor] = field(default_factory=dict)
+    widening: Tensor | None = None
+    observation: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Drawn(Ensemble):
+    score: LearntScore | None = None
+
+
+@dataclass(frozen=True)
+class NeuralAnalysis(ShockedAnalysis):
+    """Its members are new draws, so it has no transform."""
+
+    domain: Domain
+    guidance: str
+    damping: Callable[[float], float] | None
+    n_steps: int | None
+    n_train_steps: int
+    learning_rate: float
+    network: nn.Module | None
+    trainer_kwargs: Mapping[str, Any] | None
+
+    is_pure = False
+
+    def __call__(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        observation.require_gradients(belief.members, "NeuralScoreFilter")
+        seen, prior, widened, shocked = self.prepare(belief, observation, generator)
+        before = widened.belief.members
+        score = self._learn(widened, cast(Drawn, belief).score, generator)
+        members = self.domain.gather(self.posterior(score, seen, len(before), generator))
+        misfits = (seen.residuals(x).square().mean(0) for x in (before, members))
+        stalled = stalled_share(next(misfits), next(misfits), seen)
+        drawn = replace(prior.belief, members=members)
+        update = prior.prediction.update(drawn, seen, shocked=shocked, stalled=stalled)
+        update = self.tuner.conclude(prior, update)
+        widening = spread_ratio(centre(update.belief.members)[1], centre(members)[1])[0]
+        score = replace(score, widening=widening, observation=observation.detached())
+        return replace(update, belief=replace(cast(Drawn, update.belief), score=score))
+
+    def _learn(
+        self, prior: Prior, last: LearntScore | None, generator: torch.Generator
+    ) -> LearntScore:
+        mean, std = moments(prior.belief.members)
+        unit = (1 / std).nan_to_num(0, 0).diag()
+        score = LearntScore(mean, std, prior.covariance()(unit) @ unit)
+        if last is not None:
+            score = replace(score, weights=last.weights, buffers=last.buffers)
+        denoiser = self._denoiser(score, generator)
+        self._train(denoiser, (prior.belief.members - mean) @ unit, last is None, generator)
+        weights = parameters_to_vector(denoiser.network.parameters())
+        return replace(score, weights=weights, buffers=dict(denoiser.network.named_buffers()))
+
+    def _denoiser(self, score: LearntScore, generator: torch.Generator) -> NetworkDenoiser:
+        like = score.mean
+        if self.network is None:
+            network = seeded(lambda: GatedMLP(len(like), 64, 2), like, generator)
+        else:
+            network = copy.deepcopy(self.network).to(like)
+        if score.weights is not None:
+            _restore(network, score)
+        baseline = GaussianDenoiser(torch.zeros_like(like)[None], score.correlation)
+        return NetworkDenoiser(baseline, network)
+
+    def _train(
+        self, denoiser: NetworkDenoiser, standard: Tensor, first: bool, generator: torch.Generator
+    ) -> None:
+        from skda.training._lightning import train
+
+        n_steps = self.n_train_steps * (_FIRST_TRAINING if first else 1)
+        train(
+            denoiser,
+            Training(
+                partial(_batches, standard.cpu()[:, None]),
+                n_steps,
+                self.learning_rate,
+                draw_seed(generator),
+                None,
+                self.trainer_kwargs,
+                is_users_network=self.network is not None,
+            ),
+        )
+
+    def posterior(
+        self, score: LearntScore, observation: Observation, n: int, generator: torch.Generator
+    ) -> Tensor:
+        network = self._denoiser(score, generator).eval().requires_grad_(False)
+        with seeded_layers(self.network, generator):
+            return self._guided_draws(network, score, observation, n, generator)
+
+    def _guided_draws(
+        self,
+        network: NetworkDenoiser,
+        score: LearntScore,
+        observation: Observation,
+        n: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        mean, std = score.mean, score.std
+        n_steps = self.n_steps or GUIDANCE_STEPS[self.guidance]
+
+        def prior(z: Tensor, sigma: float) -> Tensor:
+            return network(z[None, :, None], torch.full_like(mean, sigma)[None, None])[0, :, 0]
+
+        def residuals(z: Tensor) -> Tensor:
+            return observation.own_residuals(mean + std * z)
+
+        white = centred_normal((n, len(mean)), mean, generator)
+        if self.guidance == "damped":
+            schedule = LinearSchedule(final_alpha=0.05, first_variance=_LOWEST_LEVEL**2)
+            guided_score = damped_guidance(
+                denoiser_score(prior, schedule),
+                lambda z: value_and_pullback(lambda x: -residuals(x).square().sum(1) / 2, z)[1],
+                self.damping or (lambda t: 1 - t),
+                _SCORE_CLIP,
+            )
+            return mean + std * euler_maruyama(guided_score, white, schedule, n_steps, generator)
+        values, vectors = torch.linalg.eigh(score.correlation)
+        values = values.clamp(min=0)
+
+        def covariance(sigma: float) -> Callable[[Tensor], Tensor]:
+            matrix = (vectors * (values * sigma**2 / (values + sigma**2))) @ vectors.T
+            return lambda rows: rows @ matrix
+
+        first_guess = normal(white.shape, white, generator) @ (vectors * values.sqrt()) @ vectors.T
+        sharpness = float(variance(centre(residuals(first_guess))[1]).max().sqrt())
+        levels = log_levels(_HIGHEST_LEVEL, min(_LOWEST_LEVEL, 0.1 / max(sharpness, 1)), n_steps)
+        guided = relinearized(prior, covariance, residuals, first_guess, _SOLVER_STEPS)
+        for _ in range(_WARM_UPS):
+            start = guided(levels[0] * white, levels[0])
+        return mean + std * probability_flow(guided, start + levels[0] * white, levels)
+
+
+@dataclass(frozen=True)
+class NeuralMethod(EnsembleMethod):
+    analysis: NeuralAnalysis
+
+    def start(self, generator: torch.Generator) -> Ensemble:
+        return Drawn(**vars(super().start(generator)))
+
+    def forecast(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
+        belief = cast(Drawn, super().forecast(belief, row, generator))
+        return replace(belief, score=belief.score and replace(belief.score, observation=None))
+
+    def draw(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:
+        members, score = belief.members, cast(Drawn, belief).score
+        if score is None or score.observation is None or score.widening is None:
+            # No score was learnt at this time, so the forecast must serve.
+            return members[
+                torch.randint(len(members), (n,), generator=generator, device=members.device)
+            ]
+        observation = Observation.attached(score.observation, self.model.sensors)
+        observation = observation.as_gaussian(score.mean, score.std)
+        draws, mean = (
+            self.analysis.posterior(score, observation, max(n, 64), generator),
+            members.mean(0),
+        )
+        return mean.lerp(nearest(draws[:n], mean, self.model.domain.period), score.widening)
+
+    def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:
+        """Copies keep the modes apart, and the next update draws anew."""
+        return tile(members, n, generator)
+
+
+def _batches(examples: Tensor, n: int, generator: torch.Generator) -> Iterator[Batch]:
+    for _ in range(n):
+        chosen = torch.randint(
+            len(examples), (_PATTERNS, _SAMPLES_PER_PATTERN), generator=generator
+        )
+        level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
+        yield examples[chosen], level.expand(-1, *examples.shape[1:])
+
+
+def _restore(network: nn.Module, score: LearntScore) -> None:
+    """Put back what the last training left: the weights, and buffers such as running means."""
+    assert score.weights is not None
+    if len(score.weights) != sum(weight.numel() for weight in network.parameters()):
+        raise ValueError("A run cannot go on with a network of another size. Call fit.")
+    vector_to_parameters(score.weights.clone(), network.parameters())
+    for name, buffer in network.named_buffers():
+        buffer.copy_(score.buffers.get(name, buffer))

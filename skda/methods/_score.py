@@ -1,0 +1,189 @@
+"""The score analyses of an ensemble."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, cast
+
+import torch
+
+from skda.core._beliefs import Ensemble, Update
+from skda.core._ensemble import moments, rescale
+from skda.core._predictive import Prior, predict_from_moments, predict_independently
+from skda.core.policies._relinearization import Relinearization
+from skda.core.policies._shocks import ShockRecovery, widened_share
+from skda.core.updates._diagonal_score import cellwise_transform, diagonal_update, regress
+from skda.core.updates._gaussian_score import ScoreTransform, covariance_update
+from skda.core.updates._sample_score import sample_score_update
+from skda.methods._ensemble import Analysis
+from skda.methods._method import Alarm
+from skda.methods._tuner import rotated
+from skda.model.calling._execution import Execution
+from skda.model.sensing._observation import Observation
+
+DEFAULT_STEPS = {"covariance": 3, "diagonal": 4, "samples": 500}
+# "auto" gives up the covariance only for states this large, and observed this fully.
+_LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
+_STALLED_SHARE = 0.01
+_UNSTABLE_MISFIT = 100.0
+
+
+@dataclass(frozen=True)
+class ShockedAnalysis(Analysis):
+    """One that may widen the forecast first, and may fail to follow the data."""
+
+    shocks: ShockRecovery | None
+
+    idle_diagnostics: ClassVar[dict[str, float]] = {
+        **Analysis.idle_diagnostics,
+        "shocked": 0.0,
+        "stalled": 0.0,
+    }
+
+    def prepare(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> tuple[Observation, Prior, Prior, Any]:
+        """The observation with residuals, the prior, the widened prior and the widened share."""
+        # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
+        if not (is_gaussian := observation.is_gaussian):
+            observation = observation.as_gaussian(*moments(belief.members))
+        prior = self.tuner.prepare(belief, observation)
+        if self.shocks is None or not is_gaussian:
+            return observation, prior, prior, 0.0
+        return observation, prior, *self.shocks.widen_ensemble(prior, observation, generator)
+
+    def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
+        share = update.diagnostics["stalled"]
+        yield Alarm(
+            "stalled",
+            share >= _STALLED_SHARE,
+            lambda share: (
+                f"At time {observation.when} the update stalled: the members still miss "
+                f"{share:.0%} of the observed values by far. A sensor may be flat, or even, across "
+                "the ensemble, or the data may lie outside its range. Check the data, widen the "
+                "initial distribution or the model noise, or try a particle filter."
+            ),
+            share,
+            returns=True,
+        )
+
+
+@dataclass(frozen=True)
+class GaussianScoreAnalysis(ShockedAnalysis):
+    """With the score of a Gaussian: ``"covariance"``, ``"diagonal"``, or ``"auto"`` for either."""
+
+    prior_score: str
+    n_steps: int | None
+    execution: Execution
+    relinearization: Relinearization = field(default_factory=Relinearization)
+
+    def __call__(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        diagonal, size = self.prior_score == "diagonal", belief.members.shape[-1]
+        if self.prior_score == "auto" and size > _LARGE_STATE and observation.separable:
+            covered = observation.sum_by_cell(observation.seen).count_nonzero()
+            diagonal = bool(covered >= _FULL_COVERAGE * size)
+        if diagonal and observation.separable:
+            return self._with_variances(belief, observation)
+        return self.with_covariance(belief, observation, generator, diagonal)[0]
+
+    def with_covariance(
+        self,
+        belief: Ensemble,
+        observation: Observation,
+        generator: torch.Generator,
+        variances_only: bool = False,
+    ) -> tuple[Update[Ensemble], ScoreTransform]:
+        """Also returns the transform as it was before the members were rotated."""
+        observation, prior, widened, shocked = self.prepare(belief, observation, generator)
+        update = covariance_update(widened, observation, self._policy("covariance"), variances_only)
+        transform = cast(ScoreTransform, update.transform)
+        update = replace(update, diagnostics={**update.diagnostics, "shocked": shocked})
+        return self.tuner.conclude(prior, rotated(update, generator)), transform
+
+    def _with_variances(self, belief: Ensemble, observation: Observation) -> Update[Ensemble]:
+        inflation, fused, tuning = self.tuner.inflation, self.execution.fused_kernel, belief.tuning
+        old_mean, std = fused(moments)(belief.members)
+        shocks = self.shocks if observation.is_gaussian else None
+        observation = observation.as_gaussian(old_mean, std := std * inflation.factor)
+        old_mean, std = old_mean.unsqueeze(-2), std.unsqueeze(-2)
+        first = fit = regress(old_mean, std, observation)
+        widening = shocks.widen_variances(old_mean, std, fit, observation) if shocks else None
+        if widening is not None:
+            fit = regress(old_mean, std := std * widening, observation)
+        mean, scale, stalled = diagonal_update(
+            old_mean, std, fit, observation, self._policy("diagonal")
+        )
+        scale = scale if widening is None else scale * widening
+        if inflation.fixed is None:
+            tuning = replace(
+                tuning, boost=inflation.learn(tuning.boost, first.residual, first.variance)
+            )
+            crowding = mean.new_tensor(mean.shape[-1] / belief.members.shape[-2])
+            scale = scale * inflation.relaxation(scale, crowding, tuning.boost)
+        members = fused(rescale)(belief.members, old_mean, mean, scale * inflation.factor)
+        return predict_from_moments(first.residual, first.variance).update(
+            replace(belief, members=members, tuning=tuning),
+            observation,
+            partial(cellwise_transform, belief.members, members),
+            localization_radius=0.0,
+            shocked=0.0 if widening is None else widened_share(widening),
+            stalled=stalled,
+        )
+
+    def _policy(self, prior_score: str) -> Relinearization:
+        return replace(self.relinearization, n_steps=self.n_steps or DEFAULT_STEPS[prior_score])
+
+
+@dataclass(frozen=True)
+class SampleScoreAnalysis(Analysis):
+    """As published. Its members are new draws, so it has no transform."""
+
+    n_steps: int | None
+    batch_size: int = 1
+    damping: Callable[[float], float] | None = None
+
+    idle_diagnostics = ShockedAnalysis.idle_diagnostics
+    is_pure = False
+
+    def __call__(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        before = self.tuner.inflation.inflate(belief.members)
+        observation.require_gradients(before, "The published score filter")
+        if observation.is_gaussian:
+            update = predict_independently(observation.residuals(before)).update(
+                belief, observation
+            )
+        else:
+            update = Update(
+                belief, observation.log_prob(before).logsumexp(0) - math.log(len(before)), {}
+            )
+        members = sample_score_update(
+            before,
+            observation.log_prob,
+            self.n_steps or DEFAULT_STEPS["samples"],
+            self.batch_size,
+            self.damping or (lambda t: 1 - t),
+            generator,
+        )
+        misfit = (
+            observation.own_residuals(members).square().mean() if observation.is_gaussian else 0
+        )
+        diagnostics = {**update.diagnostics, "misfit": misfit}
+        return Update(replace(belief, members=members), update.log_evidence, diagnostics)
+
+    def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
+        misfit = update.diagnostics["misfit"]
+        yield Alarm(
+            "unstable",
+            misfit > _UNSTABLE_MISFIT,
+            lambda misfit: (
+                f"At time {observation.when} the published update left the members "
+                f"{misfit**0.5:.0f} noise levels from the data. It needs a state of order one, and "
+                "n_steps above 1 / noise_std**2. Raise n_steps, or use prior_score='covariance'."
+            ),
+            misfit,
+        )

@@ -1,0 +1,259 @@
+"""The United Filter: a score filter for the state and a direct filter for the parameters."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from skda._random import centred_normal
+from skda.core._batch import choose, pick_rows
+from skda.core._beliefs import Ensemble, Normal, Update
+from skda.core._ensemble import centre_kept, draw_like, moments
+from skda.core._likelihood import count_of
+from skda.core._matrices import column_lengths
+from skda.core.updates._parameter_fit import base_points, refit, regress_rows
+from skda.methods._ensemble import EnsembleMethod
+from skda.methods._method import Alarm, Method
+from skda.methods._parameters import (
+    draw_latent,
+    drifted,
+    latent_moments,
+    published_update,
+    survivors,
+    with_particles,
+)
+from skda.methods._requirements import require_finite_forecast
+from skda.methods._score import GaussianScoreAnalysis
+from skda.model.bound._rows import Row
+
+# What is not linear in the parameters is the same error at every step, not fresh noise.
+_PERSISTENCE = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditional(Ensemble):
+    """The state given the mean of the parameters' latent ``particles``, ``(..., n, unknowns)``.
+
+    The state's mean changes with the parameters by ``sensitivity``, ``(..., unknowns, size)``.
+    """
+
+    particles: Tensor
+    sensitivity: Tensor
+
+    @property
+    def parameter_spread(self) -> Tensor:
+        """Rows whose outer products are the state covariance that the parameters cause."""
+        return Normal.of(self.particles).root @ self.sensitivity
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Forecasts of the ensemble at ``anchor``, and of the mean state at each of ``points``."""
+
+    anchor: Tensor
+    members: Tensor
+    points: Tensor
+    states: Tensor
+    at_anchor: Tensor
+
+
+@dataclass(frozen=True)
+class UnitedMethod(Method[Conditional]):
+    """``ensemble`` is the filter of the state."""
+
+    ensemble: EnsembleMethod
+    n_particles: int
+    n_iterations: int
+
+    advice = EnsembleMethod.advice
+    compares_runs = True
+
+    @property
+    def idle_diagnostics(self) -> dict[str, float]:
+        return self.ensemble.idle_diagnostics
+
+    def batch_size(self, n_values: int) -> int:
+        return max(self.ensemble.batch_size(n_values) // 4, 1)
+
+    def start(self, generator: torch.Generator) -> Conditional:
+        model, state = self.model, self.ensemble.start(generator)
+        batch, n_unknown = model.batch, model.unknowns.size
+        return Conditional(
+            state.members,
+            state.tuning,
+            particles=base_points((*batch, self.n_particles, n_unknown), model.like, generator),
+            sensitivity=model.like.new_zeros(*batch, n_unknown, model.grid.size),
+        )
+
+    def forecast(self, belief: Conditional, row: Row, generator: torch.Generator) -> Conditional:
+        if self.model.unknowns.drifts:
+            particles = drifted(self.model, belief.particles, row, generator)
+            belief = _after_drift(belief, particles, generator)
+        if row.observation.size:  # the update runs its own forecasts
+            return belief
+        return _settle(belief, self._try(belief, belief.particles, row, generator), row, generator)
+
+    def update(
+        self, belief: Conditional, row: Row, generator: torch.Generator
+    ) -> Update[Conditional]:
+        model, observation = self.model, row.observation
+        prior = guess = Normal.of(belief.particles)
+        base = base_points(belief.particles.shape, model.like, generator)
+        noise_state = generator.get_state()
+        for _ in range(self.n_iterations):
+            generator.set_state(noise_state)  # the same model noise, so that iterations can settle
+            trial = self._try(belief, guess.place(base), row, generator)
+            residuals, log_scale = self._predictive_residuals(belief, trial, row)
+            survivors(residuals, row, base.shape[-1] + 2)
+            fit = refit(prior, guess, base, residuals, observation.count)
+            if fit.converged.all():
+                break
+            # A series that has settled keeps its guess, and so repeats its last pass.
+            guess = choose(fit.converged, guess, fit.posterior)
+        particles = fit.posterior.place(base)
+        belief = _settle(replace(belief, particles=particles), trial, row, generator)
+        at_mean = model.seen_with(
+            observation, fit.posterior.mean.unsqueeze(-2)
+        ).at_mean_parameters()
+        analysis = cast(GaussianScoreAnalysis, self.ensemble.analysis)
+        update, transform = analysis.with_covariance(belief, at_mean, generator)
+        # The data pulls the state back by part of what a parameter would move its prediction.
+        states = update.belief.members.mean(-2, keepdim=True).expand(*particles.shape[:-1], -1)
+        direct = regress_rows(particles, model.seen_with(observation, particles).residuals(states))[
+            1
+        ]
+        sensitivity = transform.correct(belief.sensitivity, direct)
+        return Update(
+            replace(cast(Conditional, update.belief), sensitivity=sensitivity),
+            fit.log_evidence - log_scale - observation.log_constant,
+            update.diagnostics,
+            update.transform,
+        )
+
+    def _try(
+        self, belief: Conditional, latent: Tensor, row: Row, generator: torch.Generator
+    ) -> _Trial:
+        model, advance, members = self.model, self.model.dynamics.advance, belief.members
+        points = torch.cat([latent.mean(-2, keepdim=True), latent], -2)
+        shifts = (points - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
+        starts = members.mean(-2, keepdim=True) + shifts
+        states = advance(starts, model.with_latent(row.context, points), row.gap, None)
+        kept = survivors(states, row, latent.shape[-1] + 2)
+        # The mean of the particles, unless it blows up: then the survivor closest to theirs.
+        distance = centre_kept(points, kept)[1].square().sum(-1).masked_fill(~kept, torch.inf)
+        anchor = distance.argmin(-1, keepdim=True).masked_fill(kept[..., :1], 0)
+        point, shift, at_anchor = (pick_rows(rows, anchor) for rows in (points, shifts, states))
+        context = model.with_latent(row.context, point).at_mean_parameters()
+        members = advance(members + shift, context, row.gap, generator, centred=True)
+        require_finite_forecast(members, row)
+        return _Trial(point, members, latent, states[..., 1:, :], at_anchor)
+
+    def _predictive_residuals(
+        self, belief: Conditional, trial: _Trial, row: Row
+    ) -> tuple[Tensor, Tensor]:
+        """Each particle's innovation, whitened by the ensemble's predictive covariance."""
+        observation = self.model.seen_with(row.observation, trial.anchor).at_mean_parameters()
+        prior = self.ensemble.analysis.tuner.prepare(
+            replace(belief, members=trial.members), observation
+        )
+        mean = prior.belief.members.mean(-2, keepdim=True)
+        bias = prior.residuals.mean(-2, keepdim=True) - observation.residuals(mean)
+        states = trial.states + (mean - trial.at_anchor)
+        residuals = self.model.seen_with(row.observation, trial.points).own_residuals(states)
+        return prior.prediction.whiten(residuals + bias), prior.prediction.log_scale
+
+    def settled(self, belief: Conditional) -> Conditional:
+        return cast(Conditional, self.ensemble.settled(belief))
+
+    def moments(self, belief: Conditional) -> tuple[Tensor, Tensor]:
+        mean, std = moments(belief.members)
+        return mean, std.hypot(column_lengths(belief.parameter_spread))
+
+    def parameter_moments(self, belief: Conditional) -> tuple[Tensor, Tensor]:
+        return latent_moments(self.model, belief.particles)
+
+    def members(self, belief: Conditional, generator: torch.Generator) -> Tensor:
+        spread = belief.parameter_spread
+        white = centred_normal((*belief.members.shape[:-1], spread.shape[-2]), spread, generator)
+        return belief.members + white @ spread
+
+    def draw(self, belief: Conditional, n: int, generator: torch.Generator) -> Tensor:
+        spread = Normal(torch.zeros_like(belief.members[..., 0, :]), belief.parameter_spread)
+        return draw_like(belief.members, n, generator) + spread.draw(n, generator)
+
+    def draw_parameters(self, belief: Conditional, n: int, generator: torch.Generator) -> Tensor:
+        return draw_latent(self.model, belief.particles, n, generator)
+
+    def resized(self, belief: Conditional, generator: torch.Generator) -> Conditional:
+        belief = cast(Conditional, self.ensemble.resized(belief, generator))
+        if len(belief.particles) == self.n_particles:
+            return belief
+        return replace(
+            belief, particles=with_particles(belief.particles, self.n_particles, generator)
+        )
+
+    def foresee(
+        self, before: Conditional, forecast: Conditional, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        return super().foresee(
+            before, self.forecast(before, row.blind(), generator), row, generator
+        )
+
+    def alarms(self, forecast: Conditional, update: Update[Any], row: Row) -> Iterable[Alarm]:
+        return self.ensemble.alarms(forecast, update, row)
+
+
+@dataclass(frozen=True)
+class PublishedUnitedMethod(UnitedMethod):
+    jitter: Any
+
+    def batch_size(self, n_values: int) -> int:
+        return 1
+
+    def update(
+        self, belief: Conditional, row: Row, generator: torch.Generator
+    ) -> Update[Conditional]:
+        model, particles, start = self.model, belief.particles, belief.members.mean(0)
+        for iteration in range(self.n_iterations + 1):
+            observation = model.seen_with(row.observation, particles).at_mean_parameters()
+            members = model.dynamics.advance(
+                belief.members, observation.context, row.gap, generator
+            )
+            require_finite_forecast(members, row)
+            update = self.ensemble.analysis(
+                replace(belief, members=members), observation, generator
+            )
+            if iteration == 0:
+                first = update
+            if iteration == self.n_iterations or not row.gap.n_steps:
+                break
+            end = update.belief.members.mean(0)
+            particles = published_update(model, particles, start, end, row, self.jitter, generator)[
+                0
+            ]
+        belief = replace(cast(Conditional, update.belief), particles=particles)
+        return Update(belief, first.log_evidence, first.diagnostics)
+
+
+def _settle(
+    belief: Conditional, trial: _Trial, row: Row, generator: torch.Generator
+) -> Conditional:
+    """The forecast given the particles' mean. What is not linear in them joins the ensemble."""
+    kept = survivors(trial.states, row, belief.particles.shape[-1] + 2)
+    points = trial.points - belief.particles.mean(-2, keepdim=True)
+    offset, sensitivity, rest = regress_rows(points, trial.states, kept)
+    mixing = centred_normal((*trial.members.shape[:-1], rest.shape[-2]), rest, generator)
+    scale = _PERSISTENCE * count_of(kept, rest).rsqrt()[..., None, None]
+    members = trial.members + (offset - trial.at_anchor) + scale * mixing @ rest
+    return replace(belief, members=members, sensitivity=sensitivity)
+
+
+def _after_drift(belief: Conditional, particles: Tensor, generator: torch.Generator) -> Conditional:
+    """The state depends on the old parameters, which the new ones only partly reveal."""
+    members, sensitivity = belief.members, belief.sensitivity
+    _, slope, rest = regress_rows(particles, belief.particles)
+    white = centred_normal((*members.shape[:-1], particles.shape[-1]), members, generator)
+    members = members + white @ Normal.of(rest).root @ sensitivity
+    return replace(belief, members=members, sensitivity=slope @ sensitivity, particles=particles)

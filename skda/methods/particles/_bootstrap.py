@@ -1,0 +1,252 @@
+"""The steps that all particle filters share: resample, move, propagate, weigh."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._random import normal
+from skda.core._batch import all_finite, any_series, on_some, pick_rows, plain
+from skda.core._beliefs import Particles, Update
+from skda.core._resampling import effective_size, independent_draws, resample, weighted_sum
+from skda.core.updates._weights import (
+    count_distinct,
+    even_weights,
+    offspring,
+    weigh,
+    weighted_moments,
+)
+from skda.methods._arguments import chosen_size
+from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method
+from skda.methods._requirements import require_finite_forecast
+from skda.model.bound._rows import Row
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._screening import departures
+
+_FEW = 5
+# A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
+_UNEXPLAINED = 1e4
+
+
+@dataclass(frozen=True)
+class BootstrapMethod(Method[Particles]):
+    """Each other particle filter overrides the stage in which it differs."""
+
+    n_particles: int
+    resampling: str
+    threshold: float
+    # A batch keeps its ancestors only for a smoother, or to watch its diversity.
+    retraces: bool = field(default=False, kw_only=True)
+
+    advice = "Check the noise levels, add particles, or use an ensemble filter."
+
+    @property
+    def idle_diagnostics(self) -> dict[str, float]:
+        return {"ess": np.nan}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return type(self) is BootstrapMethod
+
+    @property
+    def masks_idle_series(self) -> bool:
+        return True
+
+    def batch_size(self, n_values: int) -> int:
+        return max(ENTRIES_PER_STEP // (self.n_particles * max(self.model.grid.size, n_values)), 1)
+
+    def start(self, generator: torch.Generator) -> Particles:
+        model = self.model
+        n = max(chosen_size(self.n_particles, model.initial.n_members), self.n_particles)
+        states = model.first_states(n, generator)
+        latent = normal((*model.batch, n, model.unknowns.size), states, generator)
+        return Particles(states, model.unknowns.values(latent), *even_weights(states))
+
+    def forecast(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        model = self.model
+        if not row.gap.n_steps:
+            return belief
+        belief = self.select(belief, row, generator)
+        if model.unknowns.drifts:
+            white, elapsed = self.drift_noise(belief, generator), model.dynamics.elapsed(row.gap)
+            belief = replace(belief, values=model.unknowns.walk(belief.values, white, elapsed))
+        belief = self.propagate(belief, row, generator)
+        return belief if all_finite(belief.states) else _without_lost(belief, row)
+
+    def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        def resampled(some: Particles) -> Particles:
+            chosen = offspring(some, resample(some.weights, generator, self.resampling))
+            return self.move(some, chosen, row, generator)
+
+        return self.where_uneven(belief.weights, resampled, belief)
+
+    def where_uneven(
+        self,
+        weights: Tensor,
+        change: Callable[..., Particles],
+        belief: Particles,
+        *arguments: Tensor,
+    ) -> Particles:
+        uneven = self.is_uneven(weights)
+        if uneven.ndim and (self.retraces or self._never_renewed(belief).shape[-1]):
+            own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
+            belief = replace(belief, ancestors=own)
+        return on_some(uneven, change, belief, *arguments)
+
+    def is_uneven(self, weights: Tensor) -> Tensor:
+        return effective_size(weights) < self.threshold * weights.shape[-1] * (1 - 1e-6)
+
+    def move(
+        self, before: Particles, after: Particles, row: Row, generator: torch.Generator
+    ) -> Particles:
+        """Set the copies that resampling made apart."""
+        return after
+
+    def drift_noise(self, belief: Particles, generator: torch.Generator) -> Tensor:
+        return normal(belief.values.shape, belief.values, generator)
+
+    def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        context = self.seen_by(belief, row).context
+        return replace(
+            belief, states=self.model.dynamics.advance(belief.states, context, row.gap, generator)
+        )
+
+    def seen_by(self, belief: Particles, row: Row) -> Observation:
+        unknowns, observation = self.model.unknowns, row.observation
+        return (
+            observation.with_members(unknowns.named(belief.values))
+            if unknowns.size
+            else observation
+        )
+
+    def update(self, belief: Particles, row: Row, generator: torch.Generator) -> Update[Particles]:
+        observation = self.seen_by(belief, row)
+        fit = observation.log_prob(belief.states).nan_to_num(-math.inf, math.inf, -math.inf)
+        update = weigh(belief, fit)
+        if not all_finite(update.log_evidence):
+            _refuse_unexplained(observation, belief, None)
+        suspect = _has_collapsed(update)
+        if observation.is_gaussian:
+            average = weighted_sum(update.belief.weights, fit.detach().nan_to_num(neginf=0))
+            misfit = -2 * (average + observation.log_constant)
+            diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
+            update, suspect = (
+                replace(update, diagnostics=diagnostics),
+                suspect | (plain(misfit) > _UNEXPLAINED),
+            )
+        if any_series(suspect):
+            _refuse_unexplained(observation, belief, torch.as_tensor(suspect, device=fit.device))
+        return update
+
+    def settled(self, belief: Particles) -> Particles:
+        states = self.model.domain.gather(belief.states, belief.weights)
+        if states is belief.states and belief.ancestors is None:
+            return belief
+        return replace(belief, states=states, ancestors=None)
+
+    def moments(self, belief: Particles) -> tuple[Tensor, Tensor]:
+        return weighted_moments(belief.states, belief.weights)
+
+    def parameter_moments(self, belief: Particles) -> tuple[Tensor, Tensor]:
+        unknowns = self.model.unknowns
+        if not unknowns.size:
+            return super().parameter_moments(belief)
+        mean, std = weighted_moments(belief.values, belief.weights)
+        return mean.clamp(unknowns.low, unknowns.high), std
+
+    def draw(self, belief: Particles, n: int, generator: torch.Generator) -> Tensor:
+        return pick_rows(belief.states, independent_draws(belief.weights, n, generator))
+
+    def draw_parameters(self, belief: Particles, n: int, generator: torch.Generator) -> Tensor:
+        return pick_rows(belief.values, independent_draws(belief.weights, n, generator))
+
+    def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
+        n = chosen_size(self.n_particles, len(belief.weights))
+        if n == len(belief.weights):
+            return belief
+        return self.settled(
+            offspring(belief, resample(belief.weights, generator, self.resampling, n))
+        )
+
+    def foresee(
+        self, before: Particles, forecast: Particles, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        some = forecast.picked(resample(forecast.log_weights.softmax(-1), generator, n=N_FORESEEN))
+        return some.states, some.values
+
+    def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
+        when, n = row.observation.when, forecast.weights.shape[-1]
+        if forecast.ancestors is not None and (fixed := self._never_renewed(forecast)).shape[-1]:
+            distinct = count_distinct(fixed)
+            yield Alarm(
+                "impoverished",
+                distinct < min(_FEW, n / 10),
+                lambda count: (
+                    f"By time {when} the particles have collapsed onto {count} distinct values, "
+                    "since nothing sets copies apart. Add particles, or use "
+                    "RegularizedParticleFilter with its default jitter."
+                ),
+                distinct,
+            )
+        if row.observation.size:
+            yield Alarm(
+                "collapsed",
+                _has_collapsed(update),
+                lambda ess: (
+                    f"The weights collapsed at time {when}: {ess:.1f} of {n} particles count, so "
+                    "the spread is too small. Add particles, check the noise levels, or use an "
+                    "ensemble filter."
+                ),
+                update.diagnostics["ess"],
+                returns=True,
+            )
+
+    def _never_renewed(self, belief: Particles) -> Tensor:
+        unknowns = self.model.unknowns
+        fixed = belief.values
+        if unknowns.size:
+            fixed = fixed[..., (unknowns.drift_std == 0) & ~unknowns.discrete]
+        return fixed if fixed.shape[-1] or self.model.dynamics.is_noisy else belief.states
+
+
+def _has_collapsed(update: Update[Particles]) -> Any:
+    return plain(update.diagnostics["ess"]) < min(_FEW, 1 + update.belief.weights.shape[-1] / 10)
+
+
+def _without_lost(belief: Particles, row: Row) -> Particles:
+    """Particles that blew up get no weight, and a harmless state."""
+    lost = ~belief.states.isfinite().all(-1)
+    log_weights = belief.log_weights.masked_fill(lost, -math.inf)
+    peak, stand_in = log_weights.max(-1, keepdim=True)
+    require_finite_forecast(peak, row)
+    index = stand_in.where(lost, torch.arange(lost.shape[-1], device=lost.device))
+    weights = log_weights.detach().softmax(-1)
+    return replace(belief.picked(index), log_weights=log_weights, weights=weights)
+
+
+@torch.no_grad()
+def _refuse_unexplained(
+    observation: Observation, belief: Particles, suspect: Tensor | None
+) -> None:
+    """Among the ``suspect`` series; None is when some has no weight left at all."""
+    states, alive, blamed = belief.states, belief.log_weights.isfinite(), []
+    for reading in observation.readings:
+        fit = reading.log_prob(states, observation.context)
+        possible = alive & fit.isfinite()
+        unexplained = ~possible.any(-1) | fit.isposinf().any(-1)
+        if reading.sensor.log_prob is None:
+            found = departures(reading.residuals_at(states, observation.context), possible)
+            unexplained |= (found.square() > _UNEXPLAINED).any(-1)
+        if (unexplained if suspect is None else unexplained & suspect).any():
+            blamed.append(reading.sensor.name)
+    if blamed or suspect is None:
+        names = " and ".join(map(repr, blamed or [r.sensor.name for r in observation.readings]))
+        raise ValueError(
+            f"No particle can explain what sensor {names} gave at time {observation.when}. If the "
+            "value is wrong, set it to NaN; if not, widen the noise or the priors. The estimator "
+            "is unchanged."
+        )

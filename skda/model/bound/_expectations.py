@@ -1,0 +1,58 @@
+"""What a model can say of its data before it has seen any."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skda.core._batch import first_series
+from skda.labels._grid import Grid
+from skda.labels._record import Expected, Record
+from skda.labels._series import series_dims, split_series
+from skda.model._sensors import error_variable, named_sensors, reads_grid, station_positions
+from skda.model.bound._model import BoundModel, input_names
+
+
+def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
+    """What can be said of the data before the model's functions have been called."""
+    sensors = named_sensors(model.sensors)
+    errors = [name for sensor in sensors.values() if (name := error_variable(sensor))]
+    shapes = {name: _declared_shape(sensor, grid) for name, sensor in sensors.items()}
+    spatial, series = grid.dims if grid else (), series_dims(model.independent)
+    return Expected(shapes, (*input_names(model), *errors), spatial, series=series, **options)
+
+
+def _declared_shape(sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
+    if getattr(sensor, "coords", None):
+        return (max(values.size for values in station_positions(sensor).values()),)
+    return grid.shape if grid and reads_grid(sensor) else None
+
+
+def grid_from_data(model: Any, record: Record, series: Grid | None) -> Grid:
+    """The state of a model that sizes itself: like the data of its first pointwise sensor."""
+    for name, sensor in named_sensors(model.sensors).items():
+        if reads_grid(sensor) and name in record.arrays:
+            return Grid.like(split_series(record.arrays[name], series, np.nan))
+    return Grid.numbered(())
+
+
+def with_known_shapes(
+    expected: Expected, model: BoundModel, layouts: Mapping[str, Grid]
+) -> Expected:
+    """Add the shapes that earlier data, or a call of the operator, has settled."""
+    shapes, widths = dict(expected.shapes), {}
+    for name, sensor in model.sensors.items():
+        if name in layouts and not sensor.interpolates:
+            shapes[name] = layouts[name].shape
+        elif sensor.operator is not None and not sensor.pointwise and not model.inputs:
+            layout = sensor.layout(model.typical(model.context({}, 0.0)))
+            shapes[name] = layout.shape if layout else None
+        elif sensor.operator is not None and not sensor.pointwise:
+            guess = model.context(dict.fromkeys(model.inputs, model.like.new_ones(())), 0.0)
+            with suppress(Exception):  # the inputs may be arrays; a real fault shows later
+                widths[name] = sensor.outputs(
+                    first_series(model.initial.mean, 1)[None], model.typical(guess)
+                ).shape[1]
+    return replace(expected, shapes=shapes, likely_widths=widths, known_series=model.series)
