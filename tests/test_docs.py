@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from joblib import parallel_config
 
@@ -64,3 +65,16 @@ def test_examples_draw_their_figures(name, arguments, n_figures, tmp_path):
     with parallel_config("sequential"):
         importlib.import_module(name).main([*arguments.split(), "--output", str(tmp_path)])
     assert len(list(tmp_path.rglob("*.png"))) == n_figures
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(treespec|does not have many workers|GPU available)")
+def test_an_emulator_trained_through_a_filter_forecasts_twice_as_well(tmp_path, capsys):
+    arguments = ["--steps", "120", "--length", "400", "--output", str(tmp_path)]
+    importlib.import_module("neural_emulator").main(arguments)
+    printed = capsys.readouterr().out
+    before, after = (
+        np.array(re.search(rf" {name} +(.*)", printed)[1].split(), float)
+        for name in ("untrained", "trained")
+    )
+    assert (after < before / 2).all() and (tmp_path / "neural_emulator.png").exists()

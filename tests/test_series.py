@@ -633,3 +633,44 @@ def test_displays_draw_the_series():
     result = est.analysis_
     assert_allclose(found, result["innovation"].weighted(result["n_observed"]).mean("region"))
     plt.close("all")
+
+
+def test_inputs_come_for_each_series_or_for_all_in_dicts_and_forecasts():
+    y, model = wide_levels(), levels(inputs=["rain"])
+    rain = xr.ones_like(y).cumsum("region") * y["time"]
+    right, est = (
+        skda.KalmanFilter(model).fit(xr.Dataset({"y": y, "rain": rain})),
+        skda.KalmanFilter(model),
+    )
+    est.fit({"time": range(4), "y": y.values[:4], "rain": rain.values[:4]})
+    for k in (4, 5):
+        est.partial_fit({"time": k, "y": y.values[k], "rain": rain.values[k]})
+    assert_allclose(est.analysis_["state"], right.analysis_["state"])
+    shared = {"time": [6, 7], "rain": [2.0, 0.0]}
+    for times in (shared, pd.DataFrame(shared), pd.DataFrame(shared).set_index("time").to_xarray()):
+        assert_allclose(right.forecast(times)["state"][1], 0.9 * (0.9 * right.state_ + 2))
+    own = pd.DataFrame({"time": 6, "region": REGIONS[::-1], "rain": [3, 2, 1]})
+    assert_allclose(right.forecast(own)["state"][0, :, 0], 0.9 * right.state_[:, 0] + [1, 2, 3])
+    with pytest.raises(ValueError, match="neither over time nor over the series"):
+        est.partial_fit({"time": 6, "y": y.values[0], "rain": [1, 2]})
+
+
+@pytest.mark.filterwarnings("ignore::skda.FilterWarning")
+@batched_filters
+def test_a_batch_makes_nothing_on_the_default_device(make):
+    model = many(random_walk())
+    y = simulated(model, range(4), range(6))["y"]
+    expected = make(model, outlier_threshold=3.0).fit(y[:2, :4]).partial_fit(y[2:]).state_
+    with torch.device("meta"):
+        est = make(model, outlier_threshold=3.0, device="cpu").fit(y[:2, :4]).partial_fit(y[2:])
+        assert est.state_.equals(expected) and np.isfinite(est.sample(2)).all()
+
+
+def test_a_custom_update_sees_one_series_at_a_time():
+    class Nudged(skda.CustomFilter):
+        def update(self, members, likelihood, generator):
+            assert members.shape == (3000, 1)
+            return members + likelihood.residuals(members) / 2
+
+    y = wide_levels()[:1]
+    assert_allclose(Nudged(levels(), n_members=3000).fit(y).state_[:, 0], (1 + y[0]) / 2)

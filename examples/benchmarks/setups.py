@@ -292,3 +292,12 @@ def volatility():
     return skda.StateSpaceModel(
         dynamics, sensor, skda.Gaussian([-1.0], std=0.2 / (1 - 0.95**2) ** 0.5)
     )
+
+
+def trend():
+    """A level and its slope, of which the level is seen."""
+    return skda.StateSpaceModel(
+        skda.Map(lambda x, p: torch.stack([x[0] + x[1], x[1]]), noise_std=[1.0, 0.1]),
+        skda.Sensor(lambda x, p: x[0], noise_std=1.0),
+        skda.Gaussian([0.0, 0.0], std=1.0),
+    )

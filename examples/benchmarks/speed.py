@@ -4,12 +4,14 @@ import math
 import subprocess
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import setups
 import torch
+import xarray as xr
 from tables import header, main, row
 
 import skda
@@ -119,6 +121,30 @@ def bootstrap():
         row(n, *(f"{value:.4g}" for value in cells))
 
 
+def many():
+    """Each series has its own gaps. The peer gives neither a likelihood nor labels."""
+    model = setups.trend().set_params(independent="series")
+    labels = xr.Dataset(coords={"time": range(100), "series": range(10_000)})
+    y = model.simulate(labels, random_state=0)["y"]
+    y = y.where(np.random.default_rng(0).random(y.shape) > 0.1)
+    theirs, their_sum = peer("simdkalman", 5, y=y.values)
+    est = skda.KalmanFilter(model)
+    ours = seconds(lambda: est.fit(y).analysis_, 5)
+    header("simdkalman, s", "skda, s", "our time over theirs", "gap in the last levels' sum")
+    row(*(f"{v:.3g}" for v in (theirs, ours, ours / theirs, est.state_[:, 0].sum() - their_sum)))
+
+    header("model", "1,000 series of 200 particles, s", "one of 200,000, s", "ratio")
+    for make in (setups.volatility, setups.trend):
+        model = make().set_params(independent="series")
+        y = model.simulate(labels.isel(series=slice(1000)), random_state=0)["y"]
+        batch = skda.BootstrapParticleFilter(model, n_particles=200, random_state=0)
+        single = skda.BootstrapParticleFilter(make(), n_particles=200_000, random_state=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", skda.FilterWarning)  # 200 are too few for some
+            laps = seconds(partial(batch.fit, y), 5), seconds(partial(single.fit, y[:, 0]), 5)
+        row(make.__name__, *(f"{value:.3g}" for value in (*laps, laps[0] / laps[1])))
+
+
 def covariance():
     header("variables", "LETKF, ms a cycle", "covariance score, ms a cycle")
     for size, cycles in ((40, 300), (4000, 40)):
@@ -142,4 +168,4 @@ def rao_blackwell():
 
 
 if __name__ == "__main__":
-    main(diagonal, rao_blackwell, letkf, bootstrap, covariance)
+    main(diagonal, rao_blackwell, letkf, bootstrap, many, covariance)

@@ -95,8 +95,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     ) -> Tensor: ...
 
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:
-        """With more independent series, for an estimator that takes any."""
-        raise NotImplementedError
+        """With more independent series. An estimator that takes none never gets any."""
+        return model, run
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start from the model's ``initial`` and assimilate all of X.

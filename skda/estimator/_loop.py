@@ -96,7 +96,7 @@ class TimeLoop:
                     beliefs.append(
                         as_batch(outcome.belief) if isinstance(index, int) else outcome.belief
                     )
-                    places.append(torch.as_tensor(outcome.part.selector).view(-1))
+                    places.append(torch.as_tensor(outcome.part.selector, device="cpu").view(-1))
                     waiting[index] = False
         roster.close_row(~waiting, self.rows.gaps[k])
         last = whole

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from skda._random import RandomState
+from skda.core.policies._relinearization import Relinearization
 from skda.core.policies._shocks import ShockRecovery
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.methods._arguments import DefaultSize, check_choice, check_ensemble, check_integer
 from skda.methods._ensemble import Analysis, EnsembleMethod
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
-from skda.methods._score import DEFAULT_STEPS, GaussianScoreAnalysis, SampleScoreAnalysis
+from skda.methods._score import GaussianScoreAnalysis, SampleScoreAnalysis
 from skda.methods._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
@@ -121,7 +122,7 @@ class EnsembleScoreFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         require_known_parameters(model, self)
-        check_choice("prior_score", self.prior_score, ["auto", *DEFAULT_STEPS])
+        check_choice("prior_score", self.prior_score, ["auto", "covariance", "diagonal", "samples"])
         check_integer("batch_size", self.batch_size, 1)
         if self.damping is not None and not callable(self.damping):
             raise ValueError(
@@ -150,7 +151,7 @@ def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
     tuner = Tuner.of(model, estimator.inflation, estimator.localization_radius)
     if estimator.prior_score == "samples":
         return SampleScoreAnalysis(tuner, estimator.n_steps)
+    n_steps = estimator.n_steps
+    levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
     shocks = ShockRecovery() if estimator.shock_recovery else None
-    return GaussianScoreAnalysis(
-        tuner, shocks, estimator.prior_score, estimator.n_steps, model.execution
-    )
+    return GaussianScoreAnalysis(tuner, shocks, estimator.prior_score, levels, model.execution)

@@ -16,7 +16,7 @@ from skda.labels._clock import as_times
 from skda.labels._coordinates import holds_dates, is_numeric, is_time_name, time_dimension
 from skda.labels._record import Expected, Record
 from skda.labels._samples import Samples
-from skda.labels._tables import as_table, by_position, pivoted, time_column
+from skda.labels._tables import as_table, beside_data, by_position, pivoted, time_column
 
 
 def read_record(X: Any, expected: Expected) -> Record:
@@ -284,21 +284,30 @@ def _from_many(X: Any, expected: Expected) -> Record:
         return replace(record, present=LabelledArray.of(present, "The table", "time"))
     if isinstance(X, pd.Series):  # a row of a table with a column for each series
         X = X.to_frame().T.infer_objects()
+    if isinstance(X, pd.DataFrame) and not expected.shapes and X.columns.nlevels == 1:
+        return _from_frame(X, expected)  # times to forecast, with inputs that all series share
     if isinstance(X, pd.DataFrame):
         return _from_wide(X, expected)
     given = X if isinstance(X, Mapping) else {expected.lone_sensor("a bare array"): X}
     times = as_times(given["time"]) if "time" in given else None
-    arrays, n_times = {}, None if times is None else len(times)
+    arrays, n_times = dict[str, xr.DataArray](), None if times is None else len(times)
     for name in _present(given, expected):
         value, shape = given[name], expected.shapes.get(name)
-        if not isinstance(value, xr.DataArray) and name in expected.shapes:
-            value = by_position(value, repr(name), series, expected.known_series, shape, n_times)
-        elif not isinstance(value, xr.DataArray) and np.ndim(value):
-            raise ValueError(
-                f"{name!r} is a bare array, which could run over time or over the series. Pass it "
-                "as a DataArray, or as a column of a long table."
+        if isinstance(value, xr.DataArray):
+            arrays[name] = value
+        elif name in expected.shapes:
+            arrays[name] = by_position(
+                value, repr(name), series, expected.known_series, shape, n_times
             )
-        arrays[name] = xr.DataArray(value)
+        else:
+            sizes = {dim: n for array in arrays.values() for dim, n in array.sizes.items()}
+            known = expected.known_series
+            sizes = {
+                "time": n_times or 1,
+                **dict(zip(series, known.shape if known else (), strict=False)),
+                **sizes,
+            }
+            arrays[name] = beside_data(value, repr(name), series, sizes)
     labels = {dim: np.atleast_1d(given[dim]) for dim in series if dim in given}
     record = _from_xarray(xr.Dataset(arrays, labels), expected, None)
     return _with_times(record, times)

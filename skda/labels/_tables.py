@@ -106,3 +106,17 @@ def by_position(
         )
     bare = [f"{BARE_AXIS} {k}" for k in range(values.ndim - 1 - len(series))]
     return xr.DataArray(values, dims=["time", *series, *bare])
+
+
+def beside_data(
+    value: Any, name: str, series: tuple[str, ...], sizes: Mapping[Any, int]
+) -> xr.DataArray:
+    """A bare input or error: one number, or one for each time and series, time, or series."""
+    values = as_real(value, name)
+    for dims in ((), ("time", *series), ("time",), series):
+        if values.shape == tuple(sizes.get(dim) for dim in dims):
+            return xr.DataArray(values, dims=dims)
+    raise ValueError(
+        f"{name} has shape {values.shape}, which runs neither over time nor over the series. Pass "
+        "it as a DataArray, or as a column of a long table."
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -22,7 +22,7 @@ from skda.methods._tuner import rotated
 from skda.model.calling._execution import Execution
 from skda.model.sensing._observation import Observation
 
-DEFAULT_STEPS = {"covariance": 3, "diagonal": 4, "samples": 500}
+_SAMPLE_STEPS = 500
 # "auto" gives up the covariance only for states this large, and observed this fully.
 _LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
 _STALLED_SHARE = 0.01
@@ -74,9 +74,8 @@ class GaussianScoreAnalysis(ShockedAnalysis):
     """With the score of a Gaussian: ``"covariance"``, ``"diagonal"``, or ``"auto"`` for either."""
 
     prior_score: str
-    n_steps: int | None
+    relinearization: Relinearization
     execution: Execution
-    relinearization: Relinearization = field(default_factory=Relinearization)
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
@@ -98,7 +97,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
     ) -> tuple[Update[Ensemble], ScoreTransform]:
         """Also returns the transform as it was before the members were rotated."""
         observation, prior, widened, shocked = self.prepare(belief, observation, generator)
-        update = covariance_update(widened, observation, self._policy("covariance"), variances_only)
+        update = covariance_update(widened, observation, self.relinearization, variances_only)
         transform = cast(ScoreTransform, update.transform)
         update = replace(update, diagnostics={**update.diagnostics, "shocked": shocked})
         return self.tuner.conclude(prior, rotated(update, generator)), transform
@@ -114,7 +113,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
         if widening is not None:
             fit = regress(old_mean, std := std * widening, observation)
         mean, scale, stalled = diagonal_update(
-            old_mean, std, fit, observation, self._policy("diagonal")
+            old_mean, std, fit, observation, self.relinearization
         )
         scale = scale if widening is None else scale * widening
         if inflation.fixed is None:
@@ -132,9 +131,6 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             shocked=0.0 if widening is None else widened_share(widening),
             stalled=stalled,
         )
-
-    def _policy(self, prior_score: str) -> Relinearization:
-        return replace(self.relinearization, n_steps=self.n_steps or DEFAULT_STEPS[prior_score])
 
 
 @dataclass(frozen=True)
@@ -164,7 +160,7 @@ class SampleScoreAnalysis(Analysis):
         members = sample_score_update(
             before,
             observation.log_prob,
-            self.n_steps or DEFAULT_STEPS["samples"],
+            self.n_steps or _SAMPLE_STEPS,
             self.batch_size,
             self.damping or (lambda t: 1 - t),
             generator,

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Relinearization:
-    # The diffusion levels.
+    # The diffusion levels; and the fits of the diagonal update, which has no warm-ups.
     n_steps: int = 3
+    n_diagonal_steps: int = 4
     # The most linearizations before the members start to move.
     warm_ups: int = 6
     # They end once what the line leaves out is this small beside the noise variance.

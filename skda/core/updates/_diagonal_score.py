@@ -51,7 +51,7 @@ def diagonal_update(
     # In units of the prior's standard deviation, so that a cell with no spread needs no care.
     shift, scale = torch.zeros_like(mean), torch.ones_like(mean)
     noise, first_misfit = 1 + fit.unexplained, fit.misfit
-    for step in range(policy.n_steps):
+    for step in range(policy.n_diagonal_steps):
         slope = fit.slope / likelihood.at_values(scale)
         weighted = slope / noise
         curvature = likelihood.sum_by_cell(weighted * slope)
@@ -60,7 +60,7 @@ def diagonal_update(
         moved = pull.addcmul_(curvature, shift).div_(precision)
         expected = fit.residual.addcmul(slope, likelihood.at_values(moved - shift), value=-1)
         shift, scale = moved, precision.rsqrt()
-        if step < policy.n_steps - 1:
+        if step < policy.n_diagonal_steps - 1:
             fit = regress(mean.addcmul(shift, std), scale * std, likelihood)
             miss = fit.residual - expected
             noise = (1 + fit.unexplained).addcmul_(miss, miss, value=policy.distrust)
