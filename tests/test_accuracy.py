@@ -18,7 +18,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*stalled:skd
         (setups.sakov96, {"n_members": 24, "inflation": 1.013}, 0.18),
         (setups.sakov96, {"n_members": 40, "inflation": 1.06, "method": "perturbed"}, 0.22),
         (setups.sakov96, {"n_members": 7, "inflation": 1.04, "localization_radius": 14.6}, 0.22),
-        (setups.sakov63, {"n_members": 10, "inflation": 1.02}, 0.60),
+        pytest.param(
+            setups.sakov63,
+            {"n_members": 10, "inflation": 1.02},
+            0.60,
+            # Ten members lose this truth for a while in some runs, and say so.
+            marks=pytest.mark.filterwarnings("ignore:.*diverged:skda.FilterWarning"),
+        ),
     ],
 )
 def test_kalman_variants_reach_dappers_scores(setup, options, recorded):

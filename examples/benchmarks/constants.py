@@ -29,10 +29,8 @@ POLICIES = {
 # The values that switch a constant off. Any other is halved.
 OFF = {
     "inflation": {
-        "max_exponent": 1e9,
         "max_factor": 1e9,
         "max_boost": 1e9,
-        "max_square": 1e9,
         "learning_rate": 0,
     },
     "radius": {"n_candidates": 1, "halving_cost": 0, "memory": 0, "max_square": 1e9},

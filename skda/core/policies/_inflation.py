@@ -17,15 +17,12 @@ class Inflation:
     fixed: float | None = None
     # For an ensemble with no more members than independent cells. It falls in proportion to those.
     exponent: float = 0.4
-    # At one the spread would never shrink.
-    max_exponent: float = 0.9
     # Precise data shrinks the spread so far that a power of that would undo the update.
     max_factor: float = 2.0
-    # Innovations that stay too large raise the exponent, at this rate and up to this many times.
+    # Innovations that stay too large raise the exponent at this rate...
     learning_rate: float = 0.1
+    # ...but only so many times, so that it still vanishes for a large ensemble.
     max_boost: float = 4.0
-    # One wild value must not pass for too little spread.
-    max_square: float = 16.0
 
     @property
     def factor(self) -> float:
@@ -40,9 +37,7 @@ class Inflation:
         ``shrinkage`` is the analysis' standard deviation over the forecast's. ``crowding`` is the
         number of independent cells for each member; the factor tends to one as it tends to zero.
         """
-        exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(
-            max=self.max_exponent
-        )
+        exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(max=1)
         shrinkage = shrinkage.clamp(torch.finfo(shrinkage.dtype).eps, 1)
         return (shrinkage.log() * -exponent[..., None, None]).exp().clamp(max=self.max_factor)
 
@@ -50,6 +45,6 @@ class Inflation:
         """A Fisher-scoring step toward the spread that the marginal squared innovations ask for."""
         total = 1 + predicted_variance
         share, squares = predicted_variance / total, innovation.square() / total
-        gradient = (share * (squares.clamp(max=self.max_square) - 1)).sum((-2, -1))
+        gradient = (share * (squares - 1)).sum((-2, -1))
         step = (gradient / (2 + share.square().sum((-2, -1)))).clamp(-1, 1)
         return boost.add(step, alpha=self.learning_rate).clamp(0, math.log(self.max_boost))
