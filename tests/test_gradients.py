@@ -275,3 +275,19 @@ def test_bad_arguments_are_named():
             skda.log_likelihood(skda.KalmanFilter(model), y, params)
     with pytest.raises(TypeError, match="needs a filter"):
         skda.log_likelihood(SMOOTHERS["sda"](random_walk()), y)
+
+
+def test_a_gradient_that_is_not_finite_is_named():
+    model, y = autoregression()
+    model.set_params(dynamics__step=lambda x, p: (p["memory"] * (x + 2)).sqrt())
+    with pytest.warns(skda.FilterWarning, match="gradient for 'memory' is not finite"):
+        gradient(FILTERS["bootstrap"](model, random_state=0), y[:3] * 0, VALUES)
+
+
+def test_a_parameter_at_the_end_of_its_range_has_a_gradient():
+    def reported(y, x, p):
+        return torch.distributions.Bernoulli(p["share"] * torch.ones_like(x)).log_prob(y)
+
+    model = random_walk(sensor=skda.Sensor(log_prob=reported), params={"share": 0.5})
+    found = gradient(FILTERS["bootstrap"](model), np.ones((3, 2)), {"share": 0.999})
+    assert found.item() == pytest.approx(6 / 0.999)

@@ -674,3 +674,10 @@ def test_a_custom_update_sees_one_series_at_a_time():
 
     y = wide_levels()[:1]
     assert_allclose(Nudged(levels(), n_members=3000).fit(y).state_[:, 0], (1 + y[0]) / 2)
+
+
+def test_a_series_that_waits_for_its_inputs_keeps_its_estimate():
+    table = pd.DataFrame({"time": [0, 0, 1, 1, 2], "region": list("ababa"), "y": 2.0, "rain": 1.0})
+    est = skda.KalmanFilter(levels(inputs=["rain"])).fit(table)
+    ended = est.analysis_["state"].sel(region="b")
+    assert ended[2].isnull() and est.state_.sel(region="b") == ended[1]

@@ -1,5 +1,6 @@
 """The log-likelihood as a tensor that gradients pass through."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import resolve_seed
+from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
 from skda.estimator._loop import Outcome
@@ -98,8 +100,25 @@ def _bound_with(estimator: Filter, X: Any, params: Mapping[str, Any]) -> tuple[B
     binding.declared.params = chosen | {name: _stand_in(declared[name]) for name in tensors}
     model, record = binding.open(estimator, X, one_row=False)
     for name, tensor in tensors.items():
-        model.use_tensor(name, tensor)
+        model.use_tensor(name, _watched(name, tensor))
     return model, record
+
+
+def _watched(name: str, tensor: Tensor) -> Tensor:
+    def check(gradient: Tensor | None) -> None:
+        if gradient is not None and not gradient.isfinite().all():
+            warnings.warn(
+                f"The likelihood's gradient for {name!r} is not finite. A function may have no "
+                "derivative at some member's state, as a root has none at zero. Keep its argument "
+                "away from there, or shorten a chaotic record.",
+                FilterWarning,
+                stacklevel=2,
+            )
+
+    tensor = tensor.view_as(tensor)  # so that the user's own gets no hook
+    if tensor.requires_grad:
+        tensor.register_hook(check)
+    return tensor
 
 
 def _as_tensor(name: str, value: Any) -> Any:

@@ -83,10 +83,11 @@ class TimeLoop:
 
     def _step_all(self, k: int, roster: Roster) -> Estimate:
         model, n_series = self.method.model, roster.series.size
-        width = model.grid.size, model.grid.size, model.unknowns.size, model.unknowns.size
-        blank = [np.empty(n, self._nothing.dtype) for n in width]
-        names = dict.fromkeys(["n_observed", "n_outliers", *self._idle])
-        whole = idle_estimate(Estimate._make([self.rows.labels[k], *blank, names, ()]), n_series)
+        like, names = (
+            np.empty(model.grid.size, self._nothing.dtype),
+            ["n_observed", "n_outliers", *self._idle],
+        )
+        whole = idle_estimate(self.rows.labels[k], like, model.unknowns.size, names, n_series)
         beliefs, places, waiting = [], [], np.ones(n_series, bool)
         for series, gap in list(roster.due(self.rows, k, model.dynamics)):
             for part in self._parts(k, series, gap):
@@ -101,9 +102,8 @@ class TimeLoop:
         roster.close_row(~waiting, self.rows.gaps[k])
         last = whole
         if self._last is not None and (paused := waiting & roster.live).any():
-            kept = zip(self._last[1:5], whole[1:5], strict=True)
-            arrays = [np.where(paused[:, None], old, new) for old, new in kept]
-            last = Estimate._make([whole.label, *arrays, whole.diagnostics, ()])
+            pairs = zip(self._last.moments, whole.moments, strict=True)
+            last = whole.with_moments(np.where(paused[:, None], old, new) for old, new in pairs)
         if waiting.any():
             places.append(torch.from_numpy(np.flatnonzero(waiting)))
             beliefs.append(take(self._belief, places[-1]))
@@ -151,13 +151,9 @@ class TimeLoop:
         if method.model.step_check.is_due(row.gap):
             check_dynamics(method, before, row, self.name)
         threshold = self.outlier_threshold if screens and row.observation.size else None
-        state = generator.get_state() if threshold else None
+        state = generator.get_state() if threshold else self.start.random_state
         forecast = method.forecast(before, row, generator)
-        if (
-            threshold
-            and state is not None
-            and self._screen(k, part, row, before, forecast, threshold)
-        ):
+        if threshold and self._screen(k, part, row, before, forecast, threshold):
             generator.set_state(state)  # some filters forecast with an eye on the data
             parts = (
                 self._parts(k, part.series, part.gap)

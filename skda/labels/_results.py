@@ -32,6 +32,13 @@ class Estimate(NamedTuple):
     diagnostics: dict[str, Any]
     outliers: tuple[Outlier, ...] = ()
 
+    @property
+    def moments(self) -> tuple[np.ndarray, ...]:
+        return self.state, self.state_std, self.params, self.params_std
+
+    def with_moments(self, arrays: Iterable[np.ndarray]) -> "Estimate":
+        return self._replace(**dict(zip(_ARRAYS, arrays, strict=True)))  # type: ignore[arg-type]
+
 
 def pack_estimates(estimates: Iterable[Estimate]) -> dict[str, Any]:
     """A few large arrays in place of many small ones."""
@@ -143,28 +150,30 @@ def _suffixes(grid: Grid) -> np.ndarray:
     return names
 
 
-def idle_estimate(like: Estimate, n_series: int) -> Estimate:
-    """For series that took no step: nothing observed, and nothing known."""
-    arrays = [np.full((n_series, a.shape[-1]), np.nan, a.dtype) for a in like[1:5]]
-    diagnostics = {
-        name: np.zeros(n_series, int) if name.startswith("n_") else np.full(n_series, np.nan)
-        for name in like.diagnostics
-    }
-    return Estimate._make(
-        [like.label, *arrays, diagnostics | {"log_likelihood": np.zeros(n_series)}, ()]
+def idle_estimate(
+    label: Any, like: np.ndarray, n_unknown: int, names: Iterable[str], n_series: int
+) -> Estimate:
+    """For series that took no step: nothing observed, and nothing known of states ``like`` this."""
+    state, params = (
+        np.full((n_series, n), np.nan, like.dtype) for n in (like.shape[-1], n_unknown)
     )
+    zeros = {"n_observed": 0, "n_outliers": 0, "log_likelihood": 0.0}
+    diagnostics = {name: np.full(n_series, zeros.get(name, np.nan)) for name in names}
+    return Estimate(label, state, state.copy(), params, params.copy(), diagnostics)
 
 
 def write_estimate(whole: Estimate, series: Any, part: Estimate) -> None:
     """In place, at the given series."""
-    for target, values in zip(whole[1:5], part[1:5], strict=True):
+    for target, values in zip(whole.moments, part.moments, strict=True):
         target[series] = values
     for name, values in part.diagnostics.items():
         whole.diagnostics[name][series] = values
 
 
 def among_more_series(estimate: Estimate, places: np.ndarray, n_series: int) -> Estimate:
-    whole = idle_estimate(estimate, n_series)
+    whole = idle_estimate(
+        estimate.label, estimate.state, estimate.params.shape[-1], estimate.diagnostics, n_series
+    )
     write_estimate(whole, places, estimate)
     outliers = tuple(o._replace(series=int(places[o.series])) for o in estimate.outliers)
     return whole._replace(outliers=outliers)

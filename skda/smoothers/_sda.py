@@ -179,13 +179,13 @@ class ScoreBasedDA(Estimator):
         generator = make_generator(seed, "smoother", model.like.device)
         return Run(None, generator.get_state(), timeline, Tally.empty(()), learnt=prior)
 
-    def _trained_prior(self, model: BoundModel, block: Rows, seed: int) -> TrajectoryPrior:
+    def _trained_prior(self, model: BoundModel, placed: Rows, seed: int) -> TrajectoryPrior:
         if self.prior is not None and self.prior.__sklearn_is_fitted__():
             return self.prior.__sklearn_clone__()
         shared = {"device": self.device, "dtype": self.dtype, "verbose": self.verbose}
         prior = TrajectoryPrior(self.window or _DEFAULT_WINDOW, **shared)
         prior = prior if self.prior is None else self.prior.__sklearn_clone__()
-        rows = list(block)
+        rows = list(placed)
         prior.dt = prior.dt or frame_spacing(model, rows)
         n_frames = 1 + sum(count_frames(model, row, prior.dt) for row in rows)
         if prior.length is None and n_frames - prior.window in (0, 1):
@@ -203,8 +203,8 @@ class ScoreBasedDA(Estimator):
         run: Run,
         emit: Callable[[Estimate], None] | None = None,
     ) -> Run:
-        block = Rows(model, record, run.timeline, run.layouts)
-        rows = list(block)
+        placed = Rows(model, record, run.timeline, run.layouts)
+        rows = list(placed)
         self._warn_of_unused_prior(model, run.learnt)
         run = self._extend(model, run, rows)
         estimates = summarize(model, run)
@@ -213,7 +213,11 @@ class ScoreBasedDA(Estimator):
                 emit(estimate)
         revised = tuple(estimates[: -len(rows)])
         return replace(
-            run, timeline=block.timeline, layouts=block.layouts, last=estimates[-1], revised=revised
+            run,
+            timeline=placed.timeline,
+            layouts=placed.layouts,
+            last=estimates[-1],
+            revised=revised,
         )
 
     def _warn_of_unused_prior(self, model: BoundModel, used: TrajectoryPrior) -> None:

@@ -134,11 +134,11 @@ class BootstrapMethod(Method[Particles]):
             average = weighted_sum(update.belief.weights, fit.detach().nan_to_num(neginf=0))
             misfit = -2 * (average + observation.log_constant)
             diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
-            update, suspect = (
-                replace(update, diagnostics=diagnostics),
-                suspect | (plain(misfit) > _UNEXPLAINED),
-            )
-        if any_series(suspect):
+            update, misfit = replace(update, diagnostics=diagnostics), plain(misfit)
+            # No particle lies more than the root of their number of deviations from their mean.
+            least = max(_UNEXPLAINED**0.5 - fit.shape[-1] ** 0.5, 0) ** 2
+            suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
+        if any_series(suspect) and any(r.sensor.log_prob is None for r in observation.readings):
             _refuse_unexplained(observation, belief, torch.as_tensor(suspect, device=fit.device))
         return update
 

@@ -1,6 +1,7 @@
 """Checking that gradients pass through a model's functions, to its state and its parameters."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -56,7 +57,11 @@ class Probes:
         return bool(self._tracked) or any(p.call(p.states, p.context).requires_grad for p in probes)
 
     def first_without_gradient(self) -> str | None:
-        return next((role for role, probe in self._by_role.items() if not self._holds(probe)), None)
+        for role, probe in self._by_role.items():
+            with suppress(ValueError):  # a probe may leave the range that a distribution allows
+                if not self._holds(probe):
+                    return role
+        return None
 
     @torch.no_grad()
     def _holds(self, probe: _Probe) -> bool:
