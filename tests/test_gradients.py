@@ -83,10 +83,13 @@ def test_the_gradient_holds_for_many_small_matrices():
     assert_gradient(skda.KalmanFilter(model), data, {"level": 0.4, "gain": 1.1})
 
 
+@pytest.mark.slow
 @over({"letkf": SMOOTH["letkf"], "score": partial(SCORE, localization_radius=4.0)})
 def test_gradients_pass_through_tiles_and_polynomials(make):
     model, data = waves(3100, sensors__y__operator=lambda x, p: p["gain"] * x)
-    assert_gradient(make(model), data.isel(time=[0, 1]), {"gain": 1.1}, rtol=2e-3, step=1e-5)
+    assert_gradient(
+        make(model), data.isel(time=[0, 1]), {"gain": 1.1, "level": 0.4}, rtol=2e-3, step=1e-5
+    )
 
 
 @over(SMOOTH, without=["few members", "many members"])
@@ -166,6 +169,7 @@ def test_the_kalman_gradient_is_that_of_the_joint_density():
     assert_allclose(gradient(skda.KalmanFilter(model), y, VALUES), exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*weights collapsed")
 def test_the_particle_gradient_is_the_exact_one_on_average():
     model, y = autoregression()

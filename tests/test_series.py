@@ -223,6 +223,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow
 @over(LARGE)
 def test_sampled_filters_converge_to_the_kalman_filter_in_every_series(make):
     model = many(linear_model())
@@ -681,3 +682,16 @@ def test_a_series_that_waits_for_its_inputs_keeps_its_estimate():
     est = skda.KalmanFilter(levels(inputs=["rain"])).fit(table)
     ended = est.analysis_["state"].sel(region="b")
     assert ended[2].isnull() and est.state_.sel(region="b") == ended[1]
+
+
+def test_a_pandas_series_over_the_labels_is_matched_like_a_data_array(tmp_path):
+    y, rain, first = wide_levels(), by_region([1.0, 2, 3]), by_region([5.0, 0, -5])
+    right = levels(params={"rain": rain}).set_params(initial__mean=first)
+    model = levels(params={"rain": rain.to_series()[::-1]}).set_params(
+        initial__mean=first.to_series()[::-1]
+    )
+    skda.KalmanFilter(model).fit(y).save(tmp_path / "run")
+    est = skda.load(tmp_path / "run", model)
+    xr.testing.assert_allclose(est.analysis_, skda.KalmanFilter(right).fit(y).analysis_)
+    assert skda.log_likelihood(est, y).item() == pytest.approx(est.log_likelihood_)
+    assert model.simulate([0], 0)["truth"].sel(region="east") > 1

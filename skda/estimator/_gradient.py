@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -16,6 +17,7 @@ from skda.estimator._loop import Outcome
 from skda.labels._array import as_real
 from skda.labels._record import Record
 from skda.methods._method import Method
+from skda.model._component import snapshot
 from skda.model._distributions import frozen
 from skda.model._priors import RandomWalk, is_unknown
 from skda.model.bound._model import BoundModel
@@ -92,12 +94,14 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
 def _bound_with(estimator: Filter, X: Any, params: Mapping[str, Any]) -> tuple[BoundModel, Record]:
     """The model is bound with plain values, which the user's own tensors then replace."""
     binding = Binding(estimator.model)
-    declared = dict(estimator.model.params or {})
+    declared = dict(binding.declared.params or {})
     for name in set(params).difference(declared):
         raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
-    chosen = declared | {name: _as_tensor(name, value) for name, value in params.items()}
+    own = {n: v for n, v in (estimator.model.params or {}).items() if isinstance(v, Tensor)}
+    chosen = declared | own | {name: _as_tensor(name, value) for name, value in params.items()}
     tensors = {name: value for name, value in chosen.items() if isinstance(value, Tensor)}
     binding.declared.params = chosen | {name: _stand_in(declared[name]) for name in tensors}
+    binding.declared = snapshot(binding.declared)
     model, record = binding.open(estimator, X, one_row=False)
     for name, tensor in tensors.items():
         model.use_tensor(name, _watched(name, tensor))
@@ -123,7 +127,7 @@ def _watched(name: str, tensor: Tensor) -> Tensor:
 
 def _as_tensor(name: str, value: Any) -> Any:
     """So that plain numbers mean what a tensor of them would."""
-    if isinstance(value, Tensor | xr.DataArray) or is_unknown(value):
+    if isinstance(value, Tensor | xr.DataArray | pd.Series) or is_unknown(value):
         return value
     return torch.tensor(as_real(value, f"Parameter {name!r}"), device="cpu")
 

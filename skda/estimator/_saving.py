@@ -13,6 +13,7 @@ from skda.estimator._checkpoint import STORABLE, NotStorable, damaged, encode, r
 from skda.estimator._migration import migrated
 from skda.methods._arguments import DefaultSize, read_dtype
 from skda.methods._requirements import require_same_series
+from skda.model._component import snapshot
 from skda.model.bound._fingerprint import differences, fingerprint, writing_functions
 from skda.model.bound._model import BoundModel
 
@@ -85,7 +86,9 @@ def _require_same_model(
         dtype = read_dtype(frozen["settings"]["dtype"])
         state = frozen["state"]
         series = state["run"].series if version >= 3 else None
-        bound = BoundModel(model, state["grid"], torch.device("cpu"), dtype, series=series)
+        bound = BoundModel(
+            snapshot(model), state["grid"], torch.device("cpu"), dtype, series=series
+        )
         require_same_series(bound)
         found = differences(facts, fingerprint(bound, facts["state"]))
     except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:

@@ -7,9 +7,12 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from sklearn.base import BaseEstimator
+
+from skda.labels._series import series_dims
 
 
 class Component(BaseEstimator):
@@ -33,16 +36,24 @@ def restored_state(state: dict[str, Any]) -> dict[str, Any]:
     return {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
 
 
-def snapshot(value: Any) -> Any:
-    """A copy that later changes to a model do not reach. Functions and networks are shared."""
+def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
+    """A copy that later changes to a model do not reach. Functions and networks are shared.
+
+    A pandas Series over the model's independent ``series`` becomes a DataArray.
+    """
     if isinstance(value, Component):
-        twin = object.__new__(type(value))
-        twin.__dict__ = snapshot(vars(value))
+        twin, series = (
+            object.__new__(type(value)),
+            series or series_dims(getattr(value, "independent", None)),
+        )
+        twin.__dict__ = snapshot(vars(value), series)
         return twin
     if isinstance(value, Mapping):
-        return {key: snapshot(item) for key, item in value.items()}
+        return {key: snapshot(item, series) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(snapshot, value))
+        return type(value)(snapshot(item, series) for item in value)
+    if isinstance(value, pd.Series) and set(value.index.names) <= set(series):
+        return value.to_xarray().copy()
     if isinstance(value, torch.Tensor):
         return value.detach().clone()
     # A first ensemble may fill most of the memory.

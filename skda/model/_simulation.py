@@ -46,7 +46,7 @@ def simulate(
         result = xr.Dataset(coords={"time": as_times(times)})
     if "time" not in result.coords:
         raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
-    declared = snapshot(declared).set_params(params=chosen)
+    declared = snapshot(snapshot(declared).set_params(params=chosen))
     dims = [dim for dim in series_dims(declared.independent) if dim in result.dims]
     axes = [LabelledArray.of(xr.zeros_like(result[dim], float), "times") for dim in dims]
     grid, series = initial_grid(declared) or Grid.numbered(()), series_in(declared, axes)
