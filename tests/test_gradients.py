@@ -290,8 +290,8 @@ def test_a_gradient_that_is_not_finite_is_named():
 
 def test_a_parameter_at_the_end_of_its_range_has_a_gradient():
     def reported(y, x, p):
-        return torch.distributions.Bernoulli(p["share"] * torch.ones_like(x)).log_prob(y)
+        return torch.distributions.Bernoulli(torch.ones_like(x) / p["one_in"]).log_prob(y)
 
-    model = random_walk(sensor=skda.Sensor(log_prob=reported), params={"share": 0.5})
-    found = gradient(FILTERS["bootstrap"](model), np.ones((3, 2)), {"share": 0.999})
-    assert found.item() == pytest.approx(6 / 0.999)
+    model = random_walk(sensor=skda.Sensor(log_prob=reported), params={"one_in": 2.0})
+    found = gradient(FILTERS["bootstrap"](model), np.ones((3, 2)), {"one_in": 1.001})
+    assert found.item() == pytest.approx(-6 / 1.001)

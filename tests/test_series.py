@@ -590,6 +590,8 @@ def test_series_that_share_few_times_need_a_dt():
     [
         ({}, lambda y: y.rename(region="place"), r"independent=\['region'\]"),
         ({}, lambda y: FORMS["long"](y).rename(columns={"region": "place"}), "no such column"),
+        ({}, lambda y: FORMS["long"](y).rename(columns=str.title), "no such column"),
+        ({}, lambda y: FORMS["long"](y).replace("west", "east "), "differ only in their spaces"),
         ({}, lambda y: pd.concat([FORMS["long"](y)] * 2), "several rows for time=.*region="),
         ({}, lambda y: FORMS["long"](y).replace({"region": {"east": None}}), "has no 'region'"),
         ({}, lambda y: y.assign_coords(region=["a", "a", "b"]), "each stand once"),

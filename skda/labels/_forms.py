@@ -315,7 +315,12 @@ def _from_many(X: Any, expected: Expected) -> Record:
 
 def _from_wide(frame: pd.DataFrame, expected: Expected) -> Record:
     """A column for each series; or, under two levels of names, for each variable and series."""
-    if len(expected.series) > 1 or set(expected.names) & set(frame.columns):
+    texts = [
+        name
+        for name, kind in frame.dtypes.items()
+        if kind.kind in "OT" and name != time_column(frame, ())
+    ]
+    if len(expected.series) > 1 or texts or set(expected.names) & set(frame.columns):
         raise ValueError(
             f"The model has independent={list(expected.series)}, but the table has no such column "
             f"or index level: it holds {list(frame.columns[:12])}. Add one, or rename it."

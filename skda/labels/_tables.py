@@ -64,6 +64,7 @@ def pivoted(
         code, coords[dim] = pd.factorize(labels, sort=True)
         if (code < 0).any():
             raise ValueError(f"A row of the table has no {dim!r}. Drop it, or give it its label.")
+        _refuse_stray_spaces(dim, coords[dim])
         codes.append(code)
     shape = [len(labels) for labels in coords.values()]
     cell = np.ravel_multi_index(codes, shape)
@@ -80,6 +81,17 @@ def pivoted(
     columns = {n: spread(as_real(table[n].to_numpy(), f"Column {n!r}"), np.nan) for n in names}
     data = xr.Dataset(columns, coords)
     return data, spread(True, False).assign_coords(data.coords).any(others)
+
+
+def _refuse_stray_spaces(dim: str, labels: np.ndarray) -> None:
+    """One series would otherwise pass for two."""
+    seen: dict[str, str] = {}
+    for label in (label for label in labels.tolist() if isinstance(label, str)):
+        if (other := seen.setdefault(" ".join(label.split()), label)) != label:
+            raise ValueError(
+                f"The labels {other!r} and {label!r} of {dim!r} differ only in their spaces. Clean "
+                "the column, for instance with .str.split().str.join(' ')."
+            )
 
 
 def by_position(
