@@ -1,7 +1,32 @@
 import matplotlib
+import numpy as np
+import pytest
 from hypothesis import settings
+
+from skda.estimator._loop import TimeLoop
 
 matplotlib.use("agg")
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def batches_fail_only_through_a_series(monkeypatch):
+    """The loop retries a failed batch in halves, which would hide a fault of the batching."""
+    errors, blamed = [], []
+    step, fail = TimeLoop._step, TimeLoop._fail
+
+    def watched_step(self, k, part, screens=True):
+        try:
+            return step(self, k, part, screens)
+        except Exception as error:
+            if isinstance(part.series, np.ndarray) and not isinstance(error, Warning):
+                errors.append(error)
+            raise
+
+    monkeypatch.setattr(TimeLoop, "_step", watched_step)
+    monkeypatch.setattr(TimeLoop, "_fail", lambda *args: blamed.append(True) or fail(*args))
+    yield
+    if errors and not blamed:
+        raise errors[0]

@@ -106,6 +106,8 @@ def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
     assert est.score(data[3:]) == pytest.approx(then["score"], abs=0.3)
     # As above, draws may differ on another processor.
     assert_allclose(est.sample(50).mean("sample"), then["sample"], atol=0.15)
+    if name.startswith("neural"):  # it draws anew, unless the last time had no data
+        assert np.isin(est.sample(5), est.ensemble_).any() == name.endswith("gap")
     est.save(tmp_path / "again")
     resumed = skda.load(tmp_path / "again", est.model).partial_fit(data[3:])
     assert_allclose(resumed.analysis_["state"], then["resumed"], atol=0.15)
