@@ -18,13 +18,6 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*stalled:skd
         (setups.sakov96, {"n_members": 24, "inflation": 1.013}, 0.18),
         (setups.sakov96, {"n_members": 40, "inflation": 1.06, "method": "perturbed"}, 0.22),
         (setups.sakov96, {"n_members": 7, "inflation": 1.04, "localization_radius": 14.6}, 0.22),
-        pytest.param(
-            setups.sakov63,
-            {"n_members": 10, "inflation": 1.02},
-            0.60,
-            # Ten members lose this truth for a while in some runs, and say so.
-            marks=pytest.mark.filterwarnings("ignore:.*diverged:skda.FilterWarning"),
-        ),
     ],
 )
 def test_kalman_variants_reach_dappers_scores(setup, options, recorded):
@@ -32,6 +25,21 @@ def test_kalman_variants_reach_dappers_scores(setup, options, recorded):
     error, spread = twin.run(skda.EnsembleKalmanFilter(twin.model, random_state=0, **options))
     assert error < 1.1 * recorded
     assert 0.7 < spread / error < 1.5
+
+
+@pytest.mark.filterwarnings("ignore:.*diverged:skda.FilterWarning")
+def test_the_square_root_filter_reaches_dappers_score_on_lorenz63():
+    """Ten members lose the truth for a while in one run of ten, so this takes a median."""
+    twin = setups.sakov63(0)
+    model, data = twin.model.set_params(independent="run"), twin.data.expand_dims(run=9)
+    est = skda.EnsembleKalmanFilter(model, n_members=10, inflation=1.02, random_state=0)
+    result, within = (
+        est.fit(data).analysis_.isel(time=slice(twin.burn_in, None)),
+        est.state_.dims[1:],
+    )
+    errors = skda.metrics.rmse(result["state"], data["truth"], within).mean("time")
+    ratios = skda.metrics.spread(result["state_std"], within).mean("time") / errors
+    assert errors.median() < 1.1 * 0.60 and 0.7 < ratios.median() < 1.5
 
 
 @pytest.mark.parametrize(
