@@ -1,4 +1,4 @@
-"""The three experiments of Bao, Zhang and Zhang (2023), with three estimators on each.
+"""The three experiments of Bao, Zhang and Zhang (2023), with three filters on each.
 
 The published form's jitter and the augmented filter's settings are tuned for each case, on other
 seeds. The published form gets the covariance score for its state: the paper's own sampler is
@@ -25,6 +25,7 @@ METHODS = {
         partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
         {"jitter": [0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
     ),
+    "AugmentedEnKF, untuned": (partial(skda.AugmentedEnKF, n_members=500), {}),
     "AugmentedEnKF": (
         partial(skda.AugmentedEnKF, n_members=500),
         {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0, 0.3, 1]},
