@@ -132,6 +132,7 @@ def unwrapped_reference(y):
     return skda.KalmanFilter(model).fit(y)
 
 
+@pytest.mark.slow
 @over(ACCURATE)
 @pytest.mark.parametrize("compass", COMPASSES)
 @pytest.mark.parametrize("start", [0, 180])

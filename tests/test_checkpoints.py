@@ -261,6 +261,7 @@ def test_damaged_files_are_named(saved):
             skda.load(saved, random_walk())
 
 
+@pytest.mark.slow
 def test_any_flipped_bit_is_named_or_harmless(saved):
     whole, right = saved.read_bytes(), skda.load(saved, random_walk()).ensemble_
     directory = whole.index(b"PK\x01\x02")

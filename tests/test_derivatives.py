@@ -157,6 +157,7 @@ def test_methods_that_need_the_gradient_refuse_a_sensor_without_one(make):
         make(random_walk(sensor=skda.Sensor(HIDDEN["half detached"], 0.5))).fit(np.zeros((3, 2)))
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")

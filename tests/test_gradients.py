@@ -71,6 +71,7 @@ def test_gradients_equal_differences_on_a_nonlinear_model(make):
     assert_gradient(make(model), data, {"speed": 0.8, "level": 0.4, "gain": 1.1})
 
 
+@pytest.mark.slow
 @over(SMOOTH, without=["inflated kalman", "few members", "perturbed"])
 def test_each_series_may_have_its_own_value(make):
     model, data = waves(independent="region")
@@ -92,6 +93,7 @@ def test_gradients_pass_through_tiles_and_polynomials(make):
     )
 
 
+@pytest.mark.slow
 @over(SMOOTH, without=["few members", "many members"])
 @pytest.mark.parametrize("n_seen", [1, 4, 12])
 def test_gradients_hold_where_eigenvalues_repeat(make, n_seen):

@@ -37,6 +37,7 @@ def grid_data(*shape):
     return np.random.default_rng(0).integers(-1, 2, (3, *shape)).astype(float)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_layouts(make):
     coords = {"lat": [-1.0, 1.0], "lon": [178.0, 180.0, 182.0]}
@@ -71,6 +72,7 @@ def test_two_dimensional_coordinates(make):
     assert_same(make, damped(mean), clean, forms)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_times(make):
     values, model = grid_data(1)[:, 0], damped([0.0], time_unit="1D")
@@ -96,6 +98,7 @@ def test_times(make):
     assert_same(make, model, on(DAYS), forms)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_value_types_and_station_order(make):
     values = grid_data(3)

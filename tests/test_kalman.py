@@ -88,6 +88,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_std", [1.0, 1e6])
 @pytest.mark.parametrize("noise", [0, 1e-6, 0.3])
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -106,6 +107,7 @@ def test_the_smoother_equals_least_squares_with_singular_noise_and_vague_priors(
     assert_allclose(result["state_std"], std, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 @given(hs.integers(0, 10**6), hs.integers(1, 4), hs.sampled_from([0.0, 1.0]))
 def test_the_smoother_equals_least_squares_on_any_stable_model(seed, size, noise):
     rng = np.random.default_rng(seed)

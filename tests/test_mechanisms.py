@@ -86,6 +86,7 @@ def test_rotation_spreads_an_outlier_over_the_members(make):
     assert_allclose(unmixed, np.eye(200, 1), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 300])
 def test_a_tapered_density_is_near_the_exact_one(size):
     initial = skda.Gaussian(np.zeros(size), cov=skda.SpatialCovariance(1.0, 1.5))
@@ -404,6 +405,7 @@ def test_a_skewed_prior_keeps_its_shape_where_a_normal_stands_in_for_it():
     assert st.kstest(draws, st.expon.cdf).statistic < 0.035
 
 
+@pytest.mark.slow
 def test_backward_draws_keep_early_times_diverse():
     model = random_walk()
     y = model.simulate(range(150), 0)["y"]
@@ -430,6 +432,7 @@ def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles():
     assert est.set_params(n_iterations=1).fit([NAN, 6.0]).params_std_["a"] > 0.1
 
 
+@pytest.mark.slow
 def test_the_united_filter_stays_calibrated_under_exponential_growth():
     model = skda.StateSpaceModel(
         skda.Map(lambda x, p: p["rate"] * x, noise_std=0.001),
@@ -578,6 +581,7 @@ def test_langevin_steps_with_momentum_carry_data_across_long_gaps(sparse_record)
     assert sparse_record(correction_size=1e-9)[0] > 3
 
 
+@pytest.mark.slow
 def test_published_corrections_do_so_too(sparse_record):
     assert (sparse_record(method="published", n_steps=128) < [1.6, 0.6]).all()
     assert sparse_record(method="published", n_steps=128, n_corrections=0)[0] > 3

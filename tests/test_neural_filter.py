@@ -9,6 +9,7 @@ from references import linear_data, linear_model
 import skda
 
 
+@pytest.mark.slow
 def test_it_matches_the_kalman_filter_and_draws_afresh(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     y = linear_data(8)

@@ -59,6 +59,7 @@ def assert_agrees(est, reference, tolerance=0.2):
     assert est.log_likelihood_ == pytest.approx(reference.log_likelihood_, abs=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("drift_std", [0.0, 0.2])
 def test_a_vector_parameter_has_the_exact_posterior(name, drift_std):
@@ -136,6 +137,7 @@ def test_intervals_cover_truths_drawn_from_the_prior():
     assert 0.8 <= np.mean(hits) <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
 @given(truth=hs.floats(-5, 5))

@@ -43,6 +43,7 @@ def assert_matches(est, name, values, log_posterior):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "prior", "method"),
     [
@@ -59,6 +60,7 @@ def test_sums_and_grid_match_quadrature(step, prior, method):
     assert_matches(RBPF(model, n_particles=8000, method=method).fit(y), "a", values, exact)
 
 
+@pytest.mark.slow
 def test_two_affine_parameters_share_an_equation():
     def step(x, p):
         return p["a"] * x + p["b"]
@@ -100,6 +102,7 @@ def test_overlapping_parameters_match_the_kalman_filter():
     assert_allclose(est.params_std_["k"], std, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_lorenz63_streams_like_fit_and_holds_the_truth():
     twin = setups.rb63(0, end=3.0, dt=0.005)
     est = RBPF(twin.model, n_particles=10_000).fit(twin.data.isel(time=slice(20)))

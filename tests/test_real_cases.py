@@ -130,6 +130,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.slow
 @over(SCORE_FILTERS)
 @pytest.mark.parametrize("name", LIKELIHOODS)
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -183,6 +184,7 @@ def test_a_filter_that_has_lost_the_data_says_so(make, threshold):
         make(random_walk(0.01), outlier_threshold=threshold).fit(np.outer(np.arange(25.0), [3, 3]))
 
 
+@pytest.mark.slow
 def test_weekly_co2_with_its_gaps():
     from statsmodels.datasets import co2
 

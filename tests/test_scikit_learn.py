@@ -48,6 +48,7 @@ def test_folds_that_train_on_the_future_are_refused():
         cross_val_score(skda.KalmanFilter(linear_model()), linear_data(), error_score="raise")
 
 
+@pytest.mark.slow
 def test_a_pipeline_regresses_on_the_filtered_state():
     data = linear_model().simulate(range(300), random_state=0)
     y, hidden = data["y"].values, data["truth"].values[:, 0]

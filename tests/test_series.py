@@ -456,6 +456,7 @@ def test_every_form_of_one_time_streams(row):
     assert_allclose(est.analysis_["state"], clone(est).fit(y).analysis_["state"])
 
 
+@pytest.mark.slow
 @given(
     hs.lists(hs.sets(hs.integers(0, 7), min_size=1), min_size=2, max_size=4),
     hs.booleans(),

@@ -42,6 +42,7 @@ def prior():
     return skda.TrajectoryPrior(9, n_train_steps=750, random_state=0).fit(stationary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensors", [DIRECT, None], ids=["direct", "mixing"])
 def test_a_gaussian_denoiser_gives_the_kalman_smoother(sensors):
     model = stationary(sensors)
@@ -66,6 +67,7 @@ def test_a_trained_network_gives_the_kalman_smoother(prior):
     assert_smooths(est.fit(record(model)), record(model), 0.3, 0.25)
 
 
+@pytest.mark.slow
 def test_the_published_sampler_comes_close():
     model = stationary(DIRECT)
     options = {"method": "published", "n_steps": 128, "n_corrections": 2, "n_members": 200}
@@ -147,6 +149,7 @@ def test_a_changed_setting_does_not_keep_stale_training(prior):
     assert not hasattr(clone(prior).set_params(window=5), "validation_loss_")
 
 
+@pytest.mark.slow
 def test_a_prior_learns_from_the_users_own_trajectories():
     model = stationary(DIRECT)
     runs = xr.concat(

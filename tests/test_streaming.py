@@ -17,6 +17,7 @@ import skda
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed:skda.FilterWarning")
 
 
+@pytest.mark.slow
 @every_filter
 @given(cuts=st.sets(st.integers(1, 5), max_size=3))
 def test_any_split_equals_fit(make, cuts):

@@ -139,6 +139,7 @@ def test_a_simulator_that_cannot_be_pickled_runs_on_threads_and_is_named_elsewhe
             est.set_params(executor=executor).fit(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [skda.EnsembleKalmanFilter, skda.EnsembleScoreFilter])
 def test_queries_from_several_threads_do_not_mix(make):
     model = skda.systems.lorenz96()
