@@ -60,8 +60,14 @@ def random_simulators():
     }
 
 
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+# A Dask cluster must not outlive its test: even idle, it draws from Python's global generator.
 @pytest.fixture(
-    scope="module",
     params=["threads", *(pytest.param(n, marks=pytest.mark.slow) for n in ("processes", "dask"))],
 )
 def executor(request):
@@ -75,8 +81,7 @@ def executor(request):
         with ThreadPoolExecutor(2) as pool:
             yield pool
     else:
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            yield pool
+        yield request.getfixturevalue("processes")
 
 
 def from_zero(step):
