@@ -7,7 +7,7 @@ from skda import metrics, systems
 from skda._comparison import compare
 from skda._warnings import FilterWarning
 from skda.estimator._gradient import log_likelihood
-from skda.estimator._saving import load
+from skda.estimator.saving._estimators import load
 from skda.filters._augmented import AugmentedEnKF
 from skda.filters._custom import CustomFilter
 from skda.filters._direct import DirectFilter

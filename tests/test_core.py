@@ -14,14 +14,15 @@ from numpy.testing import assert_allclose
 from references import random_walk, small_run
 
 import skda
-from skda.core._batch import join, take
+from skda.core._batch import join, map_tensors, take
 from skda.core._beliefs import Ensemble, Tuning
 from skda.core._ensemble import rotation
 from skda.core._matrices import solve_triangle, triangle
+from skda.estimator._resuming import resume
 
 
 def steps_of(est, y):
-    model, record, start = est.fit(y)._resume(y)
+    model, record, start = resume(est.fit(y), y)
     outcomes = []
     with torch.no_grad():
         est._loop(est._method(model), record, start).run(watch=outcomes.append)
@@ -90,6 +91,11 @@ def test_a_batch_taken_apart_joins_again(order, cut):
     places = torch.tensor(order).tensor_split([cut])
     joined = join([take(belief, series) for series in places], places)
     assert joined.members.equal(belief.members) and joined.tuning.boost.equal(belief.tuning.boost)
+
+
+def test_tensors_are_matched_inside_dicts_and_tuples():
+    first, second = ({"pair": (torch.tensor(k), None)} for k in (2, 3))
+    assert map_tensors(torch.mul, first, second) == {"pair": (6, None)}
 
 
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")

@@ -26,10 +26,11 @@ def map_tensors(function: Callable[..., Any], *values: T) -> T:
             for name in vars(first)
         }
         return cast(Any, type(first))(**mapped)
+    groups = cast(Any, values)
     if isinstance(first, dict):
-        return cast(T, {key: map_tensors(function, item) for key, item in first.items()})
+        return cast(T, {key: map_tensors(function, *(g[key] for g in groups)) for key in first})
     if type(first) is tuple:
-        return cast(T, tuple(map_tensors(function, item) for item in first))
+        return cast(T, tuple(map_tensors(function, *items) for items in zip(*groups, strict=True)))
     return first
 
 

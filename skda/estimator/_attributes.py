@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skda._random import RandomState
 from skda.core._batch import take
 from skda.estimator._loop import Outcome
+from skda.estimator._resuming import resume
 from skda.methods._arguments import check_integer
 from skda.methods.particles._backward import draw_trajectories
 from skda.model._initial import member_labels
@@ -85,7 +86,7 @@ def sample_trajectories(
         ``state``, and ``params`` if any are unknown, over ``sample`` and ``time``.
     """
     check_integer("n", n, 1)
-    model, record, start = self._resume(X)
+    model, record, start = resume(self, X)
     loop, histories = (
         self._loop(replace(self._method(model), retraces=True), record, start),
         defaultdict(list),
@@ -108,6 +109,6 @@ def sample_trajectories(
         states, values = draw_trajectories(model, [entry[1:] for entry in history], n, generator)
         times = [entry[0] for entry in history]
         paths[index][:, times] = torch.cat([model.domain.confine(states), values], 2)
-    paths = paths.movedim((-3, -2), (0, 1)).cpu().numpy()
+    draws = paths.movedim((-3, -2), (0, 1)).cpu().numpy()
     labeller = self._labeller_for(model.series)
-    return labeller.trajectories(paths[..., :size], paths[..., size:], loop.rows.labels)
+    return labeller.trajectories(draws[..., :size], draws[..., size:], loop.rows.labels)

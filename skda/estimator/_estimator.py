@@ -3,13 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 import xarray as xr
 from sklearn import get_config
@@ -21,19 +20,18 @@ from skda._random import RandomState, make_generator, resolve_seed
 from skda.core._angles import shortest
 from skda.core._beliefs import Particles
 from skda.estimator._binding import Binding
-from skda.estimator._checkpoint import storable
+from skda.estimator._resuming import resume, run_on, run_pieces
 from skda.estimator._run import Run, Tally
-from skda.estimator._saving import save_estimator
-from skda.labels._clock import joined
-from skda.labels._forms import read_record
+from skda.estimator.saving._checkpoint import storable
+from skda.estimator.saving._estimators import save_estimator
+from skda.estimator.saving._state import restore_state, saved_state
 from skda.labels._grid import Grid
 from skda.labels._record import Expected, Record
 from skda.labels._results import (
     Estimate,
     Labeller,
     among_more_series,
-    pack_estimates,
-    unpack_estimates,
+    state_table,
 )
 from skda.labels._samples import time_chunks
 from skda.labels._series import places_in
@@ -43,9 +41,7 @@ from skda.methods._requirements import require_same_series, require_same_unknown
 from skda.model._component import portable_state, restored_state
 from skda.model._initial import initial_grid
 from skda.model._priors import parameter_labels
-from skda.model._series import series_in
 from skda.model._state_space import StateSpaceModel
-from skda.model.bound._expectations import expected_of, with_known_shapes
 from skda.model.bound._fingerprint import fingerprint
 from skda.model.bound._model import BoundModel
 from skda.space._domain import read_angles
@@ -119,10 +115,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._begin(X, one_row=True, keep=self.max_history)
             return self
         check_integer("max_history", self.max_history, 0, [None])
-        first, *later = self._pieces(X)
-        model, record, run = self._resume(first, streams=True)
         estimates: deque[Estimate] = deque(maxlen=self.max_history)
-        run = self._through(model, record, later, run, estimates.append)
+        run = run_on(self, X, estimates.append, streams=True)
         if run.series and self._run.series and run.series is not self._run.series:
             places, size = places_in(self._run.series, run.series), run.series.size
             self._history = deque(among_more_series(old, places, size) for old in self._history)
@@ -159,11 +153,11 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
-        return self._table(self._replay(X)[1], X)
+        return state_table(self._replay(X)[1], X, self._gives_pandas)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """``fit``, returning the table of estimates from the same pass."""
-        return self._table(self._begin(X, one_row=False, keep=None), X)
+        return state_table(self._begin(X, one_row=False, keep=None), X, self._gives_pandas)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns of ``transform``."""
@@ -224,7 +218,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
                 errors = shortest(errors, None if period is None else period.cpu())
                 squares = np.ma.masked_invalid(errors.square().flatten(1).numpy())
                 return -float(np.sqrt(squares.mean(1)).mean())
-        total, count = self._predictive_density(*self._resume(X))
+        total, count = self._predictive_density(*resume(self, X))
         if not count:
             raise ValueError("X holds no observed value, so it has no score.")
         return total / count
@@ -265,9 +259,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         self._check(model)
         seed = resolve_seed(self.random_state)
         estimates: deque[Estimate] = deque(maxlen=keep)
-        run = self._through(
-            model, record, later, self._start(model, record, seed), estimates.append
-        )
+        start = self._start(model, record, seed)
+        run = run_pieces(self, model, record, later, start, estimates.append)
         self.__dict__.update(
             _grid=model.grid,
             _sizes_itself=initial_grid(binding.declared) is None,
@@ -281,18 +274,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         )
         return estimates
 
-    def _table(self, estimates: Iterable[Estimate], X: Any) -> Any:
-        """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
-        states = np.stack([estimate.state.ravel() for estimate in estimates])
+    @property
+    def _gives_pandas(self) -> bool:
         config = getattr(self, "_sklearn_output_config", {})
-        if config.get("transform", get_config()["transform_output"]) != "pandas":
-            return states
-        index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
-        if index is None or (index.nlevels == 1 and len(index) == len(states)):
-            return states
-        return pd.DataFrame(
-            states, pd.Index(joined([estimate.label for estimate in estimates]), name="time")
-        )
+        return config.get("transform", get_config()["transform_output"]) == "pandas"
 
     def _predictive_density(
         self, model: BoundModel, record: Record, start: Run
@@ -304,28 +289,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return float(tally.log_likelihood.sum()), int(tally.n_observed.sum())
 
     def _saved_state(self) -> dict[str, Any]:
-        return {
-            "grid": self._grid,
-            "sizes_itself": self._sizes_itself,
-            "parameter_shapes": self._parameter_shapes,
-            "seed": self._seed,
-            "run": replace(self._run, revised=(), learnt=None),
-            "history": pack_estimates(self._history),
-            "n_features_in": self.n_features_in_,
-        }
+        return saved_state(self)
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            _grid=state["grid"],
-            _sizes_itself=state["sizes_itself"],
-            _parameter_shapes=state["parameter_shapes"],
-            _seed=state["seed"],
-            _binding=Binding(self.model),
-            _run=state["run"],
-            _history=deque(unpack_estimates(state["history"]), self.max_history),
-            _results={},
-            n_features_in_=state["n_features_in"],
-        )
+        restore_state(self, state)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -368,55 +335,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         self._seed = resolve_seed(self.random_state)
         self._run = self._run.reseeded(self._seed, torch.device("cpu"))
 
-    def _read(self, model: BoundModel, X: Any, run: Run, one_row: bool) -> Record:
-        expected = expected_of(
-            model.declared, model.grid, one_row=one_row, estimator=type(self).__name__
-        )
-        if not one_row and _is_bare_vector(X) and self._sizes_itself:
-            return read_record(X, replace(expected, shapes=dict.fromkeys(expected.shapes)))
-        return read_record(X, with_known_shapes(expected, model, run.layouts))
-
     def _pieces(self, X: Any) -> list[Any]:
         return time_chunks(X)
 
-    @torch.inference_mode(False)
-    def _through(
-        self,
-        model: BoundModel,
-        record: Record,
-        later: list[Any],
-        run: Run,
-        emit: Callable[[Estimate], None],
-    ) -> Run:
-        """Run a record and then the pieces that follow it, which are read only when due."""
-        run = self._assimilate(model, record, run, emit)
-        for piece in later:
-            run = self._assimilate(model, self._read(model, piece, run, one_row=False), run, emit)
-        return run
-
-    @torch.inference_mode(False)
-    def _resume(self, X: Any, streams: bool = False) -> tuple[BoundModel, Record, Run]:
-        """Where X takes up the run, which is left as it is. Unless it streams, X may restart it."""
-        model, run = self._running()
-        record = self._read(model, X, run, one_row=streams)
-        restarts = not streams and run.timeline.restarts(model.clock, record)
-        series = run.series
-        if series is not None:
-            series = series_in(model.declared, list(record.arrays.values()), series, restarts)
-        if restarts:
-            model = self._binding.bind(self, self._grid, series)
-            start = self._start(model, record, self._seed, run.learnt)
-            return model, record, replace(start, layouts=run.layouts)
-        if series is not None and series is not run.series:
-            model, run = self._admitting(model, run, series)
-        return model, record, run
-
     def _replay(self, X: Any) -> tuple[Labeller, list[Estimate]]:
         estimates: list[Estimate] = []
-        first, *later = self._pieces(X)
-        model, record, start = self._resume(first)
-        self._through(model, record, later, start, estimates.append)
-        return self._labeller_for(model.series), estimates
+        return self._labeller_for(run_on(self, X, estimates.append).series), estimates
 
     @property
     def _labeller(self) -> Labeller:
@@ -471,7 +395,3 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _is_bare_vector(X: Any) -> bool:
-    return isinstance(X, np.ndarray | list | tuple | Tensor) and np.ndim(X) == 1

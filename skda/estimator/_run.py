@@ -68,8 +68,10 @@ class Run:
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
 
-        run, first = self, next(iter(vars(self.belief).values()))
-        if (first.device, first.dtype) != (like.device, like.dtype):
+        # All of a belief's numbers share one device and dtype, so any of them tells.
+        parts = (part for part in vars(self.belief).values() if isinstance(part, Tensor))
+        run, some = self, next(filter(torch.is_floating_point, parts))
+        if (some.device, some.dtype) != (like.device, like.dtype):
             belief, recent = map_tensors(moved, (self.belief, self.recent))
             run = replace(self, belief=belief, recent=recent)
         same_kind = len(self.random_state) == len(torch.Generator(like.device).get_state())

@@ -14,6 +14,7 @@ from skda.core._matrices import column_lengths
 from skda.core.updates._kalman import undo_forecast
 from skda.estimator._filter import Filter
 from skda.estimator._loop import Outcome
+from skda.estimator._resuming import resume
 from skda.labels._results import Estimate
 from skda.methods._arguments import check_positive
 from skda.methods._kalman import KalmanMethod
@@ -112,7 +113,7 @@ class KalmanFilter(Filter):
             Laid out like ``analysis_``.
         """
         estimates, outcomes = list[Estimate](), list[Outcome]()
-        model, record, start = self._resume(X)
+        model, record, start = resume(self, X)
         method = KalmanMethod(model, self.inflation, retraces=True)
         with torch.inference_mode(False), torch.no_grad():
             self._loop(method, record, start).run(estimates.append, outcomes.append)

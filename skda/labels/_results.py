@@ -1,10 +1,11 @@
 """Estimates going out: from the arrays of a run to xarray."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from skda.labels._clock import joined
@@ -177,3 +178,13 @@ def among_more_series(estimate: Estimate, places: np.ndarray, n_series: int) -> 
     write_estimate(whole, places, estimate)
     outliers = tuple(o._replace(series=int(places[o.series])) for o in estimate.outliers)
     return whole._replace(outliers=outliers)
+
+
+def state_table(estimates: Collection[Estimate], X: Any, for_pandas: bool) -> Any:
+    """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
+    states = np.stack([estimate.state.ravel() for estimate in estimates])
+    index = X.index if for_pandas and isinstance(X, pd.DataFrame | pd.Series) else None
+    if index is None or (index.nlevels == 1 and len(index) == len(states)):
+        return states
+    times = joined([estimate.label for estimate in estimates])
+    return pd.DataFrame(states, pd.Index(times, name="time"))

@@ -53,6 +53,7 @@ class DirectMethod(Method[Observed]):
 
     advice = "Check the model, its noise level and the priors."
     compares_runs = True
+    forecasts_in_update = True
 
     def start(self, generator: torch.Generator) -> Observed:
         model = self.model
@@ -117,13 +118,6 @@ class DirectMethod(Method[Observed]):
             return belief
         carried = None if belief.carried is None else tile(belief.carried, n, generator)
         return replace(belief, latent=with_particles(belief.latent, n, generator), carried=carried)
-
-    def foresee(
-        self, before: Observed, forecast: Observed, row: Row, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        return super().foresee(
-            before, self.forecast(before, row.blind(), generator), row, generator
-        )
 
     def alarms(self, forecast: Observed, update: Update[Observed], row: Row) -> Iterator[Alarm]:
         yield Alarm(

@@ -43,6 +43,8 @@ class Method(ABC, Generic[B]):
     advice: ClassVar[str] = "Check the model and its noise levels."
     # Whether it compares runs of the dynamics, which draws of their own would spoil.
     compares_runs: ClassVar[bool] = False
+    # Whether, on a row with data, it leaves the state's forecast to the update.
+    forecasts_in_update: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, generator: torch.Generator) -> B: ...
@@ -96,6 +98,8 @@ class Method(ABC, Generic[B]):
         self, before: B, forecast: B, row: Row, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Draws of the state and the parameters ahead of the data, for the gross-error check."""
+        if self.forecasts_in_update:
+            forecast = self.forecast(before, row.blind(), generator)
         values = self.draw_parameters(forecast, N_FORESEEN, generator)
         return self.draw(forecast, N_FORESEEN, generator), values
 

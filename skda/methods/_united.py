@@ -69,6 +69,7 @@ class UnitedMethod(Method[Conditional]):
 
     advice = EnsembleMethod.advice
     compares_runs = True
+    forecasts_in_update = True
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
@@ -192,13 +193,6 @@ class UnitedMethod(Method[Conditional]):
             return belief
         return replace(
             belief, particles=with_particles(belief.particles, self.n_particles, generator)
-        )
-
-    def foresee(
-        self, before: Conditional, forecast: Conditional, row: Row, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        return super().foresee(
-            before, self.forecast(before, row.blind(), generator), row, generator
         )
 
     def alarms(self, forecast: Conditional, update: Update[Any], row: Row) -> Iterable[Alarm]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from skda._random import make_generator
 from skda.diffusion._denoisers import Baseline, GaussianDenoiser, NetworkDenoiser, WhiteDenoiser
 from skda.diffusion._fields import FieldLayout, SpectralDenoiser, window_spectrum
-from skda.estimator._checkpoint import storable
+from skda.estimator.saving._checkpoint import storable
 from skda.labels._coordinates import is_numeric
 from skda.labels._grid import Grid
 from skda.smoothers._trajectories import Trajectories

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.diffusion._denoisers import NetworkDenoiser
-from skda.estimator._checkpoint import storable
-from skda.estimator._saving import save_estimator
+from skda.estimator.saving._checkpoint import storable
+from skda.estimator.saving._estimators import save_estimator
 from skda.labels._grid import Grid
 from skda.methods._arguments import (
     check_choice,

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from skda._warnings import FilterWarning
-from skda.estimator._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
-from skda.estimator._migration import migrated
+from skda.estimator.saving._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
+from skda.estimator.saving._migration import migrated
 from skda.methods._arguments import DefaultSize, read_dtype
 from skda.methods._requirements import require_same_series
 from skda.model._component import snapshot

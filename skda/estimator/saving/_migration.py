@@ -10,8 +10,8 @@ import torch
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
 from skda.core.updates._kalman import covariance_root
-from skda.estimator._checkpoint import STORABLE
 from skda.estimator._run import Run, Tally
+from skda.estimator.saving._checkpoint import STORABLE
 from skda.labels._results import Estimate
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
