@@ -23,7 +23,7 @@ METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
     "as published": (
         partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
-        {"jitter": [0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
+        {"jitter": [0.0003, 0.001, 0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
     ),
     "AugmentedEnKF, untuned": (partial(skda.AugmentedEnKF, n_members=500), {}),
     "AugmentedEnKF": (
@@ -31,13 +31,15 @@ METHODS = {
         {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0, 0.3, 1]},
     ),
 }
+# The cases, how many seeds are reported, and on how many each setting is first tried.
 EXPERIMENTS = {
-    "sir": ({f"noise {std}": partial(setups.sir, std) for std in (0.01, 0.05, 0.1)}, 2),
+    "sir": ({f"noise {std}": partial(setups.sir, std) for std in (0.01, 0.05, 0.1)}, 20, 8),
     "fokker_planck": (
         {f"cut-off {c}": partial(setups.fokker_planck, c) for c in (0.1, 0.3, 0.5)},
         2,
+        2,
     ),
-    "lorenz96": ({"200 variables": setups.united96}, 20),
+    "lorenz96": ({"200 variables": setups.united96}, 20, 2),
 }
 
 
@@ -58,7 +60,7 @@ def final_error(run, seed, **settings):
 
 
 def experiment(name, n_times, output):
-    cases, repeats = EXPERIMENTS[name]
+    cases, repeats, n_tuning = EXPERIMENTS[name]
     names = [
         n
         for n, value in next(iter(cases.values()))(0).model.params.items()
@@ -75,7 +77,8 @@ def experiment(name, n_times, output):
     for panels, (case, setup) in zip(axes, cases.items(), strict=True):
         for colour, (label, (make, grid)) in enumerate(METHODS.items()):
             run = partial(traces, setup, make, n_times)
-            seeds = range(100, 102), () if n_times else range(102, 108)
+            pool = range(100, 100 + 4 * n_tuning)
+            seeds = [pool[:2]] if n_times else [pool[:n_tuning], pool[n_tuning:]]
             tuned = tune(partial(final_error, run), grid, *seeds) if grid else {}
             runs = over_seeds(run, range(2 if n_times else repeats), **tuned)
             if runs.ndim == 2:
