@@ -20,7 +20,6 @@ import skda
 TRAINING_MONTHS = 36
 SAMPLED_SHARE = 0.1
 SENSOR_STD = 0.2
-RADIUS_KM = 2000
 KM_PER_DEGREE = 111.2
 
 
@@ -73,7 +72,7 @@ def interpolate(samples):
     return samples.copy(data=np.where(np.isnan(linear), nearest, linear))
 
 
-def run(n_members=64, seed=0, months=None, radius=RADIUS_KM):
+def run(n_members=64, seed=0, months=None, radius="auto"):
     """The estimates, and each method's error on the unseen cells."""
     temperature = load()
     climate = temperature[:TRAINING_MONTHS].groupby("time.month").mean()

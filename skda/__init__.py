@@ -19,7 +19,7 @@ from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFil
 from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
 from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
 from skda.filters._united import UnitedFilter
-from skda.labels._samples import as_samples
+from skda.labels.reading._samples import as_samples
 from skda.model._covariance import SpatialCovariance
 from skda.model._dynamics import SDE, Map
 from skda.model._functions import batched, black_box

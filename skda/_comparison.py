@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.base import clone
 
 from skda import metrics
 from skda._warnings import FilterWarning
-from skda.labels._truth import read_truth
+from skda.labels.reading._truth import read_truth
 
 _COLUMNS = ["score", "innovation", "rmse", "spread", "crps", "coverage", "seconds", "problem"]
 
@@ -70,7 +71,8 @@ def _trial(estimator: Any, X: Any, y: Any) -> dict[str, Any]:
         except Exception as error:
             return {"problem": f"{type(error).__name__}: {error}"}
     seconds, result = time.perf_counter() - start, estimator.analysis_
-    mean, std = result["state"], result["state_std"]
+    labeller = estimator._labeller
+    mean, std = map(_as_one_array, labeller.moments(result))
     row = {
         "spread": float(metrics.spread(std)),
         "seconds": seconds,
@@ -82,8 +84,18 @@ def _trial(estimator: Any, X: Any, y: Any) -> dict[str, Any]:
     if y is not None:
         values = read_truth(y, estimator._grid, estimator._run.series, list(result["time"].values))
         if values is not None:
-            truth = mean.copy(data=estimator._labeller.states(np.array(values), ("time",)).values)
+            truth = mean.copy(
+                data=_as_one_array(labeller.states(np.array(values), ("time",))).values
+            )
             row["rmse"] = float(metrics.rmse(mean, truth))
             row["crps"] = float(metrics.crps(mean, truth, std))
             row["coverage"] = float(metrics.coverage(mean, truth, std))
     return row
+
+
+def _as_one_array(states: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    if isinstance(states, xr.DataArray):
+        return states
+    values = np.hstack([array.values.reshape(len(array), -1) for array in states.values()])
+    periods = [np.full(a[0].size, a.attrs.get("angle_period", 0.0)) for a in states.values()]
+    return xr.DataArray(values, {"angle_period": ("cell", np.hstack(periods))}, ("time", "cell"))

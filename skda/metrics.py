@@ -2,7 +2,7 @@
 
 Arguments are matched by dimension name and coordinate. The truth may cover more times than the
 estimate, or fewer, and cells that are NaN in any argument are left out. Times in a zone are taken
-as UTC, and angles, which results mark by the coordinate ``angle_period``, the short way round.
+as UTC, and angles, which results mark by ``angle_period``, the short way round.
 """
 
 import math
@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from skda.labels._truth import without_zones
+from skda.labels.reading._truth import without_zones
 
 __all__ = ["coverage", "crps", "rank_histogram", "rmse", "spread", "wasserstein"]
 
@@ -202,6 +202,8 @@ def _in_utc(array: xr.DataArray, name: str) -> xr.DataArray:
         raise TypeError(
             f"{name} must be a DataArray, such as analysis_['state'], not {type(array).__name__}."
         )
+    if "angle_period" in array.attrs:
+        array = array.assign_coords(angle_period=array.attrs["angle_period"])
     return without_zones(array)
 
 

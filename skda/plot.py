@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 from scipy.stats import chi2
 
-from skda.labels._truth import without_zones
+from skda.labels.reading._truth import without_zones
 from skda.metrics import rank_histogram
 
 try:
@@ -61,6 +61,8 @@ class StateDisplay(_Display):
     observations, truth : DataArray, optional
         Labelled like the state, or over time alone for a single variable.
     forecast : Dataset, optional
+    variable : str, default="state"
+        Which to draw, if the state is a Dataset.
     level : float, default=0.9
         The probability of the band, taken as Gaussian.
     axes : array of Axes, optional
@@ -73,9 +75,12 @@ class StateDisplay(_Display):
         observations: xr.DataArray | None = None,
         truth: xr.DataArray | None = None,
         forecast: xr.Dataset | None = None,
+        variable: str = "state",
         level: float = 0.9,
         axes: Any = None,
     ) -> None:
+        result = _one_variable(result, variable)
+        forecast = None if forecast is None else _one_variable(forecast, variable)
         last = result["state"].isel(time=-1)
         cells = _some_cells(result["state"])
         self._open(axes, (len(cells), 1), (9, 1.9 if len(cells) > 1 else 3.2), sharex=True)
@@ -179,12 +184,19 @@ class FieldDisplay(_Display):
     result : Dataset
         The last time is drawn. Select from it until two dimensions remain.
     truth : DataArray, optional
-    axes : array of Axes, optional
+    variable, axes
+        As for :class:`StateDisplay`.
     """
 
     def __init__(
-        self, result: xr.Dataset, *, truth: xr.DataArray | None = None, axes: Any = None
+        self,
+        result: xr.Dataset,
+        *,
+        truth: xr.DataArray | None = None,
+        variable: str = "state",
+        axes: Any = None,
     ) -> None:
+        result = _one_variable(result, variable)
         last = result.isel(time=-1) if "time" in result.dims else result
         mean, std = last["state"].squeeze(), last["state_std"].squeeze()
         if mean.ndim != 2:
@@ -278,13 +290,25 @@ class RankHistogramDisplay(_Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, truth: xr.DataArray, **options: Any) -> Self:
-        """Rank the truth among nine draws at each time, from Gaussians with the fitted moments."""
-        result = estimator.analysis_
+        """Rank the truth among nine draws at each time, from Gaussians with the fitted moments.
+
+        If the state is a Dataset, the truth's name says which variable it is.
+        """
+        name = str(truth.name).removeprefix("true_") if estimator._grid.variables else "state"
+        result = _one_variable(estimator.analysis_, name)
         white = np.random.default_rng(0).standard_normal((9, *result["state"].shape))
         draws = result["state"] + result["state_std"] * xr.DataArray(
             white, dims=("member", *result["state"].dims)
         )
         return cls(draws, truth, **options)
+
+
+def _one_variable(result: xr.Dataset, name: str) -> xr.Dataset:
+    names = [str(n) for n in result if f"{n}_std" in result and n != "params"]
+    if name not in names and not (name == "state" and len(names) == 1):
+        raise ValueError(f"The result holds the variables {names}. Choose one with variable=.")
+    name = name if name in names else names[0]
+    return xr.Dataset({"state": result[name], "state_std": result[f"{name}_std"]})
 
 
 def _some_cells(values: xr.DataArray) -> list[dict[Any, int]]:

@@ -1,6 +1,7 @@
 import matplotlib
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 from hypothesis import settings
 
 from skda.estimator._loop import TimeLoop
@@ -30,3 +31,15 @@ def batches_fail_only_through_a_series(monkeypatch):
     yield
     if errors and not blamed:
         raise errors[0]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client

@@ -15,10 +15,12 @@ import scipy.stats as st
 import torch
 import xarray as xr
 from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS, every_estimator, over
+from grids import basin, sea, stay
 from hypothesis import given, settings
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
 from references import ocean, random_walk, small_run
+from sklearn.base import clone
 
 import skda
 
@@ -114,6 +116,43 @@ def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
     if name not in SMOOTHERS:
         assert est.log_likelihood_ == then["total"]
         assert len(est.outliers_) == 2 * (name == "outliers")
+
+
+def later_runs(version):
+    """What versions 3 and 4 brought: many series, states past 256 cells, and Datasets."""
+    model, data = small_run()
+    if version == 3:
+        many = xr.concat([data, data[::-1].assign_coords(time=data["time"])], "site")
+        runs = {name: (make(model, random_state=0), data) for name, make in ALL.items()}
+        model = clone(model).set_params(independent="site")
+        runs["series"] = FILTERS["score"](model, random_state=0), many
+        mean = 0 * basin()[0].drop_vars("member")
+        initial, sensors = skda.Gaussian(mean, cov=skda.SpatialCovariance(1.0, 900)), {}
+    else:
+        runs, mean = {}, 0 * sea().isel(member=0, drop=True)
+        initial, sensors = skda.Gaussian(mean, std=1.0), {"height": skda.Sensor(noise_std=0.3)}
+    model = skda.StateSpaceModel(
+        skda.Map(stay, noise_cov=skda.SpatialCovariance(0.3, 900)),
+        {"temp": skda.Sensor(noise_std=0.3), **sensors},
+        initial,
+    )
+    y = xr.concat([0 * basin()[0].drop_vars("member") + k / 10 for k in range(5)], "time")
+    radius = "auto" if version == 3 else {"horizontal": "auto", "depth": 100}
+    est = FILTERS["score"](model, localization_radius=radius, random_state=0)
+    return runs | {"grid": (est, y.assign_coords(time=range(5)))}
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (3, 4) for n in later_runs(v)])
+def test_files_of_formats_3_and_4_open_whole_and_go_on(version, name, tmp_path):
+    unfitted, data = later_runs(version)[name]
+    with zipfile.ZipFile(HERE / "fixtures" / f"format{version}.zip") as archive:
+        est = skda.load(archive.extract(f"{name}.skda", tmp_path), unfitted.model)
+        then = np.load(archive.extract(f"{name}.npz", tmp_path))
+    for variable, values in est.analysis_.items():
+        assert np.array_equal(values, then[variable], equal_nan=True)
+    resumed = est.partial_fit(data.isel(time=slice(3, None))).analysis_
+    found = resumed["state" if version == 3 else "temp"]
+    assert found.shape == then["resumed"].shape and abs(found - then["resumed"]).mean() < 0.05
 
 
 def stacked(**labels):

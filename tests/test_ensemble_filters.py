@@ -112,8 +112,8 @@ def test_an_observation_reaches_up_to_the_radius_around_the_ring(make, size):
     assert moved.tolist() == [0, 1, 2, 3, 4, size - 2, size - 1]
 
 
-def test_the_large_state_solver_gives_the_tapered_kalman_update():
-    size, rng = 4000, np.random.default_rng(0)
+def test_the_score_filter_of_a_small_state_gives_the_tapered_kalman_update():
+    size, rng = 240, np.random.default_rng(0)
     members = xr.DataArray(rng.standard_normal((10, size)), dims=("member", "x"))
     model = skda.StateSpaceModel(skda.Map(lambda x, p: x), skda.Sensor(noise_std=0.5), members)
     y = rng.standard_normal(size)
@@ -121,11 +121,11 @@ def test_the_large_state_solver_gives_the_tapered_kalman_update():
     est = skda.EnsembleScoreFilter(model, n_members=10, **options).fit(y[None])
     # The Gaspari-Cohn function at a quarter, a half and three quarters of its radius.
     taper = np.array([1, 263 / 384, 5 / 24, 19 / 1152, 0])[
-        abs(np.subtract.outer(*[np.arange(200)] * 2)).clip(max=4)
+        abs(np.subtract.outer(*[np.arange(size)] * 2)).clip(max=4)
     ]
-    mean, cov = members.values[:, :200].mean(0), taper * np.cov(members.values[:, :200].T)
-    exact = mean + cov @ np.linalg.solve(cov + 0.25 * np.eye(200), y[:200] - mean)
-    assert_allclose(est.state_[:150], exact[:150], atol=2e-3)
+    mean, cov = members.values.mean(0), taper * np.cov(members.values.T)
+    exact = mean + cov @ np.linalg.solve(cov + 0.25 * np.eye(size), y - mean)
+    assert_allclose(est.state_, exact, atol=2e-3)
 
 
 def test_auto_drops_the_covariance_only_for_a_large_state_seen_whole():

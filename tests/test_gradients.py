@@ -86,7 +86,7 @@ def test_the_gradient_holds_for_many_small_matrices():
 
 @pytest.mark.slow
 @over({"letkf": SMOOTH["letkf"], "score": partial(SCORE, localization_radius=4.0)})
-def test_gradients_pass_through_tiles_and_polynomials(make):
+def test_gradients_pass_through_columns_and_polynomials(make):
     model, data = waves(3100, sensors__y__operator=lambda x, p: p["gain"] * x)
     assert_gradient(
         make(model), data.isel(time=[0, 1]), {"gain": 1.1, "level": 0.4}, rtol=2e-3, step=1e-5

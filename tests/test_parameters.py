@@ -122,6 +122,7 @@ def test_fokker_planck_from_an_unstable_first_guess(cutoff):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("wreck", [np.nan, 1e30])
+@pytest.mark.filterwarnings("ignore:.*drawn anew:skda.FilterWarning")
 def test_particles_that_blow_up_are_dropped(name, wreck):
     model = random_walk(0.1, skda.Sensor(noise_std=0.01), params={"push": st.norm(0, 2)})
     model.set_params(

@@ -16,7 +16,6 @@ import pytest
 import setups
 import torch
 import xarray as xr
-from distributed import Client, LocalCluster
 from estimators import DIRECT, FILTERS, over
 from numpy.testing import assert_allclose
 from references import ocean, random_walk, small_run
@@ -32,18 +31,6 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
-
-
 def ring(size, cycles=3):
     twin = setups.million(size, 0, cycles)
     return twin.model.set_params(
@@ -57,9 +44,9 @@ def test_the_polynomial_letkf_equals_one_decomposition_for_each_cell(method, mon
     est = skda.EnsembleKalmanFilter(
         model, n_members=30, method=method, localization_radius=8, random_state=0
     )
-    monkeypatch.setattr("skda.core.updates._ensemble_kalman._DEGREE_PER_MEMBER", 1000)
+    monkeypatch.setattr("skda.core.local._solve._DECOMPOSITION_COST", 10**6)
     fast = est.fit(data).ensemble_
-    monkeypatch.setattr("skda.core.updates._ensemble_kalman._DEGREE_PER_MEMBER", 0)
+    monkeypatch.setattr("skda.core.local._solve._DECOMPOSITION_COST", -(10**6))
     assert_allclose(fast, est.fit(data).ensemble_, atol=1e-5)
 
 
@@ -166,8 +153,8 @@ def test_a_run_survives_the_loss_of_a_worker(client, tmp_path):
     assert not (tmp_path / "armed").exists()
 
 
-def test_local_analyses_run_as_tiles_on_dask(client, monkeypatch):
-    monkeypatch.setattr("skda.core.updates._ensemble_kalman._ENTRIES_PER_CHUNK", 10_000)
+def test_local_analyses_run_in_parts_on_dask(client, monkeypatch):
+    monkeypatch.setattr("skda.core.local._increments.ENTRIES_AT_ONCE", 5000)
     model, data = ring(600, 2)
     est = skda.EnsembleKalmanFilter(model, n_members=10, localization_radius=6, random_state=0)
     alone, submitted, submit = est.fit(data).analysis_, [], client.submit

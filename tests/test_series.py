@@ -273,6 +273,7 @@ def test_each_series_has_its_own_posterior_of_the_parameters(make):
 
 
 @pytest.mark.parametrize("make", [skda.UnitedFilter, skda.AugmentedEnKF])
+@pytest.mark.filterwarnings("ignore:.*drawn anew:skda.FilterWarning")
 def test_parameters_that_blow_up_are_dropped_in_their_own_series(make):
     model, data = forced_walks()
     exact = make(model, random_state=0).fit(data).params_["push"]

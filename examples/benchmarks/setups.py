@@ -6,6 +6,7 @@ import numpy as np
 import scipy.stats as st
 import torch
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 from sklearn.base import clone
 
 import skda
@@ -301,3 +302,30 @@ def trend():
         skda.Sensor(lambda x, p: x[0], noise_std=1.0),
         skda.Gaussian([0.0, 0.0], std=1.0),
     )
+
+
+def globe(n_fields=20, n_seen=5000, spacing=1.0, sensor="linear", n_members=30, seed=0):
+    """Smooth random fields on a global grid, of which the first is seen at scattered cells.
+
+    The members are the model's ``initial``, so that ``fit`` makes one analysis.
+    """
+    rng = np.random.default_rng(seed)
+    lat, lon = np.arange(-80 + spacing / 2, 80, spacing), np.arange(0, 360, spacing)
+
+    def smooth(count):
+        white = rng.standard_normal((count, len(lat), len(lon)))
+        fields = gaussian_filter(white, 4 / spacing, mode=("reflect", "wrap"), axes=(1, 2))
+        return fields / fields.std()
+
+    members = np.empty((n_members, n_fields, len(lat), len(lon)))
+    for field in range(n_fields):
+        members[:, field] = smooth(n_members)
+    coords = {"field": [f"field {k}" for k in range(n_fields)], "lat": lat, "lon": lon}
+    initial = xr.DataArray(members, coords, ("member", *coords))
+    truth = initial[0, :1].copy(data=smooth(1))
+    seen, values = rng.choice(truth.size, n_seen, replace=False), np.full(truth.size, np.nan)
+    clean = truth.values.flat[seen]
+    values[seen] = (clean if sensor == "linear" else np.arctan(clean)) + rng.normal(0, 0.3, n_seen)
+    data = xr.Dataset({"truth": truth, "y": truth.copy(data=values.reshape(truth.shape))})
+    instrument = skda.Sensor(noise_std=0.3) if sensor == "linear" else _pointwise(torch.atan, 0.3)
+    return Twin(skda.StateSpaceModel(None, instrument, initial), data, 0)

@@ -62,11 +62,14 @@ class Tuning:
         How many cells' worth of squared correlation each radius takes in.
     evidence : (..., candidates)
         How much likelier the data was under each halving of the radius.
+    gains : (steps,)
+        How much better each step up in the radius predicted values that were left out.
     """
 
     boost: Tensor
     areas: Tensor | None = None
     evidence: Tensor | None = None
+    gains: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -26,13 +26,20 @@ def variance(anomalies: Tensor) -> Tensor:
 
 def moments(members: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation, in blocks of cells, so that no second ensemble is made."""
-    width = max(_ENTRIES_PER_BLOCK // members.shape[:-1].numel(), 1)
-    whole = torch.compiler.is_compiling() or members.device.type != "cpu" or members.ndim > 2
-    if whole or width >= members.shape[-1]:
+    whole = torch.compiler.is_compiling() or members.ndim > 2
+    if whole or len(blocks := column_blocks(members)) == 1:
         mean, anomalies = centre(members)
         return mean.squeeze(-2), safe_sqrt(variance(anomalies)).squeeze(-2)
-    means, stds = zip(*map(moments, members.split(width, -1)), strict=True)
+    means, stds = zip(*map(moments, blocks), strict=True)
     return torch.cat(means), torch.cat(stds)
+
+
+def column_blocks(members: Tensor) -> tuple[Tensor, ...]:
+    """Views of one series' members, each small enough for a processor's cache."""
+    width = max(_ENTRIES_PER_BLOCK // len(members), 1)
+    if members.device.type != "cpu" or width >= members.shape[1]:
+        return (members,)
+    return members.split(width, 1)
 
 
 def spread_ratio(after: Tensor, before: Tensor) -> Tensor:

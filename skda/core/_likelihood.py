@@ -25,17 +25,19 @@ class Likelihood(Protocol):
         """How many values each series has."""
 
     @property
+    def cells(self) -> Tensor:
+        """Where each value lies; -1 for one that has no place."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the predictions are known to be linear in the state."""
+
+    @property
     def log_constant(self) -> Any:
         """The log-likelihood is minus this, and minus half the sum of squared residuals."""
 
     def residuals(self, x: Tensor) -> Tensor:
         """Data minus prediction, ``(..., members, observed)``."""
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        """The log-likelihood, ``(..., members)``."""
-
-    def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals at one uncertain state, and the prediction's Jacobian there."""
 
     def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:
         """The residuals, and the prediction's Jacobian averaged over the members."""
@@ -45,6 +47,14 @@ class Likelihood(Protocol):
 
     def at_values(self, field: Tensor) -> Tensor:
         """Read one number for each cell where the observed values lie."""
+
+
+class FullLikelihood(Likelihood, Protocol):
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log-likelihood, ``(..., members)``."""
+
+    def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals at one uncertain state, and the prediction's Jacobian there."""
 
 
 def stalled_share(before: Tensor, after: Tensor, likelihood: Likelihood) -> Tensor:

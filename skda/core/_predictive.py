@@ -12,7 +12,7 @@ from skda.core._ensemble import centre, variance
 from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._matrices import Spectrum
-from skda.core._tapers import Taper, covariance_operator, take_rows
+from skda.core._tapers import Dense, covariance_operator, take_rows
 
 
 class Groups(NamedTuple):
@@ -63,6 +63,13 @@ class Prior:
     """A forecast ensemble beside the data, ready for an update that uses its covariance.
 
     That is the tapered covariance of ``anomalies``, plus the variances ``nugget``.
+
+    Attributes
+    ----------
+    pool
+        Adds up one number for each observed value, tapered, around each cell.
+    crowding
+        How many independent cells the radius holds for each member, if that was measured.
     """
 
     belief: Ensemble
@@ -71,7 +78,9 @@ class Prior:
     predict: Predictor
     prediction: Prediction
     radius: Any
-    taper: Taper | None
+    taper: Dense | None
+    pool: BatchFunction
+    crowding: Tensor | None
     nugget: Tensor | None = None
 
     def covariance(self) -> BatchFunction:

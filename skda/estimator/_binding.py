@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from skda.labels._forms import read_record
 from skda.labels._grid import Grid
-from skda.labels._record import Record
+from skda.labels.reading._forms import read_record
+from skda.labels.reading._record import Record
 from skda.methods._arguments import read_device, read_dtype
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid

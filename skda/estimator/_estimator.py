@@ -26,16 +26,16 @@ from skda.estimator.saving._checkpoint import storable
 from skda.estimator.saving._estimators import save_estimator
 from skda.estimator.saving._state import restore_state, saved_state
 from skda.labels._grid import Grid
-from skda.labels._record import Expected, Record
 from skda.labels._results import (
     Estimate,
     Labeller,
     among_more_series,
     state_table,
 )
-from skda.labels._samples import time_chunks
 from skda.labels._series import places_in
-from skda.labels._truth import read_times, read_truth
+from skda.labels.reading._record import Expected, Record
+from skda.labels.reading._samples import time_chunks
+from skda.labels.reading._truth import read_times, read_truth
 from skda.methods._arguments import check_integer
 from skda.methods._requirements import require_same_series, require_same_unknowns
 from skda.model._component import portable_state, restored_state
@@ -146,10 +146,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         -------
         state : DataArray
         state_std : DataArray, if ``return_std``
+            Both are Datasets if the state is one.
         """
         check_is_fitted(self)
         result = self._current() if X is None else Labeller.dataset(*self._replay(X))
-        return (result["state"], result["state_std"]) if return_std else result["state"]
+        moments = self._labeller.moments(result)
+        return moments if return_std else moments[0]
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
@@ -179,14 +181,14 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         """
         model, run = self._running()
         estimates: list[Estimate] = []
-        expected = Expected({}, model.inputs, model.grid.dims, known_series=model.series)
+        expected = Expected({}, model.inputs, model.grid.all_dims, known_series=model.series)
         record = read_times(
             times, replace(expected, series=model.series.dims if model.series else ())
         )
         self._assimilate(model, record, run, estimates.append)
         return self._labeller.dataset(estimates)
 
-    def sample(self, n: int = 1, random_state: RandomState = None) -> xr.DataArray:
+    def sample(self, n: int = 1, random_state: RandomState = None) -> Any:
         """Draw states from the current posterior, over the dimension ``sample``.
 
         By default the draws follow from the estimator's own seed and position, so a second call
@@ -240,8 +242,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return self._results["analysis"]
 
     @property
-    def state_(self) -> xr.DataArray:
-        """The current mean."""
+    def state_(self) -> Any:
+        """The current mean: a DataArray, or a Dataset if the state is one."""
         return self.predict()
 
     @property
@@ -270,7 +272,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             _run=run,
             _history=deque(estimates, self.max_history),
             _results={},
-            n_features_in_=sum(math.prod(array.shape) for array in record.arrays.values()),
+            n_features_in_=len(record.tables)
+            + sum(math.prod(a.shape) for a in record.arrays.values()),
         )
         return estimates
 
@@ -361,13 +364,13 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         assert self._run.last is not None
         return self._labeller.dataset([self._run.last]).isel(time=0)
 
-    def _label_states(self, states: Tensor, dim: str) -> xr.DataArray:
+    def _label_states(self, states: Tensor, dim: str) -> Any:
         assert self._run.last is not None
         model = self._bound_model()
         states = model.domain.confine(states.to(model.like))
         values = np.moveaxis(self._run.of_live_series(states.cpu().numpy()), -2, 0)
-        labelled = self._labeller.states(values, (dim,))
-        return labelled.assign_coords(time=self._run.last.label).rename("state")
+        labelled = self._labeller.states(values, (dim,)).assign_coords(time=self._run.last.label)
+        return labelled if self._grid.variables else labelled.rename("state")
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

@@ -17,10 +17,10 @@ from skda.estimator._loop import TimeLoop
 from skda.estimator._roster import Roster
 from skda.estimator._run import Run, Tally
 from skda.labels._grid import Grid
-from skda.labels._record import Record
 from skda.labels._results import Estimate, Outlier
 from skda.labels._series import labels_of
 from skda.labels._timeline import Timeline
+from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_positive
 from skda.methods._method import Method, resized
 from skda.model.bound._model import BoundModel
@@ -32,6 +32,7 @@ class Filter(Estimator):
 
     outlier_threshold: float | None
     on_failure: str = "raise"
+    analysis_interval: Any = None
 
     @abstractmethod
     def _method(self, model: BoundModel) -> Method[Any]: ...
@@ -92,7 +93,12 @@ class Filter(Estimator):
     def _loop(self, method: Method[Any], record: Record, run: Run) -> TimeLoop:
         check_positive("outlier_threshold", self.outlier_threshold, [None])
         check_choice("on_failure", self.on_failure, ["raise", "set_aside"])
-        rows = Rows(method.model, record, run.timeline, run.layouts)
+        interval = (
+            self.analysis_interval
+            if record.tables or set(record.arrays) & set(method.model.sensors)
+            else None
+        )
+        rows = Rows(method.model, record, run.timeline, run.layouts, interval)
         sets_aside, name = self.on_failure == "set_aside", type(self).__name__
         return TimeLoop(method, rows, run, name, self.outlier_threshold, sets_aside, self.verbose)
 

@@ -15,7 +15,7 @@ from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
 from skda.estimator._loop import Outcome
 from skda.labels._array import as_real
-from skda.labels._record import Record
+from skda.labels.reading._record import Record
 from skda.methods._method import Method
 from skda.model._component import snapshot
 from skda.model._distributions import frozen
@@ -78,7 +78,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         method, terms, probes = estimator._method(model), [], Probes(model)
 
         def add(outcome: Outcome) -> None:
-            if outcome.row.observation.size:
+            if outcome.row.has_data:
                 terms.append(outcome.update.log_evidence.sum())
             if tracks:
                 probes.note(outcome.row, lambda: method.moments(outcome.forecast))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from skda.labels._series import name_series
 from skda.methods._method import Method, check_dynamics, resized
 from skda.model.bound._angle_check import warn_of_undeclared_angles
 from skda.model.bound._rows import Part, Row, Rows
+from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._screening import find_outliers
 
 
@@ -62,12 +63,16 @@ class TimeLoop:
         self._monitor = Monitor(start.tally, start.series, self.name, method.advice)
         self._idle = {"log_likelihood": 0.0, "innovation": np.nan, **method.idle_diagnostics}
         self._nothing = method.model.like.cpu().numpy()
+        self._outliers, self._earlier = list[Outlier](), tuple[Glimpse, ...]()
         shown = self.verbose and len(rows) > 1
         for k in tqdm(range(len(rows)), self.name, unit="time") if shown else range(len(rows)):
-            self._outliers = list[Outlier]()
+            if rows.between[k]:
+                self._pass_by(k)
+                continue
             estimate = (
                 self._step_alone(k) if self._roster is None else self._step_all(k, self._roster)
             )
+            self._outliers, self._earlier = [], ()
             if emit:
                 emit(estimate)
         self._monitor.close()
@@ -80,6 +85,16 @@ class TimeLoop:
         (outcome,) = self._step(k, Part(None, self.rows.gaps[k]))
         self._belief, self._last = outcome.belief, self._recorded(outcome)
         return self._last
+
+    def _pass_by(self, k: int) -> None:
+        """Forecast to a row between two analyses, and keep what its sensors see of the members."""
+        part = Part(None, self.rows.gaps[k])
+        found = self._forecast(k, part, screens=True) or self._forecast(k, part, screens=False)
+        assert found is not None
+        row, forecast = found
+        if row.observation.size:
+            self._earlier += (self.method.glimpse(forecast, row),)
+        self._belief = forecast
 
     def _step_all(self, k: int, roster: Roster) -> Estimate:
         model, n_series = self.method.model, roster.series.size
@@ -146,6 +161,23 @@ class TimeLoop:
         raise error
 
     def _step(self, k: int, part: Part, screens: bool = True) -> list[Outcome]:
+        if (found := self._forecast(k, part, screens)) is None:
+            parts = (
+                self._parts(k, part.series, part.gap)
+                if isinstance(part.series, np.ndarray)
+                else [part]
+            )
+            return [outcome for rest in parts for outcome in self._step(k, rest, screens=False)]
+        row, forecast = found
+        row = replace(row, earlier=self._earlier) if self._earlier else row
+        update = self._update(forecast, row)
+        belief = self.method.settled(update.belief)
+        return [
+            Outcome(k, part, row, forecast, update, belief, self._summarize(belief, update, row))
+        ]
+
+    def _forecast(self, k: int, part: Part, screens: bool) -> tuple[Row, Any] | None:
+        """None if values were set aside as outliers, so that it has to be made again."""
         method, generator = self.method, self._generator
         row, before = self.rows.row(k, part), part.of(self._belief, method.model.batch)
         if method.model.step_check.is_due(row.gap):
@@ -155,17 +187,8 @@ class TimeLoop:
         forecast = method.forecast(before, row, generator)
         if threshold and self._screen(k, part, row, before, forecast, threshold):
             generator.set_state(state)  # some filters forecast with an eye on the data
-            parts = (
-                self._parts(k, part.series, part.gap)
-                if isinstance(part.series, np.ndarray)
-                else [part]
-            )
-            return [outcome for rest in parts for outcome in self._step(k, rest, screens=False)]
-        update = self._update(forecast, row)
-        belief = method.settled(update.belief)
-        return [
-            Outcome(k, part, row, forecast, update, belief, self._summarize(belief, update, row))
-        ]
+            return None
+        return row, forecast
 
     def _screen(
         self, k: int, part: Part, row: Row, before: Any, forecast: Any, threshold: float
@@ -182,7 +205,7 @@ class TimeLoop:
         return bool(found)
 
     def _update(self, forecast: Any, row: Row) -> Update[Any]:
-        if not row.observation.size:
+        if not row.has_data:
             return Update(forecast, self.method.model.like.new_zeros(()), {})
         try:
             return self.method.update(forecast, row, self._generator)
@@ -203,7 +226,7 @@ class TimeLoop:
                 f"The estimate became non-finite at time {row.observation.when}. Check the scale "
                 "of the noise levels and the functions' derivatives, or use dtype='float64'."
             )
-        diagnostics = {"n_observed": plain(row.observation.count), "n_outliers": 0}
+        diagnostics = {"n_observed": plain(row.count), "n_outliers": 0}
         diagnostics |= {
             name: plain(update.diagnostics.get(name, v)) for name, v in self._idle.items()
         }

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from skda.estimator._run import Run
-from skda.labels._forms import read_record
-from skda.labels._record import Record
 from skda.labels._results import Estimate
+from skda.labels.reading._forms import read_record
+from skda.labels.reading._record import Record
 from skda.model._series import series_in
 from skda.model.bound._expectations import expected_of, with_known_shapes
 from skda.model.bound._model import BoundModel
@@ -68,7 +68,7 @@ def _read(estimator: "Estimator", model: BoundModel, X: Any, run: Run, one_row: 
     expected = expected_of(model.declared, model.grid, one_row=one_row, estimator=name)
     if not one_row and _is_bare_vector(X) and estimator._sizes_itself:
         return read_record(X, replace(expected, shapes=dict.fromkeys(expected.shapes)))
-    return read_record(X, with_known_shapes(expected, model, run.layouts))
+    return read_record(X, with_known_shapes(expected, model, run.layouts, run.timeline))
 
 
 def _is_bare_vector(X: Any) -> bool:

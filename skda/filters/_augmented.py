@@ -1,13 +1,14 @@
 """The ensemble Kalman filter on a state augmented with the parameters."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from skda._random import RandomState
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
 from skda.methods._arguments import DefaultSize, check_share, chosen_size
-from skda.methods._ensemble import AugmentedMethod, EnsembleMethod
 from skda.methods._requirements import require_unknowns
+from skda.methods.ensembles._ensemble import AugmentedMethod, EnsembleMethod
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -17,7 +18,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
 
     Parameters are global. When localized, each cell updates its own copy of them, and the copies
     are averaged by how much each has learnt. Members whose forecast blows up are redrawn from the
-    others. A parameter that only scales a noise is not learnt.
+    others, with a warning. A parameter that only scales a noise is not learnt.
 
     Parameters
     ----------
@@ -31,7 +32,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
-    outlier_threshold, on_failure, executor, compile
+    coarsen, analysis_interval, outlier_threshold, on_failure, executor, compile
         As for :class:`EnsembleKalmanFilter`.
 
     Examples
@@ -53,10 +54,12 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         *,
         n_members: int = DefaultSize(200),
         method: str = "sqrt",
-        localization_radius: float | str | None = None,
+        localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = "auto",
         parameter_relaxation: float = 0.0,
         rotate: bool = True,
+        coarsen: bool = True,
+        analysis_interval: Any = None,
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
@@ -74,6 +77,8 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         self.inflation = inflation
         self.parameter_relaxation = parameter_relaxation
         self.rotate = rotate
+        self.coarsen = coarsen
+        self.analysis_interval = analysis_interval
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
@@ -83,6 +88,13 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         self.device = device
         self.dtype = dtype
         self.verbose = verbose
+
+    def analyze(self, ensemble: Any, X: Any) -> Any:
+        """Not offered, since an ensemble from elsewhere brings its own parameters."""
+        raise ValueError(
+            "To update parameters with an ensemble from elsewhere, put them into its Dataset as "
+            "variables over 'member' alone, and call EnsembleKalmanFilter.analyze."
+        )
 
     def _check(self, model: BoundModel) -> None:
         self._check_analysis(model)

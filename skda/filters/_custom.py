@@ -10,13 +10,14 @@ from torch import Tensor
 from skda._random import RandomState
 from skda.core._beliefs import Ensemble, Update
 from skda.core._ensemble import moments
-from skda.core._likelihood import Likelihood
+from skda.core._likelihood import FullLikelihood
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
+from skda.estimator.offline._analyze import analyze
 from skda.methods._arguments import DefaultSize, check_ensemble
-from skda.methods._ensemble import Analysis, EnsembleMethod
 from skda.methods._requirements import require_known_parameters
-from skda.methods._tuner import Tuner
+from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod
+from skda.methods.ensembles._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
@@ -48,7 +49,8 @@ class CustomFilter(Filter):
     """
 
     ensemble_ = property(ensemble_members)
-    localization_radius = None
+    analyze = analyze
+    localization_radius, coarsen = None, True
 
     def __init__(
         self,
@@ -76,7 +78,9 @@ class CustomFilter(Filter):
         self.verbose = verbose
 
     @abstractmethod
-    def update(self, members: Tensor, likelihood: Likelihood, generator: torch.Generator) -> Tensor:
+    def update(
+        self, members: Tensor, likelihood: FullLikelihood, generator: torch.Generator
+    ) -> Tensor:
         """Turn the forecast's members, ``(members, size)``, into the posterior's.
 
         ``size`` counts the unmasked cells. ``members`` is a copy, and gradients are off unless
@@ -92,7 +96,7 @@ class CustomFilter(Filter):
         require_known_parameters(model, self)
 
     def _method(self, model: BoundModel) -> EnsembleMethod:
-        tuner = Tuner.of(model, self.inflation, self.localization_radius)
+        tuner = Tuner.of(model, self)
         return EnsembleMethod(model, self.n_members, _CustomAnalysis(tuner, self))
 
 

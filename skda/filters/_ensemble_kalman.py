@@ -1,14 +1,17 @@
 """The ensemble Kalman filters."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from skda._random import RandomState
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
+from skda.estimator.offline._analyze import analyze
 from skda.methods._arguments import DefaultSize, check_choice, check_ensemble
-from skda.methods._ensemble import EnsembleMethod, KalmanAnalysis
 from skda.methods._requirements import require_gaussian_sensors, require_known_parameters
-from skda.methods._tuner import Tuner
+from skda.methods.ensembles._by_column import ColumnKalmanAnalysis
+from skda.methods.ensembles._ensemble import EnsembleMethod, KalmanAnalysis
+from skda.methods.ensembles._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -25,19 +28,26 @@ class EnsembleKalmanFilter(Filter):
         If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     method : {"sqrt", "perturbed"}, default="sqrt"
         The symmetric square root, or an update of each member with perturbed observations.
-    localization_radius : float, "auto" or None, default=None
+    localization_radius : float, "auto", dict or None, default=None
         The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
-        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper.
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper. A
+        dict gives a radius for each dimension, as in ``{"horizontal": 1500, "depth": 200}``.
     inflation : float or "auto", default="auto"
         A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
         each update removes, and less the larger the ensemble.
     rotate : bool, default=True
         Mix the members at random after a square-root update, keeping their mean and covariance.
+    coarsen : bool, default=True
+        On a grid of over 10,000 columns, make the analyses a sixth of the radius apart and
+        interpolate their weights. With False, every column has an analysis of its own.
+    analysis_interval : float, str or timedelta, optional
+        Make an analysis only so often, counted from ``t0``. Each value is still compared with the
+        members at its own time. By default there is one at every time of the data.
     outlier_threshold : float, optional
         Set aside values that lie more than so many predicted standard deviations from the forecast,
         and list them in ``outliers_``.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
-        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+        Runs the members of :class:`black_box` dynamics, and the parts of a large local analysis.
     compile : bool, default=False
         Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
     on_failure : {"raise", "set_aside"}, default="raise"
@@ -62,6 +72,7 @@ class EnsembleKalmanFilter(Filter):
     """
 
     ensemble_ = property(ensemble_members)
+    analyze = analyze
 
     def __init__(
         self,
@@ -69,9 +80,11 @@ class EnsembleKalmanFilter(Filter):
         *,
         n_members: int = DefaultSize(40),
         method: str = "sqrt",
-        localization_radius: float | str | None = None,
+        localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = "auto",
         rotate: bool = True,
+        coarsen: bool = True,
+        analysis_interval: Any = None,
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
@@ -88,6 +101,8 @@ class EnsembleKalmanFilter(Filter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.rotate = rotate
+        self.coarsen = coarsen
+        self.analysis_interval = analysis_interval
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
@@ -109,6 +124,7 @@ class EnsembleKalmanFilter(Filter):
         require_gaussian_sensors(model, self)
 
     def _method(self, model: BoundModel) -> EnsembleMethod:
-        tuner = Tuner.of(model, self.inflation, self.localization_radius)
-        analysis = KalmanAnalysis(tuner, self.method == "perturbed", self.rotate, model.execution)
+        tuner = Tuner.of(model, self)
+        kind = ColumnKalmanAnalysis if tuner.by_column else KalmanAnalysis
+        analysis = kind(tuner, self.method == "perturbed", self.rotate, model.execution)
         return EnsembleMethod(model, self.n_members, analysis)

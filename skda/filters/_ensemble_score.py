@@ -1,6 +1,6 @@
 """The ensemble score filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +9,13 @@ from skda.core.policies._relinearization import Relinearization
 from skda.core.policies._shocks import ShockRecovery
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
+from skda.estimator.offline._analyze import analyze
 from skda.methods._arguments import DefaultSize, check_choice, check_ensemble, check_integer
-from skda.methods._ensemble import Analysis, EnsembleMethod
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
-from skda.methods._score import GaussianScoreAnalysis, SampleScoreAnalysis
-from skda.methods._tuner import Tuner
+from skda.methods.ensembles._by_column import ColumnScoreAnalysis
+from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod
+from skda.methods.ensembles._score import GaussianScoreAnalysis, SampleScoreAnalysis
+from skda.methods.ensembles._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -36,9 +38,10 @@ class EnsembleScoreFilter(Filter):
         when pointwise sensors cover a state of over 20,000 variables.
     n_steps : int, optional
         The number of diffusion levels. By default 3, 4 and 500 for the three scores.
-    localization_radius : float, "auto" or None, default="auto"
+    localization_radius : float, "auto", dict or None, default="auto"
         The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
-        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper.
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper. A
+        dict gives a radius for each dimension, as in ``{"horizontal": 1500, "depth": 200}``.
     inflation : float or "auto", default="auto"
         A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
         each update removes, and less the larger the ensemble; with ``"samples"`` it does nothing.
@@ -48,11 +51,17 @@ class EnsembleScoreFilter(Filter):
         For ``"samples"``: how many forecast members enter the score of each new member.
     damping : callable, optional
         For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
+    coarsen : bool, default=True
+        On a grid of over 10,000 columns, make the analyses a sixth of the radius apart and
+        interpolate their weights. With False, every column has an analysis of its own.
+    analysis_interval : float, str or timedelta, optional
+        Make an analysis only so often, counted from ``t0``. Each value is still compared with the
+        members at its own time. By default there is one at every time of the data.
     outlier_threshold : float, optional
         Set aside values that lie more than so many predicted standard deviations from the forecast,
         and list them in ``outliers_``.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
-        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+        Runs the members of :class:`black_box` dynamics, and the parts of a large local analysis.
     compile : bool, default=False
         Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
     on_failure : {"raise", "set_aside"}, default="raise"
@@ -78,6 +87,7 @@ class EnsembleScoreFilter(Filter):
     """
 
     ensemble_ = property(ensemble_members)
+    analyze = analyze
 
     def __init__(
         self,
@@ -86,11 +96,13 @@ class EnsembleScoreFilter(Filter):
         n_members: int = DefaultSize(40),
         prior_score: str = "auto",
         n_steps: int | None = None,
-        localization_radius: float | str | None = "auto",
+        localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
         batch_size: int = 1,
         damping: Callable[[float], float] | None = None,
+        coarsen: bool = True,
+        analysis_interval: Any = None,
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
@@ -110,6 +122,8 @@ class EnsembleScoreFilter(Filter):
         self.shock_recovery = shock_recovery
         self.batch_size = batch_size
         self.damping = damping
+        self.coarsen = coarsen
+        self.analysis_interval = analysis_interval
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile
@@ -129,6 +143,11 @@ class EnsembleScoreFilter(Filter):
                 f"damping={self.damping!r} is not valid. Use a function of t, or None."
             )
         check_score(self, model)
+        if self.analysis_interval is not None and self.prior_score in ("diagonal", "samples"):
+            raise ValueError(
+                "analysis_interval needs the covariance between times, which prior_score="
+                f"{self.prior_score!r} lacks. Use the default."
+            )
 
     def _method(self, model: BoundModel) -> EnsembleMethod:
         analysis = score_analysis(self, model)
@@ -148,10 +167,11 @@ def check_score(estimator: Any, model: BoundModel) -> None:
 
 
 def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
-    tuner = Tuner.of(model, estimator.inflation, estimator.localization_radius)
+    tuner = Tuner.of(model, estimator)
     if estimator.prior_score == "samples":
         return SampleScoreAnalysis(tuner, estimator.n_steps)
     n_steps = estimator.n_steps
     levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
     shocks = ShockRecovery() if estimator.shock_recovery else None
-    return GaussianScoreAnalysis(tuner, shocks, estimator.prior_score, levels, model.execution)
+    kind = ColumnScoreAnalysis if tuner.by_column else GaussianScoreAnalysis
+    return kind(tuner, shocks, estimator.prior_score, levels, model.execution)

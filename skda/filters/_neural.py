@@ -22,7 +22,7 @@ from skda.methods._requirements import (
     require_known_parameters,
     require_one_series,
 )
-from skda.methods._tuner import Tuner
+from skda.methods.ensembles._tuner import Tuner
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.training._settings import check_trainer_kwargs
@@ -76,6 +76,8 @@ class NeuralScoreFilter(Filter):
     """
 
     ensemble_ = property(ensemble_members)
+
+    coarsen = False
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class NeuralScoreFilter(Filter):
 
     def _method(self, model: BoundModel) -> NeuralMethod:
         analysis = NeuralAnalysis(
-            Tuner.of(model, self.inflation, self.localization_radius),
+            Tuner.of(model, self, by_column=False),
             ShockRecovery() if self.shock_recovery else None,
             model.domain,
             self.guidance,

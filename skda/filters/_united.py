@@ -1,5 +1,6 @@
 """The United Filter: a score filter for the state and a direct filter for the parameters."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from skda._random import RandomState
@@ -12,7 +13,6 @@ from skda.estimator._attributes import (
 from skda.estimator._filter import Filter
 from skda.filters._ensemble_score import check_score, score_analysis
 from skda.methods._arguments import DefaultSize, check_choice, check_integer
-from skda.methods._ensemble import EnsembleMethod
 from skda.methods._parameters import (
     read_jitter,
 )
@@ -20,7 +20,8 @@ from skda.methods._requirements import (
     require_gaussian_sensors,
     require_unknowns,
 )
-from skda.methods._united import PublishedUnitedMethod, UnitedMethod
+from skda.methods.ensembles._ensemble import EnsembleMethod
+from skda.methods.ensembles._united import PublishedUnitedMethod, UnitedMethod
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -56,7 +57,7 @@ class UnitedFilter(Filter):
         As for :class:`EnsembleScoreFilter`.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleScoreFilter`.
-    outlier_threshold, on_failure, executor, compile
+    coarsen, outlier_threshold, on_failure, executor, compile
         As for :class:`EnsembleScoreFilter`.
 
     Examples
@@ -84,9 +85,10 @@ class UnitedFilter(Filter):
         prior_score: str = "covariance",
         jitter: Any = None,
         n_steps: int | None = None,
-        localization_radius: float | str | None = "auto",
+        localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
+        coarsen: bool = True,
         outlier_threshold: float | None = None,
         executor: Any = None,
         compile: bool = False,
@@ -108,6 +110,7 @@ class UnitedFilter(Filter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.shock_recovery = shock_recovery
+        self.coarsen = coarsen
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.compile = compile

@@ -13,7 +13,7 @@ import xarray as xr
 # What netCDF reads where nothing was written, and no _FillValue was declared.
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 _UNWRITTEN_INTEGERS = {"int16": -32767, "int32": -2147483647, "int64": -9223372036854775806}
-_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 class Coordinate(NamedTuple):
@@ -66,7 +66,7 @@ def decoded(variable: xr.Variable) -> np.ndarray:
     """The values as the CF conventions mean them: unpacked, and with NaN for fill values."""
     if variable.dtype.kind not in "iuf":
         return variable.values
-    encoding = {key: variable.attrs[key] for key in _ENCODING if key in variable.attrs}
+    encoding = {key: variable.attrs[key] for key in ENCODING if key in variable.attrs}
     values, stored = variable.values, variable.encoding
     unwritten = _UNWRITTEN_INTEGERS.get(str(stored.get("dtype")))
     if unwritten is not None and "_FillValue" not in {**encoding, **stored}:
@@ -82,7 +82,7 @@ def decoded(variable: xr.Variable) -> np.ndarray:
 
 
 def _without_encoding(variable: xr.Variable | xr.DataArray) -> dict[str, Any]:
-    return {key: value for key, value in variable.attrs.items() if key not in _ENCODING}
+    return {key: value for key, value in variable.attrs.items() if key not in ENCODING}
 
 
 def as_real(value: Any, name: str) -> np.ndarray:

@@ -77,6 +77,17 @@ def joined(labels: list[Any]) -> np.ndarray:
     return _from_instants(values, labels[0].dtype.kind, finest)
 
 
+def union(records: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The distinct times in order, and where among them those of each record stand."""
+    if len(kinds := {kind_of(times) for times in records}) > 1:
+        raise ValueError(f"The times of X are {' and '.join(sorted(kinds))}. Give them all alike.")
+    times, rows = np.unique(np.concatenate(records), return_inverse=True)
+    if times.dtype.kind == "f":
+        is_new = np.array([True, *(not same_time(a, b) for a, b in pairwise(times.tolist()))])
+        times, rows = times[is_new], (is_new.cumsum() - 1)[rows]
+    return times, np.split(rows, np.cumsum([len(times) for times in records])[:-1])
+
+
 def instants(times: np.ndarray) -> list[Instant]:
     if is_numeric(times):
         return times.tolist()
@@ -161,7 +172,7 @@ class Clock:
         # The model time between rows that carry no times.
         self.default_gap = default_gap
         self.has_t0 = t0 is not None
-        self._unit = None if time_unit is None else _read_unit(time_unit)
+        self._unit = None if time_unit is None else read_duration(time_unit)
         self._needs_unit = has_dt or reads_time
 
     @property
@@ -204,7 +215,10 @@ class Clock:
         for row in (row for row in range(1, len(lengths)) if lengths[row] <= 0):
             earlier, later = describe(labels[row - 1]), describe(labels[row])
             if lengths[row] == 0:
-                raise ValueError(f"The time {later} is repeated. Merge those rows, or drop one.")
+                raise ValueError(
+                    f"The time {later} is repeated. Merge those rows, or drop one. For a table of "
+                    "values at several places, use skda.Stations."
+                )
             raise ValueError(
                 f"Time goes backward, from {earlier} to {later}. Sort the data by time."
             )
@@ -252,10 +266,10 @@ def _ticks(labels: np.ndarray) -> np.ndarray:
     return np.full(len(labels), 1000 if labels.dtype.kind == "O" else 0)
 
 
-def _read_unit(time_unit: Any) -> int:
+def read_duration(time_unit: Any, name: str = "time_unit") -> int:
     """In nanoseconds."""
     problem = ValueError(
-        f"time_unit={time_unit!r} is not a fixed, positive length of time. Write it like '1D', "
+        f"{name}={time_unit!r} is not a fixed, positive length of time. Write it like '1D', "
         "'6h' or '365.25D'; for calendar months, use a Map with dt=None."
     )
     count: Any = 1

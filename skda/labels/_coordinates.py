@@ -1,7 +1,9 @@
 """Recognising coordinates, and finding one set of labels in another."""
 
 import datetime
+import re
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ _GEOGRAPHIC = {
     "latitude": ({"lat", "latitude"}, {"degrees_north", "degree_north", "degrees_n"}),
     "longitude": ({"lon", "longitude"}, {"degrees_east", "degree_east", "degrees_e"}),
 }
+_PLANAR = {"x": "(.*_)?x|x_.*|xc|easting", "y": "(.*_)?y|y_.*|yc|northing"}
 _TIME_NAMES = {
     "time",
     "times",
@@ -26,6 +29,8 @@ _TIME_NAMES = {
     "week",
     "day",
 }
+_VERTICAL_NAMES = {"z", "lev", "level", "plev", "pressure", "height", "altitude"}
+_AIR_PRESSURE_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars"}
 # Labels this close, as a share of the smallest spacing, differ only by rounding.
 _LABEL_TOLERANCE = 0.01
 
@@ -50,14 +55,36 @@ def find_role(role: str, coords: Mapping[str, Coordinate]) -> str | None:
     return next((name for name in coords if geographic_role(name, coords) == role), None)
 
 
+def geographic_names(coords: Mapping[str, Coordinate]) -> list[str]:
+    """Latitude and longitude, or nothing unless both are there."""
+    names = [find_role(role, coords) for role in _GEOGRAPHIC]
+    return [name for name in names if name] if all(names) else []
+
+
+def planar_names(coords: Mapping[str, Coordinate]) -> list[str]:
+    """The same for x and y, which are told by their name or CF attributes."""
+
+    def means(name: str, axis: str) -> bool:
+        attrs = coords[name].attrs
+        by_standard = attrs.get("standard_name") == f"projection_{axis}_coordinate"
+        by_name = re.fullmatch(_PLANAR[axis], name.lower()) is not None
+        return by_name or by_standard or attrs.get("axis") == axis.upper()
+
+    numeric = [name for name, coord in coords.items() if is_numeric(coord.values)]
+    names = [next((name for name in numeric if means(name, axis)), None) for axis in _PLANAR]
+    return [name for name in names if name] if all(names) else []
+
+
 def counterpart(
     name: str, own: Mapping[str, Coordinate], other: Mapping[str, Coordinate]
 ) -> str | None:
     """The coordinate of ``other`` that means what ``name`` means in ``own``."""
     if name in other:
         return name
-    role = geographic_role(name, own)
-    return find_role(role, other) if role else None
+    if role := geographic_role(name, own):
+        return find_role(role, other)
+    depths = (key for key in other if key not in own and is_depth(key, other))
+    return next(depths, None) if is_depth(name, own) else None
 
 
 def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = None) -> np.ndarray:
@@ -147,3 +174,28 @@ def holds_dates(values: np.ndarray) -> bool:
         first = values.flat[0]
         return isinstance(first, datetime.date | pd.Period) or hasattr(first, "calendar")
     return values.dtype.kind == "M"
+
+
+def is_place_name(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether it is a latitude, a longitude or a depth."""
+    alone = {name: Coordinate((), np.zeros(0), attrs)}
+    return geographic_role(name, alone) is not None or is_depth(name, alone)
+
+
+def is_depth(name: str, coords: Mapping[str, Coordinate]) -> bool:
+    attrs = coords[name].attrs if name in coords else {}
+    return name.lower().startswith("depth") or attrs.get("standard_name") == "depth"
+
+
+def is_vertical(name: str, coords: Mapping[str, Coordinate]) -> bool:
+    attrs = coords[name].attrs if name in coords else {}
+    by_attributes = "positive" in attrs or attrs.get("axis") == "Z"
+    return by_attributes or is_depth(name, coords) or name.lower() in _VERTICAL_NAMES
+
+
+def surface_of(name: str, coords: Mapping[str, Coordinate], values: np.ndarray) -> float:
+    """The value of a vertical coordinate that is nearest to the Earth's surface."""
+    units = str(coords[name].attrs.get("units", "")) if name in coords else ""
+    is_pressure = name.lower() in ("plev", "pressure") or units.lower() in _AIR_PRESSURE_UNITS
+    in_air = is_pressure and units.lower() not in ("dbar", "decibar")
+    return float(values.flat[(np.nanargmax if in_air else np.nanargmin)(np.abs(values))])

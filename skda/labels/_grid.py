@@ -58,6 +58,19 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape) if self.active is None else len(self.active)
 
+    @property
+    def variables(self) -> Mapping[str, "Grid"]:
+        """The named variables that its cells run through; none for a single array."""
+        return {}
+
+    @property
+    def parts(self) -> list["Grid"]:
+        return list(self.variables.values()) or [self]
+
+    @property
+    def all_dims(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(dim for part in self.parts for dim in part.dims))
+
     def axis(self, dim: str) -> np.ndarray:
         """The labels along a dimension; positions where it has none."""
         if dim in self.coords:
@@ -66,14 +79,27 @@ class Grid:
 
     def per_cell(self, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
         """Spread values given along some of the dimensions over the active cells."""
-        full = xr.Variable(dims, values).set_dims(dict(zip(self.dims, self.shape, strict=True)))
-        flat = full.transpose(*self.dims).values.ravel()
-        return flat if self.active is None else flat[self.active]
+        return self.at_cells(self.aligned(dims, values))
+
+    def aligned(self, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+        """Values along some of the dimensions, with an axis of length one for each other."""
+        return xr.Variable(dims, values).set_dims(self.dims).transpose(*self.dims).values
+
+    def at_cells(self, aligned: np.ndarray) -> np.ndarray:
+        full = np.broadcast_to(aligned, self.shape)
+        return full.ravel() if self.active is None else full.flat[self.active]
+
+    def with_active(self, cells: np.ndarray) -> "Grid":
+        """With only these cells, given in order as indices into the full grid."""
+        return replace(self, active=None if len(cells) == math.prod(self.shape) else cells)
+
+    def full_position(self, cells: np.ndarray) -> np.ndarray:
+        return cells if self.active is None else self.active[cells]
 
     def active_position(self, cells: np.ndarray) -> np.ndarray:
         """Turn indices into the full grid into indices of active cells, -1 where masked."""
-        if self.active is None:
-            return cells
+        if self.active is None or not len(self.active):
+            return cells if self.active is None else np.full_like(cells, -1)
         position = np.searchsorted(self.active, cells).clip(max=len(self.active) - 1)
         return np.where(self.active[position] == cells, position, -1)
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from skda.labels._clock import joined
 from skda.labels._grid import Grid
+from skda.labels._variables import spans
 
 _ARRAYS = ("state", "state_std", "params", "params_std")
 
@@ -88,12 +89,38 @@ class Labeller:
     parameters: Sequence[str]
     period: np.ndarray | None = None
 
-    def states(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+    def states(self, values: np.ndarray, leading: tuple[str, ...]) -> Any:
+        """A DataArray or, for several variables, a Dataset."""
+        if self.grid.variables:
+            return xr.Dataset(
+                {name: self._variable(name, values, leading) for name in self.grid.variables}
+            )
         result = self.label(values, leading, self.grid)
         if self.period is None:
             return result
         period = self.grid.label(self.period).fillna(0).values
         return result.assign_coords(angle_period=(self.grid.dims, period))
+
+    def _variable(self, name: str, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        span = spans(self.grid)[name]
+        result = self.label(values[..., span], leading, self.grid.variables[name])
+        period = 0.0 if self.period is None else float(self.period[span.start])
+        # As a coordinate, it would attach to the other variables too.
+        return result.assign_attrs(angle_period=period) if period else result
+
+    def named(
+        self, values: np.ndarray, leading: tuple[str, ...], form: str = "{}"
+    ) -> dict[str, Any]:
+        """Each variable, or else ``state``, under its name put into ``form``."""
+        states = self.states(values, leading)
+        arrays = states if self.grid.variables else {"state": states}
+        return {form.format(name): array for name, array in arrays.items()}
+
+    def moments(self, result: xr.Dataset) -> tuple[Any, Any]:
+        """The mean and the standard deviation in a ``dataset``, each laid out like the state."""
+        if not (names := list(self.grid.variables)):
+            return result["state"], result["state_std"]
+        return result[names], xr.Dataset({name: result[f"{name}_std"] for name in names})
 
     def params(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
         result = self.by_series(np.moveaxis(values, -1, 0), ("parameter", *leading))
@@ -119,7 +146,8 @@ class Labeller:
             arrays = [getattr(estimate, name) for estimate in estimates]
             return np.stack(arrays) if arrays else np.empty((0, *batch, width))
 
-        variables = {n: self.states(stacked(n, self.grid.size), ("time",)) for n in _ARRAYS[:2]}
+        variables = self.named(stacked("state", self.grid.size), ("time",))
+        variables |= self.named(stacked("state_std", self.grid.size), ("time",), "{}_std")
         for name in _ARRAYS[2:] if self.parameters else ():
             variables[name] = self.params(stacked(name, len(self.parameters)), ("time",))
         for name in estimates[0].diagnostics if estimates else ():
@@ -132,13 +160,14 @@ class Labeller:
     ) -> xr.Dataset:
         """From arrays of shape ``(samples, times, ...)``."""
         leading = ("sample", "time")
-        result = xr.Dataset({"state": self.states(states, leading)}, {"time": joined(list(labels))})
+        result = xr.Dataset(self.named(states, leading), {"time": joined(list(labels))})
         return result.assign(params=self.params(params, leading)) if self.parameters else result
 
     def feature_names(self) -> np.ndarray:
         """A name for each active cell, such as ``state_S`` or ``state_0.5_120.0``."""
         series = _suffixes(self.series) if self.series else np.array([""], dtype=object)
-        return ("state" + series[:, None] + _suffixes(self.grid)).ravel()
+        parts = (self.grid.variables or {"state": self.grid}).items()
+        return np.hstack([name + series[:, None] + _suffixes(part) for name, part in parts]).ravel()
 
 
 def _suffixes(grid: Grid) -> np.ndarray:

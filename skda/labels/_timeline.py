@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skda.labels._clock import Clock, Gap, describe, instants, like_origin, same_time
-from skda.labels._record import Record
 from skda.labels._units import seconds_in
+from skda.labels.reading._record import Record
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Checks of the settings that estimators share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -45,8 +45,21 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def check_ensemble(estimator: Any) -> None:
     check_integer("n_members", estimator.n_members, 2)
-    check_positive("localization_radius", estimator.localization_radius, ["auto", None, math.inf])
+    read_radii(estimator.localization_radius)
+    check_choice("coarsen", estimator.coarsen, [True, False])
     check_positive("inflation", estimator.inflation, ["auto"])
+
+
+def read_radii(setting: Any) -> tuple[float | None, dict[str, float]]:
+    """The horizontal radius, which is None where it is to be chosen, and the others by name."""
+    if not isinstance(setting, Mapping):
+        check_positive("localization_radius", setting, ["auto", None, math.inf])
+        return None if setting == "auto" else float(setting or math.inf), {}
+    for name, radius in setting.items():
+        also = ["auto", None, math.inf] if name == "horizontal" else [None, math.inf]
+        check_positive(f"localization_radius[{name!r}]", radius, also)
+    others = {str(n): float(r or math.inf) for n, r in setting.items() if n != "horizontal"}
+    return read_radii(setting.get("horizontal"))[0], others
 
 
 def read_dtype(dtype: Any) -> torch.dtype:

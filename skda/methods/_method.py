@@ -12,6 +12,7 @@ from skda.core._batch import map_tensors, take
 from skda.core._beliefs import B, Update
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
+from skda.model.sensing._glimpse import Glimpse
 
 N_FORESEEN = 512
 # Series are stepped in groups whose work arrays hold about this many numbers.
@@ -102,6 +103,10 @@ class Method(ABC, Generic[B]):
             forecast = self.forecast(before, row.blind(), generator)
         values = self.draw_parameters(forecast, N_FORESEEN, generator)
         return self.draw(forecast, N_FORESEEN, generator), values
+
+    def glimpse(self, forecast: B, row: Row) -> Glimpse:
+        """What a row's sensors see of the members, for a later analysis."""
+        raise NotImplementedError
 
     def alarms(self, forecast: B, update: Update[B], row: Row) -> Iterable[Alarm]:
         """After each step. With no data, ``update`` holds the forecast and no diagnostics."""

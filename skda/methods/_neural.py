@@ -22,8 +22,8 @@ from skda.diffusion._guidance import relinearized
 from skda.diffusion._samplers import euler_maruyama, probability_flow
 from skda.diffusion._schedules import LinearSchedule, log_levels
 from skda.diffusion._scores import damped_guidance, denoiser_score
-from skda.methods._ensemble import EnsembleMethod
-from skda.methods._score import ShockedAnalysis
+from skda.methods.ensembles._ensemble import EnsembleMethod
+from skda.methods.ensembles._score import ShockedAnalysis
 from skda.model.bound._rows import Row
 from skda.model.sensing._observation import Observation
 from skda.space._domain import Domain

@@ -14,6 +14,8 @@ from sklearn.base import BaseEstimator
 
 from skda.labels._series import series_dims
 
+_COPIED_BYTES = 50_000_000
+
 
 class Component(BaseEstimator):
     """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
@@ -48,6 +50,9 @@ def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
         )
         twin.__dict__ = snapshot(vars(value), series)
         return twin
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        # A first ensemble may fill most of the memory.
+        return value.copy(deep="member" not in value.dims or value.nbytes < _COPIED_BYTES)
     if isinstance(value, Mapping):
         return {key: snapshot(item, series) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -56,11 +61,7 @@ def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
         return value.to_xarray().copy()
     if isinstance(value, torch.Tensor):
         return value.detach().clone()
-    # A first ensemble may fill most of the memory.
-    is_ensemble = isinstance(value, xr.DataArray) and "member" in value.dims
-    return (
-        value.copy() if isinstance(value, np.ndarray | xr.DataArray) and not is_ensemble else value
-    )
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 class _ByValue:
@@ -77,7 +78,7 @@ class _ByValue:
 
 
 def _portable(value: Any) -> Any:
-    if isinstance(value, Component | np.ndarray | torch.Tensor | xr.DataArray):
+    if isinstance(value, Component | np.ndarray | torch.Tensor | xr.DataArray | xr.Dataset):
         return value
     try:
         pickle.dumps(value)

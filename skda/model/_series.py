@@ -1,7 +1,7 @@
 """Which independent series a model runs, and which of its parts vary along them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,15 +31,20 @@ def series_in(
 
 def _varying(model: Any, dims: tuple[str, ...]) -> dict[str, LabelledArray]:
     return {
-        name: LabelledArray.of(value, name)
+        name: LabelledArray.of(array, name)
         for name, value in model.get_params().items()
-        if isinstance(value, xr.DataArray) and set(dims) & set(value.dims)
+        for array in (
+            value.values() if isinstance(value, Mapping) and name != "params" else [value]
+        )
+        if isinstance(array, xr.DataArray) and set(dims) & set(array.dims)
     }
 
 
 def _unmasked(model: Any, series: Grid) -> Grid:
     """As in the state, NaN in ``initial`` masks."""
     first = model.initial.mean if isinstance(model.initial, Gaussian) else model.initial
+    if isinstance(first, xr.Dataset):
+        first = next(iter(first.values()))
     if not isinstance(first, xr.DataArray):
         return series
     given = split_series(LabelledArray.of(first, "The initial state"), series)
@@ -52,7 +57,7 @@ def _unmasked(model: Any, series: Grid) -> Grid:
 
 
 def check_series(model: Any, grid: Grid, series: Grid) -> None:
-    for dim in set(series.dims).intersection(grid.dims):
+    for dim in set(series.dims).intersection(grid.all_dims):
         raise ValueError(f"{dim!r} is both independent and a dimension of the state. Rename one.")
     for name in (name for name in _varying(model, series.dims) if not _MAY_VARY.fullmatch(name)):
         raise ValueError(

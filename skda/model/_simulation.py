@@ -1,6 +1,7 @@
 """Drawing a true trajectory and its observations."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from skda.model._sensors import error_variable, station_positions
 from skda.model._series import series_in
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
+from skda.model.calling._variables import on_variables
 from skda.model.sensing._channel import Channel
 from skda.model.sensing._sensor import BoundSensor
 
@@ -53,7 +55,10 @@ def simulate(
     model = BoundModel(declared, grid, _CPU, torch.float64, series=series)
     labeller = Labeller(grid, series, ())
     truth, contexts = _trajectory(model, result, _draw_unknowns(model, rng), generator)
-    result["truth"] = labeller.states(truth.squeeze(-2).numpy(), ("time",))
+    for name in set(grid.variables).intersection(given):
+        raise ValueError(f"{name!r} is both a variable and a parameter. Rename one of them.")
+    form = "true_{}" if grid.variables else "truth"
+    result.update(labeller.named(truth.squeeze(-2).numpy(), ("time",), form))
     for name, sensor in model.sensors.items():
         if name in result.dims:
             raise ValueError(
@@ -190,9 +195,11 @@ def _sample_likelihood(
             "simulate it, add sampler=lambda x, p, rng: ..."
         )
     grid = sensor.geometry.grid
+    sampler, shapes = sensor.spec.sampler, {n: part.shape for n, part in grid.variables.items()}
+    sampler = partial(on_variables, sampler, shapes, "The sampler") if shapes else sampler
     draws = np.array(
         [
-            sensor.spec.sampler(x, {n: v.numpy().copy() for n, v in own.shared.items()}, rng)
+            sampler(x, {n: v.numpy().copy() for n, v in own.shared.items()}, rng)
             for states, context in zip(truth, contexts, strict=True)
             for k, x in enumerate(grid.unflatten(states.flatten(0, -2)).numpy().copy())
             for own in [context.of_series(k)]
@@ -200,6 +207,8 @@ def _sample_likelihood(
         dtype=float,
     )
     layout = (
-        grid if sensor.pointwise else Grid.numbered(draws.shape[1:], f"{sensor.name}_component")
+        sensor.part
+        if sensor.pointwise
+        else Grid.numbered(draws.shape[1:], f"{sensor.name}_component")
     )
     return layout.flatten(torch.from_numpy(draws)).reshape(*truth.shape[:-2], -1).numpy(), layout

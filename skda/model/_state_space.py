@@ -19,11 +19,12 @@ class StateSpaceModel(Component):
 
     Parameters
     ----------
-    dynamics : Map or SDE
+    dynamics : Map, SDE or None
+        None serves for ``analyze``, and for the data of a single time.
     sensors : dict of str to Sensor or Stations
         Each reads the data variable of its key. A lone sensor gets the key ``"y"``.
-    initial : Gaussian, DataArray with a ``member`` dimension, or list of scipy distributions
-        The state at ``t0``.
+    initial : Gaussian, DataArray or Dataset over ``member``, or list of scipy distributions
+        The state at ``t0``. With a Dataset, here or as the mean, functions get and return a dict.
     params : dict, optional
         What functions find in ``p``. A number or an array is known. A ``scipy.stats``
         distribution is unknown, with that prior.
@@ -39,10 +40,10 @@ class StateSpaceModel(Component):
         holds over the gap that ends at that row.
     bounds : (low, high), optional
         Numbers, arrays or None. States are clipped to them after every step and every update, and
-        no function is called outside them.
+        no function is called outside them. For a Dataset, a dict may give a pair for each variable.
     angles : dict, optional
-        The entries of the state that wrap around, by label or by position along its first
-        dimension, each with its period or its range: ``{"heading": 360}`` or
+        The entries of the state that wrap around, by variable, by label or by position along its
+        first dimension, each with its period or its range: ``{"heading": 360}`` or
         ``{2: (-np.pi, np.pi)}``. A period or a range alone makes every entry an angle.
     independent : str or sequence of str, optional
         The dimensions, or columns of a long table, that tell separate series apart. The functions
@@ -70,7 +71,7 @@ class StateSpaceModel(Component):
 
     def __init__(
         self,
-        dynamics: Map | SDE,
+        dynamics: Map | SDE | None,
         sensors: Mapping[str, Sensor | Stations] | Sensor | Stations,
         initial: Any,
         params: Mapping[str, Any] | None = None,
@@ -79,7 +80,7 @@ class StateSpaceModel(Component):
         periodic: bool | str | Sequence[str] = False,
         inputs: Sequence[str] = (),
         *,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None = None,
         angles: Any = None,
         independent: str | Sequence[str] | None = None,
     ) -> None:
@@ -113,7 +114,7 @@ class StateSpaceModel(Component):
         -------
         Dataset
             ``truth`` and one variable for each sensor, ready for ``fit``. The value of each
-            unknown parameter is in ``true_<name>``.
+            unknown parameter is in ``true_<name>``, and so is each variable of a Dataset state.
         """
         return simulate(self, times, random_state, params or {})
 

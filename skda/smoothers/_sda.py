@@ -16,9 +16,9 @@ from skda.diffusion._denoisers import over_windows
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._estimator import Estimator
 from skda.estimator._run import Run, Tally
-from skda.labels._record import Record
 from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
+from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_integer, check_positive
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._state_space import StateSpaceModel

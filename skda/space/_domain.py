@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from skda.core._angles import circular_mean, nearest
-from skda.labels._array import LabelledArray
+from skda.core._batch import map_tensors
 from skda.labels._grid import Grid
+from skda.labels._variables import by_variable, read_cells, spans
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Domain:
     bounds: tuple[Tensor, Tensor] | None = None
     start: Tensor | None = None
     period: Tensor | None = None
+
+    def on_cells(self, cells: Tensor) -> "Domain":
+        """That of a vector of some of the cells."""
+        grid = Grid(("cell",), (len(cells),), labelled=False)
+        return Domain(
+            grid, *map_tensors(lambda own: own[cells], (self.bounds, self.start, self.period))
+        )
 
     def clip(self, states: Tensor) -> Tensor:
         return states if self.bounds is None else states.clamp(*self.bounds)
@@ -76,6 +84,9 @@ def read_angles(angles: Any, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def _cells_of(entry: Any, grid: Grid) -> np.ndarray:
     """A whole number is a position along the first dimension; text is a label along any."""
+    if grid.variables:
+        by_variable({entry: None}, grid, "angles", 0)
+        return np.arange(grid.size)[spans(grid)[entry]]
     for axis, dim in enumerate(grid.dims):
         if isinstance(entry, Integral):
             length = grid.shape[axis]
@@ -93,16 +104,19 @@ def _cells_of(entry: Any, grid: Grid) -> np.ndarray:
 def _read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor] | None:
     if bounds is None:
         return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    pairs = bounds if isinstance(bounds, Mapping) else {None: bounds}
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs.values()):
         raise ValueError(
-            f"bounds={bounds!r} is not valid. Use (low, high), with None for no bound."
+            f"bounds={bounds!r} is not valid. Use (low, high), with None for no bound, or a dict "
+            "of such pairs by variable."
         )
-    low, high = (
-        like.new_tensor(
-            np.array(grid.fill(LabelledArray.of(endless if bound is None else bound, "bounds"))[0])
-        )
-        for bound, endless in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
+
+    def side(k: int, endless: float) -> Tensor:
+        given = {name: pair[k] for name, pair in pairs.items() if pair[k] is not None}
+        value = given if pairs is bounds else given.get(None, endless)
+        return like.new_tensor(np.array(read_cells(value, grid, "bounds", absent=endless)[0]))
+
+    low, high = side(0, -np.inf), side(1, np.inf)
     if not (low <= high).all():
         raise ValueError("bounds must have low <= high at every unmasked cell, and hold no NaN.")
     return low, high

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from skda._random import make_generator, normal
@@ -26,13 +28,10 @@ def locate_outputs(
     For random u, E[(H u)(H (u * position))] / E[(H u)^2] is the position averaged with weights
     H^2. It is exact for an output that reads one cell, and never needs H itself.
     """
-    device = geometry.layer.device
+    device, places = geometry.like.device, geometry.horizontal
     generator = make_generator(0, "probe", device)
     x = draw_states(_N_PROBES, generator)
     direction = normal(x.shape, x, generator) * x.std(0)
-    centre = geometry.points.mean(0)
-    points = x.new_tensor(geometry.points - centre)
-    radius = points.square().sum(1).mean().sqrt().clamp(min=torch.finfo(x.dtype).tiny)
 
     def respond(tangent: Tensor) -> Tensor:
         if differentiable:
@@ -41,9 +40,25 @@ def locate_outputs(
         return (operator(x + step * tangent) - operator(x - step * tangent)).nan_to_num(0, 0, 0)
 
     plain = respond(direction)
-    weighted = torch.stack([respond(direction * axis / radius) for axis in points.T])
     energy = plain.square().sum(0)
-    centroid = ((weighted * plain).sum(1) / energy).nan_to_num(0, 0, 0)
-    extent = ((weighted - centroid[:, None] * plain).square().sum((0, 1)) / energy).sqrt()
-    nearest = geometry.tree.query((centroid.T * radius).cpu().numpy() + centre)[1]
+
+    def centroids(points: np.ndarray) -> tuple[np.ndarray, Tensor]:
+        """Of each output; and its extent, as a share of that of all the points."""
+        middle = np.nanmean(points, 0)
+        axes = x.new_tensor(np.nan_to_num(points - middle))
+        radius = axes.square().sum(1).mean().sqrt().clamp(min=torch.finfo(x.dtype).tiny)
+        weighted = torch.stack([respond(direction * axis / radius) for axis in axes.T])
+        centroid = ((weighted * plain).sum(1) / energy).nan_to_num(0, 0, 0)
+        extent = ((weighted - centroid[:, None] * plain).square().sum((0, 1)) / energy).sqrt()
+        return (centroid.T * radius).cpu().numpy() + middle, extent
+
+    found, extent = centroids(places.points[geometry.place])
+    place = geometry.nearest(found)[1][:, 0]
+    cells = np.flatnonzero(np.isin(geometry.place, place))
+    # Within its column, an output takes the nearest cell by variable and level.
+    points, wanted = geometry.place[cells, None].astype(float), place[:, None].astype(float)
+    if (levels := geometry.levels()).size:
+        points = np.hstack([points * (1 + levels.shape[1]), levels[cells]])
+        wanted = np.hstack([wanted * (1 + levels.shape[1]), centroids(levels)[0]])
+    nearest = cells[KDTree(points, balanced_tree=False).query(wanted)[1]]
     return torch.where(extent < _WIDE, torch.as_tensor(nearest, device=device), -1)

@@ -1,194 +1,244 @@
-"""Distances between the cells of a grid, and the neighbourhoods that follow from them."""
+"""Where the cells of a state lie."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from skda.core._tapers import Tiles, front_load, gaspari_cohn
-from skda.labels._coordinates import find_role, is_numeric
+from skda.labels._array import Coordinate
+from skda.labels._coordinates import (
+    counterpart,
+    geographic_names,
+    geographic_role,
+    is_numeric,
+    is_vertical,
+    planar_names,
+    surface_of,
+)
 from skda.labels._grid import Grid
+from skda.space._metric import Metric
+from skda.space._places import Nearest, Places
 
-EARTH_RADIUS_KM = 6371.0
-MAX_TAPER_ENTRIES = 400_000_000
-ONE_TILE_UP_TO = 256
-_TILE_WIDTH = 32
-_ENTRIES_PER_CHUNK = 2_000_000
+# Staggered grids name one direction in several ways: x and x_u, or XC and XG.
+_DIRECTION = re.compile(r"([xyz])(?:_.*|[a-z])?")
 
 
 class Geometry:
-    """Where the active cells lie.
+    """With latitude and longitude, distance is in km along the Earth's surface. With coordinates x
+    and y over other dimensions, as a mesh has, it is in that plane. Other dimensions then add none.
+    Otherwise it is Euclidean over the dimensions whose labels are numbers: of several variables,
+    over those that they share.
 
-    With latitude and longitude, distance is in km along the Earth's surface and other dimensions
-    add none. Otherwise it is Euclidean over the dimensions whose labels are numbers.
+    ``apart`` names coordinates that are left out of this horizontal distance.
     """
 
-    def __init__(self, grid: Grid, periodic: bool | str | Sequence[str], like: Tensor) -> None:
-        self.grid = grid
-        self.like = like
-        self._geographic = [find_role(role, grid.coords) for role in ("latitude", "longitude")]
-        self.on_sphere = all(self._geographic)
-        if self.on_sphere:
-            spanned = {dim for name in self._geographic for dim in grid.coords[str(name)].dims}
-            self.dims = [dim for dim in grid.dims if dim in spanned]
-        else:
-            self.dims = [dim for dim in grid.dims if is_numeric(grid.axis(dim))]
-        self.periods = {dim: _period(grid.axis(dim)) for dim in self._wrapped(periodic)}
+    def __init__(
+        self,
+        grid: Grid,
+        periodic: bool | str | Sequence[str],
+        like: Tensor,
+        apart: Collection[str] = (),
+    ) -> None:
+        self.grid, self.like, self._periodic = grid, like, periodic
+        self.map_names = [geographic_names(part.coords) for part in grid.parts]
+        self.on_sphere = any(self.map_names)
+        if not (self.on_sphere or periodic):
+            self.map_names = [_mesh_names(part) for part in grid.parts]
+        self.is_mapped = any(self.map_names)
+        self._apart = {name: [self._own_name(part, name) for part in grid.parts] for name in apart}
+        taken = {name for names in self._apart.values() for name in names}
+        self._dims = [
+            _spatial_dims(part, names, self.is_mapped, taken)
+            for part, names in zip(grid.parts, self.map_names, strict=True)
+        ]
+        self.dims = list(dict.fromkeys(dim for dims in self._dims for dim in dims))
+        self.periods = {
+            dim: _period(part.axis(dim))
+            for dim in self._wrapped(periodic, taken)
+            for part in grid.parts
+            if dim in part.dims and len(part.axis(dim)) > 1
+        }
 
-    def _wrapped(self, periodic: bool | str | Sequence[str]) -> list[str]:
+    def without(self, names: Collection[str]) -> "Geometry":
+        return Geometry(self.grid, self._periodic, self.like, names) if names else self
+
+    def of_part(self, part: Grid) -> "Geometry":
+        """That of one variable alone."""
+        if part is self.grid:
+            return self
+        return Geometry(part, [dim for dim in self.periods if dim in part.dims], self.like)
+
+    def _wrapped(self, periodic: bool | str | Sequence[str], taken: set[Any]) -> list[str]:
+        spatial = [*self.dims, *(dim for dim in self.grid.all_dims if dim in taken)]
         if isinstance(periodic, bool | np.bool_):
-            names = self.dims if periodic else []
+            names = spatial if periodic else []
         else:
             names = [periodic] if isinstance(periodic, str) else list(periodic)
-        for name in set(names).difference(self.dims):
+        for name in set(names).difference(spatial):
             raise ValueError(
                 f"periodic names {name!r}, but the state's spatial dimensions are {self.dims}."
             )
-        # The sphere wraps by itself.
-        return [] if self.on_sphere else [name for name in names if len(self.grid.axis(name)) > 1]
+        return [] if self.on_sphere else names  # the sphere wraps by itself
 
     @cached_property
-    def _positions(self) -> Tensor:
-        grid = self.grid
-        if self.on_sphere:
-            coords = [grid.coords[str(name)] for name in self._geographic]
-            positions = on_earth(*(grid.per_cell(c.dims, c.values) for c in coords))
-        else:
-            axes = [grid.per_cell((dim,), grid.axis(dim).astype(float)) for dim in self.dims]
-            positions = np.stack(axes or [np.zeros(grid.size)])
-        if not np.isfinite(positions).all():
-            raise ValueError(
-                "The state has cells with NaN coordinates. Fill them in, or mask them."
-            )
-        return torch.from_numpy(positions)
+    def horizontal(self) -> Places:
+        parts = self.grid.parts
+        if self.is_mapped:
+            # If one of the two has a radius of its own, all cells lie at one place.
+            found = [
+                [_along(part, name) for name in names]
+                if names and self.dims
+                else _nowhere(part, 2, np.nan if self.dims else 0.0)
+                for part, names in zip(parts, self.map_names, strict=True)
+            ]
+            return Places(Metric((0.0,) * (2 + self.on_sphere), self.on_sphere), found)
+        by_direction = [
+            {self._direction(part, dim): dim for dim in dims}
+            for part, dims in zip(parts, self._dims, strict=True)
+        ]
+        directions = _shared_directions(by_direction, parts)
+        periods = [
+            max(self.periods.get(own.get(direction, ""), 0.0) for own in by_direction)
+            for direction in directions
+        ]
+        found = [
+            [_along(part, own[d]) for d in directions]
+            if directions and set(directions) <= set(own)
+            else _nowhere(part, len(directions) or 1, np.nan if directions else 0.0)
+            for part, own in zip(parts, by_direction, strict=True)
+        ]
+        return Places(Metric(tuple(periods) or (0.0,)), found)
+
+    def _direction(self, part: Grid, dim: str) -> str:
+        def guess(dim: str) -> str:
+            attrs = part.coords[dim].attrs if dim in part.coords else {}
+            named = _DIRECTION.fullmatch(dim.lower())
+            return str(attrs.get("axis", named[1] if named else dim)).lower()
+
+        is_alone = [guess(other) for other in part.dims].count(guess(dim)) == 1
+        return guess(dim) if is_alone else dim
 
     @cached_property
-    def points(self) -> np.ndarray:
-        """Cells in a flat space, periodic axes bent into circles. No distance grows by that."""
-        if not self.periods:
-            return self._positions.numpy().T
-        axes = []
-        for dim, position in zip(self.dims, self._positions.numpy(), strict=True):
-            if dim in self.periods:
-                ring = self.periods[dim] / (2 * math.pi)
-                axes += [ring * np.cos(position / ring), ring * np.sin(position / ring)]
-            else:
-                axes.append(position)
-        return np.stack(axes, axis=1)
+    def separate(self) -> dict[str, Places]:
+        return {name: self._places_along(name, own) for name, own in self._apart.items()}
 
-    @cached_property
-    def tree(self) -> KDTree:
-        return KDTree(self.points)
-
-    @cached_property
-    def places(self) -> tuple[KDTree, np.ndarray]:
-        """A tree of the distinct locations, and one cell at each."""
-        distinct, first = np.unique(self.points, axis=0, return_index=True)
-        return KDTree(distinct), first
-
-    @cached_property
-    def layer(self) -> Tensor:
-        """Numbers the variables or levels that share a location."""
-        layer = np.zeros(self.grid.size, dtype=np.int64)
-        for dim, length in zip(self.grid.dims, self.grid.shape, strict=True):
-            if dim not in self.dims:
-                layer = layer * length + self.grid.per_cell((dim,), np.arange(length))
-        return torch.as_tensor(layer, device=self.like.device)
-
-    @cached_property
-    def order(self) -> np.ndarray:
-        """The cells, arranged so that each run of one tile's width is compact in space."""
-        pending, done = [np.arange(self.grid.size)], []
-        while pending:
-            cells = pending.pop()
-            if len(cells) <= _TILE_WIDTH:
-                done.append(cells)
-                continue
-            points = self.points[cells]
-            widest = points[:, np.ptp(points, axis=0).argmax()]
-            cut = _TILE_WIDTH * math.ceil(len(cells) / (2 * _TILE_WIDTH))
-            cells = cells[np.argpartition(widest, cut)]
-            pending += [cells[cut:], cells[:cut]]
-        return np.concatenate(done)
-
-    def distance(self, first: Tensor, second: Tensor, reach: float = 0.0) -> Tensor:
-        """Distances between broadcast cell indices.
-
-        A taper whose ``reach`` passes half a period is no valid correlation of the distance along
-        the circle, so such an axis is measured by its chord.
-        """
-        first, second = first.cpu(), second.cpu()
-        squared = torch.zeros((), dtype=torch.float64, device="cpu")
-        for axis, position in enumerate(self._positions):
-            gap = (position[first] - position[second]).abs()
-            if self.periods and (period := self.periods.get(self.dims[axis])):
-                if reach > period / 2:
-                    gap = period / math.pi * torch.sin(math.pi / period * gap)
-                else:
-                    gap = torch.minimum(gap, period - gap)
-            squared = squared + gap**2
-        distance = squared.sqrt()
-        if self.on_sphere and reach <= math.pi * EARTH_RADIUS_KM:
-            distance = 2 * EARTH_RADIUS_KM * (distance / (2 * EARTH_RADIUS_KM)).clamp(max=1).asin()
-        return distance
-
-    def taper(self, first: Tensor, second: Tensor, radius: float) -> Tensor:
-        return gaspari_cohn(self.distance(first, second, radius), radius).to(self.like)
-
-    def tiles(self, radius: float, setting: str) -> Tiles:
-        """The taper between all cells. ``setting`` names the argument to blame if it is too big."""
-        size = self.grid.size
-        if size <= ONE_TILE_UP_TO:
-            rows = candidates = torch.arange(size, device="cpu")[None]
-            real = torch.ones_like(rows, dtype=torch.bool)
-        else:
-            padded = np.pad(self.order, (0, -size % _TILE_WIDTH), mode="edge")
-            rows = torch.from_numpy(padded).view(-1, _TILE_WIDTH)
-            candidates, real = self._halos(rows.numpy(), radius, setting)
-        step = max(_ENTRIES_PER_CHUNK // (rows.shape[1] * candidates.shape[1]), 1)
-        weights = self.like.new_empty(*rows.shape, candidates.shape[1])
-        for start in range(0, len(rows), step):
-            part = slice(start, start + step)
-            weights[part] = self.taper(rows[part, :, None], candidates[part, None, :], radius)
-        device = self.like.device
-        weights *= real.to(device)[:, None]
-        kept = front_load(weights.amax(1) > 0)
-        weights = weights.gather(2, kept[:, None].expand(-1, rows.shape[1], -1))
-        slot = rows.flatten()[:size].argsort()
-        return Tiles(
-            rows.to(device), candidates.to(device).gather(1, kept), weights, slot.to(device)
+    def _own_name(self, part: Grid, name: str) -> str | None:
+        """What a variable calls a coordinate, if it has it."""
+        known = {key: c for other in self.grid.parts for key, c in other.coords.items()}
+        if name in part.dims or name in part.coords:
+            return name
+        alike = counterpart(
+            name, {name: known.get(name, Coordinate((), np.zeros(0), {}))}, part.coords
         )
+        return alike or next((d for d in part.dims if self._direction(part, d) == name), None)
 
-    def _halos(self, rows: np.ndarray, radius: float, setting: str) -> tuple[Tensor, Tensor]:
-        """A padded superset of the cells that each tile can reach, and which entries are real."""
-        points = self.points[rows]
-        centres = (points.min(1) + points.max(1)) / 2
-        reach = radius + np.linalg.norm(points - centres[:, None], axis=2).max(1)
-        # A few tiles are counted first, because listing every halo may itself be too much.
-        some = slice(None, None, max(len(rows) // 64, 1))
-        widest = self.tree.query_ball_point(centres[some], reach[some], return_length=True).max()
-        if widest * rows.size > MAX_TAPER_ENTRIES:
+    def _places_along(self, name: str, own: list[str | None]) -> Places:
+        """A variable that lacks a vertical coordinate lies at the surface; any other, all along."""
+        given = [(part, key) for part, key in zip(self.grid.parts, own, strict=True) if key]
+        if not given or not all(is_numeric(_labels(part, key)) for part, key in given):
+            names = [
+                n
+                for p in self.grid.parts
+                for n in (*p.dims, *p.coords)
+                if is_numeric(_labels(p, n))
+            ]
             raise ValueError(
-                f"{setting} links each of {self.grid.size} cells to about {widest} others, past "
-                f"the limit of {MAX_TAPER_ENTRIES:.0e} pairs. Make it smaller."
+                f"localization_radius names {name!r}, which is no numeric dimension or coordinate "
+                f"of the state. Use 'horizontal', or any of {list(dict.fromkeys(names))}."
             )
-        halos = self.tree.query_ball_point(centres, reach, return_sorted=True)
-        lengths = np.array([len(halo) for halo in halos])
-        real = np.arange(lengths.max()) < lengths[:, None]
-        candidates = np.zeros(real.shape, dtype=np.int64)
-        candidates[real] = np.concatenate(halos)
-        return torch.from_numpy(candidates), torch.from_numpy(real)
+        part, key = given[0]
+        elsewhere = np.nan
+        if is_vertical(key, part.coords):
+            elsewhere = surface_of(key, part.coords, _labels(part, key))
+        is_longitude = geographic_role(key, part.coords) == "longitude"
+        period = 360.0 if is_longitude else self.periods.get(key, 0.0)
+        found = [
+            _along(part, key) if key else _nowhere(part, 1, elsewhere)[0]
+            for part, key in zip(self.grid.parts, own, strict=True)
+        ]
+        return Places(Metric((period,)), [[a % 360 if is_longitude else a] for a in found], True)
+
+    @cached_property
+    def place(self) -> np.ndarray:
+        """Each active cell's place among the ``horizontal`` ones."""
+        return self.horizontal.of_cells(self.grid)
+
+    @cached_property
+    def layer(self) -> np.ndarray:
+        """Numbers the variables and levels that share a place."""
+        found, start = [], 0
+        for part, table in zip(self.grid.parts, self.horizontal.tables, strict=True):
+            shape = [n if m == 1 else 1 for n, m in zip(part.shape, table.shape, strict=True)]
+            found.append(part.at_cells(start + np.arange(math.prod(shape)).reshape(shape)))
+            start += math.prod(shape)
+        return np.concatenate(found)
+
+    def levels(self) -> np.ndarray:
+        """What tells the cells of a column apart, ``(cells, k)``, each scaled from zero to one."""
+        parts, tables = self.grid.parts, self.horizontal.tables
+        names = [
+            dim
+            for part, table in zip(parts, tables, strict=True)
+            for dim, n, m in zip(part.dims, part.shape, table.shape, strict=True)
+            if n > m
+        ]
+
+        def along(part: Grid, dim: str) -> np.ndarray:
+            if dim not in part.dims:
+                return np.zeros(part.size)
+            return part.per_cell((dim,), np.linspace(0, 1, len(part.axis(dim))))
+
+        axes = [
+            np.concatenate([along(part, dim) for part in parts]) for dim in dict.fromkeys(names)
+        ]
+        if len(parts) > 1:
+            axes.append(np.repeat(np.linspace(0, 1, len(parts)), [part.size for part in parts]))
+        return np.stack(axes, 1) if axes else np.empty((self.grid.size, 0))
+
+    @cached_property
+    def nearest(self) -> Nearest:
+        """Among the places that have an active cell."""
+        if self.grid.active is None:
+            return self.horizontal.nearest
+        return Nearest(self.horizontal, np.flatnonzero(np.bincount(self.place)))
 
 
-def on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Cartesian positions in km, ``(3, n)``."""
-    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float))
-    axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.stack(axes)
+def _mesh_names(part: Grid) -> list[str]:
+    return planar_names({n: c for n, c in part.coords.items() if n not in part.dims})
+
+
+def _spatial_dims(part: Grid, map_names: list[str], is_mapped: bool, taken: set[Any]) -> list[str]:
+    if not is_mapped:
+        return [dim for dim in part.dims if is_numeric(part.axis(dim)) and dim not in taken]
+    if taken.intersection(map_names):
+        return []
+    return [dim for dim in part.dims if any(dim in part.coords[name].dims for name in map_names)]
+
+
+def _shared_directions(by_direction: list[dict[str, str]], parts: list[Grid]) -> list[str]:
+    """Those of the largest variable that all others have, but for any that have no horizontal."""
+    part, largest = max(zip(parts, by_direction, strict=True), key=lambda p: math.prod(p[0].shape))
+    level = {name for name, dim in largest.items() if not is_vertical(dim, part.coords)}
+    others = [own for own in by_direction if (level or set(largest)).intersection(own)]
+    return [name for name in largest if all(name in own for own in others)]
+
+
+def _labels(part: Grid, name: str) -> np.ndarray:
+    return part.coords[name].values if name in part.coords else part.axis(name)
+
+
+def _along(part: Grid, name: str) -> np.ndarray:
+    dims = part.coords[name].dims if name in part.coords else (name,)
+    return part.aligned(dims, _labels(part, name).astype(float))
+
+
+def _nowhere(part: Grid, n_axes: int, value: float) -> list[np.ndarray]:
+    """One position for all cells."""
+    return [np.full([1] * len(part.dims), value)] * n_axes
 
 
 def _period(axis: np.ndarray) -> float:

@@ -8,13 +8,17 @@ from skda.labels._array import Coordinate
 from skda.labels._coordinates import (
     counterpart,
     find_labels,
-    find_role,
+    geographic_names,
     geographic_role,
     is_numeric,
+    is_vertical,
+    planar_names,
 )
-from skda.space._geometry import Geometry, on_earth
+from skda.labels._grid import Grid
+from skda.space._geometry import Geometry
 
 _NEAREST = 4
+_DEGREES = {"latitude": 90, "longitude": 720}
 
 
 def stencils(
@@ -26,27 +30,32 @@ def stencils(
     """
     grid = geometry.grid
 
-    def position(key: str | None) -> np.ndarray | None:
-        return None if key is None else np.broadcast_to(coords[key].values, (n_stations,))
+    def position(key: str) -> np.ndarray:
+        values = np.broadcast_to(coords[key].values, (n_stations,))
+        limit = _DEGREES.get(geographic_role(key, coords) or "")
+        # A fill value such as -999 would wrap around to a real place.
+        return values if limit is None else np.where(np.abs(values) <= limit, values, np.nan)
 
-    along = {dim: position(counterpart(dim, grid.coords, coords)) for dim in grid.dims}
-    lat, lon = (position(find_role(role, coords)) for role in ("latitude", "longitude"))
+    along = {dim: _labels_along(dim, grid, coords) for dim in grid.dims}
+    on_map = _map_names(geometry, coords)
     cells, weights = np.zeros((n_stations, 1), dtype=int), np.ones((n_stations, 1))
     handled: list[str] = []
-    gridded = all(along[dim] is not None for dim in geometry.dims)
-    if geometry.on_sphere and not gridded and lat is not None and lon is not None:
-        (cells, weights), handled = _nearest(geometry, lat, lon), geometry.dims
+    if on_map and not all(along[dim] for dim in geometry.dims):
+        (cells, weights), handled = _nearest(geometry, list(map(position, on_map))), geometry.dims
     for axis, dim in enumerate(grid.dims):
-        values = along[dim]
-        if dim in handled or (values is None and grid.shape[axis] == 1):
+        names = along[dim]
+        if dim in handled or (names is None and grid.shape[axis] == 1):
             continue
-        if values is None:
+        if names is None:
+            wanted = geometry.map_names[0] if dim in geometry.dims else None
             raise ValueError(
                 f"The stations of {name!r} have no position along {dim!r}. Give the data a "
-                f"coordinate {dim!r}, or pass Stations(coords=...)."
+                f"coordinate or column {' and '.join(map(repr, wanted or [dim]))}, or pass "
+                "Stations(coords=...)."
             )
-        is_longitude = geographic_role(dim, grid.coords) == "longitude"
-        index, share = _bracket(grid.axis(dim), values, geometry.periods.get(dim), is_longitude)
+        labels = grid.coords[names[0]].values if names[0] in grid.coords else grid.axis(dim)
+        is_longitude = geographic_role(names[0], grid.coords) == "longitude"
+        index, share = _bracket(labels, position(names[1]), geometry.periods.get(dim), is_longitude)
         stride = int(np.prod(grid.shape[axis + 1 :]))
         cells = (cells[:, :, None] + stride * index[:, None]).reshape(n_stations, -1)
         weights = (weights[:, :, None] * share[:, None]).reshape(n_stations, -1)
@@ -54,6 +63,21 @@ def stencils(
     weights = np.where(cells >= 0, weights, 0.0)
     total = weights.sum(1, keepdims=True)
     return cells.clip(min=0), weights / np.where(total > 0, total, 1.0)
+
+
+def _labels_along(dim: str, grid: Grid, coords: Mapping[str, Coordinate]) -> tuple[str, str] | None:
+    """The grid's and the stations' names for a position along one of the grid's dimensions."""
+    others = [n for n, c in grid.coords.items() if c.dims == (dim,) and is_vertical(n, grid.coords)]
+    pairs = ((own, counterpart(own, grid.coords, coords)) for own in (dim, *others))
+    return next(((own, theirs) for own, theirs in pairs if theirs), None)
+
+
+def _map_names(geometry: Geometry, coords: Mapping[str, Coordinate]) -> list[str]:
+    """The stations' names for the two coordinates that map the grid, if they have both."""
+    if geometry.on_sphere:
+        return geographic_names(coords)
+    own = geometry.map_names[0]
+    return own if set(own) <= set(coords) else planar_names(coords)
 
 
 def _bracket(
@@ -85,17 +109,14 @@ def _bracket(
     return order[np.stack([upper - 1, upper], axis=1)], np.where(inside[:, None], shares, 0.0)
 
 
-def _nearest(geometry: Geometry, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _nearest(geometry: Geometry, coordinates: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Inverse-distance weights on a curvilinear or unstructured grid, as full-grid offsets."""
-    grid = geometry.grid
-    points = on_earth(lat, lon).T
+    grid, places = geometry.grid, geometry.horizontal
+    points = places.metric.positions(coordinates).T
     known = np.isfinite(points).all(1)
-    places, first = geometry.places
-    ranks = list(range(1, min(_NEAREST, places.n) + 1))
-    distance, found = places.query(np.nan_to_num(points), ranks)
-    spacing = places.query(places.data[found[:, 0]], ranks)[0].max(1)
+    distance, found = geometry.nearest(np.nan_to_num(points), _NEAREST)
+    spacing = geometry.nearest(places.points[found[:, 0]], _NEAREST)[0].max(1)
     weights = 1 / np.maximum(distance, 1e-9) ** 2 * (known & (distance[:, 0] <= spacing))[:, None]
-    cells = first[found] if grid.active is None else grid.active[first[found]]
-    index = np.unravel_index(cells, grid.shape)
-    spatial = [i * (dim in geometry.dims) for i, dim in zip(index, grid.dims, strict=True)]
-    return np.ravel_multi_index(spatial, grid.shape), weights
+    return np.ravel_multi_index(
+        np.unravel_index(found, places.tables[0].shape), grid.shape
+    ), weights

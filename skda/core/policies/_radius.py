@@ -1,13 +1,16 @@
 """The localization radius, fixed or automatic."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from skda.core._predictive import Prediction
+from skda.core.local._layout import Patches
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,15 @@ class Radius:
     memory: float = 0.9
     # One wild value must not decide.
     max_square: float = 16.0
+    # On a large state, so many values are each predicted from the others, under nearby radii.
+    n_left_out: int = 512
+    # The test is trusted only where the radius holds so many others. Sparser data has gaps, which
+    # a radius must span, and which no value that is left out lies in.
+    min_neighbours: float = 12.0
+    # The loss in their log density that keeps the radius from its next step up.
+    step_cost: float = 2.0
+    # The most that one time counts for, or a cold start or a shock would be remembered for long.
+    max_gain: float = 4.0
 
     def remembered(self, latest: Tensor, earlier: Tensor | None) -> Tensor:
         if earlier is None or earlier.shape != latest.shape:
@@ -39,3 +51,36 @@ class Radius:
         evidence = self.remembered(((fits - fits[0]) / count).movedim(0, -1), earlier)
         costs = self.halving_cost * torch.arange(len(fits), device=fits.device)
         return (evidence - costs).argmax(-1), evidence
+
+    def climb(
+        self, fit: Callable[[int], float | None], top: int, earlier: np.ndarray
+    ) -> tuple[int, np.ndarray]:
+        """The first step, up to ``top``, past which the fit gets worse; and each step's gain.
+
+        Only the steps beside the last choice are tried, so wide radii cost nothing until needed.
+        """
+        fit, gains = cache(fit), self.memory * earlier
+
+        @cache
+        def rises(step: int) -> bool:
+            here = fit(step)
+            above = None if here is None else fit(step + 1)
+            gain = self.max_gain if here is None or above is None else above - here
+            gains[step] += np.clip(gain, -self.max_gain, self.max_gain)
+            return bool(gains[step] > -self.step_cost)
+
+        falls = np.flatnonzero(earlier[:top] <= -self.step_cost)
+        step = int(falls[0]) if len(falls) else top if earlier.any() else 0
+        while step > 0 and not rises(step - 1):
+            step -= 1
+        while step < top and rises(step):
+            step += 1
+        return step, gains
+
+    def is_dense(self, batches: Sequence[Patches]) -> bool:
+        counts = [patches.weights.sum(2).flatten() for patches in batches]
+        return bool(counts) and float(torch.cat(counts).mean()) >= self.min_neighbours
+
+    def left_out_fit(self, errors: Tensor, variances: Tensor) -> float:
+        squares = (errors.square() / variances).clamp(max=self.max_square)
+        return float((squares + variances.log()).sum()) / -2

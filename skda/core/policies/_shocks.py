@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +11,10 @@ from torch import Tensor
 from skda._random import centred_normal
 from skda.core._batch import choose
 from skda.core._ensemble import centre, variance
+from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood, count_of
 from skda.core._matrices import safe_sqrt
 from skda.core._predictive import Prediction, Prior, predict_independently
-from skda.core._tapers import Taper
 from skda.core.updates._diagonal_score import Regression, regress
 
 _Squares = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -39,10 +40,10 @@ class ShockRecovery:
 
     def widen_ensemble(
         self, prior: Prior, likelihood: Likelihood, generator: torch.Generator
-    ) -> tuple[Prior, Tensor]:
+    ) -> tuple[Prior, Tensor | None]:
         """Add independent noise, or stretch the anomalies, whichever explains a shock better.
 
-        Also returns the share of the cells that were widened.
+        Also returns the noise's amplitude, if there is a shock.
         """
         members, anomalies, residuals = prior.belief.members, prior.anomalies, prior.residuals
 
@@ -69,9 +70,9 @@ class ShockRecovery:
             return joint.squares, predict_independently(widened).squares, added
 
         joint, marginal = prior.prediction.squares, predict_independently(residuals).squares
-        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.taper)
+        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.pool)
         if amplitude is None:
-            return prior, members.new_zeros(members.shape[:-2])
+            return prior, None
         stretch = (1 + amplitude.square()).sqrt()
         stretched = members.addcmul(anomalies, stretch - 1)
         explained, _, added = with_noise(amplitude)
@@ -84,7 +85,7 @@ class ShockRecovery:
             anomalies=choose(stretches, anomalies * stretch, anomalies),
             nugget=None if stretches.all() else nugget,
         )
-        return widened, widened_share(stretch)
+        return widened, amplitude
 
     def widen_variances(
         self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
@@ -98,7 +99,7 @@ class ShockRecovery:
             return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
 
         squares = (fit.residual.square() / (1 + before)).squeeze(-2)
-        amplitude = self._amplitude(squares, squares, squares_with, likelihood, None)
+        amplitude = self._amplitude(squares, squares, squares_with, likelihood, pool_all)
         return None if amplitude is None else (1 + amplitude.square()).sqrt()
 
     @torch.no_grad()
@@ -108,7 +109,7 @@ class ShockRecovery:
         marginal: Tensor,
         squares_with: _Squares,
         likelihood: Likelihood,
-        taper: Taper | None,
+        pooled: BatchFunction,
     ) -> Tensor | None:
         """A row of the independent noise that explains the data, in ensemble standard deviations.
 
@@ -119,14 +120,6 @@ class ShockRecovery:
         if marginal.max() <= self.least_excess:
             return None
         by_cell, seen = likelihood.sum_by_cell, likelihood.seen
-
-        def pooled(values: Tensor) -> Tensor:
-            total = values.sum(-1, keepdim=True)
-            if taper is None:
-                return total
-            placed = by_cell(values)
-            nearby = taper.apply(placed.unsqueeze(-2)).squeeze(-2)
-            return nearby + (total - placed.sum(-1, keepdim=True))
 
         def excess(joint: Tensor, marginal: Tensor, weights: Tensor) -> Tensor:
             return torch.minimum(
@@ -166,5 +159,12 @@ class ShockRecovery:
         return quantile.clamp(min=self.least_excess)
 
 
-def widened_share(factors: Tensor) -> Tensor:
-    return count_of(factors.squeeze(-2) > 1, factors) / factors.shape[-1]
+def pool_all(values: Tensor) -> Tensor:
+    """With no taper, every cell has the same neighbourhood."""
+    return values.sum(-1, keepdim=True)
+
+
+def widened_share(amplitude: Tensor | None) -> Any:
+    if amplitude is None:
+        return 0.0
+    return count_of(amplitude.squeeze(-2) > 0, amplitude) / amplitude.shape[-1]

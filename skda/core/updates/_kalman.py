@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from skda.core._beliefs import Normal, Update
-from skda.core._likelihood import Likelihood
+from skda.core._likelihood import FullLikelihood
 from skda.core._matrices import compress, product, solve_triangle, stack_rows, triangle
 
 
-def kalman_update(belief: Normal, likelihood: Likelihood) -> Update[Normal]:
+def kalman_update(belief: Normal, likelihood: FullLikelihood) -> Update[Normal]:
     """Its transform takes a Gaussian of z after the update to that of z before it."""
     residual, jacobian = likelihood.tangent(belief.mean, belief.std)
     *batch, size = belief.mean.shape

@@ -28,14 +28,15 @@ from skda.labels._array import Coordinate
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
+from skda.labels._variables import Variables
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
-from skda.methods._united import Conditional
+from skda.methods.ensembles._united import Conditional
 from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._structure import Structure
 from skda.methods.particles._variants import Nested
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -51,7 +52,7 @@ T = TypeVar("T", bound=type)
 STORABLE: dict[str, Any] = {
     cls.__name__: cls
     for group in (
-        (Coordinate, Grid, Timeline, Estimate, Run, Tally, Roster),
+        (Coordinate, Grid, Variables, Timeline, Estimate, Run, Tally, Roster),
         (Normal, Ensemble, Tuning, Conditional, Observed, Drawn, LearntScore, Paths),
         (Particles, Nested, PathParticles, Structure),
     )

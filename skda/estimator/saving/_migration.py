@@ -15,7 +15,7 @@ from skda.estimator.saving._checkpoint import STORABLE
 from skda.labels._results import Estimate
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
-from skda.methods._united import Conditional
+from skda.methods.ensembles._united import Conditional
 from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._structure import Structure
 from skda.methods.particles._variants import Nested

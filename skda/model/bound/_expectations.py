@@ -3,15 +3,25 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skda.core._batch import first_series
+from skda.labels._coordinates import is_numeric, is_vertical, planar_names
 from skda.labels._grid import Grid
-from skda.labels._record import Expected, Record
+from skda.labels._schedule import nearest_steps
 from skda.labels._series import series_dims, split_series
-from skda.model._sensors import error_variable, named_sensors, reads_grid, station_positions
+from skda.labels._timeline import Timeline
+from skda.labels.reading._record import Expected, Record
+from skda.model._sensors import (
+    Stations,
+    error_variable,
+    named_sensors,
+    reads_grid,
+    station_positions,
+)
 from skda.model.bound._model import BoundModel, input_names
 
 
@@ -19,14 +29,32 @@ def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
     """What can be said of the data before the model's functions have been called."""
     sensors = named_sensors(model.sensors)
     errors = [name for sensor in sensors.values() if (name := error_variable(sensor))]
-    shapes = {name: _declared_shape(sensor, grid) for name, sensor in sensors.items()}
-    spatial, series = grid.dims if grid else (), series_dims(model.independent)
+    shapes = {name: _declared_shape(name, sensor, grid) for name, sensor in sensors.items()}
+    spatial, series = grid.all_dims if grid else (), series_dims(model.independent)
+    stations = {n: error_variable(s) for n, s in sensors.items() if isinstance(s, Stations)}
+    if stations and grid:
+        options |= {"stations": stations, "places": _places(grid)}
     return Expected(shapes, (*input_names(model), *errors), spatial, series=series, **options)
 
 
-def _declared_shape(sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
+def _places(grid: Grid) -> dict[str, bool]:
+    places = dict.fromkeys(grid.all_dims, True)
+    for part in grid.parts:
+        mapped = planar_names(part.coords)
+        places |= {
+            name: is_numeric(coord.values)
+            for name, coord in part.coords.items()
+            if name in (*part.dims, *mapped) or is_vertical(name, part.coords)
+        }
+        places |= dict.fromkeys("xy" if mapped else "", True)
+    return places
+
+
+def _declared_shape(name: str, sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
     if getattr(sensor, "coords", None):
         return (max(values.size for values in station_positions(sensor).values()),)
+    if grid and grid.variables:
+        grid = grid.variables.get(name) if getattr(sensor, "operator", None) is None else None
     return grid.shape if grid and reads_grid(sensor) else None
 
 
@@ -39,20 +67,25 @@ def grid_from_data(model: Any, record: Record, series: Grid | None) -> Grid:
 
 
 def with_known_shapes(
-    expected: Expected, model: BoundModel, layouts: Mapping[str, Grid]
+    expected: Expected,
+    model: BoundModel,
+    layouts: Mapping[str, Grid],
+    timeline: Timeline | None = None,
 ) -> Expected:
     """Add the shapes that earlier data, or a call of the operator, has settled."""
     shapes, widths = dict(expected.shapes), {}
     for name, sensor in model.sensors.items():
         if name in layouts and not sensor.interpolates:
             shapes[name] = layouts[name].shape
-        elif sensor.operator is not None and not sensor.pointwise and not model.inputs:
+        elif sensor.operator is not None and not sensor.is_gridded and not model.inputs:
             layout = sensor.layout(model.typical(model.context({}, 0.0)))
             shapes[name] = layout.shape if layout else None
-        elif sensor.operator is not None and not sensor.pointwise:
+        elif sensor.operator is not None and not sensor.is_gridded:
             guess = model.context(dict.fromkeys(model.inputs, model.like.new_ones(())), 0.0)
             with suppress(Exception):  # the inputs may be arrays; a real fault shows later
                 widths[name] = sensor.outputs(
                     first_series(model.initial.mean, 1)[None], model.typical(guess)
                 ).shape[1]
+    if expected.stations and model.dynamics.scheme == "map" and (dt := model.dynamics.dt):
+        expected = replace(expected, on_steps=partial(nearest_steps, model.clock, dt, timeline))
     return replace(expected, shapes=shapes, likely_widths=widths, known_series=model.series)

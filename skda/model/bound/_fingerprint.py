@@ -27,10 +27,15 @@ def fingerprint(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
         "the state's layout": repr((grid.dims, grid.shape, grid.size)),
         "the sensors' names": repr(sorted(model.sensors)),
         "the unknown parameters": repr(list(model.unknowns.shapes.items())),
-        **{f"the coordinate {dim}": _summary(grid.axis(dim)) for dim in grid.dims},
+        "the state's variables": repr({name: part.dims for name, part in grid.variables.items()}),
+        **{
+            f"the coordinate {dim}": _summary(part.axis(dim))
+            for part in grid.parts
+            for dim in part.dims
+        },
     }
     for name, value in model.declared.get_params().items():
-        if not name.startswith("initial") and not isinstance(value, Mapping):
+        if not name.startswith("initial") and name not in ("sensors", "params"):
             facts[name] = _summary(value)
     facts["angles"] = _summary([model.domain.start, model.domain.period])
     if not model.inputs:
@@ -82,6 +87,8 @@ def _summary(value: Any) -> Any:
         return _summary(np.array([frozen(value).ppf(q) for q in (0.1, 0.5, 0.9)]))
     if isinstance(value, Component):
         return type(value).__name__
+    if isinstance(value, Mapping):
+        return _summary([value[key] for key in sorted(value, key=str)] + [None])
     if callable(value):
         return "function"
     if isinstance(value, torch.Tensor):

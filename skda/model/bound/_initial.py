@@ -9,16 +9,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from skda._random import centred_normal, normal, numpy_generator
-from skda.core._ensemble import centre, tile
+from skda.core._ensemble import centre, moments, tile
 from skda.core._matrices import compress
-from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
-from skda.labels._series import split_series
+from skda.labels._variables import read_cells
 from skda.model._distributions import frozen, is_distribution
 from skda.model._initial import Gaussian
 from skda.model.bound._noise import IndependentNoise, bind_noise, read_std, require_one_form
 from skda.space._domain import Domain
 from skda.space._geometry import Geometry
+
+_ENTRIES_AT_ONCE = 300_000
 
 
 class Initial(Protocol):
@@ -40,12 +41,9 @@ def bind_initial(initial: Any, geometry: Geometry, domain: Domain, series: Grid 
     like, batch = geometry.like, () if series is None else (series.size,)
     if isinstance(initial, Gaussian):
         return _GaussianInitial(initial, geometry, series, batch)
-    if isinstance(initial, xr.DataArray):
-        given = split_series(LabelledArray.of(initial, "The initial ensemble", "member"), series)
-        members = like.new_tensor(np.array(geometry.grid.fill(given))).movedim(0, -2)
-        if not members.isfinite().all():
-            raise ValueError("The initial ensemble must mask the same cells in every series.")
-        return EnsembleInitial(domain.gather(members).expand(*batch, -1, -1))
+    if isinstance(initial, xr.DataArray | xr.Dataset):
+        given = read_cells(initial, geometry.grid, "The initial ensemble", series, "member")
+        return _EnsembleInitial(np.moveaxis(given, 0, -2), domain, like, batch)
     return _ComponentInitial([initial] if is_distribution(initial) else list(initial), like, batch)
 
 
@@ -56,9 +54,7 @@ class _GaussianInitial:
         self, initial: Gaussian, geometry: Geometry, series: Grid | None, batch: tuple[int, ...]
     ) -> None:
         grid, like = geometry.grid, geometry.like
-        mean = grid.fill(split_series(LabelledArray.of(initial.mean, "The initial mean"), series))[
-            0
-        ]
+        mean = read_cells(initial.mean, grid, "The initial mean", series)[0]
         if not np.isfinite(mean).all():
             raise ValueError(f"The initial mean must be finite, not {initial.mean!r}.")
         self.mean = like.new_tensor(np.array(mean)).expand(*batch, -1)
@@ -78,24 +74,45 @@ class _GaussianInitial:
         return self._noise.colour(torch.ones_like(self.mean).diag_embed())
 
 
-class EnsembleInitial:
-    def __init__(self, members: Tensor) -> None:
+class _EnsembleInitial:
+    """It keeps the user's own array, which may fill most of the memory."""
+
+    def __init__(
+        self, members: np.ndarray, domain: Domain, like: Tensor, batch: tuple[int, ...]
+    ) -> None:
         if members.shape[-2] < 2:
             raise ValueError(
                 "An initial ensemble needs two members or more. For a known first state, pass "
                 "skda.Gaussian(state)."
             )
-        self.members = members
+        self._given, self._domain, self._like, self._batch = members, domain, like, batch
         self.n_members: int | None = members.shape[-2]
-        self.mean, self.std = members.mean(-2), members.std(-2)
+        if batch or domain.period is not None:
+            self.mean, self.std = moments(self._members())
+        else:
+            blocks = np.array_split(members, members.size // _ENTRIES_AT_ONCE + 1, -1)
+            parts = zip(*(moments(copied(block, like)) for block in blocks), strict=True)
+            self.mean, self.std = map(torch.cat, parts)
+        if not self.mean.isfinite().all():
+            raise ValueError("The initial ensemble must mask the same cells in every series.")
+
+    def _members(self) -> Tensor:
+        members = self._domain.gather(copied(self._given, self._like))
+        return members.expand(*self._batch, -1, -1).contiguous()
 
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
-        return self.members.clone() if n == self.n_members else tile(self.members, n, generator)
+        return self._members() if n == self.n_members else tile(self._members(), n, generator)
 
     def root(self) -> Tensor:
-        n, size = self.members.shape[-2:]
-        root = compress(centre(self.members)[1] / (n - 1) ** 0.5)
+        n, size = self._given.shape[-2:]
+        root = compress(centre(self._members())[1] / (n - 1) ** 0.5)
         return pad(root, (0, 0, 0, size - root.shape[-2]))
+
+
+def copied(values: np.ndarray, like: Tensor) -> Tensor:
+    """With no second copy on the way."""
+    dtype = str(like.dtype).removeprefix("torch.")
+    return torch.from_numpy(np.array(values, dtype, order="C")).to(like.device)
 
 
 class _ComponentInitial:

@@ -1,6 +1,7 @@
 """A model, checked and turned into tensors on one device."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from skda.labels._grid import Grid
 from skda.labels._series import split_series
 from skda.model._sensors import named_sensors
 from skda.model._series import check_series
-from skda.model.bound._initial import bind_initial
+from skda.model.bound._initial import Initial, bind_initial
 from skda.model.bound._step_check import StepCheck
 from skda.model.bound._stepping import BoundDynamics
 from skda.model.bound._unknowns import Unknowns
@@ -24,7 +25,10 @@ from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
 from skda.space._domain import read_domain
 from skda.space._geometry import Geometry
-from skda.space._localizer import Localizer
+from skda.space.local._dense import DENSE_UP_TO, DenseLocalizer
+from skda.space.local._localizer import ColumnLocalizer
+from skda.space.local._scope import Scope, sites_of
+from skda.space.local._survey import Surveyor
 
 
 class BoundModel:
@@ -38,6 +42,7 @@ class BoundModel:
         dtype: torch.dtype,
         execution: Execution | None = None,
         series: Grid | None = None,
+        initial: Initial | None = None,
     ) -> None:
         self.series, self.batch = series, () if series is None else (series.size,)
         if series is not None:
@@ -45,9 +50,9 @@ class BoundModel:
         self.declared, self.grid, self.execution = model, grid, execution or Execution()
         self.like = torch.empty(0, device=device, dtype=dtype)
         self.geometry = Geometry(grid, model.periodic, self.like)
-        self.localizer = Localizer(self.geometry)
+        self._localizers: dict[Any, DenseLocalizer | ColumnLocalizer] = {}
         self.domain = read_domain(model, grid, self.like)
-        self.initial = bind_initial(model.initial, self.geometry, self.domain, series)
+        self.initial = initial or bind_initial(model.initial, self.geometry, self.domain, series)
         self.dynamics = BoundDynamics(
             model.dynamics, self.geometry, self.like, self.execution, self.domain
         )
@@ -75,6 +80,23 @@ class BoundModel:
             reads_time,
             self.dynamics.default_gap,
         )
+
+    def localizer(
+        self, others: Mapping[str, float], by_column: bool | None, coarsens: bool
+    ) -> DenseLocalizer | ColumnLocalizer:
+        """``others`` gives the radii beside the horizontal. By default the size sets the kind."""
+        key = tuple(others.items()), by_column, coarsens
+        if (found := self._localizers.get(key)) is None:
+            geometry = self.geometry.without(others)
+            sites, scope = partial(sites_of, geometry), Scope.of(geometry, others, coarsens)
+            if by_column is None:
+                by_column = self.grid.size > DENSE_UP_TO or bool(sites().unplaced.any())
+            if by_column:
+                found = ColumnLocalizer(sites, scope, self.like, Surveyor(geometry).around)
+            else:
+                found = DenseLocalizer(sites(), scope, self.like)
+            self._localizers = {key: found}
+        return found
 
     def use_tensor(self, name: str, tensor: Tensor) -> None:
         """In place of a known parameter's value, with its graph."""
@@ -126,12 +148,13 @@ class BoundModel:
 
     def _on_grid(self, source: LabelledArray) -> np.ndarray:
         """Rows of a parameter or input, arranged like the state if they share its dimensions."""
-        if not self.grid.shares_dims(source):
+        grid = _grid_for(source, self.grid)
+        if grid is None:
             return source.values
-        values, active = self.grid.fill(source), self.grid.active
-        full = np.zeros((*values.shape[:-1], int(np.prod(self.grid.shape))))
-        full[..., slice(None) if active is None else active] = values
-        return full.reshape(*values.shape[:-1], *self.grid.shape)
+        values = grid.fill(source)
+        full = np.zeros((*values.shape[:-1], int(np.prod(grid.shape))))
+        full[..., slice(None) if grid.active is None else grid.active] = values
+        return full.reshape(*values.shape[:-1], *grid.shape)
 
     def _parameter(self, name: str, value: Any) -> tuple[Tensor, bool]:
         """Its value, and whether that varies by series."""
@@ -146,6 +169,18 @@ class BoundModel:
         if not np.isfinite(values).all():
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
         return self.like.new_tensor(np.array(values, dtype=float)), source.by_series
+
+
+def _grid_for(source: LabelledArray, state: Grid) -> Grid | None:
+    """Of several variables, the smallest with all its dimensions, masked where all such are."""
+    if not state.variables:
+        return state if state.shares_dims(source) else None
+    fitting = [part for part in state.parts if source.dims and set(source.dims) <= set(part.dims)]
+    if not fitting:
+        return None
+    grid = min(fitting, key=lambda part: len(part.dims))
+    alike = [part.full_position(np.arange(part.size)) for part in fitting if part.dims == grid.dims]
+    return grid.with_active(np.unique(np.concatenate(alike)))
 
 
 def input_names(model: Any) -> tuple[str, ...]:

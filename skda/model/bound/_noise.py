@@ -1,20 +1,21 @@
 """Gaussian noise on a grid, from a standard deviation, a matrix or a correlation length."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from skda.labels._array import LabelledArray, as_real
+from skda.labels._array import as_real
 from skda.labels._coordinates import find_labels
 from skda.labels._grid import Grid
-from skda.labels._series import split_series
+from skda.labels._variables import by_variable, read_cells
 from skda.model._covariance import SpatialCovariance
 from skda.space._geometry import Geometry
+from skda.space._smoothing import Smoother
 
 # White noise smoothed by a Gaspari-Cohn kernel of this many length scales has the wanted curvature.
 _KERNEL_REACH = math.sqrt(20 / 3)
@@ -47,31 +48,43 @@ class DenseNoise:
 
 
 class SmoothedNoise:
-    def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry, name: str) -> None:
+    def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry) -> None:
         self.std = std
-        *shorter, longest = sorted(_KERNEL_REACH * length for length in lengths)
-        tiles = geometry.tiles(longest, f"The length_scale of {name}")
-        rows, columns = tiles.rows[:, :, None], tiles.columns[:, None]
-        linked = (geometry.layer[rows] == geometry.layer[columns]) & (tiles.weights > 0)
-        kernel = normalize(tiles.weights * linked, dim=2)
-        for reach in shorter:
-            kernel += normalize(geometry.taper(rows, columns, reach) * linked, dim=2)
-        self._kernel = tiles.with_weights(normalize(kernel, dim=2))
+        self._smooth = Smoother(geometry, [_KERNEL_REACH * length for length in lengths])
 
     def colour(self, white: Tensor) -> Tensor:
-        return self._kernel.apply(white.flatten(0, -2)).contiguous().view_as(white) * self.std
+        return self._smooth(white.flatten(0, -2)).view_as(white) * self.std
+
+
+class NoiseByVariable:
+    def __init__(self, parts: list[Noise]) -> None:
+        self._parts, self.std = parts, torch.cat([part.std for part in parts])
+
+    def colour(self, white: Tensor) -> Tensor:
+        pieces = white.split([len(part.std) for part in self._parts], -1)
+        pairs = zip(self._parts, pieces, strict=True)
+        return torch.cat([part.colour(own.contiguous()) for part, own in pairs], -1)
 
 
 def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) -> Noise | None:
     """The noise given as ``<stem>std`` or ``<stem>cov``, if any."""
     require_one_form(std, cov, stem)
     grid = geometry.grid
+    if isinstance(cov, Mapping) and grid.variables:
+        own = zip(by_variable(cov, grid, f"{stem}cov", 0.0).values(), grid.parts, strict=True)
+        parts = [bind_noise(None, value, stem, geometry.of_part(part), like) for value, part in own]
+        return NoiseByVariable(
+            [
+                part or IndependentNoise(like.new_zeros(g.size))
+                for part, g in zip(parts, grid.parts, strict=True)
+            ]
+        )
     if isinstance(cov, SpatialCovariance):
         lengths = np.ravel(cov.length_scale).tolist()
         for length in lengths or [None]:
             require_positive(length, f"{stem}cov's length_scale")
         scale = like.new_tensor(read_std(cov.std, grid, f"{stem}cov's std"))
-        return SmoothedNoise(scale, lengths, geometry, f"{stem}cov")
+        return SmoothedNoise(scale, lengths, geometry)
     if cov is not None and np.ndim(cov) == 0:
         return IndependentNoise(like.new_tensor(np.sqrt(read_std(cov, grid, f"{stem}cov"))))
     if cov is not None:
@@ -98,7 +111,7 @@ def require_positive(value: Any, name: str) -> None:
 
 def read_std(value: Any, grid: Grid, name: str, series: Grid | None = None) -> np.ndarray:
     """One non-negative number for each active cell, and for each series if it varies by them."""
-    std = grid.fill(split_series(LabelledArray.of(value, name), series))[0]
+    std = read_cells(value, grid, name, series, absent=0.0)[0]
     valid = np.isfinite(std) & (std >= 0)
     if not valid.all():
         raise ValueError(

@@ -13,28 +13,44 @@ from skda.core._batch import take
 from skda.labels._array import LabelledArray
 from skda.labels._clock import Gap, describe
 from skda.labels._grid import Grid
-from skda.labels._record import Record
 from skda.labels._results import Outlier
+from skda.labels._schedule import with_analyses
 from skda.labels._series import name_series, split_series
 from skda.labels._timeline import Timeline
 from skda.labels._units import same_units
+from skda.labels.reading._record import Record, Table
 from skda.model._sensors import error_variable
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._channel import Channel, settle_layout, station_layout
+from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
+from skda.model.sensing._table_channel import TableChannel
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Row:
-    """One row: the gap that leads to it, and what was observed at its end."""
+    """One row: the gap that leads to it, and what was observed at its end.
+
+    ``earlier`` is what was observed since the last analysis, beside the members of its own time.
+    """
 
     label: Any
     gap: Gap
     observation: Observation
+    earlier: tuple[Glimpse, ...] = ()
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self.observation.size or self.earlier)
+
+    @property
+    def count(self) -> Any:
+        """How many values each series has."""
+        return sum((glimpse.count for glimpse in self.earlier), self.observation.count)
 
     @property
     def context(self) -> Context:
@@ -77,8 +93,19 @@ class Rows:
     """The rows of a record, matched to the model and placed in time."""
 
     def __init__(
-        self, model: BoundModel, record: Record, timeline: Timeline, layouts: Mapping[str, Grid]
+        self,
+        model: BoundModel,
+        record: Record,
+        timeline: Timeline,
+        layouts: Mapping[str, Grid],
+        interval: Any = None,
     ) -> None:
+        # The rows whose data waits for a later analysis.
+        self.between = np.zeros(record.n_rows, bool)
+        if interval is not None:
+            record, self.between = with_analyses(
+                record, model.clock, timeline, interval, model.sensors
+            )
         self._model, self._record = model, record
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)
         self.gaps = [model.dynamics.cut(gap) for gap in gaps]
@@ -93,6 +120,9 @@ class Rows:
             for name, sensor in model.sensors.items()
             if name in record.arrays
         }
+        self._tables = {n: self._table(model.sensors[n], t) for n, t in record.tables.items()}
+        if record.tables and model.dynamics.dt is None and model.dynamics.is_given:
+            self._warn_of_scattered_times()
         if record.present is not None and model.dynamics.dt is None and self._channels:
             self._warn_of_unshared_times()
 
@@ -100,6 +130,11 @@ class Rows:
     def width(self) -> int:
         """The most values that a series can have in a row."""
         return sum(channel.values.shape[-1] for channel in self._channels.values())
+
+    @cached_property
+    def _sources(self) -> dict[str, Channel | TableChannel]:
+        found: dict[str, Channel | TableChannel] = {**self._channels, **self._tables}
+        return {name: found[name] for name in self._model.sensors if name in found}
 
     def __len__(self) -> int:
         return len(self.gaps)
@@ -112,13 +147,13 @@ class Rows:
         if part.series is not None:
             self._require_inputs(k, part)
             context = context.of_series(part.selector)
-        readings = [channel.reading(k, when, part.index) for channel in self._channels.values()]
+        readings = [channel.reading(k, when, part.index) for channel in self._sources.values()]
         present = tuple(reading for reading in readings if reading is not None)
         return Row(self.labels[k], part.gap, Observation(present, context, when))
 
     def set_aside(self, k: int, outliers: Iterable[Outlier]) -> None:
         for outlier in outliers:
-            self._channels[outlier.sensor].set_aside(k, outlier.series, outlier.position)
+            self._sources[outlier.sensor].set_aside(k, outlier.series, outlier.position)
 
     def observed(self, k: int) -> np.ndarray:
         """Which series have any value in a row."""
@@ -158,6 +193,15 @@ class Rows:
                 "series' own rows, number those: table['time'] = table.groupby(...).cumcount().",
             )
 
+    def _warn_of_scattered_times(self) -> None:
+        lengths = [gap.length for gap in self.gaps[1:]]
+        if lengths and max(lengths) > 1.5 * min(lengths):
+            self._model.warn_once(
+                "scattered times",
+                "The table's times are unevenly spaced, and with dt=None the model takes one step "
+                "to each, however near or far. Give the dynamics a dt, or round the times.",
+            )
+
     def _require_inputs(self, k: int, part: Part) -> None:
         for name, values in self._own_inputs.items():
             if not values[k, part.selector].isfinite().all():
@@ -175,29 +219,42 @@ class Rows:
         return context.with_values({name: rows[k] for name, rows in self._own_inputs.items()})
 
     def _channel(self, sensor: BoundSensor) -> Channel:
-        model, data = self._model, self._required(sensor.name, "")
-        if sensor.operator is None and sensor.log_prob is None:
-            _check_units(data, model.grid.attrs, "the state that it observes")
-        if sensor.name not in self.layouts:
-            context = self._context(0)
-            if self._own_inputs:  # the first series may lack its own
-                context = context.of_series(int(self.driven(0).argmax()))
-            self.layouts[sensor.name] = settle_layout(
-                sensor, sensor.layout(model.typical(context)), data
-            )
-        layout = station_layout(sensor, data) if sensor.interpolates else self.layouts[sensor.name]
-        errors = None
+        model, data, errors = self._model, self._required(sensor.name, ""), None
         if name := error_variable(sensor.spec):
             errors = self._required(name, f"as the noise_std of {sensor.name!r}")
-            _check_units(errors, data.attrs, data.name, as_differences=True)
+        self._meet(sensor, data, errors)
+        layout = station_layout(sensor, data) if sensor.interpolates else self.layouts[sensor.name]
         if np.isinf(data.values).any():
             row, *place = np.argwhere(np.isinf(data.values))[0]
             where = "" if model.series is None else f" for {name_series(model.series, place[:1])}"
-            raise ValueError(
-                f"{data.name} is infinite at time {describe(self.labels[row])}{where}. Mark what "
-                "is not observed as NaN."
-            )
+            raise self._infinite(data, row, where)
         return Channel(sensor, layout, data, errors, model.series)
+
+    def _table(self, sensor: BoundSensor, table: Table) -> TableChannel:
+        self._meet(sensor, table.data, table.errors)
+        if (infinite := np.isinf(table.data.values[0])).any():
+            raise self._infinite(table.data, table.rows[infinite][0], "")
+        return TableChannel(sensor, table)
+
+    def _meet(self, sensor: BoundSensor, data: LabelledArray, errors: LabelledArray | None) -> None:
+        """Check the units, and settle the sensor's layout if this is its first data."""
+        if sensor.operator is None and sensor.log_prob is None:
+            _check_units(data, sensor.part.attrs, "the state that it observes")
+        if errors is not None:
+            _check_units(errors, data.attrs, data.name, as_differences=True)
+        if sensor.name not in self.layouts or not sensor.is_placed:
+            context = self._context(0)
+            if self._own_inputs:  # the first series may lack its own
+                context = context.of_series(int(self.driven(0).argmax()))
+            own = sensor.layout(self._model.typical(context))
+            if sensor.name not in self.layouts:
+                self.layouts[sensor.name] = settle_layout(sensor, own, data)
+
+    def _infinite(self, data: LabelledArray, row: int, where: str) -> ValueError:
+        return ValueError(
+            f"{data.name} is infinite at time {describe(self.labels[row])}{where}. Mark what is "
+            "not observed as NaN."
+        )
 
     def _required(self, name: str, purpose: str) -> LabelledArray:
         if name not in self._record.arrays:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,13 +51,15 @@ class BoundDynamics:
 
     def __init__(
         self,
-        dynamics: Map | SDE,
+        dynamics: Map | SDE | None,
         geometry: Geometry,
         like: Tensor,
         execution: Execution,
         domain: Domain,
     ) -> None:
         self.domain, self._warn_once = domain, WarnOnce()
+        self.is_given = dynamics is not None
+        dynamics = Map(_unchanged) if dynamics is None else dynamics
         if isinstance(dynamics, Map):
             self.scheme = "map"
             self.function = BoundFunction(dynamics.step, "The dynamics' step", domain, execution)
@@ -66,7 +69,7 @@ class BoundDynamics:
             self.scheme = dynamics.scheme
             self.function = BoundFunction(dynamics.drift, "The dynamics' drift", domain, execution)
         else:
-            raise TypeError(f"dynamics must be a skda.Map or a skda.SDE, not {dynamics!r}.")
+            raise TypeError(f"dynamics must be a skda.Map, a skda.SDE or None, not {dynamics!r}.")
         # The compiler would specialize on each value of the time, and cannot enter a black box.
         self._compiles = (
             execution.compile and self.function.is_torch and not self.function.reads_time
@@ -144,6 +147,11 @@ class BoundDynamics:
         """The part of a step that is not random."""
         if step.duration == 0:
             return x
+        if not self.is_given:
+            raise ValueError(
+                "The model has dynamics=None, so it cannot go from one time to another. Pass the "
+                "data of one time, call analyze, or give it a skda.Map or a skda.SDE."
+            )
         if x.ndim > 2:
             return self.move(x.flatten(0, 1), context.flattened(x.shape[1]), step).reshape(x.shape)
         integrate, h, t = self._integrate, step.duration, step.time
@@ -220,7 +228,7 @@ class BoundDynamics:
         if std.shape[1:] != grid.shape:
             raise ValueError(
                 f"The dynamics' noise_std returned shape {tuple(std.shape[1:])}, but must return "
-                f"one number or the state's shape, {grid.shape}."
+                f"one number or {self.std_function.state_form}."
             )
         return white * grid.flatten(std).reshape(x.shape)
 
@@ -309,3 +317,7 @@ class BoundDynamics:
                 moved = moved.add(noise, alpha=math.sqrt(step.noise_weight))
             x = self.domain.clip(moved)
         return self.domain.gather(x)
+
+
+def _unchanged(x: Any, p: Any) -> Any:
+    return x

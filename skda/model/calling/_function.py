@@ -1,5 +1,6 @@
 """Calling a user's function of one state on a whole batch of states."""
 
+import copy
 import inspect
 import math
 import warnings
@@ -26,7 +27,9 @@ from skda.model._functions import batched, black_box
 from skda.model.calling._constants import AdaptedConstants, Converted
 from skda.model.calling._context import DATA, Context
 from skda.model.calling._execution import Execution
+from skda.model.calling._failures import forgiving, with_failures_as_nan
 from skda.model.calling._generators import find_generators, generator_states
+from skda.model.calling._variables import Shapes, on_variables
 from skda.space._domain import Domain
 
 _TASKS_PER_BATCH = 16
@@ -64,13 +67,19 @@ class BoundFunction:
         self.is_torch = not isinstance(function, black_box)
         self._self_batching = getattr(function, "batched", isinstance(function, batched)) is True
         self._function = function.function if isinstance(function, batched) else function
-        self.reads_time = _names_time(self._function)
+        self._own_function, self.reads_time = self._function, _names_time(self._function)
+        self._take_variables({name: part.shape for name, part in self.grid.variables.items()})
         # What the first two calls show of a torch function.
         self.is_known = self.draws_from_torch = self.writes_converted = False
         self._first_result: Tensor | None = None
         self._copies_results, self._maps_series = True, self.is_torch
         self._style = _Style.PLAIN
         self._converted: Converted = {}
+
+    def _take_variables(self, shapes: Shapes) -> None:
+        self._shapes = shapes
+        if shapes:
+            self._function = partial(on_variables, self._own_function, shapes, self.role)
 
     def __call__(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
         """With ``spare``, the caller has no more use for ``x``, which saves a copy."""
@@ -92,6 +101,14 @@ class BoundFunction:
         if result.is_complex():
             raise TypeError(f"{self.role} returned complex numbers. Return their .real or .abs().")
         return result.to(x.dtype, copy=self.is_torch and self._copies_results)
+
+    def on_vectors(self, domain: Domain, variable: str | None) -> "BoundFunction":
+        """The same function, for states in another domain, which may be that of one variable."""
+        twin = copy.copy(self)
+        twin._take_variables({} if variable is None else {variable: domain.grid.shape})
+        twin.grid, twin._domain, twin._first_result = domain.grid, domain, None
+        twin.is_known = twin._copies_results = True
+        return twin
 
     def given_data(self, y: Tensor, x: Tensor, context: Context) -> Tensor:
         """Evaluate ``function(y, x, p)``, with one ``y`` for each series."""
@@ -126,10 +143,20 @@ class BoundFunction:
         result = self(x, context, spare=spare)
         if result.shape[1:] != self.grid.shape and not result[0].numel() == 1 == self.grid.size:
             raise ValueError(
-                f"{self.role} returned shape {tuple(result.shape[1:])}, but must return the "
-                f"state's shape, {self.grid.shape}."
+                f"{self.role} returned shape {tuple(result.shape[1:])}, but must return "
+                f"{self.state_form}."
             )
         return self.grid.flatten(result)
+
+    @property
+    def state_form(self) -> str:
+        """For messages."""
+        shapes = self._shapes
+        return (
+            f"a dict like the state, {shapes}"
+            if shapes
+            else f"the state's shape, {self.grid.shape}"
+        )
 
     def _call_and_watch(self, states: Tensor, context: Context) -> Tensor:
         """Find out whether the function draws random numbers, or hands back a buffer of its own."""
@@ -193,8 +220,8 @@ class BoundFunction:
                 "NumPy."
             ) from failure
         failure.add_note(
-            f"Raised by {self.role}, called with states of shape {self.grid.shape} and "
-            f"p holding {sorted({*context.shared, *context.per_member} - {DATA})}."
+            f"Raised by {self.role}, called with states of shape {self._shapes or self.grid.shape} "
+            f"and p holding {sorted({*context.shared, *context.per_member} - {DATA})}."
         )
         raise failure
 
@@ -234,13 +261,15 @@ class BoundFunction:
         x = _to_numpy(states)
         p = {name: _to_numpy(value) for name, value in _all_per_member(context, len(x)).items()}
         time = {"t": context.time} if self.reads_time else {}
-        function = partial(_copied_result, self._function, time)
+        function: Callable[..., Any] = partial(_copied_result, self._function, time)
         is_sent_away = self._execution.executor is not None
         parts: list[Any] = list(range(len(x)))
         if self._self_batching:
             # The split never depends on the workers, so neither does the result.
             step = math.ceil(len(x) / _TASKS_PER_BATCH) if is_sent_away else len(x)
             parts = [slice(start, start + step) for start in parts[::step]]
+        elif self._may_draw:
+            function = forgiving(function, is_sent_away)
         own = ({name: value[part] for name, value in p.items()} for part in parts)
         tasks = (
             (*_pop_data(values, self._self_batching), x[part], values)
@@ -250,7 +279,7 @@ class BoundFunction:
         results = self._execution.map(function, tasks, seed)
         if self._self_batching:
             return states.new_tensor(np.concatenate([np.atleast_1d(r) for r in results]))
-        return states.new_tensor(np.array(results))
+        return states.new_tensor(np.array(with_failures_as_nan(results, x.shape[1:])))
 
     def _time_argument(self, context: Context) -> dict[str, Tensor]:
         return (

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 _KINDS = (np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
-_MAX_DEPTH = 10
+_MAX_DEPTH = 14
 # Their functions hold no generator but the global ones, and lead to very many others.
 _LIBRARIES = {"dask", "distributed", "numpy", "pandas", "scipy", "sklearn", "torch", "xarray"}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,10 @@ class Channel:
                 shares=self._tensor(shares),
                 stations=self._indices(np.arange(self.layout.size)[which]),
             )
+        if self.sensor.pointwise and self.sensor.part is not self.sensor.domain.grid:
+            own = reading.positions()
+            shifted = self.sensor.start + (own if reading.index is None else reading.index)
+            reading = replace(reading, index=shifted, stations=own)
         if self.std is None:
             return reading
         std = self.std[row if len(self.std) > 1 else 0]
@@ -205,7 +209,8 @@ def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
     if sum(n != 1 for n in data.shape) > 1:
         raise ValueError(
             f"{data.name} has dimensions {data.dims or data.shape}, but Stations need a single "
-            "dimension of stations. Stack them, or use a Sensor for gridded data."
+            "dimension of stations. Stack them, give each its time and place as coordinates, or "
+            "use a Sensor for gridded data."
         )
     declared = max((v.size for v in station_positions(sensor.spec).values()), default=None)
     return Grid.numbered((declared,)) if declared and data.dims is None else Grid.like(data)
@@ -214,20 +219,22 @@ def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
 def _stencil_source(
     sensor: BoundSensor, data: LabelledArray
 ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+    moving = any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
+    at_row = lru_cache(maxsize=1)(partial(station_stencils, sensor, data))
+    return at_row if moving else lambda row: at_row(0)
+
+
+def station_stencils(
+    sensor: BoundSensor, data: LabelledArray, row: int
+) -> tuple[np.ndarray, np.ndarray]:
     n_stations = int(np.prod(data.shape))
     declared = {
         name: Coordinate(("station",), values, {})
         for name, values in station_positions(sensor.spec).items()
         if values.size in (1, n_stations)
     }
-    moving = any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
-
-    @lru_cache(maxsize=1)
-    def at_row(row: int) -> tuple[np.ndarray, np.ndarray]:
-        coords = {**declared, **_coords_at(data, row, f"{sensor.name}_")}
-        return stencils(sensor.geometry, coords, n_stations, sensor.name)
-
-    return at_row if moving else lambda row: at_row(0)
+    coords = {**declared, **_coords_at(data, row, f"{sensor.name}_")}
+    return stencils(sensor.part_geometry, coords, n_stations, sensor.name)
 
 
 def _coords_at(data: LabelledArray, row: int, prefix: str) -> Mapping[str, Coordinate]:

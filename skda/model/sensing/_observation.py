@@ -66,6 +66,12 @@ class Observation:
     def is_gaussian(self) -> bool:
         return all(reading.sensor.log_prob is None for reading in self.readings)
 
+    @property
+    def is_linear(self) -> bool:
+        return all(
+            r.sensor.operator is r.sensor.log_prob is r.period is None for r in self.readings
+        )
+
     @cached_property
     def size(self) -> int:
         return sum(reading.size for reading in self.readings)
@@ -76,7 +82,7 @@ class Observation:
 
     @property
     def seen(self) -> Tensor:
-        rows = _join([r.masked(torch.ones_like(r.values)) for r in self.readings])
+        rows = join_values([r.masked(torch.ones_like(r.values)) for r in self.readings])
         return rows if rows.ndim == 1 else rows[:, 0]
 
     @property
@@ -87,7 +93,7 @@ class Observation:
     def cells(self) -> Tensor:
         """Where each value lies; -1 for one that has no place."""
         context = self.context.at_mean_parameters()
-        return _join([reading.cells(context) for reading in self.readings])
+        return join_values([reading.cells(context) for reading in self.readings])
 
     @property
     def separable(self) -> bool:
@@ -103,7 +109,7 @@ class Observation:
 
     def own_residuals(self, x: Tensor) -> Tensor:
         """The same for states that each stand alone. They may not be finite."""
-        return _join([r.residuals_at(x, self.context) for r in self.readings])
+        return join_values([r.residuals_at(x, self.context) for r in self.readings])
 
     def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         parts = [jacobian_at_mean(reading, mean, std, self.context) for reading in self.readings]
@@ -132,14 +138,14 @@ class Observation:
             )
             return sum(rest, first)
 
-        jacobian = LinearMap(lambda v: _join([m.apply(v) for m in maps]), transpose)
+        jacobian = LinearMap(lambda v: join_values([m.apply(v) for m in maps]), transpose)
         return self._checked(list(residuals), x), jacobian
 
     def sum_by_cell(self, values: Tensor) -> Tensor:
         """Add up one number for each value at its cell. Values with no place are left out."""
         if self._is_whole_state:
             return values
-        size = self.readings[0].sensor.geometry.grid.size
+        size = self.readings[0].sensor.domain.grid.size
         return values.new_zeros(*values.shape[:-1], size + 1).index_add_(
             -1, self.cells + 1, values
         )[..., 1:]
@@ -167,8 +173,8 @@ class Observation:
                     f"Sensor {reading.sensor.name!r} predicted non-finite values at time "
                     f"{self.when}: {cause}."
                 )
-        return _join(residuals)
+        return join_values(residuals)
 
 
-def _join(parts: list[Tensor]) -> Tensor:
+def join_values(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from skda.core._angles import nearest, shortest, whole_turns
-from skda.core._batch import first_series
+from skda.core._batch import first_series, map_tensors
 from skda.core._likelihood import count_of
 from skda.labels._grid import Grid
 from skda.model.calling._context import Context
@@ -27,6 +27,8 @@ class Reading:
         Which of the values each series really has; None if all.
     index : (observed,) or (observed, corners), or None for all outputs in order
         Which outputs were read. With ``shares``, each value blends several.
+    stations
+        Where the values stand in the data, if ``index`` does not say that.
     std, decorrelation
         Errors times ``decorrelation / std`` are independent standard normals.
     log_norm
@@ -188,11 +190,12 @@ class Reading:
         assert function is not None
         if self.index is not None:
             # Gaps get a value that is known to be valid; their terms are dropped below.
-            y = y[..., :1].expand(*y.shape[:-1], layout.size).index_copy(-1, self.index, y)
+            y = y[..., :1].expand(*y.shape[:-1], layout.size).index_copy(-1, self.positions(), y)
         terms = function.given_data(layout.unflatten(y if y.ndim == 1 else y[:, 0]), x, context)
         shape = terms.shape[len(batch) :]
         if shape.numel() == math.prod(layout.shape):
-            return self.masked(self.select(layout.flatten(terms, len(batch))))
+            terms = layout.flatten(terms, len(batch))
+            return self.masked(terms if self.index is None else terms[..., self.positions()])
         has_gaps = self.seen is not None and (self.seen.any(-1) != self.seen.all(-1)).any()
         if has_gaps or self.size < layout.size or shape.numel() > 1:
             raise ValueError(
@@ -202,10 +205,39 @@ class Reading:
         return self.masked(terms.reshape(*batch, 1))[..., :1]
 
     def cells(self, context: Context) -> Tensor:
-        if self.index is not None and self.shares is not None:
-            return self.index.gather(1, self.shares.argmax(1, keepdim=True))[:, 0]
-        if self.sensor.log_prob is not None and not self.sensor.pointwise:
+        sensor, index = self.sensor, self.index
+        if sensor.is_gridded:
+            if index is not None and self.shares is not None:
+                index = index.gather(1, self.shares.argmax(1, keepdim=True))[:, 0]
+            found = self.positions() if index is None else index
+            return found if sensor.pointwise else found + sensor.start
+        if sensor.log_prob is not None:
             return self.values.new_full((self.size,), -1, dtype=torch.long)
-        if self.sensor.pointwise:
-            return self.positions()
-        return self.select(self.sensor.cells(context)[None])[0]
+        return self.select(sensor.cells(context)[None])[0]
+
+    def only(self, kept: Tensor) -> "Reading":
+        """With some of one series' Gaussian values."""
+        if kept.all():
+            return self
+        assert self.std is not None
+        every = torch.arange(self.size, device=kept.device)
+        parts = self.values, every if self.index is None else self.index, self.shares, self.period
+        values, index, shares, period = cast(Any, map_tensors(lambda own: own[kept], parts))
+        std, decorrelation = self.std[kept], None
+        log_norm = float(std.log().sum())
+        if self.decorrelation is not None:
+            root = torch.linalg.inv(self.decorrelation)[:, kept]
+            variances, vectors = torch.linalg.eigh(root.T @ root)
+            decorrelation = vectors * variances.rsqrt() @ vectors.T
+            log_norm += float(variances.log().sum()) / 2
+        return replace(
+            self,
+            values=values,
+            index=index,
+            shares=shares,
+            std=std,
+            decorrelation=decorrelation,
+            log_norm=log_norm,
+            stations=self.positions()[kept],
+            period=period,
+        )

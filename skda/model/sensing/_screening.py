@@ -8,7 +8,9 @@ from torch import Tensor
 
 from skda.core._ensemble import centre_kept
 from skda.labels._results import Outlier
+from skda.model.calling._context import Context
 from skda.model.sensing._observation import Observation
+from skda.model.sensing._reading import Reading
 
 
 @torch.no_grad()
@@ -18,9 +20,7 @@ def find_outliers(
     """The Gaussian values that lie over ``threshold`` predicted standard deviations out."""
     outliers = []
     for reading in (reading for reading in observation.readings if reading.sensor.log_prob is None):
-        separate = replace(reading, decorrelation=None)
-        residuals = separate.ensemble_residuals(states, observation.context)
-        departure = departures(residuals, residuals.isfinite().all(-1)).view(-1, reading.size)
+        departure = departure_of(reading, states, observation.context).view(-1, reading.size)
         rows, columns = (departure.abs() > threshold).nonzero().T
         found = zip(
             reading.positions()[columns].tolist(),
@@ -31,6 +31,11 @@ def find_outliers(
         )
         outliers += [Outlier(reading.sensor.name, *parts) for parts in found]
     return outliers
+
+
+def departure_of(reading: Reading, states: Tensor, context: Context) -> Tensor:
+    residuals = replace(reading, decorrelation=None).ensemble_residuals(states, context)
+    return departures(residuals, residuals.isfinite().all(-1))
 
 
 def departures(residuals: Tensor, kept: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """A declared sensor, as a function of batches of states."""
 
-from functools import partial
-from typing import Any
+import copy
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from skda.core._batch import first_series
 from skda.core._differences import has_true_gradient
 from skda.core._jacobian import BatchFunction
 from skda.labels._grid import Grid
+from skda.labels._variables import spans
+from skda.model._covariance import SpatialCovariance
 from skda.model._sensors import Sensor, Stations, reads_grid
 from skda.model.bound._initial import Initial
 from skda.model.bound._noise import require_one_form
@@ -22,7 +26,17 @@ from skda.space._geometry import Geometry
 
 
 class BoundSensor:
-    """A sensor on batches of flat states."""
+    """A sensor on batches of flat states.
+
+    Attributes
+    ----------
+    is_gridded, part, start
+        Whether its outputs are laid out like ``part``: the state, or the variable whose first cell
+        is ``start``.
+    pointwise
+        Whether each of those depends on its own cell alone. It then has an output for every cell
+        of the state, of which those of other variables are never read.
+    """
 
     def __init__(
         self, name: str, spec: Any, geometry: Geometry, domain: Domain, initial: Initial
@@ -34,10 +48,16 @@ class BoundSensor:
         self.name, self.spec, self.geometry = name, spec, geometry
         self._mean, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
         self.domain, self.interpolates = domain, isinstance(spec, Stations)
-        self.pointwise = self.interpolates or reads_grid(spec)
+        self.is_gridded = self.pointwise = self.interpolates or reads_grid(spec)
         self.operator = self._bind(spec.operator, "operator")
         self.log_prob = self._bind(getattr(spec, "log_prob", None), "log_prob")
         self.is_torch = all(f.is_torch for f in (self.operator, self.log_prob) if f)
+        if isinstance(spec.noise_cov, SpatialCovariance):
+            raise ValueError(
+                f"Sensor {name!r} has a SpatialCovariance as its noise_cov, which local analyses "
+                "cannot allow for. Give a matrix for up to a few thousand values. Or thin the data "
+                "to one value for each length_scale, and give noise_std."
+            )
         require_one_form(spec.noise_std, spec.noise_cov, f"sensors[{name!r}].noise_")
         if (spec.noise_std is None and spec.noise_cov is None) == (self.log_prob is None):
             raise ValueError(
@@ -45,6 +65,51 @@ class BoundSensor:
             )
         self._true_gradient: bool | None = None
         self._cells: Tensor | None = None
+        self._is_same_everywhere: bool | None = None
+        self.part, self.start, self._variable = geometry.grid, 0, cast(str | None, None)
+        self.is_placed = not (self.is_gridded and geometry.grid.variables)
+        if not self.is_placed and (self.operator is None or self.log_prob is not None):
+            self._place_on(name)
+
+    def _place_on(self, variable: str) -> None:
+        grid = self.geometry.grid
+        if variable not in grid.variables and len(grid.variables) > 1:
+            raise ValueError(
+                f"Sensor {self.name!r} reads the variable of its key, but the state has "
+                f"{list(grid.variables)}. Use one of those as its key, or give it an operator such "
+                f"as lambda x, p: x[{next(iter(grid.variables))!r}]."
+            )
+        variable = variable if variable in grid.variables else next(iter(grid.variables))
+        self.part, self.start = grid.variables[variable], spans(grid)[variable].start
+        self._variable, self.is_placed = variable, True
+
+    @torch.no_grad()
+    def place(self, context: Context) -> None:
+        """Find out, once, which variables a pointwise operator reads."""
+        if self.is_placed:
+            return
+        assert self.operator is not None
+        grid, where = self.geometry.grid, spans(self.geometry.grid)
+        base, other = self._typical_states(2, make_generator(0, "probe", self._mean.device))
+        context, read = context.at_mean_parameters().of_series(0), []
+        plain = self.operator(base[None], context)
+        for name, span in where.items():
+            varied = base.slice_scatter(other[span], 0, span.start, span.stop)
+            if not torch.allclose(self.operator(varied[None], context), plain, 0, 0, True):
+                read.append(name)
+        shape = tuple(plain.shape[1:])
+        fitting = [name for name in read or where if grid.variables[name].shape == shape]
+        if not fitting:
+            raise ValueError(
+                f"{self.operator.role} returned shape {shape}, but must return one array, shaped "
+                f"like a variable that it reads: {read}. Or use a Sensor with pointwise=False."
+            )
+        self.pointwise = len(read) <= 1
+        self._place_on(fitting[0])
+
+    @cached_property
+    def part_geometry(self) -> Geometry:
+        return self.geometry.of_part(self.part)
 
     def _bind(self, function: Any, argument: str) -> BoundFunction | None:
         role = f"The {argument} of sensor {self.name!r}"
@@ -58,6 +123,8 @@ class BoundSensor:
         """
         if self.operator is None:
             return x
+        if not self.is_placed:
+            self.place(context)
         outputs = self._operate(x, context)
         inside = self.domain.clip(x)
         if inside is x or torch.equal(inside, x):
@@ -66,9 +133,14 @@ class BoundSensor:
 
     def _operate(self, x: Tensor, context: Context) -> Tensor:
         assert self.operator is not None
-        if self.pointwise:
+        if not self.is_gridded:
+            return self.operator(x, context).reshape(*x.shape[:-1], -1)
+        if self.part is self.domain.grid:
             return self.operator.on_state(x, context)
-        return self.operator(x, context).reshape(*x.shape[:-1], -1)
+        outputs = self.part.flatten(self.operator(x, context), x.ndim - 1)
+        if not self.pointwise:
+            return outputs
+        return torch.cat([x[..., : self.start], outputs, x[..., self.start + self.part.size :]], -1)
 
     def has_gradient(self, function: BatchFunction, states: Tensor | None = None) -> bool:
         """Whether automatic derivatives of this sensor's ``function`` hold. It is tried once."""
@@ -80,12 +152,44 @@ class BoundSensor:
             )
         return self._true_gradient
 
+    def on_cells(self, cells: Tensor) -> "BoundSensor":
+        """For states that hold these cells alone. It must be the same everywhere."""
+        twin = copy.copy(self)
+        for name in ("geometry", "part_geometry"):  # large, and the twin may be sent to a worker
+            vars(twin).pop(name, None)
+        twin.domain, twin._mean, twin._std = (
+            self.domain.on_cells(cells),
+            self._mean[cells],
+            self._std[cells],
+        )
+        twin.part, twin.start = twin.domain.grid, 0
+        twin.operator = self.operator and self.operator.on_vectors(twin.domain, self._variable)
+        return twin
+
+    @torch.no_grad()
+    def is_same_everywhere(self, context: Context) -> bool:
+        """Whether it treats all cells alike and apart, in whatever shape and order they come."""
+        if self.log_prob is not None or not self.pointwise or self.operator is None:
+            return self.pointwise and self.log_prob is None
+        if self._is_same_everywhere is None:
+            self._is_same_everywhere = False
+            state = self._typical_states(1, make_generator(0, "probe", self._mean.device))
+            size = self.part.size
+            cells = self.start + torch.arange(size, -1, -1, device=state.device) % size
+            whole = self.outputs(state, context)[:, cells]
+            with suppress(Exception):  # it needs the grid's own shape
+                loose = self.on_cells(cells).outputs(state[:, cells], context)
+                self._is_same_everywhere = torch.allclose(loose, whole, 1e-5, 0, equal_nan=True)
+        return self._is_same_everywhere
+
     @torch.no_grad()
     def layout(self, context: Context) -> Grid | None:
         """The labels of the output, or None where only data can tell its shape."""
+        self.place(context)
         if self.pointwise:
             self._check_pointwise(context)
-            return self.geometry.grid
+        if self.is_gridded:
+            return self.part
         if self.operator is None:
             return None
         shape = self.operator(self._mean[None], context).shape[1:]

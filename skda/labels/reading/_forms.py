@@ -1,8 +1,7 @@
 """Reading any accepted form of input into a record."""
 
-import difflib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +13,18 @@ import xarray as xr
 from skda.labels._array import Coordinate, LabelledArray, as_real, decoded
 from skda.labels._clock import as_times
 from skda.labels._coordinates import holds_dates, is_numeric, is_time_name, time_dimension
-from skda.labels._record import Expected, Record
-from skda.labels._samples import Samples
-from skda.labels._tables import as_table, beside_data, by_position, pivoted, time_column
+from skda.labels.reading._points import read_points, with_points
+from skda.labels.reading._record import Expected, Record
+from skda.labels.reading._samples import Samples, TableSamples
+from skda.labels.reading._tables import as_table, beside_data, by_position, pivoted, time_column
 
 
 def read_record(X: Any, expected: Expected) -> Record:
-    if expected.series and not isinstance(X, Samples | xr.Dataset | xr.DataArray):
+    X = X.table if isinstance(X, TableSamples) else X
+    if expected.stations and not expected.series and (found := read_points(X, expected)):
+        points, rest, others = found
+        record = with_points(None if rest is None else read_record(rest, others), points, expected)
+    elif expected.series and not isinstance(X, Samples | xr.Dataset | xr.DataArray):
         record = _from_many(X, expected)
     elif isinstance(X, Samples):
         record = _from_xarray(X.data, expected, X.dim)
@@ -41,30 +45,6 @@ def read_record(X: Any, expected: Expected) -> Record:
     return record
 
 
-def _present(available: Collection[Any], expected: Expected) -> list[str]:
-    """The wanted names that are there, if a sensor is among them."""
-    if expected.shapes and not any(name in available for name in expected.shapes):
-        names = [str(name) for name in available]
-        lowered = {name.strip().lower(): name for name in names}
-        hints = [
-            f" Did you mean {lowered[near[0]]!r} for {sensor!r}?"
-            for sensor in expected.shapes
-            if (near := difflib.get_close_matches(sensor.lower(), lowered, 1))
-        ]
-        raise ValueError(
-            f"No variable matches a sensor: the sensors read {list(expected.shapes)}, but X holds "
-            f"{names[:12]}.{''.join(hints)} Rename the variable or the sensor."
-        )
-    for sensor in (sensor for sensor in expected.shapes if sensor not in available):
-        for name in (name for name in available if str(name).strip().lower() == sensor.lower()):
-            if name not in expected.names:
-                raise ValueError(
-                    f"X holds {name!r}, which would be ignored, and no {sensor!r}, which a sensor "
-                    "reads. Rename it, or drop it."
-                )
-    return [name for name in expected.names if name in available]
-
-
 def _from_xarray(data: xr.Dataset | xr.DataArray, expected: Expected, dim: str | None) -> Record:
     for name in (n for n in expected.series if n in data.coords and not data[n].ndim):
         data = data.expand_dims(name)
@@ -77,7 +57,7 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, expected: Expected, dim: str |
         offered = [
             name for name in data.variables if name not in data.dims or name in expected.others
         ]
-        given = {name: data[name] for name in _present(offered, expected)}
+        given = {name: data[name] for name in expected.present(offered)}
     for array in [*given.values(), data]:
         dim = dim or time_dimension(array, (*expected.spatial, *expected.series))
     dim = dim or _extra_dimension(given, expected)
@@ -151,7 +131,7 @@ def _from_frame(frame: pd.DataFrame, expected: Expected) -> Record:
         arrays = {name: field_of(name, components)}
         arrays |= {n: field_of(n, n) for n in expected.others if n in columns}
     else:
-        arrays = {name: field_of(name, name) for name in _present(columns, expected)}
+        arrays = {name: field_of(name, name) for name in expected.present(columns)}
     index = frame.index
     numbered = index.name is None and index.dtype.kind in "iu"
     return Record(arrays, len(frame), as_times(index) if len(frame) else None, numbered)
@@ -184,7 +164,7 @@ def _from_series(series: pd.Series, expected: Expected) -> Record:
 
 
 def _from_mapping(data: Mapping[Any, Any], expected: Expected) -> Record:
-    values = {name: data[name] for name in _present(data, expected)}
+    values = {name: data[name] for name in expected.present(data)}
     times = as_times(data["time"]) if "time" in data else None
     if any(isinstance(value, xr.DataArray | pd.Series) for value in values.values()):
         given = {
@@ -278,7 +258,7 @@ def _from_many(X: Any, expected: Expected) -> Record:
             return Record({}, 0)
         if isinstance(X, pd.Series) and table.shape[1] == 1 and X.name not in expected.names:
             table.columns = [expected.lone_sensor(f"a Series named {X.name!r}")]
-        names = _present(table.columns, expected)
+        names = expected.present(table.columns)
         data, present = pivoted(table, names, series, expected.spatial)
         record = _from_xarray(data, expected, None)
         return replace(record, present=LabelledArray.of(present, "The table", "time"))
@@ -291,7 +271,7 @@ def _from_many(X: Any, expected: Expected) -> Record:
     given = X if isinstance(X, Mapping) else {expected.lone_sensor("a bare array"): X}
     times = as_times(given["time"]) if "time" in given else None
     arrays, n_times = dict[str, xr.DataArray](), None if times is None else len(times)
-    for name in _present(given, expected):
+    for name in expected.present(given):
         value, shape = given[name], expected.shapes.get(name)
         if isinstance(value, xr.DataArray):
             arrays[name] = value

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skda.labels._clock import as_times
 from skda.labels._coordinates import time_dimension
+from skda.labels.reading._tables import time_column
 
 
 class Samples:
@@ -39,6 +41,25 @@ class Samples:
         return f"<{len(self)} samples along {self.dim!r}>\n{self.data!r}"
 
 
+class TableSamples:
+    """A long table whose length is its number of times. A part of it is a plain table."""
+
+    def __init__(self, table: pd.DataFrame, times: Any) -> None:
+        self.table = table
+        self._numbers = np.unique(as_times(times), return_inverse=True)[1]
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self),)
+
+    def __len__(self) -> int:
+        return int(self._numbers.max()) + 1
+
+    def __getitem__(self, key: Any) -> pd.DataFrame:
+        chosen = np.arange(len(self))[key[0] if isinstance(key, tuple) else key]
+        return self.table[np.isin(self._numbers, chosen)]
+
+
 def as_samples(data: Any, time: str | None = None) -> Any:
     """Wrap labelled data as rows of time, for ``GridSearchCV`` and its like.
 
@@ -48,9 +69,10 @@ def as_samples(data: Any, time: str | None = None) -> Any:
     Parameters
     ----------
     data : Dataset or DataArray
-        A DataFrame or Series already has rows, and is returned as it is.
+        Or a long table, whose rows of one time then stay together. A DataFrame or Series with one
+        row for each time is returned as it is.
     time : str, optional
-        The dimension to take as time, if it is not found by itself.
+        The dimension or column to take as time, if it is not found by itself.
 
     Examples
     --------
@@ -59,7 +81,9 @@ def as_samples(data: Any, time: str | None = None) -> Any:
     >>> len(data), len(skda.as_samples(data))
     (2, 3)
     """
-    if isinstance(data, Samples | pd.DataFrame | pd.Series):
+    if isinstance(data, pd.DataFrame) and (times := _repeated_times(data, time)) is not None:
+        return TableSamples(data, times)
+    if isinstance(data, Samples | TableSamples | pd.DataFrame | pd.Series):
         return data
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise TypeError(f"as_samples takes a Dataset or a DataArray, not {type(data).__name__}.")
@@ -70,6 +94,17 @@ def as_samples(data: Any, time: str | None = None) -> Any:
             "time=...)."
         )
     return Samples(data, str(dim), np.arange(data.sizes[dim]))
+
+
+def _repeated_times(table: pd.DataFrame, time: str | None) -> pd.Series | None:
+    flat = table.reset_index(allow_duplicates=True)
+    try:
+        name = time or time_column(flat, ())
+    except ValueError:  # reading it will ask which column is the time
+        return None
+    if name is None or not flat.columns.is_unique:
+        return None
+    return flat[name] if flat[name].duplicated().any() else None
 
 
 def time_chunks(X: Any) -> list[Any]:

@@ -14,7 +14,6 @@ from skda.core._ensemble import centre_kept, draw_like, moments
 from skda.core._likelihood import count_of
 from skda.core._matrices import column_lengths
 from skda.core.updates._parameter_fit import base_points, refit, regress_rows
-from skda.methods._ensemble import EnsembleMethod
 from skda.methods._method import Alarm, Method
 from skda.methods._parameters import (
     draw_latent,
@@ -24,8 +23,9 @@ from skda.methods._parameters import (
     survivors,
     with_particles,
 )
-from skda.methods._requirements import require_finite_forecast
-from skda.methods._score import GaussianScoreAnalysis
+from skda.methods.ensembles._ensemble import EnsembleMethod
+from skda.methods.ensembles._forecast import forecast_members, forecast_trials
+from skda.methods.ensembles._score import GaussianScoreAnalysis
 from skda.model.bound._rows import Row
 
 # What is not linear in the parameters is the same error at every step, not fresh noise.
@@ -119,13 +119,13 @@ class UnitedMethod(Method[Conditional]):
             observation, fit.posterior.mean.unsqueeze(-2)
         ).at_mean_parameters()
         analysis = cast(GaussianScoreAnalysis, self.ensemble.analysis)
-        update, transform = analysis.with_covariance(belief, at_mean, generator)
+        update, respond = analysis.with_covariance(belief, at_mean, generator)
         # The data pulls the state back by part of what a parameter would move its prediction.
         states = update.belief.members.mean(-2, keepdim=True).expand(*particles.shape[:-1], -1)
         direct = regress_rows(particles, model.seen_with(observation, particles).residuals(states))[
             1
         ]
-        sensitivity = transform.correct(belief.sensitivity, direct)
+        sensitivity = respond(belief.sensitivity, direct)
         return Update(
             replace(cast(Conditional, update.belief), sensitivity=sensitivity),
             fit.log_evidence - log_scale - observation.log_constant,
@@ -136,19 +136,24 @@ class UnitedMethod(Method[Conditional]):
     def _try(
         self, belief: Conditional, latent: Tensor, row: Row, generator: torch.Generator
     ) -> _Trial:
-        model, advance, members = self.model, self.model.dynamics.advance, belief.members
+        model, members = self.model, belief.members
         points = torch.cat([latent.mean(-2, keepdim=True), latent], -2)
         shifts = (points - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
         starts = members.mean(-2, keepdim=True) + shifts
-        states = advance(starts, model.with_latent(row.context, points), row.gap, None)
-        kept = survivors(states, row, latent.shape[-1] + 2)
+        context = model.with_latent(row.context, points)
+        states, kept, errors = forecast_trials(model, starts, context, row, None)
+        if errors:
+            model.warn_once(
+                "failed draws",
+                f"The dynamics raised {errors[0]!r} for some draws of the parameters on the way "
+                f"to time {row.observation.when}. Such draws are left out.",
+            )
         # The mean of the particles, unless it blows up: then the survivor closest to theirs.
         distance = centre_kept(points, kept)[1].square().sum(-1).masked_fill(~kept, torch.inf)
         anchor = distance.argmin(-1, keepdim=True).masked_fill(kept[..., :1], 0)
         point, shift, at_anchor = (pick_rows(rows, anchor) for rows in (points, shifts, states))
         context = model.with_latent(row.context, point).at_mean_parameters()
-        members = advance(members + shift, context, row.gap, generator, centred=True)
-        require_finite_forecast(members, row)
+        members = forecast_members(model, members + shift, context, row, generator)
         return _Trial(point, members, latent, states[..., 1:, :], at_anchor)
 
     def _predictive_residuals(
@@ -212,10 +217,9 @@ class PublishedUnitedMethod(UnitedMethod):
         model, particles, start = self.model, belief.particles, belief.members.mean(0)
         for iteration in range(self.n_iterations + 1):
             observation = model.seen_with(row.observation, particles).at_mean_parameters()
-            members = model.dynamics.advance(
-                belief.members, observation.context, row.gap, generator
+            members = forecast_members(
+                model, belief.members, observation.context, row, generator, centred=False
             )
-            require_finite_forecast(members, row)
             update = self.ensemble.analysis(
                 replace(belief, members=members), observation, generator
             )

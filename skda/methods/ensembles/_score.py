@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, ClassVar, cast
 
 import torch
+from torch import Tensor
 
 from skda.core._beliefs import Ensemble, Update
 from skda.core._ensemble import moments, rescale
@@ -16,11 +17,14 @@ from skda.core.policies._shocks import ShockRecovery, widened_share
 from skda.core.updates._diagonal_score import cellwise_transform, diagonal_update, regress
 from skda.core.updates._gaussian_score import ScoreTransform, covariance_update
 from skda.core.updates._sample_score import sample_score_update
-from skda.methods._ensemble import Analysis
 from skda.methods._method import Alarm
-from skda.methods._tuner import rotated
+from skda.methods.ensembles._ensemble import Analysis
+from skda.methods.ensembles._tuner import reached_cells, rotated
 from skda.model.calling._execution import Execution
 from skda.model.sensing._observation import Observation
+
+# How the posterior mean answers small changes in the prior mean and in the innovations.
+Response = Callable[[Tensor, Tensor], Tensor]
 
 _SAMPLE_STEPS = 500
 # "auto" gives up the covariance only for states this large, and observed this fully.
@@ -51,7 +55,8 @@ class ShockedAnalysis(Analysis):
         prior = self.tuner.prepare(belief, observation)
         if self.shocks is None or not is_gaussian:
             return observation, prior, prior, 0.0
-        return observation, prior, *self.shocks.widen_ensemble(prior, observation, generator)
+        widened, amplitude = self.shocks.widen_ensemble(prior, observation, generator)
+        return observation, prior, widened, widened_share(amplitude)
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
         share = update.diagnostics["stalled"]
@@ -76,6 +81,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
     prior_score: str
     relinearization: Relinearization
     execution: Execution
+    rotates: bool = True
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
@@ -88,19 +94,24 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             return self._with_variances(belief, observation)
         return self.with_covariance(belief, observation, generator, diagonal)[0]
 
+    def keeping_members(self) -> "GaussianScoreAnalysis":
+        prior_score = "covariance" if self.prior_score == "auto" else self.prior_score
+        return replace(self, prior_score=prior_score, shocks=None, rotates=False)
+
     def with_covariance(
         self,
         belief: Ensemble,
         observation: Observation,
         generator: torch.Generator,
         variances_only: bool = False,
-    ) -> tuple[Update[Ensemble], ScoreTransform]:
-        """Also returns the transform as it was before the members were rotated."""
+    ) -> tuple[Update[Ensemble], Response]:
         observation, prior, widened, shocked = self.prepare(belief, observation, generator)
         update = covariance_update(widened, observation, self.relinearization, variances_only)
         transform = cast(ScoreTransform, update.transform)
         update = replace(update, diagnostics={**update.diagnostics, "shocked": shocked})
-        return self.tuner.conclude(prior, rotated(update, generator)), transform
+        if self.rotates:
+            update = rotated(update, generator, reached_cells(prior, observation).all(-1))
+        return self.tuner.conclude(prior, update), transform.correct
 
     def _with_variances(self, belief: Ensemble, observation: Observation) -> Update[Ensemble]:
         inflation, fused, tuning = self.tuner.inflation, self.execution.fused_kernel, belief.tuning
@@ -128,7 +139,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             observation,
             partial(cellwise_transform, belief.members, members),
             localization_radius=0.0,
-            shocked=0.0 if widening is None else widened_share(widening),
+            shocked=widened_share(None if widening is None else widening - 1),
             stalled=stalled,
         )
 
@@ -170,6 +181,12 @@ class SampleScoreAnalysis(Analysis):
         )
         diagnostics = {**update.diagnostics, "misfit": misfit}
         return Update(replace(belief, members=members), update.log_evidence, diagnostics)
+
+    def keeping_members(self) -> Analysis:
+        raise ValueError(
+            "prior_score='samples' draws new members, so they could not go back to the model runs "
+            "that they came from. Use the default."
+        )
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
         misfit = update.diagnostics["misfit"]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,16 @@ import xarray as xr
 
 from skda.labels._clock import as_times, describe, joined
 from skda.labels._coordinates import find_labels
-from skda.labels._forms import read_record
 from skda.labels._grid import Grid
-from skda.labels._record import Expected, Record
-from skda.labels._samples import Samples
 from skda.labels._series import split_series
+from skda.labels.reading._forms import read_record
+from skda.labels.reading._record import Expected, Record
+from skda.labels.reading._samples import Samples, TableSamples
 
 
 def read_times(times: Any, expected: Expected) -> Record:
     """Rows with times and inputs, but no observations."""
-    if isinstance(times, xr.Dataset | pd.DataFrame | Samples | Mapping):
+    if isinstance(times, xr.Dataset | pd.DataFrame | Samples | TableSamples | Mapping):
         return read_record(times, expected)
     if isinstance(times, xr.DataArray) and "time" in times.coords:
         times = times["time"]
@@ -30,6 +30,8 @@ def read_times(times: Any, expected: Expected) -> Record:
 
 def read_truth(y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any]) -> np.ndarray | None:
     """True states as ``(times, ..., size)``, or None if ``y`` is some other target."""
+    if grid.variables and isinstance(data := y.data if isinstance(y, Samples) else y, xr.Dataset):
+        return _true_variables(data, grid, series, labels)
     is_bare = not isinstance(y, xr.Dataset | xr.DataArray | Samples | pd.DataFrame)
     if is_bare and np.shape(np.asarray(y)) == (len(labels),) and (grid.size > 1 or series):
         # scikit-learn hands the target of a whole Pipeline to each step's score.
@@ -54,6 +56,26 @@ def read_truth(y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any]) -
     if len(truth) != len(labels) or np.isnan(truth).all():
         raise ValueError(f"y must hold a true state for each of the {len(labels)} times of X.")
     return truth
+
+
+def _true_variables(
+    data: xr.Dataset, grid: Grid, series: Grid | None, labels: Sequence[Any]
+) -> np.ndarray:
+    """A variable whose truth is not given is left out of any score."""
+    names = {
+        name: next((n for n in (f"true_{name}", name) if n in data), None)
+        for name in grid.variables
+    }
+    if not any(names.values()):
+        raise ValueError(f"y holds none of the state's variables, {list(names)}. Rename to match.")
+    batch = () if series is None else (series.size,)
+    parts = [
+        read_truth(data[name].rename("truth"), part, series, labels)
+        if name
+        else np.full((len(labels), *batch, part.size), np.nan)
+        for name, part in zip(names.values(), grid.parts, strict=True)
+    ]
+    return np.concatenate(cast(list[np.ndarray], parts), -1)
 
 
 def without_zones(array: xr.DataArray) -> xr.DataArray:

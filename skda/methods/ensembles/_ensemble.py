@@ -10,21 +10,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda._random import centred_normal, normal
-from skda.core._batch import pick_rows
+from skda._random import centred_normal
 from skda.core._beliefs import Ensemble, Tuning, Update
-from skda.core._ensemble import centre, centre_kept, draw_like, moments, resize, spread_ratio
-from skda.core._likelihood import count_of
+from skda.core._ensemble import centre, draw_like, moments, resize, spread_ratio
+from skda.core._predictive import Prior
 from skda.core._spectral import ALWAYS_DENSE
-from skda.core.updates._ensemble_kalman import ensemble_kalman_update, transformed
+from skda.core.local._solve import Comparison
+from skda.core.updates._ensemble_kalman import (
+    ensemble_kalman_update,
+    kalman_comparison,
+    transformed,
+)
 from skda.core.updates._parameter_fit import base_points
 from skda.methods._arguments import chosen_size
 from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method
-from skda.methods._parameters import draw_latent, drifted, latent_moments, survivors
-from skda.methods._requirements import require_finite_forecast, require_room
-from skda.methods._tuner import Tuner, rotated
+from skda.methods._parameters import draw_latent, drifted, latent_moments
+from skda.methods._requirements import require_room
+from skda.methods.ensembles._forecast import (
+    forecast_members,
+    forecast_trials,
+    redrawn,
+    warn_of_failures,
+)
+from skda.methods.ensembles._tuner import Tuner, reached_cells, rotated
 from skda.model.bound._rows import Row
 from skda.model.calling._execution import Execution
+from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._observation import Observation
 
 
@@ -43,6 +54,16 @@ class Analysis(ABC):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]: ...
 
+    def of_glimpse(
+        self, belief: Ensemble, glimpse: Glimpse, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        """From data of any times, beside the members as they were then."""
+        raise NotImplementedError
+
+    def keeping_members(self) -> "Analysis":
+        """Without the parts that mix the members, or add noise to them."""
+        return self
+
     def alarms(self, update: Update[Any], observation: Observation) -> Iterable[Alarm]:
         return ()
 
@@ -56,17 +77,22 @@ class KalmanAnalysis(Analysis):
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
-        prior, perturbations, halos = self.tuner.prepare(belief, observation), None, None
-        if self.perturbs:
-            perturbations = centred_normal(prior.residuals.shape, prior.residuals, generator)
-        if prior.taper is not None:
-            halos = self.tuner.localizer.halos(prior.radius, observation.cells)
-        # No gradient comes back from a worker.
-        execution = Execution() if torch.is_grad_enabled() else self.execution
-        update = ensemble_kalman_update(prior, observation, perturbations, halos, execution.map)
+        prior = self.tuner.prepare(belief, observation)
+        weights = None if prior.taper is None else prior.taper.weights_at(observation.cells)
+        update = ensemble_kalman_update(
+            prior, observation, self.comparison(prior, generator), weights
+        )
         if self.rotates and not self.perturbs:
-            update = rotated(update, generator)
+            update = rotated(update, generator, reached_cells(prior, observation).all(-1))
         return self.tuner.conclude(prior, update)
+
+    def keeping_members(self) -> "KalmanAnalysis":
+        return replace(self, rotates=False)
+
+    def comparison(self, prior: Prior, generator: torch.Generator) -> Comparison:
+        residuals = prior.residuals
+        noise = centred_normal(residuals.shape, residuals, generator) if self.perturbs else None
+        return kalman_comparison(residuals, noise)
 
 
 @dataclass(frozen=True)
@@ -88,9 +114,9 @@ class EnsembleMethod(Method[Ensemble]):
         return self.analysis.is_pure and not self.model.unknowns.size
 
     def batch_size(self, n_values: int) -> int:
-        """A large state has work enough by itself, and needs tiles and polynomials of its own."""
+        """A large state has work enough by itself, and needs columns and polynomials of its own."""
         width = max(self.model.grid.size, n_values)
-        if width > ALWAYS_DENSE or not self.analysis.is_pure:
+        if width > ALWAYS_DENSE or not self.analysis.is_pure or self.analysis.tuner.by_column:
             return 1
         return max(ENTRIES_PER_STEP // (width * max(width, self.n_members)), 1)
 
@@ -101,13 +127,21 @@ class EnsembleMethod(Method[Ensemble]):
         return Ensemble(members, Tuning(members.new_zeros(self.model.batch)))
 
     def forecast(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        advance = self.model.dynamics.advance
-        members = advance(belief.members, row.context, row.gap, generator, centred=True)
-        require_finite_forecast(members, row)
+        members = forecast_members(self.model, belief.members, row.context, row, generator)
         return replace(belief, members=members)
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
-        return self.analysis(belief, row.observation, generator)
+        if not row.earlier:
+            return self.analysis(belief, self._seen_by(belief, row), generator)
+        glimpses = [*row.earlier, *([self.glimpse(belief, row)] if row.observation.size else [])]
+        return self.analysis.of_glimpse(belief, Glimpse.joined(glimpses), generator)
+
+    def glimpse(self, forecast: Ensemble, row: Row) -> Glimpse:
+        return Glimpse.of(self._seen_by(forecast, row), forecast.members)
+
+    def _seen_by(self, belief: Ensemble, row: Row) -> Observation:
+        latent = belief.latent
+        return row.observation if latent is None else self.model.seen_with(row.observation, latent)
 
     def settled(self, belief: Ensemble) -> Ensemble:
         domain = self.model.domain
@@ -139,7 +173,7 @@ class EnsembleMethod(Method[Ensemble]):
         return members, self.model.like if latent is None else self.model.unknowns.values(latent)
 
     def alarms(self, forecast: Ensemble, update: Update[Ensemble], row: Row) -> Iterable[Alarm]:
-        return self.analysis.alarms(update, row.observation) if row.observation.size else ()
+        return self.analysis.alarms(update, row.observation) if row.has_data else ()
 
 
 @dataclass(frozen=True)
@@ -158,14 +192,16 @@ class AugmentedMethod(EnsembleMethod):
         model = self.model
         latent = drifted(model, _latent(belief), row, generator)
         context = model.with_latent(row.context, latent)
-        members = model.dynamics.advance(belief.members, context, row.gap, generator)
-        kept = survivors(members, row, latent.shape[-1] + 2)
+        members, kept, errors = forecast_trials(model, belief.members, context, row, generator)
         belief = replace(belief, members=members, latent=latent)
-        return belief if kept.all() else transformed(belief, partial(_redrawn, kept, generator))
+        if kept.all():
+            return belief
+        warn_of_failures(kept, errors, row)
+        return transformed(belief, partial(redrawn, kept, generator))
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         before = _latent(belief)
-        update = self.analysis(belief, self.model.seen_with(row.observation, before), generator)
+        update = super().update(belief, row, generator)
         mean, anomalies = centre(_latent(update.belief))
         lost = spread_ratio(centre(before)[1], anomalies) - 1
         latent = mean + anomalies * (1 + self.relaxation * lost)
@@ -181,12 +217,3 @@ class AugmentedMethod(EnsembleMethod):
 def _latent(belief: Ensemble) -> Tensor:
     assert belief.latent is not None
     return belief.latent
-
-
-def _redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
-    """Members that blew up are drawn anew, from the Gaussian of the others."""
-    mean, anomalies = centre_kept(members, kept)
-    n_lost = int((~kept).sum(-1).max())
-    mixing = normal((*kept.shape[:-1], n_lost, kept.shape[-1]), mean, generator)
-    draws = mean + mixing @ anomalies / (count_of(kept, mean) - 1).sqrt()[..., None, None]
-    return members.where(kept[..., None], pick_rows(draws, ((~kept).cumsum(-1) - 1).clamp(min=0)))

@@ -1,0 +1,195 @@
+"""The ensemble Kalman analysis at each node of some patches (Hunt, Kostelich and Szunyogh 2007).
+
+With Y the predictions' anomalies and W a node's taper, all of it is a function of ``A = Y' W Y``.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from skda.core._batch import pick_rows
+from skda.core._jacobian import BatchFunction
+from skda.core._matrices import Spectrum
+from skda.core._predictive import inverse, inverse_root, root_deficit
+from skda.core._spectral import chebyshev_coefficients, chebyshev_degree
+from skda.core._tapers import front_load
+
+ENTRIES_AT_ONCE = 400_000
+# Decomposing a matrix costs about as much as this many multiplications for each of its entries.
+_DECOMPOSITION_COST = 400
+
+
+class Comparison(NamedTuple):
+    """Whitened observations as rows: the anomalies of the ``predicted`` values, and innovations.
+
+    Each column of ``innovations`` is a shift to be found: one for all members, or one for each.
+    With ``shrinks``, the anomalies take the symmetric square root as well. With ``regulates``, the
+    taper acts on the gain, as one on the covariance would, and not on the values' precision.
+    """
+
+    predicted: Tensor
+    innovations: Tensor
+    shrinks: bool
+    regulates: bool = False
+
+    @classmethod
+    def of(cls, predicted: Tensor, innovations: Tensor, shrinks: bool) -> "Comparison":
+        """From members as rows."""
+        scale = (predicted.shape[-2] - 1) ** -0.5
+        return cls(
+            (scale * predicted).mT.contiguous(), (scale * innovations).mT.contiguous(), shrinks
+        )
+
+    def mapped(self, function: BatchFunction) -> "Comparison":
+        return self._replace(
+            predicted=function(self.predicted), innovations=function(self.innovations)
+        )
+
+    @property
+    def width(self) -> int:
+        """How many columns the increments have."""
+        return (self.predicted if self.shrinks else self.innovations).shape[-1]
+
+
+def increments(anomalies: Tensor, comparison: Comparison) -> Tensor:
+    """What an analysis adds to rows of anomalies, ``(..., rows, members)``.
+
+    The smaller of the two Gram matrices of the predictions is decomposed.
+    """
+    predicted, innovations, shrinks, _ = comparison
+    if predicted.shape[-2] < predicted.shape[-1]:
+        of_gram, cross = Spectrum(predicted @ predicted.mT), anomalies @ predicted.mT
+        shift = of_gram((inverse, cross)) @ innovations
+        return shift - of_gram((root_deficit, cross)) @ predicted if shrinks else shift
+    of_gram, pull = Spectrum(predicted.mT @ predicted), predicted.mT @ innovations
+    if pull.shape[-1] < anomalies.shape[-2]:
+        shift = anomalies @ of_gram((inverse, pull.mT)).mT
+    else:
+        shift = of_gram((inverse, anomalies)) @ pull
+    return shift + of_gram((_shrinkage, anomalies)) if shrinks else shift
+
+
+def patch_increments(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
+    """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison.
+
+    As a polynomial in A, a function of it is two matrix products a term for a whole patch. Each
+    patch takes the degree that it needs, or decompositions where those are cheaper.
+    """
+    if comparison.regulates:
+        weights = _regulated(weights, comparison.predicted)
+    halo, n_members = comparison.predicted.shape[1:]
+    rank = min(halo, n_members)
+    most = (_DECOMPOSITION_COST * rank / (halo * n_members) + 1 / 3) * rank / anomalies.shape[2]
+    tolerance = 1e-8 if anomalies.dtype == torch.float64 else 1e-4
+
+    def top_for(bound: float) -> float:
+        return bound if chebyshev_degree(bound, tolerance) <= most else math.inf
+
+    def solve(top: float, chosen: Any) -> Tensor:
+        some = anomalies[chosen], comparison.mapped(lambda rows: rows[chosen]), weights[chosen]
+        return (
+            _by_decomposition(*some) if top == math.inf else _by_polynomial(*some, top, tolerance)
+        )
+
+    if top_for(1.0) == math.inf:
+        return solve(math.inf, slice(None))
+    bounds, which = _spectral_bounds(comparison.predicted, weights).unique(return_inverse=True)
+    tops = [top_for(bound) for bound in bounds.tolist()]
+    if len(set(tops)) == 1:
+        return solve(tops[0], slice(None))
+    own = bounds.new_tensor(tops)[which]
+    result = anomalies.new_empty(*anomalies.shape[:3], comparison.width)
+    for top in set(tops):
+        result[own == top] = solve(top, own == top)
+    return result
+
+
+def _regulated(weights: Tensor, predicted: Tensor) -> Tensor:
+    """A value far more precise than the forecast would count in full under any small weight.
+
+    After Nerger, Janjic, Schroeter and Hiller (2012). The square leaves the nearest values their
+    weight, which a node that stands in for the cells around it needs.
+    """
+    variances = predicted.square().sum(2)[:, None]
+    return weights / (1 + (1 - weights).square() * variances)
+
+
+@torch.no_grad()
+def _spectral_bounds(predicted: Tensor, weights: Tensor) -> Tensor:
+    """A power of two above the eigenvalues of A, for each patch."""
+    if (
+        predicted.shape[1] <= 8 * weights.shape[1]
+    ):  # Frobenius' norm, which is closer than the trace
+        squares = (predicted @ predicted.mT).square_()
+        bounds = (weights @ squares).mul_(weights).sum(2).sqrt_()
+    else:
+        bounds = (weights @ predicted.square().sum(2, keepdim=True)).squeeze(2)
+    return bounds.amax(1).nan_to_num(1e30).clamp(1 / 16, 1e30).log2().ceil().exp2()
+
+
+def _by_decomposition(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
+    def solve(anomalies: Tensor, predicted: Tensor, innovations: Tensor, weights: Tensor) -> Tensor:
+        reached = front_load(weights > 0)
+        felt = weights.gather(2, reached)[..., None]
+        scale = felt.where(felt > 0, 1.0).sqrt() * (felt > 0)  # a root has no derivative at zero
+        nearby = Comparison(predicted, innovations, comparison.shrinks).mapped(
+            lambda rows: pick_rows(rows, reached.flatten(1)).unflatten(1, reached.shape[1:]) * scale
+        )
+        return increments(anomalies, nearby)
+
+    step = max(ENTRIES_AT_ONCE // (weights[0].numel() * anomalies.shape[3]), 1)
+    parts = (tensor.split(step) for tensor in (anomalies, *comparison[:2], weights))
+    return torch.cat(list(map(solve, *parts)))
+
+
+def _by_polynomial(
+    anomalies: Tensor, comparison: Comparison, weights: Tensor, top: float, tolerance: float
+) -> Tensor:
+    predicted, innovations, shrinks, _ = comparison
+    rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
+    weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights
+    solving, shrinking = _series(top, tolerance)
+    transposed = predicted.mT.contiguous()
+    previous = rows
+    current = rows.baddbmm(rows.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=2 / top)
+    solved, shrunk = rows * solving[0], rows * shrinking[0]
+    for k in range(1, len(solving)):
+        solved.add_(current, alpha=solving[k])
+        shrunk.add_(current, alpha=shrinking[k])
+        if k < len(solving) - 1:
+            following = previous.add(current, alpha=2)
+            following.baddbmm_(
+                current.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=4 / top
+            )
+            previous, current = current, following
+    result = solved.bmm(transposed).mul_(weights).bmm(innovations)
+    if shrinks:  # the polynomial is not quite zero where nothing is felt
+        result = result + shrunk * (weights.amax(2, keepdim=True) > 0)
+    return result.unflatten(1, anomalies.shape[1:3])
+
+
+@lru_cache(maxsize=64)
+def _series(top: float, tolerance: float) -> tuple[list[float], list[float]]:
+    degree = chebyshev_degree(top, tolerance)
+    return (
+        chebyshev_coefficients(inverse, top, degree),
+        chebyshev_coefficients(_shrinkage, top, degree),
+    )
+
+
+def _shrinkage(b: Tensor) -> Tensor:
+    return inverse_root(b) - 1
+
+
+def weigh_copies(anomalies: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+    """For global variables, of which each node updates a copy. Those that learn most count most.
+
+    ``found`` is ``(..., nodes, variables, members)``. Returns its weighted sum, and the weights'.
+    """
+    before = anomalies.unsqueeze(-3)
+    gain = before.var(-1, keepdim=True) / (before + found).var(-1, keepdim=True) - 1
+    gain = gain.nan_to_num(0, 0).clamp(min=0) + torch.finfo(gain.dtype).eps
+    return (gain * found).sum(-3), gain.sum(-3)

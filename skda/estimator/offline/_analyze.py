@@ -1,0 +1,143 @@
+"""``analyze``, which the ensemble filters offer."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from skda.core._beliefs import Ensemble, Tuning
+from skda.core._ensemble import moments
+from skda.estimator.offline._by_column import Problem
+from skda.estimator.offline._given import Given, flattened, unflattened
+from skda.estimator.offline._masks import Selection, living_members
+from skda.estimator.offline._task import read_task
+from skda.labels._grid import Grid
+from skda.methods._arguments import read_device, read_dtype, read_radii
+from skda.methods.ensembles._by_column import ColumnAnalysis, mapper_of
+from skda.model._sensors import Stations, named_sensors, reads_grid
+from skda.model._state_space import StateSpaceModel
+from skda.model.sensing._glimpse import support_of
+from skda.space.local._dense import DENSE_UP_TO
+from skda.space.local._scope import all_places
+
+# A sensor that needs the whole state makes one task of a lazy ensemble, up to this size.
+_ONE_TASK_BYTES = 100_000_000
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def analyze(self: Any, ensemble: Any, X: Any) -> Any:
+    """Make one update of an ensemble from a model that runs elsewhere.
+
+    Member k stays member k: the members are not mixed, and no noise is added for a shock. Cells
+    that no observation reaches stay as they are, bit for bit. The estimator need not be fitted, and
+    is not changed. The model's dynamics and the values of its ``initial`` are not used.
+
+    Parameters
+    ----------
+    ensemble : Dataset, DataArray or array
+        Over the dimension ``member``, which comes first in a bare array. NaN masks a cell. A member
+        that is all NaN is left out, with a warning. Variables without ``member`` pass through.
+    X : observations, as for ``fit``
+        All are taken as made at the ensemble's time.
+
+    Returns
+    -------
+    Dataset, DataArray or array
+        Like ``ensemble``, with its labels, attributes, encoding and dtype. Dask arrays stay lazy,
+        and keep their chunks.
+    """
+    if not isinstance(self.model, StateSpaceModel):
+        raise TypeError(f"model must be a skda.StateSpaceModel, not {self.model!r}.")
+    if self.model.independent:
+        raise ValueError("analyze takes one state. Set the model's independent to None.")
+    given = Given(ensemble, self.model.initial)
+    if (arrays := _by_column(self, given, X)) is not None:
+        return given.restored(arrays)
+    if any(
+        getattr(s, "operator", None) or getattr(s, "log_prob", None)
+        for s in named_sensors(self.model.sensors).values()
+    ):
+        given.require_the_models_cells()
+    if not given.is_lazy:
+        return given.restored(_as_a_whole(self, given.grid, X, given.arrays))
+    if sum(array.nbytes for array in given.arrays) > _ONE_TASK_BYTES:
+        raise ValueError(
+            "This analysis needs the whole ensemble in one place, and so cannot go chunk by chunk. "
+            "That takes EnsembleKalmanFilter or EnsembleScoreFilter's default, with Gaussian "
+            "sensors whose operators, if any, do the same to each cell of one variable. Use such, "
+            "as Stations are, or pass ensemble.load()."
+        )
+    from skda.estimator.offline._lazy import in_one_task
+
+    alone = copy.copy(self).set_params(model=copy.copy(self.model).set_params(initial=None))
+    return given.restored(in_one_task(partial(_as_a_whole, alone, given.grid, X), given.arrays))
+
+
+def _by_column(estimator: Any, given: Given, X: Any) -> list[Any] | None:
+    """None for a small state, and for sensors or filters that need the whole of it."""
+    sensors = named_sensors(estimator.model.sensors).values()
+    if given.grid.size <= DENSE_UP_TO or not all(
+        isinstance(s, Stations) or (reads_grid(s) and s.log_prob is None) for s in sensors
+    ):
+        return None
+    model, task = read_task(estimator, given.grid, X)
+    analysis, observation = task.analysis, task.observation
+    if (
+        not isinstance(analysis, ColumnAnalysis)
+        or getattr(analysis, "prior_score", "") == "diagonal"
+    ):
+        return None
+    if not observation.size:
+        return [array.copy() for array in given.arrays]
+    readings = (
+        r if r.index is not None else replace(r, index=r.positions()) for r in observation.readings
+    )
+    task = task._replace(observation=replace(observation, readings=tuple(readings)))
+    if (support := support_of(task.observation)) is None:
+        return None
+    places = all_places(model.geometry.without(read_radii(estimator.localization_radius)[1]))
+    problem = Problem(model, task, support, places)
+    if given.is_lazy:
+        from skda.estimator.offline._lazy import corrected_lazily
+
+        return corrected_lazily(given.arrays, problem, places, model.domain)
+    values = flattened(given.arrays)
+    if solution := problem.solve(values[:, problem.cells]):
+        solution.correct(values, given.grid, places, model.domain, mapper_of(analysis))
+    return unflattened(values, given.arrays)
+
+
+@torch.no_grad()
+def _as_a_whole(estimator: Any, grid: Grid, X: Any, arrays: list[Any]) -> list[np.ndarray]:
+    values = flattened(arrays)
+    chosen = Selection.of(values, living_members(values))
+    if not len(chosen.cells):
+        raise ValueError("The ensemble has no cell with a value in every member.")
+    members = chosen.read(
+        torch.empty(0, dtype=read_dtype(estimator.dtype), device=read_device(estimator.device))
+    )
+    model, task = read_task(estimator, grid.with_active(chosen.cells), X, *moments(members))
+    members = model.domain.gather(members)
+    task = task._replace(observation=(observation := task.screened(members)))
+    if observation.size:
+        belief = Ensemble(members, Tuning(members.new_zeros(())))
+        update = task.analysis(belief, observation, task.generator(members.device))
+        task.report(update)
+        if radius := update.diagnostics["localization_radius"]:
+            reached = task.analysis.tuner.pooling(radius, observation, len(members))[1](
+                observation.seen
+            )
+        else:
+            reached = observation.sum_by_cell(observation.seen)
+        if not update.belief.members.isfinite().all():
+            raise FloatingPointError(
+                "The analysis is not finite. Check the scale of the noise levels."
+            )
+        chosen.write(
+            model.domain.confine(update.belief.members), (reached > 0).expand(members.shape[1])
+        )
+    return unflattened(values, arrays)

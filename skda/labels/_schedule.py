@@ -1,0 +1,70 @@
+"""Times that data is moved to, or that are put between its own: model steps, and analyses."""
+
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skda.labels._clock import Clock, like_origin, read_duration, union
+from skda.labels._timeline import Timeline
+from skda.labels.reading._record import Record
+
+_MAX_ANALYSES = 10_000_000
+_ROUNDING = 1e-6
+
+
+def nearest_steps(
+    clock: Clock, dt: float, timeline: Timeline | None, times: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """For sorted times. Those that go on from a run never fall back onto its last step."""
+    origin = clock.origin(first) if timeline is None else timeline.origin
+    steps = _elapsed(clock, like_origin(times, origin), origin) / dt
+    counts = np.floor(steps + 0.5).astype(int)
+    if timeline is not None:
+        now = round(_elapsed(clock, timeline.last, origin)[0] / dt)
+        if steps[0] > now - _ROUNDING and steps[-1] > now + _ROUNDING:
+            counts = counts.clip(min=now + 1)
+    distinct, which = np.unique(counts, return_inverse=True)
+    return clock.later(origin, dt, distinct)[which]
+
+
+def with_analyses(
+    record: Record, clock: Clock, timeline: Timeline, interval: Any, sensors: Collection[str]
+) -> tuple[Record, np.ndarray]:
+    """With a row at the end of each interval up to the last data; and which rows lie between."""
+    if record.times is None or record.maybe_row_numbers or not clock.has_dt:
+        raise ValueError(
+            "analysis_interval needs data with times, and dynamics with a dt. Give both, or set it "
+            "to None."
+        )
+    if not isinstance(interval, Real) or isinstance(interval, np.timedelta64):
+        interval = clock.in_units(read_duration(interval, "analysis_interval") / 1e9)
+    if not 0 < interval < math.inf:
+        raise ValueError(f"analysis_interval={interval!r} is not valid. Use a positive length.")
+    try:
+        times, origin = timeline.place(clock, record)[0], timeline.origin
+    except ValueError as error:
+        error.add_note("With analysis_interval, each call runs to the end of its last interval.")
+        raise
+    first, last = np.ceil(_elapsed(clock, times[[0, -1]], origin) / interval - _ROUNDING)
+    if timeline.n_rows:
+        first = math.floor(_elapsed(clock, timeline.last, origin)[0] / interval + _ROUNDING) + 1
+    if last - first > _MAX_ANALYSES:
+        raise ValueError(
+            f"analysis_interval asks for {last - first:.2g} analyses. Check it against time_unit."
+        )
+    ends = clock.later(origin, float(interval), np.arange(int(first), int(last) + 1))
+    # Data that misses the end of an interval by rounding alone lies on it.
+    counts = _elapsed(clock, times, origin) / interval
+    on_end = np.abs(counts - counts.round()) < _ROUNDING
+    missing = np.setdiff1d(np.arange(len(ends)), counts[on_end].round() - first)
+    labels, (rows, *added) = union([times, ends[missing]] if len(missing) else [times])
+    between = np.zeros(len(labels), bool)
+    between[rows[~on_end]] = True
+    return record.among(labels, rows, sensors, holds=True) if added else record, between
+
+
+def _elapsed(clock: Clock, times: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    return np.array(clock.model_time(times, origin)) - clock.model_time(origin, origin)[0]

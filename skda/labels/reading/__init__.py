@@ -1,0 +1,1 @@
+"""Data coming in: from any accepted form to a record."""

@@ -1,0 +1,1 @@
+"""The ensemble filters: their forecast, their analyses and what tunes those."""

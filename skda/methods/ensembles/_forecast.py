@@ -1,0 +1,80 @@
+"""An ensemble's forecast, which goes on without the members that fail."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from skda._random import normal
+from skda._warnings import FilterWarning
+from skda.core._batch import all_finite, pick_rows
+from skda.core._ensemble import centre_kept
+from skda.core._likelihood import count_of
+from skda.methods._parameters import survivors
+from skda.methods._requirements import require_finite_forecast
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Row
+from skda.model.calling._context import Context
+from skda.model.calling._failures import forgiven_failures
+
+
+def forecast_members(
+    model: BoundModel,
+    members: Tensor,
+    context: Context,
+    row: Row,
+    generator: torch.Generator,
+    centred: bool = True,
+) -> Tensor:
+    with forgiven_failures() as errors:
+        members = model.dynamics.advance(members, context, row.gap, generator, centred)
+    if all_finite(members):
+        return members
+    kept = members.isfinite().all(-1)
+    if kept.all() or (kept.sum(-1) < max(kept.shape[-1] / 2, 2)).any():
+        _raise_first(errors, kept)
+        require_finite_forecast(members, row)
+    warn_of_failures(kept, errors, row)
+    return redrawn(kept, generator, members)
+
+
+def forecast_trials(
+    model: BoundModel, states: Tensor, context: Context, row: Row, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor, list[Exception]]:
+    """Under draws of the parameters, most of which may fail: which did not, and any errors."""
+    with forgiven_failures() as errors:
+        states = model.dynamics.advance(states, context, row.gap, generator)
+    needed, finite = model.unknowns.size + 2, states.isfinite().all(-1) if errors else None
+    if finite is not None and (finite.sum(-1) < needed).any():
+        _raise_first(errors, finite)
+    return states, survivors(states, row, needed), errors
+
+
+def _raise_first(errors: list[Exception], kept: Tensor) -> None:
+    """For when too few members are left."""
+    if errors:
+        errors[0].add_note(
+            f"The dynamics failed for {int((~kept).sum())} of {kept.numel()} members, too many to "
+            "go on without. This is the first of their errors."
+        )
+        raise errors[0]
+
+
+def warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
+    cause = f"raised {errors[0]!r}" if errors else "blew up"
+    warnings.warn(
+        f"On the way to time {row.observation.when} the dynamics {cause} for {int((~kept).sum())} "
+        f"of {kept.numel()} members. Those are drawn anew from the others, which biases the "
+        "estimate if it happens often.",
+        FilterWarning,
+        stacklevel=2,
+    )
+
+
+def redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
+    """The members that are not kept are drawn from the Gaussian of the others."""
+    mean, anomalies = centre_kept(members, kept)
+    n_lost = int((~kept).sum(-1).max())
+    mixing = normal((*kept.shape[:-1], n_lost, kept.shape[-1]), mean, generator)
+    draws = mean + mixing @ anomalies / (count_of(kept, mean) - 1).sqrt()[..., None, None]
+    return members.where(kept[..., None], pick_rows(draws, ((~kept).cumsum(-1) - 1).clamp(min=0)))

@@ -1,0 +1,216 @@
+"""Localization and inflation around an ensemble's update."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.core._batch import choose
+from skda.core._beliefs import Ensemble, Tuning, Update
+from skda.core._ensemble import centre, column_blocks, rotation, spread_ratio, variance
+from skda.core._jacobian import BatchFunction
+from skda.core._likelihood import Likelihood
+from skda.core._predictive import Prediction, Prior
+from skda.core._tapers import Dense
+from skda.core.local._layout import Layout, pool
+from skda.core.local._validation import left_out_errors
+from skda.core.policies._inflation import Inflation
+from skda.core.policies._radius import Radius
+from skda.core.policies._shocks import pool_all
+from skda.core.updates._ensemble_kalman import transformed
+from skda.methods._arguments import read_radii
+from skda.model.bound._model import BoundModel
+from skda.model.sensing._glimpse import Glimpse
+from skda.model.sensing._observation import Observation
+from skda.space.local._dense import DenseLocalizer, shared_if_equal
+from skda.space.local._localizer import ColumnLocalizer, Network
+
+
+@dataclass(frozen=True)
+class Tuner:
+    localizer: DenseLocalizer | ColumnLocalizer
+    inflation: Inflation
+    radius: Radius
+
+    @classmethod
+    def of(cls, model: BoundModel, estimator: Any, by_column: bool | None = None) -> "Tuner":
+        """From an estimator's settings."""
+        radius, others = read_radii(estimator.localization_radius)
+        if getattr(estimator, "analysis_interval", None) is not None:
+            if model.series is not None:
+                raise ValueError(
+                    "analysis_interval does not go with independent series. Set it to None."
+                )
+            by_column = True
+        return cls(
+            model.localizer(others, by_column, estimator.coarsen),
+            Inflation(None if estimator.inflation == "auto" else float(estimator.inflation)),
+            Radius(radius),
+        )
+
+    @property
+    def by_column(self) -> bool:
+        return isinstance(self.localizer, ColumnLocalizer)
+
+    @property
+    def surveys(self) -> bool:
+        return self.radius.fixed is None or self.inflation.fixed is None
+
+    def prepare(self, belief: Ensemble, observation: Observation | Glimpse) -> Prior:
+        """Inflate the forecast, choose its radius, and hold it against the data.
+
+        Given a glimpse, the prior holds only the glimpse's own cells.
+        """
+        localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
+        seen = observation.members if isinstance(observation, Glimpse) else belief.members
+        members = self.inflation.inflate(seen)
+        residuals, prediction, crowding = observation.residuals(members), None, None
+        radius: Any = self.radius.fixed
+        if self.surveys:
+            latest, ladder = localizer.survey(belief.members, cells)
+            tuning = replace(tuning, areas=(areas := self.radius.remembered(latest, tuning.areas)))
+            if radius is None:
+                budget = self.radius.cells_per_member * residuals.shape[-2]
+                radii = ladder.candidates(areas, budget, self.radius.n_candidates)
+                radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
+            # Before narrowing: data that belies the correlations is no cause for less inflation.
+            crowding = ladder.freedom(areas, radius) / residuals.shape[-2]
+            if (
+                self.radius.fixed is None
+                and isinstance(localizer, ColumnLocalizer)
+                and len(radii) > 1
+            ):
+                widest, network = radius, localizer.network(cells)
+                radius, tuning = self._narrow(network, ladder.steps(widest), tuning, residuals)
+                prediction = prediction if radius == widest else None
+        predict = localizer.predictor(radius, cells)
+        taper, pooled = self.pooling(radius, observation, members.shape[-2])
+        return Prior(
+            replace(belief, members=members, tuning=tuning),
+            centre(members)[1],
+            residuals,
+            predict,
+            prediction or predict(residuals),
+            radius,
+            taper,
+            pooled,
+            crowding,
+        )
+
+    def pooling(
+        self, radius: Any, observation: Observation | Glimpse, n_members: int
+    ) -> tuple[Dense | None, BatchFunction]:
+        """A small state's taper; and the tapered sum of a number for each value, at each cell."""
+        if isinstance(self.localizer, DenseLocalizer):
+            taper = self.localizer.taper(radius)
+            return taper, partial(_pool_densely, taper, observation)
+        support = observation.support if isinstance(observation, Glimpse) else None
+        layout = partial(
+            self.localizer.network(observation.cells).layout, radius, n_members, support
+        )
+        return None, partial(_pool_by_column, layout)
+
+    def _choose(
+        self,
+        radii: list[np.ndarray],
+        tuning: Tuning,
+        residuals: Tensor,
+        observation: Observation | Glimpse,
+    ) -> tuple[Any, Prediction | None, Tuning]:
+        policy, localizer = self.radius, self.localizer
+        if len(radii) == 1:
+            return shared_if_equal(radii[0]), None, tuning
+        predictions = [
+            localizer.predictor(shared_if_equal(radius), observation.cells)(residuals)
+            for radius in radii
+        ]
+        best, evidence = policy.judge(predictions, observation.count, tuning.evidence)
+        radius = shared_if_equal(np.asarray(np.choose(best.cpu().numpy(), radii)))
+        prediction = None if best.ndim else predictions[int(best)]
+        return radius, prediction, replace(tuning, evidence=evidence)
+
+    def _narrow(
+        self, network: Network, radii: np.ndarray, tuning: Tuning, residuals: Tensor
+    ) -> tuple[float, Tuning]:
+        """Where data is dense, the radius that best predicts values which are left out."""
+        policy, earlier = self.radius, tuning.gains
+        innovation, anomalies = centre(residuals.detach())
+
+        def fit(step: int) -> float | None:
+            patches = network.left_out(float(radii[step]), policy.n_left_out)
+            if not policy.is_dense(patches):
+                return None
+            return policy.left_out_fit(*left_out_errors(innovation[0], anomalies, patches))
+
+        is_kept = earlier is not None and earlier.shape == radii.shape
+        gains = (
+            cast(Tensor, earlier).nan_to_num(0).cpu().numpy() if is_kept else np.zeros(len(radii))
+        )
+        step, gains = policy.climb(fit, int(radii.argmax()), gains)
+        return float(radii[step]), replace(tuning, gains=residuals.new_tensor(gains))
+
+    def relaxation(self, prior: Prior) -> tuple[BatchFunction | None, Tuning]:
+        """Automatic inflation, as a factor for the spread that is left; and what it has learnt."""
+        tuning = prior.belief.tuning
+        if self.inflation.fixed is not None or prior.crowding is None:
+            return None, tuning
+        innovation, predicted = centre(prior.residuals)
+        boost = self.inflation.learn(tuning.boost, innovation, variance(predicted))
+        factors = partial(self.inflation.relaxation, crowding=prior.crowding, boost=boost)
+        return factors, replace(tuning, boost=boost)
+
+    def conclude(self, prior: Prior, update: Update[Ensemble]) -> Update[Ensemble]:
+        """After automatic inflation, which is no part of the transform."""
+        belief, (factors, tuning) = update.belief, self.relaxation(prior)
+        if factors is not None:
+            anomalies = centre(belief.members)[1]
+            widening = factors(spread_ratio(anomalies, prior.anomalies)) - 1
+            belief = replace(
+                belief, members=belief.members.addcmul(anomalies, widening), tuning=tuning
+            )
+        diagnostics = {**update.diagnostics, "localization_radius": prior.radius}
+        return Update(belief, update.log_evidence, diagnostics, update.transform)
+
+
+def rotated(
+    update: Update[Ensemble], generator: torch.Generator, reached: Tensor, in_place: bool = False
+) -> Update[Ensemble]:
+    """In the series whose every cell was ``reached``.
+
+    Mixing some cells alone would tear the members apart, and the others are to stay as they are.
+    """
+    transform = update.transform
+    assert transform is not None
+    if not reached.any():
+        return update
+    mix = rotation(update.belief.members, generator)
+
+    def mixed(rows: Tensor) -> Tensor:
+        return choose(reached, mix(rows), rows)
+
+    belief = update.belief
+    if in_place and not torch.is_grad_enabled():
+        for block in column_blocks(belief.members):
+            block.copy_(mix(block))
+        belief = replace(belief, latent=None if belief.latent is None else mix(belief.latent))
+    else:
+        belief = transformed(belief, mixed)
+    return replace(update, belief=belief, transform=lambda z: mixed(transform(z)))
+
+
+def reached_cells(prior: Prior, likelihood: Likelihood) -> Tensor:
+    return prior.pool(likelihood.seen) > 0
+
+
+def _pool_densely(taper: Dense | None, likelihood: Likelihood, values: Tensor) -> Tensor:
+    if taper is None:
+        return pool_all(values)
+    return (taper.weights_at(likelihood.cells) @ values[..., None]).squeeze(-1)
+
+
+def _pool_by_column(layout: Callable[[], Layout], values: Tensor) -> Tensor:
+    return pool(layout(), values[None])[0]

@@ -1,0 +1,1 @@
+"""Localization: what lies within a radius, and which radius to take."""

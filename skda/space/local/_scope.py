@@ -1,0 +1,84 @@
+"""The distances that a filter localizes by, and how coarse its analyses may be along each."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from skda.labels._grid import Grid
+from skda.space._geometry import Geometry
+from skda.space._metric import Metric
+from skda.space._places import Places
+from skda.space.local._columns import Columns, Sites
+from skda.space.local._reach import Reach
+
+# A grid with no more columns than this is quick without interpolation, and so is left exact.
+EXACT_UP_TO = 10_000
+_NODES_PER_RADIUS = 6
+_N_SAMPLED = 64
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The horizontal comes first. Its radius may change; the ``others`` are fixed.
+
+    A lattice pays only if its spacing is at least the metric's entry in ``resolutions``.
+    """
+
+    metrics: tuple[Metric, ...]
+    others: tuple[float, ...]
+    resolutions: tuple[float, ...]
+
+    @classmethod
+    def of(cls, geometry: Geometry, others: Mapping[str, float], coarsens: bool) -> "Scope":
+        places = all_places(geometry)
+        coarsens &= math.prod(map(len, places)) > EXACT_UP_TO
+        return cls(
+            tuple(own.metric for own in places),
+            tuple(others.values()),
+            tuple(_resolution(own) if coarsens else math.inf for own in places),
+        )
+
+    def is_global(self, radius: float) -> bool:
+        return min([radius, *self.others]) == math.inf
+
+    def reach(self, radius: float) -> Reach:
+        return Reach(self.metrics, (radius, *self.others))
+
+    def columns(
+        self, sites: Sites, radius: float, n_members: int, like: Tensor, exact: bool = False
+    ) -> Columns:
+        reach = self.reach(radius)
+        steps = (own / _NODES_PER_RADIUS for own in reach.radii)
+        spacings = [
+            step if least <= step < math.inf and not exact else 0.0
+            for step, least in zip(steps, self.resolutions, strict=True)
+        ]
+        return Columns(sites, reach, spacings, n_members, like)
+
+
+def all_places(geometry: Geometry) -> list[Places]:
+    return [geometry.horizontal, *geometry.separate.values()]
+
+
+def sites_of(geometry: Geometry) -> Sites:
+    return sites_on(geometry.grid, all_places(geometry))
+
+
+def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = None) -> Sites:
+    """Those of all active cells, or of some."""
+    index = (own.of_cells(grid) if cells is None else own.of_some(grid, cells) for own in places)
+    sites = Sites(tuple(own.positions for own in places), tuple(index))
+    return sites if cells is None else sites.some(slice(None))
+
+
+def _resolution(places: Places) -> float:
+    """The spacing at which a lattice has about half as many nodes as there are places."""
+    n_dims = 2 if places.metric.on_sphere else len(places.metric.periods)
+    nearest = places.nearest
+    if nearest.tree.n < 2:
+        return math.inf
+    some = nearest.tree.data[np.linspace(0, nearest.tree.n - 1, _N_SAMPLED).astype(int)]
+    return float(np.median(nearest(some, 3 + 2 * n_dims)[0][:, -1])) or math.inf
