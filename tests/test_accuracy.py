@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ocean_analysis
 import sea_surface_temperature
 import setups
 import xarray as xr
@@ -87,3 +88,11 @@ def test_the_demo_beats_its_baselines_and_writes_its_results(tmp_path):
     with xr.open_dataset(tmp_path / "sst.nc") as result:
         assert np.isfinite(result["temperature"][-1]).sum() == 5721
     assert (tmp_path / "sst.png").stat().st_size > 10_000
+
+
+def test_the_offline_ocean_example_halves_the_error_and_keeps_the_files_layout(tmp_path):
+    errors = ocean_analysis.main(["--members", "16", "--output", str(tmp_path)])
+    assert errors["analysis"] < errors["forecast"] / 2
+    before, after = (xr.load_dataset(tmp_path / f"ocean/{name}_03.nc") for name in errors)
+    xr.testing.assert_identical(after.isnull(), before.isnull())
+    assert after["votemper"].dtype == "float32" and (tmp_path / "ocean_analysis.png").exists()

@@ -42,10 +42,10 @@ def test_the_automatic_radius_halves_where_the_data_finds_no_correlation():
 
 def test_the_automatic_radius_grows_with_the_members_and_the_correlation_length():
     def radius(n_members, length):
-        initial = skda.Gaussian(np.zeros(400), cov=skda.SpatialCovariance(1.0, length))
+        initial = skda.Gaussian(np.zeros(250), cov=skda.SpatialCovariance(1.0, length))
         model = still(initial, skda.Sensor(noise_std=1.0), periodic=True)
         est = skda.EnsembleScoreFilter(model, n_members=n_members, random_state=0)
-        radii = (est.fit(model.simulate([0], k)).analysis_["localization_radius"] for k in range(4))
+        radii = (est.fit(model.simulate([0], k)).analysis_["localization_radius"] for k in range(6))
         return max(radii).item()  # some data halves it by chance
 
     # A taper of radius r holds 0.7 r cells, and a length of l makes 1.8 l cells one.

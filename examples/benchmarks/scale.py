@@ -66,6 +66,29 @@ def million():
     row(*(f"{value:.3g}" for value in apart(stream_million, 1_000_000)))
 
 
+def warm_cycles(settings):
+    """The last of three cycles, from members that are near the truth already."""
+    twin = setups.million(1_000_000, 0, cycles=3)
+    start = twin.data["truth"][0].values
+    mean = start + np.random.default_rng(0).normal(0, 0.05, len(start))
+    twin.model.set_params(initial=skda.Gaussian(mean, std=0.05), t0=None)
+    est = skda.EnsembleScoreFilter(twin.model, n_members=20, dtype="float32", **settings)
+    est.fit(twin.data.isel(time=slice(2)))
+    start = time.perf_counter()
+    est.partial_fit(twin.data.isel(time=2))
+    return time.perf_counter() - start, peak_mb() / 1e3
+
+
+def million_with_covariance():
+    header("settings", "s a cycle", "peak GB")
+    for settings in (
+        {"prior_score": "diagonal"},
+        {"prior_score": "covariance"},
+        {"prior_score": "covariance", "localization_radius": 40, "shock_recovery": False},
+    ):
+        row(settings, *(f"{value:.3g}" for value in apart(warm_cycles, settings)))
+
+
 def cost(what, factor):
     """Seconds and added megabytes of one fit, after a small one has loaded what it needs."""
 
@@ -118,4 +141,4 @@ def long_stream():
 
 
 if __name__ == "__main__":
-    main(million, growth, long_stream)
+    main(million, million_with_covariance, growth, long_stream)

@@ -38,7 +38,7 @@ class EnsembleKalmanFilter(Filter):
     rotate : bool, default=True
         Mix the members at random after a square-root update, keeping their mean and covariance.
     coarsen : bool, default=True
-        On a grid of over 10,000 columns, make the analyses a sixth of the radius apart and
+        On a grid of over 10,000 columns, make the analyses a quarter of the radius apart and
         interpolate their weights. With False, every column has an analysis of its own.
     analysis_interval : float, str or timedelta, optional
         Make an analysis only so often, counted from ``t0``. Each value is still compared with the

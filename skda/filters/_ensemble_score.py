@@ -52,7 +52,7 @@ class EnsembleScoreFilter(Filter):
     damping : callable, optional
         For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
     coarsen : bool, default=True
-        On a grid of over 10,000 columns, make the analyses a sixth of the radius apart and
+        On a grid of over 10,000 columns, make the analyses a quarter of the radius apart and
         interpolate their weights. With False, every column has an analysis of its own.
     analysis_interval : float, str or timedelta, optional
         Make an analysis only so often, counted from ``t0``. Each value is still compared with the

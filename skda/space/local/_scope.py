@@ -16,7 +16,9 @@ from skda.space.local._reach import Reach
 
 # A grid with no more columns than this is quick without interpolation, and so is left exact.
 EXACT_UP_TO = 10_000
-_NODES_PER_RADIUS = 6
+_NODES_PER_RADIUS = 4
+# A node costs about as much as so many cells that are each solved for themselves.
+_CELLS_PER_NODE = 8
 _N_SAMPLED = 64
 
 
@@ -34,11 +36,14 @@ class Scope:
     @classmethod
     def of(cls, geometry: Geometry, others: Mapping[str, float], coarsens: bool) -> "Scope":
         places = all_places(geometry)
-        coarsens &= math.prod(map(len, places)) > EXACT_UP_TO
+        n_columns = math.prod(map(len, places))
+        depth = sum(math.prod(part.shape) for part in geometry.grid.parts) / n_columns
+        served = [max(_CELLS_PER_NODE / max(depth, 1), 2), *[2] * len(others)]
+        coarsens &= n_columns > EXACT_UP_TO
         return cls(
             tuple(own.metric for own in places),
             tuple(others.values()),
-            tuple(_resolution(own) if coarsens else math.inf for own in places),
+            tuple(map(_resolution, places, served)) if coarsens else (math.inf,) * len(places),
         )
 
     def is_global(self, radius: float) -> bool:
@@ -74,11 +79,12 @@ def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = No
     return sites if cells is None else sites.some(slice(None))
 
 
-def _resolution(places: Places) -> float:
-    """The spacing at which a lattice has about half as many nodes as there are places."""
+def _resolution(places: Places, served: float) -> float:
+    """The spacing at which each node of a lattice serves about so many places."""
     n_dims = 2 if places.metric.on_sphere else len(places.metric.periods)
     nearest = places.nearest
     if nearest.tree.n < 2:
         return math.inf
     some = nearest.tree.data[np.linspace(0, nearest.tree.n - 1, _N_SAMPLED).astype(int)]
-    return float(np.median(nearest(some, 3 + 2 * n_dims)[0][:, -1])) or math.inf
+    for_two = float(np.median(nearest(some, 3 + 2 * n_dims)[0][:, -1]))
+    return for_two * (served / 2) ** (1 / n_dims) or math.inf
