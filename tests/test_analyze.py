@@ -58,6 +58,13 @@ def test_members_keep_their_identity_and_what_is_out_of_reach_its_bits(make, siz
     assert np.corrcoef(new, old)[0, 1] > 0.4 and new.std() < old.std()
 
 
+@pytest.mark.parametrize("make", [MAKERS["letkf"], MAKERS["score"]])
+def test_members_are_not_mixed_though_the_data_reaches_every_cell(make):
+    members = basin(4, 9)
+    y, est = scattered(members), make(offline(members), localization_radius=None, **EXACT)
+    assert_allclose(est.analyze(members, y), expected_analysis(members, y, 0.3, np.inf), atol=1e-6)
+
+
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_files_come_back_with_all_that_they_held(store, tmp_path):

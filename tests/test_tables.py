@@ -99,6 +99,11 @@ def test_a_grid_search_cuts_a_table_between_times():
     assert search.fit(skda.as_samples(table)).best_params_ == {"model__dynamics__noise_std": 0.5}
 
 
+def test_a_table_with_a_row_for_each_time_is_not_regrouped_by_another_column():
+    table = pd.DataFrame({"day": [0, 0, 1, 1], "y": 1.0}, [0.0, 0.5, 1.0, 1.5])
+    assert skda.as_samples(table) is table
+
+
 def casts(n=7):
     rng = np.random.default_rng(0)
     coords = {"lat": ("cast", rng.uniform(42, 58, n)), "lon": ("cast", rng.uniform(182, 210, n))}

@@ -97,6 +97,10 @@ def as_samples(data: Any, time: str | None = None) -> Any:
 
 
 def _repeated_times(table: pd.DataFrame, time: str | None) -> pd.Series | None:
+    index = table.index
+    counts_rows = index.name is None and index.dtype.kind in "iu"
+    if time is None and index.nlevels == 1 and index.is_unique and not counts_rows:
+        return None  # the index is the time
     flat = table.reset_index(allow_duplicates=True)
     try:
         name = time or time_column(flat, ())
