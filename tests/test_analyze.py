@@ -59,6 +59,7 @@ def test_members_keep_their_identity_and_what_is_out_of_reach_its_bits(make, siz
 
 
 @pytest.mark.parametrize("make", [MAKERS["letkf"], MAKERS["score"]])
+@pytest.mark.filterwarnings("ignore:The data misses")  # ten members cannot fit all of it at once
 def test_members_are_not_mixed_though_the_data_reaches_every_cell(make):
     members = basin(4, 9)
     y, est = scattered(members), make(offline(members), localization_radius=None, **EXACT)

@@ -26,6 +26,8 @@ POLICIES = {
     "shocks": ShockRecovery,
     "relinearization": Relinearization,
 }
+# Settings, and constants that act only on the diagonal score or on larger states than these.
+NOT_IN_PLAY = ("fixed", "n_diagonal_steps", "n_left_out", "min_neighbours", "step_cost", "max_gain")
 # The values that switch a constant off. Any other is halved.
 OFF = {
     "inflation": {
@@ -133,9 +135,7 @@ def scores(model, data, policy=None, **change):
 def changes():
     yield "another seed", None, {"seed": 1}
     for policy, cls in POLICIES.items():
-        for field in (
-            field for field in fields(cls) if field.name not in ("fixed", "n_diagonal_steps")
-        ):
+        for field in (field for field in fields(cls) if field.name not in NOT_IN_PLAY):
             value = OFF[policy].get(field.name, type(field.default)(field.default / 2))
             value = 3.0 if field.name == "growth" else value  # half of it would not grow
             yield (

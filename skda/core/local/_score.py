@@ -31,9 +31,17 @@ class Settled(NamedTuple):
 
 
 def local_score_update(
-    prior: Prior, likelihood: Likelihood, layout: Layout, policy: Relinearization, mapper: Mapper
+    prior: Prior,
+    likelihood: Likelihood,
+    layout: Layout,
+    policy: Relinearization,
+    mapper: Mapper,
+    draft: bool,
 ) -> Settled:
-    """``layout`` is that of the prior's own cells, which need be only those that sensors read."""
+    """``layout`` is that of the prior's own cells, which need be only those that sensors read.
+
+    With ``draft``, the passes serve to find the line, and the caller solves for it again.
+    """
     members, anomalies = prior.belief.members, prior.anomalies
     noise = None if prior.nugget is None else members - members.mean(0) - anomalies
     smooth = members if noise is None else members - noise
@@ -59,7 +67,7 @@ def local_score_update(
         )._replace(regulates=True)
         if likelihood.is_linear and noise is None:
             return Settled(comparison, jacobian, weight, None, 0.0)
-        local_increments(smooth, comparison, layout, take, mapper, wanted)
+        local_increments(smooth, comparison._replace(draft=draft), layout, take, mapper, wanted)
         ends = rough.added_to(analysis, mean, targets)
         expected = targets - jacobian.apply(ends - mean)
         line = jacobian

@@ -27,13 +27,15 @@ class Comparison(NamedTuple):
 
     Each column of ``innovations`` is a shift to be found: one for all members, or one for each.
     With ``shrinks``, the anomalies take the symmetric square root as well. With ``regulates``, the
-    taper acts on the gain, as one on the covariance would, and not on the values' precision.
+    taper acts on the gain, as one on the covariance would, and not on the values' precision. A
+    ``draft`` is solved to three digits, which halves the work.
     """
 
     predicted: Tensor
     innovations: Tensor
     shrinks: bool
     regulates: bool = False
+    draft: bool = False
 
     @classmethod
     def of(cls, predicted: Tensor, innovations: Tensor, shrinks: bool) -> "Comparison":
@@ -59,7 +61,7 @@ def increments(anomalies: Tensor, comparison: Comparison) -> Tensor:
 
     The smaller of the two Gram matrices of the predictions is decomposed.
     """
-    predicted, innovations, shrinks, _ = comparison
+    predicted, innovations, shrinks, *_ = comparison
     if predicted.shape[-2] < predicted.shape[-1]:
         of_gram, cross = Spectrum(predicted @ predicted.mT), anomalies @ predicted.mT
         shift = of_gram((inverse, cross)) @ innovations
@@ -83,7 +85,7 @@ def patch_increments(anomalies: Tensor, comparison: Comparison, weights: Tensor)
     halo, n_members = comparison.predicted.shape[1:]
     rank = min(halo, n_members)
     most = (_DECOMPOSITION_COST * rank / (halo * n_members) + 1 / 3) * rank / anomalies.shape[2]
-    tolerance = 1e-8 if anomalies.dtype == torch.float64 else 1e-4
+    tolerance = 1e-3 if comparison.draft else 1e-8 if anomalies.dtype == torch.float64 else 1e-4
 
     def top_for(bound: float) -> float:
         return bound if chebyshev_degree(bound, tolerance) <= most else math.inf
@@ -148,7 +150,7 @@ def _by_decomposition(anomalies: Tensor, comparison: Comparison, weights: Tensor
 def _by_polynomial(
     anomalies: Tensor, comparison: Comparison, weights: Tensor, top: float, tolerance: float
 ) -> Tensor:
-    predicted, innovations, shrinks, _ = comparison
+    predicted, innovations, shrinks, *_ = comparison
     rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
     weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights
     solving, shrinking = _series(top, tolerance)
@@ -158,7 +160,8 @@ def _by_polynomial(
     solved, shrunk = rows * solving[0], rows * shrinking[0]
     for k in range(1, len(solving)):
         solved.add_(current, alpha=solving[k])
-        shrunk.add_(current, alpha=shrinking[k])
+        if shrinks:
+            shrunk.add_(current, alpha=shrinking[k])
         if k < len(solving) - 1:
             following = previous.add(current, alpha=2)
             following.baddbmm_(

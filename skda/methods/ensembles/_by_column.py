@@ -85,7 +85,9 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
                 innovations - settled.jacobian.apply(moves[:, glimpse.columns])
             )
             scaled = factor * total.T / (len(belief.members) - 1) ** 0.5
-            comparison = settled.comparison._replace(innovations=scaled.contiguous(), shrinks=False)
+            comparison = settled.comparison._replace(
+                innovations=scaled.contiguous(), shrinks=False, draft=True
+            )
             return moves + shifts(belief.members, comparison, layout)
 
         return _applied(self, belief, glimpse, finding, self.rotates, generator), respond
@@ -105,7 +107,12 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
             widened, amplitude = self.shocks.widen_ensemble(prior, glimpse, generator)
         around = _layout(self.tuner, prior, glimpse, glimpse.support)
         settled = local_score_update(
-            widened, glimpse, around, self.relinearization, mapper_of(self)
+            widened,
+            glimpse,
+            around,
+            self.relinearization,
+            mapper_of(self),
+            glimpse.support is not None,
         )
         finding = _finding(
             self.tuner, prior, glimpse, settled.comparison, {"stalled": settled.stalled}
