@@ -93,9 +93,11 @@ def million():
 
 
 def sparse96():
+    """Twenty seeds, for a stretch of the ring can stay lost for long after the cold start."""
     header("case", "default", "spread/RMSE")
     for case in ("arctan", "linear"):
-        row(case, *cells(over_seeds(partial(trial, partial(setups.sparse96, case), SCORE))))
+        run = partial(trial, partial(setups.sparse96, case), SCORE)
+        row(case, *cells(over_seeds(run, range(20))))
 
 
 def sst_trial(seed, radius):
