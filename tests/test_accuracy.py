@@ -1,8 +1,8 @@
 """Short runs of the benchmark set-ups, against recorded and published scores."""
 
 import numpy as np
-import pytest
 import ocean_analysis
+import pytest
 import sea_surface_temperature
 import setups
 import xarray as xr

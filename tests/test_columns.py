@@ -231,7 +231,7 @@ def test_a_wrong_radius_is_refused_by_name(radius, message):
 def test_correlated_sensor_errors_on_a_grid_are_refused_with_the_way_out():
     members = basin()
     sensor = skda.Sensor(noise_cov=skda.SpatialCovariance(0.3, 500))
-    with pytest.raises(ValueError, match="SpatialCovariance.*thin the data"):
+    with pytest.raises(ValueError, match=r"SpatialCovariance.*thin the data"):
         LETKF(offline(members, sensor)).fit(scattered(members))
 
 
