@@ -59,10 +59,10 @@ def test_members_keep_their_identity_and_what_is_out_of_reach_its_bits(make, siz
 
 
 @pytest.mark.parametrize("make", [MAKERS["letkf"], MAKERS["score"]])
-@pytest.mark.filterwarnings("ignore:The data misses")  # ten members cannot fit all of it at once
 def test_members_are_not_mixed_though_the_data_reaches_every_cell(make):
-    members = basin(4, 9)
-    y, est = scattered(members), make(offline(members), localization_radius=None, **EXACT)
+    members, truth = basin(4, 9, n_members=30), basin(4, 9, seed=1).isel(member=0, drop=True)
+    y = truth.where(scattered(members).notnull()).rename(None)
+    est = make(offline(members), localization_radius=None, **EXACT)
     assert_allclose(est.analyze(members, y), expected_analysis(members, y, 0.3, np.inf), atol=1e-6)
 
 
