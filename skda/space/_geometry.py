@@ -62,6 +62,7 @@ class Geometry:
             for part in grid.parts
             if dim in part.dims and len(part.axis(dim)) > 1
         }
+        self.separate = {name: self._places_along(name, own) for name, own in self._apart.items()}
 
     def without(self, names: Collection[str]) -> "Geometry":
         return Geometry(self.grid, self._periodic, self.like, names) if names else self
@@ -121,10 +122,6 @@ class Geometry:
 
         is_alone = [guess(other) for other in part.dims].count(guess(dim)) == 1
         return guess(dim) if is_alone else dim
-
-    @cached_property
-    def separate(self) -> dict[str, Places]:
-        return {name: self._places_along(name, own) for name, own in self._apart.items()}
 
     def _own_name(self, part: Grid, name: str) -> str | None:
         """What a variable calls a coordinate, if it has it."""

@@ -77,7 +77,7 @@ class Problem:
             self.cells = np.union1d(self.cells, sample.cells)
             self._sample = sample._replace(cells=np.searchsorted(self.cells, sample.cells))
         index = torch.from_numpy(self.cells).to(support.device)
-        self._sites, self._scope = sites_on(model.grid, places, self.cells), localizer.scope
+        self._sites, self._scope = sites_on(model.grid, places, self.cells), localizer.scope()
         self._like, self._domain = model.like, model.domain.on_cells(index)
         analysis = replace(
             cast(ColumnAnalysis, task.analysis),
@@ -97,7 +97,7 @@ class Problem:
         if not task.observation.size:
             return None
         localizer = ColumnLocalizer(
-            lambda: self._sites, self._scope, like, lambda _: self._valid_sample(valid)
+            lambda: self._sites, lambda: self._scope, like, lambda _: self._valid_sample(valid)
         )
         analysis = replace(
             cast(ColumnAnalysis, task.analysis),

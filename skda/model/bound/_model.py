@@ -88,13 +88,16 @@ class BoundModel:
         key = tuple(others.items()), by_column, coarsens
         if (found := self._localizers.get(key)) is None:
             geometry = self.geometry.without(others)
-            sites, scope = partial(sites_of, geometry), Scope.of(geometry, others, coarsens)
+            sites, scope = (
+                partial(sites_of, geometry),
+                partial(Scope.of, geometry, others, coarsens),
+            )
             if by_column is None:
                 by_column = self.grid.size > DENSE_UP_TO or bool(sites().unplaced.any())
             if by_column:
                 found = ColumnLocalizer(sites, scope, self.like, Surveyor(geometry).around)
             else:
-                found = DenseLocalizer(sites(), scope, self.like)
+                found = DenseLocalizer(sites(), scope(), self.like)
             self._localizers = {key: found}
         return found
 

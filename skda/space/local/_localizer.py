@@ -24,23 +24,22 @@ _CACHED_RADII = 3
 
 
 class ColumnLocalizer:
-    """What it builds for a radius, and for the latest set of observed cells, is kept."""
+    """It builds nothing until asked, since the diagonal score never asks.
+
+    What it builds for a radius, and for the latest set of observed cells, is kept.
+    """
 
     def __init__(
         self,
         sites: Callable[[], Sites],
-        scope: Scope,
+        scope: Callable[[], Scope],
         like: Tensor,
         sampler: Callable[[np.ndarray], Sample],
     ) -> None:
-        self.sites, self.scope, self.like, self.sampler = (
-            (found := cache(sites)),
-            scope,
-            like,
-            sampler,
-        )
+        sites, scope = cache(sites), cache(scope)
+        self.sites, self.scope, self.like, self.sampler = sites, scope, like, sampler
         self.columns = lru_cache(_CACHED_RADII)(
-            lambda radius, n: scope.columns(found(), radius, n, like)
+            lambda radius, n: scope().columns(sites(), radius, n, like)
         )
         self._latest: Network | None = None
 
@@ -52,7 +51,7 @@ class ColumnLocalizer:
 
     def predictor(self, radius: float, cells: Tensor) -> Predictor:
         """The predictive density under a taper, for the residuals of values at ``cells``."""
-        if self.scope.is_global(radius):
+        if self.scope().is_global(radius):
             return predict_jointly
         return partial(predict_in_groups, groups=self.network(cells).groups(radius))
 
@@ -68,7 +67,7 @@ class Network:
         self.cells, self.positions = cells, localizer.sites().at(cells.cpu().numpy())
         self._localizer, self._scope, self._like = (
             weakref.proxy(localizer),
-            localizer.scope,
+            localizer.scope(),
             localizer.like,
         )
         self._built: dict[tuple[Any, ...], Any] = {}
