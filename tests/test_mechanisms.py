@@ -433,6 +433,22 @@ def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles():
     assert est.set_params(n_iterations=1).fit([NAN, 6.0]).params_std_["a"] > 0.1
 
 
+@quiet
+def test_the_united_filter_repeats_its_model_noise_so_that_iterations_settle():
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: 0 * x + p["a"], noise_std=1.0),
+        skda.Sensor(noise_std=0.1),
+        skda.Gaussian([0.0]),
+        {"a": st.norm(0, 1)},
+    )
+    once, often = (
+        skda.UnitedFilter(model, n_members=4, n_iterations=n, random_state=0).fit([NAN, 2.0])
+        for n in (1, 10)
+    )
+    # The parameter acts linearly, so the first pass is exact for its draw of the noise.
+    assert often.params_["a"] == pytest.approx(once.params_["a"])
+
+
 @pytest.mark.slow
 def test_the_united_filter_stays_calibrated_under_exponential_growth():
     model = skda.StateSpaceModel(
