@@ -40,7 +40,8 @@ def local_score_update(
 ) -> Settled:
     """``layout`` is that of the prior's own cells, which need be only those that sensors read.
 
-    With ``draft``, the passes serve to find the line, and the caller solves for it again.
+    With ``draft``, ``ends`` has three digits. That is enough to find the line, and for members that
+    have just taken a shock's noise.
     """
     members, anomalies = prior.belief.members, prior.anomalies
     noise = None if prior.nugget is None else members - members.mean(0) - anomalies

@@ -112,7 +112,7 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
             around,
             self.relinearization,
             mapper_of(self),
-            glimpse.support is not None,
+            draft=glimpse.support is not None,
         )
         finding = _finding(
             self.tuner, prior, glimpse, settled.comparison, {"stalled": settled.stalled}
