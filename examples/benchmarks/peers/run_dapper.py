@@ -5,32 +5,12 @@ import time
 
 import dapper.da_methods as da
 import dapper.mods as modelling
-import dapper.stats
-import dapper.tools.progressbar
 import numpy as np
 from dapper.mods.Lorenz96 import step
 from dapper.tools.localization import nd_Id_localization
+from quiet_dapper import record_means
 
-means = []
-
-
-class MeansOnly:
-    def __init__(self, *_, **__):
-        self.stat_register = []
-        means.clear()
-
-    def assess(self, k, ko=None, faus=None, E=None):
-        if ko is not None and faus is None:
-            means.append(E.mean(0))
-
-    def __getattr__(self, _):
-        return lambda *_, **__: None
-
-
-dapper.stats.Stats = MeansOnly
-dapper.tools.progressbar.disable_progbar = True
-dapper.tools.progressbar.disable_user_interaction = True
-
+means = record_means(None)
 data = np.load(sys.argv[1])
 cycles, size = data["y"].shape
 sensor = modelling.partial_Id_Obs(size, np.arange(size))

@@ -5,31 +5,12 @@ import sys
 
 import dapper.da_methods as da
 import dapper.mods as modelling
-import dapper.stats
-import dapper.tools.progressbar
 import numpy as np
 from dapper.mods import DoublePendulum, Lorenz63, Lorenz96
 from dapper.tools.seeding import set_seed
+from quiet_dapper import record_means
 
-means, n_steps = [], 0
-
-
-class MeansOnly:
-    def __init__(self, *_, **__):
-        self.stat_register, self.iters = [], {}
-
-    def assess(self, k, ko=None, faus=None, E=None):
-        if faus == "a":
-            means.append(E.mean(0))
-
-    def __getattr__(self, _):
-        return lambda *_, **__: None
-
-
-dapper.stats.Stats = MeansOnly
-dapper.tools.progressbar.disable_progbar = True
-dapper.tools.progressbar.disable_user_interaction = True
-
+means, n_steps = record_means("a"), 0
 data, settings = np.load(sys.argv[1]), json.loads(sys.argv[2])
 cycles, size = data["truth"].shape
 system = {3: Lorenz63, 4: DoublePendulum}.get(size, Lorenz96)
