@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
@@ -19,8 +19,9 @@ from torch import Tensor
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.core._angles import shortest
 from skda.core._beliefs import Particles
+from skda.estimator import _forecasting
 from skda.estimator._binding import Binding
-from skda.estimator._foresight import Draws, Predictions, Sink
+from skda.estimator._foresight import Sink
 from skda.estimator._resuming import resume, run_on, run_pieces
 from skda.estimator._run import Run, Tally
 from skda.estimator.saving._checkpoint import storable
@@ -34,15 +35,14 @@ from skda.labels._results import (
     state_table,
 )
 from skda.labels._series import places_in
-from skda.labels.reading._record import Expected, Record
+from skda.labels.reading._record import Record
 from skda.labels.reading._samples import time_chunks
-from skda.labels.reading._truth import read_times, read_truth
-from skda.methods._arguments import check_integer, check_share
-from skda.methods._requirements import require_room, require_same_series, require_same_unknowns
+from skda.labels.reading._truth import read_truth
+from skda.methods._arguments import check_integer
+from skda.methods._requirements import require_same_series, require_same_unknowns
 from skda.model._component import portable_state, restored_state
 from skda.model._initial import initial_grid
 from skda.model._priors import parameter_labels
-from skda.model._sensors import error_variable
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._fingerprint import fingerprint
 from skda.model.bound._model import BoundModel
@@ -184,79 +184,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         return self._labeller.feature_names()
 
-    def forecast(self, times: Any) -> xr.Dataset:
-        """Run on from the current estimate with no observations.
-
-        Parameters
-        ----------
-        times : array of numbers or dates, Dataset or DataFrame
-            Times after the fitted record. Labelled data also supplies the model's inputs.
-
-        Returns
-        -------
-        Dataset
-            Laid out like ``analysis_``.
-        """
-        model, run = self._running()
-        estimates: list[Estimate] = []
-        self._assimilate(model, _future(model, times), run, estimates.append)
-        return self._labeller.dataset(estimates)
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def simulate(self, times: Any, n: int = 100, random_state: RandomState = None) -> xr.Dataset:
-        """Draw futures: paths of the state from the current posterior, and the sensors' values.
-
-        Parameters
-        ----------
-        times : as for ``forecast``
-            Labelled data also supplies any errors that a sensor names.
-        n : int, default=100
-        random_state : int, RandomState or Generator, optional
-            By default a second call repeats the draws, as for ``sample``.
-
-        Returns
-        -------
-        Dataset
-            Laid out like the result of :meth:`StateSpaceModel.simulate`, over ``sample``.
-        """
-        check_integer("n", n, 1)
-        model, run = self._running()
-        require_room(model, n, "n")
-        errors = [name for s in model.sensors.values() if (name := error_variable(s.spec))]
-        generator = self._side_generator("simulate", random_state)
-        draws = Draws(model, generator, n)
-        self._run_free(model, _future(model, times, errors), run, n, generator, draws)
-        return draws.dataset(self._labeller)
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def predict_observations(self, X: Any, quantiles: Sequence[float] = ()) -> xr.Dataset:
-        """Predict each row of X from the rows before it, missing values too.
-
-        X continues or restarts the record as in ``predict``, and the estimator does not change.
-
-        Parameters
-        ----------
-        X : as for ``fit``
-        quantiles : sequence of float, optional
-            Probabilities, such as ``[0.05, 0.95]``. They are found from at least 4,000 draws.
-
-        Returns
-        -------
-        Dataset
-            For each sensor in X, ``<sensor>`` and ``<sensor>_std``, which includes the sensor's own
-            noise; and ``<sensor>_quantile`` if any are asked for.
-        """
-        check_is_fitted(self)
-        levels = np.ravel(quantiles).tolist()
-        for level in levels:
-            check_share("quantiles", level)
-        model, record, start = resume(self, X)
-        predictions = Predictions(model, self._side_generator("predictions", None), levels)
-        self._foresee(model, record, start, predictions)
-        times = start.timeline.place(model.clock, record)[0]
-        return predictions.dataset(self._labeller_for(model.series), times)
+    forecast = _forecasting.forecast
+    simulate = _forecasting.simulate
+    predict_observations = _forecasting.predict_observations
 
     def sample(self, n: int = 1, random_state: RandomState = None) -> Any:
         """Draw states from the current posterior, over the dimension ``sample``.
@@ -468,9 +398,3 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _future(model: BoundModel, times: Any, errors: Sequence[str] = ()) -> Record:
-    dims = model.series.dims if model.series else ()
-    expected = Expected({}, (*model.inputs, *errors), model.grid.all_dims, series=dims)
-    return read_times(times, replace(expected, known_series=model.series))
