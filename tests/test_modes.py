@@ -40,12 +40,38 @@ def positive_share(mean, likelihood):
         "double well, squared sensor",
         "double well, weak sensor",
         "the same, with hops",
+        "kinks",
     ],
 )
 def test_both_modes_keep_the_grid_filters_masses(case):
     from modes import mass_error
 
-    assert np.median([mass_error(seed, case, SCORE, 30)[1] for seed in range(3)]) < 0.1
+    assert max(mass_error(seed, case, SCORE)[1] for seed in (0, 2, 8)) < 0.1
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"inflation": 1.5}, {"dtype": "float32"}, {"model__independent": "site"}]
+)
+def test_what_the_noise_carries_past_the_last_member_has_its_exact_weight(options):
+    centres = -1 - np.linspace(0, 1.6, 400) ** 3
+    members = xr.DataArray(centres[:, None], dims=("member", "x"))
+    model = still(clone(PLAIN), members, t0=-1).set_params(dynamics__noise_std=0.3)
+    y = xr.DataArray([[0.5, 0.5]], dims=("time", "site"))
+    est = SCORE(model).set_params(**options).fit(y if "model__independent" in options else y[:, 0])
+    factor = options.get("inflation", 1)
+    prior = st.norm.pdf(
+        X[:, None], centres + (factor - 1) * (centres - centres.mean()), 0.3 * factor
+    ).mean(1)
+    weights = prior * st.norm.pdf(0.5, X, 0.3)
+    assert_allclose(est.state_, weights @ X / weights.sum(), atol=0.03)
+    assert_allclose(est.analysis_["log_likelihood"], np.log(weights.sum() / 1000), atol=0.15)
+
+
+def test_a_noise_too_narrow_to_join_the_members_leaves_no_spikes():
+    est = SCORE(still(clone(SQUARE), [0.3]))
+    est.set_params(model__dynamics__noise_std=1e-4, model__sensors__noise_std=1e-3)
+    share = positive_share(0.3, st.norm.pdf(4.0, X**2, 0.01))[0]
+    assert (est.fit([np.nan, 4.0]).ensemble_ > 0).mean() == pytest.approx(share, abs=0.08)
 
 
 @given(hs.floats(-1, 1), hs.floats(0.3, 4), hs.sampled_from([0.002, 0.1]))

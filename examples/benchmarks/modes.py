@@ -24,6 +24,7 @@ CASES = {
     "double well, squared sensor": (wells, 0.15, lambda x: x**2, 0.2, 0.3),
     "double well, weak sensor": (wells, 0.15, lambda x: x, 3.0, 0.0),
     "the same, with hops": (wells, 0.3, lambda x: x, 2.0, 0.0),
+    "kinks": (lambda x: 0.3 * abs(x) + 0.6 * x - 0.2, 0.3, lambda x: abs(x - 0.1), 0.3, 0.0),
 }
 
 
@@ -54,8 +55,8 @@ def masses():
     }
     header("case", *makers)
     for case in CASES:
-        errors = (over_seeds(mass_error, range(10), case=case, make=m) for m in makers.values())
-        row(case, *(f"{np.median(own[:, 0]):.3f}; {summary(own[:, 1])}" for own in errors))
+        errors = (over_seeds(mass_error, range(20), case=case, make=m) for m in makers.values())
+        row(case, *(f"{own[:, 0].mean():.3f}; {summary(own[:, 1])}" for own in errors))
 
 
 def squared():

@@ -157,6 +157,33 @@ def covariance():
         row(size, *(f"{1e3 * lap / cycles:.3g}" for lap in laps))
 
 
+def one_mode():
+    """What the default pays for watching for modes. Runs take turns, and the fastest counts."""
+    header("problem", "one Gaussian, s", "the default over that", "share of mixed updates")
+    twins = {name: setups.l40(name, 100, 30) for name in ("linear", "arctan, half")}
+    twins["4,000 variables"] = setups.l40("linear", 100, 4, 4000)
+    problems = {name: (twin.model, twin.data, 20) for name, twin in twins.items()}
+    decay = skda.Map(lambda x, p: 0.9 * x, noise_std=1.0)
+    scalar = skda.StateSpaceModel(decay, skda.Sensor(noise_std=1.0), skda.Gaussian([0.0], std=1.0))
+    labels = xr.Dataset(coords={"time": range(20), "series": range(500)})
+    for name, model, times in (
+        ("one variable", scalar, range(50)),
+        ("level and slope", setups.trend(), range(50)),
+        ("500 of those", setups.trend().set_params(independent="series"), labels),
+        ("Lorenz-63", skda.systems.lorenz63(), 0.25 * np.arange(1, 21)),
+        ("bearing only", skda.systems.bearing_only(), 0.05 * np.arange(1, 21)),
+    ):
+        problems[name] = model, model.simulate(times, random_state=0), 40
+    for name, (model, data, n) in problems.items():
+        both = [
+            skda.EnsembleScoreFilter(model, n_members=n, prior_score=score, random_state=0)
+            for score in ("covariance", "auto")
+        ]
+        laps = np.min([[seconds(partial(est.fit, data)) for est in both] for _ in range(9)], 0)
+        mixed = float(both[1].analysis_["mixed"].mean())
+        row(name, f"{laps[0]:.3f}", f"{laps[1] / laps[0]:.2f}", f"{mixed:.3f}")
+
+
 def rao_blackwell():
     twin = setups.rb63(0, end=2.0)
     times = [
@@ -168,4 +195,4 @@ def rao_blackwell():
 
 
 if __name__ == "__main__":
-    main(diagonal, rao_blackwell, letkf, bootstrap, many, covariance)
+    main(diagonal, rao_blackwell, letkf, bootstrap, many, covariance, one_mode)

@@ -3,9 +3,10 @@
 Steps return a new belief and never write into the old one. ``...`` in a shape is the batch.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ from torch import Tensor
 from skda._random import normal
 from skda.core._batch import pick_rows
 from skda.core._matrices import column_lengths, triangle
+
+if TYPE_CHECKING:
+    from skda.core.policies._inflation import Relaxation
 
 B = TypeVar("B")
 # Does to the members' values of other variables what an update did to those of the state.
@@ -114,12 +118,22 @@ class Particles:
 
 @dataclass(frozen=True)
 class Update(Generic[B]):
-    """The belief given the data, the log density of the data, ``(...)``, and how it came about."""
+    """The belief given the data, the log density of the data, ``(...)``, and how it came about.
+
+    Attributes
+    ----------
+    relaxation
+        The automatic inflation that followed the transform, if any did.
+    bend
+        The most by which the first line through the sensors missed a member, if that was measured.
+    """
 
     belief: B
     log_evidence: Tensor
     diagnostics: Mapping[str, Any]
     transform: Transform | None = None
+    relaxation: "Relaxation | None" = None
+    bend: Any = math.inf
 
 
 @dataclass(frozen=True)

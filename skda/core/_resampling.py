@@ -8,6 +8,7 @@ from torch import Tensor
 from skda.core._batch import choose
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+FEW = 5
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -17,6 +18,11 @@ def effective_size(weights: Tensor) -> Tensor:
         if weights.ndim == 1
         else torch.linalg.vector_norm(weights, dim=-1) ** -2
     )
+
+
+def are_few(count: Any, n: int) -> Any:
+    """Whether so many, of n particles, cannot show a spread."""
+    return count < min(FEW, n / 10)
 
 
 def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:

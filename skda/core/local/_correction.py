@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from skda.core._jacobian import BatchFunction
 from skda.core.local._increments import (
     Mapper,
     global_increments,
@@ -15,6 +14,7 @@ from skda.core.local._increments import (
 )
 from skda.core.local._layout import Layout
 from skda.core.local._solve import Comparison
+from skda.core.policies._inflation import Relaxation
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Correction:
     comparison: Comparison
     around: Layout
     factor: float = 1.0
-    relaxation: BatchFunction | None = None
+    relaxation: Relaxation | None = None
 
     def write(
         self,

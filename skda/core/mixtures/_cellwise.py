@@ -56,11 +56,12 @@ class Profiles(NamedTuple):
     def some(self, kept: Tensor) -> "Profiles":
         return Profiles._make(part[kept] for part in self)
 
-    def update(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def update(self, values: Tensor, blur: "Blur | None" = None) -> tuple[Tensor, Tensor]:
         """The members' new values, a row for each cell, and each cell's log evidence."""
         points, n = self.points, values.shape[-1]
         spacing = points[:, 1:2] - points[:, :1]
-        joint = _log_prior(values, points, spacing).log_softmax(-1) + self.heights
+        prior = _log_prior(values, points, spacing).log_softmax(-1)
+        joint = (prior if blur is None else blur.log_prior(points, prior)) + self.heights
         weights = joint.softmax(-1)
         sums = weights.cumsum(-1)
         levels = (values.argsort().argsort().to(values) + 0.5) / n
@@ -73,6 +74,28 @@ class Profiles(NamedTuple):
         sharpening = 1 - (1 + (_BLUR + 1 / 12) * curvatures).rsqrt()
         offsets = offsets + (sharpening * (slopes / curvatures - offsets)).nan_to_num(0, 0, 0)
         return points + offsets * spacing, joint.logsumexp(-1)
+
+
+class Blur(NamedTuple):
+    """A forecast that is known to be a Gaussian of one ``std`` around each of its ``centres``."""
+
+    centres: Tensor
+    std: Tensor
+
+    def log_prior(self, points: Tensor, fitted: Tensor) -> Tensor:
+        """The ``fitted`` one adds a member's worth of tails, and stands in if these are spikes."""
+        n, size, spacing = self.centres.shape[-1], points.shape[-1], points[:, 1:2] - points[:, :1]
+        places = ((self.centres - points[:, :1]) / spacing).clamp(0, size - 1)
+        below, share = places.long(), places.frac()
+        # Twice as long, so that the convolution does not wrap around.
+        counts = points.new_zeros(len(points), 2 * size).scatter_add_(-1, below, 1 - share)
+        counts.scatter_add_(-1, below + 1, share)
+        frequencies = torch.fft.rfftfreq(2 * size, device=points.device, dtype=points.dtype)
+        damping = (-2 * (math.pi * frequencies * self.std / spacing).square()).exp()
+        sums = torch.fft.irfft(torch.fft.rfft(counts) * damping)[:, :size]
+        sums = sums.where(sums > torch.finfo(sums.dtype).eps * n, 0.0)
+        overlap = self.std > (self.centres.std(-1, keepdim=True) / n**0.5).maximum(2 * spacing)
+        return sums.log().logaddexp(fitted).log_softmax(-1).where(overlap, fitted)
 
 
 def _refined(rows: Tensor) -> Tensor:

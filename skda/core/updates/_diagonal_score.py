@@ -13,6 +13,7 @@ from torch import Tensor
 from skda.core._ensemble import centre
 from skda.core._likelihood import Likelihood, stalled_share
 from skda.core.policies._relinearization import Relinearization
+from skda.core.updates._backward import cellwise_gain
 
 _NODE = 3**0.5
 
@@ -74,6 +75,4 @@ def diagonal_update(
 
 def cellwise_transform(before: Tensor, after: Tensor, others: Tensor) -> Tensor:
     """Move other variables by their regression on the state in the same cell."""
-    own = centre(before)[1]
-    slope = (centre(others)[1] * own).sum(-2, True) / own.square().sum(-2, True)
-    return others + slope.nan_to_num(0, 0, 0) * (after - before)
+    return others + cellwise_gain(centre(others)[1], centre(before)[1])(after - before)

@@ -1,6 +1,7 @@
 """Ensemble Kalman updates of a small state, global and local."""
 
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._predictive import Prior
 from skda.core.local._solve import Comparison, increments, patch_increments, weigh_copies
+
+E = TypeVar("E", bound=Any)
 
 
 def ensemble_kalman_update(
@@ -38,12 +41,12 @@ def kalman_comparison(residuals: Tensor, perturbations: Tensor | None) -> Compar
     return Comparison.of(-anomalies, residuals + perturbations, shrinks=False)
 
 
-def transformed(belief: Ensemble, transform: BatchFunction) -> Ensemble:
-    """The members' states and parameters alike."""
+def transformed(belief: E, transform: BatchFunction) -> E:
+    """The ``members`` and ``latent`` parameters of an ensemble, or of any dataclass like it."""
     if belief.latent is None:
         return replace(belief, members=transform(belief.members))
     size = belief.members.shape[-1]
-    joint = transform(belief.joint)
+    joint = transform(torch.cat([belief.members, belief.latent], -1))
     return replace(belief, members=joint[..., :size], latent=joint[..., size:])
 
 

@@ -29,10 +29,7 @@ from skda.core.policies._relinearization import Relinearization
 def covariance_update(
     prior: Prior, likelihood: Likelihood, policy: Relinearization, variances_only: bool = False
 ) -> Update[Ensemble]:
-    """Carry the members to the posterior. Each series takes as many linearizations as it needs.
-
-    It reports as ``bend`` the most by which the first line missed a member's residual.
-    """
+    """Carry the members to the posterior. Each series takes as many linearizations as it needs."""
     members = prior.belief.members
     mean, anomalies = centre(members)
     covariance = variance(anomalies).mul if variances_only else prior.covariance()
@@ -73,7 +70,8 @@ def covariance_update(
     stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
     transform = ScoreTransform(prior, at.pull + pull, flow.correct, variances_only)
     belief = replace(prior.belief, members=ends)
-    return prior.prediction.update(belief, likelihood, transform, stalled=stalled, bend=bend)
+    update = prior.prediction.update(belief, likelihood, transform, stalled=stalled)
+    return replace(update, bend=bend)
 
 
 @dataclass(frozen=True)

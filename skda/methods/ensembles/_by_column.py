@@ -133,7 +133,7 @@ def _finding(
     relaxation, tuning = tuner.relaxation(prior)
     around = _layout(tuner, prior, glimpse, glimpse.support)
     correction = Correction(comparison, around, tuner.inflation.factor, relaxation)
-    found = {**diagnostics, "localization_radius": prior.radius, "relaxation": relaxation}
+    found = {**diagnostics, "localization_radius": prior.radius}
     return Finding(correction, prior, tuning, found)
 
 
@@ -177,6 +177,7 @@ def _applied(
     after = replace(belief, members=members, tuning=finding.tuning, latent=latent)
     transform = LocalTransform(correction.comparison, layout, correction.around)
     update = prior.prediction.update(after, glimpse, transform, **diagnostics)
+    update = replace(update, relaxation=correction.relaxation)
     mixes = torch.tensor(rotates and is_reached, device="cpu")
     return rotated(update, generator, mixes, in_place=True)
 

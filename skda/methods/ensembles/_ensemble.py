@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,14 +35,10 @@ from skda.core.updates._ensemble_kalman import (
 from skda.core.updates._parameter_fit import base_points
 from skda.methods._arguments import chosen_size
 from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
-from skda.methods._parameters import draw_latent, drifted, latent_moments
+from skda.methods._parameters import draw_latent, latent_moments
 from skda.methods._requirements import require_room
-from skda.methods.ensembles._forecast import (
-    forecast_members,
-    forecast_trials,
-    redrawn,
-    warn_of_failures,
-)
+from skda.methods.ensembles._forecast import forecast_members, forecast_with_latent
+from skda.methods.ensembles._lone_variable import forecast_alone, has_plain_noise, unblurred
 from skda.methods.ensembles._reruns import Reruns
 from skda.methods.ensembles._tuner import Tuner, reached_cells, rotated, shielded
 from skda.methods.ensembles._window import legs_of, with_legs
@@ -91,6 +86,10 @@ class Analysis(ABC):
     def as_stage(self, tuner: Tuner, is_last: bool) -> "Analysis":
         """For a share of the data. But for the last, its transform holds all that it does."""
         return replace(self.keeping_members(), tuner=tuner)
+
+    @property
+    def keeps_modes(self) -> bool:
+        return False
 
     def may_find_modes(self, belief: Ensemble, seen: Observation) -> bool:
         return False
@@ -190,6 +189,8 @@ class EnsembleMethod(Method[Ensemble]):
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         white = centred_white if belief.tuning.countdown is None else balanced_white
+        if self.analysis.keeps_modes and has_plain_noise(self.model, row):
+            return forecast_alone(self.model, belief, row, generator, white)
         members = forecast_members(self.model, belief.members, row.context, row, generator, white)
         return replace(belief, members=members)
 
@@ -197,16 +198,13 @@ class EnsembleMethod(Method[Ensemble]):
         if self.reruns:
             return self.reruns.update(self.analysis, belief, row, generator)
         if not row.earlier:
-            return self.analysis(belief, self._seen_by(belief, row), generator)
+            seen = self.model.seen_with(row.observation, belief.latent)
+            return self.analysis(belief, seen, generator)
         glimpses = [*row.earlier, *([self.glimpse(belief, row)] if row.observation.size else [])]
         return self.analysis.of_glimpse(belief, Glimpse.joined(glimpses), generator)
 
     def glimpse(self, forecast: Ensemble, row: Row) -> Glimpse:
-        return Glimpse.of(self._seen_by(forecast, row), forecast.members)
-
-    def _seen_by(self, belief: Ensemble, row: Row) -> Observation:
-        latent = belief.latent
-        return row.observation if latent is None else self.model.seen_with(row.observation, latent)
+        return Glimpse.of(self.model.seen_with(row.observation, forecast.latent), forecast.members)
 
     def link(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
         tuner, forecast = self.analysis.tuner, passage.forecast
@@ -216,7 +214,7 @@ class EnsembleMethod(Method[Ensemble]):
         return EnsembleLink.of(self.model, tuner, passage, *joint)
 
     def settled(self, belief: Ensemble) -> Ensemble:
-        domain = self.model.domain
+        domain, belief = self.model.domain, unblurred(belief)
         return self._with_window(
             replace(belief, members=domain.gather(domain.clip(belief.members)))
         )
@@ -284,15 +282,8 @@ class AugmentedMethod(EnsembleMethod):
         return replace(belief, members=members, latent=latent)
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        model = self.model
-        latent = drifted(model, _latent(belief), row, generator)
-        context = model.with_latent(row.context, latent)
-        members, kept, errors = forecast_trials(model, belief.members, context, row, generator)
-        belief = replace(belief, members=members, latent=latent)
-        if kept.all():
-            return belief
-        warn_of_failures(kept, errors, row)
-        return transformed(belief, partial(redrawn, kept, generator))
+        parts = forecast_with_latent(self.model, belief.members, _latent(belief), row, generator)
+        return replace(belief, members=parts[0], latent=parts[1])
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         before = _latent(belief)

@@ -35,8 +35,8 @@ def forecast_members(
     if kept.all() or (kept.sum(-1) < max(kept.shape[-1] / 2, 2)).any():
         _raise_first(errors, kept)
         require_finite_forecast(members, row)
-    warn_of_failures(kept, errors, row)
-    return redrawn(kept, generator, members)
+    _warn_of_failures(kept, errors, row)
+    return _redrawn(kept, generator, members)
 
 
 def forecast_trials(
@@ -51,16 +51,27 @@ def forecast_trials(
     return states, survivors(states, row, needed), errors
 
 
+def forecast_with_latent(
+    model: BoundModel, states: Tensor, latent: Tensor, row: Row, generator: torch.Generator
+) -> list[Tensor]:
+    """The states and the parameters of members that each carry their own."""
+    latent = drifted(model, latent, row, generator)
+    context = model.with_latent(row.context, latent)
+    states, kept, errors = forecast_trials(model, states, context, row, generator)
+    if kept.all():
+        return [states, latent]
+    _warn_of_failures(kept, errors, row)
+    joint = _redrawn(kept, generator, torch.cat([states, latent], -1))
+    return list(joint.tensor_split([model.grid.size], -1))
+
+
 def forecast_jointly(
     model: BoundModel, joint: Tensor, row: Row, generator: torch.Generator
 ) -> Tensor:
-    """For members that hold a state and then latent parameters."""
+    """The same for rows that hold a state and then latent parameters."""
     states, latent = joint.tensor_split([model.grid.size], -1)
-    latent = drifted(model, latent, row, generator)
-    context = model.with_latent(row.context, latent)
-    states, kept, _ = forecast_trials(model, model.domain.clip(states), context, row, generator)
-    joint = torch.cat([states, latent], -1)
-    return joint if kept.all() else redrawn(kept, generator, joint)
+    parts = forecast_with_latent(model, model.domain.clip(states), latent, row, generator)
+    return torch.cat(parts, -1)
 
 
 def _raise_first(errors: list[Exception], kept: Tensor) -> None:
@@ -73,7 +84,7 @@ def _raise_first(errors: list[Exception], kept: Tensor) -> None:
         raise errors[0]
 
 
-def warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
+def _warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
     cause = f"raised {errors[0]!r}" if errors else "blew up"
     warnings.warn(
         f"On the way to time {row.observation.when} the dynamics {cause} for {int((~kept).sum())} "
@@ -84,7 +95,7 @@ def warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
     )
 
 
-def redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
+def _redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
     """The members that are not kept are drawn from the Gaussian of the others."""
     mean, anomalies = centre_kept(members, kept)
     n_lost = int((~kept).sum(-1).max())

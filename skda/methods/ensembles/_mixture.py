@@ -16,6 +16,7 @@ from skda.core._spectral import ALWAYS_DENSE
 from skda.core.mixtures._cellwise import Profiles
 from skda.core.mixtures._whole import mixture_update
 from skda.core.policies._modes import Modes
+from skda.methods.ensembles._lone_variable import blur_of
 from skda.model.sensing._observation import Observation
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _serves(policy: Modes, members: Tensor, seen: Observation) -> tuple[bool, bo
     # A black box would have to be called many thousands of times.
     is_torch = all(reading.sensor.is_torch for reading in seen.readings)
     # A grid of residuals cannot be interpolated across the jump of an angle.
-    by_cell = (size == 1 or seen.separable) and all(r.period is None for r in seen.readings)
+    by_cell = seen.separable and all(r.period is None for r in seen.readings)
     return size > 1 and is_torch and policy.is_small(members), by_cell
 
 
@@ -69,11 +70,11 @@ def _ambiguity(
         cells = split | is_watched[..., None] if size == 1 else split
         if not seen.is_linear:
             turns = policy.turns_by_cell(members, seen.own_residuals)
-            cells = cells | _at_cells(seen, size, turns.to(members))
+            cells = cells | (seen.sum_by_cell(turns.to(members)) > 0)
         # Each such cell may double the modes, and each mode needs some members.
         has_room = (cells.sum(-1) <= math.log2(n / policy.members_per_mode)) & as_whole
         whole = (is_watched | cells.any(-1)) & has_room
-        cells = cells & _at_cells(seen, size, seen.seen) & ~whole[..., None]
+        cells = cells & (seen.sum_by_cell(seen.seen) > 0) & ~whole[..., None]
     elif as_whole:
         turns = policy.turns_anywhere(members, seen.own_residuals)
         whole, cells = is_watched | split.any(-1) | turns.any(-1), torch.zeros_like(split)
@@ -102,7 +103,7 @@ def update_with_modes(
     plain, split = None, _split_cells(policy, members, seen, countdown is not None)
     if countdown is None and not split.any():
         plain = analysis.with_covariance(belief, seen, generator)[0]
-        if not policy.may_turn(plain.diagnostics.get("bend", math.inf)):
+        if not policy.may_turn(plain.bend):
             return plain
     if (ambiguity := _ambiguity(policy, belief, seen, split)) is None:
         if plain is not None:
@@ -143,7 +144,7 @@ def _as_a_whole(
         if (found := mixture_update(forecast[place], log_prob, generator)) is not None:
             members[place], evidence[place], stalled[place], mixed[place] = *found, 0.0, 1.0
     update = replace(update, belief=replace(update.belief, members=members), log_evidence=evidence)
-    return _reporting(update, stalled=stalled, mixed=mixed, relaxation=None)
+    return _reporting(replace(update, relaxation=None), stalled=stalled, mixed=mixed)
 
 
 def _of_one(seen: Observation, states: Tensor) -> Tensor:
@@ -159,9 +160,9 @@ def _cell_by_cell(
 ) -> Update[Ensemble]:
     """The other values come first, since they may settle which mode a cell is in."""
     before, size = analysis.tuner.inflation.inflate(belief.members), belief.members.shape[-1]
-    cells = seen.cells if size > 1 else before.new_zeros(seen.size, dtype=torch.long)
-    profiles = Profiles.of(before, chosen, cells, seen.own_residuals)
-    found = profiles.update(before.mT[chosen])
+    blur = partial(blur_of, belief, factor=analysis.tuner.inflation.factor)
+    profiles = Profiles.of(before, chosen, seen.cells, seen.own_residuals)
+    found = profiles.update(before.mT[chosen], blur(chosen))
     plausible = found[1] > _IMPLAUSIBLE
     if size == 1 and chosen.all() and plausible.all():
         prior = analysis.tuner.prepare(belief, seen)
@@ -176,27 +177,22 @@ def _cell_by_cell(
         }
         return _reporting(replace(update, log_evidence=evidence), **report)
     chosen, profiles = chosen.masked_scatter(chosen, plausible), profiles.some(plausible)
-    withheld = chosen[..., cells]
+    withheld = chosen[..., seen.cells]
     power = torch.ones_like(withheld, dtype=before.dtype).masked_fill(withheld, _WITHHELD)
     update = analysis.with_covariance(belief, seen.tempered(power), generator)[0]
     members, evidence = update.belief.members.clone(), torch.zeros_like(before[..., 0, :])
     if plausible.any():
-        members.mT[chosen], evidence[chosen] = profiles.update(members.mT[chosen])
+        members.mT[chosen], evidence[chosen] = profiles.update(members.mT[chosen], blur(chosen))
     squares = predict_independently(seen.residuals(before)).squares
     return _reporting(
-        Update(
-            replace(update.belief, members=members),
-            update.log_evidence + evidence.sum(-1),
-            update.diagnostics,
+        replace(
+            update,
+            belief=replace(update.belief, members=members),
+            log_evidence=update.log_evidence + evidence.sum(-1),
         ),
         innovation=update.diagnostics["innovation"] + (squares * withheld).sum(-1) / seen.count,
         mixed=count_of(chosen, before) / size,
     )
-
-
-def _at_cells(seen: Observation, size: int, flags: Tensor) -> Tensor:
-    """Which cells have a flagged value. Every sensor of a single variable reads that."""
-    return (seen.sum_by_cell(flags) if size > 1 else flags.sum(-1, keepdim=True)) > 0
 
 
 def _reporting(update: Update[Ensemble], **found: Any) -> Update[Ensemble]:

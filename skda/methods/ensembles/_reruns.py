@@ -17,6 +17,7 @@ from skda.core._beliefs import Ensemble, Update
 from skda.core._ensemble import centre, moments, variance
 from skda.core._predictive import Prior
 from skda.core.policies._tempering import Tempering
+from skda.core.updates._ensemble_kalman import transformed
 from skda.methods._arguments import check_integer
 from skda.methods.ensembles._tuner import reached_cells, rotated, shielded
 from skda.methods.ensembles._window import Leg, Stretch, legs_of, new_leg, with_legs
@@ -72,7 +73,8 @@ class Reruns:
         self, analysis: "Analysis", belief: Ensemble, row: Row, generator: torch.Generator
     ) -> Update[Ensemble]:
         """Stages would settle on one mode, so a series that has several takes the plain update."""
-        seen = self._seen_by(belief, row).as_gaussian(*moments(belief.members))
+        seen = self.model.seen_with(row.observation, belief.latent)
+        seen = seen.as_gaussian(*moments(belief.members))
         if row.gap.n_steps and not analysis.may_find_modes(belief, seen):
             return self._in_stages(analysis, belief, seen, row, generator)
         plain = analysis(with_legs(belief, ()), seen, generator)
@@ -100,9 +102,8 @@ class Reruns:
         inner, last = (analysis.as_stage(tuner.held_at(prior.radius), end) for end in (False, True))
         stage, n_runs = self._first_stage(stretch, prior, row, analysis)
         stage, n_more = self._iterate(stretch, stage, inner, seen, row, generator)
-        final = last(
-            stage.end, self._seen_by(stage.end, row).tempered(stage.left[..., None]), generator
-        )
+        rest = row.observation.tempered(stage.left[..., None])
+        final = last(stage.end, self.model.seen_with(rest, stage.end.latent), generator)
         found = {name: final.diagnostics[name] for name in _PASSED_ON if name in final.diagnostics}
         update = prior.prediction.update(final.belief, seen, _same, n_runs=n_runs + n_more, **found)
         update = tuner.conclude(prior, shielded(prior, update))
@@ -115,11 +116,7 @@ class Reruns:
             pairs = zip(stage.legs[::-1][: self.window - 1], legs_of(belief)[::-1], strict=False)
             legs = [_concluded(leg, first, prior, final, update) for leg, first in pairs][::-1]
         belief = with_legs(replace(update.belief, tuning=tuning), legs)
-        return Update(belief, update.log_evidence, update.diagnostics)
-
-    def _seen_by(self, belief: Ensemble, row: Row) -> Observation:
-        latent = belief.latent
-        return row.observation if latent is None else self.model.seen_with(row.observation, latent)
+        return replace(update, belief=belief, transform=None)
 
     def _first_stage(
         self, stretch: Stretch, prior: Prior, row: Row, analysis: "Analysis"
@@ -149,8 +146,10 @@ class Reruns:
                 break
             misfit = stage.squares.amax(-1)
             share = policy.share(stage.left, misfit, n_stages.clamp(min=2))
-            tempered = self._seen_by(stage.end, row).tempered(share[..., None])
-            update = analysis(stage.end, tempered, generator)
+            tempered = row.observation.tempered(share[..., None])
+            update = analysis(
+                stage.end, self.model.seen_with(tempered, stage.end.latent), generator
+            )
             tried = self._rerun(stretch, stage, update, seen, share)
             n_runs = n_runs + going * len(stage.legs)
             # More of the data can only bring the members closer to it, unless the line misled them.
@@ -178,14 +177,14 @@ class Reruns:
         assert transform is not None
         drifts = self.model.unknowns.drifts
         legs = [
-            leg.mapped(transform) if k == 0 or drifts else leg for k, leg in enumerate(stage.legs)
+            transformed(leg, transform) if k == 0 or drifts else leg
+            for k, leg in enumerate(stage.legs)
         ]
         noises = tuple(map(transform, stage.noises))
         rerun, end = stretch.rerun(legs, noises, update.belief)
         is_finite = end.members.isfinite().all(-1).all(-1)
         members = choose(is_finite, end.members, update.belief.members)
-        seen = seen if end.latent is None else self.model.seen_with(seen, end.latent)
-        squares = seen.own_residuals(members).square().mean(-2)
+        squares = self.model.seen_with(seen, end.latent).own_residuals(members).square().mean(-2)
         squares = squares.where(is_finite[..., None], torch.inf)
         return _Stage(rerun, noises, end, squares, stage.left - share)
 
@@ -226,6 +225,7 @@ def _by_series(
         replace(plain.belief, members=members),
         plain.log_evidence,
         {**staged.diagnostics, **found},
+        relaxation=staged.relaxation,
     )
 
 
@@ -236,8 +236,8 @@ def _same(members: Tensor) -> Tensor:
 def _concluded(leg: Leg, first: Leg, prior: Prior, final: Update[Any], update: Update[Any]) -> Leg:
     """Through the last stage, and then the inflation and rotation that the present members got."""
     assert final.transform is not None and update.transform is not None
-    leg = leg.mapped(final.transform)
+    leg = transformed(leg, final.transform)
     leg = replace(leg, members=prior.shielded(first.members, leg.members))
-    if (relaxation := update.diagnostics["relaxation"]) is not None:
+    if (relaxation := update.relaxation) is not None:
         leg = replace(leg, members=relaxation.apply(leg.members, centre(first.members)[1]))
-    return leg.mapped(update.transform)
+    return transformed(leg, update.transform)

@@ -95,8 +95,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             diagonal = bool(covered >= _FULL_COVERAGE * size)
         if diagonal and observation.separable:
             return self._with_variances(belief, observation)
-        # No gradient passes the choice of a mode.
-        if self.modes is None or torch.is_grad_enabled():
+        if self.modes is None or not self.keeps_modes:
             return self.with_covariance(belief, observation, generator, diagonal)[0]
         return update_with_modes(self, self.modes, belief, observation, generator)
 
@@ -115,6 +114,11 @@ class GaussianScoreAnalysis(ShockedAnalysis):
     def as_stage(self, tuner: Tuner, is_last: bool) -> "GaussianScoreAnalysis":
         stage = replace(self.keeping_members(), tuner=tuner)
         return replace(stage, shocks=self.shocks, modes=self.modes) if is_last else stage
+
+    @property
+    def keeps_modes(self) -> bool:
+        """No gradient passes the choice of a mode."""
+        return self.modes is not None and not torch.is_grad_enabled()
 
     def may_find_modes(self, belief: Ensemble, seen: Observation) -> bool:
         return self.modes is not None and has_reason_for_modes(self.modes, belief, seen)
@@ -159,15 +163,15 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             relaxation = inflation.relaxation(crowding, tuning.boost)
             scale = scale * relaxation(scale)
         members = fused(rescale)(belief.members, old_mean, mean, scale * inflation.factor)
-        return predict_from_moments(first.residual, first.variance).update(
+        update = predict_from_moments(first.residual, first.variance).update(
             replace(belief, members=members, tuning=tuning),
             observation,
             partial(cellwise_transform, belief.members, members),
             localization_radius=0.0,
-            relaxation=relaxation,
             shocked=widened_share(None if widening is None else widening - 1),
             stalled=stalled,
         )
+        return replace(update, relaxation=relaxation)
 
 
 @dataclass(frozen=True)

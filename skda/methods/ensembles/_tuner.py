@@ -211,8 +211,8 @@ class Tuner:
         if factors is not None:
             members = factors.apply(belief.members, prior.anomalies)
             belief = replace(belief, members=members, tuning=tuning)
-        found = {**update.diagnostics, "localization_radius": prior.radius, "relaxation": factors}
-        return Update(belief, update.log_evidence, found, update.transform)
+        found = {**update.diagnostics, "localization_radius": prior.radius}
+        return replace(update, belief=belief, diagnostics=found, relaxation=factors)
 
 
 def shielded(prior: Prior, update: Update[Ensemble]) -> Update[Ensemble]:

@@ -145,12 +145,9 @@ class UnitedMethod(Method[Conditional]):
             1
         ]
         sensitivity = respond(belief.sensitivity, direct)
-        return Update(
-            replace(cast(Conditional, update.belief), sensitivity=sensitivity),
-            fit.log_evidence - log_scale - observation.log_constant,
-            update.diagnostics,
-            update.transform,
-        )
+        belief = replace(cast(Conditional, update.belief), sensitivity=sensitivity)
+        evidence = fit.log_evidence - log_scale - observation.log_constant
+        return replace(cast(Update[Conditional], update), belief=belief, log_evidence=evidence)
 
     def _try(
         self, belief: Conditional, latent: Tensor, row: Row, generator: torch.Generator
@@ -301,7 +298,7 @@ class PublishedUnitedMethod(UnitedMethod):
                 0
             ]
         belief = replace(cast(Conditional, update.belief), particles=particles)
-        return Update(belief, first.log_evidence, first.diagnostics)
+        return Update(belief, first.log_evidence, first.diagnostics, relaxation=first.relaxation)
 
 
 def _settle(

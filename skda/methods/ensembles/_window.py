@@ -1,6 +1,6 @@
 """The last few gaps of a run, kept so that the model can cross them again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -41,14 +41,6 @@ class Leg:
         members = belief.members
         times = members.new_zeros(*members.shape[:-2], len(Gap._fields), dtype=torch.int64)
         return cls(members, belief.latent if drifts else None, times)
-
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Leg":
-        """Its members and their parameters alike."""
-        if self.latent is None:
-            return replace(self, members=function(self.members))
-        joint = function(torch.cat([self.members, self.latent], -1))
-        members, latent = joint.tensor_split([self.members.shape[-1]], -1)
-        return replace(self, members=members, latent=latent)
 
 
 @dataclass(frozen=True)

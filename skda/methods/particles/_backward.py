@@ -8,12 +8,11 @@ from torch import Tensor
 
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Particles
-from skda.core._resampling import independent_draws
+from skda.core._resampling import are_few, independent_draws
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 
 _METROPOLIS_STEPS = 5
-_FEW = 5
 
 
 def draw_trajectories(
@@ -34,7 +33,7 @@ def draw_trajectories(
             index = belief.ancestors[index]
         if k and not model.unknowns.size:
             index = _redraw(model, history[k - 1][1], index, states[-1], row, generator)
-    if (distinct := len(index.unique())) < min(_FEW, n / 10):
+    if are_few(distinct := len(index.unique()), n):
         warnings.warn(
             f"The trajectories have collapsed onto {distinct} particles at time "
             f"{history[0][0].observation.when}, so early times have too little spread. Add "

@@ -13,7 +13,14 @@ from skda._random import normal
 from skda.core._batch import all_finite, any_series, on_some, pick_rows, plain
 from skda.core._beliefs import Particles, Update
 from skda.core._quantiles import weighted_quantiles
-from skda.core._resampling import effective_size, independent_draws, resample, weighted_sum
+from skda.core._resampling import (
+    FEW,
+    are_few,
+    effective_size,
+    independent_draws,
+    resample,
+    weighted_sum,
+)
 from skda.core.updates._weights import (
     count_distinct,
     even_weights,
@@ -31,7 +38,6 @@ from skda.model.sensing._observation import Observation
 from skda.model.sensing._outlook import Cloud
 from skda.model.sensing._screening import departures
 
-_FEW = 5
 # A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
 _UNEXPLAINED = 1e4
 
@@ -218,7 +224,7 @@ class BootstrapMethod(Method[Particles]):
             distinct = count_distinct(fixed)
             yield Alarm(
                 "impoverished",
-                distinct < min(_FEW, n / 10),
+                are_few(distinct, n),
                 lambda count: (
                     f"By time {when} the particles have collapsed onto {count} distinct values, "
                     "since nothing sets copies apart. Add particles, or use "
@@ -250,7 +256,7 @@ class BootstrapMethod(Method[Particles]):
 
 
 def _has_collapsed(update: Update[Particles]) -> Any:
-    return plain(update.diagnostics["ess"]) < min(_FEW, 1 + update.belief.weights.shape[-1] / 10)
+    return plain(update.diagnostics["ess"]) < min(FEW, 1 + update.belief.weights.shape[-1] / 10)
 
 
 def _without_lost(belief: Particles, row: Row) -> Particles:

@@ -69,7 +69,7 @@ class EnsembleLink(Link[Tensor]):
         """``forecast`` is as the update took it, with any fixed inflation."""
         found, size = passage.update.diagnostics, model.grid.size
         widening: Any = 1.0
-        if (relaxation := found.get("relaxation")) is not None:
+        if (relaxation := passage.update.relaxation) is not None:
             ratio = spread_ratio(centre(after)[1], centre(forecast)[1])[..., :size]
             widening = pad(relaxation.behind(ratio), (0, model.unknowns.size), value=1.0)
         radius = found.get("localization_radius")

@@ -6,13 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from skda.core._quantiles import weighted_quantiles
-from skda.core._resampling import effective_size
+from skda.core._resampling import FEW, are_few, effective_size
 from skda.core.updates._weights import weighted_moments
 from skda.methods.smoothing._genealogy import inherited, shared_with_neighbours
 from skda.methods.smoothing._link import Link
 from skda.model.bound._model import BoundModel
-
-_FEW = 5
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,10 @@ class ParticleLink(Link[Tensor]):
         return inherited(shared, self.ancestors)
 
     def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
-        if (effective_size(smoothed) < min(_FEW, smoothed.shape[-1] / 10)).any():
+        if are_few(effective_size(smoothed), smoothed.shape[-1]).any():
             self.model.warn_once(
                 "smoothing weights",
-                f"Fewer than {_FEW} particles at time {self.when} explain the later data, so the "
+                f"Fewer than {FEW} particles at time {self.when} explain the later data, so the "
                 "smoothed spread is too small. Add particles, or pass a shorter lag.",
             )
         return weighted_moments(self.points, smoothed)

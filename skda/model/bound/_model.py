@@ -181,7 +181,9 @@ class BoundModel:
     def with_latent(self, context: Context, latent: Tensor) -> Context:
         return context.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
-    def seen_with(self, observation: Observation, latent: Tensor) -> Observation:
+    def seen_with(self, observation: Observation, latent: Tensor | None) -> Observation:
+        if latent is None:
+            return observation
         return observation.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
     def input_rows(self, source: LabelledArray, n_rows: int) -> tuple[Tensor, Tensor | None]:

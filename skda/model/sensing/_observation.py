@@ -146,13 +146,19 @@ class Observation:
     @cached_property
     def cells(self) -> Tensor:
         """Where each value lies; -1 for one that has no place."""
+        if self._state_size == 1:
+            return self.readings[0].values.new_zeros(self.size, dtype=torch.long)
         context = self.context.at_mean_parameters()
         return join_values([reading.cells(context) for reading in self.readings])
 
     @property
+    def _state_size(self) -> int:
+        return self.readings[0].sensor.domain.grid.size
+
+    @property
     def separable(self) -> bool:
         """Whether the likelihood is a product over the cells."""
-        return all(
+        return self._state_size == 1 or all(
             r.sensor.pointwise and r.shares is None and r.decorrelation is None
             for r in self.readings
         )
@@ -199,10 +205,8 @@ class Observation:
         """Add up one number for each value at its cell. Values with no place are left out."""
         if self._is_whole_state:
             return values
-        size = self.readings[0].sensor.domain.grid.size
-        return values.new_zeros(*values.shape[:-1], size + 1).index_add_(
-            -1, self.cells + 1, values
-        )[..., 1:]
+        sums = values.new_zeros(*values.shape[:-1], self._state_size + 1)
+        return sums.index_add_(-1, self.cells + 1, values)[..., 1:]
 
     def at_values(self, field: Tensor) -> Tensor:
         """One number for each cell, read where the values lie; zero for those with no place."""
