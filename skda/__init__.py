@@ -19,6 +19,8 @@ from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFil
 from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
 from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
 from skda.filters._united import UnitedFilter
+from skda.fitting._maximum_likelihood import MaximumLikelihood
+from skda.fitting._posterior import ParameterPosterior
 from skda.labels.reading._samples import as_samples
 from skda.model._covariance import SpatialCovariance
 from skda.model._covariate import Covariate
@@ -47,8 +49,10 @@ __all__ = [
     "Gaussian",
     "KalmanFilter",
     "Map",
+    "MaximumLikelihood",
     "NestedParticleFilter",
     "NeuralScoreFilter",
+    "ParameterPosterior",
     "RandomWalk",
     "RaoBlackwellizedParticleFilter",
     "RegularizedParticleFilter",

@@ -13,6 +13,7 @@ from skda._random import RandomState
 from skda.core._batch import take
 from skda.estimator._loop import Outcome
 from skda.estimator._resuming import resume
+from skda.labels._results import Labeller
 from skda.methods._arguments import check_integer
 from skda.methods.particles._backward import draw_trajectories
 from skda.model._initial import member_labels
@@ -39,17 +40,18 @@ def weighted_members(self: Any) -> xr.DataArray:
 def parameter_means(self: Any) -> dict[str, Any]:
     """The posterior mean of each unknown parameter; a DataArray over any independent series."""
     check_is_fitted(self)
-    return _by_name(self, self._run.last.params)
+    return by_name(self._run.last.params, self._parameter_shapes, self._labeller)
 
 
 def parameter_stds(self: Any) -> dict[str, Any]:
     """The posterior standard deviation of each unknown parameter, laid out like ``params_``."""
     check_is_fitted(self)
-    return _by_name(self, self._run.last.params_std)
+    return by_name(self._run.last.params_std, self._parameter_shapes, self._labeller)
 
 
-def _by_name(estimator: Any, values: np.ndarray) -> dict[str, Any]:
-    shapes, labeller = estimator._parameter_shapes, estimator._labeller
+def by_name(
+    values: np.ndarray, shapes: dict[str, tuple[int, ...]], labeller: Labeller
+) -> dict[str, Any]:
     parts = split_parameters(values.copy(), shapes)
     if labeller.series is None:
         return {name: part if part.ndim else float(part) for name, part in parts.items()}

@@ -227,11 +227,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, which :func:`load` resumes from. The file is replaced in one step."""
+        self._save(path, {})
+
+    def _save(self, path: str | PathLike[str], beside: dict[str, Any]) -> None:
         check_is_fitted(self)
         assert self._run.last is not None
-        state = self._run.last.state
-        model = self._bound_model()
-        save_estimator(self, path, fingerprint(model, state))
+        save_estimator(self, path, fingerprint(self._bound_model(), self._run.last.state), **beside)
 
     @property
     def analysis_(self) -> xr.Dataset:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
@@ -17,13 +16,11 @@ from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
 from skda.estimator._loop import TimeLoop
 from skda.estimator._resuming import resume
-from skda.estimator._roster import Roster
-from skda.estimator._run import Run, Tally
+from skda.estimator._run import Run
 from skda.estimator._smoothing import Smoothing
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate, Outlier
 from skda.labels._series import labels_of
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_integer, check_positive
 from skda.methods._method import Method, resized
@@ -94,16 +91,7 @@ class Filter(Estimator):
 
     @torch.no_grad()
     def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
-        return self._first_run(model, record, seed)
-
-    def _first_run(self, model: BoundModel, record: Record, seed: int) -> Run:
-        """Gradients may pass through it, to the parameters of ``initial``."""
-        generator = make_generator(seed, "filter", model.like.device)
-        timeline, roster = Timeline.start(model.clock, record), None
-        if model.series is not None:
-            roster = Roster.start(model.series, timeline.now if model.clock.has_t0 else np.nan)
-        belief = self._method(model.starting_at(timeline.origin)).start(generator)
-        return Run(belief, generator.get_state(), timeline, Tally.empty(model.batch), roster)
+        return Run.begun(self._method(model), record, seed)
 
     @torch.no_grad()
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -150,10 +150,13 @@ class TimeLoop:
         except (Warning, MemoryError, TypeError):  # no fault of one series
             raise
         except Exception as error:
-            if not isinstance(part.series, np.ndarray):
-                self._fail(k, part.index, roster, error)
-                return []
-        halves = _split(np.asarray(part.series), 2, part.gap)
+            series, at_fault = np.ravel(cast(Any, part.series)), getattr(error, "at_fault", ())
+            at_fault = np.ones(1, bool) if len(series) == 1 else at_fault
+            is_known = len(at_fault) == len(series) and np.any(at_fault)
+            for index in series[at_fault].tolist() if is_known else ():
+                self._fail(k, index, roster, error)
+        rest = series[~np.asarray(at_fault)] if is_known else series
+        halves = _split(rest, min(len(rest), 1) if is_known else 2, part.gap)
         return [outcome for half in halves for outcome in self._attempt(k, half, roster)]
 
     def _fail(self, k: int, series: int, roster: Roster, error: Exception) -> None:

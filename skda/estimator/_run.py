@@ -15,6 +15,8 @@ from skda.labels._grid import Grid
 from skda.labels._results import Estimate, among_more_series
 from skda.labels._series import places_in
 from skda.labels._timeline import Timeline
+from skda.labels.reading._record import Record
+from skda.methods._method import Method
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,17 @@ class Run:
     revised: tuple[Estimate, ...] = ()
     # What was trained for the whole run.
     learnt: Any = None
+
+    @classmethod
+    def begun(cls, method: Method[Any], record: Record, seed: int) -> "Run":
+        """Gradients may pass through it, to the parameters of ``initial``."""
+        model = method.model
+        generator = make_generator(seed, "filter", model.like.device)
+        timeline, roster = Timeline.start(model.clock, record), None
+        if model.series is not None:
+            roster = Roster.start(model.series, timeline.now if model.clock.has_t0 else np.nan)
+        belief = method.with_model(model.starting_at(timeline.origin)).start(generator)
+        return cls(belief, generator.get_state(), timeline, Tally.empty(model.batch), roster)
 
     @property
     def series(self) -> Grid | None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -45,6 +45,8 @@ class Method(ABC, Generic[B]):
     model: BoundModel
     # Only a smoother needs to know how each step came about.
     retraces: bool = field(default=False, kw_only=True)
+    # In a search over parameters, data that cannot be explained is an answer and no error.
+    is_searching: bool = field(default=False, kw_only=True)
 
     advice: ClassVar[str] = "Check the model and its noise levels."
     # Whether, on a row with data, its forecast looks at that data or is left to the update.
@@ -82,6 +84,11 @@ class Method(ABC, Generic[B]):
     @abstractmethod
     def link(self, passage: Passage, generator: torch.Generator) -> Link[Any]:
         """What a smoother needs of a step, if the method ``retraces``."""
+
+    def with_model(self, model: BoundModel) -> "Method[B]":
+        """For drawing first states, in any method that it is made of too."""
+        parts = {n: v.with_model(model) for n, v in vars(self).items() if isinstance(v, Method)}
+        return replace(self, model=model, **cast(Any, parts))
 
     @property
     def compares_runs(self) -> bool:

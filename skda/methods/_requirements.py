@@ -92,10 +92,18 @@ def require_room(model: BoundModel, n_states: int, setting: str) -> None:
 
 def require_finite_forecast(values: Tensor, row: Row) -> None:
     if not all_finite(values):
-        raise FloatingPointError(
+        error = FloatingPointError(
             f"The dynamics gave non-finite values on the way to time {row.observation.when}. "
             "Check that the function is defined for every plausible state, or take a smaller dt."
         )
+        raise blaming(error, values)
+
+
+def blaming(error: Exception, values: Tensor) -> Exception:
+    """It notes which rows are not finite. In a batch, that spares a search for those series."""
+    sums = values.detach().reshape(len(values), -1).sum(1)
+    vars(error)["at_fault"] = ~sums.isfinite().cpu().numpy()
+    return error
 
 
 def require_unknowns(model: BoundModel, estimator: object, n_particles: int, name: str) -> None:

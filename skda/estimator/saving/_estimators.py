@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -21,8 +22,19 @@ from skda.model.bound._model import BoundModel
 _DISPENSABLE = ("trainer_kwargs", "random_state", "executor")
 
 
-def save_estimator(estimator: Any, path: str | PathLike[str], model: dict[str, Any] | None) -> None:
-    write({"estimator": freeze(estimator), "model": model}, path)
+def save_estimator(
+    estimator: Any, path: str | PathLike[str], model: dict[str, Any] | None, **beside: Any
+) -> None:
+    write({"estimator": freeze(estimator), "model": model, **beside}, path)
+
+
+def freeze_search(search: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """What a meta-estimator keeps beside its best estimator."""
+    _require_own_class(search)
+    settings = {n: v for n, v in search.get_params(deep=False).items() if n != "filter"}
+    if not isinstance(settings["random_state"], int | np.integer):
+        del settings["random_state"]
+    return {"class": type(search).__name__, "settings": settings, "state": state}
 
 
 @torch.inference_mode(False)
@@ -61,6 +73,16 @@ def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
         raise TypeError(f"{path} holds no code, so pass its model too: skda.load(path, model).")
     if facts is None:
         return thaw(frozen, settings, {})
+    resumed = partial(_resumed, path, saved, version, settings)
+    if search := saved.get("search"):
+        return STORABLE[search["class"]]._loaded(search, model, resumed)
+    return resumed(model)
+
+
+def _resumed(
+    path: Any, saved: dict[str, Any], version: int, settings: dict[str, Any], model: Any
+) -> Any:
+    frozen, facts = saved["estimator"], saved["model"]
     _require_same_model(path, model, frozen, facts, version)
     estimator = thaw(migrated(frozen, version, model), settings, {"model": model})
     estimator._bound_model()
@@ -100,7 +122,7 @@ def _require_same_model(
                 "what it writes into a tensor of another dtype. The saved run followed other "
                 "equations, so call fit on the whole record if you can.",
                 FilterWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
             return
     if found:
@@ -110,11 +132,15 @@ def _require_same_model(
         )
 
 
-def freeze(estimator: Any) -> dict[str, Any]:
+def _require_own_class(estimator: Any) -> None:
     if STORABLE.get(type(estimator).__name__) is not type(estimator):
         raise TypeError(
             f"save is for skda's own estimators. Pickle a {type(estimator).__name__} instead."
         )
+
+
+def freeze(estimator: Any) -> dict[str, Any]:
+    _require_own_class(estimator)
     settings, nested, withheld = {}, {}, []
     for name, value in estimator.get_params(deep=False).items():
         if isinstance(value, torch.dtype | torch.device):

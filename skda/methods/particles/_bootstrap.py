@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.core._batch import all_finite, any_series, on_some, pick_rows, plain
+from skda.core._batch import all_finite, any_series, choose, on_some, pick_rows, plain
 from skda.core._beliefs import Particles, Update
 from skda.core._quantiles import weighted_quantiles
 from skda.core._resampling import (
@@ -138,6 +138,8 @@ class BootstrapMethod(Method[Particles]):
         observation = self.seen_by(belief, row)
         fit = observation.log_prob(belief.states).nan_to_num(-math.inf, math.inf, -math.inf)
         update = weigh(belief, fit)
+        if self.is_searching:
+            return update if all_finite(update.log_evidence) else _ruled_out(belief, update)
         if not all_finite(update.log_evidence):
             _refuse_unexplained(observation, belief, None)
         suspect = _has_collapsed(update)
@@ -253,6 +255,13 @@ class BootstrapMethod(Method[Particles]):
         dynamics = self.model.dynamics
         is_random = dynamics.is_noisy or dynamics.function.draws
         return fixed if fixed.shape[-1] or is_random else belief.states
+
+
+def _ruled_out(before: Particles, update: Update[Particles]) -> Update[Particles]:
+    """Series with no weight left go on from where they were, with a likelihood of zero."""
+    is_lost = ~update.log_evidence.isfinite()
+    evidence = update.log_evidence.masked_fill(is_lost, -math.inf)
+    return replace(update, belief=choose(is_lost, before, update.belief), log_evidence=evidence)
 
 
 def _has_collapsed(update: Update[Particles]) -> Any:

@@ -149,6 +149,14 @@ class BoundModel:
                 f"{tuple(old.shape)}{each}. Reshape it."
             )
 
+    def use_values(self, name: str, values: Tensor) -> None:
+        """In place of a known parameter's value: a row for each series, or a single one."""
+        self.known.pop(name, None)
+        if self.series is None:
+            self.known[name] = values[0]
+        else:
+            self.known_by_series[name] = values
+
     def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
 

@@ -1,0 +1,1 @@
+"""Meta-estimators that fit constant parameters by a filter's likelihood."""

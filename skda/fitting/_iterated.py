@@ -1,0 +1,152 @@
+"""Iterated filtering (Ionides et al. 2015), which needs no derivative of a random simulator.
+
+The walk has no scale to set. Its covariance over a pass is a multiple of that which the swarm had
+over the last pass, and the multiple falls. So it fits itself to ridges, and to priors of any width.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import cast
+
+import numpy as np
+import torch
+
+from skda._random import mix_seed
+from skda.estimator._loop import Outcome
+from skda.fitting._climber import Climber, Curvature, Report, Summit, held
+from skda.fitting._coordinates import Coordinates
+from skda.fitting._swarm import SwarmMethod
+from skda.methods.particles._bootstrap import BootstrapMethod
+from skda.model.bound._unknowns import Unknowns
+
+# A walk that the data does not steer spreads by a sixth of its variance. More than six times that
+# therefore widens until the data holds it, and less cools it.
+_FIRST_MULTIPLE, _LAST_MULTIPLE = 12.0, 1.0
+# One path says little of a covariance, so this share of it is kept from the pass before.
+_MEMORY = 0.5
+# Runs for each coefficient of the quadratic, and the rounds in which their spread is fitted to it.
+_RUNS_PER_TERM, _LEAST_RUNS, _N_ROUNDS = 4, 100, 3
+
+
+@dataclass
+class IteratedFiltering(Climber):
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.judged(points, "heights")[0]
+
+    def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
+        free, identity = np.broadcast_to(free, starts.shape), np.eye(starts.shape[-1])
+        rng = np.random.default_rng(mix_seed(self.seed, "walk"))
+        n = cast(BootstrapMethod, self.surface.method).n_particles
+        swarm, centres = np.repeat(starts[:, :, None], n, 2), [starts]
+        spread, at_start = identity / _FIRST_MULTIPLE * np.ones_like(starts)[..., None], None
+        for k, multiple in enumerate(np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)):
+            root = _root(held(multiple * spread, free), most=1) * free[..., None, :]
+            white = rng.standard_normal(swarm.shape) @ root
+            at_start = self._acts_at_start_alone(swarm + white) if at_start is None else at_start
+            swarm = swarm + white * np.where(at_start, 1, self.surface.n_rows**-0.5)
+            stride = root * ~at_start / np.sqrt(self.surface.n_rows)
+            parts = [
+                self._pass(swarm[own], stride[own], mix_seed(self.seed, f"pass {k} {own.start}"))
+                for own in self.surface.chunks(len(swarm))
+            ]
+            swarm, heights, centre, found = map(np.concatenate, zip(*parts, strict=True))
+            jump = centre - centres[-1]
+            found = found + jump[..., None] * jump[..., None, :] / 4
+            spread = _MEMORY * spread + (1 - _MEMORY) * found
+            centres.append(centre)
+            if report:
+                report(centre, heights)
+        points = np.where(free, np.mean(centres[-max(self.max_iter // 10, 1) :], 0), starts)
+        heights, errors = self.judged(points, "heights")
+        # It is still climbing if the middle of the way was clearly lower.
+        earlier, more = self.judged(centres[len(centres) * 3 // 4], "earlier")
+        has_settled = heights <= earlier + starts.shape[-1] + 3 * np.hypot(errors, more)
+        return Summit(points, heights, spread, has_settled)
+
+    def _pass(self, swarm: np.ndarray, stride: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
+        """The swarm at the end, the log-likelihood, and its mean and covariance on the way."""
+        method, size = self._method(swarm, stride), swarm.shape[-1]
+        origin, batch = method.first_points.mean(-2, keepdim=True), method.model.batch
+        sums = origin.new_zeros(*batch, size + 1, size + 1)
+
+        def add(outcome: Outcome) -> None:
+            belief, place = outcome.belief, outcome.part.index
+            rows = torch.nn.functional.pad(belief.points - origin[place], (0, 1), value=1.0)
+            sums[place] += rows.mT @ (belief.weights[..., None] * rows)
+
+        with torch.no_grad():
+            heights, run = self.surface.run(method, seed, add)
+        moments = sums.cpu().double().numpy().reshape(*heights.shape, size + 1, size + 1)
+        moments = moments / np.maximum(moments[..., -1:, -1:], 1)
+        shift, centre = moments[..., -1, :-1], swarm.mean(2)
+        covariance = moments[..., :-1, :-1] - shift[..., None] * shift[..., None, :]
+        if run is not None:
+            generator = torch.Generator(origin.device).manual_seed(seed)
+            ends = method.draw_points(run.belief, generator).cpu().numpy().reshape(swarm.shape)
+            swarm = np.where(np.isfinite(heights)[..., None, None], ends, swarm)
+        return swarm, heights, centre + shift, covariance
+
+    def _method(self, swarm: np.ndarray, stride: np.ndarray) -> SwarmMethod:
+        model, plain = self.surface.bound(len(swarm), True), self.surface.method
+        assert isinstance(plain, BootstrapMethod)
+        like, constant = model.like, self.surface.unknowns.priors
+        is_constant = model.unknowns.flatten({n: n in constant for n in model.unknowns.priors})
+        return SwarmMethod(
+            model,
+            plain.n_particles,
+            plain.resampling,
+            plain.threshold,
+            Coordinates(Unknowns(constant, like)),
+            is_constant.nonzero()[:, 0],
+            *(like.new_tensor(own).view(*model.batch, *own.shape[2:]) for own in (swarm, stride)),
+        )
+
+    def _acts_at_start_alone(self, swarm: np.ndarray) -> np.ndarray:
+        method = self._method(swarm[:1], np.zeros((1, *swarm.shape[1:2], 1, swarm.shape[-1])))
+        with torch.no_grad():
+            return method.acts_at_start_alone(self.surface.loop(method, 0).rows).cpu().numpy()
+
+    def curvature(self, point: np.ndarray, covariance: np.ndarray, free: np.ndarray) -> Curvature:
+        """From a quadratic through noisy runs around the point."""
+        size = point.shape[-1]
+        first, second = np.transpose(list(combinations_with_replacement(range(size), 2)))
+        n = max(_RUNS_PER_TERM * (len(first) + size + 1), _LEAST_RUNS)
+        rng, axes = np.random.default_rng(self.seed), _root(held(covariance, free), most=1)
+        for k in range(_N_ROUNDS):
+            # The runs lie about two below the top, where intervals end.
+            white = rng.standard_normal((n, size)) * max(2 / np.sqrt(size), 1)
+            points = point + free * np.einsum("nk,skp->nsp", white, axes)
+            seed = mix_seed(self.seed, f"curvature {k}")
+            heights = self.surface.heights(points, self.coordinates.values, seed)
+            terms = np.column_stack([white[:, first] * white[:, second], white, np.ones(n)])
+            found, errors = _fitted(terms, heights.T)
+            information = np.zeros_like(axes)
+            information[:, first, second] = -found[:, : len(first)]
+            information = held(information + information.swapaxes(1, 2), free)
+            noise = 2 * np.sqrt(size) * np.median(errors[:, : len(first)], 1)
+            result = Curvature(axes, information, np.clip(noise, 0.05, 0.5))
+            values, vectors = np.linalg.eigh(information)
+            axes = vectors.swapaxes(1, 2) / np.sqrt(values.clip(0.1, 100))[..., None] @ axes
+            axes = _root(held(axes.swapaxes(1, 2) @ axes, free), most=1)
+        return result
+
+
+def _fitted(terms: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares for each series, with standard errors.
+
+    Far below the top a run is noisier and the surface no quadratic, so such runs count for less.
+    """
+    heights = np.ma.masked_invalid(heights)
+    drops = (np.ma.median(heights, 1)[:, None] - heights).filled(np.inf)
+    weights = 1 / np.maximum(drops / 4, 1)
+    design, wanted = weights[..., None] * terms, weights * -np.where(weights > 0, drops, 0)
+    inverse = np.linalg.pinv(design)
+    found = (inverse @ wanted[..., None])[..., 0]
+    squares = ((wanted - (design @ found[..., None])[..., 0]) ** 2).sum(1, keepdims=True)
+    return found, np.sqrt(squares / (len(terms) - terms.shape[1]) * (inverse**2).sum(2))
+
+
+def _root(covariance: np.ndarray, most: float) -> np.ndarray:
+    """The symmetric one, with no direction's deviation above ``most``."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(1e-24, most**2))[..., None, :] @ vectors.swapaxes(-2, -1)

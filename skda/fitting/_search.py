@@ -1,0 +1,168 @@
+"""The scikit-learn face of the meta-estimators."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skda._random import RandomState, resolve_seed
+from skda._warnings import FilterWarning
+from skda.estimator._attributes import by_name
+from skda.estimator._filter import Filter
+from skda.estimator.saving._checkpoint import storable
+from skda.estimator.saving._estimators import freeze_search
+from skda.fitting._surface import Surface, constant_unknowns
+from skda.labels._grid import Grid
+from skda.labels._results import Labeller
+from skda.labels._series import name_series
+from skda.model._component import snapshot
+from skda.model._priors import parameter_labels
+
+# Arrays whose last axes are the series, of which a plain model has one, and then any parameters.
+Found = dict[str, np.ndarray]
+# Which series and parameters a warning is about, and its text, with a place for their names.
+Doubt = tuple[np.ndarray, str]
+
+
+class Search(MetaEstimatorMixin, BaseEstimator, ABC):
+    filter: Filter
+    random_state: RandomState
+    best_estimator_: Filter
+
+    _found: Found
+    _series: Grid | None
+    _shapes: dict[str, tuple[int, ...]]
+
+    @abstractmethod
+    def _search(self, surface: Surface, seed: int) -> Found:
+        """With ``params``, ``params_std``, and the values for the ``best`` estimator."""
+
+    @abstractmethod
+    def _doubts(self) -> Iterator[Doubt]: ...
+
+    @torch.inference_mode(False)
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit every parameter that has a prior and does not drift.
+
+        Parameters
+        ----------
+        X : observations, as for the filter's ``fit``
+        y : ignored
+        """
+        surface = self._surface(X)
+        chosen = self.filter.random_state if self.random_state is None else self.random_state
+        found = self._search(surface, seed := resolve_seed(chosen))
+        found |= {"priors": surface.unknowns.quantiles, "seed": np.array(seed)}
+        shapes, best = surface.unknowns.shapes, clone(self.filter)
+        best.model = _with_values(self.filter.model, found["best"], shapes, surface.series)
+        best.random_state = seed if best.random_state is None else best.random_state
+        self._take(found, surface.series, shapes, best.fit(X))
+        for flags, message in self._doubts():
+            self._warn(flags, message)
+        return self
+
+    @property
+    def params_(self) -> dict[str, Any]:
+        """Each parameter's estimate; a DataArray over any independent series."""
+        return self._by_name("params")
+
+    @property
+    def params_std_(self) -> dict[str, Any]:
+        """Each parameter's standard deviation, laid out like ``params_``."""
+        return self._by_name("params_std")
+
+    def predict(self, X: Any = None, return_std: bool = False) -> Any:
+        """That of ``best_estimator_``."""
+        check_is_fitted(self)
+        return self.best_estimator_.predict(X, return_std)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """That of ``best_estimator_``."""
+        check_is_fitted(self)
+        return self.best_estimator_.score(X, y)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the results and ``best_estimator_``, for :func:`load`."""
+        check_is_fitted(self)
+        state = {"found": self._found, "series": self._series, "shapes": self._shapes}
+        self.best_estimator_._save(path, {"search": freeze_search(self, state)})
+
+    @classmethod
+    def _loaded(cls, saved: dict[str, Any], model: Any, load: Callable[[Any], Filter]) -> Self:
+        found, series, shapes = (saved["state"][name] for name in ("found", "series", "shapes"))
+        unknowns = constant_unknowns(model)
+        if unknowns.shapes != shapes or not np.allclose(
+            unknowns.quantiles, found["priors"], atol=0
+        ):
+            raise ValueError(
+                f"The model is not the one that was fitted: it differs in the priors of "
+                f"{list(shapes)}. Pass the model with its priors, as the filter had it."
+            )
+        best = load(_with_values(model, found["best"], shapes, series))
+        search = cls(filter=clone(best).set_params(model=model), **saved["settings"])
+        search._take(found, series, shapes, best)
+        return search
+
+    def _surface(self, X: Any) -> Surface:
+        name = type(self).__name__
+        if not isinstance(self.filter, Filter):
+            raise TypeError(
+                f"{name} needs a filter, such as KalmanFilter(model), not "
+                f"{type(self.filter).__name__}."
+            )
+        if not constant_unknowns(self.filter.model).size:
+            raise ValueError(
+                f"{name} fits constant parameters, and the model has no unknown one. Give a "
+                "parameter a prior, such as params={'rate': scipy.stats.uniform(0, 1)}."
+            )
+        return Surface(self.filter, X)
+
+    def _take(self, found: Found, series: Grid | None, shapes: Any, best: Filter) -> None:
+        self._found, self._series, self._shapes, self.best_estimator_ = found, series, shapes, best
+
+    def _warn(self, flags: np.ndarray, message: str) -> None:
+        if not flags.any():
+            return
+        labels = np.array(self._labeller.parameters)
+        flags = np.broadcast_to(flags.reshape(len(flags), -1), (len(flags), len(labels)))
+        message = message.format(labels[flags.any(0)].tolist())
+        if self._series is not None:
+            message = f"Series {name_series(self._series, np.flatnonzero(flags.any(1)))}: {message}"
+        warnings.warn(message, FilterWarning, stacklevel=4)
+
+    @property
+    def _labeller(self) -> Labeller:
+        return _labeller(self._series, self._shapes)
+
+    def _array(self, name: str, axis: int) -> np.ndarray:
+        """Without its ``axis`` over the series, if the model has none."""
+        check_is_fitted(self)
+        return self._found[name].copy() if self._series else self._found[name].take(0, axis)
+
+    def _by_name(self, name: str) -> dict[str, Any]:
+        return by_name(self._array(name, 0), self._shapes, self._labeller)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("skda."):
+            storable(cls)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_found" in self.__dict__
+
+
+def _labeller(series: Grid | None, shapes: dict[str, tuple[int, ...]]) -> Labeller:
+    return Labeller(Grid((), ()), series, parameter_labels(shapes))
+
+
+def _with_values(model: Any, values: np.ndarray, shapes: Any, series: Grid | None) -> Any:
+    model = snapshot(model)
+    known = by_name(values if series else values[0], shapes, _labeller(series, shapes))
+    model.params = {**model.params, **known}
+    return model
