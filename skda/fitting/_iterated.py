@@ -21,7 +21,9 @@ from skda.model.bound._unknowns import Unknowns
 
 # A walk that the data does not steer spreads by a sixth of its variance. More than six times that
 # therefore widens until the data holds it, and less cools it.
-_FIRST_MULTIPLE, _LAST_MULTIPLE = 12.0, 1.0
+_FIRST_MULTIPLE, _LAST_MULTIPLE = 12.0, 0.3
+# In the priors' deviations. A longer walk leaves a curved ridge, and ends on a bound.
+_LONGEST_WALK = 0.3
 # One path says little of a covariance, so this share of it is kept from the pass before.
 _MEMORY = 0.5
 # Runs for each coefficient of the quadratic, and the rounds in which their spread is fitted to it.
@@ -34,19 +36,51 @@ class IteratedFiltering(Climber):
         return self.judged(points, "heights")[0]
 
     def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
-        free, identity = np.broadcast_to(free, starts.shape), np.eye(starts.shape[-1])
-        rng = np.random.default_rng(mix_seed(self.seed, "walk"))
+        """A walk prefers the places where it does least harm, which need not be the highest.
+
+        So rivals start again from the best places that any has passed, and end at such places.
+        """
+        free = np.broadcast_to(free, starts.shape)
+        spread = np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
+        multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)
+        points, gain = starts, np.zeros(starts.shape[1])
+        for half, own in enumerate(np.array_split(multiples, min(self.max_iter, 2))):
+            path, spreads = self._walk(points, spread, free, own, half, report)
+            points, spread = path[-max(len(own) // 5, 1) :].mean(0), spreads[-1]
+            if report:
+                places = np.concatenate([points, *path[::-2]])
+                spreads = np.concatenate([spread, *spreads[::-2]])
+                seed = mix_seed(self.seed, f"half {half}")
+                found = self.surface.heights(places, self.coordinates.values, seed)
+                best = np.argsort(-found, 0)[: len(starts)], np.arange(starts.shape[1])
+                points, spread = places[best], spreads[best]
+                # Of the last passes over those before.
+                late, early = np.array_split(found, 2)
+                gain = np.nan_to_num(late.max(0) - early.max(0))
+        points = np.where(free, points, starts)
+        heights, errors = self.judged(points, "heights")
+        return Summit(points, heights, spread, gain < starts.shape[-1] + 10 * errors)
+
+    def _walk(
+        self,
+        starts: np.ndarray,
+        spread: np.ndarray,
+        free: np.ndarray,
+        multiples: np.ndarray,
+        number: int,
+        report: Report | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The swarm's mean over each pass, and its covariance."""
+        rng, n_rows = np.random.default_rng([self.seed, number]), self.surface.n_rows
         n = cast(BootstrapMethod, self.surface.method).n_particles
-        swarm, centres = np.repeat(starts[:, :, None], n, 2), [starts]
-        spread, at_start = identity / _FIRST_MULTIPLE * np.ones_like(starts)[..., None], None
-        for k, multiple in enumerate(np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)):
-            root = _root(held(multiple * spread, free), most=1) * free[..., None, :]
-            white = rng.standard_normal(swarm.shape) @ root
-            at_start = self._acts_at_start_alone(swarm + white) if at_start is None else at_start
-            swarm = swarm + white * np.where(at_start, 1, self.surface.n_rows**-0.5)
-            stride = root * ~at_start / np.sqrt(self.surface.n_rows)
+        swarm, centres, spreads = np.repeat(starts[:, :, None], n, 2), [starts], []
+        at_start = self._acts_at_start_alone(swarm)
+        for multiple in multiples:
+            root = _root(held(multiple * spread, free), _LONGEST_WALK) * free[..., None, :]
+            swarm += rng.standard_normal(swarm.shape) @ root * np.where(at_start, 1, n_rows**-0.5)
+            stride = root * ~at_start / np.sqrt(n_rows)
             parts = [
-                self._pass(swarm[own], stride[own], mix_seed(self.seed, f"pass {k} {own.start}"))
+                self._pass(swarm[own], stride[own], int(rng.integers(2**31)))
                 for own in self.surface.chunks(len(swarm))
             ]
             swarm, heights, centre, found = map(np.concatenate, zip(*parts, strict=True))
@@ -54,14 +88,10 @@ class IteratedFiltering(Climber):
             found = found + jump[..., None] * jump[..., None, :] / 4
             spread = _MEMORY * spread + (1 - _MEMORY) * found
             centres.append(centre)
+            spreads.append(spread)
             if report:
                 report(centre, heights)
-        points = np.where(free, np.mean(centres[-max(self.max_iter // 10, 1) :], 0), starts)
-        heights, errors = self.judged(points, "heights")
-        # It is still climbing if the middle of the way was clearly lower.
-        earlier, more = self.judged(centres[len(centres) * 3 // 4], "earlier")
-        has_settled = heights <= earlier + starts.shape[-1] + 3 * np.hypot(errors, more)
-        return Summit(points, heights, spread, has_settled)
+        return np.stack(centres[1:]), np.stack(spreads)
 
     def _pass(self, swarm: np.ndarray, stride: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
         """The swarm at the end, the log-likelihood, and its mean and covariance on the way."""

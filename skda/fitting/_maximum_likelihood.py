@@ -36,7 +36,7 @@ class MaximumLikelihood(Search):
     n_starts : int, default=8
     max_iter : int, optional
         At most so many quasi-Newton steps, by default 200; or so many passes of iterated filtering,
-        by default 50.
+        by default 40.
     random_state : int, RandomState or Generator, optional
         By default, the filter's.
     verbose : bool, default=False

@@ -61,6 +61,8 @@ class QuasiNewton(Climber):
             heights = np.where(taken, found, heights)
             slopes = np.where(taken[..., None], new_slopes, slopes)
             history.append(heights)
+        if report and not self.is_exact:  # each has had random draws of its own
+            heights = self.judged(points, "rivals")[0]
         return Summit(points, heights, inverse, ~going)
 
     def curvature(self, point: np.ndarray, covariance: np.ndarray, free: np.ndarray) -> Curvature:

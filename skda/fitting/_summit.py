@@ -15,7 +15,7 @@ from skda.fitting._quasi_newton import QuasiNewton
 from skda.fitting._surface import Surface
 from skda.methods.particles._bootstrap import BootstrapMethod
 
-_N_STEPS, _N_PASSES = 200, 50
+_N_STEPS, _N_PASSES = 200, 40
 # A change in log-likelihood that no test would notice.
 _NEGLIGIBLE = 0.01
 
@@ -58,22 +58,18 @@ def best_summit(
     best = None
     while len(starts):
         summit = climber.climb(starts, free, report if best is None else None)
-        heights, errors = climber.judged(summit.points, "best")
-        chosen = heights.argmax(0), series
-        found = [
-            part[chosen]
-            for part in (heights, summit.points, summit.covariances, summit.has_settled)
-        ]
+        chosen = summit.heights.argmax(0), series
+        found = [part[chosen] for part in summit]
         if best is None:
             best = found
-        elif (is_better := found[0] > best[0] + _NEGLIGIBLE + 2 * errors[chosen]).any():
+        elif (is_better := found[1] > best[1] + _NEGLIGIBLE).any():
             for old, new in zip(best, found, strict=True):
                 old[is_better] = new[is_better]
         else:
             break
-        starts = _neighbours(climber.coordinates, best[1])
+        starts = _neighbours(climber.coordinates, best[0])
     assert best is not None
-    return best[1], best[2], best[3]
+    return best[0], best[2], best[3]
 
 
 def _neighbours(coordinates: Coordinates, point: np.ndarray) -> np.ndarray:
