@@ -168,8 +168,9 @@ def test_collapsed_weights_warn_with_their_time(make):
 
 def test_dwindling_parameter_values_warn():
     model = random_walk(params={"unused": st.norm()})
-    with pytest.warns(skda.FilterWarning, match="distinct values"):
+    with pytest.warns(skda.FilterWarning, match="ParameterPosterior") as said:
         skda.BootstrapParticleFilter(model, n_particles=100, random_state=0).fit(np.zeros((400, 2)))
+    assert "distinct values" in str(said[0].message) and "to one value" in str(said[1].message)
 
 
 @every

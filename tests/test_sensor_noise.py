@@ -111,9 +111,10 @@ def test_a_noise_level_is_learnt_by_particles_and_by_gradients_and_else_warned_o
     s = torch.tensor(2.0, requires_grad=True)
     skda.log_likelihood(skda.KalmanFilter(model), y, {"s": s}).backward()
     assert s.grad.item() == pytest.approx((y**2).sum() / 8 - 4 / 2)
-    for make in (skda.AugmentedEnKF, skda.UnitedFilter):
-        with pytest.warns(skda.FilterWarning, match="'s' sets the noise"):
-            make(model.set_params(initial__std=1.0), random_state=0).fit(y)
+    with pytest.warns(skda.FilterWarning, match="'s' sets the noise"):
+        skda.AugmentedEnKF(model.set_params(initial__std=1.0), random_state=0).fit(y)
+    with pytest.raises(ValueError, match="'s' sets the noise of sensor 'y'.*ParameterPosterior"):
+        skda.UnitedFilter(model).fit(y)
 
 
 def test_stations_and_the_gross_error_check_take_a_noise_function():

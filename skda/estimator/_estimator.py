@@ -307,7 +307,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         if not self.__sklearn_is_fitted__():  # the check itself is slow beside a small step
             check_is_fitted(self)
         if self.model is not self._binding.source:
-            self._binding = self._binding.renewed(self.model)
+            self._renew_model()
         model = self._binding.bind(self, self._grid, self._run.series)
         require_same_series(model)
         # A latent value is a quantile of the prior, and would mean another under a new one.
@@ -330,10 +330,17 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         if not self.__sklearn_is_fitted__():
             return self
         if any(name.partition("__")[0] == "model" for name in params):
-            self._binding = self._binding.renewed(self.model)
+            self._renew_model()
         if self.random_state is not random_state and self.random_state != random_state:
             self._reseed()
         return self
+
+    def _renew_model(self) -> None:
+        """The new one did not hold for the data so far, so that is not filtered again."""
+        self._binding, self._run = (
+            self._binding.renewed(self.model),
+            replace(self._run, opening=None),
+        )
 
     def _reseed(self) -> None:
         self._seed = resolve_seed(self.random_state)

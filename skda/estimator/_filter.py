@@ -15,8 +15,9 @@ from skda._random import draw_seed, make_generator
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
 from skda.estimator._loop import TimeLoop
+from skda.estimator._replay import Replays
 from skda.estimator._resuming import resume
-from skda.estimator._run import Run
+from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate, Outlier
@@ -35,6 +36,7 @@ class Filter(Estimator):
     outlier_threshold: float | None
     on_failure: str = "raise"
     analysis_interval: Any = None
+    replay_rows: int = 0
 
     @abstractmethod
     def _method(self, model: BoundModel) -> Method[Any]: ...
@@ -91,7 +93,8 @@ class Filter(Estimator):
 
     @torch.no_grad()
     def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
-        return Run.begun(self._method(model), record, seed)
+        opening = Opening() if self.replay_rows else None
+        return replace(Run.begun(self._method(model), record, seed), opening=opening)
 
     @torch.no_grad()
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:
@@ -130,7 +133,11 @@ class Filter(Estimator):
                 "ensemble or a bootstrap particle filter."
             )
         sets_aside, name = self.on_failure == "set_aside", type(self).__name__
-        return TimeLoop(method, rows, run, name, self.outlier_threshold, sets_aside, self.verbose)
+        loop = TimeLoop(method, rows, run, name, self.outlier_threshold, sets_aside, self.verbose)
+        check_integer("replay_rows", self.replay_rows, 0)
+        if run.opening and self.replay_rows and method.replays and self.analysis_interval is None:
+            loop.replays = Replays(method, self._loop, record, run.opening, int(self.replay_rows))
+        return loop
 
     def _foresee(self, model: BoundModel, record: Record, run: Run, sink: Sink) -> None:
         loop = self._loop(self._method(model), record, run)

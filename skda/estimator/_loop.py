@@ -14,12 +14,14 @@ from skda.core._batch import as_batch, join, plain, take
 from skda.core._beliefs import Update
 from skda.core._quantiles import MAX_WIDTH
 from skda.estimator._monitor import Monitor
+from skda.estimator._replay import Replays
 from skda.estimator._roster import Roster
 from skda.estimator._run import Run
 from skda.labels._clock import Gap
 from skda.labels._results import Estimate, Outlier, idle_estimate, with_estimate
 from skda.labels._series import name_series
 from skda.methods._method import Method, check_dynamics, resized
+from skda.methods._parameter_checks import ModelRefusedError, check_noise_levels, parameter_alarms
 from skda.model.bound._angle_check import warn_of_undeclared_angles
 from skda.model.bound._rows import Part, Row, Rows
 from skda.model.sensing._glimpse import Glimpse
@@ -51,6 +53,7 @@ class TimeLoop:
     outlier_threshold: float | None = None
     sets_aside: bool = False
     verbose: bool = False
+    replays: Replays | None = None
 
     def run(
         self,
@@ -78,6 +81,8 @@ class TimeLoop:
             if rows.between[k]:
                 self._pass_by(k)
                 continue
+            if self.replays and k in self.replays.due:
+                self._replay(k, self.replays)
             estimate = (
                 self._step_alone(k) if self._roster is None else self._step_all(k, self._roster)
             )
@@ -86,9 +91,12 @@ class TimeLoop:
                 emit(estimate)
         self._monitor.close()
         state, tally = self._generator.get_state(), self._monitor.tally
-        return Run(
-            self._belief, state, rows.timeline, tally, self._roster, rows.layouts, self._last
-        )
+        parts = self._belief, state, rows.timeline, tally, self._roster, rows.layouts, self._last
+        return Run(*parts, opening=self.replays.kept() if self.replays else None)
+
+    def _replay(self, k: int, replays: Replays) -> None:
+        self._belief = replays.replayed(k, self._belief, self._roster, self._generator)
+        self._analysed = self._belief
 
     def _step_alone(self, k: int) -> Estimate:
         (outcome,) = self._step(k, Part(None, self.rows.gaps[k]))
@@ -147,7 +155,7 @@ class TimeLoop:
         """Where a step fails, its series are halved until those at fault stand alone."""
         try:
             return self._step(k, part)
-        except (Warning, MemoryError, TypeError):  # no fault of one series
+        except (Warning, MemoryError, TypeError, ModelRefusedError):  # no fault of one series
             raise
         except Exception as error:
             series, at_fault = np.ravel(cast(Any, part.series)), getattr(error, "at_fault", ())
@@ -194,6 +202,7 @@ class TimeLoop:
         row, before = self.rows.row(k, part), part.of(self._belief, method.model.batch)
         if method.model.step_check.is_due(row.gap):
             check_dynamics(method, before, row, self.name)
+        check_noise_levels(method, before, row, self.name)
         threshold = self.outlier_threshold if screens and row.observation.size else None
         state = generator.get_state() if threshold else self.start.random_state
         forecast = method.forecast(before, row, generator)
@@ -277,6 +286,11 @@ class TimeLoop:
         monitor.count_surprises(part, innovation, judged, row.observation.when)
         for alarm in self.method.alarms(outcome.forecast, outcome.update, row):
             monitor.hear(part, alarm)
+        if estimate.params.size and row.has_data and not self.method.is_searching:
+            moments = estimate.params, estimate.params_std
+            has_left, when = monitor.count_intervals(part, *moments), row.observation.when
+            for alarm in parameter_alarms(self.method.model, *moments, has_left, when):
+                monitor.hear(part, alarm)
         if self._watch:
             self._watch(outcome)
         return estimate

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from skda.model.bound._rows import Part
 
 _DIVERGED_INNOVATION = 5.0
 _DIVERGED_STEPS = 10
+# In standard deviations.
+_WIDE = 5.0
 
 
 class Monitor:
@@ -49,6 +52,18 @@ class Monitor:
             ),
             innovation,
         )
+
+    def count_intervals(self, part: Part, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        """Which parameters have left an earlier, very wide interval of theirs altogether."""
+        if self.tally.overlap is None:
+            shape = (*self.tally.n_observed.shape, mean.shape[-1], 2)
+            self.tally = replace(self.tally, overlap=np.zeros(shape))
+        overlap = cast(np.ndarray, self.tally.overlap)
+        old, ends = overlap[part.index], np.stack([mean - _WIDE * std, -mean - _WIDE * std], -1)
+        overlap[part.index] = ends = np.where(
+            old.any(-1, keepdims=True), np.maximum(old, ends), ends
+        )
+        return ends.sum(-1) > 0
 
     def hear(self, part: Part, alarm: Alarm) -> None:
         raised, alarms = plain(alarm.raised), self.tally.alarms

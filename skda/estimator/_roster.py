@@ -84,6 +84,6 @@ class Roster:
 
 
 def spread_out(values: np.ndarray, places: np.ndarray, size: int, filler: Any) -> np.ndarray:
-    whole = np.full(size, filler, values.dtype)
+    whole = np.full((size, *values.shape[1:]), filler, values.dtype)
     whole[places] = values
     return whole

@@ -27,6 +27,9 @@ class Tally:
     n_observed: np.ndarray
     n_surprises: np.ndarray
     alarms: dict[str, np.ndarray]
+    # What all of a parameter's intervals have in common: the lower end, and minus the upper one.
+    # Zeros before the first.
+    overlap: np.ndarray | None = None
 
     @classmethod
     def empty(cls, batch: tuple[int, ...]) -> "Tally":
@@ -39,7 +42,19 @@ class Tally:
             function(self.n_observed),
             function(self.n_surprises),
             alarms,
+            None if self.overlap is None else function(self.overlap),
         )
+
+
+@dataclass(frozen=True)
+class Opening:
+    """All the data so far, while a filter may still go through it again."""
+
+    records: tuple[Record, ...] = ()
+    # How many of their rows have data, and how many came before the first of those.
+    n_informed: int = 0
+    n_idle: int = 0
+    n_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,6 +74,7 @@ class Run:
     revised: tuple[Estimate, ...] = ()
     # What was trained for the whole run.
     learnt: Any = None
+    opening: Opening | None = None
 
     @classmethod
     def begun(cls, method: Method[Any], record: Record, seed: int) -> "Run":

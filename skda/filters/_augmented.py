@@ -28,6 +28,8 @@ class AugmentedEnKF(EnsembleKalmanFilter):
     parameter_relaxation : float, default=0.0
         The share, from 0 to 1, of the parameters' lost spread that each update gives back. Raise it
         when a small ensemble becomes sure of wrong values.
+    replay_rows : int, default=512
+        As for :class:`UnitedFilter`. There are no replays with an ``analysis_interval``.
     method, localization_radius, inflation, rotate
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_reruns, window, max_history, random_state, device, dtype, verbose
@@ -57,6 +59,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = "auto",
         parameter_relaxation: float = 0.0,
+        replay_rows: int = 512,
         rotate: bool = True,
         max_reruns: int = 0,
         window: int = 1,
@@ -78,6 +81,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.parameter_relaxation = parameter_relaxation
+        self.replay_rows = replay_rows
         self.rotate = rotate
         self.max_reruns = max_reruns
         self.window = window

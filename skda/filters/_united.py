@@ -54,6 +54,10 @@ class UnitedFilter(Filter):
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each iteration. By
         default a twentieth of the prior's.
+    replay_rows : int, default=512
+        Each time the number of rows with data has doubled, up to so many, all are filtered again
+        around the parameters found so far. That keeps the intervals right, for two to three times
+        the model runs over those rows. Zero is a single pass, as ``"published"`` always is.
     n_steps, localization_radius, inflation, shock_recovery
         As for :class:`EnsembleScoreFilter`.
     max_history, random_state, device, dtype, verbose
@@ -85,6 +89,7 @@ class UnitedFilter(Filter):
         method: str = "adaptive",
         prior_score: str = "covariance",
         jitter: Any = None,
+        replay_rows: int = 512,
         n_steps: int | None = None,
         localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
@@ -107,6 +112,7 @@ class UnitedFilter(Filter):
         self.method = method
         self.prior_score = prior_score
         self.jitter = jitter
+        self.replay_rows = replay_rows
         self.n_steps = n_steps
         self.localization_radius = localization_radius
         self.inflation = inflation

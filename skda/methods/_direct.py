@@ -14,7 +14,7 @@ from skda.core._beliefs import Normal, Update
 from skda.core._ensemble import centre_kept, tile
 from skda.core.policies._inflation import Inflation
 from skda.core.policies._radius import Radius
-from skda.core.updates._parameter_fit import base_points, refit
+from skda.core.updates._parameter_fit import base_points, reweigh
 from skda.methods._method import Alarm, Method, evenly_weighted
 from skda.methods._parameters import (
     draw_latent,
@@ -94,7 +94,7 @@ class DirectMethod(Method[Observed]):
             context = model.with_latent(row.context, guess.place(base))
             residuals, scales = _transition(model, belief, context, row, state, std)
             survivors(residuals, row, base.shape[1] + 2)
-            fit = refit(prior, guess, base, residuals, len(state), scales.log().sum(1))
+            fit = reweigh(prior, guess, base, residuals, scales.log().sum(1))
             guess = fit.posterior
             if fit.converged:
                 break

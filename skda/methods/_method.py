@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from skda.core._batch import map_tensors, take
-from skda.core._beliefs import B, Update
+from skda.core._beliefs import B, Normal, Update
 from skda.methods.smoothing._link import Link, Passage
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
@@ -47,6 +47,8 @@ class Method(ABC, Generic[B]):
     retraces: bool = field(default=False, kw_only=True)
     # In a search over parameters, data that cannot be explained is an answer and no error.
     is_searching: bool = field(default=False, kw_only=True)
+    # In place of the priors, for a method that replays.
+    first_latent: Normal | None = field(default=None, kw_only=True)
 
     advice: ClassVar[str] = "Check the model and its noise levels."
     # Whether, on a row with data, its forecast looks at that data or is left to the update.
@@ -54,6 +56,8 @@ class Method(ABC, Generic[B]):
     # Whether it has members that can each take a scenario of the inputs.
     takes_scenarios: ClassVar[bool] = True
     takes_exact_values: ClassVar[bool] = False
+    # What it does with an unknown that sets a noise and nothing else: "learn", "warn" or "refuse".
+    on_noise_level: ClassVar[str] = "learn"
 
     @abstractmethod
     def start(self, generator: torch.Generator) -> B: ...
@@ -142,12 +146,12 @@ class Method(ABC, Generic[B]):
 
     def with_noise(self, row: Row, ahead: Callable[[], Cloud]) -> Row:
         """With a Gaussian noise for each sensor whose own this method cannot use."""
-        observation, model = row.observation, self.model
+        observation = row.observation
         if not any(observation.lacks_noise(self.takes_likelihoods)):
             return row
         cloud = ahead()
         found = replace(observation, context=cloud.context).with_mean_noise(
-            cloud.states, self.takes_likelihoods, self.takes_exact_values, model.warn_once
+            cloud.states, self.takes_likelihoods, self.takes_exact_values
         )
         return replace(row, observation=replace(observation, readings=found.readings))
 
@@ -163,6 +167,19 @@ class Method(ABC, Generic[B]):
             forecast = self.forecast(before, row.blind(), generator)
         values = self.draw_parameters(forecast, N_FORESEEN, generator)
         return self.draw(forecast, N_FORESEEN, generator), values
+
+    @property
+    def replays(self) -> bool:
+        """Whether it can start again from ``first_latent``, and gains by that."""
+        return False
+
+    def latent(self, belief: B) -> Tensor:
+        """Equally likely parameters in latent coordinates, if it ``replays``."""
+        raise NotImplementedError
+
+    def with_latent(self, belief: B, latent: Tensor) -> B:
+        """With those moved, and the state along with them."""
+        raise NotImplementedError
 
     def glimpse(self, forecast: B, row: Row) -> Glimpse:
         """What a row's sensors see of the members, for a later analysis."""

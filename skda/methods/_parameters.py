@@ -11,6 +11,8 @@ from torch import Tensor
 from skda._random import centred_normal, normal
 from skda.core._angles import shortest
 from skda.core._beliefs import Normal
+from skda.core._ensemble import centre
+from skda.core._matrices import column_lengths
 from skda.core._resampling import resample
 from skda.core.updates._parameter_fit import base_points, regress_rows, tame
 from skda.model.bound._model import BoundModel
@@ -36,6 +38,14 @@ def with_particles(latent: Tensor, n: int, generator: torch.Generator) -> Tensor
     return Normal.of(latent).place(base_points((n, latent.shape[1]), latent, generator))
 
 
+def first_latent(
+    model: BoundModel, start: Normal | None, n: int, generator: torch.Generator
+) -> Tensor:
+    """From the priors, unless there is another ``start``."""
+    points = base_points((*model.batch, n, model.unknowns.size), model.like, generator)
+    return points if start is None else start.place(points)
+
+
 def drifted(model: BoundModel, latent: Tensor, row: Row, generator: torch.Generator) -> Tensor:
     if not model.unknowns.drifts:
         return latent
@@ -45,6 +55,21 @@ def drifted(model: BoundModel, latent: Tensor, row: Row, generator: torch.Genera
         white = regress_rows(latent, white)[2]
         white = Normal.of(white).standardize(white)
     return model.unknowns.walk_latent(latent, white, model.dynamics.elapsed(row.gap))
+
+
+def unrelated_white(latent: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
+    """Model noise with no correlation with the parameters nor, if there is room, with the states.
+
+    The data would take each chance one for real, and the parameters lose spread at every row.
+    """
+    white, n = centred_normal(states.shape, states, generator), states.shape[-2]
+    has_room = n > 4 * (states.shape[-1] + latent.shape[-1])
+    known = torch.cat([latent, states], -1) if has_room else latent
+    if n <= 2 * known.shape[-1] + 1:
+        return white
+    known = centre(known.nan_to_num(0, 0, 0))[1]
+    known = (known / column_lengths(known).unsqueeze(-2)).nan_to_num(0, 0, 0)
+    return regress_rows(known, white)[2] * math.sqrt((n - 1) / (n - 1 - known.shape[-1]))
 
 
 def read_jitter(jitter: Any, unknowns: Unknowns) -> Tensor:

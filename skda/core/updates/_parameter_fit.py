@@ -1,8 +1,8 @@
 """One Bayesian update of a few parameters, under a Gaussian prior and any likelihood.
 
 The particles are fixed points with an exact mean and covariance, moved to wherever the posterior
-is thought to lie. Once their importance weights are nearly even, they give its moments. Until then
-they serve to linearize the residuals, which reaches a posterior far narrower than the prior.
+is thought to lie. They serve to linearize the residuals, which reaches a posterior far narrower
+than the prior. Where the likelihood is exact, their importance weights then give its moments.
 """
 
 import math
@@ -26,12 +26,15 @@ _EVEN_WEIGHTS = 0.8
 _PARTICLES_FOR_WEIGHTS = 16
 # A step that moves and rescales the fit by less than this, in its own deviations, is the last.
 _CONVERGED = 0.1
+# A line holds so far. Fitting it again to a narrowed guess would hide the curvature that counts as
+# noise, and narrow the guess further.
+_WITHIN_REACH = 1.0
 _FLAT = 0.05
 _WILD_RESIDUAL = 1e4
 
 
 class Fit(NamedTuple):
-    """``log_evidence`` and ``misfit``, the mean sum of squares, leave out the data's constant."""
+    """``log_evidence`` and ``misfit``, a sum of squares, leave out the data's constant."""
 
     posterior: Normal
     log_evidence: Tensor
@@ -64,45 +67,61 @@ def regress_rows(
     return value_mean - base_mean @ slope, slope, y - x @ slope
 
 
-def refit(
-    prior: Normal,
-    guess: Normal,
-    base: Tensor,
-    residuals: Tensor,
-    count: Any,
-    log_scale: Tensor | None = None,
-) -> Fit:
-    """Improve ``guess``, given whitened residuals of ``count`` values at each of its points.
+def relinearize(prior: Normal, guess: Normal, base: Tensor, residuals: Tensor, count: Any) -> Fit:
+    """Improve ``guess`` by a line through the whitened residuals of ``count`` values at its points.
 
-    ``log_scale`` is half the log-determinant of the covariance that whitened each row, if that
-    differs between particles. Rows that blew up get no weight.
+    Weights would take the residuals' curvature for information, which it is not where the state
+    that they rest on was itself linear in the parameters. Rows that blew up are left out.
     """
-    kept, (n, size) = tame(residuals, _WILD_RESIDUAL, 1.0), base.shape[-2:]
-    points, inner = prior.standardize(guess.place(base)), _seen_from(prior, guess)
-    squares = residuals.square().sum(-1).where(kept, 0)
-    linear, misfit = _linear_update(inner, base, residuals, kept)
-    surprise = torch.ones_like(misfit)
+    kept, inner = tame(residuals, _WILD_RESIDUAL, 1.0), _seen_from(prior, guess)
+    found, misfit = _linear_update(inner, base, residuals, kept)
     # What no parameter can explain, a shock for one, must not count as evidence about them.
-    if log_scale is None and (far := misfit > count + 4 * (2 * count) ** 0.5 + 4).any():
+    if (far := misfit > count + 4 * (2 * count) ** 0.5 + 4).any():
         surprise = (misfit / count).where(far, 1.0)
-        linear = _linear_update(inner, base, residuals / surprise.sqrt()[..., None, None], kept)[0]
-    log_ratio = (base.square() - points.square()).sum(-1) / 2 + inner.root.slogdet()[1][..., None]
-    log_ratio = (log_ratio if log_scale is None else log_ratio - log_scale).where(kept, -torch.inf)
-    log_weights = log_ratio - squares / (2 * surprise[..., None])
-    evidence = (log_ratio - squares / 2).logsumexp(-1) - math.log(n)
+        found = _linear_update(inner, base, residuals / surprise.sqrt()[..., None, None], kept)[0]
+    evidence = _log_weights(inner, base, residuals, kept).logsumexp(-1) - math.log(base.shape[-2])
+    return Fit(_placed(prior, found), evidence, misfit, _step(inner, found) < _WITHIN_REACH)
+
+
+def reweigh(
+    prior: Normal, guess: Normal, base: Tensor, residuals: Tensor, log_scale: Tensor
+) -> Fit:
+    """Improve ``guess`` by importance weights once they are nearly even, and by a line until then.
+
+    ``log_scale`` is half the log-determinant of the covariance that whitened each row.
+    """
+    kept, inner = tame(residuals, _WILD_RESIDUAL, 1.0), _seen_from(prior, guess)
+    (n, size), points = base.shape[-2:], inner.place(base)
+    log_weights = _log_weights(inner, base, residuals, kept) - log_scale.where(kept, 0)
     weights = log_weights.softmax(-1)
     evenness = effective_size(weights) / n * (n >= _PARTICLES_FOR_WEIGHTS * size)
     found, converged = Normal.of(points, weights), evenness >= _EVEN_WEIGHTS
     if not converged.all():
         # Residuals cannot speak for a parameter that sets their own scale.
-        if log_scale is not None and log_scale[kept].std() > _FLAT:
-            linear = Normal.of(points, temper(log_weights, kept.sum(-1) / 2))
-        change = _seen_from(inner, linear)
-        stretch = torch.linalg.svdvals(change.root).log()
-        converged = converged | (change.mean.abs().maximum(stretch.abs()).amax(-1) < _CONVERGED)
-        found = choose(converged & (evenness >= _EVEN_WEIGHTS / 2), found, linear)
-    posterior = Normal(prior.place(found.mean.unsqueeze(-2)).squeeze(-2), found.root @ prior.root)
-    return Fit(posterior, evidence, weighted_sum(weights, squares), converged)
+        if log_scale[kept].std() > _FLAT:
+            rough = Normal.of(points, temper(log_weights, kept.sum(-1) / 2))
+        else:
+            rough = _linear_update(inner, base, residuals, kept)[0]
+        converged = converged | (_step(inner, rough) < _CONVERGED)
+        found = choose(converged & (evenness >= _EVEN_WEIGHTS / 2), found, rough)
+    misfit = weighted_sum(weights, residuals.square().sum(-1).where(kept, 0))
+    return Fit(_placed(prior, found), log_weights.logsumexp(-1) - math.log(n), misfit, converged)
+
+
+def _log_weights(guess: Normal, base: Tensor, residuals: Tensor, kept: Tensor) -> Tensor:
+    """Of the guess's points, under a standard normal prior."""
+    squares = (guess.place(base).square() - base.square()).sum(-1) + residuals.square().sum(-1)
+    return (guess.root.slogdet()[1][..., None] - squares / 2).where(kept, -torch.inf)
+
+
+def _step(old: Normal, new: Normal) -> Tensor:
+    """The largest shift in the old deviations, or logarithm of a change in them."""
+    change = _seen_from(old, new)
+    return change.mean.abs().maximum(torch.linalg.svdvals(change.root).log().abs()).amax(-1)
+
+
+def _placed(frame: Normal, inner: Normal) -> Normal:
+    return Normal(frame.place(inner.mean.unsqueeze(-2)).squeeze(-2), inner.root @ frame.root)
 
 
 def _seen_from(frame: Normal, other: Normal) -> Normal:

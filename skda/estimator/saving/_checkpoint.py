@@ -23,12 +23,13 @@ import xarray as xr
 
 from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
 from skda.estimator._roster import Roster
-from skda.estimator._run import Run, Tally
-from skda.labels._array import Coordinate
+from skda.estimator._run import Opening, Run, Tally
+from skda.labels._array import Coordinate, LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
 from skda.labels._variables import Variables
+from skda.labels.reading._record import Record, Table
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
 from skda.methods.ensembles._united import Conditional
@@ -37,7 +38,7 @@ from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._structure import Structure
 from skda.methods.particles._variants import Nested
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -55,7 +56,7 @@ STORABLE: dict[str, Any] = {
     for group in (
         (Coordinate, Grid, Variables, Timeline, Estimate, Run, Tally, Roster),
         (Normal, Ensemble, Tuning, Conditional, Observed, Drawn, LearntScore, Paths),
-        (Windowed, Leg),
+        (Windowed, Leg, Opening, Record, Table, LabelledArray),
         (Particles, Nested, PathParticles, Structure),
     )
     for cls in group

@@ -46,6 +46,32 @@ class Record:
     present: LabelledArray | None = None
     tables: Mapping[str, Table] = field(default_factory=dict)
 
+    def head(self, n: int) -> "Record":
+        """Its first rows, with no attributes."""
+        n = min(n, self.n_rows)
+        return replace(
+            self,
+            arrays={name: _head(array, n) for name, array in self.arrays.items()},
+            n_rows=n,
+            times=None if self.times is None else self.times[:n],
+            present=self.present and _head(self.present, n),
+            tables={name: table.some(table.rows < n) for name, table in self.tables.items()},
+        )
+
+    def has_data(self, sensors: Collection[str]) -> np.ndarray:
+        """For each row."""
+        found = np.zeros(self.n_rows, bool)
+        for values in (array.values for name, array in self.arrays.items() if name in sensors):
+            found |= np.isfinite(values).reshape(len(values), -1).any(1)
+        for table in self.tables.values():
+            found[table.rows[np.isfinite(table.data.values[0])]] = True
+        return found
+
+    @property
+    def n_bytes(self) -> int:
+        arrays = (*self.arrays.values(), *(table.data for table in self.tables.values()))
+        return sum(array.values.nbytes for array in arrays)
+
     def among(
         self, times: np.ndarray, rows: np.ndarray, sensors: Collection[str], holds: bool = False
     ) -> "Record":
@@ -80,6 +106,14 @@ class Record:
             maybe_row_numbers=False,
             tables={name: replace(t, rows=rows[t.rows]) for name, t in self.tables.items()},
         )
+
+
+def _head(array: LabelledArray, n: int) -> LabelledArray:
+    dim, coords = array.row_dim, dict(array.coords)
+    for name, coord in array.coords.items():
+        index = tuple(slice(n if own == dim else None) for own in coord.dims)
+        coords[name] = coord._replace(values=coord.values[(*index, ...)])
+    return replace(array, values=array.values[:n], coords=coords, attrs={})
 
 
 @dataclass(frozen=True)

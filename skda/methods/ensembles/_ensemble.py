@@ -32,10 +32,10 @@ from skda.core.updates._ensemble_kalman import (
     kalman_comparison,
     transformed,
 )
-from skda.core.updates._parameter_fit import base_points
+from skda.core.updates._parameter_fit import regress_rows
 from skda.methods._arguments import chosen_size
 from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
-from skda.methods._parameters import draw_latent, latent_moments
+from skda.methods._parameters import draw_latent, first_latent, latent_moments
 from skda.methods._requirements import require_room
 from skda.methods.ensembles._forecast import forecast_members, forecast_with_latent
 from skda.methods.ensembles._lone_variable import forecast_alone, has_plain_noise, unblurred
@@ -273,13 +273,26 @@ class AugmentedMethod(EnsembleMethod):
 
     relaxation: float
 
+    on_noise_level = "warn"
+
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         model = self.model
-        shape = (*model.batch, chosen_size(self.n_members, model.initial.n_members))
-        latent = base_points((*shape, model.unknowns.size), model.like, generator)
+        n = chosen_size(self.n_members, model.initial.n_members)
+        latent = first_latent(model, self.first_latent, n, generator)
         belief = super()._first_members(generator)
         members = model.first_states_given(belief.members, model.unknowns.values(latent), generator)
         return replace(belief, members=members, latent=latent)
+
+    @property
+    def replays(self) -> bool:
+        return bool((self.model.unknowns.drift_std == 0).any())
+
+    def latent(self, belief: Ensemble) -> Tensor:
+        return _latent(belief)
+
+    def with_latent(self, belief: Ensemble, latent: Tensor) -> Ensemble:
+        slope = regress_rows(_latent(belief), belief.members)[1]
+        return Ensemble(belief.members + (latent - _latent(belief)) @ slope, belief.tuning, latent)
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         parts = forecast_with_latent(self.model, belief.members, _latent(belief), row, generator)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from skda._warnings import FilterWarning
 from skda.core._batch import all_finite, pick_rows
 from skda.core._ensemble import centre_kept, centred_white
 from skda.core._likelihood import count_of
-from skda.methods._parameters import drifted, survivors
+from skda.methods._parameters import drifted, survivors, unrelated_white
 from skda.methods._requirements import require_finite_forecast
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
@@ -40,11 +41,16 @@ def forecast_members(
 
 
 def forecast_trials(
-    model: BoundModel, states: Tensor, context: Context, row: Row, generator: torch.Generator | None
+    model: BoundModel,
+    states: Tensor,
+    context: Context,
+    row: Row,
+    generator: torch.Generator | None,
+    white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor, list[Exception]]:
     """Under draws of the parameters, most of which may fail: which did not, and any errors."""
     with forgiven_failures() as errors:
-        states = model.dynamics.advance(states, context, row.gap, generator)
+        states = model.dynamics.advance(states, context, row.gap, generator, white)
     needed, finite = model.unknowns.size + 2, states.isfinite().all(-1) if errors else None
     if finite is not None and (finite.sum(-1) < needed).any():
         _raise_first(errors, finite)
@@ -57,7 +63,8 @@ def forecast_with_latent(
     """The states and the parameters of members that each carry their own."""
     latent = drifted(model, latent, row, generator)
     context = model.with_latent(row.context, latent)
-    states, kept, errors = forecast_trials(model, states, context, row, generator)
+    white = partial(unrelated_white, latent)
+    states, kept, errors = forecast_trials(model, states, context, row, generator, white)
     if kept.all():
         return [states, latent]
     _warn_of_failures(kept, errors, row)

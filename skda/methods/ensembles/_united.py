@@ -16,11 +16,12 @@ from skda.core._ensemble import centre_kept, draw_like, moments
 from skda.core._likelihood import count_of
 from skda.core._matrices import column_lengths
 from skda.core._quantiles import member_quantiles, normal_quantiles
-from skda.core.updates._parameter_fit import base_points, refit, regress_rows
+from skda.core.updates._parameter_fit import base_points, regress_rows, relinearize
 from skda.methods._method import Alarm, Method, evenly_weighted
 from skda.methods._parameters import (
     draw_latent,
     drifted,
+    first_latent,
     latent_moments,
     not_blown_up,
     published_update,
@@ -76,6 +77,7 @@ class UnitedMethod(Method[Conditional]):
     advice = EnsembleMethod.advice
     compares_runs = True
     forecast_needs_data = True
+    on_noise_level = "refuse"
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
@@ -90,10 +92,21 @@ class UnitedMethod(Method[Conditional]):
         belief = Conditional(
             state.members,
             state.tuning,
-            particles=base_points((*batch, self.n_particles, n_unknown), model.like, generator),
+            particles=first_latent(model, self.first_latent, self.n_particles, generator),
             sensitivity=model.like.new_zeros(*batch, n_unknown, model.grid.size),
         )
         return self._with_first_states(belief, generator) if model.starts_from_unknowns else belief
+
+    @property
+    def replays(self) -> bool:
+        return bool((self.model.unknowns.drift_std == 0).any())
+
+    def latent(self, belief: Conditional) -> Tensor:
+        return belief.particles
+
+    def with_latent(self, belief: Conditional, latent: Tensor) -> Conditional:
+        shift = (latent - belief.particles).mean(-2, keepdim=True) @ belief.sensitivity
+        return replace(belief, members=belief.members + shift, particles=latent)
 
     def _with_first_states(self, belief: Conditional, generator: torch.Generator) -> Conditional:
         """A first state that depends on the parameters is taken like a forecast."""
@@ -127,7 +140,7 @@ class UnitedMethod(Method[Conditional]):
             trial = self._try(belief, guess.place(base), row, generator)
             residuals, log_scale = self._predictive_residuals(belief, trial, row)
             survivors(residuals, row, base.shape[-1] + 2)
-            fit = refit(prior, guess, base, residuals, observation.count)
+            fit = relinearize(prior, guess, base, residuals, observation.count)
             if fit.converged.all():
                 break
             # A series that has settled keeps its guess, and so repeats its last pass.
@@ -269,6 +282,12 @@ class UnitedMethod(Method[Conditional]):
 @dataclass(frozen=True)
 class PublishedUnitedMethod(UnitedMethod):
     jitter: Any
+
+    on_noise_level = "learn"
+
+    @property
+    def replays(self) -> bool:
+        return False
 
     @property
     def takes_likelihoods(self) -> bool:

@@ -30,6 +30,7 @@ from skda.core.updates._weights import (
 )
 from skda.methods._arguments import chosen_size
 from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method
+from skda.methods._parameter_checks import OFFLINE
 from skda.methods._requirements import require_finite_forecast
 from skda.methods.smoothing._link import Passage
 from skda.methods.smoothing._particles import ParticleLink
@@ -222,6 +223,7 @@ class BootstrapMethod(Method[Particles]):
 
     def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
         when, n = row.observation.when, forecast.weights.shape[-1]
+        offline = f" For the parameters, use {OFFLINE}." if self.model.unknowns.size else ""
         if forecast.ancestors is not None and (fixed := self._never_renewed(forecast)).shape[-1]:
             distinct = count_distinct(fixed)
             yield Alarm(
@@ -230,7 +232,7 @@ class BootstrapMethod(Method[Particles]):
                 lambda count: (
                     f"By time {when} the particles have collapsed onto {count} distinct values, "
                     "since nothing sets copies apart. Add particles, or use "
-                    "RegularizedParticleFilter with its default jitter."
+                    f"RegularizedParticleFilter with its default jitter.{offline}"
                 ),
                 distinct,
             )
@@ -241,17 +243,19 @@ class BootstrapMethod(Method[Particles]):
                 lambda ess: (
                     f"The weights collapsed at time {when}: {ess:.1f} of {n} particles count, so "
                     "the spread is too small. Add particles, check the noise levels, or use an "
-                    "ensemble filter."
+                    f"ensemble filter.{offline}"
                 ),
                 update.diagnostics["ess"],
                 returns=True,
             )
 
+    @property
+    def _is_constant(self) -> Tensor:
+        """And continuous, so that one value alone is too few."""
+        return (self.model.unknowns.drift_std == 0) & ~self.model.unknowns.discrete
+
     def _never_renewed(self, belief: Particles) -> Tensor:
-        unknowns = self.model.unknowns
-        fixed = belief.values
-        if unknowns.size:
-            fixed = fixed[..., (unknowns.drift_std == 0) & ~unknowns.discrete]
+        fixed = belief.values[..., self._is_constant] if self.model.unknowns.size else belief.values
         dynamics = self.model.dynamics
         is_random = dynamics.is_noisy or dynamics.function.draws
         return fixed if fixed.shape[-1] or is_random else belief.states

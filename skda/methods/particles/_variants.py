@@ -1,6 +1,7 @@
 """The particle filters that look ahead, smooth their cloud, or come in two layers."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -8,10 +9,12 @@ import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.core._beliefs import Particles
-from skda.core._resampling import resample
+from skda.core._beliefs import Particles, Update
+from skda.core._resampling import are_few, effective_size, resample
 from skda.core.updates._kernel_move import kernel_move
 from skda.core.updates._weights import even_weights, offspring
+from skda.methods._method import Alarm
+from skda.methods._parameter_checks import OFFLINE
 from skda.methods._parameters import jittered, read_jitter
 from skda.methods._requirements import warn_of_discrete_priors
 from skda.methods.particles._bootstrap import BootstrapMethod
@@ -166,6 +169,21 @@ class NestedMethod(BootstrapMethod):
     def drift_noise(self, belief: Particles, generator: torch.Generator) -> Tensor:
         values = belief.values[:: self.n_inner]
         return normal(values.shape, values, generator).repeat_interleave(self.n_inner, 0)
+
+    def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
+        yield from super().alarms(forecast, update, row)
+        if row.observation.size and self._is_constant.any():
+            count = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
+            yield Alarm(
+                "parameters collapsed",
+                are_few(count, self.n_particles),
+                lambda count: (
+                    f"The parameters collapsed at time {row.observation.when}: {count:.1f} of "
+                    f"{self.n_particles} particles count, so params_std_ is too small from here "
+                    f"on. Use {OFFLINE}."
+                ),
+                count,
+            )
 
 
 def _smooth_part(unknowns: Unknowns, values: Tensor) -> Tensor:

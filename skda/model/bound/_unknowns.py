@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from skda.model._priors import RandomWalk, is_unknown, split_parameters
 # Beyond this many standard deviations, a normal probability rounds to one.
 _LATENT_LIMIT = 8.0
 _ONE_SD = (0.5 * math.erfc(0.5**0.5), 0.5 * math.erfc(-(0.5**0.5)))
+
+# The prior probability of the stretch beside a bound in which an estimate may sit on it.
+_MARGIN = 0.005
 
 
 class Unknowns:
@@ -52,6 +56,17 @@ class Unknowns:
         self.quantiles = np.stack([below, above])
         # Half the central 68% interval: the standard deviation of a normal, and finite for all.
         self.scale = like.new_tensor((above - below) / 2)
+
+    @cached_property
+    def margins(self) -> tuple[np.ndarray, ...]:
+        """The lower bound, where its margin ends, where the upper one's begins, and that bound.
+
+        Then the scale. All are NaN for a discrete parameter, which may rightly take one value.
+        """
+        ends = (0, _MARGIN, 1 - _MARGIN, 1)
+        found = [self._flat({n: p.ppf(q) for n, p in self.priors.items()}) for q in ends]
+        found.append(np.diff(self.quantiles, axis=0)[0] / 2)
+        return tuple(np.where(self.discrete.numpy(force=True), np.nan, found))
 
     def flatten(self, by_name: Mapping[str, Any]) -> Tensor:
         return self._like.new_tensor(self._flat(by_name))

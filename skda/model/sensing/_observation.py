@@ -1,6 +1,6 @@
 """What was observed at one time, as tensors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -16,7 +16,7 @@ from skda.model.sensing._linearization import (
     linearize_ensemble,
     require_derivative,
 )
-from skda.model.sensing._own_noise import warn_of_hidden_parameters, with_mean_noise
+from skda.model.sensing._own_noise import with_mean_noise
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
 
@@ -68,15 +68,12 @@ class Observation:
         x: Tensor,
         takes_likelihoods: bool = True,
         allows_exact: bool = False,
-        warn_once: Callable[[str, str], None] | None = None,
     ) -> "Observation":
         """For a forecast that the states x stand for."""
         context, readings = self.context, []
         for reading, lacks in zip(self.readings, self.lacks_noise(takes_likelihoods), strict=True):
             if lacks:
                 reading = with_mean_noise(reading, x, context, self.when, allows_exact)
-                if warn_once:
-                    warn_of_hidden_parameters(reading, x, context, warn_once)
             readings.append(reading)
         return replace(self, readings=tuple(readings))
 

@@ -5,7 +5,6 @@ over the forecast, which gives the best estimate that is linear in the data.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -106,23 +105,6 @@ def with_mean_noise(
         decorrelation = spectrum((torch.rsqrt, identity))
         log_norm = log_norm + spectrum.values.log().sum((-2, -1)) / 2
     return replace(reading, std=std, decorrelation=decorrelation, log_norm=log_norm, exact=exact)
-
-
-def warn_of_hidden_parameters(
-    reading: "Reading", x: Tensor, context: Context, warn_once: Callable[[str, str], None]
-) -> None:
-    """An unknown that sets the noise alone leaves no trace in an average over the members."""
-    same, typical = x[..., :1, :].expand_as(x), context.at_mean_parameters()
-    for name, values in context.per_member.items():
-        varied = typical.with_members({name: values})
-        outputs, noise = reading.sensor.outputs(same, varied), noise_at(reading, same, varied)
-        axis = x.ndim - 2
-        if (outputs == outputs[..., :1, :]).all() and (noise != noise.narrow(axis, 0, 1)).any():
-            warn_once(
-                f"noise level {name}",
-                f"The unknown {name!r} sets the noise of sensor {reading.sensor.name!r}, from "
-                "which this filter cannot learn it. Give it a value, or use a particle filter.",
-            )
 
 
 def negligible_noise(values: Tensor) -> Tensor:
