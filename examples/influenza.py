@@ -52,14 +52,18 @@ def negative_binomial(y, x, p):
     return ways + size * torch.log(size / (size + mean)) + y * torch.log(mean / (size + mean))
 
 
-def run_reference_model(seed=0):
-    """The published model, whose likelihood takes a particle filter."""
-    model = build_model().set_params(
+def build_reference_model():
+    return build_model().set_params(
         dynamics__noise_std=None,
         initial__std=None,
         sensors={"in_bed": skda.Sensor(log_prob=negative_binomial)},
     )
-    return skda.AuxiliaryParticleFilter(model, n_particles=100_000, random_state=seed).fit(IN_BED)
+
+
+def run_reference_model(seed=0):
+    """Nothing in the published model is random, so two particles give its exact likelihood."""
+    exact = skda.BootstrapParticleFilter(build_reference_model(), n_particles=2)
+    return skda.ParameterPosterior(exact, n_draws=1000, random_state=seed).fit(IN_BED)
 
 
 def band(ax, mean, std, label):

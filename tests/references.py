@@ -105,3 +105,30 @@ def small_run():
     values = [[0.1, -0.2], [0.5, 0.1], [0.3, 0.6], [0.9, 0.4], [1.2, 0.7]]
     y = xr.DataArray(values, {"time": np.arange(5), "component": [0, 1]}, name="y")
     return random_walk(sensor=skda.Sensor(noise_std=0.2)), y
+
+
+def normal_sample(**params):
+    """Independent draws of N(mean, std^2), whose likelihood has closed forms."""
+    return skda.StateSpaceModel(
+        skda.Map(stay),
+        {"y": skda.Sensor(lambda x, p: x + p["mean"], noise_std=lambda x, p: p["std"])},
+        skda.Gaussian([0.0]),
+        params={"mean": st.norm(0, 3), "std": st.expon(scale=2)} | params,
+    )
+
+
+def memory(prior, n=30):
+    """A noisy autoregression, a record of it, and its log-likelihood as a function of ``a``."""
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: p["a"] * x, noise_std=1.0),
+        {"y": skda.Sensor(noise_std=1.0)},
+        skda.Gaussian([0.0], std=1.0),
+        params={"a": prior},
+    )
+    y = model.simulate(range(n), random_state=1, params={"a": 0.7})["y"].values.ravel()
+
+    def log_likelihood(a):
+        mixing = np.tril(a ** np.abs(np.subtract.outer(range(n), range(n))))
+        return st.multivariate_normal(np.zeros(n), mixing @ mixing.T + np.eye(n)).logpdf(y)
+
+    return model, y, np.vectorize(log_likelihood)

@@ -114,7 +114,9 @@ def test_sakov63():
 
 @pytest.mark.slow
 def test_influenza_under_the_references_own_model():
-    est = influenza.run_reference_model()
+    model = influenza.build_reference_model()
+    est = skda.AuxiliaryParticleFilter(model, n_particles=100_000, random_state=0)
+    est.fit(influenza.IN_BED)
     assert est.params_["beta"] == pytest.approx(1.74, abs=0.025)
     assert est.params_["gamma"] == pytest.approx(0.54, abs=0.02)
     assert est.params_std_ == pytest.approx({"beta": 0.05, "gamma": 0.04}, rel=0.25)

@@ -113,7 +113,7 @@ def test_a_noise_level_is_learnt_by_particles_and_by_gradients_and_else_warned_o
     assert s.grad.item() == pytest.approx((y**2).sum() / 8 - 4 / 2)
     with pytest.warns(skda.FilterWarning, match="'s' sets the noise"):
         skda.AugmentedEnKF(model.set_params(initial__std=1.0), random_state=0).fit(y)
-    with pytest.raises(ValueError, match="'s' sets the noise of sensor 'y'.*ParameterPosterior"):
+    with pytest.raises(ValueError, match=r"'s' sets the noise of sensor 'y'.*ParameterPosterior"):
         skda.UnitedFilter(model).fit(y)
 
 

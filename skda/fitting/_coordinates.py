@@ -34,10 +34,9 @@ class Coordinates:
             values = unknowns.values(points.detach()).where(unknowns.discrete, values)
         return values
 
-    def with_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values, and the derivative of each by its own coordinate."""
-        values, slopes = torch.autograd.functional.vjp(self.values, points, torch.ones_like(points))
-        return values, slopes
+    def slopes(self, points: Tensor) -> Tensor:
+        """The derivative of each value by its own coordinate."""
+        return torch.autograd.functional.vjp(self.values, points, torch.ones_like(points))[1]
 
     def points(self, latent: Tensor) -> Tensor:
         """From the priors' latent coordinates."""

@@ -143,8 +143,9 @@ class IteratedFiltering(Climber):
         n = max(_RUNS_PER_TERM * (len(first) + size + 1), _LEAST_RUNS)
         rng, axes = np.random.default_rng(self.seed), _root(held(covariance, free), most=1)
         for k in range(_N_ROUNDS):
-            # The runs lie about two below the top, where intervals end.
-            white = rng.standard_normal((n, size)) * max(2 / np.sqrt(size), 1)
+            # In a box whose corners lie a little beyond the intervals. Normal draws would let a
+            # few far runs, where the surface is no quadratic, set the curvature.
+            white = rng.uniform(-1, 1, (n, size)) * max(2.5 / np.sqrt(size), 1.5)
             points = point + free * np.einsum("nk,skp->nsp", white, axes)
             seed = mix_seed(self.seed, f"curvature {k}")
             heights = self.surface.heights(points, self.coordinates.values, seed)

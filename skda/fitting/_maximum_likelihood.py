@@ -37,6 +37,9 @@ class MaximumLikelihood(Search):
     max_iter : int, optional
         At most so many quasi-Newton steps, by default 200; or so many passes of iterated filtering,
         by default 40.
+    standard_errors : bool, default=True
+        Whether to find ``params_std_``, and look for bounds and ridges. Under iterated filtering
+        that takes about ``6 p**2`` runs of the filter for ``p`` parameters, and at least 300.
     random_state : int, RandomState or Generator, optional
         By default, the filter's.
     verbose : bool, default=False
@@ -67,12 +70,14 @@ class MaximumLikelihood(Search):
         *,
         n_starts: int = 8,
         max_iter: int | None = None,
+        standard_errors: bool = True,
         random_state: RandomState = None,
         verbose: bool = False,
     ) -> None:
         self.filter = filter
         self.n_starts = n_starts
         self.max_iter = max_iter
+        self.standard_errors = standard_errors
         self.random_state = random_state
         self.verbose = verbose
 
@@ -158,29 +163,23 @@ class MaximumLikelihood(Search):
                 bar.update()
 
             point, rough, has_settled = best_summit(climber, starts, report)
-        is_on_bound = on_bounds(climber, point)
-        free = ~is_on_bound & ~surface.unknowns.discrete.numpy()
-        covariance, is_on_ridge = climber.curvature(point, rough, free).spread()
-        covariance = covariance * (free & ~is_on_ridge)[:, None] * (free & ~is_on_ridge)[..., None]
-        values, slopes = coordinates.with_slopes(torch.from_numpy(point))
-        std = (slopes.abs().numpy()) * np.sqrt(np.diagonal(covariance, 0, 1, 2))
+        values = coordinates.values(torch.from_numpy(point)).numpy()
         path, heights = map(np.stack, zip(*trace, strict=True))
         return {
-            **dict.fromkeys(["params", "best"], values.numpy()),
-            "params_std": np.where(free, np.where(is_on_ridge, np.inf, std), np.nan),
+            **dict.fromkeys(["params", "best"], values),
             "log_likelihood": climber.judged(point[None], "final")[0][0],
             "points": point,
-            "covariance": covariance,
+            "covariance": rough,
             "trace": coordinates.values(torch.from_numpy(path)).numpy(),
             "trace_heights": heights,
             "has_settled": has_settled,
-            "is_on_bound": is_on_bound,
-            "is_discrete": np.broadcast_to(surface.unknowns.discrete.numpy(), point.shape),
-        }
+        } | (_errors(climber, point, rough) if self.standard_errors else {})
 
     def _doubts(self) -> Iterator[Doubt]:
         found, way_out = self._found, "Call profile_intervals, or use ParameterPosterior."
         yield ~found["has_settled"], "The search for {} was still climbing. Raise max_iter."
+        if "params_std" not in found:
+            return
         yield (
             found["is_on_bound"],
             "The maximum lies on a bound of the prior's support for {}, so params_std_ is NaN "
@@ -192,3 +191,19 @@ class MaximumLikelihood(Search):
             "The likelihood is flat, or has a ridge, along {}: the data does not determine them, "
             f"and params_std_ is infinite there. Give some of them values. {way_out}",
         )
+
+
+def _errors(climber: Climber, point: np.ndarray, rough: np.ndarray) -> Found:
+    is_on_bound, is_discrete = on_bounds(climber, point), climber.surface.unknowns.discrete.numpy()
+    free = ~is_on_bound & ~is_discrete
+    covariance, is_on_ridge = climber.curvature(point, rough, free).spread()
+    is_known = free & ~is_on_ridge
+    covariance = covariance * is_known[:, None] * is_known[..., None]
+    slopes = climber.coordinates.slopes(torch.from_numpy(point)).abs().numpy()
+    std = slopes * np.sqrt(np.diagonal(covariance, 0, 1, 2))
+    return {
+        "params_std": np.where(free, np.where(is_on_ridge, np.inf, std), np.nan),
+        "covariance": covariance,
+        "is_on_bound": is_on_bound,
+        "is_discrete": np.broadcast_to(is_discrete, point.shape),
+    }

@@ -75,6 +75,9 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
     @property
     def params_std_(self) -> dict[str, Any]:
         """Each parameter's standard deviation, laid out like ``params_``."""
+        check_is_fitted(self)
+        if "params_std" not in self._found:
+            raise AttributeError("There is no params_std_. Fit with standard_errors=True.")
         return self._by_name("params_std")
 
     def predict(self, X: Any = None, return_std: bool = False) -> Any:

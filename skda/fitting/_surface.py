@@ -64,7 +64,7 @@ class Surface:
         self.method = self.filter._method(self.model)
         # Faults of the data, or of the code, are told here and not taken for bad candidates.
         rows = self.loop(self.method, 0).rows
-        if not rows.width and not self._record.tables:
+        if not self._record.has_data(self.model.sensors).any():
             raise ValueError("X holds no observed value, so it says nothing of the parameters.")
         is_alone = self._record.tables or self.filter.analysis_interval is not None
         self._most = 1 if is_alone else max(self.method.batch_size(rows.width) // self.n_series, 1)
