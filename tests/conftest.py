@@ -4,7 +4,7 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
-from skda.estimator._loop import TimeLoop
+from skda.estimator.loop._loop import TimeLoop
 
 matplotlib.use("agg")
 

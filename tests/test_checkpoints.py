@@ -19,7 +19,7 @@ from grids import basin, sea, stay
 from hypothesis import given, settings
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
-from references import ocean, random_walk, small_run
+from references import normal_sample, ocean, random_walk, small_run
 from sklearn.base import clone
 
 import skda
@@ -119,8 +119,14 @@ def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
 
 
 def later_runs(version):
-    """What versions 3 to 6 brought: series, large states, Datasets, quantiles and windows."""
+    """What each version brought: series, large states, Datasets, quantiles, windows, replays."""
     model, data = small_run()
+    if version == 7:
+        model.set_params(params={"push": st.norm()}, dynamics__step=lambda x, p: x + p["push"])
+        runs = {n: (ALL[n](model, random_state=0), data) for n in ("united", "augmented")}
+        many = xr.concat([data, -data], "site").transpose("time", ...)
+        est = ALL["united"](clone(model).set_params(independent="site"), random_state=0)
+        return runs | {"series": (est, many)}
     if version == 6:
         hidden = model.set_params(sensors=skda.Sensor(lambda x, p: x[0], noise_std=0.2))
         options = {"max_reruns": 2, "window": 3, "random_state": 0}
@@ -157,8 +163,8 @@ def later_runs(version):
     return runs | {"grid": (est, y.assign_coords(time=range(5)))}
 
 
-@pytest.mark.parametrize(("version", "name"), [(v, n) for v in range(3, 7) for n in later_runs(v)])
-def test_files_of_formats_3_to_6_open_whole_and_go_on(version, name, tmp_path):
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in range(3, 8) for n in later_runs(v)])
+def test_files_of_formats_3_to_7_open_whole_and_go_on(version, name, tmp_path):
     unfitted, data = later_runs(version)[name]
     with zipfile.ZipFile(HERE / "fixtures" / f"format{version}.zip") as archive:
         est = skda.load(archive.extract(f"{name}.skda", tmp_path), unfitted.model)
@@ -168,6 +174,18 @@ def test_files_of_formats_3_to_6_open_whole_and_go_on(version, name, tmp_path):
     resumed = est.partial_fit(data.isel(time=slice(3, None))).analysis_
     found = resumed["temp" if version == 4 else "state"]
     assert found.shape == then["resumed"].shape and abs(found - then["resumed"]).mean() < 0.05
+
+
+@pytest.mark.parametrize("name", ["MaximumLikelihood", "ParameterPosterior"])
+def test_searches_of_format_7_open_whole_and_go_on(name, tmp_path):
+    with zipfile.ZipFile(HERE / "fixtures" / "format7.zip") as archive:
+        est = skda.load(archive.extract(f"{name}.skda", tmp_path), normal_sample())
+        then = np.load(archive.extract(f"{name}.npz", tmp_path))
+    results = est.trace_ if name == "MaximumLikelihood" else est.posterior_
+    for variable, values in results.items():
+        assert np.array_equal(values, then[variable])
+    assert list(est.params_std_.values()) == then["errors"].tolist()
+    assert est.best_estimator_.partial_fit([2.0]).log_likelihood_ == pytest.approx(then["resumed"])
 
 
 def stacked(**labels):

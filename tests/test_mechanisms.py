@@ -478,13 +478,11 @@ def test_the_united_filter_allows_for_the_mean_of_a_curved_sensor():
 
 
 def test_even_weights_learn_what_no_straight_line_shows():
-    sensor = skda.Sensor(lambda x, p: x + p["root"] ** 2, noise_std=4.0)
-    model, grid = (
-        still(skda.Gaussian([0.0]), sensor, params={"root": st.norm()}),
-        np.linspace(-6, 6, 999),
-    )
+    model = still(skda.Gaussian([0.0]), skda.Sensor(noise_std=1e-3), params={"root": st.norm()})
+    model.set_params(dynamics=skda.Map(lambda x, p: x + p["root"] ** 2, noise_std=4.0))
+    grid = np.linspace(-6, 6, 999)
     (std,) = grid_filter(grid, st.norm.pdf(grid), None, [st.norm(grid**2, 4).pdf(-2)])[1]
-    est = skda.UnitedFilter(model, n_particles=2000, random_state=0).fit([-2.0])
+    est = skda.DirectFilter(model, n_particles=2000, random_state=0).fit([0.0, -2.0])
     assert est.params_std_["root"] == pytest.approx(std, rel=0.03)
 
 

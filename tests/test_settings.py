@@ -102,7 +102,7 @@ def test_a_running_filter_takes_a_new_seed_and_a_new_model():
 @pytest.mark.parametrize("params", [{"push": st.norm(5, 1)}, {"push": 1.0, "other": st.norm()}])
 def test_a_run_refuses_other_priors_and_is_not_lost(params):
     model, data = pushed(st.norm(0, 1)), small_run()[1]
-    est = skda.UnitedFilter(model, random_state=0).fit(data[:3])
+    est = skda.UnitedFilter(model, replay_rows=0, random_state=0).fit(data[:3])
     with pytest.raises(ValueError, match="call fit"):
         est.set_params(model__params=params).partial_fit(data[3:])
     est.set_params(model__params={"push": st.norm(0, 1)}).partial_fit(data[3:])

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._random import RandomState
 from skda.core._batch import take
-from skda.estimator._loop import Outcome
 from skda.estimator._resuming import resume
+from skda.estimator.loop._loop import Outcome
 from skda.labels._results import Labeller
 from skda.methods._arguments import check_integer
 from skda.methods.particles._backward import draw_trajectories

@@ -14,11 +14,11 @@ from torch import Tensor
 from skda._random import draw_seed, make_generator
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
-from skda.estimator._loop import TimeLoop
-from skda.estimator._replay import Replays
 from skda.estimator._resuming import resume
 from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
+from skda.estimator.loop._loop import TimeLoop
+from skda.estimator.loop._replay import Replays
 from skda.labels._grid import Grid
 from skda.labels._results import Estimate, Outlier
 from skda.labels._series import labels_of
@@ -93,8 +93,11 @@ class Filter(Estimator):
 
     @torch.no_grad()
     def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
+        return self._begun(self._method(model), record, seed)
+
+    def _begun(self, method: Method[Any], record: Record, seed: int) -> Run:
         opening = Opening() if self.replay_rows else None
-        return replace(Run.begun(self._method(model), record, seed), opening=opening)
+        return replace(Run.begun(method, record, seed), opening=opening)
 
     @torch.no_grad()
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:

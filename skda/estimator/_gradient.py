@@ -13,8 +13,7 @@ from skda._random import resolve_seed
 from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
-from skda.estimator._loop import Outcome
-from skda.estimator._run import Run
+from skda.estimator.loop._loop import Outcome
 from skda.labels._array import as_real
 from skda.labels.reading._record import Record
 from skda.methods._method import Method
@@ -85,7 +84,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
                 probes.note(outcome.row, lambda: method.moments(outcome.forecast))
 
         with torch.set_grad_enabled(tracks and method.is_differentiable):
-            start = Run.begun(method, record, seed)
+            start = estimator._begun(method, record, seed)
             estimator._loop(method, record, start).run(watch=add)
         total = torch.stack(terms).sum() if terms else model.like.new_zeros(())
         if tracks and (total.requires_grad or probes.wants_gradient()):

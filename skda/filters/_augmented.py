@@ -18,7 +18,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
 
     Parameters are global. When localized, each cell updates its own copy of them, and the copies
     are averaged by how much each has learnt. Members whose forecast blows up are redrawn from the
-    others, with a warning. A parameter that only scales a noise is not learnt.
+    others, with a warning. A parameter that only scales a noise is not learnt, and is warned of.
 
     Parameters
     ----------

@@ -33,9 +33,10 @@ class UnitedFilter(Filter):
     """The United Filter of Bao, Zhang and Zhang (2023): state and parameters, each in turn.
 
     By default the ensemble describes the state given the mean parameters, and the filter also
-    carries how the state's mean depends on them. Parameter particles are weighed by the predictive
+    carries how the state's mean depends on them. Parameters are updated by the predictive
     density of the data. This is exact on a linear Gaussian model, and no chance correlation between
-    a parameter and a large state enters. A parameter that only scales a noise is not learnt.
+    a parameter and a large state enters. It cannot learn a parameter that only scales a noise: it
+    refuses a sensor's, and warns of the dynamics'. :class:`ParameterPosterior` learns those.
 
     Parameters
     ----------

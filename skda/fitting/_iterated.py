@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from skda._random import mix_seed
-from skda.estimator._loop import Outcome
+from skda.estimator.loop._loop import Outcome
 from skda.fitting._climber import Climber, Curvature, Report, Summit, held
 from skda.fitting._coordinates import Coordinates
 from skda.fitting._swarm import SwarmMethod

@@ -15,8 +15,8 @@ from skda._random import mix_seed
 from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
-from skda.estimator._loop import Outcome, TimeLoop
 from skda.estimator._run import Run
+from skda.estimator.loop._loop import Outcome, TimeLoop
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._series import BARE_AXIS, name_series

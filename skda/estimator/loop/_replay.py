@@ -24,7 +24,7 @@ from skda.labels.reading._record import Record
 from skda.methods._method import Method
 
 if TYPE_CHECKING:
-    from skda.estimator._loop import TimeLoop
+    from skda.estimator.loop._loop import TimeLoop
 
 _MAX_BYTES, _MAX_ROWS_PER_INFORMED = 50_000_000, 10
 # A long spin-up would be run again and again for the sake of a few rows.

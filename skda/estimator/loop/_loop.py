@@ -13,10 +13,10 @@ from skda._random import resume_generator
 from skda.core._batch import as_batch, join, plain, take
 from skda.core._beliefs import Update
 from skda.core._quantiles import MAX_WIDTH
-from skda.estimator._monitor import Monitor
-from skda.estimator._replay import Replays
 from skda.estimator._roster import Roster
 from skda.estimator._run import Run
+from skda.estimator.loop._monitor import Monitor
+from skda.estimator.loop._replay import Replays
 from skda.labels._clock import Gap
 from skda.labels._results import Estimate, Outlier, idle_estimate, with_estimate
 from skda.labels._series import name_series

@@ -1,0 +1,1 @@
+"""The loop over rows, with what watches it and what repeats it."""
