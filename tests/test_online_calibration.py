@@ -100,6 +100,15 @@ def test_a_stream_through_a_file_replays_as_one_fit_does(make, sites, tmp_path):
     assert not whole.analysis_.equals(make(model, replay_rows=0).fit(y).analysis_)
 
 
+def test_kept_rows_can_be_saved_whatever_rides_along_with_them(tmp_path):
+    model, y = offset(st.norm(), noise_std=1.0), rows(np.linspace(0, 1, 6))
+    y = y.assign_coords(month=("time", pd.period_range("2020", periods=6, freq="M")))
+    y["time"].attrs["source"] = y.attrs["source"] = tmp_path
+    AUGMENTED(model).fit(y[:3]).save(tmp_path / "run")
+    est = skda.load(tmp_path / "run", model).partial_fit(y[3:])
+    assert est.params_ == AUGMENTED(model).fit(y).params_
+
+
 def test_a_series_that_joins_later_gets_its_own_posterior():
     model = offset(st.norm(0, 2), noise_std=1.0, independent="site")
     y = xr.DataArray(np.ones((10, 2)) * [1, -2], {"time": range(10), "site": ["b", "a"]}, name="y")

@@ -47,15 +47,19 @@ class Record:
     tables: Mapping[str, Table] = field(default_factory=dict)
 
     def head(self, n: int) -> "Record":
-        """Its first rows, with no attributes."""
+        """Its first rows, without what no filter reads and no checkpoint may be able to hold."""
         n = min(n, self.n_rows)
+        tables = {name: table.some(table.rows < n) for name, table in self.tables.items()}
         return replace(
             self,
             arrays={name: _head(array, n) for name, array in self.arrays.items()},
             n_rows=n,
             times=None if self.times is None else self.times[:n],
             present=self.present and _head(self.present, n),
-            tables={name: table.some(table.rows < n) for name, table in self.tables.items()},
+            tables={
+                name: replace(own, data=_bare(own.data), errors=own.errors and _bare(own.errors))
+                for name, own in tables.items()
+            },
         )
 
     def has_data(self, sensors: Collection[str]) -> np.ndarray:
@@ -113,7 +117,19 @@ def _head(array: LabelledArray, n: int) -> LabelledArray:
     for name, coord in array.coords.items():
         index = tuple(slice(n if own == dim else None) for own in coord.dims)
         coords[name] = coord._replace(values=coord.values[(*index, ...)])
-    return replace(array, values=array.values[:n], coords=coords, attrs={})
+    return _bare(replace(array, values=array.values[:n], coords=coords))
+
+
+def _bare(array: LabelledArray) -> LabelledArray:
+    """With the coordinates that are labels, numbers or text, and their attributes that are text."""
+    coords = {
+        name: coord._replace(attrs={k: v for k, v in coord.attrs.items() if isinstance(v, str)})
+        for name, coord in array.coords.items()
+        if name in (array.dims or ())
+        or coord.values.dtype != object
+        or all(isinstance(value, str) for value in coord.values.flat)
+    }
+    return replace(array, coords=coords, attrs={})
 
 
 @dataclass(frozen=True)
