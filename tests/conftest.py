@@ -5,6 +5,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 from skda.estimator.loop._loop import TimeLoop
+from skda.methods._parameter_checks import ModelRefusedError
 
 matplotlib.use("agg")
 
@@ -22,7 +23,8 @@ def batches_fail_only_through_a_series(monkeypatch):
         try:
             return step(self, k, part, screens)
         except Exception as error:
-            if isinstance(part.series, np.ndarray) and not isinstance(error, Warning):
+            is_passed_on = isinstance(error, Warning | ModelRefusedError)
+            if isinstance(part.series, np.ndarray) and not is_passed_on:
                 errors.append(error)
             raise
 

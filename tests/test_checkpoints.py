@@ -185,6 +185,9 @@ def test_searches_of_format_7_open_whole_and_go_on(name, tmp_path):
     for variable, values in results.items():
         assert np.array_equal(values, then[variable])
     assert list(est.params_std_.values()) == then["errors"].tolist()
+    is_maximum = name == "MaximumLikelihood"
+    means = est.best_estimator_.model.params if is_maximum else results.mean()
+    assert est.params_ == pytest.approx({key: float(means[key]) for key in means})
     assert est.best_estimator_.partial_fit([2.0]).log_likelihood_ == pytest.approx(then["resumed"])
 
 

@@ -114,6 +114,7 @@ def test_a_series_that_joins_later_gets_its_own_posterior():
     y = xr.DataArray(np.ones((10, 2)) * [1, -2], {"time": range(10), "site": ["b", "a"]}, name="y")
     est = AUGMENTED(model).fit(y[:3, :1]).partial_fit(y[3:])
     assert_allclose(est.params_["a"].sel(site=["b", "a"]), [10 / 10.25, -14 / 7.25], rtol=0.02)
+    assert_allclose(est.params_std_["a"].sel(site=["b", "a"]) ** -2, [10.25, 7.25], rtol=0.06)
 
 
 def test_replays_end_and_free_their_rows_and_skip_a_spin_up():
@@ -178,8 +179,8 @@ def test_a_level_of_model_noise_is_named_unless_it_does_more(make):
 def test_the_united_filter_refuses_a_sensor_s_noise_level_in_a_batch_too():
     sensor = skda.Sensor(distribution=lambda x, p: torch.distributions.Normal(x, p["s"]))
     model = random_walk(sensor=sensor, params={"s": st.expon()}, independent="site")
-    y = xr.DataArray(np.zeros((2, 1, 2)), dims=["time", "site", "component"], name="y")
-    with pytest.raises(ValueError, match=r"^The unknown 's' sets the noise"):
+    y = xr.DataArray(np.zeros((2, 3, 2)), dims=["time", "site", "component"], name="y")
+    with pytest.raises(ValueError, match=r"^The unknown 's' sets the noise.*MaximumLikelihood\.$"):
         UNITED(model, on_failure="set_aside").fit(y)
 
 
