@@ -26,6 +26,9 @@ bench: .venv/.examples .venv/dapper/.installed .venv/particles/.installed .venv/
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/large_grids.py
 
+# These peers need Python 3.12 or later.
+.venv/esmda/.installed .venv/pypomp/.installed: PYTHON = python3.12
+
 # The peers need versions that conflict with each other's, so each gets its own environment.
 .venv/%/.installed: examples/benchmarks/peers/%.txt
 	$(PYTHON) -m venv .venv/$*

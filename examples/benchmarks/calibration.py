@@ -134,7 +134,7 @@ def coverage(make, estimate, n_runs=N_RUNS, seed=0):
 def report(estimates):
     def cell(make, estimate):
         try:
-            return "{:.0%}; {:.1f} sd; {:.0f} s".format(*coverage(make, estimate))
+            return "{:.1%}; {:.1f} sd; {:.0f} s".format(*coverage(make, estimate))
         except ValueError as error:
             return f"refused: {error}"
 
@@ -159,12 +159,21 @@ def online():
     )
 
 
-def posterior():
-    def estimate(model, plain):
-        return skda.ParameterPosterior(plain(model), n_draws=64, n_chains=2)
+def sampler(model, plain):
+    return skda.ParameterPosterior(plain(model), n_chains=2)
 
-    report({"ParameterPosterior": estimate})
+
+def posterior():
+    report({"ParameterPosterior": sampler})
+
+
+def chaotic_seeds():
+    """The extended Kalman filter is least exact on this model, so it gets more truths."""
+    shares = Parallel(2)(delayed(coverage)(chaotic, sampler, seed=seed) for seed in range(5))
+    header("seed", "covered")
+    for seed, (share, *_) in enumerate(shares):
+        row(seed, f"{share:.1%}")
 
 
 if __name__ == "__main__":
-    main(online, posterior)
+    main(online, posterior, chaotic_seeds)

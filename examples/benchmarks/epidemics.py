@@ -58,19 +58,20 @@ def dacca(covariates):
 
     def drift(x, p, dt, rng):
         S, I, R = x["S"], x["I"], x["R"]
-        beta = torch.exp(p["log_beta"] @ p["season"] - 0.00498 * p["trend"])
-        omega = torch.exp(p["omega"].log() @ p["season"])
-        infections = (omega + (beta + 3.13 * rng.normal(0, dt.sqrt()) / dt) * I / p["pop"]) * S
+        beta = torch.exp(p["log_beta"] @ p["season"] + p["slope"] * p["trend"])
+        omega = torch.exp(p["log_omega"] @ p["season"])
+        noise, waning = p["sigma"] * rng.normal(0, dt.sqrt()) / dt, 3 * p["epsilon"]
+        infections = (omega + (beta + noise) * I / p["pop"]) * S
         return {
-            "S": p["dpopdt"] + 0.02 * (p["pop"] - S) - infections + 57.3 * R[2],
-            "I": infections - (20.8 + 0.06 + 0.02) * I,
-            "R": torch.stack([20.8 * I, 57.3 * R[0], 57.3 * R[1]]) - (57.3 + 0.02) * R,
-            "deaths": 0.06 * I,
+            "S": p["dpopdt"] + 0.02 * (p["pop"] - S) - infections + waning * R[2],
+            "I": infections - (p["gamma"] + p["fatality"] + 0.02) * I,
+            "R": torch.stack([p["gamma"] * I, waning * R[0], waning * R[1]]) - (waning + 0.02) * R,
+            "deaths": p["fatality"] * I,
             "negative": (S < 0) | (I < 0),
         }
 
     def log_prob(y, x, p):
-        fit = Normal(x["deaths"], 0.23 * x["deaths"], validate_args=False).log_prob(y)
+        fit = Normal(x["deaths"], p["tau"] * x["deaths"], validate_args=False).log_prob(y)
         return torch.log(FLOOR + torch.where(x["negative"] > 0, 0, fit.exp()))
 
     return skda.StateSpaceModel(
@@ -79,7 +80,9 @@ def dacca(covariates):
         initial,
         params={
             "log_beta": [0.747, 6.38, -3.44, 4.23, 3.33, 4.55],
-            "omega": [0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124],
+            "log_omega": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]),
+            **{"gamma": 20.8, "epsilon": 19.1, "fatality": 0.06, "slope": -0.00498},
+            **{"sigma": 3.13, "tau": 0.23},
             "shares": [0.621, 0.378, 0.000843, 0.000972, 1.16e-7],
             "season": skda.Covariate(covariates.filter(like="seas")),
             **{name: skda.Covariate(covariates[name]) for name in ("pop", "dpopdt", "trend")},
