@@ -168,6 +168,13 @@ def test_values_at_which_the_model_fails_are_avoided():
         fitted(model.set_params(params={"mean": st.uniform(-2, 1), "std": 1.0}))
 
 
+def test_an_ensemble_s_rough_likelihood_is_refused():
+    model = memory(st.uniform(0, 1), n=3)[0]
+    model.set_params(dynamics=skda.Map(lambda x, p, rng: rng.poisson(p["a"] * x.abs() + 5)))
+    with pytest.raises(ValueError, match=r"is rough .* Use BootstrapParticleFilter"):
+        fitted(model, Y + 5, skda.EnsembleKalmanFilter)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ensemble", "particles"])
 def test_random_filters_come_near_the_exact_maximum_and_error(kind):
