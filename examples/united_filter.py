@@ -79,6 +79,7 @@ def experiment(name, n_times, output):
             run = partial(traces, setup, make, n_times)
             pool = range(100, 100 + 4 * n_tuning)
             seeds = [pool[:2]] if n_times else [pool[:n_tuning], pool[n_tuning:]]
+            grid = {key: [v[0], v[-1]] for key, v in grid.items()} if n_times else grid
             tuned = tune(partial(final_error, run), grid, *seeds) if grid else {}
             runs = over_seeds(run, range(2 if n_times else repeats), **tuned)
             if runs.ndim == 2:
@@ -104,7 +105,7 @@ def experiment(name, n_times, output):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {list(EXPERIMENTS)}")
-    parser.add_argument("--times", type=int, help="stop early, after two repeats")
+    parser.add_argument("--times", type=int, help="a quick try: two repeats, and little tuning")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args(arguments)
     for name in options.names or EXPERIMENTS:
