@@ -35,7 +35,7 @@ class Smoothing:
         self._rows: deque[tuple[Estimate, list[_Step]]] = deque()
         self._steps: list[_Step] = []
         # A constant parameter takes its latest estimate: a mean, a spread and quantiles.
-        self._is_constant = (model.unknowns.drift_std == 0).cpu().numpy()
+        self._is_constant = model.unknowns.is_constant.cpu().numpy()
         self._latest = np.full((*model.batch, 2 + len(LEVELS), model.unknowns.size), np.nan)
 
     def run(self) -> list[Estimate]:

@@ -53,7 +53,7 @@ def parameter_alarms(
         ),
         (
             "left its interval",
-            has_left & np.isfinite(scale) & (unknowns.drift_std == 0).numpy(force=True),
+            has_left & np.isfinite(scale) & unknowns.is_constant.numpy(force=True),
             "{} is far outside an earlier interval of its own, so params_std_ has been too small. "
             f"Check the model and its noise levels, let it be a RandomWalk, or use {OFFLINE}.",
         ),

@@ -74,7 +74,7 @@ class Replays:
             self.method,
             [*self.opening.records, *([self.record.head(k)] if k else [])],
         )
-        is_constant, going = method.model.unknowns.drift_std == 0, None
+        is_constant, going = method.model.unknowns.is_constant, None
         for _ in range(_MAX_PASSES):
             old = method.latent(belief)
             head_start = HeadStart.of(old, is_constant)

@@ -285,7 +285,7 @@ class AugmentedMethod(EnsembleMethod):
 
     @property
     def replays(self) -> bool:
-        return bool((self.model.unknowns.drift_std == 0).any())
+        return bool(self.model.unknowns.is_constant.any())
 
     def latent(self, belief: Ensemble) -> Tensor:
         return _latent(belief)

@@ -99,7 +99,7 @@ class UnitedMethod(Method[Conditional]):
 
     @property
     def replays(self) -> bool:
-        return bool((self.model.unknowns.drift_std == 0).any())
+        return bool(self.model.unknowns.is_constant.any())
 
     def latent(self, belief: Conditional) -> Tensor:
         return belief.particles

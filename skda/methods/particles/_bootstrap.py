@@ -252,7 +252,7 @@ class BootstrapMethod(Method[Particles]):
     @property
     def _is_constant(self) -> Tensor:
         """And continuous, so that one value alone is too few."""
-        return (self.model.unknowns.drift_std == 0) & ~self.model.unknowns.discrete
+        return self.model.unknowns.is_constant & ~self.model.unknowns.discrete
 
     def _never_renewed(self, belief: Particles) -> Tensor:
         fixed = belief.values[..., self._is_constant] if self.model.unknowns.size else belief.values

@@ -94,7 +94,7 @@ class EnsembleLink(Link[Tensor]):
             self.members, trust * forecast, trust * shift, trust * anomalies, self._gain
         )
         # A constant is the same at both times, whatever the regression makes of it.
-        is_constant = self.model.unknowns.drift_std == 0
+        is_constant = self.model.unknowns.is_constant
         earlier[..., size:] = smoothed[..., size:].where(is_constant, earlier[..., size:])
         return earlier
 

@@ -57,6 +57,11 @@ class Unknowns:
         # Half the central 68% interval: the standard deviation of a normal, and finite for all.
         self.scale = like.new_tensor((above - below) / 2)
 
+    @property
+    def is_constant(self) -> Tensor:
+        """Which numbers do not drift."""
+        return self.drift_std == 0
+
     @cached_property
     def margins(self) -> tuple[np.ndarray, ...]:
         """The lower bound, where its margin ends, where the upper one's begins, and that bound.
