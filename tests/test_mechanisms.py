@@ -110,6 +110,31 @@ def test_a_shock_widens_the_unseen_neighbours_too_and_nothing_far_off():
     assert std[1:20:2].min() > 0.7 and std[31::2].max() < 0.12
 
 
+@pytest.mark.parametrize("kind", ["averages", "stations"])
+@pytest.mark.parametrize("height", [3, 20])
+def test_a_shock_that_broad_sensors_see_leaves_a_smooth_field_whole(kind, height):
+    x, middles = np.arange(128), np.arange(7.5, 128, 16)
+    if kind == "averages":
+        sensor = skda.Sensor(lambda x, p: x.view(-1, 16).mean(-1), noise_std=0.1)
+    else:
+        sensor = skda.Stations(noise_std=0.1, coords={"x": middles})
+    level = xr.DataArray(np.zeros(128), coords={"x": x})
+    model = still(skda.Gaussian(level, cov=skda.SpatialCovariance(0.1, 12.0)), sensor)
+    bump = height * np.exp(-((x - 55.5) ** 2) / 200)
+    y = bump.reshape(-1, 16).mean(1) if kind == "averages" else np.interp(middles, x, bump)
+    est = skda.EnsembleScoreFilter(model, localization_radius=40, random_state=0).fit(y[None])
+    mean, std = est.predict(return_std=True)
+    assert np.sqrt(np.mean((mean - bump) ** 2)) < 0.04 * height and std.max() < 0.15 * height
+
+
+def test_a_sensor_function_that_picks_cells_follows_a_shock_in_one():
+    model = still(
+        skda.Gaussian(np.zeros(60), std=0.1), skda.Sensor(lambda x, p: x[::2], noise_std=0.1)
+    )
+    est = skda.EnsembleScoreFilter(model, localization_radius=20, random_state=0)
+    assert est.fit(3.0 * np.eye(1, 30, 15)).state_[30] == pytest.approx(3, abs=0.15)
+
+
 def test_a_shock_along_the_ensemble_stretches_it_and_one_across_it_adds_noise():
     pattern = np.random.default_rng(0).normal(size=(200, 1)) * np.ones(9) / 10
     members = ensemble(pattern + np.random.default_rng(1).normal(size=(200, 9)) / 100)

@@ -54,6 +54,9 @@ class ShockRecovery:
         def noisy(amplitude: Tensor) -> Tensor:
             return members.addcmul(white() * safe_sqrt(variance(anomalies)), amplitude)
 
+        def stretched(amplitude: Tensor) -> Tensor:
+            return members.addcmul(anomalies, _stretch(amplitude) - 1)
+
         def with_noise(amplitude: Tensor) -> tuple[Prediction, Tensor, Tensor]:
             widened = likelihood.residuals(noisy(amplitude))
             # So few draws of the noise span too little; its variance joins the sensor's instead.
@@ -65,24 +68,40 @@ class ShockRecovery:
                 added[..., 0, :],
             )
 
+        @cache
+        def broad() -> Tensor:
+            """Which values read cells at which no value lies, as an average or a station does."""
+            unseen = likelihood.sum_by_cell(likelihood.seen).unsqueeze(-2) == 0
+            probed = likelihood.residuals(noisy(unseen.to(members.dtype)))
+            return (probed != likelihood.residuals(members)).any(-2)
+
         def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            joint, widened, added = with_noise(amplitude.unsqueeze(-2))
-            return joint.squares, predict_independently(widened).squares, added
+            amplitude = amplitude.unsqueeze(-2)
+            joint, widened, added = with_noise(amplitude)
+            marginal = predict_independently(widened).squares
+            if broad().any():
+                # Noise in one of the many cells that a value reads must be huge to be felt. No cell
+                # needs more than the stretch by which all of them together would reach the value.
+                evenly = likelihood.residuals(stretched(amplitude.amax(-1, keepdim=True)))
+                marginal = marginal.minimum(predict_independently(evenly).squares).where(
+                    broad(), marginal
+                )
+            return joint.squares, marginal, added
 
         joint, marginal = prior.prediction.squares, predict_independently(residuals).squares
         amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.pool)
         if amplitude is None:
             return prior, None
-        stretch = (1 + amplitude.square()).sqrt()
-        stretched = members.addcmul(anomalies, stretch - 1)
+        amplitude = _shared(amplitude, likelihood, prior.pool, broad())
+        wider = stretched(amplitude)
         explained, _, added = with_noise(amplitude)
         fit_of_noise = explained.fit - added.log1p().sum(-1) / 2
-        stretches = prior.predict(likelihood.residuals(stretched)).fit > fit_of_noise
+        stretches = prior.predict(likelihood.residuals(wider)).fit > fit_of_noise
         nugget = amplitude.square() * variance(anomalies) * ~stretches[..., None, None]
         widened = replace(
             prior,
-            belief=replace(prior.belief, members=choose(stretches, stretched, noisy(amplitude))),
-            anomalies=choose(stretches, anomalies * stretch, anomalies),
+            belief=replace(prior.belief, members=choose(stretches, wider, noisy(amplitude))),
+            anomalies=choose(stretches, anomalies * _stretch(amplitude), anomalies),
             nugget=None if stretches.all() else nugget,
         )
         return widened, amplitude
@@ -94,13 +113,16 @@ class ShockRecovery:
         before = fit.variance
 
         def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            wider = regress(mean, std * (1 + amplitude.square()).sqrt().unsqueeze(-2), likelihood)
+            wider = regress(mean, std * _stretch(amplitude).unsqueeze(-2), likelihood)
             squares = (wider.residual.square() / (1 + wider.variance)).squeeze(-2)
             return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
 
         squares = (fit.residual.square() / (1 + before)).squeeze(-2)
         amplitude = self._amplitude(squares, squares, squares_with, likelihood, pool_all)
-        return None if amplitude is None else (1 + amplitude.square()).sqrt()
+        if amplitude is None:
+            return None
+        none_broad = torch.zeros_like(squares, dtype=torch.bool)
+        return _stretch(_shared(amplitude, likelihood, pool_all, none_broad))
 
     @torch.no_grad()
     def _amplitude(
@@ -111,7 +133,7 @@ class ShockRecovery:
         likelihood: Likelihood,
         pooled: BatchFunction,
     ) -> Tensor | None:
-        """A row of the independent noise that explains the data, in ensemble standard deviations.
+        """The independent noise that explains the data, in ensemble standard deviations.
 
         ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
         without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
@@ -148,15 +170,33 @@ class ShockRecovery:
                 break
             amplitude = torch.where(growing, self.growth * amplitude, amplitude)
         # Where the sensor answers no noise at all, it cannot give the data, and noise only harms.
-        amplitude = amplitude.masked_fill(growing & (by_cell(last) == 0), 0)
-        # An unobserved cell is likely to be as far off as the observed ones around it.
-        around = pooled(seen * likelihood.at_values(amplitude)) / n_nearby
-        return amplitude.where(by_cell(seen) > 0, amplitude.maximum(around)).unsqueeze(-2)
+        return amplitude.masked_fill(growing & (by_cell(last) == 0), 0)
 
     def _limit(self, n: Tensor) -> Tensor:
         """A high quantile of the mean of n squared normals (Wilson and Hilferty 1931)."""
         quantile = (1 - 2 / (9 * n) + self.sigmas * (2 / (9 * n)).sqrt()) ** 3
         return quantile.clamp(min=self.least_excess)
+
+
+def _shared(
+    amplitude: Tensor, likelihood: Likelihood, pooled: BatchFunction, broad: Tensor
+) -> Tensor:
+    """A row in which an unobserved cell is as far off as the observed ones around it.
+
+    Near ``broad`` values all cells count as unobserved: the update could not mend a field that an
+    uneven amplitude had torn.
+    """
+    by_cell, seen = likelihood.sum_by_cell, likelihood.seen
+    around = pooled(seen * likelihood.at_values(amplitude)) / pooled(seen).clamp(min=1)
+    others = around.where(
+        pooled(seen * broad * (likelihood.cells >= 0)) > 0, amplitude.maximum(around)
+    )
+    return amplitude.where(by_cell(seen * ~broad) > 0, others).unsqueeze(-2)
+
+
+def _stretch(amplitude: Tensor) -> Tensor:
+    """The factor on the deviations that adds as much variance as noise of this amplitude."""
+    return (1 + amplitude.square()).sqrt()
 
 
 def pool_all(values: Tensor) -> Tensor:
