@@ -28,7 +28,7 @@ METHODS = {
     "AugmentedEnKF, untuned": (partial(skda.AugmentedEnKF, n_members=500), {}),
     "AugmentedEnKF": (
         partial(skda.AugmentedEnKF, n_members=500),
-        {"inflation": [1.0, 1.05, 1.2, 1.5], "parameter_relaxation": [0, 0.3, 1]},
+        {"inflation": [1.0, 1.05, 1.2, 1.5, 2.0], "parameter_relaxation": [0, 0.3, 1]},
     ),
 }
 # The cases, how many seeds are reported, and on how many each setting is first tried.

@@ -167,13 +167,13 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             Both are Datasets if the state is one.
         """
         check_is_fitted(self)
-        result = self._current() if X is None else Labeller.dataset(*self._replay(X))
+        result = self._current() if X is None else Labeller.dataset(*self._estimates_for(X))
         moments = self._labeller.moments(result)
         return moments if return_std else moments[0]
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
-        return state_table(self._replay(X)[1], X, self._gives_pandas)
+        return state_table(self._estimates_for(X)[1], X, self._gives_pandas)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """``fit``, returning the table of estimates from the same pass."""
@@ -208,7 +208,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         if y is not None:
-            labeller, estimates = self._replay(X)
+            labeller, estimates = self._estimates_for(X)
             truth = read_truth(
                 y, self._grid, labeller.series, [estimate.label for estimate in estimates]
             )
@@ -349,7 +349,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _pieces(self, X: Any) -> list[Any]:
         return time_chunks(X)
 
-    def _replay(self, X: Any) -> tuple[Labeller, list[Estimate]]:
+    def _estimates_for(self, X: Any) -> tuple[Labeller, list[Estimate]]:
         estimates: list[Estimate] = []
         return self._labeller_for(run_on(self, X, estimates.append).series), estimates
 

@@ -27,7 +27,8 @@ class MaximumLikelihood(Search):
 
     The priors mark what is unknown, and give the support and the starts; their density plays no
     part. With a Kalman or an ensemble filter it takes quasi-Newton steps. With a particle filter it
-    is iterated filtering, which needs no derivative. Each independent series has its own values.
+    is iterated filtering and then Newton steps, which need no derivative. Each independent series
+    has its own values.
 
     Parameters
     ----------
@@ -35,8 +36,8 @@ class MaximumLikelihood(Search):
         Its model holds the priors. It must carry any ``RandomWalk`` itself, and is not changed.
     n_starts : int, default=8
     max_iter : int, optional
-        At most so many quasi-Newton steps, by default 200; or so many passes of iterated filtering,
-        by default 40.
+        At most so many quasi-Newton steps, by default 200. With a particle filter, by default 40,
+        half are passes of iterated filtering, and the rest at most are Newton steps.
     standard_errors : bool, default=True
         Whether to find ``params_std_``, and look for bounds and ridges. Under iterated filtering
         that takes about ``6 p**2`` runs of the filter for ``p`` parameters, and at least 300.
@@ -162,7 +163,7 @@ class MaximumLikelihood(Search):
                 bar.set_postfix(log_likelihood=f"{heights.max(0).sum():.2f}", refresh=False)
                 bar.update()
 
-            point, rough, has_settled = best_summit(climber, starts, report)
+            point, _, rough, has_settled = best_summit(climber, starts, report)
         values = coordinates.values(torch.from_numpy(point)).numpy()
         path, heights = map(np.stack, zip(*trace, strict=True))
         return {

@@ -8,11 +8,11 @@ import torch
 
 from skda._warnings import FilterWarning
 from skda.estimator._gradient import log_likelihood
-from skda.fitting._climber import Climber, Report
+from skda.fitting._climber import Climber, Report, Summit
 from skda.fitting._coordinates import Coordinates
-from skda.fitting._iterated import IteratedFiltering
 from skda.fitting._quasi_newton import QuasiNewton
 from skda.fitting._surface import Surface
+from skda.fitting.iterated._iterated import IteratedFiltering
 from skda.methods.particles._bootstrap import BootstrapMethod
 
 _N_STEPS, _N_PASSES = 200, 40
@@ -50,26 +50,24 @@ def _has_gradient(surface: Surface, latent: np.ndarray) -> bool:
     return False
 
 
-def best_summit(
-    climber: Climber, starts: np.ndarray, report: Report
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each series: the point, its rough covariance, and whether its climb had settled."""
+def best_summit(climber: Climber, starts: np.ndarray, report: Report) -> Summit:
+    """One for each series, with no axis of candidates."""
     free, series = np.ones(starts.shape[-1], bool), np.arange(starts.shape[1])
     best = None
     while len(starts):
         summit = climber.climb(starts, free, report if best is None else None)
         chosen = summit.heights.argmax(0), series
-        found = [part[chosen] for part in summit]
+        found = Summit._make(part[chosen] for part in summit)
         if best is None:
             best = found
-        elif (is_better := found[1] > best[1] + _NEGLIGIBLE).any():
+        elif (is_better := found.heights > best.heights + _NEGLIGIBLE).any():
             for old, new in zip(best, found, strict=True):
                 old[is_better] = new[is_better]
         else:
             break
-        starts = _neighbours(climber.coordinates, best[0])
+        starts = _neighbours(climber.coordinates, best.points)
     assert best is not None
-    return best[0], best[2], best[3]
+    return best
 
 
 def _neighbours(coordinates: Coordinates, point: np.ndarray) -> np.ndarray:

@@ -76,6 +76,21 @@ class Surface:
             parts = self._runs(to_values(torch.from_numpy(np.array(points))), seed)
             return np.concatenate(list(parts))
 
+    def terms(self, points: np.ndarray, to_values: ToValues, seed: int) -> np.ndarray:
+        """What each row adds to the heights, along a last axis."""
+        found, own = [], np.zeros((min(self._most, len(points)) * self.n_series, self.n_rows))
+
+        def add(outcome: Outcome) -> None:
+            place = 0 if outcome.part.series is None else outcome.part.series
+            own[place, outcome.k] = outcome.estimate.diagnostics["log_likelihood"]
+
+        with torch.no_grad():
+            for heights in self._runs(to_values(torch.from_numpy(np.array(points))), seed, add):
+                rows = own[: heights.size].reshape(*heights.shape, -1)
+                found.append(np.where(np.isfinite(heights)[..., None], rows, -np.inf))
+                own[:] = 0
+        return np.concatenate(found)
+
     def with_gradients(
         self, points: np.ndarray, to_values: ToValues, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 The walk has no scale to set. Its covariance over a pass is a multiple of that which the swarm had
 over the last pass, and the multiple falls. So it fits itself to ridges, and to priors of any width.
+With many parameters it narrows before it has reached the top, and Newton steps go the rest.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ from skda._random import mix_seed
 from skda.estimator.loop._loop import Outcome
 from skda.fitting._climber import Climber, Curvature, Report, Summit, held
 from skda.fitting._coordinates import Coordinates
-from skda.fitting._swarm import SwarmMethod
+from skda.fitting.iterated._scoring import Scoring
+from skda.fitting.iterated._swarm import SwarmMethod
 from skda.methods.particles._bootstrap import BootstrapMethod
 from skda.model.bound._unknowns import Unknowns
 
@@ -36,15 +38,37 @@ class IteratedFiltering(Climber):
         return self.judged(points, "heights")[0]
 
     def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
+        """Half of the iterations walk. Of rivals, the best alone then takes the Newton steps."""
+        free, n_steps = np.broadcast_to(free, starts.shape), self.max_iter // 2
+        points, spread = self._explore(starts, free, self.max_iter - n_steps, report)
+        rng = np.random.default_rng(mix_seed(self.seed, "scoring"))
+
+        def terms(places: np.ndarray) -> np.ndarray:
+            return self.surface.terms(places, self.coordinates.values, int(rng.integers(2**31)))
+
+        def for_all_starts(point: np.ndarray, height: np.ndarray) -> None:
+            assert report is not None
+            report(np.repeat(point, len(starts), 0), np.repeat(height, len(starts), 0))
+
+        if report:
+            best = self.judged(points, "rivals")[0].argmax(0)[None], np.arange(starts.shape[1])
+            points, spread, free = points[best], spread[best], free[best]
+        smooth = free & ~self.coordinates.unknowns.discrete.numpy()
+        points, spread, has_settled = Scoring(terms, rng).ascend(
+            points, spread, smooth, n_steps, for_all_starts if report else None
+        )
+        return Summit(points, self.heights(points), spread, has_settled)
+
+    def _explore(
+        self, starts: np.ndarray, free: np.ndarray, n_passes: int, report: Report | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A walk prefers the places where it does least harm, which need not be the highest.
 
         So rivals start again from the best places that any has passed, and end at such places.
         """
-        free = np.broadcast_to(free, starts.shape)
-        spread = np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
-        multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)
-        points, gain = starts, np.zeros(starts.shape[1])
-        for half, own in enumerate(np.array_split(multiples, min(self.max_iter, 2))):
+        points, spread = starts, np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
+        multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, n_passes)
+        for half, own in enumerate(np.array_split(multiples, min(n_passes, 2))):
             path, spreads = self._walk(points, spread, free, own, half, report)
             points, spread = path[-max(len(own) // 5, 1) :].mean(0), spreads[-1]
             if report:
@@ -54,12 +78,7 @@ class IteratedFiltering(Climber):
                 found = self.surface.heights(places, self.coordinates.values, seed)
                 best = np.argsort(-found, 0)[: len(starts)], np.arange(starts.shape[1])
                 points, spread = places[best], spreads[best]
-                # Of the last passes over those before.
-                late, early = np.array_split(found, 2)
-                gain = np.nan_to_num(late.max(0) - early.max(0))
-        points = np.where(free, points, starts)
-        heights, errors = self.judged(points, "heights")
-        return Summit(points, heights, spread, gain < starts.shape[-1] + 10 * errors)
+        return np.where(free, points, starts), spread
 
     def _walk(
         self,

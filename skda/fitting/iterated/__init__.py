@@ -1,0 +1,1 @@
+"""Maximizing a particle filter's noisy likelihood, with no derivative."""
