@@ -2,8 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
@@ -22,18 +20,14 @@ from skda.core._beliefs import Particles
 from skda.estimator import _forecasting
 from skda.estimator._binding import Binding
 from skda.estimator._foresight import Sink
-from skda.estimator._resuming import resume, run_on, run_pieces
+from skda.estimator._resuming import Emit, resume, run_on, run_pieces
 from skda.estimator._run import Run, Tally
 from skda.estimator.saving._checkpoint import storable
 from skda.estimator.saving._estimators import save_estimator
 from skda.estimator.saving._state import restore_state, saved_state
+from skda.labels._estimates import History, among_more_series
 from skda.labels._grid import Grid
-from skda.labels._results import (
-    Estimate,
-    Labeller,
-    among_more_series,
-    state_table,
-)
+from skda.labels._results import Labeller, state_table
 from skda.labels._series import places_in
 from skda.labels.reading._record import Record
 from skda.labels.reading._samples import time_chunks
@@ -65,7 +59,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     n_features_in_: int
     _seed: int
     _run: Run
-    _history: deque[Estimate]
+    _history: History
     _binding: Binding
     # A cache. It is a dict, so that filling it leaves the estimator's attributes as they were.
     _results: dict[str, xr.Dataset]
@@ -83,7 +77,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         model: BoundModel,
         record: Record,
         run: Run,
-        emit: Callable[[Estimate], None] | None = None,
+        emit: Emit | None = None,
     ) -> Run:
         """Run a record, and hand each estimate to ``emit``."""
 
@@ -133,18 +127,16 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._begin(X, one_row=True, keep=self.max_history)
             return self
         check_integer("max_history", self.max_history, 0, [None])
-        estimates: deque[Estimate] = deque(maxlen=self.max_history)
-        run = run_on(self, X, estimates.append, streams=True)
+        new = History(most=self.max_history)
+        run = run_on(self, X, new.append, streams=True)
         if run.series and self._run.series and run.series is not self._run.series:
             places, size = places_in(self._run.series, run.series), run.series.size
-            self._history = deque(among_more_series(old, places, size) for old in self._history)
-        if self._history.maxlen != self.max_history:
-            self._history = deque(self._history, self.max_history)
-        for back, estimate in zip(
-            range(1, len(self._history) + 1), reversed(run.revised), strict=False
-        ):
-            self._history[-back] = estimate
-        self._history.extend(estimates)
+            self._history = History(among_more_series(old, places, size) for old in self._history)
+        if self._history.most != self.max_history:
+            self._history = History(self._history.pieces, self.max_history)
+        self._history.revise(run.revised)
+        for piece in new.pieces:
+            self._history.append(piece)
         self._run, self._results = run, {}
         return self
 
@@ -209,13 +201,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         if y is not None:
             labeller, estimates = self._estimates_for(X)
-            truth = read_truth(
-                y, self._grid, labeller.series, [estimate.label for estimate in estimates]
-            )
+            whole = estimates.stretch()
+            truth = read_truth(y, self._grid, labeller.series, list(whole.label))
             if truth is not None:
-                errors = torch.from_numpy(
-                    np.stack([estimate.state for estimate in estimates]) - truth
-                )
+                errors = torch.from_numpy(whole.state - truth)
                 period = self._bound_model().domain.period
                 errors = shortest(errors, None if period is None else period.cpu())
                 squares = np.ma.masked_invalid(errors.square().flatten(1).numpy())
@@ -254,14 +243,14 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return float(self._run.tally.log_likelihood.sum())
 
     @torch.inference_mode(False)
-    def _begin(self, X: Any, one_row: bool, keep: int | None) -> deque[Estimate]:
+    def _begin(self, X: Any, one_row: bool, keep: int | None) -> History:
         """Run a new record, and only then let go of the old one."""
         check_integer("max_history", self.max_history, 0, [None])
         binding, (first, *later) = Binding(self.model), self._pieces(X)
         model, record = binding.open(self, first, one_row)
         self._check(model)
         seed = resolve_seed(self.random_state)
-        estimates: deque[Estimate] = deque(maxlen=keep)
+        estimates = History(most=keep)
         start = self._start(model, record, seed)
         run = run_pieces(self, model, record, later, start, estimates.append)
         self.__dict__.update(
@@ -271,7 +260,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             _seed=seed,
             _binding=binding,
             _run=run,
-            _history=deque(estimates, self.max_history),
+            _history=History(estimates.pieces, self.max_history),
             _results={},
             n_features_in_=len(record.tables)
             + sum(math.prod(a.shape) for a in record.arrays.values()),
@@ -349,8 +338,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _pieces(self, X: Any) -> list[Any]:
         return time_chunks(X)
 
-    def _estimates_for(self, X: Any) -> tuple[Labeller, list[Estimate]]:
-        estimates: list[Estimate] = []
+    def _estimates_for(self, X: Any) -> tuple[Labeller, History]:
+        estimates = History()
         return self._labeller_for(run_on(self, X, estimates.append).series), estimates
 
     @property
@@ -370,7 +359,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _current(self) -> xr.Dataset:
         assert self._run.last is not None
-        return self._labeller.dataset([self._run.last]).isel(time=0)
+        return self._labeller.dataset(History([self._run.last])).isel(time=0)
 
     def _label_states(self, states: Tensor, dim: str) -> Any:
         assert self._run.last is not None

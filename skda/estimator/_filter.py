@@ -1,7 +1,6 @@
 """What all filters add to an estimator: a method, and the time loop that runs it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +13,13 @@ from torch import Tensor
 from skda._random import draw_seed, make_generator
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
-from skda.estimator._resuming import resume
+from skda.estimator._resuming import Emit, resume
 from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._replay import Replays
+from skda.labels._estimates import History, Outlier
 from skda.labels._grid import Grid
-from skda.labels._results import Estimate, Outlier
 from skda.labels._series import labels_of
 from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_integer, check_positive
@@ -83,7 +82,7 @@ class Filter(Estimator):
         model, record, start = resume(self, X)
         loop = self._loop(replace(self._method(model), retraces=True), record, start)
         estimates = Smoothing(loop, lag, self._side_generator("smooth", None)).run()
-        return self._labeller_for(model.series).dataset(estimates)
+        return self._labeller_for(model.series).dataset(History(estimates))
 
     def _with_series(self, table: pd.DataFrame) -> pd.DataFrame:
         series, index = self._run.series, table.pop("series").to_numpy(int)
@@ -115,7 +114,7 @@ class Filter(Estimator):
         model: BoundModel,
         record: Record,
         run: Run,
-        emit: Callable[[Estimate], None] | None = None,
+        emit: Emit | None = None,
     ) -> Run:
         return self._loop(self._method(model), record, run).run(emit)
 

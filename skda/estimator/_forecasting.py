@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skda._random import RandomState
 from skda.estimator._foresight import Draws, Predictions
 from skda.estimator._resuming import resume
-from skda.labels._results import Estimate
+from skda.labels._estimates import History
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._truth import read_times
 from skda.methods._arguments import check_integer, check_share
@@ -38,7 +38,7 @@ def forecast(self: "Estimator", times: Any) -> xr.Dataset:
         Laid out like ``analysis_``.
     """
     model, run = self._running()
-    estimates: list[Estimate] = []
+    estimates = History()
     self._assimilate(model, _future(model, times), run, estimates.append)
     return self._labeller.dataset(estimates)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from skda.estimator._run import Run
-from skda.labels._results import Estimate
+from skda.labels._estimates import Estimate, Stretch
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Record
 from skda.model._series import series_in
@@ -19,7 +19,7 @@ from skda.model.bound._model import BoundModel
 if TYPE_CHECKING:
     from skda.estimator._estimator import Estimator
 
-Emit = Callable[[Estimate], None]
+Emit = Callable[[Estimate | Stretch], None]
 
 
 def run_on(estimator: "Estimator", X: Any, emit: Emit, streams: bool = False) -> Run:

@@ -11,8 +11,8 @@ from torch import Tensor
 from skda._random import make_generator
 from skda.core._batch import join, map_tensors, take
 from skda.estimator._roster import Roster, spread_out
+from skda.labels._estimates import Estimate, among_more_series
 from skda.labels._grid import Grid
-from skda.labels._results import Estimate, among_more_series
 from skda.labels._series import places_in
 from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record

@@ -14,7 +14,7 @@ from skda.core._batch import choose, map_tensors
 from skda.core._quantiles import LEVELS
 from skda.estimator.loop._loop import Outcome, TimeLoop
 from skda.labels._clock import describe
-from skda.labels._results import Estimate
+from skda.labels._estimates import Estimate
 from skda.methods.smoothing._link import Link, Passage
 
 

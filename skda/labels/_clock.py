@@ -3,6 +3,8 @@
 import datetime
 import math
 import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -40,6 +42,32 @@ class Gap(NamedTuple):
             return 0.0
         ticks = dt / self.tick
         return 0.0 if abs(ticks - round(ticks)) < 1e-6 else 1 / ticks
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Those of a record, by columns: an object for each would cost more than a quick filter."""
+
+    starts: list[float]
+    ends: list[float]
+    lengths: list[float]
+    ticks: list[float]
+    n_steps: list[int] | None = None
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, k: int) -> Gap:
+        n_steps = self.n_steps[k] if self.n_steps else 0
+        return Gap(self.starts[k], self.ends[k], self.lengths[k], self.ticks[k], n_steps)
+
+    def __iter__(self) -> Iterator[Gap]:
+        return map(self.__getitem__, range(len(self)))
+
+    def cut(self, cut: Callable[[Gap], Gap]) -> "Gaps":
+        kinds = list(zip(self.lengths, self.ticks, strict=True))
+        counts = {kind: cut(Gap(0.0, 0.0, *kind)).n_steps for kind in dict.fromkeys(kinds)}
+        return Gaps(self.starts, self.ends, self.lengths, self.ticks, [counts[k] for k in kinds])
 
 
 def as_times(values: Any) -> np.ndarray:
@@ -199,7 +227,7 @@ class Clock:
         (zero,), unit = instants(origin), self._unit_for(times)
         return [(instant - zero) / unit for instant in instants(times)]
 
-    def gaps(self, labels: np.ndarray, before: np.ndarray, origin: np.ndarray) -> list[Gap]:
+    def gaps(self, labels: np.ndarray, before: np.ndarray, origin: np.ndarray) -> Gaps:
         """The gap that leads to each label. The first is empty if it starts at that very time."""
         times = [*self.model_time(before, origin), *self.model_time(labels, origin)]
         exact = [*instants(before), *instants(labels)]
@@ -222,8 +250,7 @@ class Clock:
             raise ValueError(
                 f"Time goes backward, from {earlier} to {later}. Sort the data by time."
             )
-        ticks = (_ticks(labels) / unit).tolist()
-        return [Gap(*parts) for parts in zip(times, times[1:], lengths, ticks, strict=False)]
+        return Gaps(times[:-1], times[1:], lengths, (_ticks(labels) / unit).tolist())
 
     def later(self, start: np.ndarray, gap: float, counts: np.ndarray) -> np.ndarray:
         """The labels that lie ``counts`` gaps of model time after ``start``."""

@@ -1,8 +1,8 @@
 """Estimates going out: from the arrays of a run to xarray."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,94 +10,9 @@ import xarray as xr
 
 from skda.core._quantiles import LEVELS
 from skda.labels._clock import joined
+from skda.labels._estimates import ARRAYS, History
 from skda.labels._grid import Grid
 from skda.labels._variables import spans
-
-_ARRAYS = ("state", "state_std", "params", "params_std")
-
-
-class Outlier(NamedTuple):
-    sensor: str
-    position: int
-    value: float
-    departure: float
-    series: int = 0
-
-
-class Estimate(NamedTuple):
-    """The estimate at one time. With independent series, each part has a first axis over them.
-
-    ``quantiles`` has a row for each of their levels, over the state and then the parameters.
-    """
-
-    label: Any
-    state: np.ndarray
-    state_std: np.ndarray
-    params: np.ndarray
-    params_std: np.ndarray
-    diagnostics: dict[str, Any]
-    outliers: tuple[Outlier, ...] = ()
-    quantiles: np.ndarray | None = None
-
-    @property
-    def moments(self) -> tuple[np.ndarray, ...]:
-        return self.state, self.state_std, self.params, self.params_std
-
-    def with_moments(self, arrays: Iterable[np.ndarray]) -> "Estimate":
-        return self._replace(**dict(zip(_ARRAYS, arrays, strict=True)))  # type: ignore[arg-type]
-
-
-def pack_estimates(estimates: Iterable[Estimate]) -> dict[str, Any]:
-    """A few large arrays in place of many small ones."""
-    estimates = list(estimates)
-    columns = {
-        name: np.array([getattr(estimate, name) for estimate in estimates]) for name in _ARRAYS
-    }
-    return {
-        "label": joined([estimate.label for estimate in estimates]),
-        **columns,
-        "quantiles": _stacked_quantiles(estimates),
-        "outliers": {
-            k: [list(o) for o in estimate.outliers]
-            for k, estimate in enumerate(estimates)
-            if estimate.outliers
-        },
-        "diagnostics": _stacked_diagnostics(estimates),
-    }
-
-
-def _stacked_diagnostics(estimates: Sequence[Estimate]) -> dict[str, np.ndarray]:
-    """NaN at the times whose settings did not give one."""
-    examples = {name: v for estimate in estimates for name, v in estimate.diagnostics.items()}
-    blanks = {name: np.full(np.shape(value), np.nan) for name, value in examples.items()}
-    return {
-        name: np.array([estimate.diagnostics.get(name, blank) for estimate in estimates])
-        for name, blank in blanks.items()
-    }
-
-
-def _stacked_quantiles(estimates: Sequence[Estimate]) -> np.ndarray | None:
-    """NaN at the times that kept none; None if none did."""
-    kept = [estimate.quantiles for estimate in estimates]
-    if (some := next((found for found in kept if found is not None), None)) is None:
-        return None
-    blank = np.full_like(some, np.nan)
-    return np.stack([blank if found is None else found for found in kept])
-
-
-def unpack_estimates(packed: dict[str, Any]) -> list[Estimate]:
-    diagnostics, quantiles = packed["diagnostics"], packed.get("quantiles")
-    return [
-        Estimate._make(
-            [
-                *(packed[name][k] for name in ("label", *_ARRAYS)),
-                {n: v[k] for n, v in diagnostics.items()},
-                tuple(Outlier(*parts) for parts in packed["outliers"].get(k, ())),
-                None if quantiles is None else quantiles[k],
-            ]
-        )
-        for k in range(len(packed["label"]))
-    ]
 
 
 @dataclass(frozen=True)
@@ -162,22 +77,21 @@ class Labeller:
         inner = grid.label(np.moveaxis(outer.values, 0, -1), (*leading, *self.series.dims))
         return inner.assign_coords(outer.coords)
 
-    def dataset(self, estimates: Iterable[Estimate]) -> xr.Dataset:
-        estimates, batch = list(estimates), () if self.series is None else (self.series.size,)
+    def dataset(self, history: History) -> xr.Dataset:
+        whole, batch = history.stretch(), () if self.series is None else (self.series.size,)
 
         def stacked(name: str, width: int) -> np.ndarray:
-            arrays = [getattr(estimate, name) for estimate in estimates]
-            return np.stack(arrays) if arrays else np.empty((0, *batch, width))
+            return getattr(whole, name) if whole else np.empty((0, *batch, width))
 
         variables = self.named(stacked("state", self.grid.size), ("time",))
         variables |= self.named(stacked("state_std", self.grid.size), ("time",), "{}_std")
-        for name in _ARRAYS[2:] if self.parameters else ():
+        for name in ARRAYS[2:] if self.parameters else ():
             variables[name] = self.params(stacked(name, len(self.parameters)), ("time",))
-        for name, values in _stacked_diagnostics(estimates).items():
+        for name, values in whole.diagnostics.items():
             variables[name] = self.by_series(values, ("time",))
-        if (quantiles := _stacked_quantiles(estimates)) is not None:
-            variables |= {n: v for n, v in self._quantiles(quantiles) if n not in variables}
-        return xr.Dataset(variables, {"time": joined([estimate.label for estimate in estimates])})
+        if whole.quantiles is not None:
+            variables |= {n: v for n, v in self._quantiles(whole.quantiles) if n not in variables}
+        return xr.Dataset(variables, {"time": whole.label})
 
     def _quantiles(self, quantiles: np.ndarray) -> Iterator[tuple[str, xr.DataArray]]:
         size = self.grid.size
@@ -216,48 +130,11 @@ def _suffixes(grid: Grid) -> np.ndarray:
     return names
 
 
-def idle_estimate(
-    label: Any, like: np.ndarray, n_unknown: int, names: Iterable[str], n_series: int
-) -> Estimate:
-    """For series that took no step: nothing observed, and nothing known of states ``like`` this."""
-    state, params = (
-        np.full((n_series, n), np.nan, like.dtype) for n in (like.shape[-1], n_unknown)
-    )
-    zeros = {"n_observed": 0, "n_outliers": 0, "log_likelihood": 0.0}
-    diagnostics = {name: np.full(n_series, zeros.get(name, np.nan)) for name in names}
-    return Estimate(label, state, state.copy(), params, params.copy(), diagnostics)
-
-
-def with_estimate(whole: Estimate, series: Any, part: Estimate) -> Estimate:
-    """With that of some series written into its arrays."""
-    for target, values in zip(whole.moments, part.moments, strict=True):
-        target[series] = values
-    for name, values in part.diagnostics.items():
-        whole.diagnostics[name][series] = values
-    if part.quantiles is None:
-        return whole
-    quantiles = whole.quantiles
-    if quantiles is None:
-        shape = (len(whole.state), *part.quantiles.shape[-2:])
-        quantiles = np.full(shape, np.nan, whole.state.dtype)
-    quantiles[series] = part.quantiles
-    return whole._replace(quantiles=quantiles)
-
-
-def among_more_series(estimate: Estimate, places: np.ndarray, n_series: int) -> Estimate:
-    whole = idle_estimate(
-        estimate.label, estimate.state, estimate.params.shape[-1], estimate.diagnostics, n_series
-    )
-    whole = with_estimate(whole, places, estimate)
-    outliers = tuple(o._replace(series=int(places[o.series])) for o in estimate.outliers)
-    return whole._replace(outliers=outliers)
-
-
-def state_table(estimates: Collection[Estimate], X: Any, for_pandas: bool) -> Any:
+def state_table(history: History, X: Any, for_pandas: bool) -> Any:
     """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
-    states = np.stack([estimate.state.ravel() for estimate in estimates])
+    whole = history.stretch()
+    states = whole.state.reshape(len(whole), -1)
     index = X.index if for_pandas and isinstance(X, pd.DataFrame | pd.Series) else None
     if index is None or (index.nlevels == 1 and len(index) == len(states)):
         return states
-    times = joined([estimate.label for estimate in estimates])
-    return pd.DataFrame(states, pd.Index(times, name="time"))
+    return pd.DataFrame(states, pd.Index(whole.label, name="time"))

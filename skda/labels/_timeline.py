@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skda.labels._clock import Clock, Gap, describe, instants, like_origin, same_time
+from skda.labels._clock import Clock, Gaps, describe, instants, like_origin, same_time
 from skda.labels._units import seconds_in
 from skda.labels.reading._record import Record
+
+_CHECKED_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Timeline:
         origin = clock.origin(None if _counts_rows(record, None) else record.times)
         return cls(origin, clock.model_time(origin, origin)[0], origin)
 
-    def place(self, clock: Clock, record: Record) -> tuple[np.ndarray, list[Gap], "Timeline"]:
+    def place(self, clock: Clock, record: Record) -> tuple[np.ndarray, Gaps, "Timeline"]:
         """The labels of rows that continue the record, their gaps, and the timeline after them."""
         self._check_units(clock, record)
         has_times = record.times is not None and not _counts_rows(record, self)
@@ -59,11 +61,11 @@ class Timeline:
             labels = self._given(clock, record) if has_times else self._following(clock, record)
             gaps = clock.gaps(labels, self.last, self.origin)
             after = replace(self, checksum=None, units=record.time_units or self.units)
-        lengths = [gap.length for gap in (gaps if self.n_rows else gaps[1:])]
+        lengths = gaps.lengths if self.n_rows else gaps.lengths[1:]
         spacing, regular = self.gap, self.regular
         if lengths:
             usual = spacing or lengths[0]
-            regular = regular and all(abs(length / usual - 1) < 1e-3 for length in lengths)
+            regular = regular and all(abs(n / usual - 1) < 1e-3 for n in set(lengths))
             spacing = usual if regular else lengths[-1]
         after = replace(
             after,
@@ -135,7 +137,7 @@ class Timeline:
         gap = self.gap or lead or clock.default_gap
         return clock.later(self.last, gap, np.arange(1, record.n_rows + 1))
 
-    def _counted(self, clock: Clock, record: Record) -> tuple[np.ndarray, list[Gap], "Timeline"]:
+    def _counted(self, clock: Clock, record: Record) -> tuple[np.ndarray, Gaps, "Timeline"]:
         """Counting from the origin gives every split of the record the very same times."""
         assert self.checksum is not None
         steps, number = np.ones(record.n_rows, dtype=int), None
@@ -147,7 +149,7 @@ class Timeline:
         counts = self.n_rows + self.n_skipped + clock.has_t0 - 1 + steps.cumsum()
         ends = (clock.model_time(self.origin, self.origin)[0] + gap * counts).tolist()
         lengths = (gap * np.minimum(steps, counts)).tolist()
-        gaps = [Gap(*parts) for parts in zip([self.now, *ends], ends, lengths, strict=False)]
+        gaps = Gaps([self.now, *ends[:-1]], ends, lengths, [0.0] * len(ends))
         after = replace(
             self,
             checksum=_checksum(record, self.checksum),
@@ -182,8 +184,11 @@ def _counts_rows(record: Record, timeline: Timeline | None) -> bool:
 
 
 def _checksum(record: Record, checksum: int) -> int:
-    for row in range(record.n_rows):
-        for _, rows in sorted(record.arrays.items()):
-            values = rows.values[row if len(rows.values) > 1 else 0]
-            checksum = zlib.crc32(np.ascontiguousarray(values, dtype=float).data, checksum)
+    """Row by row, so that every split of a record gives the same."""
+    arrays = [rows.values for _, rows in sorted(record.arrays.items())]
+    size = max(_CHECKED_AT_ONCE // max(sum(values[0].size for values in arrays), 1), 1)
+    for first in range(0, record.n_rows if arrays else 0, size):
+        index = np.arange(first, min(first + size, record.n_rows))
+        parts = [a[index % len(a)].reshape(len(index), -1) for a in arrays]
+        checksum = zlib.crc32(np.concatenate(parts, 1, dtype=float).tobytes(), checksum)
     return checksum

@@ -1,7 +1,7 @@
 """Score-based data assimilation: whole trajectories from a learnt prior over windows."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,8 @@ from skda.diffusion._denoisers import over_windows
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
+from skda.estimator._resuming import Emit
 from skda.estimator._run import Run, Tally
-from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_integer, check_positive
@@ -203,7 +203,7 @@ class ScoreBasedDA(Estimator):
         model: BoundModel,
         record: Record,
         run: Run,
-        emit: Callable[[Estimate], None] | None = None,
+        emit: Emit | None = None,
     ) -> Run:
         placed = Rows(model, record, run.timeline, run.layouts)
         rows = list(placed)

@@ -10,7 +10,7 @@ from skda._warnings import FilterWarning
 from skda.core._predictive import predict_independently, predict_jointly
 from skda.core._quantiles import MAX_WIDTH, member_quantiles
 from skda.estimator._run import Run
-from skda.labels._results import Estimate
+from skda.labels._estimates import Estimate
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._observation import Observation

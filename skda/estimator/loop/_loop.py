@@ -18,7 +18,7 @@ from skda.estimator._run import Run
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._replay import Replays
 from skda.labels._clock import Gap
-from skda.labels._results import Estimate, Outlier, idle_estimate, with_estimate
+from skda.labels._estimates import Estimate, Outlier, idle_estimate, with_estimate
 from skda.labels._series import name_series
 from skda.methods._method import Method, check_dynamics, resized
 from skda.methods._parameter_checks import ModelRefusedError, check_noise_levels, parameter_alarms

@@ -25,8 +25,8 @@ from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
 from skda.estimator._roster import Roster
 from skda.estimator._run import Opening, Run, Tally
 from skda.labels._array import Coordinate, LabelledArray
+from skda.labels._estimates import Estimate
 from skda.labels._grid import Grid
-from skda.labels._results import Estimate
 from skda.labels._timeline import Timeline
 from skda.labels._variables import Variables
 from skda.labels.reading._record import Record, Table

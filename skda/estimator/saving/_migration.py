@@ -12,7 +12,7 @@ from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
 from skda.core.updates._kalman import covariance_root
 from skda.estimator._run import Run, Tally
 from skda.estimator.saving._checkpoint import STORABLE
-from skda.labels._results import Estimate
+from skda.labels._estimates import Estimate
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
 from skda.methods.ensembles._united import Conditional

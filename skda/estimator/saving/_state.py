@@ -1,11 +1,10 @@
 """What a checkpoint keeps of a fitted estimator."""
 
-from collections import deque
 from dataclasses import replace
 from typing import Any
 
 from skda.estimator._binding import Binding
-from skda.labels._results import pack_estimates, unpack_estimates
+from skda.labels._estimates import History, Stretch
 
 # Attributes that are kept as they are, by their names in a checkpoint.
 _PLAIN = {
@@ -21,7 +20,7 @@ def saved_state(estimator: Any) -> dict[str, Any]:
     return {
         **{key: getattr(estimator, name) for key, name in _PLAIN.items()},
         "run": replace(estimator._run, revised=(), learnt=None),
-        "history": pack_estimates(estimator._history),
+        "history": vars(estimator._history.stretch()),
     }
 
 
@@ -30,6 +29,6 @@ def restore_state(estimator: Any, state: dict[str, Any]) -> None:
         {name: state[key] for key, name in _PLAIN.items()},
         _binding=Binding(estimator.model),
         _run=state["run"],
-        _history=deque(unpack_estimates(state["history"]), estimator.max_history),
+        _history=History([Stretch(**state["history"])], estimator.max_history),
         _results={},
     )

@@ -1,7 +1,7 @@
 """Covariates as tensors, and their values at any model time."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from skda.labels._array import LabelledArray, decoded
-from skda.labels._clock import Clock, Gap, as_times, describe, instants, kind_of, like_origin
+from skda.labels._clock import Clock, as_times, describe, instants, kind_of, like_origin
 from skda.labels._coordinates import time_dimension
 from skda.model._covariate import Covariate
 from skda.model.calling._context import CovariatesAt
@@ -91,15 +91,15 @@ class Covariates:
         """At any time: for trying a function out before there is a record."""
         return self._split({name: table.values[0] for name, table in self._tables.items()})
 
-    def along(self, clock: Clock, origin: np.ndarray, gaps: Sequence[Gap]) -> CovariatesAt:
-        """For a record that starts at ``origin``. They must cover its gaps."""
+    def along(self, clock: Clock, origin: np.ndarray, start: float, end: float) -> CovariatesAt:
+        """For a record that starts at ``origin``. They must cover those model times."""
         key = kind_of(origin), instants(origin)
         if self._placed[0] != key:
             self._placed = key, {name: self._knots(name, clock, origin) for name in self._tables}
         for name, knots in (placed := self._placed[1]).items():
             table, slack = self._tables[name], _ROUNDING * (knots[-1] - knots[0]) / len(knots)
-            is_early = gaps[0].start < knots[0] - slack
-            if is_early or (gaps[-1].end > knots[-1] + slack and not table.holds):
+            is_early = start < knots[0] - slack
+            if is_early or (end > knots[-1] + slack and not table.holds):
                 raise ValueError(
                     f"The covariate {name!r} runs from {describe(table.labels[0])} to "
                     f"{describe(table.labels[-1])}, but the model "

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from skda._warnings import WarnOnce
 from skda.labels._array import LabelledArray
-from skda.labels._clock import Clock, Gap
+from skda.labels._clock import Clock
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
 from skda.model._covariate import Covariate
@@ -103,12 +103,12 @@ class BoundModel:
         if not isinstance(self.initial, DrawnInitial):
             return self
         (time,), twin = self.clock.model_time(origin, origin), copy.copy(self)
-        context = self.context({}, time, self.covariates_along(origin, [Gap(time, time, 0.0)]))
+        context = self.context({}, time, self.covariates_along(origin, time, time))
         twin.initial = replace(self.initial, context=context)
         return twin
 
-    def covariates_along(self, origin: np.ndarray, gaps: Sequence[Gap]) -> CovariatesAt | None:
-        return self.covariates.along(self.clock, origin, gaps) if self.covariates else None
+    def covariates_along(self, origin: np.ndarray, start: float, end: float) -> CovariatesAt | None:
+        return self.covariates.along(self.clock, origin, start, end) if self.covariates else None
 
     def localizer(
         self, others: Mapping[str, float], by_column: bool | None, coarsens: bool

@@ -12,8 +12,8 @@ from torch import Tensor
 from skda.core._batch import take
 from skda.labels._array import LabelledArray
 from skda.labels._clock import Gap, describe
+from skda.labels._estimates import Outlier
 from skda.labels._grid import Grid
-from skda.labels._results import Outlier
 from skda.labels._schedule import with_analyses
 from skda.labels._series import name_series, split_series
 from skda.labels._timeline import Timeline
@@ -114,8 +114,8 @@ class Rows:
             )
         self._model, self.record, self._allows_exact = model, record, allows_exact
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)
-        self.gaps = [model.dynamics.cut(gap) for gap in gaps]
-        self._covariates = model.covariates_along(timeline.origin, gaps)
+        self.gaps = gaps.cut(model.dynamics.cut)
+        self._covariates = model.covariates_along(timeline.origin, gaps.starts[0], gaps.ends[-1])
         self._inputs, self._own_inputs = dict[str, Tensor](), dict[str, Tensor]()
         self.scenarios: dict[str, Tensor] = {}
         for name in model.inputs:
@@ -211,7 +211,7 @@ class Rows:
             )
 
     def _warn_of_scattered_times(self) -> None:
-        lengths = [gap.length for gap in self.gaps[1:]]
+        lengths = self.gaps.lengths[1:]
         if lengths and max(lengths) > 1.5 * min(lengths):
             self._model.warn_once(
                 "scattered times",

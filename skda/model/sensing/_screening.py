@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from skda.core._ensemble import centre_kept
-from skda.labels._results import Outlier
+from skda.labels._estimates import Outlier
 from skda.model.calling._context import Context
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._reading import Reading
