@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import scipy.stats as st
 import torch
+import xarray as xr
 from sklearn.base import clone
 
 import skda
@@ -77,3 +79,12 @@ def over(*groups, without=()):
 
 every_filter = over(FILTERS)
 every_estimator = over(FILTERS, NEURAL, DIRECT, SMOOTHERS)
+
+
+def assert_alike(est, found, expected):
+    """For two ways through a record. The Kalman filter's scan alone rounds differently."""
+    tolerance = 1e-12 if isinstance(est, skda.KalmanFilter) else 0
+    check = (
+        xr.testing.assert_allclose if isinstance(found, xr.Dataset) else np.testing.assert_allclose
+    )
+    check(found, expected, rtol=tolerance, atol=tolerance)

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats as st
 import torch
 import xarray as xr
-from estimators import DIRECT, FILTERS, NEURAL, over, with_unknown
+from estimators import DIRECT, FILTERS, NEURAL, assert_alike, over, with_unknown
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
@@ -73,7 +73,8 @@ def test_every_filter_smooths_and_is_left_as_it_was(make):
     model, y = small_run()
     est = make(model).fit(y)
     before, whole, lagged = est.analysis_, est.smooth(y), est.smooth(y, lag=1)
-    assert est.smooth(y, lag=0).identical(before) and est.analysis_.identical(before)
+    assert_alike(est, est.smooth(y, lag=0), before)
+    assert est.analysis_.identical(before)
     assert set(whole) == set(before) and whole.isel(time=-1).identical(before.isel(time=-1))
     assert (whole["state"][:-1] != before["state"][:-1]).all()
     assert_close(lagged.isel(time=1), est.smooth(y[:3]).isel(time=1), 1e-9)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from estimators import every_filter
+from estimators import assert_alike, every_filter
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -25,7 +25,7 @@ def test_any_split_equals_fit(make, cuts):
     est, edges = make(model), [0, *sorted(cuts), 6]
     for start, stop in pairwise(edges):
         est.partial_fit(data.isel(time=start if stop == start + 1 else slice(start, stop)))
-    xr.testing.assert_identical(est.analysis_, make(model).fit(data).analysis_)
+    assert_alike(est, est.analysis_, make(model).fit(data).analysis_)
 
 
 @every_filter
@@ -34,22 +34,22 @@ def test_bare_rows_stream_like_a_table_through_pickle(make):
     for row in y:
         est = pickle.loads(pickle.dumps(est.partial_fit(row)))
     whole = make(linear_model()).fit(y)
-    xr.testing.assert_identical(est.analysis_, whole.analysis_)
-    assert est.log_likelihood_ == whole.log_likelihood_
+    assert_alike(est, est.analysis_, whole.analysis_)
+    assert_alike(est, est.log_likelihood_, whole.log_likelihood_)
 
 
 @every_filter
 def test_queries_leave_the_estimator_alone(make):
     y = linear_data()
     whole, est = make(linear_model()).fit(y), make(linear_model()).fit(y[:8])
-    assert_array_equal(est.predict(y[8:]), whole.analysis_["state"][8:])
+    assert_alike(est, est.predict(y[8:]).values, whole.analysis_["state"][8:].values)
     assert_array_equal(est.predict(y), whole.analysis_["state"])
     assert_array_equal(est.transform(y[:8].values[:2]), est.predict(y[:2].values))
     gained = whole.log_likelihood_ - est.log_likelihood_
     assert est.score(y[8:]) == pytest.approx(gained / 8)
     assert est.forecast([8, 9])["n_observed"].values.tolist() == [0, 0]
     assert est.sample(3).sizes == {"sample": 3, "component": 3}
-    xr.testing.assert_identical(est.partial_fit(y[8:]).analysis_, whole.analysis_)
+    assert_alike(est, est.partial_fit(y[8:]).analysis_, whole.analysis_)
 
 
 @every_filter

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from estimators import DIRECT, FILTERS, over
+from estimators import DIRECT, FILTERS, assert_alike, over
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose, assert_array_equal
@@ -141,8 +141,8 @@ TABLE = pd.DataFrame({"y": np.sin(np.arange(60) / 3)})
 def test_rows_dropped_from_a_default_index_are_gaps_in_any_split(kept, cut):
     holes, cut = TABLE.iloc[sorted(kept)], min(cut, len(kept) - 1)
     split = skda.KalmanFilter(damped()).fit(holes[:cut]).partial_fit(holes[cut:])
-    xr.testing.assert_identical(
-        split.analysis_, skda.KalmanFilter(damped()).fit(holes.rename_axis("time")).analysis_
+    assert_alike(
+        split, split.analysis_, skda.KalmanFilter(damped()).fit(holes.rename_axis("time")).analysis_
     )
 
 
@@ -271,7 +271,7 @@ def test_a_jump_or_a_change_of_units_is_no_stiffness(drift):
 @pytest.mark.parametrize("make", [skda.KalmanFilter, skda.BootstrapParticleFilter])
 def test_a_gap_that_will_take_minutes_says_so_at_its_start(make, monkeypatch):
     calls = []
-    model = step_counter(1).set_params(dynamics__step=lambda x, p: calls.append(1) or x)
+    model = step_counter(1).set_params(dynamics__step=lambda x, p: calls.append(1) or x.sin())
     monkeypatch.setattr("time.perf_counter", lambda: 0.001 * len(calls))
     assert make(model).fit(unobserved([0, 50])).state_ == 0
     calls.clear()

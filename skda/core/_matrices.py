@@ -81,6 +81,13 @@ def solve_triangle(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
     return torch.stack([found[i] for i in sorted(found)]).permute(2, 0, 1)
 
 
+def inverse(matrices: Tensor) -> Tensor:
+    """Not finite for one that is singular."""
+    if _is_many_small(matrices) and matrices.shape[-1] == 1:
+        return 1 / matrices
+    return series_innermost(torch.linalg.inv_ex(matrices)[0])
+
+
 def _is_many_small(matrices: Tensor) -> bool:
     shape = matrices.shape
     return len(shape) == 3 and shape[0] >= _MANY and min(shape) > 0 and max(shape[1:]) <= _FEW

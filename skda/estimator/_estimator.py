@@ -121,7 +121,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Assimilate one new time, or a block. It either succeeds or changes nothing.
 
-        Any split of a record gives the same result as ``fit`` on the whole.
+        Any split of a record gives the same result as ``fit`` on the whole, to rounding.
         """
         if not self.__sklearn_is_fitted__():
             self._begin(X, one_row=True, keep=self.max_history)

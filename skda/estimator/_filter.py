@@ -1,6 +1,7 @@
 """What all filters add to an estimator: a method, and the time loop that runs it."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._replay import Replays
-from skda.labels._estimates import History, Outlier
+from skda.labels._estimates import Estimate, History, Outlier, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import labels_of
 from skda.labels.reading._record import Record
@@ -81,7 +82,9 @@ class Filter(Estimator):
         check_integer("lag", lag, 0, [None])
         model, record, start = resume(self, X)
         loop = self._loop(replace(self._method(model), retraces=True), record, start)
-        estimates = Smoothing(loop, lag, self._side_generator("smooth", None)).run()
+        estimates: Sequence[Estimate | Stretch] | None = loop.smoothed() if lag is None else None
+        if estimates is None:
+            estimates = Smoothing(loop, lag, self._side_generator("smooth", None)).run()
         return self._labeller_for(model.series).dataset(History(estimates))
 
     def _with_series(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -78,8 +78,16 @@ class Roster:
             yield np.flatnonzero(together), crossed
             due &= ~together
 
-    def close_row(self, stepped: np.ndarray, gap: Gap) -> None:
-        self.n_steps += gap.n_steps > 0
+    def is_level(self, rows: Rows, k: int) -> bool:
+        """Whether all series cross a row's own gap, given their inputs."""
+        waiting = np.isnan(self.since)
+        if waiting.all() and not rows.gaps[k].n_steps:
+            return bool((rows.observed(k) | rows.present[k]).all())
+        return not (self.failures or waiting.any()) and bool((self.at_step == self.n_steps).all())
+
+    def close_row(self, stepped: Any, gap: Gap, n_earlier: int = 0) -> None:
+        """``n_earlier`` gaps were crossed in the same go."""
+        self.n_steps += n_earlier + (gap.n_steps > 0)
         self.since[stepped], self.at_step[stepped] = gap.end, self.n_steps
 
 

@@ -96,12 +96,7 @@ class Stretch:
         """It holds on to the memory of the earlier times only while they are the fewer."""
 
         def tail(values: np.ndarray) -> Any:
-            whole = values if values.base is None else values.base
-            return (
-                values[first:].copy()
-                if 2 * values[first:].size < np.size(whole)
-                else values[first:]
-            )
+            return values[first:].copy() if 2 * first > len(self) else values[first:]
 
         return Stretch(
             tail(self.label),

@@ -45,6 +45,10 @@ class KalmanMethod(Method[Normal]):
     def masks_idle_series(self) -> bool:
         return self.inflation == 1
 
+    @property
+    def leaps(self) -> bool:
+        return self.inflation == 1
+
     def batch_size(self, n_values: int) -> int:
         return max(ENTRIES_PER_STEP // (self.model.grid.size + n_values) ** 2, 1)
 
@@ -120,13 +124,16 @@ class KalmanMethod(Method[Normal]):
     def alarms(self, forecast: Normal, update: Update[Normal], row: Row) -> Iterator[Alarm]:
         is_noisy = row.observation.size and row.observation.exact_units is None
         if is_noisy and self.model.grid.size > 1:
-            rounding = 10 * torch.finfo(forecast.root.dtype).eps * forecast.std
             yield Alarm(
                 "precision",
-                (rounding > update.belief.std).any(-1),
+                loses_precision(forecast.std, update.belief.std),
                 lambda _: (
                     f"At time {row.observation.when} the forecast is so much wider than the data "
                     "that rounding may spoil the estimate. Narrow the initial distribution, or use "
                     "dtype='float64'."
                 ),
             )
+
+
+def loses_precision(forecast_std: Tensor, std: Tensor) -> Tensor:
+    return (10 * torch.finfo(std.dtype).eps * forecast_std > std).any(-1)

@@ -118,6 +118,11 @@ class Method(ABC, Generic[B]):
         """Whether its update leaves a series with no data as it is, so that such may come along."""
         return False
 
+    @property
+    def leaps(self) -> bool:
+        """Whether it is the plain Kalman filter, which takes a linear model's rows all at once."""
+        return False
+
     def batch_size(self, n_values: int) -> int:
         """How many series it takes at once. One comes with no axis over series."""
         return 1

@@ -34,10 +34,11 @@ def kalman_update(
     ``exact_units`` is zero for each noisy value, and else the unit of an exact one's residual.
     """
     residual, jacobian = likelihood.tangent(belief.mean, belief.std)
+    totals = likelihood.log_constant, likelihood.count
     if exact_units is None:
-        return _noisy_update(belief, residual, jacobian, likelihood)
+        return noisy_update(belief, residual, jacobian, *totals)
     noisy = exact_units == 0
-    update = _noisy_update(belief, residual * noisy, jacobian * noisy[..., None], likelihood)
+    update = noisy_update(belief, residual * noisy, jacobian * noisy[..., None], *totals)
     for k in (~noisy).view(-1, noisy.shape[-1]).any(0).nonzero()[:, 0].tolist():
         miss = residual[..., k] - (jacobian[..., k, :] * (update.belief.mean - belief.mean)).sum(-1)
         update = _projected(
@@ -46,9 +47,10 @@ def kalman_update(
     return update
 
 
-def _noisy_update(
-    belief: Normal, residual: Tensor, jacobian: Tensor, likelihood: FullLikelihood
+def noisy_update(
+    belief: Normal, residual: Tensor, jacobian: Tensor, log_constant: Any, count: Any
 ) -> Update[Normal]:
+    """In the state's space, so the cost is in proportion to the number of values."""
     *batch, size = belief.mean.shape
     data = stack_rows(product(belief.root, jacobian.mT), residual.unsqueeze(-2)).mT
     # The last row keeps the rank full where the data is met exactly, and adds one to the misfit.
@@ -61,8 +63,8 @@ def _noisy_update(
     log_scale = factor.diagonal(0, -2, -1).abs().log().sum(-1)
     return Update(
         Normal(belief.mean + product(shift, belief.root).squeeze(-2), root),
-        -misfit / 2 - log_scale - likelihood.log_constant,
-        {"innovation": misfit.abs() / likelihood.count},
+        -misfit / 2 - log_scale - log_constant,
+        {"innovation": misfit.abs() / count},
         partial(_undo_update, shift, factor),
     )
 

@@ -1,7 +1,9 @@
 """The time loop, which all filters share."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -15,10 +17,11 @@ from skda.core._beliefs import Update
 from skda.core._quantiles import MAX_WIDTH
 from skda.estimator._roster import Roster
 from skda.estimator._run import Run
+from skda.estimator.loop._leaps import Leap, Leaps
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._replay import Replays
 from skda.labels._clock import Gap
-from skda.labels._estimates import Estimate, Outlier, idle_estimate, with_estimate
+from skda.labels._estimates import Estimate, Outlier, Stretch, idle_estimate, with_estimate
 from skda.labels._series import name_series
 from skda.methods._method import Method, check_dynamics, resized
 from skda.methods._parameter_checks import ModelRefusedError, check_noise_levels, parameter_alarms
@@ -57,11 +60,11 @@ class TimeLoop:
 
     def run(
         self,
-        emit: Callable[[Estimate], None] | None = None,
+        emit: Callable[[Any], None] | None = None,
         watch: Callable[[Outcome], None] | None = None,
         foresee: Callable[[int, Any, Cloud], None] | None = None,
     ) -> Run:
-        """``emit`` gets the estimate at each time, and ``watch`` each step.
+        """``emit`` gets the estimate at each time, or a stretch of them; and ``watch`` each step.
 
         ``foresee`` gets each forecast, with its row and the index of its series.
         """
@@ -76,23 +79,55 @@ class TimeLoop:
         self._idle = {"log_likelihood": 0.0, "innovation": np.nan, **method.idle_diagnostics}
         self._nothing = method.model.like.cpu().numpy()
         self._outliers, self._earlier = list[Outlier](), tuple[Glimpse, ...]()
-        shown = self.verbose and len(rows) > 1
-        for k in tqdm(range(len(rows)), self.name, unit="time") if shown else range(len(rows)):
-            if rows.between[k]:
-                self._pass_by(k)
-                continue
-            if self.replays and k in self.replays.due:
-                self._replay(k, self.replays)
-            estimate = (
-                self._step_alone(k) if self._roster is None else self._step_all(k, self._roster)
-            )
-            self._outliers, self._earlier, self._analysed = [], (), self._belief
-            if emit:
-                emit(estimate)
+        leaps = None if watch or foresee else self._leaps()
+        k, shown = 0, self.verbose and len(rows) > 1
+        with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
+            while k < len(rows):
+                leap = leaps and leaps.attempt(k, self._belief, self._roster)
+                found = self._take(k, leap) if leap else self._row(k)
+                if emit and found is not None:
+                    emit(found)
+                k += (n_rows := len(leap.estimates) if leap else 1)
+                if bar is not None:
+                    bar.update(n_rows)
         self._monitor.close()
         state, tally = self._generator.get_state(), self._monitor.tally
         parts = self._belief, state, rows.timeline, tally, self._roster, rows.layouts, self._last
         return Run(*parts, opening=self.replays.kept() if self.replays else None)
+
+    def smoothed(self) -> list[Stretch] | None:
+        """All at once, if the model is linear."""
+        start, leaps = self.start, self._leaps()
+        found = leaps.smoothed(start.belief, start.roster) if leaps else None
+        monitor = Monitor(start.tally, start.series, self.name, self.method.advice)
+        for stretch in found or ():
+            monitor.add_rows(stretch)
+        monitor.close()
+        return found
+
+    def _leaps(self) -> Leaps | None:
+        is_plain = self.method.leaps and self.outlier_threshold is None
+        return Leaps(self.method.model, self.rows) if is_plain else None
+
+    def _take(self, k: int, leap: Leap) -> Stretch:
+        n, roster = len(leap.estimates), self._roster
+        if roster is not None:
+            gaps = self.rows.gaps
+            roster.close_row(..., gaps[k + n - 1], n - 1 - (n > 1 and not gaps[k].n_steps))
+        self._monitor.add_rows(leap.estimates)
+        self._belief = self._analysed = leap.belief
+        self._last = copy.deepcopy(leap.estimates.at(n - 1))
+        return leap.estimates
+
+    def _row(self, k: int) -> Estimate | None:
+        if self.rows.between[k]:
+            self._pass_by(k)
+            return None
+        if self.replays and k in self.replays.due:
+            self._replay(k, self.replays)
+        estimate = self._step_alone(k) if self._roster is None else self._step_all(k, self._roster)
+        self._outliers, self._earlier, self._analysed = [], (), self._belief
+        return estimate
 
     def _replay(self, k: int, replays: Replays) -> None:
         self._belief = replays.replayed(k, self._belief, self._roster, self._generator)

@@ -10,6 +10,8 @@ import numpy as np
 from skda._warnings import FilterWarning
 from skda.core._batch import any_series, plain
 from skda.estimator._run import Tally
+from skda.labels._clock import Gap, describe
+from skda.labels._estimates import Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import name_series
 from skda.methods._method import Alarm
@@ -32,6 +34,23 @@ class Monitor:
     def add(self, part: Part, diagnostics: Mapping[str, Any]) -> None:
         self.tally.log_likelihood[part.index] += diagnostics["log_likelihood"]
         self.tally.n_observed[part.index] += diagnostics["n_observed"]
+
+    def add_rows(self, stretch: Stretch) -> None:
+        """As ``add`` and ``count_surprises`` would, row by row."""
+        series = None if self._series is None else np.arange(self._series.size)
+        found, part = stretch.diagnostics, Part(series, Gap(0, 0, 0))
+        self.add(part, {name: found[name].sum(0) for name in ("log_likelihood", "n_observed")})
+        innovation, judged = found["innovation"], found["n_observed"] > 0
+        walk = np.where(innovation > _DIVERGED_INNOVATION, 1, -1 * judged).cumsum(0)
+        walk += self.tally.n_surprises
+        counts = walk - np.minimum.accumulate(walk).clip(max=0)
+        # That holds until one reaches the limit. From there on the rows are taken in turn.
+        is_high = (counts >= _DIVERGED_STEPS).reshape(len(counts), -1).any(1)
+        is_high[0] |= (self.tally.n_surprises >= _DIVERGED_STEPS).any()
+        if first := is_high.argmax() if is_high.any() else len(counts):
+            self.tally.n_surprises[...] = counts[first - 1]
+        for k in range(first, len(counts)):
+            self.count_surprises(part, innovation[k], judged[k], describe(stretch.label[k]))
 
     def count_surprises(self, part: Part, innovation: Any, judged: Any, when: str) -> None:
         """Count up while forecasts miss the data by far, and down while they do not."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda.core._batch import take
+from skda.core._batch import map_tensors, take
 from skda.labels._array import LabelledArray
 from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Outlier
@@ -125,7 +125,7 @@ class Rows:
             if scenarios is not None:
                 self.scenarios[name] = scenarios
         self.layouts = dict(layouts)
-        self._channels = {
+        self.channels = {
             name: self._channel(sensor)
             for name, sensor in model.sensors.items()
             if name in record.arrays
@@ -135,17 +135,17 @@ class Rows:
         counts_rows = dynamics.dt is None and not dynamics.is_timed
         if record.tables and counts_rows and dynamics.is_given:
             self._warn_of_scattered_times()
-        if record.present is not None and self._channels and (counts_rows or dynamics.accumulates):
+        if record.present is not None and self.channels and (counts_rows or dynamics.accumulates):
             self._warn_of_unshared_times()
 
     @cached_property
     def width(self) -> int:
         """The most values that a series can have in a row."""
-        return sum(channel.values.shape[-1] for channel in self._channels.values())
+        return sum(channel.values.shape[-1] for channel in self.channels.values())
 
     @cached_property
     def _sources(self) -> dict[str, Channel | TableChannel]:
-        found: dict[str, Channel | TableChannel] = {**self._channels, **self._tables}
+        found: dict[str, Channel | TableChannel] = {**self.channels, **self._tables}
         return {name: found[name] for name in self._model.sensors if name in found}
 
     def __len__(self) -> int:
@@ -170,7 +170,7 @@ class Rows:
     def observed(self, k: int) -> np.ndarray:
         """Which series have any value in a row."""
         found = np.zeros(self._model.batch, bool)
-        for channel in self._channels.values():
+        for channel in self.channels.values():
             found |= np.isfinite(channel.values_in(k)).any(-1)
         return found
 
@@ -181,15 +181,29 @@ class Rows:
             found &= values[k].isfinite().reshape(len(found), -1).all(1).cpu().numpy()
         return found
 
+    def n_driven(self, span: slice) -> int:
+        """For how many of these rows, from the first on, all series have their inputs."""
+        flags = [v[span].isfinite().flatten(1).all(1) for v in self._own_inputs.values()]
+        return min((int(own.cumprod(0).sum()) for own in flags), default=span.stop - span.start)
+
+    def varying(self, span: slice, times: list[float]) -> dict[str, Tensor]:
+        """The inputs, and the covariates at a time for each row, over ``(rows, series or 1)``."""
+        common = {name: values[span] for name, values in self._inputs.items()}
+        own = {name: values[span] for name, values in self._own_inputs.items()}
+        if self._covariates is not None:
+            stacked = map_tensors(lambda *rows: torch.stack(rows), *map(self._covariates, times))
+            common, own = common | stacked[0], own | stacked[1]
+        return {name: values[:, None] for name, values in common.items()} | own
+
     @cached_property
     def present(self) -> np.ndarray:
         """Which series the record has a row for, ``(rows, series)``."""
         record, shape = self.record, (len(self), *self._model.batch)
-        if not self._channels:
+        if not self.channels:
             return np.zeros(shape, bool)
         source = record.present
         if source is None:
-            data = record.arrays[next(iter(self._channels))]
+            data = record.arrays[next(iter(self.channels))]
             source = replace(data, values=np.broadcast_to(True, (1, *data.shape)))
         flags = split_series(source, self._model.series, False).values
         return np.broadcast_to(flags.reshape(len(flags), shape[1], -1)[..., 0] > 0, shape)

@@ -60,13 +60,13 @@ class AdaptedConstants(TorchFunctionMode):
         data = args[-1] if func in _LITERALS and args else None
         if isinstance(data, Tensor | np.ndarray):  # the result may be a view, to be written to
             return func(*args, **kwargs)
-        if self._member is not None and any(isinstance(v, Tensor) for v in _operands(data)):
+        if self._member is not None and any(isinstance(v, Tensor) for v in operands(data)):
             stacked = self._stacked(data)
             return stacked.to(kwargs.get("dtype") or stacked.dtype)
         if func is Tensor.new_tensor:
             return func(*args, **kwargs)
         kwargs = {"device": self._device, **kwargs}
-        numbers = _operands(args)
+        numbers = operands(args)
         floats = func in _FLOAT_FACTORIES or any(isinstance(v, float) for v in numbers)
         if floats and not any(isinstance(v, Tensor | complex) for v in numbers):
             kwargs.setdefault("dtype", self._dtype)
@@ -83,9 +83,7 @@ class AdaptedConstants(TorchFunctionMode):
         writes = name in _WRITING_OPERATORS or (name.endswith("_") and not name.endswith("__"))
         self.has_written |= writes or "out" in kwargs
         arrays = [
-            v
-            for v in _operands([args, list(kwargs.values())])
-            if isinstance(v, Tensor | np.ndarray)
+            v for v in operands([args, list(kwargs.values())]) if isinstance(v, Tensor | np.ndarray)
         ]
         tensors = [v for v in arrays if isinstance(v, Tensor)]
         dtypes = {v.dtype for v in tensors if v.is_floating_point()}
@@ -140,7 +138,7 @@ def _blocks_gradients(value: Tensor) -> bool:
     return not torch.compiler.is_compiling() and torch.is_grad_enabled() and value.is_inference()
 
 
-def _operands(value: Any) -> list[Any]:
+def operands(value: Any) -> list[Any]:
     if type(value) in (list, tuple):
-        return [leaf for item in value for leaf in _operands(item)]
+        return [leaf for item in value for leaf in operands(item)]
     return [value]

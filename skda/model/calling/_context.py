@@ -11,6 +11,8 @@ from skda.core._batch import take
 # Under these names, which no parameter has, there travel with the parameters: a likelihood's data,
 # the number of each series, and the values for an ``rng`` to give as its normal draws.
 DATA, SERIES, WHITE = "", " series", " white"
+# And so do ``t`` and ``dt``, where the members stand for different rows.
+TIME, DT = " t", " dt"
 # Their values at a model time: those that all series share, and those with an axis over them.
 CovariatesAt = Callable[[float], tuple[dict[str, Tensor], dict[str, Tensor]]]
 

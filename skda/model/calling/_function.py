@@ -25,7 +25,7 @@ from skda._warnings import FilterWarning, WarnOnce
 from skda.model._functions import batched, black_box
 from skda.model.calling._black_box import BlackBox, pop_data
 from skda.model.calling._constants import AdaptedConstants, Converted
-from skda.model.calling._context import DATA, WHITE, Context
+from skda.model.calling._context import DATA, DT, TIME, WHITE, Context
 from skda.model.calling._draws import Draws, NumpyDraws, TypicalDraws
 from skda.model.calling._execution import Execution
 from skda.model.calling._generators import find_generators, generator_states
@@ -260,6 +260,8 @@ class BoundFunction:
 
         def call(x: Tensor, p: dict[str, Tensor]) -> Any:
             first, keywords = data or pop_data(p), times
+            if TIME in p or DT in p:
+                keywords = times | {key.strip(): p.pop(key) for key in (TIME, DT) if key in p}
             if self.draws:
                 rng = self.last_draws = _rng_for(x, context, p.pop(WHITE, None))
                 keywords = {**times, "rng": rng}

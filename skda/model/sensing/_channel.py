@@ -87,6 +87,41 @@ class Channel:
             self._indices(index),
             seen=None if mask is None else self._indices(mask[:, None]),
         )
+        reading = self._placed(reading, row, which, when)
+        if self.std is None:
+            return reading if self.sensor.noise is None else self._with_period(reading, which)
+        std = self.std[row if len(self.std) > 1 else 0]
+        std = (std[series] if std.ndim > 1 else std)[..., which]
+        return self._with_noise(self._with_period(reading, which), std, which, mask, when)
+
+    @property
+    def may_correlate(self) -> bool:
+        return self.correlation is not None or self.sensor.has_noise_matrix
+
+    def over_rows(self, rows: slice) -> tuple[Reading, Tensor, Tensor | None, Tensor | None] | None:
+        """A reading of every column; their values and deviations; and their correlations.
+
+        The second and third run over ``(rows, series or 1)``. None for angles or moving stations.
+        """
+        if self._period is not None or (self._stencils is not None and _moves(self._data)):
+            return None
+        which, values = slice(None) if self._index is None else self._index, self.values[rows]
+        first = self._tensor(values.reshape(-1, values.shape[-1])[0])
+        reading = Reading(self.sensor, self.layout, first, self._indices(self._index))
+
+        def by_series(array: np.ndarray) -> Tensor:
+            return self._tensor(array if array.ndim > 2 else array[:, None])
+
+        std = self.std if self.std is None or len(self.std) == 1 else self.std[rows]
+        return (
+            self._placed(reading, 0, which, ""),
+            by_series(values),
+            None if std is None else by_series(std[..., which]),
+            None if self.correlation is None else self._tensor(self.correlation[which][:, which]),
+        )
+
+    def _placed(self, reading: Reading, row: int, which: slice | np.ndarray, when: str) -> Reading:
+        """With the cells that its values read."""
         if self._stencils is not None:
             cells, shares = (part[which] for part in self._stencils(row))
             if not shares.any(1).all():
@@ -105,11 +140,7 @@ class Channel:
             own = reading.positions()
             shifted = self.sensor.start + (own if reading.index is None else reading.index)
             reading = replace(reading, index=shifted, stations=own)
-        if self.std is None:
-            return reading if self.sensor.noise is None else self._with_period(reading, which)
-        std = self.std[row if len(self.std) > 1 else 0]
-        std = (std[series] if std.ndim > 1 else std)[..., which]
-        return self._with_noise(self._with_period(reading, which), std, which, mask, when)
+        return reading
 
     def _with_period(self, reading: Reading, which: slice | np.ndarray) -> Reading:
         if self._period is not None:
@@ -251,9 +282,12 @@ def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
 def _stencil_source(
     sensor: BoundSensor, data: LabelledArray
 ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
-    moving = any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
     at_row = lru_cache(maxsize=1)(partial(station_stencils, sensor, data))
-    return at_row if moving else lambda row: at_row(0)
+    return at_row if _moves(data) else lambda row: at_row(0)
+
+
+def _moves(data: LabelledArray) -> bool:
+    return any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
 
 
 def station_stencils(

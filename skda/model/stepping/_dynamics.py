@@ -114,6 +114,11 @@ class BoundDynamics:
     def accumulates(self) -> bool:
         return self._kept is not None
 
+    @property
+    def splits_noise(self) -> bool:
+        """Whether half of a step's noise comes before it."""
+        return self.scheme == "rk4" and self.noise.constant is not None
+
     def adds_noise(self, context: Context) -> bool:
         """Whether a run with a generator differs from one under typical noise and inputs."""
         return self.is_noisy or self.function.draws or bool(context.scenarios)
@@ -168,8 +173,7 @@ class BoundDynamics:
             return
         duration = gap.length / gap.n_steps
         weight = 1.0 if self.scheme == "map" else duration
-        split = self.scheme == "rk4" and self.noise.constant is not None
-        if split:
+        if split := self.splits_noise:
             yield Step(gap.start, 0.0, weight / 2)
         fastest = math.inf
         for k in range(gap.n_steps):

@@ -40,14 +40,14 @@ def exponential(f: Drift, x: Tensor, context: Context, domain: Domain) -> Tensor
     clock = x.new_zeros(len(x), 2, size + 2)
     clock[:, 0, -1] = 1
     matrix = torch.cat([torch.cat([h * jacobian, forcing / scale], -1), clock], -2)
-    return x + scale[:, 0] * _flow(matrix)[0][:, :size, -1]
+    return x + scale[:, 0] * flow(matrix)[0][:, :size, -1]
 
 
 def damped_covariance(
     f: Drift, x: Tensor, context: Context, domain: Domain, covariance: Tensor
 ) -> Tensor:
     """What the linearized drift leaves of noise that is added all along a step."""
-    found = _flow(context.dt * _linearized(f, x, context, domain)[1], covariance)[1]
+    found = flow(context.dt * _linearized(f, x, context, domain)[1], covariance)[1]
     assert found is not None
     return (found + found.mT) / 2
 
@@ -65,7 +65,7 @@ def _linearized(f: Drift, x: Tensor, context: Context, domain: Domain) -> tuple[
     return rate, torch.sub(*rates.chunk(2, 1)).mT / widths.where(widths > 0, 1.0)[:, None]
 
 
-def _flow(matrix: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+def flow(matrix: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
     """``exp(A) - I``, and the integral of ``exp(A s) Q exp(A s)'`` from 0 to 1, by doubling.
 
     ``matrix_exp`` would round slow rates away beside fast ones, and Van Loan's form overflows.

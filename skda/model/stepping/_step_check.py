@@ -12,7 +12,7 @@ from skda.model.stepping._dynamics import BoundDynamics, Step
 
 # The step times the drift's fastest rate at which a step is off by a fifth or more. Both schemes
 # become unstable a third above it.
-_LIMITS = {"rk4": 2.0, "euler": 1.5}
+STEP_LIMITS = {"rk4": 2.0, "euler": 1.5}
 _ITERATIONS = 12
 _GAPS_BETWEEN_CHECKS = 64
 
@@ -40,7 +40,7 @@ class StepCheck:
         if dynamics.scheme == "stiff":
             return self._compare_halves(mean, std, context, Step(gap.start, step, 0), when)
         rate = self._fastest_rate(mean, std, context.at(gap.start, step))
-        if rate * step > _LIMITS[dynamics.scheme]:
+        if rate * step > STEP_LIMITS[dynamics.scheme]:
             self._warn_once(
                 "step",
                 f"dt={dynamics.dt:g} is too long for the dynamics on the way to time {when}: their "

@@ -1,0 +1,194 @@
+"""The Kalman filter and smoother as scans over time (Sarkka and Garcia-Fernandez 2021).
+
+The scan works with covariances, which rounding can spoil. So a square-root step is taken from each
+of its results, all at once, and the scan is believed only as far as those steps bear it out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from skda.core._batch import map_tensors
+from skda.core._beliefs import Normal
+from skda.core._matrices import covariance_factor, inverse, product, series_innermost
+from skda.core.linear._system import Filtered, System, filter_step
+
+# From so many series a step for each row is quicker, and so it is for so few rows.
+_MANY_SERIES, _FEW_ROWS = 200, 8
+# A scan does several times the arithmetic, which pays only while a step is mostly overhead.
+_LARGEST_STATE = 24
+
+
+# The score and the information that later rows give about a state, for each series.
+Later = tuple[Tensor, Tensor]
+
+
+class _Span(NamedTuple):
+    """Over some rows: the last state given the one before them, and what they say of that one."""
+
+    matrix: Tensor
+    shift: Tensor
+    covariance: Tensor
+    score: Tensor
+    information: Tensor
+
+
+def filter_rows(belief: Normal, system: System) -> Filtered:
+    """With the rows as a first axis."""
+    n_series, size = belief.mean.shape
+    parts: list[Filtered] = []
+    n_stepped = _FEW_ROWS if n_series < _MANY_SERIES and size <= _LARGEST_STATE else len(system)
+    while len(system):
+        if len(system) > n_stepped and len((scanned := _scanned(belief, system)).mean):
+            parts.append(scanned)
+            belief, system = _last(scanned), system[len(scanned.mean) :]
+        # Past the row at which the scan went wrong, and each time farther.
+        if len(stepped := system[:n_stepped]):
+            parts.append(_stepped(belief, stepped))
+            belief, system, n_stepped = _last(parts[-1]), system[n_stepped:], 2 * n_stepped
+    return parts[0] if len(parts) == 1 else Filtered(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def smooth_rows(
+    system: System, filtered: Filtered, later: Later | None
+) -> tuple[Tensor, Tensor, Later] | None:
+    """Means, standard deviations, and what these rows and the ``later`` say of the state before.
+
+    None if rounding has spoilt them.
+    """
+    n_rows, spans, zeros = len(system), _spans(system), 0 * filtered.root[0]
+    if zeros.shape[-1] > _LARGEST_STATE:
+        return None
+    # This passes nothing on, so that no series hears of the next.
+    end = _Span(zeros, zeros[:, :1], zeros, *(later or (zeros[:, :1], zeros)))
+    lasts = slice(n_rows - 1, None, n_rows)
+    _put(spans, lasts, _joined(_mapped(lambda part: part[lasts], spans), end))
+    scanned = _scan(_mapped(lambda part: part.flip(0), spans), lambda a, b: _joined(b, a))
+    before = _mapped(lambda part: part.flip(0), scanned)
+    after = _mapped(lambda part: part.roll(-1, 0), before)
+    _put(after, lasts, end)
+    again = _mapped(lambda part: part.roll(-1, 0), _joined(spans, after))
+    _put(again, lasts, end)
+    known = _known(Normal(*map(_by_series, filtered[:2])))
+    found, check = (_joined(known, _seen(*own[3:])) for own in (after, again))
+    if not _agree(found.shift, found.covariance, check).all():
+        return None
+    mean, std = found.shift.squeeze(-2), found.covariance.diagonal(0, -2, -1).sqrt()
+    # A far sharper value of a sum of variables swamps all else that is known of them.
+    sharpness = (_by_series(system.slopes).abs() * std.unsqueeze(-2)).sum(-1)
+    if (sharpness > torch.finfo(std.dtype).eps ** -0.2).any():
+        return None
+    carried = before.score[::n_rows], before.information[::n_rows]
+    return _by_rows(mean, n_rows), _by_rows(std, n_rows), carried
+
+
+def _stepped(belief: Normal, system: System) -> Filtered:
+    steps = []
+    for k in range(len(system)):
+        steps.append(filter_step(belief, system[k]))
+        belief = Normal(*steps[-1][:2])
+    return Filtered(*map(torch.stack, zip(*steps, strict=True)))
+
+
+def _scanned(belief: Normal, system: System) -> Filtered:
+    """Up to the first row that does not bear it out."""
+    n_rows, spans = len(system), _spans(system)
+    firsts = slice(0, None, n_rows)
+    _put(spans, firsts, _joined(_known(belief), _mapped(lambda part: part[firsts], spans)))
+    found = _scan(spans, _joined)
+    mean = found.shift.squeeze(-2).roll(1, 0)
+    root = covariance_factor((found.covariance + found.covariance.mT) / 2)[0].mT.roll(1, 0)
+    mean[firsts], root[firsts] = belief.mean, belief.root
+    steps = filter_step(Normal(mean, root), map_tensors(_by_series, system))
+    holds = _agree(steps.mean.unsqueeze(-2), product(steps.root.mT, steps.root), found)
+    n_sound = int(_by_rows(holds, n_rows).all(1).cumprod(0).sum())
+    return Filtered(*(_by_rows(part, n_rows)[:n_sound] for part in steps))
+
+
+def _spans(system: System) -> _Span:
+    """Of one row each, series after series."""
+    rows = map_tensors(_by_series, system)
+    step, slopes = rows.transition, rows.slopes
+    covariance = product(step.root.mT, step.root)
+    return _joined(
+        _Span(step.matrix, step.shift, covariance, 0 * step.shift, 0 * covariance),
+        _seen(product(rows.data.unsqueeze(-2), slopes), product(slopes.mT, slopes)),
+    )
+
+
+def _seen(score: Tensor, information: Tensor) -> _Span:
+    zeros = torch.zeros_like(information)
+    return _Span((1 + zeros[:, 0]).diag_embed(), zeros[:, :1], zeros, score, information)
+
+
+def _known(belief: Normal) -> _Span:
+    """It takes nothing from the span before, so a series can begin with it."""
+    covariance = product(belief.root.mT, belief.root)
+    zeros = torch.zeros_like(covariance)
+    return _Span(zeros, belief.mean.unsqueeze(-2), covariance, zeros[:, :1], zeros)
+
+
+def _joined(first: _Span, second: _Span) -> _Span:
+    first, second = _mapped(series_innermost, first), _mapped(series_innermost, second)
+    coupling = product(second.information, first.covariance)
+    coupling.diagonal(0, -2, -1).add_(1)
+    shrink = inverse(coupling)
+    onward, backward = product(shrink, second.matrix), product(first.matrix, shrink)
+    surprise = second.score - product(first.shift, second.information)
+    spread = product(first.covariance, onward)
+    return _Span(
+        product(first.matrix, onward),
+        product(first.shift, second.matrix) + product(surprise, spread) + second.shift,
+        product(second.matrix.mT, spread) + second.covariance,
+        product(surprise, backward.mT) + first.score,
+        product(product(backward, second.information), first.matrix.mT) + first.information,
+    )
+
+
+def _scan(spans: _Span, join: Callable[[_Span, _Span], _Span]) -> _Span:
+    """Each joined to all before it: first in pairs, and then those between."""
+    if (n := len(spans.matrix)) == 1:
+        return spans
+    odd = _scan(join(_sliced(spans, 0, n - 1, 2), _sliced(spans, 1, n, 2)), join)
+    found = _mapped(torch.clone, spans)
+    _put(found, slice(1, n, 2), odd)
+    if n > 2:
+        _put(found, slice(2, n, 2), join(_sliced(odd, 0, (n - 1) // 2), _sliced(spans, 2, n, 2)))
+    return found
+
+
+def _agree(mean: Tensor, covariance: Tensor, span: _Span) -> Tensor:
+    """To a small share of the spread, and to what the means' own size leaves of it."""
+    eps = torch.finfo(mean.dtype).eps
+    std = covariance.diagonal(0, -2, -1).sqrt().unsqueeze(-2)
+    sizes = (mean.abs() / std).nan_to_num(0, 0).amax(-1, keepdim=True)
+    allowed = std * (eps**0.65 + 100 * eps * sizes) + 100 * eps * mean.abs()
+    is_near = (covariance - span.covariance).abs() <= eps**0.65 * std * std.mT
+    return (is_near & ((mean - span.shift).abs() <= allowed)).all(-1).all(-1)
+
+
+def _last(filtered: Filtered) -> Normal:
+    return Normal(filtered.mean[-1], filtered.root[-1])
+
+
+def _mapped(function: Callable[[Tensor], Tensor], spans: _Span) -> _Span:
+    return _Span(*map(function, spans))
+
+
+def _put(spans: _Span, places: slice, values: _Span) -> None:
+    for whole, part in zip(spans, values, strict=True):
+        whole[places] = part
+
+
+def _sliced(spans: _Span, *ends: int) -> _Span:
+    return _mapped(lambda part: part[slice(*ends)], spans)
+
+
+def _by_series(values: Tensor) -> Tensor:
+    return values.transpose(0, 1).flatten(0, 1)
+
+
+def _by_rows(values: Tensor, n_rows: int) -> Tensor:
+    return values.unflatten(0, (-1, n_rows)).transpose(0, 1)

@@ -1,0 +1,1 @@
+"""Recognising a linear Gaussian model, and reading its matrices from its functions."""

@@ -1,0 +1,89 @@
+"""The rows of a record as a linear system, where the model is one."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.core._batch import map_tensors
+from skda.core.linear._system import System, Transition
+from skda.model.bound._model import BoundModel
+from skda.model.bound._rows import Rows
+from skda.model.calling._context import DT, SERIES, TIME, Context
+from skda.model.linear._cases import Cases
+from skda.model.linear._sensors import Whitened, whitened
+from skda.model.linear._transitions import transitions
+from skda.model.linear._watch import NotLinear
+
+
+def may_be_linear(model: BoundModel, rows: Rows) -> bool:
+    is_free = model.domain.bounds is None and model.domain.period is None
+    return is_free and model.dynamics.is_given and not (model.is_nonlinear or rows.record.tables)
+
+
+def entries_per_row(model: BoundModel, rows: Rows) -> int:
+    """Of the largest work array, in each series."""
+    size, channels = model.grid.size + 1, rows.channels.values()
+    outputs = sum(channel.layout.size for channel in channels)
+    pairs = sum(channel.layout.size**2 for channel in channels if channel.may_correlate)
+    return size * (size + outputs) + pairs
+
+
+def read_system(model: BoundModel, rows: Rows, span: slice) -> System | None:
+    try:
+        return _system(model, rows, span)
+    except (NotLinear, TypeError):  # the second, of a branch on the time or an input
+        model.is_nonlinear = True
+    except (ValueError, RuntimeError, LookupError):  # the plain path says what is wrong, and where
+        pass
+    return None
+
+
+def _system(model: BoundModel, rows: Rows, span: slice) -> System:
+    shape = (span.stop - span.start, *(model.batch or [1]))
+    cases = _cases(model, rows, span, rows.gaps.ends[span], rows.gaps.lengths[span])
+    nothing = model.like.new_zeros(*shape, 0, model.grid.size)
+    parts = [Whitened(nothing, nothing[..., 0], *model.like.new_zeros(2, *shape))]
+    parts += [whitened(channel, cases, span) for channel in rows.channels.values()]
+    slopes, data, counts, constants = zip(*parts, strict=True)
+    transition = _transitions(model, rows, span)
+    return System(
+        map_tensors(lambda part: part.expand(*shape, *part.shape[2:]), transition),
+        torch.cat(slopes, 2),
+        torch.cat(data, 2),
+        sum(counts[1:], counts[0]),
+        sum(constants[1:], constants[0]),
+    )
+
+
+def _transitions(model: BoundModel, rows: Rows, span: slice) -> Transition:
+    dynamics, gaps, like = model.dynamics, rows.gaps, model.like
+    assert gaps.n_steps is not None
+    lengths, counts = np.array(gaps.lengths[span]), np.array(gaps.n_steps[span])
+    is_timed = dynamics.reads_time or bool(model.covariates)
+    if is_timed and (counts.max() > 1 or dynamics.scheme not in ("map", "euler")):
+        raise NotLinear
+    which: slice | Tensor = slice(None)
+    if not (is_timed or model.inputs):  # then equal gaps are crossed alike
+        _, firsts, inverse = np.unique(
+            lengths + 1j * counts, return_index=True, return_inverse=True
+        )
+        lengths, counts = lengths[firsts], counts[firsts]
+        which = which if len(firsts) == 1 else torch.from_numpy(inverse).to(like.device)
+    # The function is never called for an empty gap, so it may not bear one.
+    steps = np.where(counts, lengths / counts.clip(1), dynamics.dt or 1.0)
+    cases = _cases(model, rows, span, gaps.starts[span][: len(steps)], steps)
+    found = transitions(
+        dynamics, cases, like.new_tensor(steps), torch.from_numpy(counts).to(like.device)
+    )
+    return map_tensors(lambda part: part[which], found)
+
+
+def _cases(
+    model: BoundModel, rows: Rows, span: slice, times: list[float], steps: list[float] | np.ndarray
+) -> Cases:
+    like = model.like
+    varying = {name: v[None] for name, v in model.known_by_series.items() if name != SERIES}
+    varying |= rows.varying(span, times)
+    varying[TIME] = torch.from_numpy(np.array(times, float))[:, None].to(like.device)
+    varying[DT] = torch.from_numpy(np.array(steps, float))[:, None].to(like)
+    return Cases(Context(model.known), varying, like.new_zeros(model.grid.size))
