@@ -84,7 +84,7 @@ def test_a_dozen_parameters_of_a_noisy_state_reach_least_squares():
         params={"weights": st.norm(np.zeros(12), 1), "inputs": skda.Covariate(inputs)},
     )
     inner = skda.BootstrapParticleFilter(model, n_particles=100, random_state=0)
-    est = skda.MaximumLikelihood(inner, n_starts=2, standard_errors=False).fit(y)
+    est = skda.MaximumLikelihood(inner, n_starts=2, max_iter=16, standard_errors=False).fit(y)
     miss = inputs.values @ (est.params_["weights"] - np.linalg.lstsq(inputs, y)[0])
     assert miss @ miss / 2 < 1.5
 

@@ -92,7 +92,7 @@ def dacca(options):
     deaths, covariates = records.dacca()
     priors = {name: between(*ends) for name, ends in DACCA_BOX.items()}
     model = with_priors(epidemics.dacca(covariates), priors)
-    settings = {"n_starts": DACCA_STARTS, "standard_errors": False}
+    settings = {"n_starts": DACCA_STARTS, "max_iter": 20, "standard_errors": False}
     show(
         lambda seed: iterated(model, deaths, seed, DACCA_PARTICLES, **settings),
         range(options.seeds),

@@ -54,6 +54,11 @@ class Climber(ABC):
     max_iter: int
     seed: int
 
+    @property
+    def n_reports(self) -> int:
+        """At most, in one climb."""
+        return self.max_iter
+
     @abstractmethod
     def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
         """Along the ``free`` coordinates. Those that ``report`` are rivals for the same summit."""

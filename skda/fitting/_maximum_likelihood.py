@@ -36,8 +36,8 @@ class MaximumLikelihood(Search):
         Its model holds the priors. It must carry any ``RandomWalk`` itself, and is not changed.
     n_starts : int, default=8
     max_iter : int, optional
-        At most so many quasi-Newton steps, by default 200. With a particle filter, by default 40,
-        half are passes of iterated filtering, and the rest at most are Newton steps.
+        At most so many quasi-Newton steps, by default 200. Or so many passes of iterated filtering,
+        by default 40, and then at most as many Newton steps.
     standard_errors : bool, default=True
         Whether to find ``params_std_``, and look for bounds and ridges. Under iterated filtering
         that takes about ``6 p**2`` runs of the filter for ``p`` parameters, and at least 300.
@@ -155,7 +155,7 @@ class MaximumLikelihood(Search):
         climber, starts = self._climber(surface, seed)
         coordinates, trace = climber.coordinates, []
         with tqdm(
-            desc=type(self).__name__, total=climber.max_iter, disable=not self.verbose
+            desc=type(self).__name__, total=climber.n_reports, disable=not self.verbose
         ) as bar:
 
             def report(points: np.ndarray, heights: np.ndarray) -> None:

@@ -34,13 +34,17 @@ _RUNS_PER_TERM, _LEAST_RUNS, _N_ROUNDS = 4, 100, 3
 
 @dataclass
 class IteratedFiltering(Climber):
+    @property
+    def n_reports(self) -> int:
+        return 2 * self.max_iter
+
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.judged(points, "heights")[0]
 
     def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
-        """Half of the iterations walk. Of rivals, the best alone then takes the Newton steps."""
-        free, n_steps = np.broadcast_to(free, starts.shape), self.max_iter // 2
-        points, spread = self._explore(starts, free, self.max_iter - n_steps, report)
+        """Of rivals, the best alone takes the Newton steps."""
+        free = np.broadcast_to(free, starts.shape)
+        points, spread = self._explore(starts, free, report)
         rng = np.random.default_rng(mix_seed(self.seed, "scoring"))
 
         def terms(places: np.ndarray) -> np.ndarray:
@@ -54,21 +58,28 @@ class IteratedFiltering(Climber):
             best = self.judged(points, "rivals")[0].argmax(0)[None], np.arange(starts.shape[1])
             points, spread, free = points[best], spread[best], free[best]
         smooth = free & ~self.coordinates.unknowns.discrete.numpy()
-        points, spread, has_settled = Scoring(terms, rng).ascend(
-            points, spread, smooth, n_steps, for_all_starts if report else None
+        ends, spread, has_settled = Scoring(terms, rng).ascend(
+            points, spread, smooth, self.max_iter, for_all_starts if report else None
         )
-        return Summit(points, self.heights(points), spread, has_settled)
+        # Where there is nothing to gain, the steps can stray along a curved ridge.
+        (before, errors), after = self.judged(points, "walked"), self.heights(ends)
+        has_gained = after > before + 2 * errors
+        points, heights = (
+            np.where(has_gained[..., None], ends, points),
+            np.where(has_gained, after, before),
+        )
+        return Summit(points, heights, spread, has_settled | ~has_gained)
 
     def _explore(
-        self, starts: np.ndarray, free: np.ndarray, n_passes: int, report: Report | None
+        self, starts: np.ndarray, free: np.ndarray, report: Report | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """A walk prefers the places where it does least harm, which need not be the highest.
 
         So rivals start again from the best places that any has passed, and end at such places.
         """
         points, spread = starts, np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
-        multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, n_passes)
-        for half, own in enumerate(np.array_split(multiples, min(n_passes, 2))):
+        multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)
+        for half, own in enumerate(np.array_split(multiples, min(self.max_iter, 2))):
             path, spreads = self._walk(points, spread, free, own, half, report)
             points, spread = path[-max(len(own) // 5, 1) :].mean(0), spreads[-1]
             if report:
