@@ -12,7 +12,13 @@ from torch import Tensor
 
 from skda.core._batch import map_tensors
 from skda.core._beliefs import Normal
-from skda.core._matrices import covariance_factor, inverse, product, series_innermost
+from skda.core._matrices import (
+    column_lengths,
+    covariance_factor,
+    inverse,
+    product,
+    series_innermost,
+)
 from skda.core.linear._system import Filtered, System, filter_step
 
 # From so many series a step for each row is quicker, and so it is for so few rows.
@@ -76,8 +82,9 @@ def smooth_rows(
     if not _agree(found.shift, found.covariance, check).all():
         return None
     mean, std = found.shift.squeeze(-2), found.covariance.diagonal(0, -2, -1).sqrt()
-    # A far sharper value of a sum of variables swamps all else that is known of them.
-    sharpness = (_by_series(system.slopes).abs() * std.unsqueeze(-2)).sum(-1)
+    # A value far sharper than what it reads swamps all else that is known of that.
+    spread = std + column_lengths(_by_series(system.transition.root))
+    sharpness = (_by_series(system.slopes).abs() * spread.unsqueeze(-2)).sum(-1)
     if (sharpness > torch.finfo(std.dtype).eps ** -0.2).any():
         return None
     carried = before.score[::n_rows], before.information[::n_rows]
