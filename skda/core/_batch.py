@@ -4,7 +4,6 @@ A belief's tensors either all have a first axis over the series, or none has. So
 indices here.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar, cast
@@ -104,7 +103,8 @@ def first_series(tensor: Tensor, ndim: int) -> Tensor:
 
 def all_finite(values: Tensor) -> bool:
     """In one pass, with no mask. A sum that overflows counts as not finite."""
-    return math.isfinite(values.sum().item())
+    total = values.sum()
+    return (total - total).item() == 0  # so that a tape sees the same number each time
 
 
 def plain(value: Any) -> Any:

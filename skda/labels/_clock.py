@@ -66,8 +66,10 @@ class Gaps:
 
     def cut(self, cut: Callable[[Gap], Gap]) -> "Gaps":
         kinds = list(zip(self.lengths, self.ticks, strict=True))
-        counts = {kind: cut(Gap(0.0, 0.0, *kind)).n_steps for kind in dict.fromkeys(kinds)}
-        return Gaps(self.starts, self.ends, self.lengths, self.ticks, [counts[k] for k in kinds])
+        found = {kind: cut(Gap(0.0, 0.0, *kind)) for kind in dict.fromkeys(kinds)}
+        gaps = [found[kind] for kind in kinds]
+        lengths, counts = [gap.length for gap in gaps], [gap.n_steps for gap in gaps]
+        return Gaps(self.starts, self.ends, lengths, self.ticks, counts)
 
 
 def as_times(values: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
@@ -12,20 +12,21 @@ import torch
 from tqdm import tqdm
 
 from skda._random import resume_generator
-from skda.core._batch import as_batch, join, plain, take
+from skda.core._batch import as_batch, join, take
 from skda.core._beliefs import Update
 from skda.core._quantiles import MAX_WIDTH
 from skda.estimator._roster import Roster
 from skda.estimator._run import Run
 from skda.estimator.loop._leaps import Leap, Leaps
 from skda.estimator.loop._monitor import Monitor
+from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._replay import Replays
+from skda.estimator.loop._summary import Findings, estimate_of, findings_of, idle_diagnostics
 from skda.labels._clock import Gap
 from skda.labels._estimates import Estimate, Outlier, Stretch, idle_estimate, with_estimate
 from skda.labels._series import name_series
-from skda.methods._method import Method, check_dynamics, resized
+from skda.methods._method import Alarm, Method, check_dynamics, resized
 from skda.methods._parameter_checks import ModelRefusedError, check_noise_levels, parameter_alarms
-from skda.model.bound._angle_check import warn_of_undeclared_angles
 from skda.model.bound._rows import Part, Row, Rows
 from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._outlook import Cloud
@@ -76,10 +77,13 @@ class TimeLoop:
         self._roster, self._watch = start.roster and start.roster.copy(), watch
         self._last = start.last
         self._monitor = Monitor(start.tally, start.series, self.name, method.advice)
-        self._idle = {"log_likelihood": 0.0, "innovation": np.nan, **method.idle_diagnostics}
         self._nothing = method.model.like.cpu().numpy()
         self._outliers, self._earlier = list[Outlier](), tuple[Glimpse, ...]()
         leaps = None if watch or foresee else self._leaps()
+        is_bare = not (watch or foresee or self.outlier_threshold) and Repeats.suit(
+            model, len(rows)
+        )
+        self._repeats = Repeats(model, self._bare_step, self._generator) if is_bare else None
         k, shown = 0, self.verbose and len(rows) > 1
         with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
             while k < len(rows):
@@ -134,9 +138,26 @@ class TimeLoop:
         self._analysed = self._belief
 
     def _step_alone(self, k: int) -> Estimate:
-        (outcome,) = self._step(k, Part(None, self.rows.gaps[k]))
-        self._belief, self._last = outcome.belief, self._recorded(outcome)
+        part = Part(None, self.rows.gaps[k])
+        if self._repeats is None or self._earlier:
+            (outcome,) = self._step(k, part)
+            self._belief, self._last = outcome.belief, self._recorded(outcome)
+            return self._last
+        row, before = self._checked(k, part)
+        found, alarms = self._repeats.step(before, row, len(self.rows) - k)
+        estimate = estimate_of(self.method, found, row, self.keeps_quantiles)
+        self._belief, self._last = found.belief, self._counted(part, row, estimate, alarms)
         return self._last
+
+    def _bare_step(self, before: Any, row: Row) -> tuple[Findings, list[Alarm]]:
+        """For a run that nobody watches, and in which nothing is screened."""
+        method = self.method
+        forecast = method.forecast(before, row, self._generator)
+        row = method.with_noise(
+            row, lambda: method.ahead(before, forecast, row, self._side_stream())
+        )
+        update = self._update(forecast, row)
+        return findings_of(method, update, row), list(method.alarms(forecast, update, row))
 
     def _pass_by(self, k: int) -> None:
         """Forecast to a row between two analyses, and keep what its sensors see of the members."""
@@ -152,7 +173,7 @@ class TimeLoop:
         model, n_series = self.method.model, roster.series.size
         like, names = (
             np.empty(model.grid.size, self._nothing.dtype),
-            ["n_observed", "n_outliers", *self._idle],
+            ["n_observed", "n_outliers", *idle_diagnostics(self.method)],
         )
         whole = idle_estimate(self.rows.labels[k], like, model.unknowns.size, names, n_series)
         beliefs, places, waiting = [], [], np.ones(n_series, bool)
@@ -226,18 +247,24 @@ class TimeLoop:
         row, forecast = found
         row = replace(row, earlier=self._earlier) if self._earlier else row
         update = self._update(forecast, row)
-        belief = self.method.settled(update.belief)
+        findings = findings_of(self.method, update, row)
         before = part.of(self._analysed, self.method.model.batch) if self._watch else None
-        estimate = self._summarize(belief, update, row)
-        return [Outcome(k, part, row, before, forecast, update, belief, estimate)]
+        estimate = estimate_of(self.method, findings, row, self.keeps_quantiles)
+        return [Outcome(k, part, row, before, forecast, update, findings.belief, estimate)]
 
-    def _forecast(self, k: int, part: Part, screens: bool) -> tuple[Row, Any] | None:
-        """None if values were set aside as outliers, so that it has to be made again."""
-        method, generator = self.method, self._generator
+    def _checked(self, k: int, part: Part) -> tuple[Row, Any]:
+        """The row, and the belief before it."""
+        method = self.method
         row, before = self.rows.row(k, part), part.of(self._belief, method.model.batch)
         if method.model.step_check.is_due(row.gap):
             check_dynamics(method, before, row, self.name)
         check_noise_levels(method, before, row, self.name)
+        return row, before
+
+    def _forecast(self, k: int, part: Part, screens: bool) -> tuple[Row, Any] | None:
+        """None if values were set aside as outliers, so that it has to be made again."""
+        method, generator = self.method, self._generator
+        row, before = self._checked(k, part)
         threshold = self.outlier_threshold if screens and row.observation.size else None
         state = generator.get_state() if threshold else self.start.random_state
         forecast = method.forecast(before, row, generator)
@@ -279,33 +306,18 @@ class TimeLoop:
                 f"or its spread dwarfs the noise. {self.method.advice}"
             ) from error
 
-    def _summarize(self, belief: Any, update: Update[Any], row: Row) -> Estimate:
-        method, model = self.method, self.method.model
-        mean, std = method.moments(belief)
-        warn_of_undeclared_angles(model, row.observation, mean, std)
-        found = (model.domain.confine(mean), std, *method.parameter_moments(belief))
-        arrays = [moment.numpy(force=True) if moment.numel() else self._nothing for moment in found]
-        if not all(np.isfinite(array).all() for array in arrays if array.size):
-            raise FloatingPointError(
-                f"The estimate became non-finite at time {row.observation.when}. Check the scale "
-                "of the noise levels and the functions' derivatives, or use dtype='float64'."
-            )
-        diagnostics = {"n_observed": plain(row.count), "n_outliers": 0}
-        diagnostics |= {
-            name: plain(update.diagnostics.get(name, v)) for name, v in self._idle.items()
-        }
-        diagnostics["log_likelihood"] = plain(update.log_evidence)
-        if isinstance(diagnostics["n_observed"], np.ndarray):
-            count = diagnostics["n_observed"] = diagnostics["n_observed"].astype(int)
-            diagnostics |= {n: np.where(count, diagnostics[n], v) for n, v in self._idle.items()}
-        quantiles = method.quantiles(belief) if self.keeps_quantiles else None
-        if quantiles is not None and model.domain.period is not None:
-            quantiles[..., : mean.shape[-1]] += (arrays[0] - mean.numpy(force=True))[..., None, :]
-        return Estimate._make([row.label, *arrays, diagnostics, (), quantiles])
-
     def _recorded(self, outcome: Outcome) -> Estimate:
+        alarms = self.method.alarms(outcome.forecast, outcome.update, outcome.row)
+        estimate = self._counted(outcome.part, outcome.row, outcome.estimate, alarms)
+        if self._watch:
+            self._watch(outcome)
+        return estimate
+
+    def _counted(
+        self, part: Part, row: Row, estimate: Estimate, alarms: Iterable[Alarm]
+    ) -> Estimate:
         """Count a step that has succeeded."""
-        monitor, part, row, estimate = self._monitor, outcome.part, outcome.row, outcome.estimate
+        monitor = self._monitor
         monitor.add(part, estimate.diagnostics)
         innovation, judged = (
             estimate.diagnostics["innovation"],
@@ -319,15 +331,13 @@ class TimeLoop:
             locked = counts > estimate.diagnostics["n_observed"]
             innovation, judged = np.where(locked, first**2, innovation), judged | locked
         monitor.count_surprises(part, innovation, judged, row.observation.when)
-        for alarm in self.method.alarms(outcome.forecast, outcome.update, row):
+        for alarm in alarms:
             monitor.hear(part, alarm)
         if estimate.params.size and row.has_data and not self.method.is_searching:
             moments = estimate.params, estimate.params_std
             has_left, when = monitor.count_intervals(part, *moments), row.observation.when
             for alarm in parameter_alarms(self.method.model, *moments, has_left, when):
                 monitor.hear(part, alarm)
-        if self._watch:
-            self._watch(outcome)
         return estimate
 
 

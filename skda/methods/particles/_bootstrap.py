@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.core._batch import all_finite, any_series, choose, on_some, pick_rows, plain
+from skda.core._batch import all_finite, any_series, choose, on_some, pick_rows
 from skda.core._beliefs import Particles, Update
 from skda.core._quantiles import weighted_quantiles
 from skda.core._resampling import (
@@ -148,12 +147,12 @@ class BootstrapMethod(Method[Particles]):
             average = weighted_sum(update.belief.weights, fit.detach().nan_to_num(neginf=0))
             misfit = -2 * (average + observation.log_constant)
             diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
-            update, misfit = replace(update, diagnostics=diagnostics), plain(misfit)
+            update = replace(update, diagnostics=diagnostics)
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - fit.shape[-1] ** 0.5, 0) ** 2
             suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
         if any_series(suspect) and any(r.is_gaussian for r in observation.readings):
-            _refuse_unexplained(observation, belief, torch.as_tensor(suspect, device=fit.device))
+            _refuse_unexplained(observation, belief, suspect)
         return update
 
     def link(self, passage: Passage, generator: torch.Generator) -> ParticleLink:
@@ -268,8 +267,8 @@ def _ruled_out(before: Particles, update: Update[Particles]) -> Update[Particles
     return replace(update, belief=choose(is_lost, before, update.belief), log_evidence=evidence)
 
 
-def _has_collapsed(update: Update[Particles]) -> Any:
-    return plain(update.diagnostics["ess"]) < min(FEW, 1 + update.belief.weights.shape[-1] / 10)
+def _has_collapsed(update: Update[Particles]) -> Tensor:
+    return update.diagnostics["ess"] < min(FEW, 1 + update.belief.weights.shape[-1] / 10)
 
 
 def _without_lost(belief: Particles, row: Row) -> Particles:

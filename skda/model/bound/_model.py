@@ -25,6 +25,7 @@ from skda.model.bound._initial import Initial, bind_initial
 from skda.model.bound._unknowns import Unknowns
 from skda.model.calling._context import SERIES, Context, CovariatesAt
 from skda.model.calling._execution import Execution
+from skda.model.calling._function import BoundFunction
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
 from skda.model.stepping._dynamics import BoundDynamics
@@ -92,6 +93,12 @@ class BoundModel:
             (self.known_by_series if by_series else self.known)[name] = value
         if self.covariates.vary_by_series:
             self.known_by_series[SERIES] = torch.arange(*self.batch, device=self.like.device)
+
+    @property
+    def functions(self) -> list[BoundFunction]:
+        """The user's, of the dynamics and the sensors."""
+        own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
+        return own + [f for sensor in self.sensors.values() for f in sensor.functions]
 
     @property
     def width(self) -> int:

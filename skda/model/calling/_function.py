@@ -67,7 +67,7 @@ class BoundFunction:
     ) -> None:
         if not callable(function):
             raise TypeError(f"{role} must be a function of (x, p), not {function!r}.")
-        self.role, self.grid, self._domain = role, domain.grid, domain
+        self.role, self.grid, self._domain, self.source = role, domain.grid, domain, function
         self._execution, self._may_fail = execution or Execution(), execution is not None
         self._may_draw, self._warn_once = may_draw or self._may_fail, WarnOnce()
         self.is_torch = not isinstance(function, black_box)

@@ -1,9 +1,11 @@
-"""The random generators that a user's function holds, wherever it keeps them."""
+"""What a user's function holds, wherever it keeps it: random generators above all."""
 
 import contextlib
 import inspect
 import pickle
 import random
+import zlib
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from types import CodeType
@@ -19,21 +21,45 @@ _LIBRARIES = {"dask", "distributed", "numpy", "pandas", "scipy", "sklearn", "tor
 
 
 def find_generators(function: Any) -> list[Any]:
+    return list({id(value): value for value in _held(function) if _is_generator(value)}.values())
+
+
+def held_values(function: Any) -> list[Any]:
+    """They differ after a call that has counted, drawn or noted anything."""
+
+    def state(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return zlib.crc32(value.tobytes())
+        if isinstance(value, dict | list | set | deque):
+            return len(value)
+        if _is_generator(value) or isinstance(value, float | int | str | np.generic):
+            return pickle.dumps(value)
+        if isinstance(value, Iterator):  # where it stands cannot be seen
+            return object()
+        return id(value) if isinstance(value, torch.Tensor) else None
+
+    return [state(value) for value in _held(function)]
+
+
+def _held(function: Any) -> Iterator[Any]:
     """Search its closure, defaults, globals and attributes, and those of what it calls."""
-    found: dict[int, Any] = {}
     seen: dict[tuple[int, frozenset[str]], Any] = {}
     level = [(function, frozenset({"__call__", "forward"}))]
     for _ in range(_MAX_DEPTH):
         following = []
         for value, names in level:
-            value = value.bit_generator if isinstance(value, np.random.Generator) else value
-            if isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
-                found[id(value)] = value
-            elif not isinstance(value, float | int | str) and (id(value), names) not in seen:
+            yield (
+                value := value.bit_generator if isinstance(value, np.random.Generator) else value
+            )
+            is_leaf = _is_generator(value) or isinstance(value, float | int | str)
+            if not is_leaf and (id(value), names) not in seen:
                 seen[id(value), names] = value
                 following += _parts(value, names)
         level = following
-    return list(found.values())
+
+
+def _is_generator(value: Any) -> bool:
+    return isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom)
 
 
 def global_generators() -> list[Any]:

@@ -8,10 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from skda.model.calling._constants import operands
+from skda.core.tape._watching import SHAPES_ALONE, Exports, Watcher, memory_of, tensors_in
 
 # Affine in all their operands together. An index or a mask cannot come from the state.
 _SUMS = {
@@ -24,13 +22,6 @@ _SUMS = {
 # With the places of their factors, of which one alone may hold the state.
 _PRODUCTS = dict.fromkeys(("mul", "mm", "bmm", "mv", "dot", "convolution"), (0, 1))
 _PRODUCTS |= dict.fromkeys(("addmm", "addmv", "addcmul", "baddbmm"), (1, 2))
-_SHAPES_ALONE = {
-    form.format(kind)
-    for form in ("{}_like", "new_{}")
-    for kind in ("zeros", "ones", "empty", "full")
-}
-# These take numbers out of a tensor with no operation.
-_EXPORTS = {"numpy", "tolist", "__array__", "__dlpack__", "untyped_storage", "storage"}
 
 
 class NotLinear(BaseException):
@@ -39,31 +30,31 @@ class NotLinear(BaseException):
 
 def affine_call(function: Callable[[Tensor], Tensor], x: Tensor, constant: bool = False) -> Tensor:
     """Stops at the first operation that is not affine; with ``constant``, if x has any part."""
-    with _Watch(x) as watch, _Exports(watch):
+    with _Watch(x) as watch, Exports(watch.exported):
         result = function(x)
     if constant and watch.holds_state(result):
         raise NotLinear
     return result
 
 
-class _Watch(TorchDispatchMode):
+class _Watch(Watcher):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
         # By their memory, so that views and writes count. They are held, or it could be reused.
-        self._dtype, self._derived = x.dtype, {_memory(x): x}
+        self._dtype, self._derived = x.dtype, {memory_of(x): x}
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would import its compiler, which takes seconds
+    def exported(self, tensor: Tensor, how: str) -> None:
+        if self.holds_state(tensor):
+            raise NotLinear
 
     def holds_state(self, value: Any) -> bool:
-        return any(isinstance(v, Tensor) and _memory(v) in self._derived for v in operands(value))
+        return any(memory_of(tensor) in self._derived for tensor in tensors_in(value))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__.removesuffix("_")
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise NotLinear
-        if name in _SHAPES_ALONE or not self.holds_state([args, list(kwargs.values())]):
+        if name in SHAPES_ALONE or not self.holds_state([args, list(kwargs.values())]):
             return func(*args, **kwargs)
         if name in _PRODUCTS:
             is_affine = not all(self.holds_state(args[k]) for k in _PRODUCTS[name])
@@ -74,25 +65,9 @@ class _Watch(TorchDispatchMode):
         if not is_affine:
             raise NotLinear
         result = func(*args, **kwargs)
-        for part in operands(result):
+        for part in tensors_in(result):
             if part.dtype != self._dtype:  # it rounds
                 raise NotLinear
             if part.numel():
-                self._derived[_memory(part)] = part
+                self._derived[memory_of(part)] = part
         return result
-
-
-class _Exports(TorchFunctionMode):
-    def __init__(self, watch: _Watch) -> None:
-        super().__init__()
-        self._watch = watch
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _EXPORTS and self._watch.holds_state(args):
-            raise NotLinear
-        return func(*args, **(kwargs or {}))
-
-
-def _memory(tensor: Tensor) -> int:
-    with torch._C.DisableTorchFunction():
-        return tensor.untyped_storage().data_ptr()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from skda.model.sensing._own_noise import bad_noise, negligible_noise, singular_
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
 from skda.space._interpolation import stencils
+
+_FEW_VALUES = 10_000
 
 
 class Channel:
@@ -42,6 +44,7 @@ class Channel:
         self._data = data
         self.values, self._index = layout.match(data)
         self._screened = -1, self.values[:0]
+        self._latest: tuple[Any, Any, Any] = None, None, None
         self.std: np.ndarray | None = None
         self.correlation: np.ndarray | None = None
         spec, name = sensor.spec, f"sensors[{sensor.name!r}]"
@@ -64,7 +67,27 @@ class Channel:
 
     def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
         """What some series observed in a row, or None. A value that none of them has is dropped."""
-        values, index = self.values_in(row)[series], self._index
+        values = self.values_in(row)[series]
+        if values.ndim > 1 or not self._is_steady:
+            return self._read(values, row, when, series)
+        pattern = series if isinstance(series, int) else None, np.isfinite(values).tobytes()
+        if pattern != self._latest[0]:
+            # Read in place of the values, their numbers tell which it keeps, and in what order.
+            numbers = np.where(np.isfinite(values), np.arange(len(values)), np.nan)
+            found = self._read(numbers, row, when, series)
+            self._latest = pattern, found, found and found.values.long().numpy(force=True)
+        _, found, columns = self._latest
+        return found and replace(found, values=self._tensor(values[columns]))
+
+    @cached_property
+    def _is_steady(self) -> bool:
+        """Whether one series' readings differ only in their values, given which those are."""
+        is_fixed = self._stencils is None or not _moves(self._data)
+        has_one_noise = self.std is None or (len(self.std) == 1 and bool((self.std > 0).all()))
+        return is_fixed and has_one_noise and self.values.shape[-1] <= _FEW_VALUES
+
+    def _read(self, values: np.ndarray, row: int, when: str, series: Any) -> Reading | None:
+        index = self._index
         if self._is_lenient and self._stencils is not None and self._data.row_dim:
             placed = self._stencils(row)[1].sum(1) > 0
             values = np.where(placed if index is None else placed[index], values, np.nan)

@@ -139,7 +139,11 @@ class BoundDynamics:
         return self.dt if self.scheme == "map" and self.dt else 1.0
 
     def cut(self, gap: Gap) -> Gap:
-        return gap._replace(n_steps=self._count_steps(gap))
+        """Gaps that differ only by the rounding of their labels become the very same."""
+        n_steps = self._count_steps(gap)
+        whole = n_steps * (self.dt or 0.0)
+        is_whole = abs(gap.length - whole) <= min(2 * gap.tick, 1e-9 * whole)
+        return gap._replace(length=float(whole) if is_whole else gap.length, n_steps=n_steps)
 
     def _count_steps(self, gap: Gap) -> int:
         if gap.length == 0 or self.dt is None:
