@@ -18,7 +18,7 @@ from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
 from skda.model.linear._reading import entries_per_row, may_be_linear, read_system
 
-_ENTRIES_PER_LEAP = 1_500_000
+_LEAST_STEPS, _ENTRIES_PER_LEAP = 3, 1_500_000
 # Of a larger state, the arithmetic outweighs all that a leap would save.
 _LARGEST_STATE = 200
 
@@ -35,6 +35,11 @@ class Leaps:
         self._model, self._rows, self._due, self._wait = model, rows, 0, 1
         entries = math.prod(model.batch) * entries_per_row(model, rows)
         self._length = max(_ENTRIES_PER_LEAP // entries, 1)
+
+    @staticmethod
+    def pay(rows: Rows) -> bool:
+        """Reading the matrices costs as much as a few plain steps."""
+        return len(rows) >= _LEAST_STEPS or sum(rows.gaps.n_steps or ()) >= _LEAST_STEPS
 
     def attempt(self, k: int, belief: Normal, roster: Roster | None) -> Leap | None:
         if k < self._due:

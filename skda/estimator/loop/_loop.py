@@ -111,7 +111,7 @@ class TimeLoop:
 
     def _leaps(self) -> Leaps | None:
         is_plain = self.method.leaps and self.outlier_threshold is None
-        return Leaps(self.method.model, self.rows) if is_plain else None
+        return Leaps(self.method.model, self.rows) if is_plain and Leaps.pay(self.rows) else None
 
     def _take(self, k: int, leap: Leap) -> Stretch:
         n, roster = len(leap.estimates), self._roster
