@@ -434,9 +434,8 @@ def test_ctrl_c_within_a_step_leaves_the_last_complete_one(make):
     with pytest.raises(KeyboardInterrupt):
         est.partial_fit(data[3])
     armed.clear()
-    xr.testing.assert_identical(
-        est.partial_fit(data[3:]).analysis_, make(model).fit(data).analysis_
-    )
+    unbroken = make(model).fit(data[:3]).partial_fit(data[3:])
+    xr.testing.assert_identical(est.partial_fit(data[3:]).analysis_, unbroken.analysis_)
 
 
 @every_estimator

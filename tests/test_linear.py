@@ -261,8 +261,11 @@ def test_a_function_that_is_linear_only_in_places_takes_no_leap(name):
 
 
 def test_a_noise_that_grows_with_the_state_takes_no_leap():
-    model = model_of(skda.Map(trend, noise_std=lambda x, p: 1 + x / 10))
-    both_ways(model, record(model, range(6)), n_plain=12)
+    for model in (
+        model_of(skda.Map(trend, noise_std=lambda x, p: 1 + x / 10)),
+        model_of(sensors=skda.Sensor(lambda x, p: x[0], noise_cov=lambda x, p: 1 + x[0] / 50)),
+    ):
+        both_ways(model, record(model, range(6)), n_plain=12)
 
 
 def test_a_long_gap_costs_no_call_for_each_step():
@@ -293,6 +296,19 @@ def test_the_same_divergences_are_told():
             skda.KalmanFilter(model_of()).fit(y[:25]).partial_fit(y[25:, None])
         said.append([str(warning.message) for warning in caught])
     assert said[0] == said[1] and len(said[0]) == 2
+
+
+@pytest.mark.parametrize("sites", [None, 150])
+def test_a_resumed_run_is_the_unbroken_one_exactly(sites, tmp_path):
+    labels = xr.Dataset(coords={"time": range(N)} | ({"site": range(sites)} if sites else {}))
+    model = model_of(independent="site" if sites else None)
+    data = gappy(model, labels)
+    unbroken = skda.KalmanFilter(model).fit(data.isel(time=slice(11)))
+    unbroken.save(tmp_path / "run.skda")
+    resumed = skda.load(tmp_path / "run.skda", model)
+    for est in (unbroken, resumed):
+        est.partial_fit(data.isel(time=11)).partial_fit(data.isel(time=slice(12, None)))
+    xr.testing.assert_identical(resumed.analysis_, unbroken.analysis_)
 
 
 @given(hs.lists(hs.integers(1, N - 1), unique=True, max_size=4), hs.none() | hs.integers(0, N))

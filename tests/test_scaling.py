@@ -16,7 +16,7 @@ import pytest
 import setups
 import torch
 import xarray as xr
-from estimators import DIRECT, FILTERS, over
+from estimators import DIRECT, FILTERS, assert_alike, over
 from numpy.testing import assert_allclose
 from references import ocean, random_walk, small_run
 from sklearn.base import clone
@@ -178,8 +178,8 @@ def test_dask_backed_observations_are_read_a_chunk_at_a_time():
         and events[-1] == "step"
         and "step" in events[: -events[::-1].index("read")]
     )
-    xr.testing.assert_identical(est.analysis_, whole)
-    xr.testing.assert_identical(est.predict(lazy), whole["state"])
+    assert_alike(est, est.analysis_, whole)
+    assert_alike(est, est.predict(lazy), whole["state"])
 
 
 def test_grid_search_runs_on_joblibs_dask_backend(client):

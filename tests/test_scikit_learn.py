@@ -18,7 +18,10 @@ import skda
 @pytest.mark.slow
 def test_only_the_order_checks_fail(make):
     model = random_walk().set_params(initial=skda.Gaussian(0.0, std=1.0))
-    results = check_estimator(make(model), on_fail=None)
+    est = make(model)
+    if "replay_rows" in est.get_params():  # the checks make hundreds of fits
+        est.set_params(replay_rows=2)
+    results = check_estimator(est, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     assert set(failed) == {
         "check_methods_sample_order_invariance",

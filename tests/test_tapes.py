@@ -1,4 +1,4 @@
-"""Routine steps are played from a tape, and must give what the plain steps give, to the last bit."""
+"""Routine steps are played from a tape, and must give the plain steps' results to the last bit."""
 
 import warnings
 from contextlib import contextmanager

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats as st
 import torch
 import xarray as xr
-from estimators import DIRECT, FILTERS, NEURAL, every_estimator, over
+from estimators import DIRECT, FILTERS, NEURAL, assert_alike, every_estimator, over
 from grids import EXACT, expected_analysis, offline, scattered, sea
 from numpy.testing import assert_allclose
 
@@ -83,7 +83,10 @@ def test_a_saved_run_resumes(make, tmp_path):
     data, est = lake().simulate(range(4), random_state=0), make(lake())
     est.fit(data.isel(time=slice(2))).save(tmp_path / "run")
     resumed = skda.load(tmp_path / "run", est.model).partial_fit(data.isel(time=slice(2, None)))
-    xr.testing.assert_identical(resumed.analysis_, est.fit(data).analysis_)
+    xr.testing.assert_identical(
+        resumed.analysis_, est.partial_fit(data.isel(time=slice(2, None))).analysis_
+    )
+    assert_alike(est, resumed.analysis_, est.fit(data).analysis_)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,12 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import filterpy.kalman
 import numpy as np
 import setups
 import torch
 import xarray as xr
+from statsmodels.tsa.statespace import kalman_filter
 from tables import header, main, row
 
 import skda
@@ -121,6 +123,64 @@ def bootstrap():
         row(n, *(f"{value:.4g}" for value in cells))
 
 
+def long():
+    """The peers are given the matrices. Runs take turns, and the fastest of each counts."""
+    model, rng, n = setups.trend(), np.random.default_rng(0), 100_000
+    y = (rng.normal(size=n) + rng.normal(0, 0.1, n).cumsum()).cumsum() + rng.normal(size=n)
+    y[rng.random(n) < 0.1] = np.nan
+    step, seen, noise = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.diag([1, 0.01])
+    theirs = kalman_filter.KalmanFilter(
+        1, 2, design=seen, obs_cov=[[1.0]], transition=step, selection=np.eye(2), state_cov=noise
+    )
+    theirs.tolerance = 0  # or it would take the covariance for settled
+    theirs.initialize_known(np.zeros(2), np.eye(2))
+    theirs.bind(y[:, None].copy())
+    est = skda.KalmanFilter(model)
+
+    def filterpy_rows():
+        other = filterpy.kalman.KalmanFilter(2, 1)
+        other.F, other.H, other.Q = step, seen, noise
+        for value in y[:500]:
+            other.predict()
+            other.update(None if np.isnan(value) else value)
+
+    def our_rows():
+        streaming = skda.KalmanFilter(model)
+        for value in y[:500]:
+            streaming.partial_fit(value)
+
+    header("task", "peer, µs a row", "skda, µs a row", "our time over theirs")
+    for name, rows, *runs in (
+        ("streamed, beside filterpy", 500, filterpy_rows, our_rows),
+        ("fit, beside statsmodels", n, theirs.filter, lambda: est.fit(y).analysis_),
+    ):
+        laps = np.min([[seconds(run) for run in runs] for _ in range(5)], 0) * 1e6 / rows
+        row(name, *(f"{value:.3g}" for value in (*laps, laps[1] / laps[0])))
+    gap = abs(est.analysis_["state"].values.T - theirs.filter().filtered_state).max()
+    print(f"The states differ by {gap:.1g} at most, and reach {np.nanmax(abs(y)):.1g}.")
+
+
+def radar():
+    """A boat's place, speed and heading, from its range and bearing."""
+
+    def sail(x, p):
+        return torch.stack([x[0] + x[2] * x[3].cos(), x[1] + x[2] * x[3].sin(), x[2], x[3]])
+
+    def seen(x, p):
+        return torch.stack([torch.hypot(x[0], x[1]), torch.atan2(x[1], x[0])])
+
+    model = skda.StateSpaceModel(
+        skda.Map(sail, noise_std=[0.1, 0.1, 0.01, 0.01]),
+        skda.Sensor(seen, noise_std=[1, 0.01]),
+        skda.Gaussian([100, 50, 1, 0.5], std=[1, 1, 0.1, 0.1]),
+    )
+    y = model.simulate(range(2000), random_state=0)["y"].values
+    fits = [partial(skda.KalmanFilter(model).fit, y[:n]) for n in (50, 2000)]
+    header("50 rows, which take no tape, µs a row", "2,000 rows", "ratio")
+    laps = np.min([[seconds(fit) for fit in fits] for _ in range(3)], 0) * 1e6 / [50, 2000]
+    row(*(f"{value:.3g}" for value in (*laps, laps[0] / laps[1])))
+
+
 def many():
     """Each series has its own gaps. The peer gives neither a likelihood nor labels."""
     model = setups.trend().set_params(independent="series")
@@ -195,4 +255,4 @@ def rao_blackwell():
 
 
 if __name__ == "__main__":
-    main(diagonal, rao_blackwell, letkf, bootstrap, many, covariance, one_mode)
+    main(diagonal, rao_blackwell, letkf, bootstrap, long, radar, many, covariance, one_mode)

@@ -15,7 +15,7 @@ from skda.core.tape._tape import Tape, make_tape
 # A recording costs about as much as this many calls. So many must remain, and must pay for each.
 CALLS_PER_RECORDING = 16
 _FREE_RECORDINGS = 3
-# The first calls fill caches and make checks, and a form that is met less often is not worth a tape.
+# The first calls fill caches and make checks, and a rarer form is not worth a tape.
 _CALLS_BEFORE = 3
 _CALLS_BETWEEN_AUDITS = 256
 
@@ -32,7 +32,7 @@ class Library:
     """Gives what the function would, bit for bit, and leaves the generator where it would.
 
     A tape is held against the function when it is made, on its first use and then now and again.
-    At any difference, or if ``state`` shows that a call has changed anything, all tapes are given up.
+    At any difference, or if a call changes ``state``, it is no longer open: stop using it.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ class Operation(NamedTuple):
 
 @dataclass
 class Recording:
-    """The first ``n_inputs`` of the ``roots`` were given. A tensor that is no view is a constant."""
+    """The first ``n_inputs`` of the ``roots`` were given. Any operand but a View is constant."""
 
     n_inputs: int
     roots: list[Tensor] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""A recording as a flat Python function, which stops where a value would have taken another path."""
+"""A recording as a flat Python function, which stops where a value would take another path."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

@@ -29,7 +29,7 @@ class Leap(NamedTuple):
 
 
 class Leaps:
-    """After a leap that falls short, each wait for the next is twice as long as the last."""
+    """After a leap that falls short, each wait for the next is four times as long as the last."""
 
     def __init__(self, model: BoundModel, rows: Rows) -> None:
         self._model, self._rows, self._due, self._wait = model, rows, 0, 1
@@ -48,7 +48,7 @@ class Leaps:
         if (system := self._system(span, roster)) is not None:
             leap = self._leap(k, system, filter_rows(self._batched(belief), system))
         if (reached := k + (len(leap.estimates) if leap else 0)) < span.stop:
-            self._due, self._wait = reached + self._wait, 2 * self._wait
+            self._due, self._wait = reached + self._wait, 4 * self._wait
         return leap
 
     def smoothed(self, belief: Normal, roster: Roster | None) -> list[Stretch] | None:
@@ -104,7 +104,9 @@ class Leaps:
         nothing = moments[0][..., :0]
         last = (part[n - 1] if self._model.batch else part[n - 1, 0] for part in found[:2])
         estimates = Stretch(self._rows.labels[k : k + n], *moments, nothing, nothing, diagnostics)
-        return Leap(Normal(*(part.clone() for part in last)), estimates)
+        return Leap(
+            Normal(*(part.clone(memory_format=torch.contiguous_format) for part in last)), estimates
+        )
 
     def _batched(self, belief: Normal) -> Normal:
         return belief if self._model.batch else as_batch(belief)

@@ -62,13 +62,10 @@ class IteratedFiltering(Climber):
             points, spread, smooth, self.max_iter, for_all_starts if report else None
         )
         # Where there is nothing to gain, the steps can stray along a curved ridge.
-        (before, errors), after = self.judged(points, "walked"), self.heights(ends)
-        has_gained = after > before + 2 * errors
-        points, heights = (
-            np.where(has_gained[..., None], ends, points),
-            np.where(has_gained, after, before),
-        )
-        return Summit(points, heights, spread, has_settled | ~has_gained)
+        before, errors = self.judged(points, "walked")
+        has_gained = self.heights(ends) > before + 2 * errors
+        points = np.where(has_gained[..., None], ends, points)
+        return Summit(points, self.heights(points), spread, has_settled | ~has_gained)
 
     def _explore(
         self, starts: np.ndarray, free: np.ndarray, report: Report | None

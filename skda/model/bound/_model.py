@@ -70,7 +70,7 @@ class BoundModel:
             model.dynamics, self.geometry, self.like, self.execution, self.domain, accumulators
         )
         self.step_check, self.warn_once = StepCheck(dynamics), WarnOnce()
-        self.has_checked_noise = self.is_nonlinear = False
+        self.has_checked_noise = False
         self.sensors = {
             name: BoundSensor(name, spec, self.geometry, self.domain, self.initial)
             for name, spec in named_sensors(model.sensors).items()

@@ -17,7 +17,7 @@ from skda.model.linear._watch import NotLinear
 
 def may_be_linear(model: BoundModel, rows: Rows) -> bool:
     is_free = model.domain.bounds is None and model.domain.period is None
-    return is_free and model.dynamics.is_given and not (model.is_nonlinear or rows.record.tables)
+    return is_free and model.dynamics.is_given and not rows.record.tables
 
 
 def entries_per_row(model: BoundModel, rows: Rows) -> int:
@@ -29,13 +29,13 @@ def entries_per_row(model: BoundModel, rows: Rows) -> int:
 
 
 def read_system(model: BoundModel, rows: Rows, span: slice) -> System | None:
+    """None if the model is not linear, or fails on many rows at once, as a branch on ``t`` does."""
     try:
         return _system(model, rows, span)
-    except (NotLinear, TypeError):  # the second, of a branch on the time or an input
-        model.is_nonlinear = True
-    except (ValueError, RuntimeError, LookupError):  # the plain path says what is wrong, and where
-        pass
-    return None
+    except (Warning, MemoryError):
+        raise
+    except (NotLinear, Exception):  # if anything is wrong, the plain step says what and where
+        return None
 
 
 def _system(model: BoundModel, rows: Rows, span: slice) -> System:
