@@ -12,11 +12,19 @@ from hypothesis import given
 from hypothesis import strategies as hs
 
 import skda
+from skda.core.tape import _library
 from skda.core.tape._library import Library
 from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._repeats import Repeats
 
 N = 70
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_records_take_tapes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_library, "_RECORDING", 2)
+        yield
 
 
 @contextmanager
@@ -159,10 +167,18 @@ def tangled(arguments, generator):
 @given(hs.integers(0, 1000))
 def test_views_writes_masks_and_draws_are_played_as_they_ran(seed):
     source, played, plain = (torch.Generator().manual_seed(seed + k) for k in (1, 0, 0))
-    library, calls = Library(played, list), []
+    library, calls = Library(200, played, list), []
     for k in range(30):
         both = torch.randn(3, 3, 3, generator=source)
         x, y = both[k % 2].abs() * torch.tensor([1, -1, k % 5 - 0.5]), both[2]
-        found = library.call(lambda own, _: calls.append(1) or tangled(own, played), (x, y), True)
+        found = library.call(lambda own, _: calls.append(1) or tangled(own, played), (x, y))
         torch.testing.assert_close(found, tangled((x, y), plain), rtol=0, atol=0)
     assert library.is_open and len(calls) < 30
+
+
+def test_tapes_that_never_fit_are_given_up():
+    generator = torch.Generator().manual_seed(0)
+    library = Library(100, generator, list)
+    for k in range(100):
+        assert library.call(lambda x, _: x + x.item(), torch.tensor(float(k))) == 2 * k
+    assert not library.is_open

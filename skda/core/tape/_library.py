@@ -12,12 +12,13 @@ from skda.core.tape._recording import Unrepeatable, record
 from skda.core.tape._structure import rebuilt, split
 from skda.core.tape._tape import Tape, make_tape
 
-# A recording costs about as much as this many calls. So many must remain, and must pay for each.
-CALLS_PER_RECORDING = 16
-_FREE_RECORDINGS = 3
+# In calls of the function: what a recording costs, and what a tape saves, or wastes if it stops.
+_RECORDING, _PLAY = 20, 0.5
+# The share of all calls' time that is risked on tapes before they have saved any.
+_STAKE = 1 / 6
 # The first calls fill caches and make checks, and a rarer form is not worth a tape.
 _CALLS_BEFORE = 3
-_CALLS_BETWEEN_AUDITS = 256
+_CALLS_BETWEEN_AUDITS, _MOST_FORMS = 256, 1000
 
 
 @dataclass
@@ -41,30 +42,33 @@ class Library:
     """
 
     def __init__(
-        self, generator: torch.Generator, state: Callable[[], Any], whole: tuple[type, ...] = ()
+        self,
+        n_calls: int,
+        generator: torch.Generator,
+        state: Callable[[], Any],
+        whole: tuple[type, ...] = (),
     ) -> None:
         self._generator, self._state, self._whole = generator, state, whole
         self._entries: dict[Any, list[_Entry]] = {}
-        self._n_calls, self._credit = Counter[Any](), _FREE_RECORDINGS * CALLS_PER_RECORDING
+        self._n_misses, self._n_left, self._credit = Counter[Any](), n_calls, _STAKE * n_calls
         self.is_open = True
 
-    def call(self, function: Callable[[Any, bool], Any], arguments: Any, may_record: bool) -> Any:
+    @staticmethod
+    def pays(n_calls: int) -> bool:
+        return _STAKE * n_calls >= _RECORDING
+
+    def call(self, function: Callable[[Any, bool], Any], arguments: Any) -> Any:
         """The function also gets whether it is being recorded."""
         tensors: list[Tensor] = []
-        form = split(arguments, tensors, self._whole)
+        form, self._n_left = split(arguments, tensors, self._whole), self._n_left - 1
         start, entries = self._generator.get_state(), self._entries.get(form)
         entry, outputs = self._played(entries, tensors, start) if entries else (None, [])
         if entry is not None:
-            entry.n_uses, self._credit = entry.n_uses + 1, self._credit + 1
+            entry.n_uses, self._credit = entry.n_uses + 1, self._credit + _PLAY
             if entry.n_uses % _CALLS_BETWEEN_AUDITS != 1:
                 return rebuilt(entry.form, iter(outputs))
-        else:
-            self._n_calls[form] += 1
-            if len(self._n_calls) > _CALLS_BETWEEN_AUDITS + self._credit:  # no form comes again
-                self.is_open = False
-            is_due = self._n_calls[form] > _CALLS_BEFORE and self._credit >= CALLS_PER_RECORDING
-            if not (may_record and is_due):
-                return function(arguments, False)
+        elif not self._is_worth_recording(form):
+            return function(arguments, False)
         played_to, state = self._generator.get_state(), self._state()
         self._generator.set_state(start)
         result, end = function(arguments, False), self._generator.get_state()
@@ -79,6 +83,14 @@ class Library:
             self.is_open = torch.equal(played_to, end) and self._is_same(entry, outputs, result)
         self._generator.set_state(end)
         return result
+
+    def _is_worth_recording(self, form: Any) -> bool:
+        """After a miss. It closes once the stake is lost, or if no form comes again."""
+        self._n_misses[form] += 1
+        self._credit -= _PLAY if form in self._entries else 0
+        self.is_open = self._credit >= 0 and len(self._n_misses) < _MOST_FORMS
+        can_afford = min(self._credit, _PLAY * self._n_left) >= _RECORDING
+        return self.is_open and can_afford and self._n_misses[form] > _CALLS_BEFORE
 
     def _played(
         self, entries: list[_Entry], tensors: list[Tensor], start: Tensor
@@ -104,7 +116,7 @@ class Library:
     def _recorded(
         self, function: Callable[[Any, bool], Any], form: Any, tensors: list[Tensor], start: Tensor
     ) -> _Entry | None:
-        forms, self._credit = [], self._credit - CALLS_PER_RECORDING
+        forms, self._credit = [], self._credit - _RECORDING
 
         def flat(inputs: list[Tensor]) -> list[Tensor]:
             outputs: list[Tensor] = []

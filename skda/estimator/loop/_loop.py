@@ -83,7 +83,9 @@ class TimeLoop:
         is_bare = not (watch or foresee or self.outlier_threshold) and Repeats.suit(
             model, len(rows)
         )
-        self._repeats = Repeats(model, self._bare_step, self._generator) if is_bare else None
+        self._repeats = (
+            Repeats(model, self._bare_step, len(rows), self._generator) if is_bare else None
+        )
         k, shown = 0, self.verbose and len(rows) > 1
         with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
             while k < len(rows):
@@ -144,7 +146,7 @@ class TimeLoop:
             self._belief, self._last = outcome.belief, self._recorded(outcome)
             return self._last
         row, before = self._checked(k, part)
-        found, alarms = self._repeats.step(before, row, len(self.rows) - k)
+        found, alarms = self._repeats.step(before, row)
         estimate = estimate_of(self.method, found, row, self.keeps_quantiles)
         self._belief, self._last = found.belief, self._counted(part, row, estimate, alarms)
         return self._last

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import torch
 
 from skda.core._batch import any_series
-from skda.core.tape._library import CALLS_PER_RECORDING, Library
+from skda.core.tape._library import Library
 from skda.core.tape._recording import Unrepeatable
 from skda.estimator.loop._summary import Findings
 from skda.labels._grid import Grid
@@ -19,7 +19,6 @@ from skda.model.calling._generators import held_values
 from skda.model.sensing._observation import Observation
 
 Step = Callable[[Any, Row], tuple[Findings, list[Alarm]]]
-_LEAST_ROWS = 4 * CALLS_PER_RECORDING
 _LARGEST_STATE = 1000
 
 
@@ -31,24 +30,26 @@ class _Unsaid(str):
 
 
 class Repeats:
-    def __init__(self, model: BoundModel, step: Step, generator: torch.Generator) -> None:
+    def __init__(
+        self, model: BoundModel, step: Step, n_rows: int, generator: torch.Generator
+    ) -> None:
         self._step = step
         self._is_timed = model.clock.has_dt or any(f.reads_dt for f in model.functions)
         sources = [function.source for function in model.functions]
-        self._library = Library(generator, partial(held_values, sources), (Grid,))
+        self._library = Library(n_rows, generator, partial(held_values, sources), (Grid,))
 
     @staticmethod
     def suit(model: BoundModel, n_rows: int) -> bool:
         """The time reaches a function as a Python number, which a tape would hold fixed."""
         return (
-            n_rows >= _LEAST_ROWS
+            Library.pays(n_rows)
             and model.grid.size <= _LARGEST_STATE
             and not (model.series or model.covariates or model.execution.compile)
             and all(f.is_torch and not f.reads_time for f in model.functions)
             and not torch.is_grad_enabled()
         )
 
-    def step(self, belief: Any, row: Row, n_left: int) -> tuple[Findings, list[Alarm]]:
+    def step(self, belief: Any, row: Row) -> tuple[Findings, list[Alarm]]:
         if not self._library.is_open or row.context.scenarios:
             return self._step(belief, row)
         heard: list[Alarm] = []
@@ -72,7 +73,7 @@ class Repeats:
             dict(context.shared),
             (self._is_timed and gap.length, gap.n_steps),
         )
-        found, quiet = self._library.call(run, arguments, n_left >= 2 * CALLS_PER_RECORDING)
+        found, quiet = self._library.call(run, arguments)
         return Findings(*found), heard or [
             Alarm(topic, False, str, None, again) for topic, again in quiet
         ]
