@@ -137,6 +137,17 @@ def test_a_function_that_a_tape_cannot_hold_runs_as_ever(build):
     )
 
 
+def test_a_custom_update_is_called_once_for_each_row_with_data():
+    class Counting(skda.CustomFilter):
+        def update(self, members, likelihood, generator):
+            calls.append(1)
+            return members
+
+    calls = []
+    Counting(model_of(), random_state=0).fit(record())
+    assert len(calls) == N - 1
+
+
 def test_a_step_that_warns_does_so_each_time():
     @skda.batched
     def loses_one(x, p):

@@ -35,7 +35,7 @@ DACCA_BOX = {
     "sigma": (1, 5),
     "tau": (0.1, 0.5),
 }
-DACCA_STARTS, DACCA_PARTICLES, DACCA_PASSES = 4, 1000, 60
+DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES, PYPOMP_PASSES = 4, 1000, 20, 60
 
 
 def between(low, high):
@@ -92,7 +92,7 @@ def dacca(options):
     deaths, covariates = records.dacca()
     priors = {name: between(*ends) for name, ends in DACCA_BOX.items()}
     model = with_priors(epidemics.dacca(covariates), priors)
-    settings = {"n_starts": DACCA_STARTS, "max_iter": 20, "standard_errors": False}
+    settings = {"n_starts": DACCA_STARTS, "max_iter": OUR_PASSES, "standard_errors": False}
     show(
         lambda seed: iterated(model, deaths, seed, DACCA_PARTICLES, **settings),
         range(options.seeds),
@@ -106,7 +106,7 @@ def dacca_by_pypomp(options):
     command = [python, HERE / "peers" / "run_pypomp.py", json.dumps(DACCA_BOX)]
     header("seed", "step", "log-likelihood", "s")
     for seed, step in product(range(options.seeds), (0.01, 0.02, 0.05)):
-        sizes = map(str, (seed, DACCA_STARTS, DACCA_PARTICLES, DACCA_PASSES, step))
+        sizes = map(str, (seed, DACCA_STARTS, DACCA_PARTICLES, PYPOMP_PASSES, step))
         found, seconds = map(float, subprocess.check_output([*command, *sizes]).split()[-2:])
         row(seed, step, f"{found:.2f}", f"{seconds:.0f}")
 

@@ -104,7 +104,7 @@ class CustomFilter(Filter):
 class _CustomAnalysis(Analysis):
     estimator: CustomFilter
 
-    is_pure = False
+    is_pure = is_repeatable = False
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator

@@ -73,7 +73,7 @@ class NeuralAnalysis(ShockedAnalysis):
     network: nn.Module | None
     trainer_kwargs: Mapping[str, Any] | None
 
-    is_pure = False
+    is_pure = is_repeatable = False
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator

@@ -79,13 +79,9 @@ class TimeLoop:
         self._monitor = Monitor(start.tally, start.series, self.name, method.advice)
         self._nothing = method.model.like.cpu().numpy()
         self._outliers, self._earlier = list[Outlier](), tuple[Glimpse, ...]()
-        leaps = None if watch or foresee else self._leaps()
-        is_bare = not (watch or foresee or self.outlier_threshold) and Repeats.suit(
-            model, len(rows)
-        )
-        self._repeats = (
-            Repeats(model, self._bare_step, len(rows), self._generator) if is_bare else None
-        )
+        leaps, self._repeats = None if watch or foresee else self._leaps(), None
+        if not (watch or foresee or self.outlier_threshold) and Repeats.suit(method, len(rows)):
+            self._repeats = Repeats(model, self._bare_step, len(rows), self._generator)
         k, shown = 0, self.verbose and len(rows) > 1
         with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
             while k < len(rows):

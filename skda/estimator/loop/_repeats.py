@@ -12,7 +12,7 @@ from skda.core.tape._library import Library
 from skda.core.tape._recording import Unrepeatable
 from skda.estimator.loop._summary import Findings
 from skda.labels._grid import Grid
-from skda.methods._method import Alarm
+from skda.methods._method import Alarm, Method
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 from skda.model.calling._generators import held_values
@@ -39,10 +39,12 @@ class Repeats:
         self._library = Library(n_rows, generator, partial(held_values, sources), (Grid,))
 
     @staticmethod
-    def suit(model: BoundModel, n_rows: int) -> bool:
+    def suit(method: Method[Any], n_rows: int) -> bool:
         """The time reaches a function as a Python number, which a tape would hold fixed."""
+        model = method.model
         return (
-            Library.pays(n_rows)
+            method.is_repeatable
+            and Library.pays(n_rows)
             and model.grid.size <= _LARGEST_STATE
             and not (model.series or model.covariates or model.execution.compile)
             and all(f.is_torch and not f.reads_time for f in model.functions)
