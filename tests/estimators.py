@@ -1,5 +1,6 @@
 """The estimators that the shared tests run over, at small sizes."""
 
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -88,3 +89,12 @@ def assert_alike(est, found, expected):
         xr.testing.assert_allclose if isinstance(found, xr.Dataset) else np.testing.assert_allclose
     )
     check(found, expected, rtol=tolerance, atol=tolerance)
+
+
+@contextmanager
+def calls_of(owner, name):
+    """Gives a list that gets an entry for each call of a method."""
+    calls, method = [], getattr(owner, name)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, lambda *args: calls.append(1) or method(*args))
+        yield calls

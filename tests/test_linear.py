@@ -2,12 +2,14 @@
 
 import warnings
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from estimators import calls_of
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
@@ -25,13 +27,8 @@ FIRST = skda.Sensor(lambda x, p: x[0], noise_std=0.5)
 UNEVEN = np.random.default_rng(0).uniform(0.2, 1.5, N).cumsum()
 
 
-@contextmanager
-def counted():
-    """Gives a list that gets an entry for each row that takes the plain step."""
-    rows, forecast = [], KalmanMethod.forecast
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(KalmanMethod, "forecast", lambda *args: rows.append(1) or forecast(*args))
-        yield rows
+# An entry for each row that takes the plain step.
+counted = partial(calls_of, KalmanMethod, "forecast")
 
 
 @contextmanager

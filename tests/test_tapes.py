@@ -1,13 +1,13 @@
 """Routine steps are played from a tape, and must give the plain steps' results to the last bit."""
 
 import warnings
-from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
-from estimators import FILTERS, over
+from estimators import FILTERS, calls_of, over
 from hypothesis import given
 from hypothesis import strategies as hs
 
@@ -27,13 +27,8 @@ def short_records_take_tapes():
         yield
 
 
-@contextmanager
-def counted():
-    """Gives a list that gets an entry for each step that runs in Python."""
-    steps, step = [], TimeLoop._bare_step
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TimeLoop, "_bare_step", lambda *args: steps.append(1) or step(*args))
-        yield steps
+# An entry for each step that runs in Python.
+counted = partial(calls_of, TimeLoop, "_bare_step")
 
 
 def both_ways(make, data):

@@ -142,11 +142,13 @@ class History:
 
     def stretch(self) -> Stretch:
         """All of it, in new arrays."""
+        if not any(isinstance(piece, Stretch) for piece in self.pieces):
+            return Stretch.of(list(self))
         parts: list[Any] = []
         for kind, group in groupby(self.pieces, type):
             pieces: list[Any] = list(group)
             parts += pieces if kind is Stretch else [Stretch.of(pieces)]
-        return _concatenated(parts) if parts else Stretch.of([])
+        return _concatenated(parts)
 
 
 def _length(piece: Estimate | Stretch) -> int:

@@ -64,9 +64,9 @@ def smooth_rows(
 
     None if rounding has spoilt them.
     """
-    n_rows, spans, zeros = len(system), _spans(system), 0 * filtered.root[0]
-    if zeros.shape[-1] > _LARGEST_STATE:
+    if filtered.mean.shape[-1] > _LARGEST_STATE:
         return None
+    n_rows, spans, zeros = len(system), _spans(system), 0 * filtered.root[0]
     # This passes nothing on, so that no series hears of the next.
     end = _Span(zeros, zeros[:, :1], zeros, *(later or (zeros[:, :1], zeros)))
     lasts = slice(n_rows - 1, None, n_rows)

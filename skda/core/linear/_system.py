@@ -33,10 +33,10 @@ class Transition:
     def then(self, later: "Transition") -> "Transition":
         return Transition(product(self.matrix, later.matrix), *later.carry(self.shift, self.root))
 
-    def repeated(self, counts: Tensor, most: int) -> "Transition":
+    def repeated(self, counts: Tensor) -> "Transition":
         """So many times each, by doubling."""
         found, power = choose(counts % 2 == 1, self, Transition.of_noise(0 * self.root)), self
-        for bit in range(1, most.bit_length()):
+        for bit in range(1, int(counts.max()).bit_length()):
             power = power.then(power)
             found = choose((counts >> bit) % 2 == 1, found.then(power), found)
         return found

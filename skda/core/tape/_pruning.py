@@ -26,7 +26,7 @@ def pruned(recording: Recording) -> Recording:
     for step in recording.operations:
         named = {key: resolved(value) for key, value in step.kwargs.items()}
         step = step._replace(args=resolved(step.args), kwargs=named)
-        views, made = views_in(step), [root for root in step.roots if root is not None]
+        views, made = _views_in(step), [root for root in step.roots if root is not None]
         if not step.is_pure or written & {*made, *(view.root for view in views)}:
             kept.append(step)
         elif not views:
@@ -41,7 +41,7 @@ def pruned(recording: Recording) -> Recording:
     return replace(recording, operations=_needed(kept, outputs), outputs=outputs)
 
 
-def views_in(step: Operation) -> list[View]:
+def _views_in(step: Operation) -> list[View]:
     return [v for v in operands([step.args, [*step.kwargs.values()]]) if isinstance(v, View)]
 
 
@@ -49,7 +49,7 @@ def _is_plain_copy(step: Operation, recording: Recording) -> bool:
     """An input is copied, since it may start anywhere in memory, and that can change a rounding."""
     if step.function is not torch.ops.aten.clone.default or step.roots[0] is None:
         return False
-    (source,) = views_in(step)
+    (source,) = _views_in(step)
     is_alike = source[1:] == recording.whole(step.roots[0])[1:]
     return is_alike and source.root >= recording.n_inputs
 
@@ -70,5 +70,5 @@ def _needed(steps: list[Operation], outputs: list[Any]) -> list[Operation]:
     for step in reversed(steps):
         if not step.is_pure or step.expected is not None or used.intersection(step.roots):
             kept.append(step)
-            used.update(view.root for view in views_in(step))
+            used.update(view.root for view in _views_in(step))
     return kept[::-1]

@@ -32,7 +32,7 @@ def transitions(dynamics: BoundDynamics, cases: Cases, steps: Tensor, counts: Te
     step = Transition(matrix, shift, root)
     if dynamics.scheme != "map":
         step = _integrated(dynamics, step, steps)
-    whole = step.repeated(counts, int(counts.max()))
+    whole = step.repeated(counts)
     restarted = dynamics.restarted(whole.matrix.mT, Gap(0, 0, 0, n_steps=1)).mT
     whole = replace(whole, matrix=restarted.where(counts[:, None, None] > 0, whole.matrix))
     return map_tensors(lambda part: part.unflatten(0, shape), whole)

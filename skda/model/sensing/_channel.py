@@ -68,7 +68,7 @@ class Channel:
     def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
         """What some series observed in a row, or None. A value that none of them has is dropped."""
         values = self.values_in(row)[series]
-        if values.ndim > 1 or not self._is_steady:
+        if values.ndim > 1 or len(self.values) == 1 or not self._is_steady:
             return self._read(values, row, when, series)
         pattern = series if isinstance(series, int) else None, np.isfinite(values).tobytes()
         if pattern != self._latest[0]:
