@@ -12,6 +12,7 @@ import scipy.stats as st
 import torch
 import xarray as xr
 from joblib import Parallel, delayed
+from scipy.special import softmax
 from tables import header, main, row
 
 import skda
@@ -110,14 +111,18 @@ def chaotic():
 MODELS = stores, epidemic, noise_level, predators, drifting, chaotic
 
 
-def coverage(make, estimate, n_runs=N_RUNS, seed=0):
-    """The share of intervals that hold the truth, the worst miss in sds, and the seconds."""
+def simulated(make, n_runs, seed):
     model, times, plain = make()
     model.set_params(independent="run")
     rng, shape = np.random.default_rng(seed), (len(times), n_runs)
     rain = rng.exponential(6, shape) * (rng.random(shape) < 0.3)
     given = xr.Dataset({"rain": (("time", "run"), rain)}, {"time": times, "run": range(n_runs)})
-    data, start = model.simulate(given, random_state=seed).merge(given), time.perf_counter()
+    return model, model.simulate(given, random_state=seed).merge(given), plain
+
+
+def coverage(make, estimate, n_runs=N_RUNS, seed=0):
+    """The share of intervals that hold the truth, the worst miss in sds, and the seconds."""
+    (model, data, plain), start = simulated(make, n_runs, seed), time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skda.FilterWarning)
         est = estimate(model, plain).set_params(random_state=seed).fit(data)
@@ -175,5 +180,43 @@ def chaotic_seeds():
         row(seed, f"{share:.1%}")
 
 
+def square(n, reach):
+    return np.stack(np.meshgrid(*[np.linspace(-reach, reach, n)] * 2), -1).reshape(-1, 2)
+
+
+def cubics(points):
+    return np.stack(
+        [points[:, 0] ** i * points[:, 1] ** j for i in range(4) for j in range(4 - i)], 1
+    )
+
+
+def chaotic_exact():
+    """What the true posterior covers, with no sampler and no Kalman filter in it.
+
+    A cubic is laid through a particle filter's log-likelihoods on a grid, and then integrated.
+    """
+    (model, data, plain), names = simulated(chaotic, N_RUNS, 0), ["sigma", "rho"]
+    coarse, fine, priors = square(7, 2.5), square(300, 4.5), dict(model.params)
+    with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
+        summit = skda.MaximumLikelihood(plain(model), n_starts=1, random_state=0).fit(data)
+
+        def place(points, name):
+            shifts = xr.DataArray(points[:, names.index(name)], dims="point")
+            return summit.params_[name] + summit.params_std_[name] * shifts
+
+        heights = []
+        for k in range(len(coarse)):
+            model.set_params(params=priors | {name: place(coarse, name)[:, k] for name in names})
+            est = skda.BootstrapParticleFilter(
+                model, n_particles=4000, dtype="float32", random_state=k
+            )
+            heights.append(est.fit(data[["y"]]).analysis_["log_likelihood"].sum("time"))
+    density = (cubics(fine) @ np.linalg.lstsq(cubics(coarse), np.array(heights))[0]).T
+    weights = softmax(density + sum(priors[n].logpdf(place(fine, n)) for n in names), 1)
+    truths = {name: data[f"true_{name}"].isel(time=-1, missing_dims="ignore") for name in names}
+    ranks = np.array([(weights * (place(fine, n) < truths[n]).values).sum(1) for n in names])
+    print(f"The exact posterior's 90% intervals cover {np.mean(abs(ranks - 0.5) < 0.45):.1%}.")
+
+
 if __name__ == "__main__":
-    main(online, posterior, chaotic_seeds)
+    main(online, posterior, chaotic_seeds, chaotic_exact)

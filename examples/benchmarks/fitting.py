@@ -35,7 +35,10 @@ DACCA_BOX = {
     "sigma": (1, 5),
     "tau": (0.1, 0.5),
 }
-DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES, PYPOMP_PASSES = 4, 1000, 20, 60
+DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES = 4, 1000, 20
+PYPOMP_PASSES, PYPOMP_STEPS = 60, 600
+# Gradient steps follow only the best of the walks.
+PYPOMP_TRIALS = {0.01: (), 0.02: (0.03, 0.1, 0.3), 0.05: ()}
 
 
 def between(low, high):
@@ -101,14 +104,15 @@ def dacca(options):
 
 
 def dacca_by_pypomp(options):
-    """Its walk has a step to tune."""
+    """Its walk has a step to tune, and its gradient search a rate."""
     python = HERE.parents[1] / ".venv" / "pypomp" / "bin" / "python"
     command = [python, HERE / "peers" / "run_pypomp.py", json.dumps(DACCA_BOX)]
-    header("seed", "step", "log-likelihood", "s")
-    for seed, step in product(range(options.seeds), (0.01, 0.02, 0.05)):
-        sizes = map(str, (seed, DACCA_STARTS, DACCA_PARTICLES, PYPOMP_PASSES, step))
-        found, seconds = map(float, subprocess.check_output([*command, *sizes]).split()[-2:])
-        row(seed, step, f"{found:.2f}", f"{seconds:.0f}")
+    header("seed", "step", "rate", "log-likelihood", "s")
+    for seed, (step, rates) in product(range(options.seeds), PYPOMP_TRIALS.items()):
+        sizes = seed, DACCA_STARTS, DACCA_PARTICLES, PYPOMP_PASSES, PYPOMP_STEPS, step, *rates
+        lines = subprocess.check_output([*command, *map(str, sizes)], text=True).splitlines()
+        for rate, found, seconds in (map(float, line.split()) for line in lines[-1 - len(rates) :]):
+            row(seed, step, rate, f"{found:.2f}", f"{seconds:.0f}")
 
 
 def hymod_with_priors(**values):
