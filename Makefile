@@ -21,7 +21,7 @@ quick: .venv/.test
 	$(BIN)/ruff check .
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow" tests
 
-bench: .venv/.test .venv/dapper/.installed .venv/particles/.installed .venv/simdkalman/.installed .venv/nedas/.installed
+bench: .venv/.test .venv/dapper/.installed .venv/particles/.installed .venv/simdkalman/.installed .venv/nedas/.installed .venv/pypomp/.installed
 	$(BIN)/python examples/benchmarks/speed.py
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/large_grids.py

@@ -4,7 +4,7 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
-from skda.estimator.loop._loop import TimeLoop
+from skda.estimator.loop._series import SeriesSteps
 from skda.methods._parameter_checks import ModelRefusedError
 
 matplotlib.use("agg")
@@ -17,19 +17,19 @@ settings.load_profile("quick")
 def batches_fail_only_through_a_series(monkeypatch):
     """The loop retries a failed batch in halves, which would hide a fault of the batching."""
     errors, blamed = [], []
-    step, fail = TimeLoop._step, TimeLoop._fail
+    step, fail = SeriesSteps._step, SeriesSteps._fail
 
-    def watched_step(self, k, part, screens=True):
+    def watched_step(self, k, part, belief):
         try:
-            return step(self, k, part, screens)
+            return step(self, k, part, belief)
         except Exception as error:
             is_passed_on = isinstance(error, Warning | ModelRefusedError)
             if isinstance(part.series, np.ndarray) and not is_passed_on:
                 errors.append(error)
             raise
 
-    monkeypatch.setattr(TimeLoop, "_step", watched_step)
-    monkeypatch.setattr(TimeLoop, "_fail", lambda *args: blamed.append(True) or fail(*args))
+    monkeypatch.setattr(SeriesSteps, "_step", watched_step)
+    monkeypatch.setattr(SeriesSteps, "_fail", lambda *args: blamed.append(True) or fail(*args))
     yield
     if errors and not blamed:
         raise errors[0]

@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -13,9 +14,11 @@ from hypothesis import strategies as hs
 
 import skda
 from skda.core.tape import _library
-from skda.core.tape._library import Library
-from skda.estimator.loop._loop import TimeLoop
+from skda.core.tape._pruning import pruned
+from skda.core.tape._recording import record as record_of
+from skda.core.tape._tape import make_tape
 from skda.estimator.loop._repeats import Repeats
+from skda.estimator.loop._stepper import Stepper
 
 N = 70
 
@@ -28,7 +31,7 @@ def short_records_take_tapes():
 
 
 # An entry for each step that runs in Python.
-counted = partial(calls_of, TimeLoop, "_bare_step")
+counted = partial(calls_of, Stepper, "take")
 
 
 def both_ways(make, data):
@@ -93,6 +96,49 @@ def test_a_branch_on_the_state_or_an_input_is_followed():
     assert (
         both_ways(lambda: skda.EnsembleKalmanFilter(model_of(step), random_state=0), record()) < N
     )
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("scheme", ["euler", "rk4"])
+def test_times_and_covariates_are_fed_to_the_tape(scheme, dtype):
+    wind = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), 0.37 * np.arange(20))
+    model = skda.StateSpaceModel(
+        skda.SDE(lambda x, p, t: p["wind"] + t.sin() - x, noise_std=0.3, dt=0.05, scheme=scheme),
+        skda.Sensor(lambda x, p, t: x + p["tide"] * t, noise_std=1.0),
+        skda.Gaussian([0.0, 0.0], std=1.0),
+        params={"wind": skda.Covariate(wind), "tide": skda.Covariate(wind[0] / 9, "previous")},
+    )
+    data = model.simulate(np.arange(N) / 10, random_state=0)
+    make = partial(skda.EnsembleKalmanFilter, model, dtype=dtype, random_state=0)
+    assert both_ways(make, data) < N / 4
+
+
+def test_a_later_record_with_other_stations_or_errors_gets_tapes_of_its_own():
+    def block(k, places, error):
+        y = np.random.default_rng(k).normal(size=(30, 2))
+        labels = {"time": 30 * k + np.arange(30), "x": ("station", places)}
+        return xr.Dataset(
+            {"y": (("time", "station"), y), "error": ("station", [error, 1.0])}, labels
+        )
+
+    def run():
+        mean = xr.DataArray(np.zeros(4), {"x": np.arange(4.0)})
+        model = skda.StateSpaceModel(
+            skda.Map(lambda x, p: x.sin(), 0.5),
+            skda.Stations(noise_std="error"),
+            skda.Gaussian(mean, std=1.0),
+        )
+        est = skda.KalmanFilter(model)
+        for k, own in enumerate([([0.5, 2], 1.0), ([0.7, 2], 1.0), ([0.7, 2], 3.0)]):
+            est.partial_fit(block(k, *own))
+        return est.analysis_
+
+    with counted() as steps:
+        taped = run()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Repeats, "suit", lambda *_: False)
+        xr.testing.assert_identical(taped, run())
+    assert len(steps) < 45
 
 
 def counting():
@@ -167,24 +213,82 @@ def tangled(arguments, generator):
     z[1:] += torch.ones(2, 3).mul_(2) @ y.T
     twice = z.exp(), z.neg_().exp()
     picked = x[x > 0].sum() if y.sum() > 0 else torch.rand((), generator=generator)
-    return twice, (x @ y[0]).unsqueeze_(0), x.T[1:], picked, x.clone().sin() + x.sin()
+    return *twice, (x @ y[0]).unsqueeze_(0), x.T[1:], picked, x.clone().sin() + x.sin()
+
+
+def taped(function, inputs):
+    generator = torch.Generator().manual_seed(0)
+    return make_tape(pruned(record_of(lambda own: function(own, generator), inputs, generator)))
+
+
+def assert_played_alike(tape, function, inputs):
+    """Returns whether the tape has fitted."""
+    played, plain = torch.Generator().manual_seed(1), torch.Generator().manual_seed(1)
+    found = tape.play([tensor.numpy() for tensor in inputs], played)
+    if isinstance(found, list):
+        for ours, theirs in zip(found, function(inputs, plain), strict=True):
+            np.testing.assert_array_equal(ours, theirs.numpy(), strict=True)
+        assert torch.equal(played.get_state(), plain.get_state())
+    return isinstance(found, list)
 
 
 @given(hs.integers(0, 1000))
 def test_views_writes_masks_and_draws_are_played_as_they_ran(seed):
-    source, played, plain = (torch.Generator().manual_seed(seed + k) for k in (1, 0, 0))
-    library, calls = Library(200, played, list), []
-    for k in range(30):
-        both = torch.randn(3, 3, 3, generator=source)
-        x, y = both[k % 2].abs() * torch.tensor([1, -1, k % 5 - 0.5]), both[2]
-        found = library.call(lambda own, _: calls.append(1) or tangled(own, played), (x, y))
-        torch.testing.assert_close(found, tangled((x, y), plain), rtol=0, atol=0)
-    assert library.is_open and len(calls) < 30
+    draws = torch.randn(12, 3, 3, 3, generator=torch.Generator().manual_seed(seed))
+    cases = [
+        [own[k % 2].abs() * torch.tensor([1, -1, k % 3 - 0.5]), own[2]]
+        for k, own in enumerate(draws)
+    ]
+    tape, paths = (
+        taped(tangled, cases[0]),
+        [int((x > 0).sum()) if y.sum() > 0 else None for x, y in cases],
+    )
+    for inputs, path in zip(cases, paths, strict=True):
+        assert assert_played_alike(tape, tangled, inputs) == (path == paths[0])
 
 
-def test_tapes_that_never_fit_are_given_up():
-    generator = torch.Generator().manual_seed(0)
-    library = Library(100, generator, list)
-    for k in range(100):
-        assert library.call(lambda x, _: x + x.item(), torch.tensor(float(k))) == 2 * k
-    assert not library.is_open
+def arithmetic(inputs, _):
+    x, y = inputs
+    whole, flags, filled = x.nan_to_num(0, 0, 0).clamp(-9, 9).long(), x > y, x.clone()
+    filled[0].copy_(y[1]), filled[1:, :1].fill_(0.1)
+    return [
+        *(
+            x + y,
+            x - 0.1,
+            0.3 - x,
+            x * y.T[:1].T,
+            x / 3,
+            x / y,
+            -x,
+            x.abs(),
+            x**2,
+            1 / x,
+            x.floor(),
+        ),
+        *(x == y, x != 0.1, x <= y, flags & ~x.isnan() | (y >= 0), flags.all(), flags.any()),
+        *(x.where(flags, y), x.maximum(y), x[0].amax(), x.cumsum(1), x.mean(0), x.double(), filled),
+        *(whole * 2, whole / 2, whole + 0.5, whole.cumsum(1), x.index_select(0, whole[:, 0] % 2)),
+        *(torch.cat([x.roll(1, 1), y.flip(0)]).triu()[[2, 0]], x[:1].sum(0), x[0].diag_embed()),
+    ]
+
+
+@given(hs.integers(0, 1000), hs.sampled_from([3, 150]), hs.sampled_from(["float32", "float64"]))
+def test_numpy_stands_in_for_torch_to_the_last_bit(seed, width, dtype):
+    rng = np.random.default_rng(seed)
+    first, later = rng.normal(size=(2, 2, 3, width)).astype(dtype)
+    later[rng.random(later.shape) < 0.2] = rng.choice([0, 0.1, np.nan, np.inf, 1e-40])
+    tape = taped(arithmetic, list(torch.tensor(first)))
+    assert assert_played_alike(tape, arithmetic, list(torch.tensor(later)))
+
+
+def test_tapes_that_never_fit_are_seldom_made():
+    @skda.batched
+    def step(x, p):
+        return x / 2 + float(x.mean()) / 4
+
+    with calls_of(Repeats, "_recorded") as made:
+        assert (
+            both_ways(lambda: skda.EnsembleKalmanFilter(model_of(step), random_state=0), record())
+            == N
+        )
+    assert 0 < len(made) < 3

@@ -2,12 +2,14 @@
 
 import math
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
 from functools import partial
 from pathlib import Path
 
+import epidemics
 import filterpy.kalman
 import numpy as np
 import setups
@@ -17,6 +19,9 @@ from statsmodels.tsa.statespace import kalman_filter
 from tables import header, main, row
 
 import skda
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import records
 
 
 def seconds(function, repeats=1):
@@ -104,23 +109,61 @@ def letkf():
             row(size, *(f"{value:.3g}" for value in (*cells, twin.run(est)[0], theirs / ours)))
 
 
+def in_turns(theirs, ours, repeats=3):
+    """The peer's best seconds and its other figure; and the best seconds for each of our runs."""
+    laps = [(tuple(theirs()), [seconds(run, 3) for run in ours]) for _ in range(repeats)]
+    return *min(own for own, _ in laps), np.min([own for _, own in laps], 0)
+
+
 def bootstrap():
     header(
         "particles",
-        "particles, ms a step",
+        "rows",
+        "particles, µs a row",
         "its log p(y)",
-        "skda, ms a step",
-        "its log p(y)",
-        "ratio",
+        "skda",
+        "ours",
+        "our time over theirs",
     )
     model = setups.volatility()
-    y = model.simulate(range(200), random_state=0)["y"].values
-    for n in (1000, 100_000):
-        theirs, their_evidence = peer("particles", n, y=y[:, 0])
+    for n, n_rows in ((1000, 200), (1000, 2000), (100_000, 200)):
+        y = model.simulate(range(n_rows), random_state=0)["y"].values
         est = skda.BootstrapParticleFilter(model, n_particles=n, random_state=0)
-        ours = seconds(partial(est.fit, y), 5)
-        cells = (5 * theirs, their_evidence, 5 * ours, est.log_likelihood_, theirs / ours)
-        row(n, *(f"{value:.4g}" for value in cells))
+        peers = partial(peer, "particles", n, y=y[:, 0])
+        theirs, evidence, (ours,) = in_turns(peers, [partial(est.fit, y)], 1 if n > 1000 else 3)
+        cells = 1e6 * theirs / n_rows, evidence, 1e6 * ours / n_rows, est.log_likelihood_
+        row(n, n_rows, *(f"{value:.4g}" for value in (*cells, ours / theirs)))
+
+
+def compiled():
+    """pypomp works in float32, and keeps no estimates. No run that compiles counts."""
+    header("model", "run", "log p(y)", "µs a row", "our time over pypomp's")
+    torch.set_num_threads(1)
+    y = setups.volatility().simulate(range(2000), random_state=0)["y"].values
+    deaths, covariates = records.dacca()
+    for name, model, data, arrays in (
+        ("volatility", setups.volatility(), y, {"y": y[:, 0]}),
+        ("Dacca", epidemics.dacca(covariates), deaths, {}),
+    ):
+        make = partial(skda.BootstrapParticleFilter, model, n_particles=1000, random_state=0)
+        with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
+            single, double = (make(compile=True, dtype=d).fit(data) for d in ("float32", "float64"))
+            single.score(data)
+            runs = {
+                "score, float32": (single, single.score),
+                "fit, float32": (single, single.fit),
+                "fit, float64": (double, double.fit),
+                "fit, float64, uncompiled": (plain := make(), plain.fit),
+            }
+            peers = partial(peer, "pypomp", 1000, "pypomp_filter", **arrays)
+            theirs, evidence, laps = in_turns(
+                peers, [partial(run, data) for _, run in runs.values()]
+            )
+        row(name, "pypomp", f"{evidence:.1f}", f"{1e6 * theirs / len(data):.0f}", "")
+        for (task, (est, _)), ours in zip(runs.items(), laps, strict=True):
+            cells = f"{est.log_likelihood_:.1f}", f"{1e6 * ours / len(data):.0f}"
+            row(name, task, *cells, f"{ours / theirs:.2f}")
+    torch.set_num_threads(2)
 
 
 def long():
@@ -140,18 +183,18 @@ def long():
     def filterpy_rows():
         other = filterpy.kalman.KalmanFilter(2, 1)
         other.F, other.H, other.Q = step, seen, noise
-        for value in y[:500]:
+        for value in y[:5000]:
             other.predict()
             other.update(None if np.isnan(value) else value)
 
     def our_rows():
         streaming = skda.KalmanFilter(model)
-        for value in y[:500]:
+        for value in y[:5000]:
             streaming.partial_fit(value)
 
     header("task", "peer, µs a row", "skda, µs a row", "our time over theirs")
     for name, rows, *runs in (
-        ("streamed, beside filterpy", 500, filterpy_rows, our_rows),
+        ("streamed, beside filterpy", 5000, filterpy_rows, our_rows),
         ("fit, beside statsmodels", n, theirs.filter, lambda: est.fit(y).analysis_),
     ):
         laps = np.min([[seconds(run) for run in runs] for _ in range(5)], 0) * 1e6 / rows
@@ -206,14 +249,19 @@ def many():
 
 
 def covariance():
-    header("variables", "LETKF, ms a cycle", "covariance score, ms a cycle")
+    """The first two have a fixed radius and inflation, and the last chooses its own."""
+    header("variables", "LETKF, ms a cycle", "covariance score", "the default")
     for size, cycles in ((40, 300), (4000, 40)):
         twin = setups.l40("linear", 0, cycles, size)
         options = {"n_members": 20, "localization_radius": 14.6, "inflation": 1.03}
-        laps = [
-            seconds(partial(make(twin.model, **options).fit, twin.data), 3)
-            for make in (skda.EnsembleKalmanFilter, skda.EnsembleScoreFilter)
-        ]
+        filters = (
+            skda.EnsembleKalmanFilter(twin.model, **options, random_state=0),
+            skda.EnsembleScoreFilter(twin.model, **options, random_state=0),
+            skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0),
+        )
+        laps = np.min(
+            [[seconds(partial(own.fit, twin.data)) for own in filters] for _ in range(5)], 0
+        )
         row(size, *(f"{1e3 * lap / cycles:.3g}" for lap in laps))
 
 
@@ -255,4 +303,6 @@ def rao_blackwell():
 
 
 if __name__ == "__main__":
-    main(diagonal, rao_blackwell, letkf, bootstrap, long, radar, many, covariance, one_mode)
+    main(
+        diagonal, rao_blackwell, letkf, bootstrap, compiled, long, radar, many, covariance, one_mode
+    )

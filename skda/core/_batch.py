@@ -11,6 +11,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from skda.core.devices._waiting import is_remote, usually
+from skda.core.tape._twins import has_finite_sum
+
 T = TypeVar("T")
 
 
@@ -63,6 +66,8 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
 def choose(flags: Tensor, chosen: T, otherwise: T) -> T:
     """For each series, one of two values."""
     if not flags.ndim:
+        if is_remote(flags) and isinstance(chosen, Tensor):  # which spares a wait
+            return cast(T, chosen.where(flags, cast(Tensor, otherwise)))
         return chosen if flags else otherwise
     return map_tensors(
         lambda a, b: a.where(flags.view(-1, *[1] * (a.ndim - 1)), b), chosen, otherwise
@@ -103,15 +108,7 @@ def first_series(tensor: Tensor, ndim: int) -> Tensor:
 
 def all_finite(values: Tensor) -> bool:
     """In one pass, with no mask. A sum that overflows counts as not finite."""
-    total = values.sum()
-    return (total - total).item() == 0  # so that a tape sees the same number each time
-
-
-def plain(value: Any) -> Any:
-    """A tensor as an array or, for one series, as a number."""
-    if not isinstance(value, Tensor):
-        return value
-    return value.detach().cpu().numpy() if value.ndim else value.item()
+    return usually(has_finite_sum(values))
 
 
 def any_series(flags: Any) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from skda._warnings import FilterWarning
 from skda.core._jacobian import BatchFunction, mean_jacobian, pushforward
 from skda.core._matrices import product, series_innermost, stack_rows
+from skda.core.devices._waiting import usually
 
 Bounds = tuple[Tensor, Tensor] | None
 
@@ -52,7 +53,7 @@ def jacobian_at(
     eps = torch.finfo(x.dtype).eps
     slack = product(eps**0.4 * direction.abs() + 8 * eps * x.abs(), jacobian.abs().mT)
     holds = _predicts(product(direction, jacobian.mT), value, near, far, slack, eps)
-    if holds.all():
+    if usually(holds.all()):
         return value.squeeze(-2), jacobian
     found = difference_jacobian(function, x, value, scale, bounds)
     allowed = found.kink + (10 * found.error + _SETTLED) * found.slopes.abs()

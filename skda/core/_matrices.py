@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from skda.core._jacobian import value_and_pullback
+from skda.core.devices._apple import eigh
 
 # LAPACK takes one matrix at a time, so a loop over the columns of all at once is faster here.
 _MANY, _FEW = 128, 16
@@ -101,7 +102,7 @@ class Spectrum:
     """
 
     def __init__(self, matrix: Tensor) -> None:
-        values, self._vectors = torch.linalg.eigh(matrix.detach())
+        values, self._vectors = eigh(matrix.detach())
         self.values = self._values = values.clamp(min=0).unsqueeze(-2)
         self._change = None
         if matrix.requires_grad:

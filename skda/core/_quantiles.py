@@ -1,11 +1,17 @@
 """The quantiles that an estimate keeps, ``(..., 3, size)``. NumPy sorts small arrays fastest."""
 
+from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from skda.core._batch import pick_rows
+from skda.core._resampling import evenly_spaced
+from skda.core.devices._waiting import is_remote, on_host
 
 LEVELS = (0.05, 0.5, 0.95)
 # These keep the sorting a small part of a step. The width counts the numbers of all series.
@@ -13,38 +19,63 @@ MAX_WIDTH = 200
 _MAX_COPIES, _MAX_SORTED = 1000, 40_000
 
 
-def member_quantiles(states: Tensor, values: Tensor | None = None) -> np.ndarray | None:
+@dataclass(frozen=True)
+class Sample:
+    """What quantiles are read from, once its tensors have come to the host as arrays.
+
+    With ``n_copies``, they are those of so many evenly spaced copies of the rows, by any
+    ``weights``. ``known`` holds the quantiles of some columns that come before the rows' own.
+    """
+
+    rows: Any
+    weights: Any = None
+    n_copies: int | None = None
+    known: Any = None
+
+    def quantiles(self) -> np.ndarray:
+        rows = self.rows if self.weights is None else self._copies()
+        ordered, n = rows.swapaxes(-2, -1).copy(), rows.shape[-2]
+        ordered.sort()
+        if self.n_copies:
+            found = ordered.take([int(level * n) for level in LEVELS], -1)
+        else:
+            below, above, share = _places(n)
+            low = ordered.take(below, -1)
+            found = low + share.astype(low.dtype) * (ordered.take(above, -1) - low)
+        found = found.swapaxes(-2, -1)
+        return found if self.known is None else np.concatenate([self.known, found], -1)
+
+    def _copies(self) -> np.ndarray:
+        """As ``evenly_spaced`` picks them, with all series in one line."""
+        (*batch, n_rows, size), n = self.rows.shape, cast(int, self.n_copies)
+        sums = np.add.accumulate(self.weights.reshape(-1, n_rows), 1, float)
+        through = (sums * (n / sums[:, -1:]) + 0.5).astype(int)
+        through += np.arange(0, n * len(sums), n)[:, None]
+        index = np.add.accumulate(np.bincount(through.ravel())[:-1])
+        return self.rows.reshape(-1, size).take(index, 0).reshape(*batch, -1, size)
+
+
+def sample_of_members(states: Tensor, values: Tensor | None = None) -> Sample | None:
     """None if the members are too few to reach the outer levels."""
     if (states.shape[-2] + 1) * LEVELS[0] < 1:
         return None
-    rows = states if values is None else torch.cat([states, values], -1)
-    ordered, (below, above, share) = _by_column(rows.numpy(force=True)), _places(rows.shape[-2])
-    low = ordered.take(below, -1)
-    return (low + share.astype(low.dtype) * (ordered.take(above, -1) - low)).swapaxes(-2, -1)
+    return Sample(states if values is None else torch.cat([states, values], -1))
 
 
-def weighted_quantiles(states: Tensor, values: Tensor, weights: Tensor, width: int) -> np.ndarray:
-    """From evenly spaced copies of the particles, which take no random draw."""
-    *batch, n_particles = weights.shape
-    n = min(2 * n_particles, _MAX_COPIES, _MAX_SORTED // width)
-    # Each series' weights add up to one, so a single running sum serves them all.
-    sums = weights.cpu().flatten().cumsum(0, dtype=torch.float64).numpy()
-    marks = sums[n_particles - 1 :: n_particles, None] - _from_the_end(n)
-    index = torch.from_numpy(sums.searchsorted(marks.ravel())).to(states.device)
-    rows = torch.cat([states, values], -1) if values.shape[-1] else states
-    copies = rows.flatten(0, -2).index_select(0, index).numpy(force=True).reshape(*batch, n, -1)
-    return _by_column(copies).take([int(level * n) for level in LEVELS], -1).swapaxes(-2, -1)
+def sample_of_particles(states: Tensor, values: Tensor, weights: Tensor, width: int) -> Sample:
+    n = min(2 * weights.shape[-1], _MAX_COPIES, _MAX_SORTED // width)
+    if is_remote(weights) or weights.shape[-1] > 2 * n:  # only the copies are worth moving
+        index = evenly_spaced(weights, n)
+        return Sample(torch.cat([pick_rows(states, index), pick_rows(values, index)], -1), None, n)
+    return Sample(torch.cat([states, values], -1) if values.shape[-1] else states, weights, n)
+
+
+def quantiles_of(sample: Sample | None) -> np.ndarray | None:
+    return None if sample is None else on_host(sample).quantiles()
 
 
 def normal_quantiles(mean: Tensor, std: Tensor) -> Tensor:
-    z = mean.new_tensor([[NormalDist().inv_cdf(level)] for level in LEVELS])
-    return mean.unsqueeze(-2) + z * std.unsqueeze(-2)
-
-
-def _by_column(rows: np.ndarray) -> np.ndarray:
-    columns = rows.swapaxes(-2, -1).copy()
-    columns.sort()
-    return columns
+    return torch.stack([mean + NormalDist().inv_cdf(level) * std for level in LEVELS], -2)
 
 
 @cache
@@ -52,8 +83,3 @@ def _places(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At these a calibrated ensemble covers what it should, however small it is."""
     below, share = np.divmod(np.multiply(LEVELS, n + 1) - 1, 1)
     return below.astype(int), np.minimum(below + 1, n - 1).astype(int), share
-
-
-@cache
-def _from_the_end(n: int) -> np.ndarray:
-    return 1 - (np.arange(n) + 0.5) / n

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from skda.core._batch import choose
+from skda.core.devices._apple import in_double, is_limited
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 FEW = 5
@@ -46,21 +47,18 @@ def resample(
 ) -> Tensor:
     """``n`` ancestors for each row of ``weights``, ``(..., particles)``, in increasing order."""
     n = n or weights.shape[-1]
-    batch = weights.shape[:-1]
-    # Apple's GPUs have no double precision.
-    exact = weights.detach().to("cpu" if weights.is_mps else weights.device).double()
-    exact = exact.reshape(-1, weights.shape[-1])
+    exact = _exact_rows(weights)
 
     def uniform(count: int) -> Tensor:
-        dtype = torch.float32 if weights.is_mps else torch.float64
+        dtype = torch.float32 if is_limited(weights) else torch.float64
         draws = torch.rand(
             len(exact), count, generator=generator, device=weights.device, dtype=dtype
         )
-        return draws.to(exact.device).double()
+        return in_double(draws)
 
     # For each particle, how many offspring it and all before it have.
     if scheme == "systematic":
-        through = _cumulative(exact, n).add_(uniform(1)).floor_()
+        through = _cumulative(exact, n).add_(uniform(1))
     elif scheme == "stratified":
         position = _cumulative(exact, n)
         stratum = position.floor()
@@ -76,11 +74,24 @@ def resample(
         arrivals = uniform(n + 1).neg_().log1p_().neg_().cumsum_(1)
         position = _cumulative(exact, 1).nan_to_num_(1) * arrivals.gather(1, left)
         through = certain.cumsum_(1) + torch.searchsorted(arrivals, position).minimum(left)
-    through = through.long().clamp_(max=n)
+    return _ancestors(through, n, weights)
+
+
+def evenly_spaced(weights: Tensor, n: int) -> Tensor:
+    """As systematic resampling, but with no random draw."""
+    return _ancestors(_cumulative(_exact_rows(weights), n).add_(0.5), n, weights)
+
+
+def _exact_rows(weights: Tensor) -> Tensor:
+    return in_double(weights.detach()).reshape(-1, weights.shape[-1])
+
+
+def _ancestors(through: Tensor, n: int, weights: Tensor) -> Tensor:
+    through = through.long().clamp_(0, n)
     marks = through.new_zeros(len(through), n + 1).scatter_add_(
         1, through, through.new_ones(()).expand_as(through)
     )
-    return marks[:, :n].cumsum(1).reshape(*batch, n).to(weights.device)
+    return marks[:, :n].cumsum(1).reshape(*weights.shape[:-1], n).to(weights.device)
 
 
 def independent_draws(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:

@@ -58,7 +58,9 @@ class SpectralDenoiser(nn.Module):
         self, mean: Tensor, spectrum: Tensor, parameter_covariance: Tensor, layout: FieldLayout
     ) -> None:
         super().__init__()
-        values, vectors = torch.linalg.eigh(torch.view_as_complex(spectrum))
+        # Apple's GPUs have no eigenvalues.
+        values, vectors = torch.linalg.eigh(torch.view_as_complex(spectrum.cpu()))
+        values, vectors = values.to(spectrum.device), vectors.to(spectrum.device)
         buffers = {
             "mean": mean,
             "values": values.clamp(min=0),

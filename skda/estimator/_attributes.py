@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skda._random import RandomState
 from skda.core._batch import take
 from skda.estimator._resuming import resume
-from skda.estimator.loop._loop import Outcome
+from skda.estimator.loop._stepper import Outcome
 from skda.labels._results import Labeller
 from skda.methods._arguments import check_integer
 from skda.methods.particles._backward import draw_trajectories
@@ -95,7 +95,10 @@ def sample_trajectories(
     )
 
     def keep(outcome: Outcome) -> None:
-        belief, row = replace(outcome.belief, ancestors=outcome.forecast.ancestors), outcome.row
+        belief, row = (
+            replace(outcome.found.belief, ancestors=outcome.found.forecast.ancestors),
+            outcome.found.row,
+        )
         if not isinstance(outcome.part.series, np.ndarray):
             return histories[outcome.part.index].append((outcome.k, row, belief))
         for j, series in enumerate(outcome.part.series.tolist()):

@@ -69,6 +69,10 @@ class Binding:
                 self._priors = model.unknowns.quantiles
         return built[1]
 
+    @property
+    def latest(self) -> BoundModel | None:
+        return self._built and self._built[1]
+
     def has_first_priors(self, model: BoundModel) -> bool:
         return np.array_equal(self._priors, model.unknowns.quantiles)  # type: ignore[arg-type]
 

@@ -128,7 +128,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             return self
         check_integer("max_history", self.max_history, 0, [None])
         new = History(most=self.max_history)
-        run = run_on(self, X, new.append, streams=True)
+        run = self._streamed(X, new.append)
         if run.series and self._run.series and run.series is not self._run.series:
             places, size = places_in(self._run.series, run.series), run.series.size
             self._history = History(among_more_series(old, places, size) for old in self._history)
@@ -139,6 +139,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._history.append(piece)
         self._run, self._results = run, {}
         return self
+
+    def _streamed(self, X: Any, emit: Emit) -> Run:
+        return run_on(self, X, emit, streams=True)
 
     def predict(self, X: Any = None, return_std: bool = False) -> Any:
         """Estimate the state at the times of X, without changing the estimator.

@@ -19,6 +19,7 @@ from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._replay import Replays
+from skda.estimator.streaming._memo import Memo
 from skda.labels._estimates import Estimate, History, Outlier, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import labels_of
@@ -119,7 +120,18 @@ class Filter(Estimator):
         run: Run,
         emit: Emit | None = None,
     ) -> Run:
-        return self._loop(self._method(model), record, run).run(emit)
+        memo = Memo.taken_from(model, self)
+        run = memo.run(self._loop(self._method(model), record, run), emit)
+        memo.leave_with(model)
+        return run
+
+    def _streamed(self, X: Any, emit: Emit) -> Run:
+        run = None
+        if (model := self._binding.latest) is not None:
+            memo = Memo.taken_from(model, self)
+            run = memo.streamed(X, self._run, emit)
+            memo.leave_with(model)
+        return run or super()._streamed(X, emit)
 
     def _loop(self, method: Method[Any], record: Record, run: Run) -> TimeLoop:
         check_positive("outlier_threshold", self.outlier_threshold, [None])

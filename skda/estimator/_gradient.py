@@ -13,7 +13,7 @@ from skda._random import resolve_seed
 from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
-from skda.estimator.loop._loop import Outcome
+from skda.estimator.loop._stepper import Outcome
 from skda.labels._array import as_real
 from skda.labels.reading._record import Record
 from skda.methods._method import Method
@@ -78,10 +78,10 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         method, terms, probes = estimator._method(model), [], Probes(model)
 
         def add(outcome: Outcome) -> None:
-            if outcome.row.has_data:
-                terms.append(outcome.update.log_evidence.sum())
+            if outcome.found.row.has_data:
+                terms.append(outcome.found.update.log_evidence.sum())
             if tracks:
-                probes.note(outcome.row, lambda: method.moments(outcome.forecast))
+                probes.note(outcome.found.row, lambda: method.moments(outcome.found.forecast))
 
         with torch.set_grad_enabled(tracks and method.is_differentiable):
             start = estimator._begun(method, record, seed)

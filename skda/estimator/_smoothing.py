@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from skda.core._batch import choose, map_tensors
-from skda.core._quantiles import LEVELS
-from skda.estimator.loop._loop import Outcome, TimeLoop
+from skda.core._quantiles import LEVELS, quantiles_of
+from skda.estimator.loop._loop import TimeLoop
+from skda.estimator.loop._stepper import Outcome
 from skda.labels._clock import describe
 from skda.labels._estimates import Estimate
 from skda.methods.smoothing._link import Link, Passage
@@ -45,9 +46,9 @@ class Smoothing:
 
     def _keep(self, outcome: Outcome) -> None:
         place, estimate = outcome.part.index, outcome.estimate
-        beliefs = outcome.before, outcome.forecast, outcome.update, outcome.belief
+        beliefs = outcome.before, outcome.found.forecast, outcome.found.update, outcome.found.belief
         is_one_gap = not (outcome.k and self._loop.rows.between[outcome.k - 1])
-        passage = Passage(outcome.row, *beliefs, is_one_gap)
+        passage = Passage(outcome.found.row, *beliefs, is_one_gap)
         self._steps.append(_Step(place, self._loop.method.link(passage, self._generator)))
         if self._is_constant.any():
             latest = _table(estimate.params, estimate.params_std, estimate.quantiles)
@@ -90,7 +91,7 @@ class Smoothing:
         """A row for each statistic, over the state and then the parameters."""
         model, size = self._model, self._model.grid.size
         mean, std = link.moments(smoothed)
-        quantiles = link.quantiles(smoothed) if self._loop.keeps_quantiles else None
+        quantiles = quantiles_of(link.sample(smoothed)) if self._loop.keeps_quantiles else None
         table = _table(mean.cpu().numpy(), std.cpu().numpy(), quantiles)
         state, params = table[..., :size], table[..., size:]
         confined = model.domain.confine(mean[..., :size]).cpu().numpy()

@@ -16,7 +16,8 @@ from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
 from skda.estimator._run import Run
-from skda.estimator.loop._loop import Outcome, TimeLoop
+from skda.estimator.loop._loop import TimeLoop
+from skda.estimator.loop._stepper import Outcome
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._series import BARE_AXIS, name_series
@@ -97,7 +98,7 @@ class Surface:
         found, gradients, terms = [], np.zeros_like(points), list[Tensor]()
 
         def add(outcome: Outcome) -> None:
-            terms.append(outcome.update.log_evidence.sum())
+            terms.append(outcome.found.update.log_evidence.sum())
 
         with torch.enable_grad():
             leaf = torch.from_numpy(np.array(points)).requires_grad_()

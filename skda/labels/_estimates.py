@@ -92,6 +92,12 @@ class Stretch:
             ]
         )
 
+    def copy_at(self, k: int) -> Estimate:
+        """It holds on to none of the memory of the others."""
+        found = self.at(range(len(self))[k])
+        quantiles = None if found.quantiles is None else found.quantiles.copy()
+        return found.with_moments(map(np.copy, found.moments))._replace(quantiles=quantiles)
+
     def since(self, first: int) -> "Stretch":
         """It holds on to the memory of the earlier times only while they are the fewer."""
 

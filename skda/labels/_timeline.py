@@ -4,10 +4,12 @@ import math
 import warnings
 import zlib
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from skda.labels._clock import Clock, Gaps, describe, instants, like_origin, same_time
+from skda.labels._array import LabelledArray
+from skda.labels._clock import Clock, Gap, Gaps, describe, instants, like_origin, same_time
 from skda.labels._units import seconds_in
 from skda.labels.reading._record import Record
 
@@ -77,6 +79,22 @@ class Timeline:
             regular=regular,
         )
         return labels, gaps, after
+
+    def place_one(self, clock: Clock, values: np.ndarray) -> tuple[Any, Gap, "Timeline"]:
+        """As ``place``, for one later row with no time. Counted rows take a short cut."""
+        spacing, count = clock.default_gap, self.n_rows + self.n_skipped + clock.has_t0
+        is_counted = self.gap == spacing and self.regular and self.origin.dtype.kind in "if"
+        if self.checksum is None or not is_counted:
+            record = Record({"": LabelledArray("", values[None])}, 1)
+            labels, gaps, after = self.place(clock, record)
+            return labels[0], gaps[0], after
+        end = self.origin.item() + spacing * count
+        is_whole = self.origin.dtype.kind != "f" and not spacing * count % 1
+        labels = np.array([self.origin.item() + int(spacing * count) if is_whole else end])
+        checksum = zlib.crc32(values.tobytes(), self.checksum)
+        parts = self.n_rows + 1, spacing, True, checksum, None, self.n_skipped, self.units
+        after = Timeline(self.origin, end, labels, self.first, *parts)  # ``replace`` is slow
+        return labels[0], Gap(self.now, end, spacing), after
 
     def restarts(self, clock: Clock, record: Record) -> bool:
         """Whether rows given to ``predict`` run again from the start, rather than continue."""

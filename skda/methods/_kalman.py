@@ -136,4 +136,9 @@ class KalmanMethod(Method[Normal]):
 
 
 def loses_precision(forecast_std: Tensor, std: Tensor) -> Tensor:
-    return (10 * torch.finfo(std.dtype).eps * forecast_std > std).any(-1)
+    return (least_share(std) * forecast_std > std).any(-1)
+
+
+def least_share(like: Tensor) -> float:
+    """Of the forecast's spread, that an update can leave without being spoilt by rounding."""
+    return 10 * torch.finfo(like.dtype).eps

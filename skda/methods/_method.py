@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from skda.core._batch import map_tensors, take
 from skda.core._beliefs import B, Normal, Update
+from skda.core._quantiles import Sample
 from skda.methods.smoothing._link import Link, Passage
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
@@ -143,8 +143,8 @@ class Method(ABC, Generic[B]):
         states = self.draw(belief, n, generator)
         return states, states[..., :0]
 
-    def quantiles(self, belief: B) -> np.ndarray | None:
-        """Of the state and then the parameters, where it knows more than their moments."""
+    def sample(self, belief: B) -> Sample | None:
+        """For quantiles of the state and the parameters, where it knows more than their moments."""
         return None
 
     def ahead(self, before: B, forecast: B, row: Row, generator: torch.Generator) -> Cloud:

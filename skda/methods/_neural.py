@@ -17,6 +17,7 @@ from skda.core._ensemble import centre, moments, spread_ratio, tile, variance
 from skda.core._jacobian import value_and_pullback
 from skda.core._likelihood import stalled_share
 from skda.core._predictive import Prior
+from skda.core.devices._apple import eigh
 from skda.diffusion._denoisers import GaussianDenoiser, NetworkDenoiser
 from skda.diffusion._guidance import relinearized
 from skda.diffusion._samplers import euler_maruyama, probability_flow
@@ -169,7 +170,7 @@ class NeuralAnalysis(ShockedAnalysis):
                 _SCORE_CLIP,
             )
             return mean + std * euler_maruyama(guided_score, white, schedule, n_steps, generator)
-        values, vectors = torch.linalg.eigh(score.correlation)
+        values, vectors = eigh(score.correlation)
         values = values.clamp(min=0)
 
         def covariance(sigma: float) -> Callable[[Tensor], Tensor]:

@@ -111,10 +111,14 @@ def _sets_first_state(model: BoundModel, name: str) -> bool:
     return not torch.equal(*states.unbind(-2))
 
 
+def must_check_noise(method: Method[B]) -> bool:
+    return method.on_noise_level != "learn" and not method.model.has_checked_noise
+
+
 def check_noise_levels(method: Method[B], belief: B, row: Row, estimator: str) -> None:
     """Once, at the first step."""
     model = method.model
-    if method.on_noise_level == "learn" or model.has_checked_noise or not row.gap.n_steps:
+    if not (must_check_noise(method) and row.gap.n_steps):
         return
     for name, sensor in _noise_levels(model, *method.moments(belief), row).items():
         owner = "the dynamics" if sensor is None else f"sensor {sensor!r}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from skda._warnings import FilterWarning
 from skda.core._predictive import predict_independently, predict_jointly
-from skda.core._quantiles import MAX_WIDTH, member_quantiles
+from skda.core._quantiles import MAX_WIDTH, quantiles_of, sample_of_members
 from skda.estimator._run import Run
 from skda.labels._estimates import Estimate
 from skda.model.bound._model import BoundModel
@@ -37,7 +37,9 @@ def summarize(model: BoundModel, run: Run) -> list[Estimate]:
                 mean[k, size:],
                 std[k, size:],
                 diagnostics,
-                quantiles=member_quantiles(paths[:, k]) if model.width <= MAX_WIDTH else None,
+                quantiles=quantiles_of(sample_of_members(paths[:, k]))
+                if model.width <= MAX_WIDTH
+                else None,
             )
         )
     misfits = [

@@ -15,14 +15,23 @@ from torch.nn.functional import embedding_bag
 
 from skda.core._jacobian import BatchFunction
 from skda.core._tapers import take_rows
+from skda.core.devices._waiting import is_remote, places_of
 from skda.core.local._layout import Block, Layout, Patches
-from skda.core.local._solve import ENTRIES_AT_ONCE, Comparison, patch_increments, weigh_copies
+from skda.core.local._solve import (
+    ENTRIES_AT_ONCE,
+    Comparison,
+    increments_of_batches,
+    patch_increments,
+    weigh_copies,
+)
 
 Mapper = Callable[[Callable[..., Tensor], Iterable[tuple[Any, ...]]], Iterable[Tensor]]
 # Gets some cells, and for each its members and their increments, as rows.
 Take = Callable[[Tensor, Tensor, Tensor], None]
 
 _TASKS_AT_ONCE = 16
+# A GPU has no cache to stay in, and each of its calls should have work enough.
+_ENTRIES_ON_A_GPU = 5_000_000
 
 
 def in_turn(function: Callable[..., Tensor], tasks: Iterable[tuple[Any, ...]]) -> Iterable[Tensor]:
@@ -90,19 +99,20 @@ def _by_matrix(
     wanted: Tensor | None,
 ) -> None:
     batches, needed, n_members = block.boxes, None, len(members)
-    felt = members.new_zeros(block.n_nodes, dtype=torch.bool)
+    # One more node takes the padding.
+    felt = members.new_zeros(block.n_nodes + 1, dtype=torch.bool)
     if wanted is not None:
         batches = [
             boxes.some((wanted[boxes.cells] & (boxes.cells >= 0)).any(1)) for boxes in batches
         ]
         needed = felt.index_fill(0, torch.cat([boxes.corners.flatten() for boxes in batches]), True)
     identity = torch.diag(members.new_ones(n_members))
-    matrices = members.new_zeros(block.n_nodes, n_members, comparison.width)
+    matrices = members.new_zeros(block.n_nodes + 1, n_members, comparison.width)
     for patches, _, found in _solved(
         block, comparison, needed, lambda nodes: identity.expand(*nodes.shape, -1, -1), mapper
     ):
-        counts = _counts(patches)
-        matrices[patches.nodes[counts]], felt[patches.nodes[counts]] = found[counts], True
+        nodes = patches.nodes.masked_fill(~_counts(patches), block.n_nodes)
+        matrices[nodes], felt[nodes] = found, True
     for boxes in batches:
         cells, corners, shares = boxes.some(felt[boxes.corners].any(1))
         if len(cells):
@@ -129,7 +139,8 @@ def _solved(
     """The patches that are needed, with their rows and those rows' increments."""
     chosen = (p if needed is None else p.some(needed[p.nodes].any(1)) for p in block.patches())
     batches = (part for patches in chosen for part in _split(patches, rows_of))
-    while some := list(islice(batches, 1 if mapper is in_turn else _TASKS_AT_ONCE)):
+    waits = mapper is in_turn and is_remote(comparison.predicted)
+    while some := list(islice(batches, 1 if mapper is in_turn and not waits else _TASKS_AT_ONCE)):
         tasks = (
             (
                 _centred(rows),
@@ -138,7 +149,8 @@ def _solved(
             )
             for p, rows in some
         )
-        for (patches, rows), found in zip(some, mapper(patch_increments, tasks), strict=True):
+        solved = increments_of_batches(tasks) if waits else mapper(patch_increments, tasks)
+        for (patches, rows), found in zip(some, solved, strict=True):
             yield patches, rows, found
 
 
@@ -146,7 +158,8 @@ def _split(patches: Patches, rows_of: BatchFunction) -> Iterator[tuple[Patches, 
     """In batches whose work stays in the cache."""
     if len(patches.nodes):
         _, width, depth, n_members = rows_of(patches.nodes[:1]).shape
-        step = max(ENTRIES_AT_ONCE // (width * depth * max(n_members, patches.sources.shape[1])), 1)
+        entries = _ENTRIES_ON_A_GPU if is_remote(patches.nodes) else ENTRIES_AT_ONCE
+        step = max(entries // (width * depth * max(n_members, patches.sources.shape[1])), 1)
         for parts in zip(*(tensor.split(step) for tensor in patches), strict=True):
             yield Patches(*parts), rows_of(parts[0])
 
@@ -169,8 +182,10 @@ def _centred(rows: Tensor) -> Tensor:
 
 def _hand_over(cells: Tensor, rows: Tensor, found: Tensor, take: Take) -> None:
     parts = cells.flatten(), rows.flatten(0, -2), found.flatten(0, -2)
-    real = (parts[0] >= 0).nonzero()[:, 0]
-    take(*(parts if len(real) == len(parts[0]) else (p.index_select(0, real) for p in parts)))
+    if (real := places_of(parts[0] >= 0)) is None:
+        return take(*parts)
+    cells, rows, found = (part.index_select(0, real) for part in parts)
+    take(cells.clamp(min=0), rows, found)  # or a wrong guess of the places would crash a GPU
 
 
 def write_columns(members: Tensor, cells: Tensor, rows: Tensor) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from skda.core._tapers import take_rows
+from skda.core.devices._waiting import places_of
 
 
 class Patches(NamedTuple):
@@ -20,7 +21,9 @@ class Patches(NamedTuple):
     weights: Tensor
 
     def some(self, chosen: Tensor) -> "Patches":
-        return self if chosen.all() else Patches._make(part[chosen] for part in self)
+        return (
+            self if (at := places_of(chosen)) is None else Patches._make(part[at] for part in self)
+        )
 
 
 class Boxes(NamedTuple):
@@ -35,7 +38,7 @@ class Boxes(NamedTuple):
     shares: Tensor
 
     def some(self, chosen: Tensor) -> "Boxes":
-        return self if chosen.all() else Boxes._make(part[chosen] for part in self)
+        return self if (at := places_of(chosen)) is None else Boxes._make(part[at] for part in self)
 
 
 class Block(NamedTuple):

@@ -4,9 +4,11 @@ With Y the predictions' anomalies and W a node's taper, all of it is a function 
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +18,14 @@ from skda.core._matrices import Spectrum
 from skda.core._predictive import inverse, inverse_root, root_deficit
 from skda.core._spectral import chebyshev_coefficients, chebyshev_degree
 from skda.core._tapers import front_load
+from skda.core.devices._waiting import is_remote
+from skda.core.tape._recording import untaped
 
 ENTRIES_AT_ONCE = 400_000
 # Decomposing a matrix costs about as much as this many multiplications for each of its entries.
 _DECOMPOSITION_COST = 400
+# NumPy makes a product of matrices this small on one thread, which leaves torch's threads alone.
+_FEW_PRODUCTS = 200_000
 
 
 class Comparison(NamedTuple):
@@ -75,61 +81,80 @@ def increments(anomalies: Tensor, comparison: Comparison) -> Tensor:
 
 
 def patch_increments(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
-    """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison.
+    """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison."""
+    return _by_cheapest(anomalies, _regulated(weights, comparison), None, *comparison)
 
-    As a polynomial in A, a function of it is two matrix products a term for a whole patch. Each
-    patch takes the degree that it needs, or decompositions where those are cheaper.
+
+def increments_of_batches(batches: Iterable[tuple[Tensor, Comparison, Tensor]]) -> list[Tensor]:
+    """As ``patch_increments`` for each, with one wait for a GPU, and one degree for each batch."""
+    batches = [(rows, own, _regulated(weights, own)) for rows, own, weights in batches]
+    bounds = torch.stack([_spectral_bounds(own, weights).amax() for _, own, weights in batches])
+    return [
+        _by_cheapest(rows, weights, [bound], *own)
+        for (rows, own, weights), bound in zip(batches, bounds.tolist(), strict=True)
+    ]
+
+
+@untaped
+def _by_cheapest(
+    anomalies: Tensor, weights: Tensor, bounds: list[float] | None, *parts: Any
+) -> Tensor:
+    """As a polynomial in A, a function of it is two matrix products a term for a whole patch.
+
+    Each patch takes the degree that it needs, or decompositions where those are cheaper.
     """
-    if comparison.regulates:
-        weights = _regulated(weights, comparison.predicted)
+    comparison = Comparison(*parts)
     halo, n_members = comparison.predicted.shape[1:]
     rank = min(halo, n_members)
     most = (_DECOMPOSITION_COST * rank / (halo * n_members) + 1 / 3) * rank / anomalies.shape[2]
     tolerance = 1e-3 if comparison.draft else 1e-8 if anomalies.dtype == torch.float64 else 1e-4
 
     def top_for(bound: float) -> float:
-        return bound if chebyshev_degree(bound, tolerance) <= most else math.inf
+        """A power of two, so that few sets of coefficients serve."""
+        top = 2.0 ** math.ceil(math.log2(max(bound, 1 / 16) if bound < 1e30 else 1e30))
+        return top if chebyshev_degree(top, tolerance) <= most else math.inf
 
-    def solve(top: float, chosen: Any) -> Tensor:
-        some = anomalies[chosen], comparison.mapped(lambda rows: rows[chosen]), weights[chosen]
+    def solve(top: float, chosen: Tensor | None = None) -> Tensor:
+        some = anomalies, comparison, weights
+        if chosen is not None:
+            some = anomalies[chosen], comparison.mapped(lambda rows: rows[chosen]), weights[chosen]
         return (
             _by_decomposition(*some) if top == math.inf else _by_polynomial(*some, top, tolerance)
         )
 
     if top_for(1.0) == math.inf:
-        return solve(math.inf, slice(None))
-    bounds, which = _spectral_bounds(comparison.predicted, weights).unique(return_inverse=True)
-    tops = [top_for(bound) for bound in bounds.tolist()]
+        return solve(math.inf)
+    tops = list(map(top_for, bounds or _spectral_bounds(comparison, weights).tolist()))
     if len(set(tops)) == 1:
-        return solve(tops[0], slice(None))
-    own = bounds.new_tensor(tops)[which]
+        return solve(tops[0])
     result = anomalies.new_empty(*anomalies.shape[:3], comparison.width)
     for top in set(tops):
-        result[own == top] = solve(top, own == top)
+        chosen = torch.from_numpy(np.flatnonzero(np.equal(tops, top))).to(anomalies.device)
+        result[chosen] = solve(top, chosen)
     return result
 
 
-def _regulated(weights: Tensor, predicted: Tensor) -> Tensor:
+def _regulated(weights: Tensor, comparison: Comparison) -> Tensor:
     """A value far more precise than the forecast would count in full under any small weight.
 
     After Nerger, Janjic, Schroeter and Hiller (2012). The square leaves the nearest values their
     weight, which a node that stands in for the cells around it needs.
     """
-    variances = predicted.square().sum(2)[:, None]
+    if not comparison.regulates:
+        return weights
+    variances = comparison.predicted.square().sum(2)[:, None]
     return weights / (1 + (1 - weights).square() * variances)
 
 
 @torch.no_grad()
-def _spectral_bounds(predicted: Tensor, weights: Tensor) -> Tensor:
-    """A power of two above the eigenvalues of A, for each patch."""
-    if (
-        predicted.shape[1] <= 8 * weights.shape[1]
-    ):  # Frobenius' norm, which is closer than the trace
+def _spectral_bounds(comparison: Comparison, weights: Tensor) -> Tensor:
+    """On the eigenvalues of A, for each patch. Frobenius' norm is closer than the trace."""
+    if (predicted := comparison.predicted).shape[1] <= 8 * weights.shape[1]:
         squares = (predicted @ predicted.mT).square_()
         bounds = (weights @ squares).mul_(weights).sum(2).sqrt_()
     else:
         bounds = (weights @ predicted.square().sum(2, keepdim=True)).squeeze(2)
-    return bounds.amax(1).nan_to_num(1e30).clamp(1 / 16, 1e30).log2().ceil().exp2()
+    return bounds.amax(1)
 
 
 def _by_decomposition(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
@@ -153,25 +178,49 @@ def _by_polynomial(
     predicted, innovations, shrinks, *_ = comparison
     rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
     weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights
-    solving, shrinking = _series(top, tolerance)
-    transposed = predicted.mT.contiguous()
+    transposed, series = predicted.mT.contiguous(), _series(top, tolerance)[: 1 + shrinks]
+    is_small = len(rows) == 1 and weights.numel() * rows.shape[2] <= _FEW_PRODUCTS
+    is_tracked = any(own.requires_grad for own in (rows, predicted, weights))
+    summed = _sums_on_host if is_small and not (is_tracked or is_remote(rows)) else _sums
+    solved, *shrunk = summed(rows, transposed, weights, predicted, top, series)
+    result = solved.bmm(transposed).mul_(weights).bmm(innovations)
+    if shrinks:  # the polynomial is not quite zero where nothing is felt
+        result = result + shrunk[0] * (weights.amax(2, keepdim=True) > 0)
+    return result.unflatten(1, anomalies.shape[1:3])
+
+
+def _sums(
+    rows: Tensor, transposed: Tensor, weights: Tensor, predicted: Tensor, top: float, series: Any
+) -> Sequence[Tensor]:
+    """Each series of Chebyshev's polynomials in ``2 A / top - 1``, times the rows."""
     previous = rows
     current = rows.baddbmm(rows.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=2 / top)
-    solved, shrunk = rows * solving[0], rows * shrinking[0]
-    for k in range(1, len(solving)):
-        solved.add_(current, alpha=solving[k])
-        if shrinks:
-            shrunk.add_(current, alpha=shrinking[k])
-        if k < len(solving) - 1:
+    sums = [rows * own[0] for own in series]
+    for k in range(1, len(series[0])):
+        for total, own in zip(sums, series, strict=True):
+            total.add_(current, alpha=own[k])
+        if k < len(series[0]) - 1:
             following = previous.add(current, alpha=2)
             following.baddbmm_(
                 current.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=4 / top
             )
             previous, current = current, following
-    result = solved.bmm(transposed).mul_(weights).bmm(innovations)
-    if shrinks:  # the polynomial is not quite zero where nothing is felt
-        result = result + shrunk * (weights.amax(2, keepdim=True) > 0)
-    return result.unflatten(1, anomalies.shape[1:3])
+    return sums
+
+
+@np.errstate(all="ignore")
+def _sums_on_host(
+    rows: Tensor, transposed: Tensor, weights: Tensor, predicted: Tensor, top: float, series: Any
+) -> Sequence[Tensor]:
+    """The same for one small patch, where torch's calls would cost more than their work."""
+    first, forth, taper, back = (own.numpy()[0] for own in (rows, transposed, weights, predicted))
+    terms, taper = np.empty((len(series[0]), *first.shape), first.dtype), taper * (4 / top)
+    terms[0], terms[1] = first, (first.dot(forth) * taper).dot(back) / 2 - first
+    for previous, current, following in zip(terms, terms[1:], terms[2:], strict=False):
+        (current.dot(forth) * taper).dot(back, following)
+        following -= current + current + previous
+    sums = np.array(series, first.dtype).dot(terms.reshape(len(terms), -1))
+    return [torch.from_numpy(own.reshape(rows.shape)) for own in sums]
 
 
 @lru_cache(maxsize=64)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from skda.core._predictive import Prediction
+from skda.core.devices._waiting import as_before
 from skda.core.local._layout import Patches
 
 
@@ -79,7 +80,7 @@ class Radius:
 
     def is_dense(self, batches: Sequence[Patches]) -> bool:
         counts = [patches.weights.sum(2).flatten() for patches in batches]
-        return bool(counts) and float(torch.cat(counts).mean()) >= self.min_neighbours
+        return bool(counts) and as_before(torch.cat(counts).mean() >= self.min_neighbours, "dense")
 
     def left_out_fit(self, errors: Tensor, variances: Tensor) -> float:
         squares = (errors.square() / variances).clamp(max=self.max_square)

@@ -1,67 +1,62 @@
-"""The quickest way to make a recorded operation. On small tensors, the call is most of the cost."""
+"""The quickest way to call torch. On small tensors, the call is most of the cost."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from skda.core.tape._recording import Operation, Recording, Stream, View
-from skda.core.tape._watching import operands
+from skda.core.tape._watching import tensors_in
 
-_ARITHMETIC = {"add", "sub", "mul", "div", "eq", "ne", "lt", "le", "gt", "ge"}
 _PLACES = torch._C._VariableFunctions, Tensor, torch._C._linalg, torch._C._special, torch._C._nn  # type: ignore[attr-defined]
-_BINDINGS: dict[tuple[Any, ...], Any] = {}
 
 
-def with_tensor_scalars(step: Operation, recording: Recording) -> Operation:
-    """Torch would convert a Python number anew at each call."""
-    packet = getattr(step.function, "overloadpacket", None)
-    if packet is None or packet.__name__.removesuffix("_") not in _ARITHMETIC:
-        return step
-    first, second, *rest = step.args
-    if not isinstance(first, View) or type(second) not in (int, float) or rest:
-        return step
-    like = recording.roots[first.root]
-    if not (like.is_floating_point() and like.is_cpu):
-        return step
-    return step._replace(function=packet.Tensor, args=[first, like.new_tensor(second)])
+class Binding(NamedTuple):
+    function: Callable[..., Any]
+    takes_out: bool = False
 
 
-def binding(step: Operation, recording: Recording) -> Any:
+_BINDINGS: dict[tuple[Any, ...], Binding] = {}
+
+
+def binding(step: Operation, recording: Recording) -> Binding:
     """Torch's own function of that name, if it takes the same arguments to the same result."""
-    function = step.function
-    if function is Tensor.tolist:
-        return function
-    if (name := function.overloadpacket.__name__) == "_local_scalar_dense":
-        return Tensor.item
+    if step.is_foreign:
+        return Binding(step.function)
+    if (form := (step.function, *map(type, step.args), *step.kwargs)) not in _BINDINGS:
+        _BINDINGS[form] = _tried(step, recording)
+    return _BINDINGS[form]
 
-    def result(candidate: Any) -> list[Any]:
-        args = [_sample(value, recording) for value in step.args]
+
+def _tried(step: Operation, recording: Recording) -> Binding:
+    def result(function: Any, **more: Any) -> Any:
         named = {key: _sample(value, recording) for key, value in step.kwargs.items()}
-        return operands([*own] if isinstance(own := candidate(*args, **named), tuple) else own)
+        return function(*_sample(step.args, recording), **named, **more)
 
-    if (form := (function, *map(type, step.args), *step.kwargs)) in _BINDINGS:
-        return _BINDINGS[form]
-    found, direct = (
-        function,
-        next((getattr(place, name) for place in _PLACES if hasattr(place, name)), None),
-    )
+    found = Binding(step.function)
+    direct = next((getattr(own, step.name) for own in _PLACES if hasattr(own, step.name)), None)
     with suppress(Exception):
-        if direct and all(map(_is_same, result(direct), result(function))):
-            found = direct
-    return _BINDINGS.setdefault(form, found)
+        expected = result(step.function)
+        if _is_same(result(direct), expected):
+            found = Binding(direct)  # type: ignore[arg-type]
+        if isinstance(expected, Tensor) and step.roots and found.function is direct:
+            result(direct, out=(out := torch.zeros_like(expected)))
+            found = found._replace(takes_out=_is_same(out, expected))
+    return found
 
 
 def _sample(value: Any, recording: Recording) -> Any:
     if type(value) is list:
         return [_sample(item, recording) for item in value]
     if value is Stream:
-        return torch.Generator(recording.roots[0].device)
+        return torch.Generator("cpu")
     return recording.tensor(value).clone() if isinstance(value, View) else value
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    if not isinstance(second, Tensor):
+    if not tensors_in(second):
         return first == second
-    return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)
+    pairs = zip(tensors_in(first), tensors_in(second), strict=True)
+    return all(a.shape == b.shape and torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs)

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from skda.core.tape._recording import Operation, Recording, View
-from skda.core.tape._watching import operands
 
 
 def pruned(recording: Recording) -> Recording:
     """Without what is constant, made twice, a needless copy, or never used."""
-    constant, same, earlier, kept = set[int](), dict[int, int](), dict[str, Operation](), []
+    constant, same, earlier, kept = set[int](), dict[int, int](), dict[Any, Operation](), []
     written = recording.written
 
     def resolved(value: Any) -> Any:
@@ -26,43 +25,39 @@ def pruned(recording: Recording) -> Recording:
     for step in recording.operations:
         named = {key: resolved(value) for key, value in step.kwargs.items()}
         step = step._replace(args=resolved(step.args), kwargs=named)
-        views, made = _views_in(step), [root for root in step.roots if root is not None]
+        views, made = step.views, [root for root in step.roots if root is not None]
         if not step.is_pure or written & {*made, *(view.root for view in views)}:
             kept.append(step)
-        elif not views:
-            constant.update(made)
-        elif _is_plain_copy(step, recording):
+        elif views and _is_plain_copy(step, recording):
             same[made[0]] = views[0].root
-        elif (first := earlier.setdefault(_signature(step), step)) is step:
+        elif (first := earlier.setdefault(_signature(step), step)) is not step:
+            same |= {a: b for a, b in zip(step.roots, first.roots, strict=True) if a and b}
+        elif views:
             kept.append(step)
         else:
-            same |= {a: b for a, b in zip(step.roots, first.roots, strict=True) if a and b}
+            constant.update(made)
     outputs = resolved(recording.outputs)
     return replace(recording, operations=_needed(kept, outputs), outputs=outputs)
-
-
-def _views_in(step: Operation) -> list[View]:
-    return [v for v in operands([step.args, [*step.kwargs.values()]]) if isinstance(v, View)]
 
 
 def _is_plain_copy(step: Operation, recording: Recording) -> bool:
     """An input is copied, since it may start anywhere in memory, and that can change a rounding."""
     if step.function is not torch.ops.aten.clone.default or step.roots[0] is None:
         return False
-    (source,) = _views_in(step)
+    (source,) = step.views
     is_alike = source[1:] == recording.whole(step.roots[0])[1:]
     return is_alike and source.root >= recording.n_inputs
 
 
-def _signature(step: Operation) -> str:
+def _signature(step: Operation) -> Any:
     def name(value: Any) -> Any:
         if type(value) is list:
-            return [name(item) for item in value]
+            return tuple(map(name, value))
         if isinstance(value, Tensor):
             return value.data_ptr(), value.shape, value.stride(), value.dtype
-        return value
+        return value if type(value) is View else repr(value)  # 1, 1.0 and True are not the same
 
-    return repr([step.function, name(step.args), {k: name(v) for k, v in step.kwargs.items()}])
+    return step.function, name(step.args), *step.kwargs, name([*step.kwargs.values()])
 
 
 def _needed(steps: list[Operation], outputs: list[Any]) -> list[Operation]:
@@ -70,5 +65,5 @@ def _needed(steps: list[Operation], outputs: list[Any]) -> list[Operation]:
     for step in reversed(steps):
         if not step.is_pure or step.expected is not None or used.intersection(step.roots):
             kept.append(step)
-            used.update(view.root for view in _views_in(step))
+            used.update(view.root for view in step.views)
     return kept[::-1]

@@ -1,8 +1,10 @@
 """Taking the tensors out of nested values, and putting others in their places."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 _PLAIN = {type(None), bool, int, float, str}
@@ -23,27 +25,27 @@ class Opaque:
         return id(self.value)
 
 
-def split(value: Any, tensors: list[Tensor], whole: tuple[type, ...] = ()) -> Any:
+def split(value: Any, tensors: list[Tensor]) -> Any:
     """Adds to ``tensors``, and returns all the rest in a form that can be a key."""
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if kind is Tensor:
+    if isinstance(value, Tensor):
         tensors.append(value)
         return Tensor, value.shape, value.stride(), value.dtype
     if kind is tuple:
-        return tuple, *[split(item, tensors, whole) for item in value]
-    if kind is dict or (hasattr(kind, "__dataclass_fields__") and not issubclass(kind, whole)):
+        return tuple, *[split(item, tensors) for item in value]
+    if kind is dict or hasattr(kind, "__dataclass_fields__"):
         parts = value if kind is dict else vars(value)
         return (
             kind,
             tuple(parts),
-            *[v if v is None else split(v, tensors, whole) for v in parts.values()],
+            *[v if v is None else split(v, tensors) for v in parts.values()],
         )
     return value if isinstance(value, float | int) else Opaque(value)
 
 
-def rebuilt(form: Any, tensors: Iterator[Tensor]) -> Any:
+def rebuilt(form: Any, tensors: Iterator[Any]) -> Any:
     if type(form) is not tuple:
         return form.value if type(form) is Opaque else form
     if (kind := form[0]) is Tensor:
@@ -56,3 +58,20 @@ def rebuilt(form: Any, tensors: Iterator[Tensor]) -> Any:
     value = object.__new__(kind)
     vars(value).update(parts)
     return value
+
+
+def rebuilt_from_arrays(form: Any, arrays: Iterable[np.ndarray]) -> Any:
+    """With new tensors that are laid out as the first ones were."""
+
+    def copied(layout: Any, array: np.ndarray) -> Tensor:
+        tensor = torch.empty_strided(layout[1], layout[2], dtype=layout[3], device="cpu")
+        tensor.numpy()[...] = array
+        return tensor
+
+    return rebuilt(form, map(copied, _layouts(form), arrays))
+
+
+def _layouts(form: Any) -> list[Any]:
+    if type(form) is not tuple or not form:
+        return []
+    return [form] if form[0] is Tensor else [found for part in form for found in _layouts(part)]

@@ -1,6 +1,7 @@
 """Seeing every operation that torch makes, beneath vmap and autograd."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -36,6 +37,12 @@ class Exports(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+        yield
+
+
 def memory_of(tensor: Tensor) -> int:
     """The same for all views of a tensor, and zero for an empty one."""
     with torch._C.DisableTorchFunction():
@@ -49,4 +56,8 @@ def operands(value: Any) -> list[Any]:
 
 
 def tensors_in(value: Any) -> list[Tensor]:
-    return [leaf for leaf in operands(value) if isinstance(leaf, Tensor)]
+    """Also in a named tuple of results."""
+    if isinstance(value, Tensor):
+        return [value]
+    leaves = operands([*value]) if isinstance(value, list | tuple) else ()
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]

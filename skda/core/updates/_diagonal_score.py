@@ -36,7 +36,7 @@ class Regression(NamedTuple):
 
 def regress(mean: Tensor, std: Tensor, likelihood: Likelihood) -> Regression:
     """Fit a line to each observed value by three-point Gauss-Hermite quadrature."""
-    nodes = mean.new_tensor([[-_NODE], [0.0], [_NODE]])
+    nodes = torch.arange(-1, 2, dtype=mean.dtype, device=mean.device).mul_(_NODE)[:, None]
     below, middle, above = likelihood.residuals(torch.addcmul(mean, nodes, std)).split(1, -2)
     bend = (below + above).sub_(middle, alpha=2).div_(6)
     return Regression(middle + bend, (below - above).div_(2 * _NODE), bend.square().mul_(2))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from skda.core._beliefs import Normal
+from skda.core.devices._apple import eigh
 
 # The start is then about twice as wide as the result.
 _POWER = 0.25
@@ -39,7 +40,7 @@ class HeadStart(NamedTuple):
 
     @property
     def start(self) -> Normal:
-        values, axes = torch.linalg.eigh(self.precision)
+        values, axes = eigh(self.precision)
         root = (axes * (1 + values.clamp(min=0)).rsqrt().unsqueeze(-2)).mT
         return Normal((self.tilt @ root.mT @ root).squeeze(-2), root)
 
@@ -47,7 +48,7 @@ class HeadStart(NamedTuple):
         """The second run's particles, moved to where they would be without it."""
         found = Normal.of(latent)
         mean, root = found.mean.unsqueeze(-2), found.root
-        values, axes = torch.linalg.eigh(root @ self.precision @ root.mT)
+        values, axes = eigh(root @ self.precision @ root.mT)
         share = _MOST_REMOVED / values[..., -1:, None].clamp(min=_MOST_REMOVED)
         stretch = axes * (1 - share * values.unsqueeze(-2)).rsqrt() @ axes.mT
         shift = share * (mean @ self.precision - self.tilt) @ root.mT @ stretch

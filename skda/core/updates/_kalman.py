@@ -21,6 +21,7 @@ from skda.core._matrices import (
     stack_rows,
     triangle,
 )
+from skda.core.devices._apple import eigh
 
 # A spread of fewer roundings than this is none.
 _ROUNDINGS = 100
@@ -125,5 +126,5 @@ def covariance_root(covariance: Tensor) -> Tensor:
     """A matrix R with R'R = covariance, which may be singular and mix units."""
     std = covariance.diag().clamp(min=0).sqrt()
     scale = torch.where(std > 0, std, 1.0)
-    values, vectors = torch.linalg.eigh(covariance / (scale[:, None] * scale))
+    values, vectors = eigh(covariance / (scale[:, None] * scale))
     return (vectors * values.clamp(min=0).sqrt()) @ vectors.T * std

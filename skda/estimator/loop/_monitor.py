@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 
 from skda._warnings import FilterWarning
-from skda.core._batch import any_series, plain
+from skda.core._batch import any_series
 from skda.estimator._run import Tally
 from skda.labels._clock import Gap, describe
-from skda.labels._estimates import Stretch
+from skda.labels._estimates import Estimate, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import name_series
 from skda.methods._method import Alarm
@@ -28,8 +28,12 @@ class Monitor:
 
     def __init__(self, tally: Tally, series: Grid | None, name: str, advice: str) -> None:
         self.tally = tally.mapped(np.copy)
-        self._series, self._name, self._advice = series, name, advice
+        self._series, self.name, self._advice = series, name, advice
         self._pending: dict[str, tuple[str, list[int]]] = {}
+
+    @property
+    def has_alarms_standing(self) -> bool:
+        return any(map(any_series, self.tally.alarms.values()))
 
     def add(self, part: Part, diagnostics: Mapping[str, Any]) -> None:
         self.tally.log_likelihood[part.index] += diagnostics["log_likelihood"]
@@ -39,7 +43,9 @@ class Monitor:
         """As ``add`` and ``count_surprises`` would, row by row."""
         series = None if self._series is None else np.arange(self._series.size)
         found, part = stretch.diagnostics, Part(series, Gap(0, 0, 0))
-        self.add(part, {name: found[name].sum(0) for name in ("log_likelihood", "n_observed")})
+        self.tally.n_observed[...] += found["n_observed"].sum(0)
+        terms = np.concatenate([self.tally.log_likelihood[None], found["log_likelihood"]])
+        self.tally.log_likelihood[...] = terms.cumsum(0)[-1]
         innovation, judged = found["innovation"], found["n_observed"] > 0
         walk = np.where(innovation > _DIVERGED_INNOVATION, 1, -1 * judged).cumsum(0)
         walk += self.tally.n_surprises
@@ -50,9 +56,9 @@ class Monitor:
         if first := is_high.argmax() if is_high.any() else len(counts):
             self.tally.n_surprises[...] = counts[first - 1]
         for k in range(first, len(counts)):
-            self.count_surprises(part, innovation[k], judged[k], describe(stretch.label[k]))
+            self.count_surprises(part, innovation[k], judged[k], stretch.label[k])
 
-    def count_surprises(self, part: Part, innovation: Any, judged: Any, when: str) -> None:
+    def count_surprises(self, part: Part, innovation: Any, judged: Any, label: Any) -> None:
         """Count up while forecasts miss the data by far, and down while they do not."""
         counts, surprised = self.tally.n_surprises[part.index], innovation > _DIVERGED_INNOVATION
         if not (any_series(surprised) or any_series(counts)):
@@ -66,8 +72,8 @@ class Monitor:
             part,
             surprised & (counts == _DIVERGED_STEPS),
             lambda innovation: (
-                f"{self._name} seems to have diverged by time {when}: it keeps missing the data, "
-                f"now by {innovation**0.5:.1f} times its own uncertainty. {self._advice}"
+                f"{self.name} seems to have diverged by time {describe(label)}: it keeps missing "
+                f"the data, now by {innovation**0.5:.1f} times its own uncertainty. {self._advice}"
             ),
             innovation,
         )
@@ -85,7 +91,7 @@ class Monitor:
         return ends.sum(-1) > 0
 
     def hear(self, part: Part, alarm: Alarm) -> None:
-        raised, alarms = plain(alarm.raised), self.tally.alarms
+        raised, alarms = alarm.raised, self.tally.alarms
         if alarm.topic not in alarms:
             if not any_series(raised):
                 return
@@ -108,8 +114,25 @@ class Monitor:
     ) -> None:
         if not any_series(flags):
             return
-        text = message(np.ravel(plain(value))[np.argmax(flags)] if value is not None else None)
+        text = message(np.ravel(value)[np.argmax(flags)] if value is not None else None)
         if part.series is None:
             warnings.warn(text, FilterWarning, stacklevel=3)
         else:
             self.note(topic, np.ravel(part.series)[np.ravel(flags)].tolist(), text)
+
+
+def quietly_added(tally: Tally, estimate: Estimate) -> Tally | None:
+    """With one series' step, if there is nothing else to count: no surprise, alarm or parameter."""
+    found = estimate.diagnostics
+    if (
+        tally.alarms
+        or tally.n_surprises
+        or estimate.params.size
+        or found["innovation"] > _DIVERGED_INNOVATION
+    ):
+        return None
+    total, count = (
+        tally.log_likelihood.item() + found["log_likelihood"],
+        tally.n_observed.item() + found["n_observed"],
+    )
+    return Tally(np.array(total), np.array(count), tally.n_surprises, tally.alarms)

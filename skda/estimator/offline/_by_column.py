@@ -74,8 +74,9 @@ class Problem:
         self.cells, self._sample = support.cpu().numpy(), None
         if tuner.surveys:
             sample = localizer.sampler(task.observation.cells.cpu().numpy())
-            self.cells = np.union1d(self.cells, sample.cells)
-            self._sample = sample._replace(cells=np.searchsorted(self.cells, sample.cells))
+            self.cells = np.union1d(self.cells, sample.cells.numpy())
+            among = np.searchsorted(self.cells, sample.cells.numpy())
+            self._sample = sample._replace(cells=torch.from_numpy(among))
         index = torch.from_numpy(self.cells).to(support.device)
         self._sites, self._scope = sites_on(model.grid, places, self.cells), localizer.scope()
         self._like, self._domain = model.like, model.domain.on_cells(index)
@@ -116,7 +117,7 @@ class Problem:
     def _valid_sample(self, valid: Tensor) -> Sample:
         assert self._sample is not None
         cells = self._sample.cells
-        return self._sample._replace(cells=np.where(valid.cpu().numpy()[cells], cells, -1))
+        return self._sample._replace(cells=cells.where(valid.cpu()[cells], -1))
 
 
 def _off_the_mask(observation: Observation, valid: Tensor) -> Observation:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from skda._random import mix_seed
-from skda.estimator.loop._loop import Outcome
+from skda.estimator.loop._stepper import Outcome
 from skda.fitting._climber import Climber, Curvature, Report, Summit, held
 from skda.fitting._coordinates import Coordinates
 from skda.fitting.iterated._scoring import Scoring
@@ -127,7 +127,7 @@ class IteratedFiltering(Climber):
         sums = origin.new_zeros(*batch, size + 1, size + 1)
 
         def add(outcome: Outcome) -> None:
-            belief, place = outcome.belief, outcome.part.index
+            belief, place = outcome.found.belief, outcome.part.index
             rows = torch.nn.functional.pad(belief.points - origin[place], (0, 1), value=1.0)
             sums[place] += rows.mT @ (belief.weights[..., None] * rows)
 

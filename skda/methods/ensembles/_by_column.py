@@ -150,7 +150,7 @@ def _applied(
     ends = finding.settled and finding.settled.ends
     if ends is not None and glimpse.support is None:
         members = correction.relaxed(ends.T, prior.anomalies.T).T.contiguous()
-        is_reached = bool(reached_cells(prior, glimpse).all())
+        reached = reached_cells(prior, glimpse)
         diagnostics = {**diagnostics, "shocked": widened_share(finding.amplitude)}
     else:
         members = analysis.tuner.inflation.inflate(before)
@@ -160,9 +160,7 @@ def _applied(
             amplitude = _spread_out(finding.amplitude, glimpse, layout)
             diagnostics = {**diagnostics, "shocked": widened_share(amplitude[None])}
             stretch = None if finding.adds_noise else (1 + amplitude.square()).sqrt()
-        is_reached = bool(
-            correction.write(before, layout, members, mapper_of(analysis), stretch).all()
-        )
+        reached = correction.write(before, layout, members, mapper_of(analysis), stretch)
         if finding.adds_noise:
             assert ends is not None
             hit = amplitude.nonzero()[:, 0]
@@ -178,8 +176,7 @@ def _applied(
     transform = LocalTransform(correction.comparison, layout, correction.around)
     update = prior.prediction.update(after, glimpse, transform, **diagnostics)
     update = replace(update, relaxation=correction.relaxation)
-    mixes = torch.tensor(rotates and is_reached, device="cpu")
-    return rotated(update, generator, mixes, in_place=True)
+    return rotated(update, generator, reached.all(), in_place=True) if rotates else update
 
 
 def _spread_out(amplitude: Tensor, glimpse: Glimpse, layout: Layout) -> Tensor:

@@ -24,7 +24,7 @@ from skda.core._ensemble import (
     tile,
 )
 from skda.core._predictive import Prior
-from skda.core._quantiles import member_quantiles
+from skda.core._quantiles import Sample, sample_of_members
 from skda.core._spectral import ALWAYS_DENSE
 from skda.core.local._solve import Comparison
 from skda.core.updates._ensemble_kalman import (
@@ -245,9 +245,9 @@ class EnsembleMethod(Method[Ensemble]):
         values = None if latent is None else self.model.unknowns.values(latent)
         return evenly_weighted(as_population(members), values)
 
-    def quantiles(self, belief: Ensemble) -> np.ndarray | None:
+    def sample(self, belief: Ensemble) -> Sample | None:
         values = None if belief.latent is None else self.model.unknowns.values(belief.latent)
-        return member_quantiles(belief.members, values)
+        return sample_of_members(belief.members, values)
 
     def resized(self, belief: Ensemble, generator: torch.Generator) -> Ensemble:
         n = chosen_size(self.n_members, len(belief.members))

@@ -159,7 +159,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             tuning = replace(
                 tuning, boost=inflation.learn(tuning.boost, first.residual, first.variance)
             )
-            crowding = mean.new_tensor(mean.shape[-1] / belief.members.shape[-2])
+            crowding = mean.new_full((), mean.shape[-1] / belief.members.shape[-2])
             relaxation = inflation.relaxation(crowding, tuning.boost)
             scale = scale * relaxation(scale)
         members = fused(rescale)(belief.members, old_mean, mean, scale * inflation.factor)

@@ -17,6 +17,7 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._predictive import Prediction, Prior
 from skda.core._tapers import Dense
+from skda.core.devices._waiting import as_before
 from skda.core.local._layout import Layout, pool
 from skda.core.local._validation import left_out_errors
 from skda.core.policies._inflation import Inflation, Relaxation
@@ -78,9 +79,7 @@ class Tuner:
             latest, ladder = localizer.survey(belief.members, cells)
             tuning = replace(tuning, areas=(areas := self.radius.remembered(latest, tuning.areas)))
             budget = self.radius.cells_per_member * residuals.shape[-2]
-            lacks_taper = bool(ladder.n_cells[-1] <= budget) or (
-                radius is None and len(ladder.radii) == 1
-            )
+            lacks_taper = ladder.fits_whole(budget) or (radius is None and len(ladder.radii) == 1)
             if radius is None:
                 radii = ladder.candidates(areas, budget, self.radius.n_candidates)
                 radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
@@ -123,13 +122,16 @@ class Tuner:
         cells: Tensor,
         tuning: Tuning,
     ) -> tuple[Tensor | None, Tuning]:
-        is_unseen = torch.bincount(cells + 1, minlength=members.shape[-1] + 1)[1:] == 0
-        if not is_unseen.any():
+        # The first entry takes the values that have no place.
+        is_unseen = members.new_ones(members.shape[-1] + 1, dtype=torch.bool)
+        is_unseen = is_unseen.index_fill(0, cells + 1, False)[1:]
+        if not as_before(is_unseen.any(), "unseen"):
             return None, tuning
         predicted = prediction.whiten(centre(residuals)[1])
         odds = self.relevance.odds(centre(members)[1], predicted, tuning.odds)
         uninformed = (is_unseen & ~self.relevance.is_informed(odds, tuning.odds)).unsqueeze(-2)
-        return uninformed if uninformed.any() else None, replace(tuning, odds=odds)
+        has_any = as_before(uninformed.any(), "uninformed")
+        return uninformed if has_any else None, replace(tuning, odds=odds)
 
     def held_at(self, radius: Any) -> "Tuner":
         """One that chooses nothing, and does not inflate."""
@@ -172,8 +174,9 @@ class Tuner:
             for radius in radii
         ]
         best, evidence = policy.judge(predictions, observation.count, tuning.evidence)
-        radius = shared_if_equal(np.asarray(np.choose(best.cpu().numpy(), radii)))
-        prediction = None if best.ndim else predictions[int(best)]
+        chosen = best.cpu().numpy()
+        radius = shared_if_equal(np.asarray(np.choose(chosen, radii)))
+        prediction = None if chosen.ndim else predictions[chosen.item()]
         return radius, prediction, replace(tuning, evidence=evidence)
 
     def _narrow(
@@ -232,12 +235,12 @@ def rotated(
     """
     transform = update.transform
     assert transform is not None
-    if not reached.any():
+    if not as_before(reached.any(), "reached"):
         return update
     mix = rotation(update.belief.members, generator)
 
     def mixed(rows: Tensor) -> Tensor:
-        return choose(reached, mix(rows), rows)
+        return mix(rows) if not reached.ndim else choose(reached, mix(rows), rows)
 
     belief = update.belief
     if in_place and not torch.is_grad_enabled():

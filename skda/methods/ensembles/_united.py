@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from skda.core._beliefs import Ensemble, Normal, Update
 from skda.core._ensemble import centre_kept, draw_like, moments
 from skda.core._likelihood import count_of
 from skda.core._matrices import column_lengths
-from skda.core._quantiles import member_quantiles, normal_quantiles
+from skda.core._quantiles import Sample, normal_quantiles, sample_of_members
 from skda.core.updates._parameter_fit import base_points, regress_rows, relinearize
 from skda.methods._method import Alarm, Method, evenly_weighted
 from skda.methods._parameters import (
@@ -259,13 +258,12 @@ class UnitedMethod(Method[Conditional]):
         shifts = (latent - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
         return states + shifts, self.model.unknowns.values(latent)
 
-    def quantiles(self, belief: Conditional) -> np.ndarray | None:
+    def sample(self, belief: Conditional) -> Sample | None:
         mean, std = self.moments(belief)
-        found = member_quantiles(self.model.unknowns.values(belief.particles))
+        found = sample_of_members(self.model.unknowns.values(belief.particles))
         if found is None:
             return None
-        states = self.model.domain.clip(normal_quantiles(mean, std))
-        return np.concatenate([states.numpy(force=True), found], -1)
+        return replace(found, known=self.model.domain.clip(normal_quantiles(mean, std)))
 
     def resized(self, belief: Conditional, generator: torch.Generator) -> Conditional:
         belief = cast(Conditional, self.ensemble.resized(belief, generator))

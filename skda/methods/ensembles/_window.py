@@ -64,10 +64,10 @@ def new_leg(before: Ensemble, forecast: Ensemble, row: Row, drifts: bool, is_kep
     leg = replace(Leg.idle(forecast, drifts), members=before.members)
     if not is_kept:
         return leg
-    times = torch.tensor(row.gap, dtype=torch.float64, device=leg.times.device)
+    times = torch.tensor(row.gap, dtype=torch.float64, device="cpu").view(torch.int64)
     drivers = [value.flatten() for value in _drivers(row.context).values()]
     return replace(
-        leg, times=times.view(torch.int64), drivers=torch.cat([leg.members[0, :0], *drivers])
+        leg, times=times.to(leg.times.device), drivers=torch.cat([leg.members[0, :0], *drivers])
     )
 
 
@@ -94,7 +94,7 @@ class Stretch:
         for leg in reversed(legs[:-1]):
             if leg.drivers is None or len(leg.drivers) != sum(sizes) or not leg.times.any():
                 break
-            *times, n_steps = leg.times.view(torch.float64).tolist()
+            *times, n_steps = leg.times.cpu().view(torch.float64).tolist()
             gap, parts = Gap._make([*times, int(n_steps)]), leg.drivers.split(sizes)
             values = {name: part.view_as(own[name]) for name, part in zip(own, parts, strict=True)}
             crossings.insert(0, (gap, row.context.with_values(values)))

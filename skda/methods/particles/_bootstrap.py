@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.core._batch import all_finite, any_series, choose, on_some, pick_rows
+from skda.core._batch import all_finite, choose, map_tensors, on_some, pick_rows
 from skda.core._beliefs import Particles, Update
-from skda.core._quantiles import weighted_quantiles
+from skda.core._quantiles import Sample, sample_of_particles
 from skda.core._resampling import (
     FEW,
     are_few,
@@ -20,6 +20,7 @@ from skda.core._resampling import (
     resample,
     weighted_sum,
 )
+from skda.core.devices._waiting import usually
 from skda.core.updates._weights import (
     count_distinct,
     even_weights,
@@ -102,6 +103,11 @@ class BootstrapMethod(Method[Particles]):
         *arguments: Tensor,
     ) -> Particles:
         uneven = self.is_uneven(weights)
+        if not uneven.ndim and self.model.execution.compile and type(self) is BootstrapMethod:
+            # A compiled step has no branch, and all others must draw the same numbers as it.
+            own = torch.arange(len(weights), device=weights.device)
+            both = change(belief, *arguments), replace(belief, ancestors=own)
+            return map_tensors(lambda new, old: new.where(uneven, old), *both)
         # A batch keeps its ancestors only for a smoother, or to watch its diversity.
         if uneven.ndim and (self.retraces or self._never_renewed(belief).shape[-1]):
             own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
@@ -151,7 +157,7 @@ class BootstrapMethod(Method[Particles]):
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - fit.shape[-1] ** 0.5, 0) ** 2
             suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
-        if any_series(suspect) and any(r.is_gaussian for r in observation.readings):
+        if any(r.is_gaussian for r in observation.readings) and not usually(~suspect.any()):
             _refuse_unexplained(observation, belief, suspect)
         return update
 
@@ -199,8 +205,8 @@ class BootstrapMethod(Method[Particles]):
     ) -> tuple[Tensor, Tensor, Tensor]:
         return belief.states, belief.values, belief.weights
 
-    def quantiles(self, belief: Particles) -> np.ndarray | None:
-        return weighted_quantiles(belief.states, belief.values, belief.weights, self.model.width)
+    def sample(self, belief: Particles) -> Sample | None:
+        return sample_of_particles(belief.states, belief.values, belief.weights, self.model.width)
 
     def with_noise(self, row: Row, ahead: Callable[[], Cloud]) -> Row:
         """Each particle is weighed under its own noise."""

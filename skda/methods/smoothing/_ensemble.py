@@ -13,7 +13,7 @@ from skda.core._angles import shortest
 from skda.core._batch import all_finite
 from skda.core._ensemble import centre, moments, spread_ratio, variance
 from skda.core._jacobian import BatchFunction
-from skda.core._quantiles import member_quantiles
+from skda.core._quantiles import Sample, sample_of_members
 from skda.core.updates._backward import (
     Gain,
     carried_back,
@@ -128,8 +128,8 @@ class EnsembleLink(Link[Tensor]):
     def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
         return moments(self._as_reported(smoothed))
 
-    def quantiles(self, smoothed: Tensor) -> np.ndarray | None:
-        return member_quantiles(self._as_reported(smoothed))
+    def sample(self, smoothed: Tensor) -> Sample | None:
+        return sample_of_members(self._as_reported(smoothed))
 
     def _as_reported(self, smoothed: Tensor) -> Tensor:
         states, latent = smoothed.tensor_split([self.model.grid.size], -1)

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import numpy as np
 from torch import Tensor
 
 from skda.core._beliefs import Update
+from skda.core._quantiles import Sample
 from skda.model.bound._rows import Row
 
 S = TypeVar("S")
@@ -39,5 +39,5 @@ class Link(ABC, Generic[S]):
     def moments(self, smoothed: S) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation at this time, of the state and then the parameters."""
 
-    def quantiles(self, smoothed: S) -> np.ndarray | None:
+    def sample(self, smoothed: S) -> Sample | None:
         return None

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
-from skda.core._quantiles import weighted_quantiles
+from skda.core._quantiles import Sample, sample_of_particles
 from skda.core._resampling import FEW, are_few, effective_size
 from skda.core.updates._weights import weighted_moments
 from skda.methods.smoothing._genealogy import inherited, shared_with_neighbours
@@ -42,5 +41,5 @@ class ParticleLink(Link[Tensor]):
             )
         return weighted_moments(self.points, smoothed)
 
-    def quantiles(self, smoothed: Tensor) -> np.ndarray:
-        return weighted_quantiles(self.points, self.points[..., :0], smoothed, self.model.width)
+    def sample(self, smoothed: Tensor) -> Sample:
+        return sample_of_particles(self.points, self.points[..., :0], smoothed, self.model.width)

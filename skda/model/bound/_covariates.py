@@ -1,9 +1,8 @@
 """Covariates as tensors, and their values at any model time."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -56,12 +55,19 @@ class _Table:
     by_series: bool
     holds: bool
 
-    def at(self, knots: list[float], time: float) -> Tensor:
-        k = min(max(bisect_right(knots, time), 1), len(knots) - 1)
-        share = (time - knots[k - 1]) / (knots[k] - knots[k - 1]) if k else 0.0
+    @cached_property
+    def _rises(self) -> Tensor:
+        return self.values.diff(dim=0, append=self.values[-1:])
+
+    def at(self, knots: np.ndarray, time: Any) -> Tensor:
+        """For one time or, to the same bits, an array of them. The last knot is infinite."""
+        k = knots[1:].searchsorted(time, "right")
+        share = (time - knots[k]) / (knots[k + 1] - knots[k])
         if self.holds:
-            return self.values[k if share > 1 - _ROUNDING else k - 1]
-        return self.values[k - 1].lerp(self.values[k], min(max(share, 0.0), 1.0))
+            return self.values[k + (share > 1 - _ROUNDING)]
+        if isinstance(time, np.ndarray):
+            share = self.values.new_tensor(share).view(*k.shape, *[1] * (self.values.ndim - 1))
+        return self.values[k] + self._rises[k] * share
 
 
 class Covariates:
@@ -82,12 +88,12 @@ class Covariates:
                 )
             self._tables[name] = _Table(labels, values, by_series, value.interpolation != "linear")
         self.vary_by_series = any(table.by_series for table in self._tables.values())
-        self._placed: tuple[Any, dict[str, list[float]]] = None, {}
+        self._placed: tuple[Any, dict[str, np.ndarray]] = None, {}
 
     def __bool__(self) -> bool:
         return bool(self._tables)
 
-    def first(self, time: float) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    def first(self, time: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """At any time: for trying a function out before there is a record."""
         return self._split({name: table.values[0] for name, table in self._tables.items()})
 
@@ -97,9 +103,10 @@ class Covariates:
         if self._placed[0] != key:
             self._placed = key, {name: self._knots(name, clock, origin) for name in self._tables}
         for name, knots in (placed := self._placed[1]).items():
-            table, slack = self._tables[name], _ROUNDING * (knots[-1] - knots[0]) / len(knots)
-            is_early = start < knots[0] - slack
-            if is_early or (end > knots[-1] + slack and not table.holds):
+            table, first, last = self._tables[name], knots[0], knots[-2]
+            slack = _ROUNDING * (last - first) / len(table.labels)
+            is_early = start < first - slack
+            if is_early or (end > last + slack and not table.holds):
                 raise ValueError(
                     f"The covariate {name!r} runs from {describe(table.labels[0])} to "
                     f"{describe(table.labels[-1])}, but the model "
@@ -108,17 +115,17 @@ class Covariates:
                 )
         return partial(self._at, placed)
 
-    def _knots(self, name: str, clock: Clock, origin: np.ndarray) -> list[float]:
+    def _knots(self, name: str, clock: Clock, origin: np.ndarray) -> np.ndarray:
         labels = like_origin(self._tables[name].labels, origin)
         if kind_of(labels) != kind_of(origin):
             raise ValueError(
                 f"The times of the covariate {name!r} are {kind_of(labels)}, but the record's are "
                 f"{kind_of(origin)}. Give it an index of {kind_of(origin)}."
             )
-        return clock.model_time(labels, origin)
+        return np.append(clock.model_time(labels, origin), np.inf)
 
     def _at(
-        self, knots: dict[str, list[float]], time: float
+        self, knots: dict[str, np.ndarray], time: Any
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         return self._split({n: table.at(knots[n], time) for n, table in self._tables.items()})
 

@@ -70,7 +70,11 @@ class BoundModel:
             model.dynamics, self.geometry, self.like, self.execution, self.domain, accumulators
         )
         self.step_check, self.warn_once = StepCheck(dynamics), WarnOnce()
-        self.has_checked_noise = False
+        self.has_checked_noise = self.has_stepped = False
+        # How its steps' checks came out at the last look.
+        self.answers: dict[Any, Any] = {}
+        # For its estimator's use, from one call to the next.
+        self.memo: dict[str, Any] = {}
         self.sensors = {
             name: BoundSensor(name, spec, self.geometry, self.domain, self.initial)
             for name, spec in named_sensors(model.sensors).items()
@@ -99,6 +103,10 @@ class BoundModel:
         """The user's, of the dynamics and the sensors."""
         own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
         return own + [f for sensor in self.sensors.values() for f in sensor.functions]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return bool(self.covariates) or any(function.reads_time for function in self.functions)
 
     @property
     def width(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda.core._batch import map_tensors, take
+from skda.core._batch import take
 from skda.labels._array import LabelledArray
 from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Outlier
@@ -115,12 +115,12 @@ class Rows:
         self._model, self.record, self._allows_exact = model, record, allows_exact
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)
         self.gaps = gaps.cut(model.dynamics.cut)
-        self._covariates = model.covariates_along(timeline.origin, gaps.starts[0], gaps.ends[-1])
-        self._inputs, self._own_inputs = dict[str, Tensor](), dict[str, Tensor]()
+        self.covariates = model.covariates_along(timeline.origin, gaps.starts[0], gaps.ends[-1])
+        self.inputs, self._own_inputs = dict[str, Tensor](), dict[str, Tensor]()
         self.scenarios: dict[str, Tensor] = {}
         for name in model.inputs:
             source = self._required(name, "as an input")
-            inputs = self._own_inputs if source.by_series else self._inputs
+            inputs = self._own_inputs if source.by_series else self.inputs
             inputs[name], scenarios = model.input_rows(source, record.n_rows)
             if scenarios is not None:
                 self.scenarios[name] = scenarios
@@ -188,10 +188,10 @@ class Rows:
 
     def varying(self, span: slice, times: list[float]) -> dict[str, Tensor]:
         """The inputs, and the covariates at a time for each row, over ``(rows, series or 1)``."""
-        common = {name: values[span] for name, values in self._inputs.items()}
+        common = {name: values[span] for name, values in self.inputs.items()}
         own = {name: values[span] for name, values in self._own_inputs.items()}
-        if self._covariates is not None:
-            stacked = map_tensors(lambda *rows: torch.stack(rows), *map(self._covariates, times))
+        if self.covariates is not None:
+            stacked = self.covariates(np.array(times))
             common, own = common | stacked[0], own | stacked[1]
         return {name: values[:, None] for name, values in common.items()} | own
 
@@ -251,8 +251,8 @@ class Rows:
         return self._model.typical(context)
 
     def _context(self, k: int, gap: Gap) -> Context:
-        inputs = {name: rows[k] for name, rows in self._inputs.items()}
-        context = self._model.context(inputs, self.gaps[k].end, self._covariates)._replace(
+        inputs = {name: rows[k] for name, rows in self.inputs.items()}
+        context = self._model.context(inputs, self.gaps[k].end, self.covariates)._replace(
             dt=gap.length, scenarios={name: rows[k] for name, rows in self.scenarios.items()}
         )
         if not self._own_inputs:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from skda.core.devices._apple import in_double
 from skda.model._distributions import family, frozen, is_discrete, is_distribution, log_density
 from skda.model._priors import RandomWalk, is_unknown, split_parameters
 
@@ -97,7 +98,7 @@ class Unknowns:
                 part = median[name] + width[name] * (ndtr(z) - 0.5)
             else:
                 part = _through_scipy(
-                    prior.ppf, ndtr(z.double().clamp(-_LATENT_LIMIT, _LATENT_LIMIT))
+                    prior.ppf, ndtr(in_double(z).clamp(-_LATENT_LIMIT, _LATENT_LIMIT))
                 )
             parts.append(part.reshape(*latent.shape[:-1], -1).to(latent))
         return torch.cat([latent[..., :0], *parts], -1).clamp(self.low, self.high)
@@ -147,4 +148,4 @@ class Unknowns:
 
 
 def _through_scipy(function: Any, values: Tensor) -> Tensor:
-    return torch.from_numpy(np.asarray(function(values.double().cpu().numpy()), dtype=float))
+    return torch.from_numpy(np.asarray(function(values.cpu().double().numpy()), dtype=float))

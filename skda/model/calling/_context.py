@@ -1,7 +1,7 @@
 """What a function sees besides the state."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,10 +11,12 @@ from skda.core._batch import take
 # Under these names, which no parameter has, there travel with the parameters: a likelihood's data,
 # the number of each series, and the values for an ``rng`` to give as its normal draws.
 DATA, SERIES, WHITE = "", " series", " white"
-# And so do ``t`` and ``dt``, where the members stand for different rows.
+# And so do ``t`` and ``dt``, where the members stand for different rows, or one tape or one
+# compiled graph serves all times.
 TIME, DT = " t", " dt"
 # Their values at a model time: those that all series share, and those with an axis over them.
-CovariatesAt = Callable[[float], tuple[dict[str, Tensor], dict[str, Tensor]]]
+# Given an array of times, its axes come first.
+CovariatesAt = Callable[[Any], tuple[dict[str, Tensor], dict[str, Tensor]]]
 
 
 class Context(NamedTuple):
@@ -116,3 +118,8 @@ class Context(NamedTuple):
         own = {name: v.repeat_interleave(n_members, 0) for name, v in self.per_series.items()}
         own |= {name: v.flatten(0, 1) for name, v in self.per_member.items()}
         return self._replace(per_member=own, per_series=None, scenarios={})
+
+
+def time_tensor(time: float) -> Tensor:
+    """In double precision, whatever the state's, and where every device can read it."""
+    return torch.tensor(time, dtype=torch.float64, device="cpu")

@@ -3,7 +3,6 @@
 import os
 import pickle
 import uuid
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -11,9 +10,9 @@ from itertools import chain, islice
 from typing import Any
 
 import cloudpickle
-import torch
 
 from skda._random import mix_seed
+from skda.core.devices._compiler import Compiled, is_compiler_paused
 from skda.model.calling._generators import find_generators, global_generators, reseed
 
 _IMPORT = uuid.uuid4().hex
@@ -89,12 +88,13 @@ class Execution:
             for future in futures:
                 future.cancel()
 
-    def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return _Compiled(function) if self.compile else function
+    @property
+    def compiles_parts(self) -> bool:
+        return self.compile and not is_compiler_paused()
 
     def fused_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """For module-level functions, which all estimators can share."""
-        return _shared(function) if self.compile else function
+        return _shared(function) if self.compiles_parts else function
 
 
 @dataclass(frozen=True)
@@ -124,32 +124,4 @@ def _run(code: bytes, task: bytes, seed: int | None, sender: _Sender, _name: str
     return pickle.dumps(function(*pickle.loads(task)))
 
 
-class _Compiled:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._plain = function
-        self._active: Any = None
-
-    def __call__(self, *args: Any) -> Any:
-        if self._active is self._plain:
-            return self._plain(*args)
-        try:
-            if self._active is not None:
-                return self._active(*args)
-            with warnings.catch_warnings():  # only once, since threads cannot share this
-                warnings.simplefilter("ignore", DeprecationWarning)  # of the compiler's own imports
-                self._active = torch.compile(self._plain, dynamic=False)
-                return self._active(*args)
-        except Exception as error:
-            result = self._plain(*args)  # a fault of the function itself surfaces here
-            self._active = self._plain
-            warnings.warn(
-                "torch.compile failed, so the run goes on without it: "
-                f"{str(error).splitlines()[0]} It needs a C++ compiler; pass compile=False to "
-                "silence this.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return result
-
-
-_shared = cache(_Compiled)
+_shared = cache(Compiled)

@@ -22,10 +22,11 @@ from skda._random import (
     set_global_state,
 )
 from skda._warnings import FilterWarning, WarnOnce
+from skda.core.devices._waiting import usually
 from skda.model._functions import batched, black_box
 from skda.model.calling._black_box import BlackBox, pop_data
 from skda.model.calling._constants import AdaptedConstants, Converted
-from skda.model.calling._context import DATA, DT, TIME, WHITE, Context
+from skda.model.calling._context import DATA, DT, TIME, WHITE, Context, time_tensor
 from skda.model.calling._draws import Draws, NumpyDraws, TypicalDraws
 from skda.model.calling._execution import Execution
 from skda.model.calling._generators import find_generators, generator_states
@@ -244,7 +245,7 @@ class BoundFunction:
             ) from failure
         failure.add_note(
             f"Raised by {self.role}, called with states of shape {self._shapes or self.grid.shape} "
-            f"and p holding {sorted({*context.shared, *context.per_member} - {DATA})}."
+            f"and p holding {sorted({*context.shared, *context.per_member} - {DATA, TIME, DT})}."
         )
         raise failure
 
@@ -256,7 +257,7 @@ class BoundFunction:
     def _map(self, states: Tensor, context: Context, style: _Style) -> Tensor:
         shared = {name: value.clone() for name, value in context.shared.items()}
         own = {name: value.clone() for name, value in context.per_member.items()}
-        times, data = self._times(context, states), pop_data(shared)
+        times, data = self._times(context, states, shared), pop_data(shared)
 
         def call(x: Tensor, p: dict[str, Tensor]) -> Any:
             first, keywords = data or pop_data(p), times
@@ -288,7 +289,7 @@ class BoundFunction:
         state = states[0].detach()
         for x in (state.clone(), _to_numpy(state)):
             p = {n: v[0].clone() for n, v in _all_per_member(context, len(states)).items()}
-            keywords = self._times(context, state)
+            keywords = self._times(context, state, p)
             if self.draws:
                 is_torch = isinstance(x, Tensor)
                 keywords["rng"] = TypicalDraws(state.new_zeros(())) if is_torch else NumpyDraws(0)
@@ -310,10 +311,13 @@ class BoundFunction:
         keywords = {name: value for name, value in given.items() if name in self._named}
         return states.new_tensor(box(x, p, keywords, seed, partial(_seed_of, states, context)))
 
-    def _times(self, context: Context, like: Tensor) -> dict[str, Any]:
-        times = {"dt": like.new_tensor(context.dt)} if self.reads_dt else {}
+    def _times(self, context: Context, like: Tensor, shared: dict[str, Tensor]) -> dict[str, Any]:
+        """Any that travel among the ``shared`` values are taken out of those."""
+        t, dt, times = shared.pop(TIME, None), shared.pop(DT, None), {}
+        if self.reads_dt:
+            times["dt"] = like.new_full((), context.dt) if dt is None else dt
         if self.reads_time:
-            times["t"] = torch.tensor(context.time, dtype=torch.float64, device="cpu")
+            times["t"] = time_tensor(context.time) if t is None else t
         return times
 
     def _note_draws(self, n_members: int) -> None:
@@ -323,7 +327,7 @@ class BoundFunction:
             self.draws_jumps = True
         if isinstance(rng, TypicalDraws):
             return
-        for fault in (fault for fault, flags in rng.faults.items() if flags.any()):
+        for fault in (fault for fault, flags in rng.faults.items() if not usually(~flags.any())):
             self._warn_once(
                 fault,
                 f"{self.role} draws with a bad argument: rng.{fault}. The nearest valid value is "

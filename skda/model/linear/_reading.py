@@ -1,10 +1,15 @@
 """The rows of a record as a linear system, where the model is one."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from skda.core._batch import map_tensors
+from skda.core.devices._apple import is_limited
 from skda.core.linear._system import System, Transition
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
@@ -13,6 +18,8 @@ from skda.model.linear._cases import Cases
 from skda.model.linear._sensors import Whitened, whitened
 from skda.model.linear._transitions import transitions
 from skda.model.linear._watch import NotLinear
+
+T = TypeVar("T")
 
 
 def may_be_linear(model: BoundModel, rows: Rows) -> bool:
@@ -30,8 +37,31 @@ def entries_per_row(model: BoundModel, rows: Rows) -> int:
 
 def read_system(model: BoundModel, rows: Rows, span: slice) -> System | None:
     """None if the model is not linear, or fails on many rows at once, as a branch on ``t`` does."""
+    return _if_linear(partial(_system, model, rows, span))
+
+
+def read_first_row(model: BoundModel, rows: Rows) -> tuple[Transition, list[Tensor]] | None:
+    """Its transition; and the matrix and the shift of all the outputs of the only sensor."""
+
+    def read() -> tuple[Transition, list[Tensor]]:
+        span, (channel,) = slice(0, 1), rows.channels.values()
+        cases = _cases(model, rows, span, rows.gaps.ends[span], rows.gaps.lengths[span])
+        outputs = cases.affine(channel.sensor.operator, channel.sensor.outputs)
+        return map_tensors(_first, _transitions(model, rows, span)), list(map(_first, outputs))
+
+    is_plain = all(
+        own.sensor.log_prob is own.sensor.noise is None for own in rows.channels.values()
+    )
+    return _if_linear(read) if is_plain and may_be_linear(model, rows) else None
+
+
+def _first(values: Tensor) -> Tensor:
+    return values[0, 0]
+
+
+def _if_linear(read: Callable[[], T]) -> T | None:
     try:
-        return _system(model, rows, span)
+        return read()
     except (Warning, MemoryError):
         raise
     except (NotLinear, Exception):  # if anything is wrong, the plain step says what and where
@@ -84,6 +114,9 @@ def _cases(
     like = model.like
     varying = {name: v[None] for name, v in model.known_by_series.items() if name != SERIES}
     varying |= rows.varying(span, times)
-    varying[TIME] = torch.from_numpy(np.array(times, float))[:, None].to(like.device)
+    if any(function.reads_time for function in model.functions):
+        if is_limited(like):  # the times would have to be rounded
+            raise NotLinear
+        varying[TIME] = torch.from_numpy(np.array(times, float))[:, None].to(like.device)
     varying[DT] = torch.from_numpy(np.array(steps, float))[:, None].to(like)
     return Cases(Context(model.known), varying, like.new_zeros(model.grid.size))

@@ -68,19 +68,23 @@ class Channel:
     def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
         """What some series observed in a row, or None. A value that none of them has is dropped."""
         values = self.values_in(row)[series]
-        if values.ndim > 1 or len(self.values) == 1 or not self._is_steady:
+        if values.ndim > 1 or len(self.values) == 1 or not self.is_steady:
             return self._read(values, row, when, series)
+        found, columns = self.template(values, when, series)
+        return found and replace(found, values=self._tensor(values[columns]))
+
+    def template(self, values: np.ndarray, when: str, series: Any = ...) -> tuple[Any, Any]:
+        """If it ``is_steady``: a reading but for its values, and which of these it takes."""
         pattern = series if isinstance(series, int) else None, np.isfinite(values).tobytes()
         if pattern != self._latest[0]:
             # Read in place of the values, their numbers tell which it keeps, and in what order.
             numbers = np.where(np.isfinite(values), np.arange(len(values)), np.nan)
-            found = self._read(numbers, row, when, series)
+            found = self._read(numbers, 0, when, series)
             self._latest = pattern, found, found and found.values.long().numpy(force=True)
-        _, found, columns = self._latest
-        return found and replace(found, values=self._tensor(values[columns]))
+        return self._latest[1:]
 
     @cached_property
-    def _is_steady(self) -> bool:
+    def is_steady(self) -> bool:
         """Whether one series' readings differ only in their values, given which those are."""
         is_fixed = self._stencils is None or not _moves(self._data)
         has_one_noise = self.std is None or (len(self.std) == 1 and bool((self.std > 0).all()))

@@ -10,6 +10,7 @@ from torch import Tensor
 from skda.core._angles import nearest, shortest, whole_turns
 from skda.core._batch import first_series, map_tensors
 from skda.core._likelihood import count_of
+from skda.core.devices._apple import eigh
 from skda.labels._grid import Grid
 from skda.model.calling._context import Context
 from skda.model.sensing._deviance import Deviance, find_deviance
@@ -291,7 +292,7 @@ class Reading:
         log_norm = float(std.log().sum())
         if self.decorrelation is not None:
             root = torch.linalg.inv(self.decorrelation)[:, kept]
-            variances, vectors = torch.linalg.eigh(root.T @ root)
+            variances, vectors = eigh(root.T @ root)
             decorrelation = vectors * variances.rsqrt() @ vectors.T
             log_norm += float(variances.log().sum()) / 2
         return replace(

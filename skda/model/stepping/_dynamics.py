@@ -18,15 +18,18 @@ from skda.core._angles import nearest, shortest
 from skda.core._batch import first_series
 from skda.core._differences import has_true_gradient
 from skda.core._matrices import column_lengths, covariance_factor
+from skda.core.devices._apple import eigh
+from skda.core.devices._compiler import Compiled
 from skda.labels._clock import Gap
 from skda.model._dynamics import SDE, Map
 from skda.model.bound._noise import require_positive
-from skda.model.calling._context import Context
+from skda.model.calling._context import DT, TIME, Context, time_tensor
 from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
 from skda.model.stepping._model_noise import ModelNoise, coloured
 from skda.model.stepping._schemes import (
     MAX_STIFF_SIZE,
+    STAGES,
     damped_covariance,
     euler,
     exponential,
@@ -76,11 +79,14 @@ class BoundDynamics:
             self.function = BoundFunction(dynamics.drift, "The dynamics' drift", domain, execution)
         else:
             raise TypeError(f"dynamics must be a skda.Map, a skda.SDE or None, not {dynamics!r}.")
-        # The compiler would specialize on each value of the time, and cannot enter a black box,
-        # a generator or a loop whose length depends on the state.
-        opaque = self.function.reads_time or self.function.draws or self.scheme == "stiff"
-        self._compiles = execution.compile and self.function.is_torch and not opaque
-        self._fused = execution.fused(self._integrate)
+        # The compiler cannot enter a black box, a generator or a loop of varying length.
+        self._is_opaque = (
+            not self.function.is_torch or self.function.draws or self.scheme == "stiff"
+        )
+        self._execution, source = execution, self.function.source
+        source = getattr(source, "function", getattr(source, "func", source))
+        topic: Any = self.scheme, getattr(source, "__code__", type(source))
+        self._compiled = Compiled(_integrated, topic)
         self._true_gradient: bool | None = None
         self.dt = dynamics.dt
         if self.dt is not None or self.scheme != "map":
@@ -142,7 +148,7 @@ class BoundDynamics:
         """Gaps that differ only by the rounding of their labels become the very same."""
         n_steps = self._count_steps(gap)
         whole = n_steps * (self.dt or 0.0)
-        is_whole = abs(gap.length - whole) <= min(2 * gap.tick, 1e-9 * whole)
+        is_whole = abs(gap.length - whole) <= 1e-9 * whole
         return gap._replace(length=float(whole) if is_whole else gap.length, n_steps=n_steps)
 
     def _count_steps(self, gap: Gap) -> int:
@@ -204,12 +210,11 @@ class BoundDynamics:
         if x.ndim > 2:
             return self.move(x.flatten(0, 1), context.flattened(x.shape[1]), step).reshape(x.shape)
         integrate, context = self._integrate, context.at(step.time, step.duration)
-        if self._compiles and context.covariates is None:
+        if self._execution.compiles_parts and not self._is_opaque:
             while not self.function.is_known:
                 self.function(x, context)
             if not self.function.draws_from_torch:
-                integrate, h = self._fused, float(f"{step.duration:.10g}")
-                context = Context(context.shared, context.per_member, dt=h)
+                integrate = self._integrate_compiled
         rows = max(_ENTRIES_PER_BLOCK // x.shape[1], 1)
         if (
             x.shape[0] < 2 * rows
@@ -228,12 +233,19 @@ class BoundDynamics:
         return moved
 
     def _integrate(self, x: Tensor, context: Context) -> Tensor:
-        f = self.function.on_state
-        if self.scheme == "map":
-            return nearest(f(x, context), x, self.domain.period)
-        if self.scheme == "stiff":
-            return exponential(f, x, context, self.domain)
-        return (euler if self.scheme == "euler" else runge_kutta)(f, x, context)
+        return _integrated(x, self, context.dt, *self._stages(context))
+
+    def _integrate_compiled(self, x: Tensor, context: Context) -> Tensor:
+        """All that changes from step to step goes in as tensors."""
+        h, stages = x.new_full((), context.dt), []
+        for stage in map(Context.with_covariates, self._stages(context)):
+            times = {TIME: time_tensor(stage.time), DT: h}
+            stages.append(Context({**stage.shared, **times}, stage.per_member))
+        return self._compiled(x, self, h, *stages)
+
+    def _stages(self, context: Context) -> list[Context]:
+        later = STAGES[self.scheme][1:]
+        return [context, *(context.at(context.time + share * context.dt) for share in later)]
 
     @torch.no_grad()
     def has_gradient(self, mean: Tensor, std: Tensor, context: Context) -> bool:
@@ -309,7 +321,7 @@ class BoundDynamics:
         if not self.noise.is_independent:
             root = self.noise.root(x, context.at(step.time, step.duration))
             root = root / column_lengths(root).unsqueeze(-2)
-            values, vectors = torch.linalg.eigh(root.mT @ root)
+            values, vectors = eigh(root.mT @ root)
             if values.min() < 2e-5:
                 return None
             terms = -(coloured(white, vectors).square() / values + values.log()) / 2 - std.log()
@@ -365,6 +377,15 @@ class BoundDynamics:
                 moved = moved.add(noise, alpha=math.sqrt(step.noise_weight))
             x = self.domain.clip(moved)
         return self.domain.gather(x)
+
+
+def _integrated(x: Tensor, dynamics: BoundDynamics, h: Any, *stages: Context) -> Tensor:
+    f, domain = dynamics.function.on_state, dynamics.domain
+    if dynamics.scheme == "map":
+        return nearest(f(x, stages[0]), x, domain.period)
+    if dynamics.scheme == "stiff":
+        return exponential(f, x, stages[0], stages[1], domain)
+    return (euler if dynamics.scheme == "euler" else runge_kutta)(f, x, h, *stages)
 
 
 def _unchanged(x: Any, p: Any) -> Any:

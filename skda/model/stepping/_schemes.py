@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,28 +13,36 @@ from skda.space._domain import Domain
 Drift = Callable[..., Tensor]
 
 MAX_STIFF_SIZE = 500
+# How far into a step each scheme calls the function.
+STAGES = {"map": (0.0,), "euler": (0.0,), "rk4": (0.0, 0.5, 1.0), "stiff": (0.0, 1.0)}
 # Taylor's series is exact to rounding with so many terms, for a matrix of at most this norm.
 _TERMS, _NORM = 10, 0.125
 
 
-def euler(f: Drift, x: Tensor, context: Context) -> Tensor:
-    return x.add(f(x, context), alpha=context.dt)
+def euler(f: Drift, x: Tensor, h: Any, start: Context) -> Tensor:
+    return _along(x, f(x, start), h)
 
 
-def runge_kutta(f: Drift, x: Tensor, context: Context) -> Tensor:
-    t, h = context.time, context.dt
-    k1, middle = f(x, context), context.at(t + h / 2)
-    k2 = f(x.add(k1, alpha=h / 2), middle, spare=True)
-    k3 = f(x.add(k2, alpha=h / 2), middle, spare=True)
-    k4 = f(x.add(k3, alpha=h), context.at(t + h), spare=True)
-    return x.add((k2 + k3).mul_(2).add_(k1).add_(k4), alpha=h / 6)
+def runge_kutta(
+    f: Drift, x: Tensor, h: Any, start: Context, middle: Context, end: Context
+) -> Tensor:
+    k1 = f(x, start)
+    k2 = f(_along(x, k1, h / 2), middle, spare=True)
+    k3 = f(_along(x, k2, h / 2), middle, spare=True)
+    k4 = f(_along(x, k3, h), end, spare=True)
+    return _along(x, (k2 + k3).mul_(2).add_(k1).add_(k4), h / 6)
 
 
-def exponential(f: Drift, x: Tensor, context: Context, domain: Domain) -> Tensor:
+def _along(x: Tensor, rate: Tensor, h: Any) -> Tensor:
+    """The compiler gets ``h`` as a tensor, or it would start again for each length."""
+    return x.addcmul(rate, h) if isinstance(h, Tensor) else x.add(rate, alpha=h)
+
+
+def exponential(f: Drift, x: Tensor, context: Context, end: Context, domain: Domain) -> Tensor:
     """The exact step of the drift, linearized in state and time (exponential Rosenbrock-Euler)."""
     h, size = context.dt, x.shape[1]
     rate, jacobian = _linearized(f, x, context, domain)
-    change = f(x, context.at(context.time + h)) - rate
+    change = f(x, end) - rate
     # Two more variables, the share of the step that is done and a constant, make it homogeneous.
     forcing = h * torch.stack([change, rate], -1)
     scale = forcing.detach().abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)

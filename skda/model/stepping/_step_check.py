@@ -15,6 +15,8 @@ from skda.model.stepping._dynamics import BoundDynamics, Step
 STEP_LIMITS = {"rk4": 2.0, "euler": 1.5}
 _ITERATIONS = 12
 _GAPS_BETWEEN_CHECKS = 64
+# Up to this size, one call for the whole Jacobian is quicker than the iteration's calls.
+_SMALL = 64
 
 
 class StepCheck:
@@ -30,6 +32,19 @@ class StepCheck:
         n = self._n_gaps = self._n_gaps + 1
         grew = self._dynamics.scheme != "map" and gap.length / gap.n_steps > 1.25 * self._longest
         return grew or n.bit_count() == 1 or n % _GAPS_BETWEEN_CHECKS == 0
+
+    @property
+    def n_before_next(self) -> int:
+        """How many gaps like the earlier ones may pass unseen."""
+        n = self._n_gaps
+        later = (n // _GAPS_BETWEEN_CHECKS + 1) * _GAPS_BETWEEN_CHECKS
+        return min(1 << n.bit_length(), later) - n - 1
+
+    def start_again(self) -> None:
+        self._n_gaps = 0
+
+    def pass_over(self, n_gaps: int) -> None:
+        self._n_gaps += n_gaps
 
     @torch.no_grad()
     def look(self, mean: Tensor, std: Tensor, context: Context, gap: Gap, when: str) -> None:
@@ -65,12 +80,24 @@ class StepCheck:
             )
 
     def _fastest_rate(self, x: Tensor, std: Tensor, context: Context) -> float:
-        """The drift's largest eigenvalue in size, in any series, by power iteration."""
+        """The drift's largest eigenvalue in size, in any series."""
         x, std = x.unsqueeze(-2), std.unsqueeze(-2)
         scale = torch.maximum(std, x.abs() / 100)
         scale = scale.where(scale > 0, 1e-3)
         # A jump in the drift would pass for a fast rate, but for another at each size of nudge.
         nudges = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
+        is_small = x.ndim == 2 and x.shape[1] <= _SMALL and self._dynamics.function.is_torch
+        rates = (self._by_eigenvalues if is_small else self._by_iteration)(x, nudges, context)
+        low, high = rates.aminmax(dim=-1)
+        return float(low.where(high < 2 * low, 0).max())
+
+    def _by_eigenvalues(self, x: Tensor, nudges: Tensor, context: Context) -> Tensor:
+        states = torch.cat([x, *(x + nudges[1:].diag_embed())])
+        drift = self._dynamics.function.on_state(states, context)
+        slopes = (drift[1:] - drift[0]).unflatten(0, (2, -1)) / nudges[1:, None]
+        return torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu()).abs().amax(-1)
+
+    def _by_iteration(self, x: Tensor, nudges: Tensor, context: Context) -> Tensor:
         chirp = torch.arange(1, x.shape[-1] + 1, device=x.device).to(x).square().sin()
         direction, growth = chirp.expand(3, -1), []
         for _ in range(_ITERATIONS):
@@ -78,6 +105,4 @@ class StepCheck:
             direction = ((drift - drift[..., :1, :]) / nudges).nan_to_num(0, 0, 0)
             growth.append(direction.abs().amax(-1, keepdim=True))
             direction = (direction / growth[-1]).nan_to_num(0)
-        rates = torch.cat(growth[_ITERATIONS // 2 :], -1).log().mean(-1).exp()
-        low, high = rates[..., 1:].aminmax(dim=-1)
-        return float(low.where(high < 2 * low, 0).max())
+        return torch.cat(growth[_ITERATIONS // 2 :], -1).log().mean(-1).exp()[..., 1:]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from skda.core._predictive import Groups, Predictor, predict_in_groups, predict_jointly
 from skda.core._tapers import Dense, gaspari_cohn
+from skda.core.devices._waiting import are_same, as_before
 from skda.space._metric import compact_order
 from skda.space.local._columns import Sites
 from skda.space.local._groups import group_order, grouped
@@ -53,7 +54,7 @@ class DenseLocalizer:
         if not isinstance(radius, np.ndarray) and self._scope.is_global(radius):
             return predict_jointly
         latest = self._latest  # read once: another thread may replace it at any moment
-        if latest is None or not torch.equal(latest[0], cells):
+        if latest is None or not are_same(latest[0], cells):
             latest = self._latest = cells, self._cache()(partial(self._group, cells))
         groups = latest[1]
         if not isinstance(radius, np.ndarray):
@@ -71,7 +72,7 @@ class DenseLocalizer:
         """The area of squared correlation for each radius, and the ladder."""
         ranks, (units, spread) = self._ranks, unit_anomalies(members)
         squared = (units[..., ranks.anchors].mT @ units).square()
-        if not spread.all():
+        if not as_before(spread.all(), "spread"):
             squared = squared.where(spread[..., ranks.anchors].mT & spread, torch.nan)
         by_rank = squared.gather(-1, ranks.neighbours.expand(*members.shape[:-2], -1, -1)).nanmean(
             -2

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from skda.core._ensemble import centre
+from skda.core.devices._waiting import as_before
 
 _RUNGS_PER_HALVING = 4
 _RUNG = 2 ** (1 / _RUNGS_PER_HALVING)
@@ -26,9 +27,13 @@ class Ladder:
     radii: np.ndarray
     n_cells: Tensor
 
+    def fits_whole(self, budget: float) -> bool:
+        """Whether there are no more cells than that with no taper."""
+        return as_before(self.n_cells[-1] <= budget, "few cells")
+
     def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
         """The largest radius that holds at most ``budget`` independent cells, and halves of it."""
-        if self.n_cells[-1] <= budget:
+        if self.fits_whole(budget):
             return [np.array(math.inf)]
         top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1).cpu().numpy() - 1
         return [

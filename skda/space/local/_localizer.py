@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from skda.core._predictive import Groups, Predictor, predict_in_groups, predict_jointly
+from skda.core.devices._waiting import are_same
 from skda.core.local._layout import Patches
 from skda.space.local._columns import Neighbourhoods, Sites
 from skda.space.local._groups import group_order, grouped
@@ -46,7 +47,7 @@ class ColumnLocalizer:
 
     def network(self, cells: Tensor) -> "Network":
         latest = self._latest  # read once: another thread may replace it at any moment
-        if latest is None or not torch.equal(latest.cells, cells):
+        if latest is None or not are_same(latest.cells, cells):
             latest = self._latest = Network(self, cells)
         return latest
 
@@ -83,6 +84,7 @@ class Network:
             localizer.like,
         )
         self._built: dict[tuple[Any, ...], Any] = {}
+        self._support: tuple[Tensor, bytes] | None = None
 
     def _kept(self, key: tuple[Any, ...], build: Callable[[], T]) -> T:
         if (found := self._built.get(key)) is None:
@@ -110,8 +112,14 @@ class Network:
                 columns = self._scope.columns(sites, radius, n_members, self._like, exact)
             return Neighbourhoods(columns, self.neighbours(radius))
 
-        cells = None if support is None else support.cpu().numpy().tobytes()
+        cells = None if support is None else self._name_of(support)
         return self._kept((f"layout {support is None}", radius, n_members, cells), build)
+
+    def _name_of(self, support: Tensor) -> bytes:
+        latest = self._support
+        if latest is None or not are_same(latest[0], support):
+            latest = self._support = support, support.cpu().numpy().tobytes()
+        return latest[1]
 
     def groups(self, radius: float) -> Groups:
         reach = self._scope.reach(radius)
@@ -137,12 +145,13 @@ class Network:
         chosen = placed[np.linspace(0, len(placed) - 1, min(len(placed), count)).astype(int)]
         if not len(chosen):
             return []
-        at, found = torch.from_numpy(self.positions[:n_axes]).to(self._like.device), []
+        at, found = torch.from_numpy(self.positions[:n_axes]), []
         for patches in self.neighbours(radius).patches(self.positions, chosen[:, None]):
-            elsewhere = (at[:, patches.sources] != at[:, patches.nodes]).any(0)
+            elsewhere = (at[:, patches.sources.cpu()] != at[:, patches.nodes.cpu()]).any(0)
+            elsewhere = elsewhere.to(self._like.device)
             found.append(patches._replace(weights=patches.weights * elsewhere[:, None]))
         return found
 
     @cached_property
     def sample(self) -> Sample:
-        return self._localizer.sampler(self.cells.cpu().numpy())
+        return self._localizer.sampler(self.cells.cpu().numpy()).to(self._like)

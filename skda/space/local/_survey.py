@@ -22,19 +22,22 @@ class Sample(NamedTuple):
     ``weights``, ``(radii, anchors, neighbours)``, is the taper times the places each stands for.
     """
 
-    cells: np.ndarray
+    cells: Tensor
     radii: np.ndarray
     weights: Tensor
 
+    def to(self, like: Tensor) -> "Sample":
+        return Sample(self.cells.to(like.device), self.radii, self.weights.to(like))
+
     def measure(self, members: Tensor) -> tuple[Tensor, Ladder]:
         """The area for each radius, and the ladder."""
-        cells = torch.as_tensor(self.cells, device=members.device)
+        cells = self.cells
         units, spread = unit_anomalies(members[:, cells.flatten()])
         units, counts = units.unflatten(1, cells.shape), spread.view(cells.shape) & (cells >= 0)
         counts, n_anchors = counts[:, 1:] & counts[:, :1], counts[:, 0].sum().clamp(min=1)
         squared = without_chance((units[..., :1] * units[..., 1:]).sum(0).square(), len(members))
         terms = torch.stack([squared.where(counts, 0), counts.to(squared)]).flatten(1) / n_anchors
-        areas, n_cells = (terms @ self.weights.flatten(1).T.to(terms)).clamp(min=1)
+        areas, n_cells = (terms @ self.weights.flatten(1).T).clamp(min=1)
         return areas, Ladder(self.radii, n_cells.detach())
 
 
@@ -64,7 +67,9 @@ class Surveyor:
         )
         weights = [gaspari_cohn(torch.from_numpy(distance), radius) for radius in self._radii]
         cells = self._grid.active_position(np.hstack([anchors[:, None], cells]))
-        return Sample(cells, self._radii, torch.stack(weights) * torch.from_numpy(count))
+        return Sample(
+            torch.from_numpy(cells), self._radii, torch.stack(weights) * torch.from_numpy(count)
+        )
 
     def _in_variable(self, k: int, anchors: np.ndarray) -> tuple[np.ndarray, ...]:
         """Cells of the full grid, their distances, and how many each stands for."""

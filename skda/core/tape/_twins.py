@@ -1,0 +1,114 @@
+"""The operations that NumPy makes to the very same bits as torch, in a third of the time.
+
+Those are the ones whose rounding IEEE 754 prescribes, and the ones that only move numbers.
+Torch's square root, sums and products of matrices are not among them.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda.core.tape._recording import Operation, View, untaped
+
+Twin = tuple[Callable[..., Any], list[Any]]
+
+
+@untaped
+def has_finite_sum(values: Tensor) -> Tensor:
+    """Its twin adds up in another order, which does not matter here."""
+    total = values.detach().sum()
+    return total - total == 0
+
+
+def _has_finite_sum(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = math.isfinite(np.add.reduce(values, None))
+
+
+def _assign(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = values
+
+
+def _where(flags: np.ndarray, chosen: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.where(flags, chosen, other)
+
+
+def _all(flags: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.count_nonzero(flags) == flags.size
+
+
+def _any(flags: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.count_nonzero(flags) > 0
+
+
+def _largest(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.maximum.reduce(values)
+
+
+def _rows_at(rows: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+    out[...] = rows.take(index, 0)
+
+
+def _running_sum(values: np.ndarray, out: np.ndarray) -> None:
+    np.add.accumulate(values, -1, None, out)
+
+
+def _maximum(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    np.maximum(first, second, out=out)
+
+
+_UNARY = {"neg": np.negative, "abs": np.absolute, "floor": np.floor, "isnan": np.isnan}
+_UNARY |= {"reciprocal": np.reciprocal, "bitwise_not": np.invert}
+_BINARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_BINARY |= {"bitwise_and": np.bitwise_and, "bitwise_or": np.bitwise_or, "maximum": _maximum}
+_BINARY |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal}
+_BINARY |= {"gt": np.greater, "ge": np.greater_equal}
+_OF_FLOATS = {"div", "reciprocal", "floor"}
+# All but their first argument says where its numbers go. What is left over is zero.
+_MOVES = {"cat", "stack", "clone", "select_backward", "slice_backward", "diag_embed", "repeat"}
+_MOVES |= {"roll", "flip", "triu", "tril", "index", "index_select", "gather"}
+
+
+def is_move(step: Operation) -> bool:
+    if step.name == "sum":  # over axes of length one
+        shape, dims = step.args[0].shape, step.args[1] if len(step.args) > 1 else None
+        return all(shape[dim] == 1 for dim in dims) if dims and shape else set(shape) <= {1}
+    return step.name in _MOVES
+
+
+def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -> Twin | None:
+    """A function of some operands and then the array for the result, with those operands."""
+    name, args = step.name.removesuffix("_"), list(step.args)
+    if step.is_foreign:
+        return (_has_finite_sum, args) if name == has_finite_sum.__name__ else None
+    if name in ("copy", "fill", "_to_copy", "clone"):
+        source = args[name in ("copy", "fill")]
+        return (_assign, [source]) if dtype_of(source) and not dtype_of(source).is_complex else None
+    if step.kwargs:
+        return None
+    if name == "where" and {dtype_of(value) for value in args[1:]} == {out}:
+        return _where, args
+    if name in ("all", "any") and len(args) == 1 and dtype_of(args[0]) is torch.bool:
+        return _all if name == "all" else _any, args
+    if name == "amax" and dtype_of(args[0]).is_floating_point and len(args[0].shape) == 1:
+        return _largest, args[:1]
+    if name == "index_select" and args[1] == 0 and len(args[0].shape) and len(args[2].shape):
+        return _rows_at, [args[0], args[2]]
+    if name == "cumsum" and out in (torch.float64, torch.int64) and dtype_of(args[0]) is out:
+        return (_running_sum, args[:1]) if args[1] == len(args[0].shape) - 1 else None
+    if name == "pow" and isinstance(args[0], View) and type(args[1]) is int and args[1] == 2:
+        name, args = "mul", [args[0], args[0]]
+    elif name == "rsub":
+        name, args = "sub", args[::-1]
+    function = {1: _UNARY, 2: _BINARY}.get(len(args), {}).get(name)
+    if function is None or len(dtypes := {*map(dtype_of, args)} - {None}) != 1:
+        return None
+    (dtype,) = dtypes
+    numbers = {type(value) for value in args if dtype_of(value) is None}
+    if dtype.is_floating_point:
+        return (function, args) if numbers <= {int, float} else None
+    fits = (dtype is torch.int64 and numbers <= {int}) or (dtype is torch.bool and not numbers)
+    return (function, args) if fits and name not in _OF_FLOATS else None
