@@ -55,7 +55,8 @@ class EnsembleKalmanFilter(Filter):
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Runs the members of :class:`black_box` dynamics, and the parts of a large local analysis.
     compile : bool, default=False
-        Fuse the dynamics with ``torch.compile``. It takes some seconds, and pays on large states.
+        Use ``torch.compile``: for the dynamics, or for a small model's whole steps. It takes up to
+        a minute, and pays on large states and on long or repeated fits.
     on_failure : {"raise", "set_aside"}, default="raise"
         When one of the model's independent series fails: stop and name it, or go on without it and
         list it in ``failures_``.

@@ -25,7 +25,10 @@ def has_finite_sum(values: Tensor) -> Tensor:
 
 
 def _has_finite_sum(values: np.ndarray, out: np.ndarray) -> None:
-    out[...] = math.isfinite(np.add.reduce(values, None))
+    is_few = values.size < 100
+    out[...] = math.isfinite(
+        sum(values.ravel().tolist()) if is_few else np.add.reduce(values, None)
+    )
 
 
 def _assign(values: np.ndarray, out: np.ndarray) -> None:
@@ -33,15 +36,20 @@ def _assign(values: np.ndarray, out: np.ndarray) -> None:
 
 
 def _where(flags: np.ndarray, chosen: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
-    out[...] = np.where(flags, chosen, other)
+    out[...] = other
+    np.copyto(out, chosen, "no", flags)
+
+
+def _masked(values: np.ndarray, flags: np.ndarray, filling: np.ndarray, out: np.ndarray) -> None:
+    _where(flags, filling, values, out)
 
 
 def _all(flags: np.ndarray, out: np.ndarray) -> None:
-    out[...] = np.count_nonzero(flags) == flags.size
+    out[...] = 0 not in flags.tobytes()
 
 
 def _any(flags: np.ndarray, out: np.ndarray) -> None:
-    out[...] = np.count_nonzero(flags) > 0
+    out[...] = 1 in flags.tobytes()
 
 
 def _largest(values: np.ndarray, out: np.ndarray) -> None:
@@ -91,8 +99,11 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
         return None
     if name == "where" and {dtype_of(value) for value in args[1:]} == {out}:
         return _where, args
-    if name in ("all", "any") and len(args) == 1 and dtype_of(args[0]) is torch.bool:
-        return _all if name == "all" else _any, args
+    if name == "masked_fill" and out.is_floating_point and dtype_of(args[2]) in (None, out):
+        return (_masked, args) if step.is_pure else None
+    if name in ("all", "any") and dtype_of(args[0]) is torch.bool:
+        is_whole = len(args) == 1 or len(args[0].shape) == 1
+        return (_all if name == "all" else _any, args[:1]) if is_whole else None
     if name == "amax" and dtype_of(args[0]).is_floating_point and len(args[0].shape) == 1:
         return _largest, args[:1]
     if name == "index_select" and args[1] == 0 and len(args[0].shape) and len(args[2].shape):

@@ -17,7 +17,7 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._predictive import Prediction, Prior
 from skda.core._tapers import Dense
-from skda.core.devices._waiting import as_before
+from skda.core.devices._waiting import as_before, is_remote
 from skda.core.local._layout import Layout, pool
 from skda.core.local._validation import left_out_errors
 from skda.core.policies._inflation import Inflation, Relaxation
@@ -81,7 +81,8 @@ class Tuner:
             budget = self.radius.cells_per_member * residuals.shape[-2]
             lacks_taper = ladder.fits_whole(budget) or (radius is None and len(ladder.radii) == 1)
             if radius is None:
-                radii = ladder.candidates(areas, budget, self.radius.n_candidates)
+                as_tensors = not (self.by_column or is_remote(areas))
+                radii = ladder.candidates(areas, budget, self.radius.n_candidates, as_tensors)
                 radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
             # Before narrowing: data that belies the correlations is no cause for less inflation.
             crowding = ladder.freedom(areas, radius) / residuals.shape[-2]
@@ -161,7 +162,7 @@ class Tuner:
 
     def _choose(
         self,
-        radii: list[np.ndarray],
+        radii: list[Any],
         tuning: Tuning,
         residuals: Tensor,
         observation: Observation | Glimpse,
@@ -174,10 +175,10 @@ class Tuner:
             for radius in radii
         ]
         best, evidence = policy.judge(predictions, observation.count, tuning.evidence)
-        chosen = best.cpu().numpy()
-        radius = shared_if_equal(np.asarray(np.choose(chosen, radii)))
-        prediction = None if chosen.ndim else predictions[chosen.item()]
-        return radius, prediction, replace(tuning, evidence=evidence)
+        tuning = replace(tuning, evidence=evidence)
+        if best.ndim:
+            return shared_if_equal(np.choose(best.cpu().numpy(), radii)), None, tuning
+        return shared_if_equal(radii[k := int(best)]), predictions[k], tuning
 
     def _narrow(
         self, network: Network, radii: np.ndarray, tuning: Tuning, residuals: Tensor

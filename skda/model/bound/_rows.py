@@ -22,8 +22,9 @@ from skda.labels.reading._record import Record, Table
 from skda.model._sensors import error_variable
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
-from skda.model.sensing._channel import Channel, settle_layout, station_layout, stations_key
+from skda.model.sensing._channel import Channel
 from skda.model.sensing._glimpse import Glimpse
+from skda.model.sensing._layouts import settle_layout, station_layout, stations_key
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
 from skda.model.sensing._table_channel import TableChannel

@@ -10,7 +10,7 @@ from torch import Tensor
 from skda.model.linear._cases import Cases
 from skda.model.linear._watch import NotLinear
 from skda.model.sensing._channel import Channel
-from skda.model.sensing._own_noise import noise_at
+from skda.model.sensing._own_noise import among_seen, noise_at
 
 
 class Whitened(NamedTuple):
@@ -39,8 +39,7 @@ def whitened(channel: Channel, cases: Cases, rows: slice) -> Whitened:
     slopes = (matrix.mT / std[..., None]).where(seen[..., None], 0)
     count, log_norm = seen.sum(-1).to(like), std.log().sum(-1)
     if correlation is not None:
-        both, identity = seen[..., None] & seen[..., None, :], torch.ones_like(std).diag_embed()
-        factor, failed = torch.linalg.cholesky_ex(correlation.where(both, identity))
+        factor, failed = torch.linalg.cholesky_ex(among_seen(correlation, seen))
         slopes = torch.linalg.solve_triangular(factor, slopes, upper=False)
         data = torch.linalg.solve_triangular(factor, data[..., None], upper=False)[..., 0]
         pivots = factor.diagonal(0, -2, -1)

@@ -1,24 +1,22 @@
 """A sensor joined to the labels of its data: where labelled values become readings."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from skda.labels._array import Coordinate, LabelledArray
+from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
-from skda.model._sensors import station_positions
 from skda.model.bound._noise import read_covariance, split_covariance
 from skda.model.calling._context import Context
-from skda.model.sensing._own_noise import bad_noise, negligible_noise, singular_noise
+from skda.model.sensing._layouts import moves, stencil_source
+from skda.model.sensing._own_noise import among_seen, bad_noise, negligible_noise, singular_noise
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
-from skda.space._interpolation import stencils
 
 _FEW_VALUES = 10_000
 
@@ -53,7 +51,7 @@ class Channel:
         elif sensor.noise is None and sensor.log_prob is None:
             self.std, self.correlation = _read_noise(spec, layout, name, series)
         self._period = None if spec.period is None else _read_period(spec.period, layout, name)
-        self._stencils = _stencil_source(sensor, data) if sensor.interpolates else None
+        self._stencils = stencil_source(sensor, data) if sensor.interpolates else None
 
     def values_in(self, row: int) -> np.ndarray:
         return self._screened[1] if self._screened[0] == row else self.values[row]
@@ -86,7 +84,7 @@ class Channel:
     @cached_property
     def is_steady(self) -> bool:
         """Whether one series' readings differ only in their values, given which those are."""
-        is_fixed = self._stencils is None or not _moves(self._data)
+        is_fixed = self._stencils is None or not moves(self._data)
         has_one_noise = self.std is None or (len(self.std) == 1 and bool((self.std > 0).all()))
         return is_fixed and has_one_noise and self.values.shape[-1] <= _FEW_VALUES
 
@@ -130,7 +128,7 @@ class Channel:
 
         The second and third run over ``(rows, series or 1)``. None for angles or moving stations.
         """
-        if self._period is not None or (self._stencils is not None and _moves(self._data)):
+        if self._period is not None or (self._stencils is not None and moves(self._data)):
             return None
         which, values = slice(None) if self._index is None else self._index, self.values[rows]
         first = self._tensor(values.reshape(-1, values.shape[-1])[0])
@@ -205,8 +203,9 @@ class Channel:
         if self.correlation is not None:
             correlation = self.correlation[which][:, which]
             if seen is not None:
-                both = seen[:, :, None] & seen[:, None]
-                correlation = np.where(both, correlation, np.eye(len(correlation)))
+                correlation = among_seen(
+                    torch.tensor(correlation, device="cpu"), torch.from_numpy(seen)
+                ).numpy()
             scaled, log_root = self._decorrelation(correlation, exact)
             decorrelation, log_norm = self._tensor(scaled), log_norm + log_root
         if exact is not None:
@@ -268,74 +267,3 @@ def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
             "with None for those that are no angles."
         )
     return np.nan_to_num(periods, posinf=0)
-
-
-def settle_layout(sensor: BoundSensor, own: Grid | None, data: LabelledArray) -> Grid:
-    """The labels that a sensor's data is matched to from now on, given the first data seen."""
-    if own is None:
-        return Grid.like(data)
-    if sensor.interpolates or own.labelled or data.dims is None or own.shares_dims(data):
-        return own
-    state = sensor.geometry.grid
-    if own.shape == state.shape and state.labelled and state.shares_dims(data):
-        return replace(state, active=None)
-    # The model has no names for these outputs, so the data's own keep later rows in order.
-    own.match(data)
-    kept = tuple(dim for dim, n in zip(data.dims, data.shape, strict=True) if n != 1)
-    squeezed = data.values.reshape(
-        *data.values.shape[: 1 + data.by_series], *(n for n in data.shape if n != 1)
-    )
-    adopted = Grid.like(replace(data, values=squeezed, dims=kept))
-    return adopted if adopted.shape == own.shape else own
-
-
-def stations_key(sensor: str) -> str:
-    """Among the layouts, that of a sensor's latest stations."""
-    return f"{sensor}'s stations"
-
-
-def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
-    """Stations are placed anew with each block of data, so they may come and go."""
-    if sum(n != 1 for n in data.shape) > 1:
-        raise ValueError(
-            f"{data.name} has dimensions {data.dims or data.shape}, but Stations need a single "
-            "dimension of stations. Stack them, give each its time and place as coordinates, or "
-            "use a Sensor for gridded data."
-        )
-    declared = max((v.size for v in station_positions(sensor.spec).values()), default=None)
-    return Grid.numbered((declared,)) if declared and data.dims is None else Grid.like(data)
-
-
-def _stencil_source(
-    sensor: BoundSensor, data: LabelledArray
-) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
-    at_row = lru_cache(maxsize=1)(partial(station_stencils, sensor, data))
-    return at_row if _moves(data) else lambda row: at_row(0)
-
-
-def _moves(data: LabelledArray) -> bool:
-    return any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
-
-
-def station_stencils(
-    sensor: BoundSensor, data: LabelledArray, row: int
-) -> tuple[np.ndarray, np.ndarray]:
-    n_stations = int(np.prod(data.shape))
-    declared = {
-        name: Coordinate(("station",), values, {})
-        for name, values in station_positions(sensor.spec).items()
-        if values.size in (1, n_stations)
-    }
-    coords = {**declared, **_coords_at(data, row, f"{sensor.name}_")}
-    return stencils(sensor.part_geometry, coords, n_stations, sensor.name)
-
-
-def _coords_at(data: LabelledArray, row: int, prefix: str) -> Mapping[str, Coordinate]:
-    """The coordinates in one row. ``<sensor>_lat`` counts as ``lat``, and takes precedence."""
-    coords = {}
-    for name, coord in sorted(data.coords.items(), key=lambda item: item[0].startswith(prefix)):
-        values = coord.values
-        if data.row_dim in coord.dims:
-            values = np.asarray(values.take(row, coord.dims.index(data.row_dim)))
-        coords[name.removeprefix(prefix)] = coord._replace(values=values.reshape(-1))
-    return coords

@@ -25,7 +25,8 @@ from skda.model._sensors import error_variable, station_positions
 from skda.model.bound._noise import checked_root
 from skda.model.calling._context import Context
 from skda.model.calling._variables import on_variables
-from skda.model.sensing._channel import Channel, station_layout, stations_key
+from skda.model.sensing._channel import Channel
+from skda.model.sensing._layouts import station_layout, stations_key
 from skda.model.sensing._own_noise import noise_at
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor

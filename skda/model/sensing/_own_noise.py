@@ -55,7 +55,7 @@ def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> Tensor:
     )
     if reading.sensor.has_noise_matrix:
         assert reading.sensor.noise is not None
-        factor = checked_root(_without_gaps(reading, noise), reading.sensor.noise.role).mT
+        factor = checked_root(among_seen(noise, reading.seen), reading.sensor.noise.role).mT
         errors = reading.masked(errors)[..., None]
         white = torch.linalg.solve_triangular(factor, errors, upper=False)[..., 0]
         noise = factor.diagonal(0, -2, -1)
@@ -82,7 +82,7 @@ def with_mean_noise(
         )
     covariance = None
     if reading.sensor.has_noise_matrix:
-        covariance = _without_gaps(reading, noise).mean(-3)
+        covariance = among_seen(noise, reading.seen).mean(-3)
         variance = covariance.diagonal(0, -2, -1).unsqueeze(-2)
     else:
         variance = noise.square().mean(-2, keepdim=True)
@@ -127,10 +127,9 @@ def singular_noise(sensor: str) -> ValueError:
     )
 
 
-def _without_gaps(reading: "Reading", covariance: Tensor) -> Tensor:
+def among_seen(covariance: Tensor, seen: Tensor | None) -> Tensor:
     """Values that a series lacks get independent unit noise."""
-    if (seen := reading.seen) is None:
+    if seen is None:
         return covariance
-    return covariance.where(
-        seen[..., None] & seen[..., None, :], (~seen).to(covariance).diag_embed()
-    )
+    both = seen[..., None] & seen[..., None, :]
+    return covariance.where(both, (~seen).to(covariance).diag_embed())

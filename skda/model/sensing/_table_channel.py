@@ -10,7 +10,8 @@ import torch
 from skda._warnings import FilterWarning
 from skda.labels._grid import Grid
 from skda.labels.reading._record import Table
-from skda.model.sensing._channel import Channel, station_stencils
+from skda.model.sensing._channel import Channel
+from skda.model.sensing._layouts import station_stencils
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
 

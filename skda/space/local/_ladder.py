@@ -31,15 +31,21 @@ class Ladder:
         """Whether there are no more cells than that with no taper."""
         return as_before(self.n_cells[-1] <= budget, "few cells")
 
-    def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
-        """The largest radius that holds at most ``budget`` independent cells, and halves of it."""
+    def candidates(
+        self, areas: Tensor, budget: float, count: int, as_tensors: bool = False
+    ) -> list[Any]:
+        """The largest radius that holds at most ``budget`` independent cells, and halves of it.
+
+        One series' finite radii may stay tensors, so that one tape serves them all.
+        """
         if self.fits_whole(budget):
             return [np.array(math.inf)]
-        top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1).cpu().numpy() - 1
-        return [
-            np.asarray(self.radii[np.maximum(top - _RUNGS_PER_HALVING * k, 0)])
-            for k in range(count)
-        ]
+        top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1) - 1
+        below = _RUNGS_PER_HALVING * torch.arange(count, device=top.device)
+        rungs = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
+        if as_tensors and not top.ndim and top < len(self.radii) - 1:
+            return list(torch.from_numpy(self.radii).index_select(0, rungs))
+        return list(map(np.asarray, self.radii[rungs.cpu().numpy()]))
 
     def steps(self, widest: float) -> np.ndarray:
         """Radii a factor of root two apart, which stop growing at ``widest``."""
@@ -47,6 +53,8 @@ class Ladder:
 
     def freedom(self, areas: Tensor, radius: Any) -> Tensor:
         """How many independent cells lie within a radius."""
+        if isinstance(radius, Tensor):
+            return (self.n_cells / areas).take((torch.from_numpy(self.radii) < radius).sum())
         rung = np.searchsorted(self.radii, radius * (1 - 1e-9))
         if isinstance(radius, np.ndarray):
             return self.n_cells[rung] / areas[np.arange(len(rung)), rung]
