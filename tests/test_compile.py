@@ -10,14 +10,16 @@ import torch
 import xarray as xr
 from estimators import FILTERS, calls_of, over
 from numpy.testing import assert_allclose
-from test_tapes import model_of, record, tangled
+from test_tapes import N, model_of, record, tangled
 
 import skda
 from skda.core.tape import _fusion, _library
 from skda.core.tape._fusion import Fusion
 from skda.core.tape._pruning import pruned
 from skda.core.tape._recording import record as record_of
+from skda.estimator.loop import _fusing
 from skda.estimator.loop._fusing import Fusing
+from skda.model.stepping._dynamics import BoundDynamics
 
 
 @pytest.fixture
@@ -113,6 +115,13 @@ def test_times_and_covariates_are_fed_to_a_fused_graph(untraced):
     assert both_ways(
         partial(skda.BootstrapParticleFilter, model, random_state=0, compile=True), data
     )[1]
+
+
+def test_a_large_ensemble_has_its_dynamics_compiled_instead(untraced, monkeypatch):
+    monkeypatch.setattr(_fusing, "_LARGEST_BELIEF", 100)
+    with calls_of(BoundDynamics, "_integrate_compiled") as steps:
+        skda.BootstrapParticleFilter(model_of(), random_state=0, compile=True).fit(whole_record())
+    assert len(steps) == N - 1
 
 
 def test_a_later_fit_with_other_parameters_takes_the_same_graph(untraced):

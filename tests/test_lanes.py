@@ -201,14 +201,14 @@ def test_a_value_that_the_user_changes_between_calls_counts_at_once(holder, shap
         xr.testing.assert_allclose(found, run(), rtol=1e-10)
 
 
-def test_what_a_function_may_read_from_outside_is_never_kept(tmp_path):
+def test_what_a_function_may_read_from_outside_is_never_kept():
     def imports(x):
         import os
 
         return os.getpid()
 
     outside = [
-        lambda: np.loadtxt(tmp_path),
+        lambda: np.loadtxt("push"),
         lambda: open("push"),  # noqa: SIM115
         imports,
         lambda: pd.Timestamp.now(),
@@ -297,6 +297,13 @@ def test_a_diffuse_forecast_still_warns_of_rounding():
     )
     with pytest.warns(skda.FilterWarning, match="rounding may spoil"):
         streamed(est, [[np.nan] * 3] * 3 + [[1, 1, 1]])
+
+
+@pytest.mark.parametrize("model", [linear, bent])
+def test_a_stream_in_inference_mode_leaves_ordinary_tensors(model):
+    with torch.inference_mode():
+        est = streamed(skda.KalmanFilter(model()), rows_of(model(), n=20))
+    assert not est._run.belief.mean.is_inference()
 
 
 def test_threads_that_predict_at_once_share_no_tape():

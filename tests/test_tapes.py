@@ -250,6 +250,7 @@ def test_views_writes_masks_and_draws_are_played_as_they_ran(seed):
 def arithmetic(inputs, _):
     x, y = inputs
     whole, flags, filled = x.nan_to_num(0, 0, 0).clamp(-9, 9).long(), x > y, x.clone()
+    early = filled.flip(1)
     filled[0].copy_(y[1]), filled[1:, :1].fill_(0.1)
     return [
         *(
@@ -279,7 +280,13 @@ def arithmetic(inputs, _):
             filled,
         ),
         *(whole * 2, whole / 2, whole + 0.5, whole.cumsum(1), x.index_select(0, whole[:, 0] % 2)),
-        *(torch.cat([x.roll(1, 1), y.flip(0)]).triu()[[2, 0]], x[:1].sum(0), x[0].diag_embed()),
+        *(
+            torch.cat([x.roll(1, 1), y.flip(0)]).triu()[[2, 0]],
+            x[:1].sum(0),
+            x[0].diag_embed(),
+            early,
+            filled.flip(0),
+        ),
     ]
 
 

@@ -250,6 +250,16 @@ def test_a_step_too_long_for_the_drift_is_named(make, scheme):
     assert np.isfinite(make(lagged(400, scheme=scheme, dt=0.001)).fit(data).state_).all()
 
 
+def test_times_that_were_written_with_fifteen_digits_give_equal_gaps():
+    model = skda.StateSpaceModel(
+        skda.SDE(lambda x, p, dt: 1e9 * (240 * dt - 1) + 0 * x, dt=1 / 240),
+        skda.Sensor(noise_std=1.0),
+        skda.Gaussian([0.0]),
+    )
+    times = [float(f"{1891 + month / 12:.15g}") for month in range(3)]
+    assert abs(model.simulate(times, random_state=0)["truth"]).max() < 1e-6
+
+
 def test_a_fast_oscillation_in_mixed_units_or_a_late_stiffness_is_named_in_simulate():
     spring = skda.SDE(lambda x, p: torch.stack([1e6 * x[1], -1e-1 * x[0]]))
     with pytest.warns(skda.FilterWarning, match="too long"):

@@ -38,7 +38,7 @@ DACCA_BOX = {
 DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES = 4, 1000, 20
 PYPOMP_PASSES, PYPOMP_STEPS = 60, 600
 # Gradient steps follow only the best of the walks.
-PYPOMP_TRIALS = {0.01: (), 0.02: (0.03, 0.1, 0.3), 0.05: ()}
+PYPOMP_TRIALS = {0.01: (), 0.02: (0.1, 0.3), 0.05: ()}
 
 
 def between(low, high):

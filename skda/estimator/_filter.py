@@ -18,6 +18,7 @@ from skda.estimator._resuming import Emit, resume
 from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.estimator.loop._loop import TimeLoop
+from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._replay import Replays
 from skda.estimator.streaming._memo import Memo
 from skda.labels._estimates import Estimate, History, Outlier, Stretch
@@ -120,15 +121,22 @@ class Filter(Estimator):
         run: Run,
         emit: Emit | None = None,
     ) -> Run:
-        memo = Memo.taken_from(model, self)
-        run = memo.run(self._loop(self._method(model), record, run), emit)
+        loop = self._loop(self._method(model), record, run)
+        if not Repeats.suit(loop.method, loop.rows):
+            return loop.run(emit)
+        memo = Memo.taken_from(model, self) or Memo(self)
+        run = memo.run(loop, emit)
         memo.leave_with(model)
         return run
 
     def _streamed(self, X: Any, emit: Emit) -> Run:
-        run = None
-        if (model := self._binding.latest) is not None:
-            memo = Memo.taken_from(model, self)
+        run, model = None, self._binding.latest
+        # Tensors that were made in inference mode could not be differentiated later.
+        if (
+            model
+            and not torch.is_inference_mode_enabled()
+            and (memo := Memo.taken_from(model, self))
+        ):
             run = memo.streamed(X, self._run, emit)
             memo.leave_with(model)
         return run or super()._streamed(X, emit)

@@ -10,10 +10,22 @@ import torch
 
 from skda.core.tape._fusion import Fusion, can_fuse
 from skda.core.tape._recording import Unrepeatable
+from skda.core.tape._structure import split
 from skda.model.bound._feed import Feed
+from skda.model.bound._rows import Rows
 
 # So many rows in a row must have taken the same path.
 _STREAK = 8
+# In numbers. Past this, Python's share is small, and compiled dynamics serve any record.
+_LARGEST_BELIEF = 100_000
+
+
+def n_rows_to_fuse(rows: Rows, belief: Any) -> int:
+    """At most, since they must cross the same gap."""
+    tensors: list[torch.Tensor] = []
+    split(belief, tensors)
+    is_small = sum(tensor.numel() for tensor in tensors) <= _LARGEST_BELIEF
+    return max(Counter(rows.gaps.lengths).values()) if is_small else 0
 
 
 class Fusing:

@@ -11,8 +11,6 @@ from skda.estimator.loop._step import estimate_of
 from skda.labels._estimates import ARRAYS, Stretch
 from skda.methods._method import Method
 
-_COUNTS = ("n_observed", "n_outliers")
-
 
 def gathered(
     method: Method[Any], labels: np.ndarray, summaries: Sequence[tuple[Any, list[np.ndarray]]]
@@ -40,9 +38,10 @@ def gathered(
         values = [getattr(part, name) for part in parts]
         return None if values[0] is None else merged(values, values[0].dtype, values[0].shape[1:])
 
-    diagnostics = {
-        name: merged([part.diagnostics[name] for part in parts], int if name in _COUNTS else float)
-        for name in parts[0].diagnostics
-    }
+    def diagnostic(name: str) -> np.ndarray:
+        values = [part.diagnostics[name] for part in parts]
+        return merged(values, int if np.result_type(*values).kind == "i" else float)
+
+    diagnostics = {name: diagnostic(name) for name in parts[0].diagnostics}
     fields = {name: field(name) for name in (*ARRAYS, "quantiles")}
     return Stretch(labels, diagnostics=diagnostics, **fields)

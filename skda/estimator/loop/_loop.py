@@ -1,6 +1,5 @@
 """The time loop, which all filters share."""
 
-from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from skda.core._quantiles import MAX_WIDTH
 from skda.core.devices._compiler import compiler_paused
 from skda.core.tape._library import Library
 from skda.estimator._run import Run
+from skda.estimator.loop._fusing import n_rows_to_fuse
 from skda.estimator.loop._leaps import Leap, Leaps
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._repeats import Repeats, Shelf
@@ -107,7 +107,7 @@ class TimeLoop:
         shelf, n_alike = self.shelf, len(self.rows)
         if self.method.model.execution.compile:
             # Compiled rows round differently, so which those are must not depend on earlier calls.
-            shelf, n_alike = None, max(Counter(self.rows.gaps.lengths).values())
+            shelf, n_alike = None, n_rows_to_fuse(self.rows, self._belief)
         shelf = shelf or (Shelf() if Library.pays(n_alike) else None)
         if shelf is None or self.outlier_threshold or not Repeats.suit(self.method, self.rows):
             return None
@@ -142,7 +142,7 @@ class TimeLoop:
         stepper.outliers, stepper.earlier, self._analysed = [], (), self._belief
         return found
 
-    def _played(self, k: int, part: Part) -> Stretch | None:
+    def _played(self, k: int, part: Part) -> Estimate | Stretch | None:
         """From tapes, up to the next row at which a check or a replay is due."""
         check, replays = self.method.model.step_check, self.replays.due if self.replays else ()
         stop = min(len(self.rows), k + 1 + check.n_before_next, *(n for n in replays if n > k))
@@ -150,17 +150,13 @@ class TimeLoop:
             return None
         self._belief, estimates, alarms = played
         check.pass_over(len(estimates) - 1)
-        if (
-            estimates.params.size
-            or self._stepper.monitor.has_alarms_standing
-            or len(estimates) == 1
-        ):
+        if estimates.params.size or self._stepper.monitor.has_alarms_standing:
             for pair in zip(estimates, alarms, strict=True):
                 self._stepper.counted(part, *pair)
         else:
             self._stepper.monitor.add_rows(estimates)
         self._last = estimates.copy_at(-1)
-        return estimates
+        return estimates if len(estimates) > 1 else self._last
 
     def _step_alone(self, k: int, part: Part) -> Estimate:
         (outcome,) = self._stepper.take(k, part, self._belief)

@@ -30,7 +30,7 @@ def bare_values(loop: TimeLoop) -> np.ndarray | None:
     """Those of a loop's record, if that is one later row of one sensor, with no labels."""
     rows, record, model = loop.rows, loop.rows.record, loop.method.model
     is_alone = len(rows) == len(record.arrays) == len(rows.channels) == 1 and record.times is None
-    if not (is_alone and loop.start.timeline.n_rows and Repeats.suit(loop.method, rows)):
+    if not (is_alone and loop.start.timeline.n_rows):
         return None
     if loop.start.opening or loop.outlier_threshold or model.depends_on_time:
         return None

@@ -31,10 +31,10 @@ class Memo:
         self._lane: Lane | None = None
         self._linear: tuple[Any, SingleRows | None] = None, None
 
-    @classmethod
-    def taken_from(cls, model: BoundModel, estimator: Any) -> "Memo":
+    @staticmethod
+    def taken_from(model: BoundModel, estimator: Any) -> "Memo | None":
         memo = model.memo.pop("idle", None)
-        return memo if memo is not None and memo._holds(estimator) else cls(estimator)
+        return memo if memo is not None and memo._holds(estimator) else None
 
     def leave_with(self, model: BoundModel) -> None:
         model.memo["idle"] = self

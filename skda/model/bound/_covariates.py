@@ -62,7 +62,7 @@ class _Table:
     def at(self, knots: np.ndarray, time: Any) -> Tensor:
         """For one time or, to the same bits, an array of them. The last knot is infinite."""
         k = knots[1:].searchsorted(time, "right")
-        share = (time - knots[k]) / (knots[k + 1] - knots[k])
+        share = np.maximum(time - knots[k], 0) / (knots[k + 1] - knots[k])
         if self.holds:
             return self.values[k + (share > 1 - _ROUNDING)]
         if isinstance(time, np.ndarray):

@@ -86,20 +86,22 @@ def _is_settled(value: Any) -> bool:
 
 
 def _content(value: Any) -> Any:
+    """Of a large array, only a sample."""
     if isinstance(value, Tensor):
-        is_readable = value.layout is torch.strided and value.dtype is not torch.bfloat16
-        return _content(value.numpy(force=True)) if is_readable else value._version
+        try:
+            value = value.numpy(force=True)
+        except (TypeError, RuntimeError):  # NumPy has no such layout or dtype
+            return None
     if isinstance(value, np.ndarray):
-        return value.shape, zlib.crc32(value.tobytes())
+        some = value if value.nbytes < _MAX_BYTES else value.flat[:: value.size // 1000 + 1]
+        return value.shape, zlib.crc32(some.tobytes())
     return pickle.dumps(value) if is_generator(value) else object()  # an iterator's is hidden
 
 
 def _is_transparent(value: Any) -> bool:
     """Whether its parts and its contents are all that it has."""
     if isinstance(value, np.ndarray | Tensor):
-        return (
-            getattr(value, "layout", torch.strided) is torch.strided and value.nbytes < _MAX_BYTES
-        )
+        return _content(value) is not None and value.nbytes < _MAX_BYTES and value.dtype != object
     if inspect.isfunction(value) and _home(value) not in _LIBRARIES:
         return dis.opmap["IMPORT_NAME"] not in value.__code__.co_code[::2]
     if inspect.isroutine(value) and not hasattr(value, "__func__"):
