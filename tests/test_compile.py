@@ -109,6 +109,21 @@ def test_rows_with_gaps_a_collapse_or_random_counts_are_left_to_the_tapes(untrac
     assert both_ways(partial(make, counts), whole_record())[1] == 0
 
 
+def test_a_fault_within_a_graph_is_told_with_its_time(untraced):
+    table = torch.arange(100.0, dtype=torch.float64)
+    model = model_of(
+        skda.batched(lambda x, p: x / 2 + table[x.abs().long()] / 9 + 0 * p["push"][:, None].log())
+    )
+    data = whole_record().assign(push=("time", np.where(np.arange(N) == 42, -1.0, 1.0)))
+    est = skda.BootstrapParticleFilter(model, random_state=0, compile=True)
+    with (
+        calls_of(Fusion, "__call__") as calls,
+        pytest.raises(FloatingPointError, match=r"time 4\.2"),
+    ):
+        est.fit(data)
+    assert calls
+
+
 def test_times_and_covariates_are_fed_to_a_fused_graph(untraced):
     model = forced("rk4", 2)
     data = model.simulate(0.2 * np.arange(1, 60), 0)

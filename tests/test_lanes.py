@@ -291,6 +291,18 @@ def test_divergence_is_told_at_the_same_row(model):
         assert found == said() and "diverged by time 30" in found[0]
 
 
+@pytest.mark.parametrize("shape", [lambda x: x / 2, torch.sin], ids=["linear", "bent"])
+def test_a_station_off_the_grid_is_named_with_the_time_of_its_first_value(shape):
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: shape(x), 0.5),
+        skda.Stations(coords={"x": [1.5, 9.0]}, noise_std=1.0),
+        skda.Gaussian(xr.DataArray(np.zeros(4), {"x": np.arange(4.0)}), std=1.0),
+    )
+    est = streamed(skda.KalmanFilter(model), [[0.0, np.nan]] * 20)
+    with pytest.raises(ValueError, match=r"off the model's grid.* at time 20\."):
+        est.partial_fit([0.0, 1.0])
+
+
 def test_a_diffuse_forecast_still_warns_of_rounding():
     est = skda.KalmanFilter(
         linear().set_params(initial=skda.Gaussian([0, 0], std=1e8)), dtype="float32"

@@ -68,8 +68,10 @@ class Fusion:
         start = generator.get_state()
         for function, args, out in self._draws:
             function(*args, generator=generator, out=out)
-        # The graph is a method that has no use for its module.
-        holds, *found = self._compiled(self._tensors[0], *self._tensors)
+        try:  # the graph is a method that has no use for its module
+            holds, *found = self._compiled(self._tensors[0], *self._tensors)
+        except (IndexError, RuntimeError):  # it has gone on past a check that failed
+            holds = False
         if not holds:
             generator.set_state(start)
             return None

@@ -17,7 +17,7 @@ _RECORDING, _GAIN, _WASTE = 12, 0.7, 0.2
 _STAKE = 1 / 5
 # The first calls fill caches and make checks.
 _CALLS_BEFORE = 3
-_USES_BETWEEN_AUDITS, _MOST_KINDS = 512, 1000
+_USES_BETWEEN_AUDITS, _MOST_KINDS, _MOST_TAPES = 512, 1000, 32
 
 
 @dataclass(eq=False)
@@ -96,6 +96,8 @@ class Library:
         share = (self._n_misses[self._miss] - 1) / self._n_calls
         n_left = self._n_expected - self._n_calls + self._n_earlier
         if self._n_calls <= _CALLS_BEFORE or min(self._credit, _GAIN * share * n_left) < _RECORDING:
+            return False
+        if sum(map(len, self._entries.values())) >= _MOST_TAPES:
             return False
         self._credit -= _RECORDING
         del self._n_misses[self._miss]

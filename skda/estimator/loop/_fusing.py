@@ -43,7 +43,7 @@ class Fusing:
         self._latest = entry
         if self._streak >= _STREAK and kind not in self._has_tried:
             self._has_tried.add(kind)
-            with suppress(Unrepeatable):
+            with suppress(Unrepeatable, Exception):  # the tape still serves
                 if can_fuse(entry.recording):
                     self._fusions[kind] = Fusion(entry.recording, n_carried), entry.about
 

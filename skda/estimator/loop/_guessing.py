@@ -20,11 +20,7 @@ class Guessing:
         self._model = model = step.method.model
         # A black box is too dear to run twice, and must not get what a failed check would stop.
         is_ours = step.method.is_repeatable and all(f.is_torch for f in model.functions)
-        self._is_on, self._step, self._answers = (
-            is_ours and is_remote(model.like),
-            step,
-            model.answers,
-        )
+        self._is_on, self._step = is_ours and is_remote(model.like), step
         self._n_waiting, self._pause = 0, 1
 
     def __call__(self, before: Any, row: Row) -> tuple[Findings, Summary]:
@@ -35,7 +31,7 @@ class Guessing:
                 return found
             self._n_waiting, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
         self._n_waiting, self._model.has_stepped = self._n_waiting - 1, True
-        with Guesses(self._answers):
+        with Guesses(self._model.answers):
             findings = self._step(before, row)
         return findings, on_host(findings.summary)
 
@@ -44,7 +40,7 @@ class Guessing:
         start, were_right = generator.get_state(), list[Tensor]()
         row = replace(row, observation=replace(row.observation, when=when))
         try:
-            with Guesses(self._answers, were_right):
+            with Guesses(self._model.answers, were_right):
                 findings = self._step(before, row)
             summary, flags = on_host((findings.summary, tuple(were_right)))
         except (Unrepeatable, Exception):  # if the fault is real, it shows again

@@ -62,9 +62,8 @@ class TimeLoop:
         monitor = Monitor(start.tally, start.series, self.name, method.advice)
         step = Step(method, self.generator, self.keeps_quantiles)
         self._stepper = Stepper(step, rows, monitor, self.outlier_threshold, foresee)
-        leaps, self.repeats = (
-            (None, None) if watch or foresee else (self._leaps(), self._repeats(step))
-        )
+        leaps = None if watch or foresee else self._leaps()
+        self.repeats = None if watch or foresee else self._repeats(step)
         k, shown = 0, self.verbose and len(rows) > 1
         with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
             while k < len(rows):
@@ -78,16 +77,9 @@ class TimeLoop:
                 if bar is not None:
                     bar.update(n_rows)
         monitor.close()
-        parts = (
-            self.generator.get_state(),
-            rows.timeline,
-            monitor.tally,
-            self._roster,
-            rows.layouts,
-        )
-        return Run(
-            self._belief, *parts, self._last, opening=self.replays.kept() if self.replays else None
-        )
+        state, opening = self.generator.get_state(), self.replays.kept() if self.replays else None
+        parts = self._belief, state, rows.timeline, monitor.tally, self._roster, rows.layouts
+        return Run(*parts, self._last, opening=opening)
 
     def smoothed(self) -> list[Stretch] | None:
         """All at once, if the model is linear."""

@@ -31,7 +31,7 @@ from skda.model.bound._feed import Feed
 from skda.model.bound._rows import Rows
 from skda.model.calling._holdings import Holdings
 
-_LARGEST_STATE = 1000
+_LARGEST_STATE, _MOST_FORMS = 1000, 100
 
 
 class Form:
@@ -78,6 +78,7 @@ class Shelf:
 
     def form(self, belief: Any, tensors: list[Tensor]) -> Form:
         parts = split(belief, tensors)
+        self.is_open &= len(self.forms) < _MOST_FORMS
         return self.forms.setdefault(parts, Form(parts, len(tensors)))
 
     @property

@@ -106,7 +106,8 @@ class BootstrapMethod(Method[Particles]):
         if not uneven.ndim and self.model.execution.compile and type(self) is BootstrapMethod:
             # A compiled step has no branch, and all others must draw the same numbers as it.
             own = torch.arange(len(weights), device=weights.device)
-            both = change(belief, *arguments), replace(belief, ancestors=own)
+            valid = replace(belief, weights=weights.nan_to_num(1.0))  # its checks come later
+            both = change(valid, *arguments), replace(belief, ancestors=own)
             return map_tensors(lambda new, old: new.where(uneven, old), *both)
         # A batch keeps its ancestors only for a smoother, or to watch its diversity.
         if uneven.ndim and (self.retraces or self._never_renewed(belief).shape[-1]):

@@ -74,7 +74,10 @@ class Feed:
 
     def _learn(self, pattern: tuple[Channel, bytes], values: np.ndarray) -> tuple[Hashable, Any]:
         """Other records may have other noise levels, or the same stations at other places."""
-        reading, columns = pattern[0].template(values, "")
+        try:
+            reading, columns = pattern[0].template(values, "")
+        except ValueError:  # of a kind of its own, so that the plain step names the time
+            return object(), slice(0)
         kind, tensors = None, list[Tensor]()
         if reading is not None:
             form = split(replace(reading, layout=reading.layout.shape, sensor=None), tensors)
@@ -87,10 +90,8 @@ class Feed:
     def tensors(self, k: int) -> list[Tensor]:
         """The arrays, in the dtypes that a step takes them in."""
         found = [torch.from_numpy(np.array(array)) for array in self.at(k)[1]]
-        n_times = int(self._reads_time)
-        return [own.to(self._model.like) for own in found[: len(found) - n_times]] + found[
-            len(found) - n_times :
-        ]
+        times = [found.pop()] if self._reads_time else []
+        return [own.to(self._model.like) for own in found] + times
 
     def row(self, k: int, tensors: Sequence[Tensor], when: str) -> Row:
         """With these in place of the row's own numbers."""

@@ -28,9 +28,10 @@ class Stepped(NamedTuple):
 
 
 class _Pattern(NamedTuple):
-    """For the values at some ``columns``. Each matrix acts on a row, and gives the whitened
-    prediction and then the forecast. ``work`` has rows for the old root, the model's noise and the
-    sensor's, and one more column for the residual.
+    """For the values at some ``columns``.
+
+    ``matrix`` and ``shift`` turn a row into the whitened prediction and then the forecast. ``work``
+    has rows for the old root, the model's noise and the sensor's, and a column for the residual.
     """
 
     columns: np.ndarray
@@ -82,11 +83,11 @@ class SingleRows:
         )
 
     def _learn(self, key: bytes, values: np.ndarray) -> _Pattern | None:
-        (reading, columns), transition, n = (
-            self._channel.template(values, ""),
-            self._transition,
-            self._size,
-        )
+        try:
+            reading, columns = self._channel.template(values, "")
+        except ValueError:  # the plain step names the time
+            return None
+        transition, n = self._transition, self._size
         matrix, shift, noise = transition.matrix, transition.shift, transition.root
         whitener, log_constant = matrix.new_zeros(0, 0), 0.0
         if reading is None:
@@ -95,10 +96,8 @@ class SingleRows:
             return None
         else:
             slopes, offset = (reading.whiten(reading.select(own)) for own in self._outputs)
-            whitener, log_constant = (
-                reading.whiten(torch.ones_like(offset[0]).diag()),
-                reading.log_constant,
-            )
+            whitener = reading.whiten(torch.ones_like(offset[0]).diag())
+            log_constant = reading.log_constant
             shift = torch.cat([shift @ slopes + offset, shift], 1)
             matrix, noise = (torch.cat([own @ slopes, own], 1) for own in (matrix, noise))
         m = len(columns)
