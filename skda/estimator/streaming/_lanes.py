@@ -100,8 +100,7 @@ class TapedLane(Lane):
 
     def _step(self, values: np.ndarray, label: Any) -> _Stepped | None:
         check = self._model.step_check
-        # A tape that holds shows that a map draws nothing, which is all that is checked of one.
-        if self._model.dynamics.scheme != "map" and not check.n_before_next:
+        if not check.n_before_next:
             return None
         if (played := self._repeats.play_another(values, self._flat)) is None:
             return None

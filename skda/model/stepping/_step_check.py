@@ -35,7 +35,9 @@ class StepCheck:
 
     @property
     def n_before_next(self) -> int:
-        """How many gaps like the earlier ones may pass unseen."""
+        """How many gaps like the earlier ones a tape may take unseen."""
+        if self._dynamics.scheme == "map":  # it is checked only for draws, which no tape holds
+            return 2 * _GAPS_BETWEEN_CHECKS - 1
         n = self._n_gaps
         later = (n // _GAPS_BETWEEN_CHECKS + 1) * _GAPS_BETWEEN_CHECKS
         return min(1 << n.bit_length(), later) - n - 1
