@@ -19,6 +19,7 @@ SCORE = partial(skda.EnsembleScoreFilter, n_members=8)
 SMOOTH = {
     "kalman": skda.KalmanFilter,
     "inflated kalman": partial(skda.KalmanFilter, inflation=1.1),
+    "curved kalman": partial(skda.KalmanFilter, curvature=True),
     "sqrt": ENKF,
     "many members": partial(ENKF, n_members=30),
     "few members": partial(ENKF, n_members=3),

@@ -1,6 +1,7 @@
 """How often 90% intervals hold parameters that were drawn from their priors.
 
-The defaults were chosen on the first three models. All runs of a model are one batch of series.
+The defaults were chosen on the first three models, and ``curvature`` was built for the sixth.
+All runs of a model are one batch of series.
 """
 
 import time
@@ -18,6 +19,7 @@ from tables import header, main, row
 import skda
 
 N_RUNS = 100
+CURVED = partial(skda.KalmanFilter, curvature=True)
 
 
 def stores():
@@ -77,7 +79,7 @@ def predators():
         skda.Gaussian([0.5, -0.5], std=0.1),
         params={name: st.lognorm(0.3, scale=0.8) for name in ("growth", "appetite", "death")},
     )
-    return model, 0.25 * np.arange(60), skda.KalmanFilter
+    return model, 0.25 * np.arange(60), CURVED
 
 
 def drifting():
@@ -105,10 +107,25 @@ def chaotic():
         scheme="euler",
         sensors=skda.Sensor(lambda x, p: x[0::2], noise_std=1.0),
     )
-    return model, 0.05 * np.arange(1, 41), skda.KalmanFilter
+    return model, 0.05 * np.arange(1, 41), CURVED
 
 
-MODELS = stores, epidemic, noise_level, predators, drifting, chaotic
+def pendulum():
+    """Driven into chaos, and seen only through its distance from the vertical."""
+
+    def drift(x, p, t):
+        return [x[1], p["drive"] * torch.cos(2 / 3 * t) - p["friction"] * x[1] - x[0].sin()]
+
+    model = skda.StateSpaceModel(
+        skda.SDE(drift, noise_std=[0, 0.1], dt=0.1, scheme="euler"),
+        skda.Sensor(lambda x, p: x[0].sin(), noise_std=0.1),
+        skda.Gaussian([0.5, 0.0], std=0.2),
+        params={"drive": st.norm(1.2, 0.1), "friction": st.lognorm(0.2, scale=0.5)},
+    )
+    return model, 0.3 * np.arange(60), CURVED
+
+
+MODELS = stores, epidemic, noise_level, predators, drifting, chaotic, pendulum
 
 
 def simulated(make, n_runs, seed):
@@ -191,31 +208,37 @@ def cubics(points):
 
 
 def chaotic_exact():
-    """What the true posterior covers, with no sampler and no Kalman filter in it.
+    """The true posterior, with no sampler in it, and how far the Kalman filters' lie from it.
 
-    A cubic is laid through a particle filter's log-likelihoods on a grid, and then integrated.
+    A cubic is laid through a filter's log-likelihoods on a grid, and then integrated.
     """
     (model, data, plain), names = simulated(chaotic, N_RUNS, 0), ["sigma", "rho"]
     coarse, fine, priors = square(7, 2.5), square(300, 4.5), dict(model.params)
-    with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
-        summit = skda.MaximumLikelihood(plain(model), n_starts=1, random_state=0).fit(data)
+    truths = {name: data[f"true_{name}"].isel(time=-1, missing_dims="ignore") for name in names}
+    summit = skda.MaximumLikelihood(plain(model), n_starts=1, random_state=0).fit(data)
 
-        def place(points, name):
-            shifts = xr.DataArray(points[:, names.index(name)], dims="point")
-            return summit.params_[name] + summit.params_std_[name] * shifts
+    def place(points, name):
+        shifts = xr.DataArray(points[:, names.index(name)], dims="point")
+        return summit.params_[name] + summit.params_std_[name] * shifts
 
+    def weigh(make):
         heights = []
         for k in range(len(coarse)):
             model.set_params(params=priors | {name: place(coarse, name)[:, k] for name in names})
-            est = skda.BootstrapParticleFilter(
-                model, n_particles=4000, dtype="float32", random_state=k
-            )
-            heights.append(est.fit(data[["y"]]).analysis_["log_likelihood"].sum("time"))
-    density = (cubics(fine) @ np.linalg.lstsq(cubics(coarse), np.array(heights))[0]).T
-    weights = softmax(density + sum(priors[n].logpdf(place(fine, n)) for n in names), 1)
-    truths = {name: data[f"true_{name}"].isel(time=-1, missing_dims="ignore") for name in names}
-    ranks = np.array([(weights * (place(fine, n) < truths[n]).values).sum(1) for n in names])
-    print(f"The exact posterior's 90% intervals cover {np.mean(abs(ranks - 0.5) < 0.45):.1%}.")
+            est = make(model, random_state=k).fit(data[["y"]])
+            heights.append(est.analysis_["log_likelihood"].sum("time"))
+        density = (cubics(fine) @ np.linalg.lstsq(cubics(coarse), np.array(heights))[0]).T
+        return softmax(density + sum(priors[n].logpdf(place(fine, n)) for n in names), 1)
+
+    with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
+        exact = weigh(partial(skda.BootstrapParticleFilter, n_particles=4000, dtype="float32"))
+    found = {"particles": exact, "Kalman": weigh(skda.KalmanFilter), "curvature": weigh(CURVED)}
+    std = np.sqrt(exact @ fine**2 - (exact @ fine) ** 2)
+    header("likelihood", "covered", "mean shift of sigma, in sds", "of rho")
+    for name, weights in found.items():
+        ranks = np.array([(weights * (place(fine, n) < truths[n]).values).sum(1) for n in names])
+        shifts = ((weights - exact) @ fine / std).mean(0)
+        row(name, f"{np.mean(abs(ranks - 0.5) < 0.45):.1%}", *(f"{own:.2f}" for own in shifts))
 
 
 if __name__ == "__main__":

@@ -53,9 +53,6 @@ class FullLikelihood(Likelihood, Protocol):
     def log_prob(self, x: Tensor) -> Tensor:
         """The log-likelihood, ``(..., members)``."""
 
-    def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals at one uncertain state, and the prediction's Jacobian there."""
-
 
 def stalled_share(before: Tensor, after: Tensor, likelihood: Likelihood) -> Tensor:
     """The share of values that the members missed by far before an update, and still do.

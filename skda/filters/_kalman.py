@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._random import RandomState
 from skda.estimator._filter import Filter
-from skda.methods._arguments import check_positive
+from skda.methods._arguments import check_choice, check_positive
 from skda.methods._kalman import KalmanMethod
 from skda.methods._requirements import (
     require_gaussian_sensors,
@@ -32,6 +32,9 @@ class KalmanFilter(Filter):
     model : StateSpaceModel
     inflation : float, default=1.0
         Multiplies the forecast's standard deviations before each update.
+    curvature : bool, default=False
+        Average the dynamics and the sensors over the estimate's spread, instead of calling them at
+        its mean alone. On a nonlinear model that removes most of the bias of fitted parameters.
     outlier_threshold : float, optional
         Set aside values that lie more than so many predicted standard deviations from the forecast,
         and list them in ``outliers_``.
@@ -62,6 +65,7 @@ class KalmanFilter(Filter):
         model: StateSpaceModel,
         *,
         inflation: float = 1.0,
+        curvature: bool = False,
         outlier_threshold: float | None = None,
         on_failure: str = "raise",
         max_history: int | None = None,
@@ -72,6 +76,7 @@ class KalmanFilter(Filter):
     ) -> None:
         self.model = model
         self.inflation = inflation
+        self.curvature = curvature
         self.outlier_threshold = outlier_threshold
         self.on_failure = on_failure
         self.max_history = max_history
@@ -96,6 +101,7 @@ class KalmanFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         check_positive("inflation", self.inflation)
+        check_choice("curvature", self.curvature, [True, False])
         require_known_parameters(model, self)
         require_gaussian_sensors(model, self)
         require_no_draws(model, self, "the derivative of a step")
@@ -106,4 +112,4 @@ class KalmanFilter(Filter):
             )
 
     def _method(self, model: BoundModel) -> KalmanMethod:
-        return KalmanMethod(model, self.inflation)
+        return KalmanMethod(model, self.inflation, self.curvature)

@@ -7,8 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from skda.core._angles import nearest
 from skda.core._batch import any_series
 from skda.core._beliefs import Normal, Update
+from skda.core._curvature import mean_bend
 from skda.core._differences import jacobian_at
 from skda.core._matrices import column_lengths, compress, product, sigma_points, stack_rows
 from skda.core.updates._kalman import kalman_update
@@ -32,6 +34,7 @@ class Retraceable(Normal):
 @dataclass(frozen=True)
 class KalmanMethod(Method[Normal]):
     inflation: float
+    curvature: bool
 
     advice = "Check the noise levels, raise inflation, or use an ensemble filter."
     compares_runs = takes_exact_values = True
@@ -62,7 +65,7 @@ class KalmanMethod(Method[Normal]):
         for step in dynamics.steps(row.gap):
             start = mean.unsqueeze(-2)
             if step.duration:
-                mean, jacobian = self._moved(mean, column_lengths(sources.detach()), row, step)
+                mean, jacobian = self._moved(mean, sources, row, step)
                 sources = product(sources, jacobian.mT)
             if dynamics.is_noisy:
                 white = mean.new_full((size,), step.noise_weight**0.5).diag()
@@ -81,20 +84,31 @@ class KalmanMethod(Method[Normal]):
         rotation, root = torch.linalg.qr(sources, mode="complete")
         return Retraceable(mean, root[..., :size, :], rotation[..., :size, :])
 
-    def _moved(self, mean: Tensor, std: Tensor, row: Row, step: Step) -> tuple[Tensor, Tensor]:
+    def _moved(self, mean: Tensor, root: Tensor, row: Row, step: Step) -> tuple[Tensor, Tensor]:
         dynamics, domain = self.model.dynamics, self.model.domain
+        std = column_lengths(root.detach())
         move = partial(dynamics.move, context=row.context, step=step)
         automatic = dynamics.has_gradient(mean, std, row.context.at(step.time, step.duration))
-        mean, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
-        require_finite_forecast(mean, row)
+        moved, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
+        require_finite_forecast(moved, row)
         require_derivative(jacobian, "The dynamics have", row.observation.when)
-        return domain.confine(mean), jacobian
+        if self.curvature:
+            beside = partial(nearest, reference=moved.unsqueeze(-2), period=domain.period)
+            bend = mean_bend(lambda x: beside(move(x)), mean, root, jacobian, domain.bounds)
+            moved = moved + bend
+            require_finite_forecast(moved, row)
+        return domain.confine(moved), jacobian
 
     def update(self, belief: Normal, row: Row, generator: torch.Generator) -> Update[Normal]:
-        update = kalman_update(belief, row.observation, row.observation.exact_units)
+        observation, bounds = row.observation, self.model.domain.bounds
+        residual, jacobian = observation.tangent(belief.mean, belief.std)
+        if self.curvature and not observation.is_linear:
+            bend = mean_bend(observation.residuals, belief.mean, belief.root, -jacobian, bounds)
+            residual = residual + bend
+        update = kalman_update(belief, residual, jacobian, observation, observation.exact_units)
         if any_series(update.diagnostics.get("contradicts", False)):
             raise ValueError(
-                f"A value with no noise at time {row.observation.when} contradicts what the model "
+                f"A value with no noise at time {observation.when} contradicts what the model "
                 "and other exact values have settled. Give the sensor or the dynamics some noise."
             )
         return update

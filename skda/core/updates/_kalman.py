@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from skda.core._beliefs import Normal, Update
-from skda.core._likelihood import FullLikelihood
+from skda.core._likelihood import Likelihood
 from skda.core._matrices import (
     column_lengths,
     compress,
@@ -28,13 +28,16 @@ _ROUNDINGS = 100
 
 
 def kalman_update(
-    belief: Normal, likelihood: FullLikelihood, exact_units: Tensor | None = None
+    belief: Normal,
+    residual: Tensor,
+    jacobian: Tensor,
+    likelihood: Likelihood,
+    exact_units: Tensor | None,
 ) -> Update[Normal]:
     """Its transform takes a Gaussian of z after the update to that of z before it.
 
     ``exact_units`` is zero for each noisy value, and else the unit of an exact one's residual.
     """
-    residual, jacobian = likelihood.tangent(belief.mean, belief.std)
     totals = likelihood.log_constant, likelihood.count
     if exact_units is None:
         return noisy_update(belief, residual, jacobian, *totals)

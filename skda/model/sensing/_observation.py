@@ -169,6 +169,7 @@ class Observation:
         return join_values([r.residuals_at(x, self.context) for r in self.readings])
 
     def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals at one uncertain state, and the prediction's Jacobian there."""
         parts = [jacobian_at_mean(reading, mean, std, self.context) for reading in self.readings]
         residuals, jacobian = self.residuals(mean.unsqueeze(-2)).squeeze(-2), torch.cat(parts, -2)
         require_derivative(jacobian, "A sensor has", self.when)
