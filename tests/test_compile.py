@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from test_tapes import N, model_of, record, tangled
 
 import skda
+from skda.core.devices._compiler import Compiled, CompiledGraph
 from skda.core.tape import _fusion, _library
 from skda.core.tape._fusion import Fusion
 from skda.core.tape._pruning import pruned
@@ -34,7 +35,8 @@ def graphs(monkeypatch):
 
 @pytest.fixture
 def untraced(monkeypatch):
-    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    for kind in (Compiled, CompiledGraph):
+        monkeypatch.setattr(kind, "_made", lambda self, *_: self._plain)
     monkeypatch.setattr(_library, "_RECORDING", 2)
     monkeypatch.setattr(_fusion, "_GRAPHS", {})
 

@@ -17,6 +17,7 @@ from skda.core.tape import _library
 from skda.core.tape._pruning import pruned
 from skda.core.tape._recording import record as record_of
 from skda.core.tape._tape import make_tape
+from skda.core.tape._twins import has_finite_sum
 from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._stepper import Stepper
 
@@ -279,6 +280,10 @@ def arithmetic(inputs, _):
             x.double(),
             filled,
         ),
+        *(x.clamp(min=0.1), x.clamp(max=0), whole.clamp(max=0.5), x.minimum(y), x.add(y, alpha=1)),
+        *(whole.any(), (0 * whole).any(), x.any(), x[:, whole[0] % 3], x[whole % 3 - 1]),
+        *(x.index_select(-1, whole[0] % 3), torch.cat([x, y.T.T, -x], -1), torch.cat([x, whole])),
+        *(has_finite_sum(x), has_finite_sum(1e30 * x.tanh()), *torch.geqrf(x.nan_to_num(0, 0, 0))),
         *(whole * 2, whole / 2, whole + 0.5, whole.cumsum(1), x.index_select(0, whole[:, 0] % 2)),
         *(
             torch.cat([x.roll(1, 1), y.flip(0)]).triu()[[2, 0]],

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from skda.core._jacobian import value_and_pullback
 from skda.core.devices._apple import eigh
+from skda.core.devices._waiting import is_remote
 
 # LAPACK takes one matrix at a time, so a loop over the columns of all at once is faster here.
 _MANY, _FEW = 128, 16
@@ -51,7 +52,9 @@ def stack_rows(*parts: Tensor) -> Tensor:
 def triangle(rows: Tensor) -> Tensor:
     """An upper triangle with the same ``rows' rows``. Its derivative needs a full rank."""
     if not _is_many_small(rows) or rows.shape[1] < rows.shape[2]:
-        return torch.linalg.qr(rows, mode="reduced" if rows.requires_grad else "r")[1]
+        if rows.requires_grad or is_remote(rows):
+            return torch.linalg.qr(rows, mode="reduced" if rows.requires_grad else "r")[1]
+        return torch.geqrf(rows)[0][..., : rows.shape[-1], :].triu()  # the same, in half the time
     columns, found = rows.permute(2, 1, 0).contiguous(), []
     for k in range(len(columns)):  # modified Gram-Schmidt
         length = columns[0].square().sum(0).sqrt()

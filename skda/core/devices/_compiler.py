@@ -1,7 +1,7 @@
 """``torch.compile``, for functions that serve many models, and where it may not work."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -11,6 +11,14 @@ from typing import Any
 import torch
 
 _IS_PAUSED = ContextVar("compiler is paused", default=False)
+# By default the compiler works a value out anew for each use, which a chain of steps multiplies.
+_GRAPH_OPTIONS: dict[str, Any] = {
+    "cpp_wrapper": True,
+    "max_fusion_size": 2000,
+    "realize_opcount_threshold": 8,
+    "realize_reads_threshold": 1,
+    "size_asserts": False,
+}
 
 
 @contextmanager
@@ -33,9 +41,8 @@ class Compiled:
     Torch gives up on a piece of code after eight variants, so each topic and shape gets a copy.
     """
 
-    def __init__(self, function: Any, topic: Hashable = None, **options: Any) -> None:
+    def __init__(self, function: Any, topic: Hashable = None) -> None:
         self._plain, self._topic, self.has_failed = function, topic, False
-        self._settings: Any = {"options": options} if options else {}
         self._variants: dict[Hashable, Callable[..., Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
@@ -47,10 +54,7 @@ class Compiled:
                 return self._variants[variant](*args)
             with warnings.catch_warnings():  # only once, since threads cannot share this
                 warnings.simplefilter("ignore", DeprecationWarning)  # of the compiler's own imports
-                compiled = torch.compile(
-                    _copy_of(self._plain, variant), dynamic=False, **self._settings
-                )
-                return self._variants.setdefault(variant, compiled)(*args)
+                return self._variants.setdefault(variant, self._made(variant, args))(*args)
         except Exception as error:
             result = self._plain(*args)  # a fault of the function itself surfaces here
             self.has_failed = True
@@ -62,6 +66,25 @@ class Compiled:
                 stacklevel=2,
             )
             return result
+
+    def _made(self, variant: Hashable, args: Sequence[Any]) -> Callable[..., Any]:
+        return torch.compile(_copy_of(self._plain, variant), dynamic=False)
+
+
+class CompiledGraph(Compiled):
+    """For inputs whose layouts never change. It is spared ``torch.compile``'s checks of them."""
+
+    def _made(self, variant: Hashable, args: Sequence[Any]) -> Callable[..., Any]:
+        from torch import _inductor  # its import takes seconds
+
+        if not hasattr(_inductor, "standalone_compile"):  # before torch 2.8
+            return torch.compile(self._plain, dynamic=False, options=_GRAPH_OPTIONS)
+        return _inductor.standalone_compile(
+            self._plain,
+            list(args),
+            dynamic_shapes="from_example_inputs",
+            options={"config_patches": _GRAPH_OPTIONS},
+        )
 
 
 @lru_cache(maxsize=256)

@@ -21,14 +21,17 @@ class _Node(NamedTuple):
 
 
 class Graph:
-    """``inputs`` are the carried ones, stacks of the fed ones and of the draws, and constants.
+    """Its inputs are the carried ones, stacks of the fed ones and of the draws, and constants.
 
     The outputs are whether all checks hold, the carried ones, and stacks. ``picks`` says which
     stack each of a call's other outputs is in.
     """
 
-    def __init__(self, recording: Recording, n_carried: int, n_calls: int) -> None:
-        self._recording, self.inputs, self._calls = recording, list[Tensor](), list[Any]()
+    def __init__(
+        self, recording: Recording, constants: list[int], n_carried: int, n_calls: int
+    ) -> None:
+        """The recording has no constant but the roots that are named."""
+        self._recording, self._inputs, self._calls = recording, list[Tensor](), list[Any]()
         self._joined: dict[torch.dtype, tuple[_Node, list[tuple[Tensor, int]]]] = {}
         self._views: dict[tuple[_Node, View], _Node] = {}
         self._constants, self._checks = dict[Any, Any](), list[Any]()
@@ -39,34 +42,39 @@ class Graph:
             root: self._input(roots[root].new_empty(n_calls, *roots[root].shape))
             for root in [*range(n_carried, recording.n_inputs), *drawn]
         }
-        others = {_key(own): own for own in recording.outputs[n_carried:]}
-        self.picks = [list(others).index(_key(own)) for own in recording.outputs[n_carried:]]
+        fixed = {root: self._constant(root, roots[root]) for root in constants}
+        others = list(dict.fromkeys(recording.outputs[n_carried:]))
+        self.picks = list(map(others.index, recording.outputs[n_carried:]))
         results = []
         for k in range(n_calls):
-            self._roots = dict(enumerate(carried))
+            self._roots = dict(enumerate(carried)) | fixed
             self._roots |= {
                 root: self._call(aten.select, own, 0, k) for root, own in stacks.items()
             }
             for step in (step for step in steps if not step.draws):
                 self._add(step)
             carried = self._operand(recording.outputs[:n_carried])
-            results.append(self._operand(list(others.values())))
+            results.append(self._operand(others))
         holds = self._call(aten.all, self._call(aten.stack, self._checks))
         stacked = [self._call(aten.stack, list(own)) for own in zip(*results, strict=True)]
-        self._outputs = [holds, *(self._call(aten.clone, own) for own in carried), *stacked]
+        self.module = self._module(
+            [holds, *(self._call(aten.clone, own) for own in carried), *stacked]
+        )
         for node, parts in self._joined.values():
-            self.inputs[-1 - node.k] = torch.cat([tensor.flatten() for tensor, _ in parts])
+            self._inputs[-1 - node.k] = torch.cat([tensor.flatten() for tensor, _ in parts])
+        del self._recording  # a graph is kept for long, and this holds all that a step has made
 
-    def signature(self) -> Any:
-        """The same for a later recording of the same operations, with constants of its own."""
-        layouts = [(own.shape, own.stride(), own.dtype) for own in self.inputs]
-        functions, *arguments = zip(*self._calls, strict=True)
-        return functions, repr([arguments, self._outputs]), *layouts
+    def inputs(self, constants: list[Tensor]) -> list[Tensor]:
+        """New ones, for any recording of the same operations."""
+        found = [own.clone() for own in self._inputs]
+        for dtype, (node, _) in self._joined.items():
+            if parts := [own.flatten() for own in constants if own.dtype == dtype]:
+                found[-1 - node.k][: sum(map(len, parts))] = torch.cat(parts)
+        return found
 
-    def function(self) -> Any:
-        """Of a module, which it has no use for, and then the inputs."""
+    def _module(self, outputs: list[_Node]) -> torch.fx.GraphModule:
         graph = torch.fx.Graph()
-        nodes = {_Node(-1 - k): graph.placeholder(f"given_{k}") for k in range(len(self.inputs))}
+        nodes = {_Node(-1 - k): graph.placeholder(f"given_{k}") for k in range(len(self._inputs))}
 
         def linked(value: Any) -> Any:
             if type(value) is list:
@@ -76,12 +84,12 @@ class Graph:
         for k, (function, args, kwargs) in enumerate(self._calls):
             named = {key: linked(value) for key, value in kwargs.items()}
             nodes[_Node(k)] = graph.call_function(function, tuple(map(linked, args)), named)
-        graph.output(linked(self._outputs))
-        return type(torch.fx.GraphModule({}, graph)).forward
+        graph.output(linked(outputs))
+        return torch.fx.GraphModule({}, graph)
 
     def _input(self, tensor: Tensor) -> Any:
-        self.inputs.append(tensor)
-        return _Node(-len(self.inputs))
+        self._inputs.append(tensor)
+        return _Node(-len(self._inputs))
 
     def _constant(self, key: Any, tensor: Tensor) -> Any:
         """Those of one dtype are joined, since each input costs time at every call."""
@@ -141,10 +149,6 @@ class Graph:
     def _operand(self, value: Any) -> Any:
         if type(value) is list:
             return list(map(self._operand, value))
-        if isinstance(value, Tensor):
-            return self._constant(
-                (value.data_ptr(), value.shape, value.stride(), value.dtype), value
-            )
         if not isinstance(value, View):
             return value
         if value == (whole := self._recording.whole(value.root)):
@@ -185,7 +189,3 @@ class Graph:
     def _index(self, view: View) -> Any:
         addresses = Place(torch.int64, *view[1:]).addresses
         return self._constant(view[1:], torch.from_numpy(np.array(addresses)))
-
-
-def _key(value: View | Tensor) -> Any:
-    return value if isinstance(value, View) else id(value)

@@ -15,8 +15,6 @@ from skda.core.tape._tape import Tape
 _RECORDING, _GAIN, _WASTE = 12, 0.7, 0.2
 # The share of all calls' time that is risked on tapes before they have saved any.
 _STAKE = 1 / 5
-# The first calls fill caches and make checks.
-_CALLS_BEFORE = 3
 _USES_BETWEEN_AUDITS, _MOST_KINDS, _MOST_TAPES = 512, 1000, 32
 
 
@@ -92,10 +90,10 @@ class Library:
             self._n_misses.clear()
         self._n_misses[self._miss] += 1
         self._n_calls += 1
-        # One alone may well be chance.
+        # One alone may well be chance, and the first of a kind fills caches and makes checks.
         share = (self._n_misses[self._miss] - 1) / self._n_calls
         n_left = self._n_expected - self._n_calls + self._n_earlier
-        if self._n_calls <= _CALLS_BEFORE or min(self._credit, _GAIN * share * n_left) < _RECORDING:
+        if min(self._credit, _GAIN * share * n_left) < _RECORDING:
             return False
         if sum(map(len, self._entries.values())) >= _MOST_TAPES:
             return False

@@ -1,7 +1,7 @@
 """A fixed place for every tensor of a tape, which torch and NumPy both see."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,8 @@ class Place(NamedTuple):
         return found
 
 
-def span(shape: Sequence[int], strides: Sequence[int]) -> int:
+@lru_cache(maxsize=1024)
+def span(shape: tuple[int, ...], strides: tuple[int, ...]) -> int:
     """How many elements lie between a tensor's first and its last."""
     return (
         0 if 0 in shape else 1 + sum((n - 1) * step for n, step in zip(shape, strides, strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from skda.core.tape._recording import Operation, Recording, View
+from skda.core.tape._recording import Operation, Recording, View, changed
 
 
 def pruned(recording: Recording) -> Recording:
@@ -15,16 +15,13 @@ def pruned(recording: Recording) -> Recording:
     written = recording.written
 
     def resolved(value: Any) -> Any:
-        if type(value) is list:
-            return [resolved(item) for item in value]
-        if not isinstance(value, View):
+        if type(value) is not View:
             return value
-        view = value._replace(root=same.get(value.root, value.root))
+        view = View(same[value.root], *value[1:]) if value.root in same else value
         return recording.tensor(view) if view.root in constant else view
 
     for step in recording.operations:
-        named = {key: resolved(value) for key, value in step.kwargs.items()}
-        step = step._replace(args=resolved(step.args), kwargs=named)
+        step = step.mapped(resolved)
         views, made = step.views, [root for root in step.roots if root is not None]
         if not step.is_pure or written & {*made, *(view.root for view in views)}:
             kept.append(step)
@@ -36,7 +33,7 @@ def pruned(recording: Recording) -> Recording:
             kept.append(step)
         else:
             constant.update(made)
-    outputs = resolved(recording.outputs)
+    outputs = changed(recording.outputs, resolved)
     return replace(recording, operations=_needed(kept, outputs), outputs=outputs)
 
 

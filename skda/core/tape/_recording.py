@@ -24,6 +24,7 @@ P = ParamSpec("P")
 
 # All that a run makes is held until its end. Beyond this, the arithmetic outweighs the Python.
 _MAX_NUMBERS, _MAX_OPERATIONS = 20_000_000, 20_000
+_NUMBERS = {bool, int, float}
 
 
 class Unrepeatable(BaseException):
@@ -57,6 +58,12 @@ class Operation(NamedTuple):
     expected: Any = None
     gives_one: bool = True
 
+    def mapped(self, change: Callable[[Any], Any]) -> "Operation":
+        """With each tensor or view among its arguments changed."""
+        function, args, kwargs, *rest = self
+        named = kwargs and {key: changed(value, change) for key, value in kwargs.items()}
+        return Operation(function, changed(args, change), named, *rest)  # type: ignore[arg-type]
+
     @property
     def is_foreign(self) -> bool:
         """Whether it is a Python function, and none of torch's operations."""
@@ -68,7 +75,7 @@ class Operation(NamedTuple):
 
     @property
     def views(self) -> list[View]:
-        return [v for v in operands([self.args, [*self.kwargs.values()]]) if type(v) is View]
+        return [own for own in operands([*self.args, *self.kwargs.values()]) if type(own) is View]
 
     @property
     def draws(self) -> bool:
@@ -78,6 +85,12 @@ class Operation(NamedTuple):
     def target(self) -> View | None:
         """What an operation such as ``add_`` writes to."""
         return self.args[0] if self.name.endswith("_") and not self.roots else None
+
+
+def changed(value: Any, change: Callable[[Any], Any]) -> Any:
+    if type(value) is list:
+        return [changed(item, change) for item in value]
+    return change(value) if isinstance(value, (View, Tensor)) else value
 
 
 @dataclass
@@ -190,7 +203,7 @@ class _Recorder(Watcher):
 
     def refer(self, value: Any) -> Any:
         if type(value) in (list, tuple):
-            return [self.refer(item) for item in value]
+            return [item if type(item) in _NUMBERS else self.refer(item) for item in value]
         if isinstance(value, Tensor):
             if (known := self._by_memory.get(memory_of(value))) is None:
                 return value.detach()

@@ -6,6 +6,7 @@ It allocates next to nothing, and makes no view: every operand has a fixed place
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from skda.core.tape._watching import operands
 _BARE = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
 # A tensor up to the first size keeps its place for good. Past the second, torch's threads win.
 _SMALL, _LARGE = 256, 30_000
+_Sizes = tuple[int, ...]
 
 
 class Tape(NamedTuple):
@@ -48,6 +50,7 @@ class _Writer:
         self._names: dict[Any, str] = {}
         self._places: dict[int, Place] = {}
         self._constants: dict[int, tuple[Place, Tensor]] = {}
+        self._numbers: dict[tuple[str, torch.dtype], Tensor] = {}
         # The roots that only rearrange others, by the address of each of their numbers, and those
         # of them that nothing has needed in their own place yet.
         self._sources: dict[int, np.ndarray] = {}
@@ -158,15 +161,17 @@ class _Writer:
             return False
         function, values = twin
         dtype = next(filter(None, map(self._dtype, values)))
-        given = [
-            value if self._dtype(value) else torch.tensor(value, dtype=dtype, device="cpu")
-            for value in values
-        ]
+        given = [value if self._dtype(value) else self._number(value, dtype) for value in values]
         places = [*map(self._made, given), self._made(target)]
         if isinstance(function, np.ufunc):
             places = _simplified(places)
         self._lines.append(f"{self._constant(function)}({', '.join(map(self._array_at, places))})")
         return True
+
+    def _number(self, value: Any, dtype: torch.dtype) -> Tensor:
+        if (key := (repr(value), dtype)) not in self._numbers:
+            self._numbers[key] = torch.tensor(value, dtype=dtype, device="cpu")
+        return self._numbers[key]
 
     def _by_torch(self, step: Operation, out: View | None) -> None:
         if out is not None and binding(step, self._recording).takes_out:
@@ -180,7 +185,7 @@ class _Writer:
         for own, root in zip(results, step.roots, strict=False):
             if root is not None:
                 self._lines.append(
-                    f"{self._array(self._recording.whole(root))}[...] = {own}.numpy()"
+                    f"{self._operand(self._recording.whole(root))}.copy_({own})"
                 )
 
     def _call(self, step: Operation, **more: View) -> str:
@@ -234,10 +239,11 @@ class _Writer:
 
 def _simplified(places: list[Place]) -> list[Place]:
     """Without the axes that the last one, the result, has of length one. NumPy is quicker so."""
-    shape, found = places[-1].shape, []
-    long = [axis - len(shape) for axis, n in enumerate(shape) if n != 1]
-    for place in places:
-        axes = [axis for axis in long if axis >= -len(place.shape) and set(place.shape) != {1}]
-        sizes, strides = (tuple(own[axis] for axis in axes) for own in place[1:3])
-        found.append(place._replace(shape=sizes, strides=strides))
-    return found
+    whole = places[-1].shape
+    return [Place(own.dtype, *_long_axes(*own[1:3], whole), own.start) for own in places]
+
+
+@lru_cache(maxsize=1024)
+def _long_axes(shape: _Sizes, strides: _Sizes, whole: _Sizes) -> tuple[_Sizes, _Sizes]:
+    axes = [k for k in range(-len(shape), 0) if whole[k] != 1 and set(shape) != {1}]
+    return tuple(shape[k] for k in axes), tuple(strides[k] for k in axes)

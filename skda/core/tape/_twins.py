@@ -6,6 +6,7 @@ Torch's square root, sums and products of matrices are not among them.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from torch import Tensor
 from skda.core.tape._recording import Operation, View, untaped
 
 Twin = tuple[Callable[..., Any], list[Any]]
+# Below this length, NumPy's BLAS starts no threads, which would get in the way of torch's.
+_ONE_THREAD = 10_000
 
 
 @untaped
@@ -25,10 +28,11 @@ def has_finite_sum(values: Tensor) -> Tensor:
 
 
 def _has_finite_sum(values: np.ndarray, out: np.ndarray) -> None:
-    is_few = values.size < 100
-    out[...] = math.isfinite(
-        sum(values.ravel().tolist()) if is_few else np.add.reduce(values, None)
-    )
+    if (flat := values.ravel("K")).size < 30:
+        out[...] = math.isfinite(sum(flat.tolist()))
+    else:  # no sum can overflow where that of the squares does not, and BLAS is quick at that
+        is_tame = flat.size < _ONE_THREAD and math.isfinite(flat.dot(flat))
+        out[...] = is_tame or math.isfinite(np.add.reduce(flat))
 
 
 def _assign(values: np.ndarray, out: np.ndarray) -> None:
@@ -56,8 +60,20 @@ def _largest(values: np.ndarray, out: np.ndarray) -> None:
     out[...] = np.maximum.reduce(values)
 
 
-def _rows_at(rows: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
-    out[...] = rows.take(index, 0)
+def _picked(axis: int, values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+    out[...] = values.take(index, axis)
+
+
+def _joined(axis: int, *arrays: np.ndarray) -> None:
+    np.concatenate(arrays[:-1], axis, arrays[-1])
+
+
+def _has_any(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.count_nonzero(values) > 0
+
+
+def _minimum(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    np.minimum(first, second, out=out)
 
 
 def _running_sum(values: np.ndarray, out: np.ndarray) -> None:
@@ -73,7 +89,7 @@ _UNARY |= {"reciprocal": np.reciprocal, "bitwise_not": np.invert}
 _BINARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 _BINARY |= {"bitwise_and": np.bitwise_and, "bitwise_or": np.bitwise_or, "maximum": _maximum}
 _BINARY |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal}
-_BINARY |= {"gt": np.greater, "ge": np.greater_equal}
+_BINARY |= {"gt": np.greater, "ge": np.greater_equal, "minimum": _minimum}
 _OF_FLOATS = {"div", "reciprocal", "floor"}
 # All but their first argument says where its numbers go. What is left over is zero.
 _MOVES = {"cat", "stack", "clone", "select_backward", "slice_backward", "diag_embed", "repeat"}
@@ -95,7 +111,7 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
     if name in ("copy", "fill", "_to_copy", "clone"):
         source = args[name in ("copy", "fill")]
         return (_assign, [source]) if dtype_of(source) and not dtype_of(source).is_complex else None
-    if step.kwargs:
+    if step.kwargs and step.kwargs != {"alpha": 1}:
         return None
     if name == "where" and {dtype_of(value) for value in args[1:]} == {out}:
         return _where, args
@@ -104,14 +120,28 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
     if name in ("all", "any") and dtype_of(args[0]) is torch.bool:
         is_whole = len(args) == 1 or len(args[0].shape) == 1
         return (_all if name == "all" else _any, args[:1]) if is_whole else None
+    if name == "any" and len(args) == 1:
+        return _has_any, args
+    if name == "cat" and all(dtype_of(own) is out and 0 not in own.shape for own in args[0]):
+        return partial(_joined, args[1] if len(args) > 1 else 0), args[0]
     if name == "amax" and dtype_of(args[0]).is_floating_point and len(args[0].shape) == 1:
         return _largest, args[:1]
-    if name == "index_select" and args[1] == 0 and len(args[0].shape) and len(args[2].shape):
-        return _rows_at, [args[0], args[2]]
+    if name == "index_select" and len(args[0].shape) and len(args[2].shape):
+        return partial(_picked, args[1]), [args[0], args[2]]
+    if (
+        name == "index"
+        and dtype_of(args[1][-1]) is torch.int64
+        and not any(map(dtype_of, args[1][:-1]))
+    ):
+        return partial(_picked, len(args[1]) - 1), [args[0], args[1][-1]]
     if name == "cumsum" and out in (torch.float64, torch.int64) and dtype_of(args[0]) is out:
         return (_running_sum, args[:1]) if args[1] == len(args[0].shape) - 1 else None
     if name == "pow" and isinstance(args[0], View) and type(args[1]) is int and args[1] == 2:
         name, args = "mul", [args[0], args[0]]
+    elif name == "clamp" and len(args) == 2:
+        name = "maximum"
+    elif name == "clamp" and len(args) == 3 and args[1] is None:
+        name, args = "minimum", args[::2]
     elif name == "rsub":
         name, args = "sub", args[::-1]
     function = {1: _UNARY, 2: _BINARY}.get(len(args), {}).get(name)

@@ -50,9 +50,12 @@ def memory_of(tensor: Tensor) -> int:
 
 
 def operands(value: Any) -> list[Any]:
-    if type(value) in (list, tuple):
-        return [leaf for item in value for leaf in operands(item)]
-    return [value]
+    if type(value) not in (list, tuple):
+        return [value]
+    found = []
+    for item in value:
+        found += operands(item) if type(item) in (list, tuple) else (item,)
+    return found
 
 
 def tensors_in(value: Any) -> list[Tensor]:

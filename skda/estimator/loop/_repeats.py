@@ -219,7 +219,10 @@ class Repeats:
 
     def _agrees(self, entry: Entry, trial: _Trial, plain: Findings) -> bool:
         generator = resume_generator(trial.start, self._step.generator.device)
-        found = entry.tape.play(trial.inputs, generator)
+        try:
+            found = entry.tape.play(trial.inputs, generator)
+        except Exception:  # the step has just run, so the fault is the tape's
+            return False
         form, summary, tensors = self._outputs(plain)
         # As text, in which NaN equals itself.
         is_alike = form is entry.about.belief and repr(summary) == repr(entry.about.summary)

@@ -19,6 +19,7 @@ from skda.model.stepping._schemes import STAGES
 _ENTRIES_AT_ONCE, _MOST_PATTERNS = 4096, 64
 # Whether a time is counted from the end of its row's gap or from the start, and what is added.
 _Path = tuple[Any, ...]
+_Seen = tuple[Hashable, list[np.ndarray]]
 
 
 class _Moment(float):
@@ -45,6 +46,7 @@ class Feed:
         self._is_dated = model.depends_on_time
         self._inputs = [values.numpy() for values in rows.inputs.values()]
         self._patterns: dict[tuple[Channel, bytes], tuple[Hashable, Any]] = {}
+        self._ahead: dict[int, _Seen | None] = {}
         self._dated: tuple[Any, range, list[np.ndarray]] = None, range(0), []
 
     @staticmethod
@@ -55,21 +57,44 @@ class Feed:
     def at(self, k: int, seen: list[np.ndarray] | None = None) -> tuple[Hashable, list[np.ndarray]]:
         """``seen`` stands in for the sensors' rows."""
         gaps = self._rows.gaps
-        kind, arrays = self._seen(seen or [own.values[k] for own in self._rows.channels.values()])
+        kind, arrays = self._seen(seen) if seen else self._seen_at(k)
         gap = gaps.lengths[k] if self._is_timed or self._is_dated else None, gaps.n_steps[k]  # type: ignore[index]
-        arrays += [values[k] for values in self._inputs]
+        if self._inputs:
+            arrays = arrays + [values[k] for values in self._inputs]
         if self._is_dated:
-            arrays += self._dated_at(k, gap)
+            arrays = arrays + self._dated_at(k, gap)
         return (gap, kind), arrays
 
-    def _seen(self, rows: Sequence[np.ndarray]) -> tuple[Hashable, list[np.ndarray]]:
+    def _seen_at(self, k: int) -> _Seen:
+        channels = self._rows.channels.values()
+        if k not in self._ahead:
+            n_rows = max(_ENTRIES_AT_ONCE // max(self._rows.width, 1), 1)
+            self._ahead = self._fullest(np.arange(k, min(k + n_rows, len(self._rows))))
+        return self._ahead[k] or self._seen([own.values[k] for own in channels])
+
+    def _fullest(self, rows: np.ndarray) -> dict[int, _Seen | None]:
+        """Those of some rows that lack no value which another has, all read at once."""
+        found: dict[int, _Seen | None] = dict.fromkeys(rows.tolist())
+        channels, is_full = self._rows.channels.values(), np.ones(len(rows), bool)
+        for has_value in (np.isfinite(own.values[rows]) for own in channels):
+            is_full &= (has_value == has_value.any(0)).all(1)
+        if is_full.any():
+            kind, blocks = self._seen([own.values[rows[is_full]] for own in channels])
+            found |= {
+                k: (kind, own) for k, *own in zip(rows[is_full].tolist(), *blocks, strict=True)
+            }
+        return found
+
+    def _seen(self, rows: Sequence[np.ndarray]) -> _Seen:
+        """Of one row for each sensor; or of a block, which is read as its first row is."""
         kinds, arrays = [], []
         for channel, values in zip(self._rows.channels.values(), rows, strict=True):
-            pattern = channel, np.isfinite(values).tobytes()
-            kind, columns = self._patterns.get(pattern) or self._learn(pattern, values)
+            first = values if values.ndim == 1 else values[0]
+            pattern = channel, np.isfinite(first).tobytes()
+            kind, columns = self._patterns.get(pattern) or self._learn(pattern, first)
             kinds.append(kind)
             if kind is not None:
-                arrays.append(values[columns])
+                arrays.append(values.take(columns, -1))
         return tuple(kinds), arrays
 
     def _learn(self, pattern: tuple[Channel, bytes], values: np.ndarray) -> tuple[Hashable, Any]:
@@ -77,7 +102,7 @@ class Feed:
         try:
             reading, columns = pattern[0].template(values, "")
         except ValueError:  # of a kind of its own, so that the plain step names the time
-            return object(), slice(0)
+            return object(), np.arange(0)
         kind, tensors = None, list[Tensor]()
         if reading is not None:
             form = split(replace(reading, layout=reading.layout.shape, sensor=None), tensors)
