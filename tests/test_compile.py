@@ -9,6 +9,8 @@ import pytest
 import torch
 import xarray as xr
 from estimators import FILTERS, calls_of, over
+from hypothesis import given
+from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
 from test_tapes import N, model_of, record, tangled
 
@@ -20,6 +22,7 @@ from skda.core.tape._pruning import pruned
 from skda.core.tape._recording import record as record_of
 from skda.estimator.loop import _fusing
 from skda.estimator.loop._fusing import Fusing
+from skda.estimator.loop._repeats import Repeats
 from skda.model.stepping._dynamics import BoundDynamics
 
 
@@ -147,6 +150,44 @@ def test_a_later_fit_with_other_parameters_takes_the_same_graph(untraced):
         make = partial(skda.BootstrapParticleFilter, model, random_state=0, compile=True)
         assert both_ways(make, whole_record())[1]
     assert len(_fusion._GRAPHS) == 1
+
+
+def test_a_later_call_makes_no_new_tape_and_changes_no_bit(untraced):
+    model = forced("rk4", 2)
+    data = model.simulate(0.2 * np.arange(1, 60), 0)
+    est = skda.BootstrapParticleFilter(model, random_state=0, compile=True).fit(data)
+    with calls_of(Repeats, "_recorded") as made, calls_of(Fusion, "__call__") as calls:
+        assert (est.predict(data) == est.analysis_["state"]).all()
+    assert calls and not made
+
+
+def by_variables(inputs, _):
+    x, y = inputs
+    assert x.isfinite().all()
+    rates = torch.stack([x[:, 1] * y[0], x[:, 2] > 0, x[:, 0].sin()], 1)
+    early, moved = rates[:, 2] + 0, x.add(rates, alpha=0.1) * torch.tensor([1.0, 2, 3])
+    moved.mul_(x[:, :1]).add_(y).sub_(rates)
+    wide = torch.cat([moved[:, 1:], torch.ones(len(x), 1), rates[:, :1]], -1)
+    rates[::2, 2] = 7
+    both = wide.where(wide > 0, wide[:1]) * wide.double()[:, 1:2]
+    return [moved.tanh(), both, early, rates * 2, rates[:, 2].exp(), wide[1:, 0], wide.sum(0)]
+
+
+@given(hs.integers(0, 1000), hs.booleans())
+def test_a_state_that_is_taken_column_by_column_gives_the_same(seed, is_transposed):
+    generator = torch.Generator().manual_seed(seed)
+    x, ys = torch.randn(20, 3, generator=generator), torch.randn(8, 3, generator=generator)
+    x = x.T.contiguous().T if is_transposed else x
+    recording = pruned(record_of(lambda own: by_variables(own, None), [x, ys[0]], generator))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CompiledGraph, "_made", lambda self, *_: self._plain)
+        patch.setattr(_fusion, "_GRAPHS", {})
+        fusion = Fusion(recording, 1)
+        found = fusion([x.numpy()], [[y.numpy()] for y in ys], generator)
+    for outputs, y in zip(found, ys, strict=True):
+        x, *expected = by_variables([x, y], None)
+        for ours, theirs in zip(outputs[1:], expected, strict=True):
+            assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, strict=True)
 
 
 def test_views_and_writes_survive_as_a_graph(untraced):

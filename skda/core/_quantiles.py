@@ -1,5 +1,6 @@
 """The quantiles that an estimate keeps, ``(..., 3, size)``. NumPy sorts small arrays fastest."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
@@ -10,13 +11,15 @@ import torch
 from torch import Tensor
 
 from skda.core._batch import pick_rows
-from skda.core._resampling import evenly_spaced
+from skda.core._resampling import evenly_spaced, spaced_in_line
 from skda.core.devices._waiting import is_remote, on_host
 
 LEVELS = (0.05, 0.5, 0.95)
 # These keep the sorting a small part of a step. The width counts the numbers of all series.
 MAX_WIDTH = 200
 _MAX_COPIES, _MAX_SORTED = 1000, 40_000
+# Rows at a time. Larger work arrays come from the system anew each time, which doubles the cost.
+_IN_CACHE = 15_000
 
 
 @dataclass(frozen=True)
@@ -33,26 +36,25 @@ class Sample:
     known: Any = None
 
     def quantiles(self) -> np.ndarray:
-        rows = self.rows if self.weights is None else self._copies()
-        ordered, n = rows.swapaxes(-2, -1).copy(), rows.shape[-2]
-        ordered.sort()
-        if self.n_copies:
-            found = ordered.take([int(level * n) for level in LEVELS], -1)
-        else:
-            below, above, share = _places(n)
-            low = ordered.take(below, -1)
-            found = low + share.astype(low.dtype) * (ordered.take(above, -1) - low)
-        found = found.swapaxes(-2, -1)
+        *batch, n_rows, size = self.rows.shape
+        rows, step = self.rows.reshape(math.prod(batch), n_rows, size), max(_IN_CACHE // n_rows, 1)
+        parts = [self._of_some(rows, slice(k, k + step)) for k in range(0, len(rows), step)]
+        found = np.concatenate(parts).reshape(*batch, size, len(LEVELS)).swapaxes(-2, -1)
         return found if self.known is None else np.concatenate([self.known, found], -1)
 
-    def _copies(self) -> np.ndarray:
-        """As ``evenly_spaced`` picks them, with all series in one line."""
-        (*batch, n_rows, size), n = self.rows.shape, cast(int, self.n_copies)
-        sums = np.add.accumulate(self.weights.reshape(-1, n_rows), 1, float)
-        through = (sums * (n / sums[:, -1:]) + 0.5).astype(int)
-        through += np.arange(0, n * len(sums), n)[:, None]
-        index = np.add.accumulate(np.bincount(through.ravel())[:-1])
-        return self.rows.reshape(-1, size).take(index, 0).reshape(*batch, -1, size)
+    def _of_some(self, rows: np.ndarray, some: slice) -> np.ndarray:
+        """``(series, size, levels)``."""
+        (_, n, size), rows = rows.shape, rows[some]
+        if self.weights is not None:
+            index = spaced_in_line(self.weights.reshape(-1, n)[some], cast(int, self.n_copies), 0.5)
+            rows = rows.reshape(-1, size).take(index, 0).reshape(len(rows), -1, size)
+        ordered, n = rows.swapaxes(1, 2).copy(), rows.shape[1]
+        ordered.sort()
+        if self.n_copies:
+            return ordered.take([int(level * n) for level in LEVELS], -1)
+        below, above, share = _places(n)
+        low = ordered.take(below, -1)
+        return low + share.astype(low.dtype) * (ordered.take(above, -1) - low)
 
 
 def sample_of_members(states: Tensor, values: Tensor | None = None) -> Sample | None:

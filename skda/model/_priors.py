@@ -52,7 +52,11 @@ def split_parameters(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
     parts, start = {}, 0
     for name, shape in shapes.items():
         stop = start + math.prod(shape)
-        parts[name], start = flat[..., start:stop].reshape((*flat.shape[:-1], *shape)), stop
+        part = flat[..., start:stop] if shape else flat[..., start]
+        parts[name], start = (
+            part if len(shape) < 2 else part.reshape(*part.shape[:-1], *shape),
+            stop,
+        )
     return parts
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,13 @@ class Entry:
 
 
 class Library:
-    def __init__(self) -> None:
+    """What is played never depends on an ``earlier`` one. Its tapes only save making them again."""
+
+    def __init__(self, earlier: "Library | None" = None) -> None:
         self._entries: dict[Hashable, list[Entry]] = {}
+        self._spares: dict[Hashable, list[Entry]] = {}
+        if earlier is not None:
+            self._spares = dict([*(earlier._spares | earlier._entries).items()][-_MOST_TAPES:])
         self._n_misses = Counter[Hashable]()
         self._miss: Hashable = None
         self._n_calls, self._n_expected, self._n_earlier, self._credit = 0, 0, 0, 0.0
@@ -100,6 +105,9 @@ class Library:
         self._credit -= _RECORDING
         del self._n_misses[self._miss]
         return True
+
+    def spares(self, kind: Hashable) -> list[Entry]:
+        return [replace(entry, n_uses=0) for entry in self._spares.get(kind, [])]
 
     def add(self, kind: Hashable, entry: Entry) -> None:
         self._entries.setdefault(kind, []).insert(0, entry)

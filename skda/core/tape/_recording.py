@@ -79,7 +79,7 @@ class Operation(NamedTuple):
 
     @property
     def draws(self) -> bool:
-        return not self.is_foreign and _traits(self.function).draws
+        return any(own is Stream for own in (*self.args, *self.kwargs.values()))
 
     @property
     def target(self) -> View | None:
@@ -137,7 +137,8 @@ def record(
 def untaped(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     """A tape calls such a function, which may so branch on its values, or use NumPy.
 
-    It must write to no argument, and give a new tensor whose shape follows from theirs.
+    It may draw from a generator that it is given. It must write to no argument, and give a new
+    tensor whose shape follows from theirs.
     """
 
     @wraps(function)
@@ -230,7 +231,8 @@ class _Recorder(Watcher):
     def call(self, function: Callable[..., Tensor], args: Any, kwargs: dict[str, Any]) -> Tensor:
         given, named = self.refer(args), {key: self.refer(value) for key, value in kwargs.items()}
         result = function(*args, **kwargs)
-        self.found.operations.append(Operation(function, given, named, (self.add_root(result),)))
+        step = Operation(function, given, named, (self.add_root(result),))
+        self.found.operations.append(step._replace(is_pure=not step.draws))
         return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -184,9 +184,7 @@ class _Writer:
             self._check(f"({''.join(f'{own}.shape, ' for own in results)})", step.expected)
         for own, root in zip(results, step.roots, strict=False):
             if root is not None:
-                self._lines.append(
-                    f"{self._operand(self._recording.whole(root))}.copy_({own})"
-                )
+                self._lines.append(f"{self._operand(self._recording.whole(root))}.copy_({own})")
 
     def _call(self, step: Operation, **more: View) -> str:
         given = [*map(self._operand, step.args)]

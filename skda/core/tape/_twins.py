@@ -44,6 +44,10 @@ def _where(flags: np.ndarray, chosen: np.ndarray, other: np.ndarray, out: np.nda
     np.copyto(out, chosen, "no", flags)
 
 
+def _either(flag: np.ndarray, chosen: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    out[...] = chosen if flag else other
+
+
 def _masked(values: np.ndarray, flags: np.ndarray, filling: np.ndarray, out: np.ndarray) -> None:
     _where(flags, filling, values, out)
 
@@ -57,7 +61,7 @@ def _any(flags: np.ndarray, out: np.ndarray) -> None:
 
 
 def _largest(values: np.ndarray, out: np.ndarray) -> None:
-    out[...] = np.maximum.reduce(values)
+    out[...] = values[values.argmax()]
 
 
 def _picked(axis: int, values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
@@ -114,7 +118,7 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
     if step.kwargs and step.kwargs != {"alpha": 1}:
         return None
     if name == "where" and {dtype_of(value) for value in args[1:]} == {out}:
-        return _where, args
+        return _where if args[0].shape else _either, args
     if name == "masked_fill" and out.is_floating_point and dtype_of(args[2]) in (None, out):
         return (_masked, args) if step.is_pure else None
     if name in ("all", "any") and dtype_of(args[0]) is torch.bool:

@@ -52,7 +52,7 @@ def memory_of(tensor: Tensor) -> int:
 def operands(value: Any) -> list[Any]:
     if type(value) not in (list, tuple):
         return [value]
-    found = []
+    found: list[Any] = []
     for item in value:
         found += operands(item) if type(item) in (list, tuple) else (item,)
     return found

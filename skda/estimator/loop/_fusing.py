@@ -15,7 +15,9 @@ from skda.model.bound._feed import Feed
 from skda.model.bound._rows import Rows
 
 # So many rows in a row must have taken the same path.
-_STREAK = 8
+_STREAK = 4
+# A graph is dropped once it has failed so much more often than it has held.
+_MOST_FAILURES = 8
 # In numbers. Past this, Python's share is small, and compiled dynamics serve any record.
 _LARGEST_BELIEF = 100_000
 
@@ -52,7 +54,7 @@ class Fusing:
     ) -> tuple[Any, list[Any]] | None:
         """What the outputs are, and those of each row."""
         fusion, about = self._fusions.get(kind, (None, None))
-        if fusion is None or len(rows) < fusion.n_calls or self._balance[kind] < -_STREAK:
+        if fusion is None or len(rows) < fusion.n_calls or self._balance[kind] < -_MOST_FAILURES:
             return None
         kinds, fed = zip(*map(self._feed.at, rows[: fusion.n_calls]), strict=True)
         if any(own != kinds[0] for own in kinds):

@@ -96,14 +96,13 @@ class TimeLoop:
         return Leaps(self.method.model, self.rows) if is_plain and Leaps.pay(self.rows) else None
 
     def _repeats(self, step: Step) -> Repeats | None:
-        shelf, n_alike = self.shelf, len(self.rows)
         if self.method.model.execution.compile:
-            # Compiled rows round differently, so which those are must not depend on earlier calls.
-            shelf, n_alike = None, n_rows_to_fuse(self.rows, self._belief)
-        shelf = shelf or (Shelf() if Library.pays(n_alike) else None)
-        if shelf is None or self.outlier_threshold or not Repeats.suit(self.method, self.rows):
+            pays = Library.pays(n_rows_to_fuse(self.rows, self._belief))
+        else:
+            pays = self.shelf is not None or Library.pays(len(self.rows))
+        if not pays or self.outlier_threshold or not Repeats.suit(self.method, self.rows):
             return None
-        return Repeats(step, self.rows, shelf)
+        return Repeats(step, self.rows, self.shelf or Shelf())
 
     def _take(self, k: int, leap: Leap) -> Stretch:
         n, roster = len(leap.estimates), self._roster

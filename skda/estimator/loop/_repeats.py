@@ -81,6 +81,9 @@ class Shelf:
         self.is_open &= len(self.forms) < _MOST_FORMS
         return self.forms.setdefault(parts, Form(parts, len(tensors)))
 
+    def start_again(self) -> None:
+        self.library, self.is_open = Library(self.library), True
+
     @property
     def is_current(self) -> bool:
         """Between calls, a function may have been given other values."""
@@ -111,11 +114,14 @@ class Repeats:
 
     def __init__(self, step: Step, rows: Rows, shelf: Shelf) -> None:
         self._step, self._rows, self.shelf = step, rows, shelf
-        self.feed, self._trial = Feed(step.method.model, rows), list[_Trial]()
+        self.feed = Feed(step.method.model, rows)
+        self._trial: _Trial | None = None
         self._fusing = None
         if (model := step.method.model).execution.compile:
             self._fusing = Fusing(self.feed, step.generator)
-            model.step_check.start_again()  # its turns decide which rows are fused
+            # Compiled rows round differently, so which those are must not depend on earlier calls.
+            shelf.start_again()
+            model.step_check.start_again()
         shelf.library.expect(len(rows))
 
     @staticmethod
@@ -158,9 +164,9 @@ class Repeats:
                 self._fusing.note(kind, entry, len(flat.arrays))
             return entry.about, [outputs]
         if is_first and (entry or library.is_worth_recording()):
-            holdings = Holdings([f.source for f in self._step.method.model.functions])
+            holdings = self._step.method.model.holdings()
             if holdings.is_complete or Library.pays(len(self._rows)):  # or it would end too soon
-                self._trial = [_Trial(kind, inputs, generator.get_state(), holdings, entry)]
+                self._trial = _Trial(kind, inputs, generator.get_state(), holdings, entry)
         return None
 
     def play_another(self, values: np.ndarray, flat: Flat) -> tuple[Entry, list[np.ndarray]] | None:
@@ -175,17 +181,21 @@ class Repeats:
 
     def learn(self, k: int, before: Any, plain: Findings) -> None:
         """From the plain step of a row that ``play`` has left."""
-        if not self._trial:
+        trial, self._trial, shelf = self._trial, None, self.shelf
+        if trial is None:
             return
-        trial, shelf = self._trial.pop(), self.shelf
         if not trial.holdings.are_unchanged():  # a function counts, stores or draws
             shelf.is_open = False
-        elif entry := trial.entry or self._recorded(k, before, trial):
+        elif trial.entry:
+            shelf.holdings, shelf.is_open = trial.holdings, self._agrees(trial.entry, trial, plain)
+            shelf.library.count_use(trial.entry)
+        elif entry := self._spare(trial, plain) or self._recorded(k, before, trial):
             shelf.holdings, shelf.is_open = trial.holdings, self._agrees(entry, trial, plain)
-            if trial.entry:
-                shelf.library.count_use(entry)
-            else:
-                shelf.library.add(trial.kind, entry)
+            shelf.library.add(trial.kind, entry)
+
+    def _spare(self, trial: _Trial, plain: Findings) -> Entry | None:
+        spares = self.shelf.library.spares(trial.kind)
+        return next((entry for entry in spares if self._agrees(entry, trial, plain)), None)
 
     def _recorded(self, k: int, before: Any, trial: _Trial) -> Entry | None:
         try:

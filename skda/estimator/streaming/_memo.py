@@ -64,7 +64,7 @@ class Memo:
         """They round in their own way, so a row must take them whatever was kept from before."""
         model, gap = loop.method.model, loop.rows.gaps[0]
         if loop.method.leaps and self._linear[0] != (key := (gap.length, gap.n_steps)):
-            held = self._shelf.holdings = Holdings([f.source for f in model.functions])
+            held = self._shelf.holdings = model.holdings()
             self._linear = key, SingleRows.of(model, loop.rows) if held.is_complete else None
         return self._linear[1]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,19 +55,18 @@ class _Table:
     by_series: bool
     holds: bool
 
-    @cached_property
-    def _rises(self) -> Tensor:
-        return self.values.diff(dim=0, append=self.values[-1:])
-
     def at(self, knots: np.ndarray, time: Any) -> Tensor:
         """For one time or, to the same bits, an array of them. The last knot is infinite."""
         k = knots[1:].searchsorted(time, "right")
         share = np.maximum(time - knots[k], 0) / (knots[k + 1] - knots[k])
         if self.holds:
             return self.values[k + (share > 1 - _ROUNDING)]
+        after = np.minimum(k + 1, len(self.values) - 1)
         if isinstance(time, np.ndarray):
             share = self.values.new_tensor(share).view(*k.shape, *[1] * (self.values.ndim - 1))
-        return self.values[k] + self._rises[k] * share
+        else:  # torch is slow to take NumPy's numbers
+            k, after, share = int(k), int(after), float(share)
+        return (low := self.values[k]) + (self.values[after] - low) * share
 
 
 class Covariates:

@@ -26,6 +26,7 @@ from skda.model.bound._unknowns import Unknowns
 from skda.model.calling._context import SERIES, Context, CovariatesAt
 from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
+from skda.model.calling._holdings import Holdings
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
 from skda.model.stepping._dynamics import BoundDynamics
@@ -103,6 +104,10 @@ class BoundModel:
         """The user's, of the dynamics and the sensors."""
         own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
         return own + [f for sensor in self.sensors.values() for f in sensor.functions]
+
+    def holdings(self) -> Holdings:
+        """All that those functions hold now."""
+        return Holdings([function.source for function in self.functions])
 
     @property
     def depends_on_time(self) -> bool:

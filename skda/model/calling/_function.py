@@ -278,8 +278,11 @@ class BoundFunction:
         if self.is_batched:
             result = call(states, _all_per_member(Context(shared, own), states.shape[0]))
         else:
-            mapped = torch.func.vmap(lambda x, p: call(x, {**shared, **p}), randomness="different")
-            result = mapped(states, own)
+            mapped = torch.func.vmap(
+                lambda x, *values: call(x, shared | dict(zip(own, values, strict=True))),
+                randomness="different",
+            )
+            result = mapped(states, *own.values())
         if self.last_draws is not None:
             result, self.last_draws.faults = result
         return result

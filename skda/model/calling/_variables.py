@@ -47,5 +47,10 @@ def _flat(value: Any, x: Any, shape: tuple[int, ...], subject: str) -> Any:
         raise ValueError(
             f"{subject} with shape {tuple(value.shape)}, but it must have {(*leading, *shape)}."
         )
-    spread = torch.broadcast_to if isinstance(x, Tensor) else np.broadcast_to
-    return spread(value.reshape(*value.shape[: len(leading)], -1), (*leading, math.prod(shape)))
+    if value.ndim != len(leading) + 1:
+        value = value.reshape(*value.shape[: len(leading)], -1)
+    spread, wanted = (
+        torch.broadcast_to if isinstance(x, Tensor) else np.broadcast_to,
+        (*leading, math.prod(shape)),
+    )
+    return value if value.shape == wanted else spread(value, wanted)
