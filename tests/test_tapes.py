@@ -284,6 +284,9 @@ def arithmetic(inputs, _):
         *(whole.any(), (0 * whole).any(), x.any(), x[:, whole[0] % 3], x[whole % 3 - 1]),
         *(x.index_select(-1, whole[0] % 3), torch.cat([x, y.T.T, -x], -1), torch.cat([x, whole])),
         *(has_finite_sum(x), has_finite_sum(1e30 * x.tanh()), *torch.geqrf(x.nan_to_num(0, 0, 0))),
+        *(flags.sum(), flags[0].sum(0), flags.sum(0), flags.count_nonzero(), flags & True, x.max()),
+        *(x.argmax(), x[0].argmax(-1), x.argmax(1), whole.amax(), x.amax(0, True), x.max(0)[1]),
+        *(x.relu(), x.logical_not(), whole.masked_fill(flags, 3), x.where(flags[0, 0], y[0])),
         *(whole * 2, whole / 2, whole + 0.5, whole.cumsum(1), x.index_select(0, whole[:, 0] % 2)),
         *(
             torch.cat([x.roll(1, 1), y.flip(0)]).triu()[[2, 0]],

@@ -91,20 +91,25 @@ def peer(name, argument, script=None, **arrays):
     return map(float, output.stdout.split()[-2:])
 
 
+def on_threads(n, function, *arguments):
+    torch.set_num_threads(n)
+    function(*arguments)
+
+
 def letkf():
     """DAPPER limits itself to one thread, so ours is timed on one as well as on two."""
     header("variables", "DAPPER, ms", "its RMSE", "our threads", "skda, ms", "its RMSE", "ratio")
-    for size, cycles, repeats in ((40, 300, 5), (4000, 40, 1)):
+    for size, cycles, repeats in ((40, 300, 3), (4000, 40, 1)):
         twin = setups.l40("linear", 0, cycles, size)
         twin.burn_in = cycles // 2
         arrays = {name: array.values for name, array in twin.data.items()}
-        theirs, their_error = peer("dapper", repeats, start=twin.model.initial.mean, **arrays)
+        peers = partial(peer, "dapper", repeats, start=twin.model.initial.mean, **arrays)
         est = skda.EnsembleKalmanFilter(
             twin.model, n_members=20, localization_radius=14.6, inflation=1.03, random_state=0
         )
-        for threads in (1, 2):
-            torch.set_num_threads(threads)
-            ours = seconds(partial(est.fit, twin.data), 5)
+        runs = [partial(on_threads, n, est.fit, twin.data) for n in (1, 2)]
+        theirs, their_error, laps = in_turns(peers, runs, repeats)
+        for threads, ours in enumerate(laps, 1):
             cells = (1e3 * theirs / cycles, their_error, threads, 1e3 * ours / cycles)
             row(size, *(f"{value:.3g}" for value in (*cells, twin.run(est)[0], theirs / ours)))
 

@@ -82,7 +82,8 @@ def increments(anomalies: Tensor, comparison: Comparison) -> Tensor:
 
 def patch_increments(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
     """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison."""
-    return _by_cheapest(anomalies, _regulated(weights, comparison), None, *comparison)
+    weights = _regulated(weights, comparison)
+    return _by_cheapest(anomalies, weights, _spectral_bounds(comparison, weights), *comparison)
 
 
 def increments_of_batches(batches: Iterable[tuple[Tensor, Comparison, Tensor]]) -> list[Tensor]:
@@ -97,7 +98,7 @@ def increments_of_batches(batches: Iterable[tuple[Tensor, Comparison, Tensor]]) 
 
 @untaped
 def _by_cheapest(
-    anomalies: Tensor, weights: Tensor, bounds: list[float] | None, *parts: Any
+    anomalies: Tensor, weights: Tensor, bounds: Tensor | list[float], *parts: Any
 ) -> Tensor:
     """As a polynomial in A, a function of it is two matrix products a term for a whole patch.
 
@@ -124,7 +125,7 @@ def _by_cheapest(
 
     if top_for(1.0) == math.inf:
         return solve(math.inf)
-    tops = list(map(top_for, bounds or _spectral_bounds(comparison, weights).tolist()))
+    tops = list(map(top_for, bounds if isinstance(bounds, list) else bounds.tolist()))
     if len(set(tops)) == 1:
         return solve(tops[0])
     result = anomalies.new_empty(*anomalies.shape[:3], comparison.width)
@@ -146,15 +147,13 @@ def _regulated(weights: Tensor, comparison: Comparison) -> Tensor:
     return weights / (1 + (1 - weights).square() * variances)
 
 
-@torch.no_grad()
 def _spectral_bounds(comparison: Comparison, weights: Tensor) -> Tensor:
     """On the eigenvalues of A, for each patch. Frobenius' norm is closer than the trace."""
-    if (predicted := comparison.predicted).shape[1] <= 8 * weights.shape[1]:
-        squares = (predicted @ predicted.mT).square_()
-        bounds = (weights @ squares).mul_(weights).sum(2).sqrt_()
-    else:
-        bounds = (weights @ predicted.square().sum(2, keepdim=True)).squeeze(2)
-    return bounds.amax(1)
+    predicted, weights = comparison.predicted.detach(), weights.detach()
+    if predicted.shape[1] > 8 * weights.shape[1]:
+        return weights.bmm(predicted.square().sum(2, keepdim=True)).amax((1, 2))
+    squares = predicted.bmm(predicted.mT).square_()
+    return weights.bmm(squares).mul_(weights).sum(2).amax(1).sqrt_()
 
 
 def _by_decomposition(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:

@@ -137,7 +137,7 @@ def record(
 def untaped(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     """A tape calls such a function, which may so branch on its values, or use NumPy.
 
-    It may draw from a generator that it is given. It must write to no argument, and give a new
+    It may draw from a generator that it is given. It must write to no argument, and give a
     tensor whose shape follows from theirs.
     """
 
@@ -230,7 +230,7 @@ class _Recorder(Watcher):
 
     def call(self, function: Callable[..., Tensor], args: Any, kwargs: dict[str, Any]) -> Tensor:
         given, named = self.refer(args), {key: self.refer(value) for key, value in kwargs.items()}
-        result = function(*args, **kwargs)
+        result = _apart(function(*args, **kwargs))
         step = Operation(function, given, named, (self.add_root(result),))
         self.found.operations.append(step._replace(is_pure=not step.draws))
         return result

@@ -61,7 +61,7 @@ def _any(flags: np.ndarray, out: np.ndarray) -> None:
 
 
 def _largest(values: np.ndarray, out: np.ndarray) -> None:
-    out[...] = values[values.argmax()]
+    out[...] = values.item(values.argmax())
 
 
 def _picked(axis: int, values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
@@ -72,12 +72,16 @@ def _joined(axis: int, *arrays: np.ndarray) -> None:
     np.concatenate(arrays[:-1], axis, arrays[-1])
 
 
-def _has_any(values: np.ndarray, out: np.ndarray) -> None:
-    out[...] = np.count_nonzero(values) > 0
-
-
 def _minimum(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
     np.minimum(first, second, out=out)
+
+
+def _count(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = np.count_nonzero(values)
+
+
+def _place_of_largest(values: np.ndarray, out: np.ndarray) -> None:
+    out[...] = values.argmax()
 
 
 def _running_sum(values: np.ndarray, out: np.ndarray) -> None:
@@ -89,7 +93,7 @@ def _maximum(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
 
 
 _UNARY = {"neg": np.negative, "abs": np.absolute, "floor": np.floor, "isnan": np.isnan}
-_UNARY |= {"reciprocal": np.reciprocal, "bitwise_not": np.invert}
+_UNARY |= {"reciprocal": np.reciprocal, "bitwise_not": np.invert, "logical_not": np.logical_not}
 _BINARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 _BINARY |= {"bitwise_and": np.bitwise_and, "bitwise_or": np.bitwise_or, "maximum": _maximum}
 _BINARY |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal}
@@ -107,6 +111,22 @@ def is_move(step: Operation) -> bool:
     return step.name in _MOVES
 
 
+def _reduction(name: str, args: list[Any], dtype: torch.dtype) -> Twin | None:
+    """Of a whole tensor to one number."""
+    if len(args) > 1 and args[1] not in ([], None) and (name == "max" or len(args[0].shape) != 1):
+        return None
+    if dtype is torch.bool:
+        function = {"all": _all, "any": _any, "sum": _count, "count_nonzero": _count}.get(name)
+    else:  # a count that is stored as a flag tells whether there is any
+        function = {
+            "any": _count,
+            "amax": _largest,
+            "max": _largest,
+            "argmax": _place_of_largest,
+        }.get(name)
+    return function and (function, args[:1])
+
+
 def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -> Twin | None:
     """A function of some operands and then the array for the result, with those operands."""
     name, args = step.name.removesuffix("_"), list(step.args)
@@ -119,17 +139,12 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
         return None
     if name == "where" and {dtype_of(value) for value in args[1:]} == {out}:
         return _where if args[0].shape else _either, args
-    if name == "masked_fill" and out.is_floating_point and dtype_of(args[2]) in (None, out):
+    if name == "masked_fill" and out is not torch.bool and dtype_of(args[2]) in (None, out):
         return (_masked, args) if step.is_pure else None
-    if name in ("all", "any") and dtype_of(args[0]) is torch.bool:
-        is_whole = len(args) == 1 or len(args[0].shape) == 1
-        return (_all if name == "all" else _any, args[:1]) if is_whole else None
-    if name == "any" and len(args) == 1:
-        return _has_any, args
+    if name in ("all", "any", "sum", "count_nonzero", "amax", "max", "argmax"):
+        return _reduction(name, args, dtype_of(args[0]))
     if name == "cat" and all(dtype_of(own) is out and 0 not in own.shape for own in args[0]):
         return partial(_joined, args[1] if len(args) > 1 else 0), args[0]
-    if name == "amax" and dtype_of(args[0]).is_floating_point and len(args[0].shape) == 1:
-        return _largest, args[:1]
     if name == "index_select" and len(args[0].shape) and len(args[2].shape):
         return partial(_picked, args[1]), [args[0], args[2]]
     if (
@@ -146,6 +161,8 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
         name = "maximum"
     elif name == "clamp" and len(args) == 3 and args[1] is None:
         name, args = "minimum", args[::2]
+    elif name == "relu":
+        name, args = "maximum", [*args, 0]
     elif name == "rsub":
         name, args = "sub", args[::-1]
     function = {1: _UNARY, 2: _BINARY}.get(len(args), {}).get(name)
@@ -155,5 +172,7 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
     numbers = {type(value) for value in args if dtype_of(value) is None}
     if dtype.is_floating_point:
         return (function, args) if numbers <= {int, float} else None
-    fits = (dtype is torch.int64 and numbers <= {int}) or (dtype is torch.bool and not numbers)
+    fits = (dtype is torch.int64 and numbers <= {int}) or (
+        dtype is torch.bool and numbers <= {bool}
+    )
     return (function, args) if fits and name not in _OF_FLOATS else None

@@ -56,8 +56,8 @@ class StepCheck:
         self._longest = max(self._longest, step)
         if dynamics.scheme == "stiff":
             return self._compare_halves(mean, std, context, Step(gap.start, step, 0), when)
-        rate = self._fastest_rate(mean, std, context.at(gap.start, step))
-        if rate * step > STEP_LIMITS[dynamics.scheme]:
+        limit = STEP_LIMITS[dynamics.scheme] / step
+        if (rate := self._fastest_rate(mean, std, context.at(gap.start, step), limit)) > limit:
             self._warn_once(
                 "step",
                 f"dt={dynamics.dt:g} is too long for the dynamics on the way to time {when}: their "
@@ -81,23 +81,27 @@ class StepCheck:
                 "two steps of half the length end elsewhere. Use a smaller dt.",
             )
 
-    def _fastest_rate(self, x: Tensor, std: Tensor, context: Context) -> float:
-        """The drift's largest eigenvalue in size, in any series."""
+    def _fastest_rate(self, x: Tensor, std: Tensor, context: Context, limit: float) -> float:
+        """The drift's largest eigenvalue in size, in any series; or a bound within the limit."""
         x, std = x.unsqueeze(-2), std.unsqueeze(-2)
         scale = torch.maximum(std, x.abs() / 100)
         scale = scale.where(scale > 0, 1e-3)
         # A jump in the drift would pass for a fast rate, but for another at each size of nudge.
         nudges = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
-        is_small = x.ndim == 2 and x.shape[1] <= _SMALL and self._dynamics.function.is_torch
-        rates = (self._by_eigenvalues if is_small else self._by_iteration)(x, nudges, context)
+        if x.ndim == 2 and x.shape[1] <= _SMALL and self._dynamics.function.is_torch:
+            rates = self._by_eigenvalues(x, nudges, context, limit)
+        else:
+            rates = self._by_iteration(x, nudges, context)
         low, high = rates.aminmax(dim=-1)
         return float(low.where(high < 2 * low, 0).max())
 
-    def _by_eigenvalues(self, x: Tensor, nudges: Tensor, context: Context) -> Tensor:
+    def _by_eigenvalues(self, x: Tensor, nudges: Tensor, context: Context, limit: float) -> Tensor:
         states = torch.cat([x, *(x + nudges[1:].diag_embed())])
         drift = self._dynamics.function.on_state(states, context)
         slopes = (drift[1:] - drift[0]).unflatten(0, (2, -1)) / nudges[1:, None]
-        return torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu()).abs().amax(-1)
+        slopes = slopes.nan_to_num(0, 0, 0).cpu()
+        bounds = slopes.matrix_power(4).abs().sum(-1).amax(-1) ** (1 / 4)
+        return bounds if bounds.max() <= limit else torch.linalg.eigvals(slopes).abs().amax(-1)
 
     def _by_iteration(self, x: Tensor, nudges: Tensor, context: Context) -> Tensor:
         chirp = torch.arange(1, x.shape[-1] + 1, device=x.device).to(x).square().sin()

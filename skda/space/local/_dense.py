@@ -109,7 +109,7 @@ class DenseLocalizer:
 
 @untaped
 def _at(radius: Tensor, build: Callable[[float], Tensor]) -> Tensor:
-    return build(radius.item()).clone()
+    return build(radius.item())
 
 
 def _for_each(radii: np.ndarray, build: Callable[[float], Tensor]) -> Tensor:
