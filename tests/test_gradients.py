@@ -7,12 +7,13 @@ import pytest
 import scipy.stats as st
 import torch
 import xarray as xr
-from estimators import FILTERS, NEURAL, SMOOTHERS, over
+from estimators import FILTERS, NEURAL, SMOOTHERS, calls_of, over
 from numpy.testing import assert_allclose
 from references import random_walk, small_run
 from sklearn.base import clone
 
 import skda
+from skda.estimator.loop._stepper import Stepper
 
 ENKF = partial(skda.EnsembleKalmanFilter, n_members=8)
 SCORE = partial(skda.EnsembleScoreFilter, n_members=8)
@@ -47,6 +48,18 @@ def assert_gradient(est, data, values, rtol=1e-4, step=1e-6):
         assert_allclose(
             tensor.grad.flatten(), torch.stack(rises) / (2 * step), rtol=rtol, atol=1e-6
         )
+
+
+def test_the_value_alone_takes_the_short_cuts_of_fit():
+    model = random_walk(lambda x, p: p["level"], params={"level": 1.0})
+    y, est = (
+        np.sin(np.arange(200.0)).reshape(-1, 2),
+        skda.BootstrapParticleFilter(model, random_state=0),
+    )
+    with torch.no_grad(), calls_of(Stepper, "take") as steps:
+        found = skda.log_likelihood(est, y, {"level": 0.5})
+    assert len(steps) < 10
+    assert_allclose(found, skda.log_likelihood(est, y, {"level": 0.5}), rtol=1e-12)
 
 
 def waves(size=6, **options):

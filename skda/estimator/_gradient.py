@@ -76,18 +76,20 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         fitted = estimator.__sklearn_is_fitted__()
         seed = estimator._seed if fitted else resolve_seed(estimator.random_state)
         method, terms, probes = estimator._method(model), [], Probes(model)
+        if not tracks:  # with no one watching the steps, they may take every short cut
+            run = estimator._loop(method, record, estimator._begun(method, record, seed)).run()
+            return model.like.new_tensor(run.tally.log_likelihood.sum())
 
         def add(outcome: Outcome) -> None:
             if outcome.found.row.has_data:
                 terms.append(outcome.found.update.log_evidence.sum())
-            if tracks:
-                probes.note(outcome.found.row, lambda: method.moments(outcome.found.forecast))
+            probes.note(outcome.found.row, lambda: method.moments(outcome.found.forecast))
 
-        with torch.set_grad_enabled(tracks and method.is_differentiable):
+        with torch.set_grad_enabled(method.is_differentiable):
             start = estimator._begun(method, record, seed)
             estimator._loop(method, record, start).run(watch=add)
         total = torch.stack(terms).sum() if terms else model.like.new_zeros(())
-        if tracks and (total.requires_grad or probes.wants_gradient()):
+        if total.requires_grad or probes.wants_gradient():
             _require_gradient(estimator, method, probes)
     return total
 

@@ -29,4 +29,4 @@ for _ in range(int(sys.argv[2])):
     letkf.assimilate(model, None, data["y"])
     laps.append(time.perf_counter() - start)
 errors = np.sqrt(((np.array(means) - data["truth"]) ** 2).mean(1))
-print(np.median(laps), errors[cycles // 2 :].mean())
+print(min(laps), errors[cycles // 2 :].mean())

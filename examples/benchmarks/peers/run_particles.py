@@ -16,4 +16,4 @@ for _ in range(6):  # the first compiles its resampler
     start = time.perf_counter()
     run.run()
     laps.append(time.perf_counter() - start)
-print(np.median(laps[1:]), run.logLt)
+print(min(laps[1:]), run.logLt)

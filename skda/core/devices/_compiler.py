@@ -1,5 +1,6 @@
 """``torch.compile``, for functions that serve many models, and where it may not work."""
 
+import logging
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -79,12 +80,19 @@ class CompiledGraph(Compiled):
 
         if not hasattr(_inductor, "standalone_compile"):  # before torch 2.8
             return torch.compile(self._plain, dynamic=False, options=_GRAPH_OPTIONS)
-        return _inductor.standalone_compile(
-            self._plain,
-            list(args),
-            dynamic_shapes="from_example_inputs",
-            options={"config_patches": _GRAPH_OPTIONS},
-        )
+        log, options = logging.getLogger("torch._inductor.ir"), {"config_patches": _GRAPH_OPTIONS}
+        log.addFilter(_is_news)
+        try:
+            return _inductor.standalone_compile(
+                self._plain, list(args), dynamic_shapes="from_example_inputs", options=options
+            )
+        finally:
+            log.removeFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """The compiler tells of each decomposition that it leaves to torch, which does no harm."""
+    return "c-shim" not in str(record.msg)
 
 
 @lru_cache(maxsize=256)
