@@ -232,7 +232,9 @@ def test_a_compiled_run_resumes_exactly_and_streams_alike(untraced, tmp_path):
 def test_the_real_compiler_gives_the_kalman_filters_answer(monkeypatch):
     monkeypatch.setattr(_fusion, "_MOST_CALLS", 2)
     model = skda.StateSpaceModel(
-        skda.Map(lambda x, p: 0.9 * x, 0.5), skda.Sensor(noise_std=1.0), skda.Gaussian([0.0], std=1)
+        skda.Map(lambda x, p: [0.9 * x[0] + 0.2 * x[1], x[1] / 2], 0.5),
+        skda.Sensor(lambda x, p: x[0], noise_std=1.0),
+        skda.Gaussian([0.0, 0.0], std=1),
     )
     data = model.simulate(range(100), random_state=0)
     make = partial(

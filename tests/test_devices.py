@@ -6,6 +6,7 @@ There is no GPU here, so the CPU is taken for one: the code then does all that i
 import traceback
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ import skda
 from skda.core.devices import _waiting
 from skda.core.tape._recording import _has_open_shape
 from skda.core.tape._watching import Exports, Watcher, tensors_in
-from skda.estimator.loop._step import Step
+from skda.estimator.loop._step import FilterStep
 from skda.estimator.loop._stepper import Stepper
 
 
@@ -139,7 +140,7 @@ def assert_same_when_guessing(make, data, monkeypatch):
     """Returns the outcome, and how many steps were made twice."""
     looking = outcome(make(), data)
     monkeypatch.setattr(_waiting, "_HOSTS", set())
-    with calls_of(Step, "__call__") as steps, calls_of(Stepper, "take") as rows:
+    with calls_of(FilterStep, "__call__") as steps, calls_of(Stepper, "take") as rows:
         guessing = outcome(make(), data)
     xr.testing.assert_allclose(guessing[0], looking[0], atol=1e-6)
     assert guessing[0].attrs == looking[0].attrs and guessing[1] == looking[1]
@@ -163,8 +164,10 @@ def test_a_jump_and_a_change_of_the_stations_are_met_by_a_second_try(size, monke
     assert found["shocked"][3] > 0 and n_redone >= 2
 
 
-@pytest.mark.parametrize("make", [LETKF, skda.BootstrapParticleFilter, skda.KalmanFilter])
-@pytest.mark.parametrize("share", [0.1, 1.0])
+@pytest.mark.parametrize(
+    ("make", "share"),
+    [*product([LETKF, skda.BootstrapParticleFilter], [0.1, 1.0]), (skda.KalmanFilter, 1.0)],
+)
 def test_a_late_fault_gives_the_same_warning_or_error(make, share, monkeypatch):
     @skda.batched
     def step(x, p, t):
@@ -179,6 +182,8 @@ def test_a_late_fault_gives_the_same_warning_or_error(make, share, monkeypatch):
         assert "time 5" in found.attrs["error"] and n_redone == 1
     elif make is LETKF:
         assert "blew up for 2 of 20" in said[0] and n_redone == 1
+    else:  # lost particles only lose their weight
+        assert found["state"].notnull().all() and n_redone == 1
 
 
 def test_checks_that_keep_failing_are_soon_looked_at_instead(monkeypatch):

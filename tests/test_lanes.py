@@ -261,20 +261,24 @@ def test_a_new_setting_or_another_call_counts_at_once(model, change):
         ([1.0, 2.0], "3"),
         (["a", "b", "c"], "X"),
         (np.ones(3) * 1j, "omplex"),
-        ([1e200] * 3, None),
     ],
 )
 def test_a_bad_row_is_met_as_ever_and_nothing_is_lost(model, row, problem):
     y = rows_of(model(), n=24)
     est, unbroken = (streamed(skda.KalmanFilter(model()), y[:20]) for _ in range(2))
-    if problem is None:
-        with stepped() as steps:
-            copy.copy(est).predict(row)
-        assert len(steps) == (model is linear)
-    else:
-        with pytest.raises((ValueError, TypeError), match=problem):
-            est.partial_fit(row)
+    with pytest.raises((ValueError, TypeError), match=problem):
+        est.partial_fit(row)
     xr.testing.assert_identical(*(streamed(own, y[20:]).analysis_ for own in (est, unbroken)))
+
+
+@pytest.mark.parametrize("model", [linear, bent])
+def test_a_row_whose_square_overflows_is_met_as_in_the_plain_way(model):
+    y = [*rows_of(model(), n=20), np.full(3, 1e200)]
+    found = streamed(skda.KalmanFilter(model()), y)
+    with plainly():
+        expected = streamed(skda.KalmanFilter(model()), y)
+    assert found.log_likelihood_ == expected.log_likelihood_ == -np.inf
+    xr.testing.assert_allclose(found.analysis_, expected.analysis_)
 
 
 @pytest.mark.parametrize("model", [linear, bent])

@@ -13,13 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as hs
 
 import skda
-from skda.core.tape import _library
+from skda.core.tape import _library, _twins
 from skda.core.tape._pruning import pruned
 from skda.core.tape._recording import record as record_of
 from skda.core.tape._tape import make_tape
 from skda.core.tape._twins import has_finite_sum
 from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._stepper import Stepper
+from skda.methods.particles import _bootstrap
 
 N = 70
 
@@ -87,6 +88,24 @@ def test_most_steps_are_played_and_change_no_bit(make, dtype):
 def test_no_filter_is_changed(make):
     model = model_of(bounds=(-2.5, None))
     assert both_ways(lambda: make(model), record(model)) > 0
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "residual"])
+def test_one_tape_serves_rows_that_resample_and_rows_that_do_not(scheme, monkeypatch):
+    make = partial(skda.BootstrapParticleFilter, model_of(), resampling=scheme, random_state=0)
+    data = record().fillna(0)
+    with calls_of(Repeats, "_recorded") as made:
+        found = make().fit(data).analysis_
+    assert len(made) == 1 and 0.1 < (found["ess"] < make().n_particles / 2).mean() < 0.9
+    monkeypatch.setattr(_bootstrap, "_FEW_TO_COPY", 0)
+    xr.testing.assert_identical(found, make().fit(data).analysis_)
+
+
+def test_a_tape_that_raises_is_dropped(monkeypatch):
+    monkeypatch.setattr(_twins, "_assign", lambda *_: 1 / 0)
+    assert (
+        both_ways(lambda: skda.BootstrapParticleFilter(model_of(), random_state=0), record()) == N
+    )
 
 
 def test_a_branch_on_the_state_or_an_input_is_followed():

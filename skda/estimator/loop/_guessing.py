@@ -7,7 +7,7 @@ from torch import Tensor
 
 from skda.core.devices._waiting import Guesses, is_remote, on_host
 from skda.core.tape._recording import Unrepeatable
-from skda.estimator.loop._step import Findings, Step, Summary, Unsaid
+from skda.estimator.loop._step import FilterStep, Findings, Summary, Unsaid
 from skda.model.bound._rows import Row
 
 _LONGEST_PAUSE = 64
@@ -16,7 +16,7 @@ _LONGEST_PAUSE = 64
 class Guessing:
     """A step in which a check fails is made again with a look at each, and so are the next few."""
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: FilterStep) -> None:
         self._model = model = step.method.model
         # A black box is too dear to run twice, and must not get what a failed check would stop.
         is_ours = step.method.is_repeatable and all(f.is_torch for f in model.functions)

@@ -18,7 +18,7 @@ from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._repeats import Repeats, Shelf
 from skda.estimator.loop._replay import Replays
 from skda.estimator.loop._series import SeriesSteps
-from skda.estimator.loop._step import Step
+from skda.estimator.loop._step import FilterStep
 from skda.estimator.loop._stepper import Outcome, Stepper
 from skda.labels._estimates import Estimate, Stretch
 from skda.methods._method import Method, resized
@@ -60,7 +60,7 @@ class TimeLoop:
         self._roster, self._watch = start.roster and start.roster.copy(), watch
         self._last = start.last
         monitor = Monitor(start.tally, start.series, self.name, method.advice)
-        step = Step(method, self.generator, self.keeps_quantiles)
+        step = FilterStep(method, self.generator, self.keeps_quantiles)
         self._stepper = Stepper(step, rows, monitor, self.outlier_threshold, foresee)
         leaps = None if watch or foresee else self._leaps()
         self.repeats = None if watch or foresee else self._repeats(step)
@@ -95,7 +95,7 @@ class TimeLoop:
         is_plain = self.method.leaps and self.outlier_threshold is None
         return Leaps(self.method.model, self.rows) if is_plain and Leaps.pay(self.rows) else None
 
-    def _repeats(self, step: Step) -> Repeats | None:
+    def _repeats(self, step: FilterStep) -> Repeats | None:
         if self.method.model.execution.compile:
             pays = Library.pays(n_rows_to_fuse(self.rows, self._belief))
         else:

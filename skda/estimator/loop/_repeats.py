@@ -24,7 +24,7 @@ from skda.core.tape._structure import rebuilt, rebuilt_from_arrays, split
 from skda.core.tape._tape import make_tape
 from skda.estimator.loop._fusing import Fusing
 from skda.estimator.loop._gathering import gathered
-from skda.estimator.loop._step import Findings, Step, Summary, Unsaid
+from skda.estimator.loop._step import FilterStep, Findings, Summary, Unsaid
 from skda.labels._estimates import Stretch
 from skda.methods._method import Alarm, Method
 from skda.model.bound._feed import Feed
@@ -112,7 +112,7 @@ class _Trial(NamedTuple):
 class Repeats:
     """For one record."""
 
-    def __init__(self, step: Step, rows: Rows, shelf: Shelf) -> None:
+    def __init__(self, step: FilterStep, rows: Rows, shelf: Shelf) -> None:
         self._step, self._rows, self.shelf = step, rows, shelf
         self.feed = Feed(step.method.model, rows)
         self._trial: _Trial | None = None
@@ -206,7 +206,7 @@ class Repeats:
 
     def _recording(self, k: int, before: Any, start: Tensor) -> tuple[Recording, Routine]:
         generator = resume_generator(start, self._step.generator.device)
-        step = Step(self._step.method, generator, self._step.keeps_quantiles)
+        step = FilterStep(self._step.method, generator, self._step.keeps_quantiles)
         given, routines = list[Tensor](), list[Routine]()
         form = self.shelf.form(before, given)
 

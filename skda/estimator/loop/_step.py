@@ -56,7 +56,7 @@ class Findings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Step:
+class FilterStep:
     method: Method[Any]
     generator: torch.Generator
     keeps_quantiles: bool

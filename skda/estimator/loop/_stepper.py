@@ -11,7 +11,7 @@ from skda.core._batch import any_series
 from skda.core.devices._waiting import on_host
 from skda.estimator.loop._guessing import Guessing
 from skda.estimator.loop._monitor import Monitor
-from skda.estimator.loop._step import Findings, Step, estimate_of, heard
+from skda.estimator.loop._step import FilterStep, Findings, estimate_of, heard
 from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Estimate, Outlier
 from skda.methods._method import Alarm, Method, check_dynamics
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 class Stepper:
     """``outliers`` and ``earlier`` hold what has come up since the last analysis."""
 
-    step: Step
+    step: FilterStep
     rows: Rows
     monitor: Monitor
     outlier_threshold: float | None

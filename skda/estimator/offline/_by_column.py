@@ -30,7 +30,7 @@ from skda.space.local._columns import Neighbourhoods
 from skda.space.local._localizer import ColumnLocalizer
 from skda.space.local._reach import Neighbours
 from skda.space.local._scope import Scope, sites_on
-from skda.space.local._survey import Sample
+from skda.space.local._survey import Anchors
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Problem:
         neighbours = localizer.network(glimpse.cells).neighbours(radius)
         return Solution(finding.correction, self._scope, radius, neighbours, alive)
 
-    def _valid_sample(self, valid: Tensor) -> Sample:
+    def _valid_sample(self, valid: Tensor) -> Anchors:
         assert self._sample is not None
         cells = self._sample.cells
         return self._sample._replace(cells=cells.where(valid.cpu()[cells], -1))

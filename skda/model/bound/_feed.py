@@ -42,7 +42,7 @@ class Feed:
     def __init__(self, model: BoundModel, rows: Rows) -> None:
         self._model, self._rows = model, rows
         self._is_timed = model.clock.has_dt or any(f.reads_dt for f in model.functions)
-        self._reads_time = any(f.reads_time for f in model.functions)
+        self._reads_time = model.reads_time
         self._is_dated = model.depends_on_time
         self._inputs = [values.numpy() for values in rows.inputs.values()]
         self._patterns: dict[tuple[Channel, bytes], tuple[Hashable, Any]] = {}

@@ -110,8 +110,12 @@ class BoundModel:
         return Holdings([function.source for function in self.functions])
 
     @property
+    def reads_time(self) -> bool:
+        return any(function.reads_time for function in self.functions)
+
+    @property
     def depends_on_time(self) -> bool:
-        return bool(self.covariates) or any(function.reads_time for function in self.functions)
+        return bool(self.covariates) or self.reads_time
 
     @property
     def width(self) -> int:

@@ -114,7 +114,7 @@ def _cases(
     like = model.like
     varying = {name: v[None] for name, v in model.known_by_series.items() if name != SERIES}
     varying |= rows.varying(span, times)
-    if any(function.reads_time for function in model.functions):
+    if model.reads_time:
         if is_limited(like):  # the times would have to be rounded
             raise NotLinear
         varying[TIME] = torch.from_numpy(np.array(times, float))[:, None].to(like.device)

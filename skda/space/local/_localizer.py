@@ -18,7 +18,7 @@ from skda.space.local._groups import group_order, grouped
 from skda.space.local._ladder import Ladder
 from skda.space.local._reach import Neighbours
 from skda.space.local._scope import EXACT_UP_TO, Scope
-from skda.space.local._survey import Sample
+from skda.space.local._survey import Anchors
 
 T = TypeVar("T")
 _CACHED_RADII = 3
@@ -35,7 +35,7 @@ class ColumnLocalizer:
         sites: Callable[[], Sites],
         scope: Callable[[], Scope],
         like: Tensor,
-        sampler: Callable[[np.ndarray], Sample],
+        sampler: Callable[[np.ndarray], Anchors],
     ) -> None:
         sites, scope = cache(sites), cache(scope)
         self.sites, self.scope, self.like, self.sampler = sites, scope, like, sampler
@@ -153,5 +153,5 @@ class Network:
         return found
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> Anchors:
         return self._localizer.sampler(self.cells.cpu().numpy()).to(self._like)

@@ -16,7 +16,7 @@ from skda.space.local._ladder import N_ANCHORS, Ladder, ladder_radii, unit_anoma
 _N_NEAREST, _THINNING = 64, 8
 
 
-class Sample(NamedTuple):
+class Anchors(NamedTuple):
     """``cells``, ``(anchors, 1 + neighbours)``, begins with each anchor. Cell -1 is masked.
 
     ``weights``, ``(radii, anchors, neighbours)``, is the taper times the places each stands for.
@@ -26,8 +26,8 @@ class Sample(NamedTuple):
     radii: np.ndarray
     weights: Tensor
 
-    def to(self, like: Tensor) -> "Sample":
-        return Sample(self.cells.to(like.device), self.radii, self.weights.to(like))
+    def to(self, like: Tensor) -> "Anchors":
+        return Anchors(self.cells.to(like.device), self.radii, self.weights.to(like))
 
     def measure(self, members: Tensor) -> tuple[Tensor, Ladder]:
         """The area for each radius, and the ladder."""
@@ -49,7 +49,7 @@ class Surveyor:
         self._starts = np.cumsum([0, *(math.prod(part.shape) for part in self._grid.parts)])
         self._thinned = cache(self._thin)
 
-    def around(self, observed: np.ndarray) -> Sample:
+    def around(self, observed: np.ndarray) -> Anchors:
         """Within the variables and levels that are observed, for those decide the update."""
         observed = (
             np.unique(observed[observed >= 0])
@@ -67,7 +67,7 @@ class Surveyor:
         )
         weights = [gaspari_cohn(torch.from_numpy(distance), radius) for radius in self._radii]
         cells = self._grid.active_position(np.hstack([anchors[:, None], cells]))
-        return Sample(
+        return Anchors(
             torch.from_numpy(cells), self._radii, torch.stack(weights) * torch.from_numpy(count)
         )
 
