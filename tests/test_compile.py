@@ -152,13 +152,15 @@ def test_a_later_fit_with_other_parameters_takes_the_same_graph(untraced):
     assert len(_fusion._GRAPHS) == 1
 
 
-def test_a_later_call_makes_no_new_tape_and_changes_no_bit(untraced):
+def test_a_later_call_makes_no_new_tape_and_changes_no_bit(untraced, monkeypatch):
+    monkeypatch.setattr(_fusion, "_MOST_CALLS", 1)
     model = forced("rk4", 2)
     data = model.simulate(0.2 * np.arange(1, 60), 0)
-    est = skda.BootstrapParticleFilter(model, random_state=0, compile=True).fit(data)
-    with calls_of(Repeats, "_recorded") as made, calls_of(Fusion, "__call__") as calls:
+    with calls_of(Fusion, "__call__") as first:
+        est = skda.BootstrapParticleFilter(model, random_state=0, compile=True).fit(data)
+    with calls_of(Repeats, "_recorded") as made, calls_of(Fusion, "__call__") as later:
         assert (est.predict(data) == est.analysis_["state"]).all()
-    assert calls and not made
+    assert len(later) == len(first) > 0 and not made
 
 
 def by_variables(inputs, _):
@@ -168,6 +170,7 @@ def by_variables(inputs, _):
     early, moved = rates[:, 2] + 0, x.add(rates, alpha=0.1) * torch.tensor([1.0, 2, 3])
     moved.mul_(x[:, :1]).add_(y).sub_(rates)
     wide = torch.cat([moved[:, 1:], torch.ones(len(x), 1), rates[:, :1]], -1)
+    early = early + x.cos().mul_(rates)[:, 1]
     rates[::2, 2] = 7
     both = wide.where(wide > 0, wide[:1]) * wide.double()[:, 1:2]
     return [moved.tanh(), both, early, rates * 2, rates[:, 2].exp(), wide[1:, 0], wide.sum(0)]

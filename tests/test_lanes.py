@@ -274,7 +274,10 @@ def test_a_bad_row_is_met_as_ever_and_nothing_is_lost(model, row, problem):
 @pytest.mark.parametrize("model", [linear, bent])
 def test_a_row_whose_square_overflows_is_met_as_in_the_plain_way(model):
     y = [*rows_of(model(), n=20), np.full(3, 1e200)]
-    found = streamed(skda.KalmanFilter(model()), y)
+    found = streamed(skda.KalmanFilter(model()), y[:-1])
+    with stepped() as steps:
+        found.partial_fit(y[-1])
+    assert len(steps) == (model is linear)  # NumPy's step gives way, and a tape is torch's own
     with plainly():
         expected = streamed(skda.KalmanFilter(model()), y)
     assert found.log_likelihood_ == expected.log_likelihood_ == -np.inf
