@@ -104,7 +104,7 @@ def test_one_tape_serves_rows_that_resample_and_rows_that_do_not(scheme, monkeyp
 def test_rows_that_are_read_together_keep_their_own_values():
     data = record().fillna(0)
     data["y"][:3, 0] = data["y"][40:, 1] = np.nan
-    assert both_ways(partial(skda.KalmanFilter, model_of()), data) < N / 2
+    assert both_ways(partial(skda.KalmanFilter, model_of(), random_state=0), data) < N / 2
 
 
 def test_a_tape_that_raises_is_dropped(monkeypatch):

@@ -190,8 +190,8 @@ def posterior():
 
 
 def chaotic_seeds():
-    """The extended Kalman filter is least exact on this model, so it gets more truths."""
-    shares = Parallel(2)(delayed(coverage)(chaotic, sampler, seed=seed) for seed in range(5))
+    """Even the exact posterior covers few of the first truths of this model, so it gets more."""
+    shares = Parallel(2)(delayed(coverage)(chaotic, sampler, seed=seed) for seed in range(3))
     header("seed", "covered")
     for seed, (share, *_) in enumerate(shares):
         row(seed, f"{share:.1%}")

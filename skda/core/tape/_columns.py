@@ -47,12 +47,9 @@ class _Splitter:
         root = step.target.root if step.target else step.roots[0] if step.roots else None
         if root is None or step.is_foreign or not step.gives_one or step.expected is not None:
             return None
-        shape, is_whole = (
-            self.found.roots[root].shape,
-            step.target in (None, self.found.whole(root)),
-        )
-        is_narrow = len(shape) == 2 and 1 < shape[1] <= _MOST_COLUMNS < shape[0]
-        return root if is_narrow and is_whole else None
+        whole = self.found.whole(root)
+        is_narrow = len(whole.shape) == 2 and 1 < whole.shape[1] <= _MOST_COLUMNS < whole.shape[0]
+        return root if is_narrow and step.target in (None, whole) else None
 
     def _on_column(self, step: Operation, root: int, k: int) -> View:
         step = step.mapped(lambda value: self._resolved(_column(value, k)))

@@ -98,6 +98,9 @@ _BINARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply
 _BINARY |= {"bitwise_and": np.bitwise_and, "bitwise_or": np.bitwise_or, "maximum": _maximum}
 _BINARY |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal}
 _BINARY |= {"gt": np.greater, "ge": np.greater_equal, "minimum": _minimum}
+_OF_FLAGS = {"all": _all, "any": _any, "sum": _count, "count_nonzero": _count}
+# A count that is stored as a flag tells whether there is any.
+_OF_NUMBERS = {"any": _count, "amax": _largest, "max": _largest, "argmax": _place_of_largest}
 _OF_FLOATS = {"div", "reciprocal", "floor"}
 # All but their first argument says where its numbers go. What is left over is zero.
 _MOVES = {"cat", "stack", "clone", "select_backward", "slice_backward", "diag_embed", "repeat"}
@@ -115,15 +118,7 @@ def _reduction(name: str, args: list[Any], dtype: torch.dtype) -> Twin | None:
     """Of a whole tensor to one number."""
     if len(args) > 1 and args[1] not in ([], None) and (name == "max" or len(args[0].shape) != 1):
         return None
-    if dtype is torch.bool:
-        function = {"all": _all, "any": _any, "sum": _count, "count_nonzero": _count}.get(name)
-    else:  # a count that is stored as a flag tells whether there is any
-        function = {
-            "any": _count,
-            "amax": _largest,
-            "max": _largest,
-            "argmax": _place_of_largest,
-        }.get(name)
+    function = (_OF_FLAGS if dtype is torch.bool else _OF_NUMBERS).get(name)
     return function and (function, args[:1])
 
 
@@ -141,18 +136,17 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
         return _where if args[0].shape else _either, args
     if name == "masked_fill" and out is not torch.bool and dtype_of(args[2]) in (None, out):
         return (_masked, args) if step.is_pure else None
-    if name in ("all", "any", "sum", "count_nonzero", "amax", "max", "argmax"):
+    if name in _OF_FLAGS or name in _OF_NUMBERS:
         return _reduction(name, args, dtype_of(args[0]))
     if name == "cat" and all(dtype_of(own) is out and 0 not in own.shape for own in args[0]):
         return partial(_joined, args[1] if len(args) > 1 else 0), args[0]
     if name == "index_select" and len(args[0].shape) and len(args[2].shape):
         return partial(_picked, args[1]), [args[0], args[2]]
-    if (
-        name == "index"
-        and dtype_of(args[1][-1]) is torch.int64
-        and not any(map(dtype_of, args[1][:-1]))
-    ):
-        return partial(_picked, len(args[1]) - 1), [args[0], args[1][-1]]
+    if name == "index" and not any(map(dtype_of, args[1][:-1])):  # along one axis
+        axis, index = len(args[1]) - 1, args[1][-1]
+        return (
+            (partial(_picked, axis), [args[0], index]) if dtype_of(index) is torch.int64 else None
+        )
     if name == "cumsum" and out in (torch.float64, torch.int64) and dtype_of(args[0]) is out:
         return (_running_sum, args[:1]) if args[1] == len(args[0].shape) - 1 else None
     if name == "pow" and isinstance(args[0], View) and type(args[1]) is int and args[1] == 2:
@@ -172,7 +166,5 @@ def twin_of(step: Operation, dtype_of: Callable[[Any], Any], out: torch.dtype) -
     numbers = {type(value) for value in args if dtype_of(value) is None}
     if dtype.is_floating_point:
         return (function, args) if numbers <= {int, float} else None
-    fits = (dtype is torch.int64 and numbers <= {int}) or (
-        dtype is torch.bool and numbers <= {bool}
-    )
+    fits = dtype in (torch.int64, torch.bool) and numbers <= {bool if dtype is torch.bool else int}
     return (function, args) if fits and name not in _OF_FLOATS else None
