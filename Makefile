@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PEERS := dapper dynamax nedas particles pypomp simdkalman
 
 .PHONY: bench demo docs quick test
 
@@ -21,7 +22,7 @@ quick: .venv/.test
 	$(BIN)/ruff check .
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow" tests
 
-bench: .venv/.test .venv/dapper/.installed .venv/particles/.installed .venv/simdkalman/.installed .venv/nedas/.installed .venv/pypomp/.installed
+bench: .venv/.test $(PEERS:%=.venv/%/.installed)
 	$(BIN)/python examples/benchmarks/speed.py
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/large_grids.py

@@ -240,16 +240,18 @@ def radar():
 
 
 def many():
-    """Each series has its own gaps. The peer gives neither a likelihood nor labels."""
+    """Each series has its own gaps. The peers give no labels, and simdkalman no likelihood."""
     model = setups.trend().set_params(independent="series")
     labels = xr.Dataset(coords={"time": range(100), "series": range(10_000)})
     y = model.simulate(labels, random_state=0)["y"]
     y = y.where(np.random.default_rng(0).random(y.shape) > 0.1)
-    theirs, their_sum = peer("simdkalman", 5, y=y.values)
     est = skda.KalmanFilter(model)
-    ours = seconds(lambda: est.fit(y).analysis_, 5)
-    header("simdkalman, s", "skda, s", "our time over theirs", "gap in the last levels' sum")
-    row(*(f"{v:.3g}" for v in (theirs, ours, ours / theirs, est.state_[:, 0].sum() - their_sum)))
+    header("peer", "its s", "skda, s", "our time over theirs", "gap in the last levels' sum")
+    for name in ("simdkalman", "dynamax"):
+        peers = partial(peer, name, 5, y=y.values)
+        theirs, their_sum, (ours,) = in_turns(peers, [lambda: est.fit(y).analysis_])
+        cells = theirs, ours, ours / theirs, est.state_[:, 0].sum() - their_sum
+        row(name, *(f"{value:.3g}" for value in cells))
 
     header("model", "1,000 series of 200 particles, s", "one of 200,000, s", "ratio")
     for make in (setups.volatility, setups.trend):

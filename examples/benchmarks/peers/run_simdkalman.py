@@ -14,4 +14,4 @@ for _ in range(int(sys.argv[2])):
     start = time.perf_counter()
     result = peer.compute(y, 0, np.zeros(2), np.eye(2), **wanted)
     laps.append(time.perf_counter() - start)
-print(np.median(laps), result.filtered.states.mean[:, -1, 0].sum())
+print(min(laps), result.filtered.states.mean[:, -1, 0].sum())
