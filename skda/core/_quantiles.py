@@ -18,7 +18,7 @@ LEVELS = (0.05, 0.5, 0.95)
 # These keep the sorting a small part of a step. The width counts the numbers of all series.
 MAX_WIDTH = 200
 _MAX_COPIES, _MAX_SORTED = 1000, 40_000
-# Rows at a time. Larger work arrays come from the system anew each time, which doubles the cost.
+# Members at a time. Larger work arrays come from the system each time, which doubles the cost.
 _IN_CACHE = 15_000
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from skda.core._angles import nearest
 from skda.core._batch import any_series
 from skda.core._beliefs import Normal, Update
-from skda.core._curvature import mean_bend
 from skda.core._differences import jacobian_at
 from skda.core._matrices import column_lengths, compress, product, sigma_points, stack_rows
+from skda.core.updates._curvature import mean_bend
 from skda.core.updates._kalman import kalman_update
 from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
 from skda.methods._requirements import require_finite_forecast

@@ -53,10 +53,8 @@ def split_parameters(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
     for name, shape in shapes.items():
         stop = start + math.prod(shape)
         part = flat[..., start:stop] if shape else flat[..., start]
-        parts[name], start = (
-            part if len(shape) < 2 else part.reshape(*part.shape[:-1], *shape),
-            stop,
-        )
+        parts[name] = part if len(shape) < 2 else part.reshape(*part.shape[:-1], *shape)
+        start = stop
     return parts
 
 
