@@ -8,6 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
+from references import grid_filter
 
 import skda
 
@@ -94,12 +95,8 @@ def test_a_fitted_growth_rate_loses_most_of_its_bias():
 
     def exact(rate):
         grid = np.linspace(-3, 2.5, 250)
-        density, total = st.norm(0, 0.3).pdf(grid), 0
-        moves = st.norm(grid + rate - np.exp(grid), 0.25).pdf(grid[:, None]) * (grid[1] - grid[0])
-        for likelihood in st.norm(grid, 0.4).pdf(y):
-            total += np.log(evidence := density @ likelihood)
-            density = moves @ (density * likelihood / evidence)
-        return total
+        moves = st.norm((grid + rate - np.exp(grid))[:, None], 0.25).pdf(grid)
+        return grid_filter(grid, st.norm(0, 0.3).pdf(grid), moves, st.norm(grid, 0.4).pdf(y))[2]
 
     def summit(log_likelihood):
         rates = np.array([0.9, 1.0, 1.1])

@@ -75,10 +75,11 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         estimator._check(model)
         fitted = estimator.__sklearn_is_fitted__()
         seed = estimator._seed if fitted else resolve_seed(estimator.random_state)
-        method, terms, probes = estimator._method(model), [], Probes(model)
+        method = estimator._method(model)
         if not tracks:  # with no one watching the steps, they may take every short cut
             run = estimator._loop(method, record, estimator._begun(method, record, seed)).run()
             return model.like.new_tensor(run.tally.log_likelihood.sum())
+        terms, probes = [], Probes(model)
 
         def add(outcome: Outcome) -> None:
             if outcome.found.row.has_data:

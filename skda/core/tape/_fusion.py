@@ -17,6 +17,7 @@ from skda.core.tape._columns import by_columns
 from skda.core.tape._graph import Graph
 from skda.core.tape._recording import Operation, Recording, View, changed
 from skda.core.tape._twins import has_finite_sum
+from skda.core.tape._watching import identity_of
 
 # The compiler takes about a second for every twenty operations.
 _MOST_CALLS, _MOST_OPERATIONS, _MOST_GRAPHS = 8, 600, 32
@@ -99,7 +100,7 @@ def _with_constants_as_roots(recording: Recording) -> tuple[Recording, list[int]
     def as_view(value: View | Tensor) -> View:
         if isinstance(value, View):
             return value
-        if (key := (value.data_ptr(), value.shape, value.stride(), value.dtype)) not in views:
+        if (key := identity_of(value)) not in views:
             roots.append(value.contiguous())
             views[key] = View(len(roots) - 1, tuple(value.shape), roots[-1].stride(), 0)
         return views[key]

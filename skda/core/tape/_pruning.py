@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from skda.core.tape._recording import Operation, Recording, View, changed
+from skda.core.tape._watching import identity_of
 
 
 def pruned(recording: Recording) -> Recording:
@@ -51,7 +52,7 @@ def _signature(step: Operation) -> Any:
         if type(value) is list:
             return tuple(map(name, value))
         if isinstance(value, Tensor):
-            return value.data_ptr(), value.shape, value.stride(), value.dtype
+            return identity_of(value)
         return value if type(value) is View else repr(value)  # 1, 1.0 and True are not the same
 
     return step.function, name(step.args), *step.kwargs, name([*step.kwargs.values()])

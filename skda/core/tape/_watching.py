@@ -1,6 +1,6 @@
 """Seeing every operation that torch makes, beneath vmap and autograd."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,6 +47,11 @@ def memory_of(tensor: Tensor) -> int:
     """The same for all views of a tensor, and zero for an empty one."""
     with torch._C.DisableTorchFunction():
         return tensor.untyped_storage().data_ptr() if tensor.numel() else 0
+
+
+def identity_of(tensor: Tensor) -> Hashable:
+    """The same for all tensors that read the same numbers in the same way."""
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def operands(value: Any) -> list[Any]:

@@ -42,7 +42,6 @@ class Feed:
     def __init__(self, model: BoundModel, rows: Rows) -> None:
         self._model, self._rows = model, rows
         self._is_timed = model.clock.has_dt or any(f.reads_dt for f in model.functions)
-        self._reads_time = model.reads_time
         self._is_dated = model.depends_on_time
         self._inputs = [values.numpy() for values in rows.inputs.values()]
         self._patterns: dict[tuple[Channel, bytes], tuple[Hashable, Any]] = {}
@@ -75,11 +74,12 @@ class Feed:
     def _fullest(self, rows: np.ndarray) -> dict[int, _Seen | None]:
         """Those of some rows that lack no value which another has, all read at once."""
         found: dict[int, _Seen | None] = dict.fromkeys(rows.tolist())
-        channels, is_full = self._rows.channels.values(), np.ones(len(rows), bool)
-        for has_value in (np.isfinite(own.values[rows]) for own in channels):
+        values = [own.values[rows] for own in self._rows.channels.values()]
+        is_full = np.ones(len(rows), bool)
+        for has_value in map(np.isfinite, values):
             is_full &= (has_value == has_value.any(0)).all(1)
         if is_full.any():
-            kind, blocks = self._seen([own.values[rows[is_full]] for own in channels])
+            kind, blocks = self._seen([own[is_full] for own in values])
             found |= {
                 k: (kind, own) for k, *own in zip(rows[is_full].tolist(), *blocks, strict=True)
             }
@@ -115,7 +115,7 @@ class Feed:
     def tensors(self, k: int) -> list[Tensor]:
         """The arrays, in the dtypes that a step takes them in."""
         found = [torch.from_numpy(np.array(array)) for array in self.at(k)[1]]
-        times = [found.pop()] if self._reads_time else []
+        times = [found.pop()] if self._model.reads_time else []
         return [own.to(self._model.like) for own in found] + times
 
     def row(self, k: int, tensors: Sequence[Tensor], when: str) -> Row:
@@ -157,4 +157,4 @@ class Feed:
 
     def _at_times(self, times: np.ndarray) -> dict[str, Tensor]:
         found = self._rows.covariates(times)[0] if self._rows.covariates else {}
-        return found | {TIME: torch.from_numpy(times)} if self._reads_time else found
+        return found | {TIME: torch.from_numpy(times)} if self._model.reads_time else found

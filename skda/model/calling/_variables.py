@@ -49,8 +49,6 @@ def _flat(value: Any, x: Any, shape: tuple[int, ...], subject: str) -> Any:
         )
     if value.ndim != len(leading) + 1:
         value = value.reshape(*value.shape[: len(leading)], -1)
-    spread, wanted = (
-        torch.broadcast_to if isinstance(x, Tensor) else np.broadcast_to,
-        (*leading, math.prod(shape)),
-    )
+    spread = torch.broadcast_to if isinstance(x, Tensor) else np.broadcast_to
+    wanted = *leading, math.prod(shape)
     return value if value.shape == wanted else spread(value, wanted)
