@@ -50,8 +50,10 @@ def lorenz(y):
     return pypomp.Pomp(data, theta, [*"xyz"], 0.0, first_point, convect, dmeas=misfit, nstep=5)
 
 
-if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+if hasattr(os, "sched_setaffinity"):  # JAX has started its threads already, and has no setting
+    core = min(os.sched_getaffinity(0))
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
 given, laps = np.load(sys.argv[1]), []
 if "y" in given:
     model = (volatility if given["y"].ndim == 1 else lorenz)(given["y"])
