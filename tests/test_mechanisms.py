@@ -210,6 +210,13 @@ def test_the_gross_error_check_allows_for_the_forecasts_spread():
     assert_allclose(est.outliers_[["position", "departure"]], [[1, 16 / 5]])
 
 
+def test_the_kalman_filters_gross_error_check_is_exact_whatever_the_seed():
+    model = still(skda.Gaussian([0.0, 0.0], std=4.0), skda.Sensor(noise_std=3.0))
+    for seed in range(3):
+        est = skda.KalmanFilter(model, outlier_threshold=3, random_state=seed).fit([14.99, 15.01])
+        assert_allclose(est.outliers_[["position", "departure"]], [[1, 15.01 / 5]])
+
+
 def test_a_value_with_no_place_counts_everywhere():
     model = still(skda.Gaussian(np.zeros(30), std=1.0), skda.Sensor(lambda x, p: x.sum(), 1.0))
     est = skda.EnsembleKalmanFilter(model, n_members=4000, localization_radius=2, random_state=0)

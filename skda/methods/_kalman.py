@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from skda._random import make_generator
 from skda.core._angles import nearest
 from skda.core._batch import any_series
 from skda.core._beliefs import Normal, Update
@@ -14,7 +15,8 @@ from skda.core._differences import jacobian_at
 from skda.core._matrices import column_lengths, compress, product, sigma_points, stack_rows
 from skda.core.updates._curvature import mean_bend
 from skda.core.updates._kalman import kalman_update
-from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
+from skda.core.updates._parameter_fit import base_points
+from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method, evenly_weighted
 from skda.methods._requirements import require_finite_forecast
 from skda.methods.smoothing._kalman import KalmanLink
 from skda.methods.smoothing._link import Passage
@@ -124,6 +126,15 @@ class KalmanMethod(Method[Normal]):
 
     def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
         return belief.draw(n, generator)
+
+    def foresee(
+        self, before: Normal, forecast: Normal, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Fixed points with the forecast's own moments, so that no outlier depends on a seed."""
+        size, like = self.model.grid.size, self.model.like
+        n = max(N_FORESEEN, 4 * size)
+        white = base_points((n, size), like, make_generator(0, "probe", like.device))
+        return forecast.place(white * (1 - 1 / n) ** 0.5), like
 
     def cloud(
         self, belief: Normal, has_data: bool, generator: torch.Generator
