@@ -9,16 +9,19 @@ from torch import Tensor
 
 from skda._random import normal
 from skda.diffusion._guidance import LevelDenoiser
-from skda.diffusion._schedules import LinearSchedule
+from skda.diffusion._schedules import Schedule
 from skda.diffusion._scores import Score
 
 
 def euler_maruyama(
-    score: Score, z: Tensor, schedule: LinearSchedule, n_steps: int, generator: torch.Generator
+    score: Score, z: Tensor, schedule: Schedule, n_steps: int, generator: torch.Generator
 ) -> Tensor:
-    """Solve ``dz = (b z - g^2 S(z, t)) dt + g dW`` from t = 1 to 0."""
+    """Solve ``dz = (b z - g^2 S(z, t)) dt + g dW`` from t = 1 to 0.
+
+    Where alpha is zero at t = 1, b is infinite there, so the first step is left out.
+    """
     dt = 1 / n_steps
-    for k in range(n_steps):
+    for k in range(0 if schedule.final_alpha else 1, n_steps):
         t = 1 - k * dt
         variance = schedule.diffusion_squared(t) * dt
         z = score(z, t).mul_(variance).add_(z, alpha=1 - schedule.drift(t) * dt)

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class LinearSchedule:
-    """``alpha`` and ``sigma**2`` linear in t. The defaults are those of Bao, Zhang and Zhang."""
+class Schedule:
+    """``alpha`` is linear in t, and ``sigma**2`` in ``t**power``. Scores are cut at ``clip``."""
 
-    final_alpha: float = 0.5
-    first_variance: float = 0.025
+    final_alpha: float
+    first_variance: float
+    power: int = 1
+    clip: float = 1000.0
 
     def alpha(self, t: float) -> float:
         return 1 - (1 - self.final_alpha) * t
 
     def sigma(self, t: float) -> float:
-        return math.sqrt(self.first_variance + (1 - self.first_variance) * t)
+        return math.sqrt(self.first_variance + (1 - self.first_variance) * t**self.power)
 
     def drift(self, t: float) -> float:
         """b in the forward equation ``dz = b z dt + g dW``."""
@@ -23,7 +25,13 @@ class LinearSchedule:
 
     def diffusion_squared(self, t: float) -> float:
         """g squared in the forward equation."""
-        return 1 - self.first_variance - 2 * self.drift(t) * self.sigma(t) ** 2
+        growth = (1 - self.first_variance) * self.power * t ** (self.power - 1)
+        return growth - 2 * self.drift(t) * self.sigma(t) ** 2
+
+
+# Of Bao, Zhang and Zhang: that of their ensemble score filter (2024), and that of their United
+# Filter and their trained score filter, alpha = 1 - t and sigma = t.
+SCHEDULES = {"softened": Schedule(0.5, 0.025), "straight": Schedule(0, 0, 2, math.inf)}
 
 
 def log_levels(highest: float, lowest: float, n: int) -> list[float]:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from skda.diffusion._schedules import LinearSchedule
+from skda.diffusion._schedules import Schedule
 
 Score = Callable[[Tensor, float], Tensor]
 
 
 def ensemble_score(
-    members: Tensor, schedule: LinearSchedule, batch_size: int, generator: torch.Generator
+    members: Tensor, schedule: Schedule, batch_size: int, generator: torch.Generator
 ) -> Score:
     """The score of an ensemble's diffused empirical distribution.
 
@@ -53,7 +53,7 @@ def damped_guidance(
     return score
 
 
-def denoiser_score(denoiser: Callable[[Tensor, float], Tensor], schedule: LinearSchedule) -> Score:
+def denoiser_score(denoiser: Callable[[Tensor, float], Tensor], schedule: Schedule) -> Score:
     """Tweedie's formula: ``S(z, t) = (alpha D(z / alpha, sigma / alpha) - z) / sigma^2``."""
 
     def score(z: Tensor, t: float) -> Tensor:

@@ -1,17 +1,23 @@
 """The ensemble score filter."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from skda._random import RandomState
 from skda.core.policies._modes import Modes
 from skda.core.policies._relinearization import Relinearization
 from skda.core.policies._shocks import ShockRecovery
+from skda.diffusion._schedules import SCHEDULES
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import DefaultSize, check_choice, check_ensemble, check_integer
+from skda.methods._arguments import (
+    DefaultSize,
+    check_choice,
+    check_damping,
+    check_ensemble,
+    check_integer,
+)
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.methods.ensembles._by_column import ColumnScoreAnalysis
 from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod
@@ -54,6 +60,10 @@ class EnsembleScoreFilter(Filter):
         For ``"samples"``: how many forecast members enter the score of each new member.
     damping : callable, optional
         For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
+    schedule : {"softened", "straight"}, default="softened"
+        For ``"samples"``: how the state is diffused. ``"straight"`` is the United Filter paper's,
+        ``(1 - t) x + t e``, and needs a ``batch_size`` above one. The default keeps clear of both
+        its ends, and clips the score.
     max_reruns : int, default=0
         How many more times an update may run the model, to follow a forecast that is far from
         linear. It stops sooner once it has settled. ``n_runs`` in ``analysis_`` counts the runs.
@@ -110,6 +120,7 @@ class EnsembleScoreFilter(Filter):
         shock_recovery: bool = True,
         batch_size: int = 1,
         damping: Callable[[float], float] | None = None,
+        schedule: str = "softened",
         max_reruns: int = 0,
         window: int = 1,
         coarsen: bool = True,
@@ -133,6 +144,7 @@ class EnsembleScoreFilter(Filter):
         self.shock_recovery = shock_recovery
         self.batch_size = batch_size
         self.damping = damping
+        self.schedule = schedule
         self.max_reruns = max_reruns
         self.window = window
         self.coarsen = coarsen
@@ -150,11 +162,6 @@ class EnsembleScoreFilter(Filter):
     def _check(self, model: BoundModel) -> None:
         require_known_parameters(model, self)
         check_choice("prior_score", self.prior_score, ["auto", "covariance", "diagonal", "samples"])
-        check_integer("batch_size", self.batch_size, 1)
-        if self.damping is not None and not callable(self.damping):
-            raise ValueError(
-                f"damping={self.damping!r} is not valid. Use a function of t, or None."
-            )
         check_score(self, model)
         check_reruns(self, model)
         spans_times = self.max_reruns or self.analysis_interval is not None
@@ -167,8 +174,6 @@ class EnsembleScoreFilter(Filter):
 
     def _method(self, model: BoundModel) -> EnsembleMethod:
         analysis = score_analysis(self, model)
-        if isinstance(analysis, SampleScoreAnalysis):
-            analysis = replace(analysis, batch_size=self.batch_size, damping=self.damping)
         return EnsembleMethod(model, self.n_members, analysis, reruns=Reruns.of(model, self))
 
 
@@ -176,17 +181,34 @@ def check_score(estimator: Any, model: BoundModel) -> None:
     check_ensemble(estimator)
     check_integer("n_steps", estimator.n_steps, 1, [None])
     check_choice("shock_recovery", estimator.shock_recovery, [True, False])
+    check_integer("batch_size", estimator.batch_size, 1)
+    check_damping(estimator.damping)
+    check_choice("schedule", estimator.schedule, list(SCHEDULES))
     if estimator.prior_score == "samples":
+        if estimator.schedule == "straight":
+            check_integer("n_steps", estimator.n_steps, 2, [None])
+            _require_choice_of_members(estimator.batch_size)
         require_differentiable_sensors(model, "The published score filter")
     elif any(sensor.log_prob for sensor in model.sensors.values()):
         require_differentiable_sensors(model, "With a log_prob sensor, this filter")
 
 
+def _require_choice_of_members(batch_size: int) -> None:
+    if batch_size == 1:
+        raise ValueError(
+            "With schedule='straight' each draw ends on one of the forecast members that it sees, "
+            "so batch_size=1 would ignore the data. Raise batch_size, up to n_members."
+        )
+
+
 def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
     tuner = Tuner.of(model, estimator)
-    if estimator.prior_score == "samples":
-        return SampleScoreAnalysis(tuner, estimator.n_steps)
     n_steps = estimator.n_steps
+    if estimator.prior_score == "samples":
+        schedule = SCHEDULES[estimator.schedule]
+        return SampleScoreAnalysis(
+            tuner, schedule, n_steps, estimator.batch_size, estimator.damping
+        )
     levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
     shocks = ShockRecovery() if estimator.shock_recovery else None
     kind = ColumnScoreAnalysis if tuner.by_column else GaussianScoreAnalysis

@@ -12,6 +12,7 @@ from skda.estimator._filter import Filter
 from skda.methods._arguments import (
     DefaultSize,
     check_choice,
+    check_damping,
     check_ensemble,
     check_integer,
     check_positive,
@@ -42,13 +43,15 @@ class NeuralScoreFilter(Filter):
     model : StateSpaceModel
     n_members : int, default=1000
         If it is not given and the model's ``initial`` is an ensemble, that is used whole.
-    guidance : {"covariance", "damped"}, default="covariance"
-        ``"covariance"`` gives each draw a Kalman update at every noise level. ``"damped"`` adds the
-        likelihood's gradient times ``damping``, as published; it is no Bayesian update.
+    guidance : {"covariance", "damped", "published"}, default="covariance"
+        ``"covariance"`` gives each draw a Kalman update at every noise level. ``"published"`` is
+        the paper's filter: it adds the likelihood's gradient times ``damping``, which is no
+        Bayesian update, and has no localization, inflation or shock recovery. ``"damped"`` keeps
+        those three, standardizes the state and clips the score.
     damping : callable, optional
-        For ``"damped"``: the weight at diffusion time t. By default ``1 - t``.
+        The weight of that gradient at diffusion time t. By default ``1 - t``.
     n_steps : int, optional
-        Noise levels: by default 24, or 500 if damped.
+        Noise levels: by default 24 for ``"covariance"``, and otherwise 500.
     n_train_steps : int, default=50
         Gradient steps at each time, and four times as many at the first.
     learning_rate : float, default=0.003
@@ -128,6 +131,7 @@ class NeuralScoreFilter(Filter):
         check_choice("guidance", self.guidance, list(GUIDANCE_STEPS))
         check_choice("shock_recovery", self.shock_recovery, [True, False])
         check_integer("n_steps", self.n_steps, 2, [None])
+        check_damping(self.damping)
         check_integer("n_train_steps", self.n_train_steps, 1)
         check_positive("learning_rate", self.learning_rate)
         check_trainer_kwargs(self.trainer_kwargs)
@@ -140,13 +144,14 @@ class NeuralScoreFilter(Filter):
             )
 
     def _method(self, model: BoundModel) -> NeuralMethod:
+        is_published = self.guidance == "published"
         analysis = NeuralAnalysis(
-            Tuner.of(model, self, by_column=False),
-            ShockRecovery() if self.shock_recovery else None,
+            Tuner.idle(model) if is_published else Tuner.of(model, self, by_column=False),
+            ShockRecovery() if self.shock_recovery and not is_published else None,
             model.domain,
             self.guidance,
             self.damping,
-            self.n_steps,
+            self.n_steps or GUIDANCE_STEPS[self.guidance],
             self.n_train_steps,
             self.learning_rate,
             self.network,

@@ -1,6 +1,6 @@
 """The United Filter: a score filter for the state and a direct filter for the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from skda._random import RandomState
@@ -59,7 +59,7 @@ class UnitedFilter(Filter):
         Each time the number of rows with data has doubled, up to so many, all are filtered again
         around the parameters found so far. That keeps the intervals right, for two to three times
         the model runs over those rows. Zero is a single pass, as ``"published"`` always is.
-    n_steps, localization_radius, inflation, shock_recovery
+    n_steps, localization_radius, inflation, shock_recovery, batch_size, damping, schedule
         As for :class:`EnsembleScoreFilter`.
     max_history, random_state, device, dtype, verbose
         As for :class:`EnsembleScoreFilter`.
@@ -95,6 +95,9 @@ class UnitedFilter(Filter):
         localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
+        batch_size: int = 1,
+        damping: Callable[[float], float] | None = None,
+        schedule: str = "softened",
         coarsen: bool = True,
         outlier_threshold: float | None = None,
         executor: Any = None,
@@ -118,6 +121,9 @@ class UnitedFilter(Filter):
         self.localization_radius = localization_radius
         self.inflation = inflation
         self.shock_recovery = shock_recovery
+        self.batch_size = batch_size
+        self.damping = damping
+        self.schedule = schedule
         self.coarsen = coarsen
         self.outlier_threshold = outlier_threshold
         self.executor = executor

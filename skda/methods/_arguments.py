@@ -89,3 +89,8 @@ def _among(value: Any, choices: Collection[Any]) -> bool:
 
 def _refusal(name: str, value: Any, wanted: str, also: Collection[Any]) -> str:
     return f"{name}={value!r} is not valid. Use {' or '.join([wanted, *map(repr, also)])}."
+
+
+def check_damping(damping: Any) -> None:
+    if damping is not None and not callable(damping):
+        raise ValueError(f"damping={damping!r} is not valid. Use a function of t, or None.")

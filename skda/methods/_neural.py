@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from skda._random import centred_normal, draw_seed, normal
+from skda._random import centred_normal, draw_seed, normal, uniform
 from skda.core._angles import nearest
 from skda.core._beliefs import Ensemble, Update
 from skda.core._ensemble import centre, moments, spread_ratio, tile, variance
@@ -19,24 +19,25 @@ from skda.core._likelihood import stalled_share
 from skda.core._predictive import Prior
 from skda.core.devices._apple import eigh
 from skda.diffusion._denoisers import GaussianDenoiser, NetworkDenoiser
-from skda.diffusion._guidance import relinearized
+from skda.diffusion._guidance import Function, LevelDenoiser, relinearized
 from skda.diffusion._samplers import euler_maruyama, probability_flow
-from skda.diffusion._schedules import LinearSchedule, log_levels
+from skda.diffusion._schedules import SCHEDULES, Schedule, log_levels
 from skda.diffusion._scores import damped_guidance, denoiser_score
+from skda.methods._requirements import require_stable_draws
 from skda.methods.ensembles._ensemble import EnsembleMethod
 from skda.methods.ensembles._score import ShockedAnalysis
 from skda.model.bound._rows import Row
 from skda.model.sensing._observation import Observation
 from skda.space._domain import Domain
 from skda.training._networks import GatedMLP, seeded, seeded_layers
-from skda.training._settings import Batch, Training
+from skda.training._settings import Batch, Batches, Training
 
-GUIDANCE_STEPS = {"covariance": 24, "damped": 500}
+GUIDANCE_STEPS = {"covariance": 24, "damped": 500, "published": 500}
 _HIGHEST_LEVEL, _LOWEST_LEVEL = 30.0, 0.01
 _SOLVER_STEPS, _WARM_UPS = 12, 3
 _FIRST_TRAINING = 4
 _PATTERNS, _SAMPLES_PER_PATTERN = 8, 32
-_SCORE_CLIP = 1000.0
+_DAMPED_SCHEDULE = Schedule(final_alpha=0.05, first_variance=_LOWEST_LEVEL**2)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class NeuralAnalysis(ShockedAnalysis):
     domain: Domain
     guidance: str
     damping: Callable[[float], float] | None
-    n_steps: int | None
+    n_steps: int
     n_train_steps: int
     learning_rate: float
     network: nn.Module | None
@@ -102,7 +103,9 @@ class NeuralAnalysis(ShockedAnalysis):
         if last is not None:
             score = replace(score, weights=last.weights, buffers=last.buffers)
         denoiser = self._denoiser(score, generator)
-        self._train(denoiser, (prior.belief.members - mean) @ unit, last is None, generator)
+        standard = ((prior.belief.members - mean) @ unit).cpu()[:, None]
+        scale = _nonzero(std).cpu() if self.guidance == "published" else None
+        self._train(denoiser, partial(_batches, standard, scale), last is None, generator)
         weights = parameters_to_vector(denoiser.network.parameters())
         return replace(score, weights=weights, buffers=dict(denoiser.network.named_buffers()))
 
@@ -118,7 +121,7 @@ class NeuralAnalysis(ShockedAnalysis):
         return NetworkDenoiser(baseline, network)
 
     def _train(
-        self, denoiser: NetworkDenoiser, standard: Tensor, first: bool, generator: torch.Generator
+        self, denoiser: NetworkDenoiser, batches: Batches, first: bool, generator: torch.Generator
     ) -> None:
         from skda.training._lightning import train
 
@@ -126,7 +129,7 @@ class NeuralAnalysis(ShockedAnalysis):
         train(
             denoiser,
             Training(
-                partial(_batches, standard.cpu()[:, None]),
+                batches,
                 n_steps,
                 self.learning_rate,
                 draw_seed(generator),
@@ -152,24 +155,27 @@ class NeuralAnalysis(ShockedAnalysis):
         generator: torch.Generator,
     ) -> Tensor:
         mean, std = score.mean, score.std
-        n_steps = self.n_steps or GUIDANCE_STEPS[self.guidance]
 
-        def prior(z: Tensor, sigma: float) -> Tensor:
-            return network(z[None, :, None], torch.full_like(mean, sigma)[None, None])[0, :, 0]
+        def prior(z: Tensor, sigma: float | Tensor) -> Tensor:
+            return network(z[None, :, None], (sigma * torch.ones_like(mean))[None, None])[0, :, 0]
 
         def residuals(z: Tensor) -> Tensor:
             return observation.own_residuals(mean + std * z)
 
         white = centred_normal((n, len(mean)), mean, generator)
         if self.guidance == "damped":
-            schedule = LinearSchedule(final_alpha=0.05, first_variance=_LOWEST_LEVEL**2)
-            guided_score = damped_guidance(
-                denoiser_score(prior, schedule),
-                lambda z: value_and_pullback(lambda x: -residuals(x).square().sum(1) / 2, z)[1],
-                self.damping or (lambda t: 1 - t),
-                _SCORE_CLIP,
+            return mean + std * self._damped(prior, residuals, white, _DAMPED_SCHEDULE, generator)
+        if self.guidance == "published":  # which diffuses the state in its own units
+            scale = _nonzero(std)
+            draws = self._damped(
+                lambda x, sigma: mean + std * prior((x - mean) / scale, sigma / scale),
+                observation.own_residuals,
+                white,
+                SCHEDULES["straight"],
+                generator,
             )
-            return mean + std * euler_maruyama(guided_score, white, schedule, n_steps, generator)
+            require_stable_draws(draws, observation.when, "guidance='covariance'")
+            return draws
         values, vectors = eigh(score.correlation)
         values = values.clamp(min=0)
 
@@ -179,11 +185,28 @@ class NeuralAnalysis(ShockedAnalysis):
 
         first_guess = normal(white.shape, white, generator) @ (vectors * values.sqrt()) @ vectors.T
         sharpness = float(variance(centre(residuals(first_guess))[1]).max().sqrt())
-        levels = log_levels(_HIGHEST_LEVEL, min(_LOWEST_LEVEL, 0.1 / max(sharpness, 1)), n_steps)
+        lowest = min(_LOWEST_LEVEL, 0.1 / max(sharpness, 1))
+        levels = log_levels(_HIGHEST_LEVEL, lowest, self.n_steps)
         guided = relinearized(prior, covariance, residuals, first_guess, _SOLVER_STEPS)
         for _ in range(_WARM_UPS):
             start = guided(levels[0] * white, levels[0])
         return mean + std * probability_flow(guided, start + levels[0] * white, levels)
+
+    def _damped(
+        self,
+        prior: LevelDenoiser,
+        residuals: Function,
+        white: Tensor,
+        schedule: Schedule,
+        generator: torch.Generator,
+    ) -> Tensor:
+        score = damped_guidance(
+            denoiser_score(prior, schedule),
+            lambda z: value_and_pullback(lambda x: -residuals(x).square().sum(1) / 2, z)[1],
+            self.damping or (lambda t: 1 - t),
+            schedule.clip,
+        )
+        return euler_maruyama(score, white, schedule, self.n_steps, generator)
 
 
 @dataclass(frozen=True)
@@ -217,12 +240,23 @@ class NeuralMethod(EnsembleMethod):
         return tile(members, n, generator)
 
 
-def _batches(examples: Tensor, n: int, generator: torch.Generator) -> Iterator[Batch]:
+def _nonzero(std: Tensor) -> Tensor:
+    return std.where(std > 0, 1.0)
+
+
+def _batches(
+    examples: Tensor, scale: Tensor | None, n: int, generator: torch.Generator
+) -> Iterator[Batch]:
+    """With a ``scale``, the noise is equal in the state's own units, at uniform diffusion times."""
     for _ in range(n):
         chosen = torch.randint(
             len(examples), (_PATTERNS, _SAMPLES_PER_PATTERN), generator=generator
         )
-        level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
+        if scale is None:
+            level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
+        else:
+            t = uniform((_PATTERNS, 1, 1), examples, generator)
+            level = t / (1 - t) / scale
         yield examples[chosen], level.expand(-1, *examples.shape[1:])
 
 

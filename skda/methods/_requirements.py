@@ -124,3 +124,12 @@ def require_same_series(model: BoundModel) -> None:
             f"The run began with independent={dims or None}, and cannot go on with "
             f"{model.declared.independent!r}. Put the old value back, or call fit."
         )
+
+
+def require_stable_draws(draws: Tensor, when: str, default: str) -> None:
+    """For the published reverse SDEs, whose explicit steps can overshoot without bound."""
+    if not draws.square().isfinite().all():
+        raise FloatingPointError(
+            f"At time {when} the published update blew up. Its steps are too long for so precise "
+            f"or steep a sensor. Raise n_steps above (slope / noise_std)**2, or use {default}."
+        )

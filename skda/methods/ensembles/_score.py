@@ -18,7 +18,9 @@ from skda.core.policies._shocks import ShockRecovery, widened_share
 from skda.core.updates._diagonal_score import cellwise_transform, diagonal_update, regress
 from skda.core.updates._gaussian_score import ScoreTransform, covariance_update
 from skda.core.updates._sample_score import sample_score_update
+from skda.diffusion._schedules import Schedule
 from skda.methods._method import Alarm
+from skda.methods._requirements import require_stable_draws
 from skda.methods.ensembles._ensemble import Analysis
 from skda.methods.ensembles._mixture import has_reason_for_modes, update_with_modes
 from skda.methods.ensembles._tuner import Tuner, reached_cells, rotated, shielded
@@ -178,9 +180,10 @@ class GaussianScoreAnalysis(ShockedAnalysis):
 class SampleScoreAnalysis(Analysis):
     """As published. Its members are new draws, so it has no transform."""
 
+    schedule: Schedule
     n_steps: int | None
-    batch_size: int = 1
-    damping: Callable[[float], float] | None = None
+    batch_size: int
+    damping: Callable[[float], float] | None
 
     is_pure = False
 
@@ -204,11 +207,13 @@ class SampleScoreAnalysis(Analysis):
         members = sample_score_update(
             before,
             observation.log_prob,
+            self.schedule,
             self.n_steps or _SAMPLE_STEPS,
             self.batch_size,
             self.damping or (lambda t: 1 - t),
             generator,
         )
+        require_stable_draws(members, observation.when, "prior_score='covariance'")
         misfit = (
             observation.own_residuals(members).square().mean() if observation.is_gaussian else 0
         )

@@ -56,6 +56,11 @@ class Tuner:
             Radius(radius),
         )
 
+    @classmethod
+    def idle(cls, model: BoundModel) -> "Tuner":
+        """With no localization and no inflation."""
+        return cls(model.localizer({}, False, False), Inflation(1.0), Radius(math.inf))
+
     @property
     def by_column(self) -> bool:
         return isinstance(self.localizer, ColumnLocalizer)
