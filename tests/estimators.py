@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.stats as st
-import torch
 import xarray as xr
 from sklearn.base import clone
 
@@ -29,21 +28,9 @@ def small_prior():
     )
 
 
-class Nothing(torch.nn.Module):
-    """Leaves the prior at its Gaussian denoiser, which is exact for a linear model."""
-
-    def __init__(self):
-        super().__init__()
-        self.weight = torch.nn.Parameter(torch.zeros(()))
-
-    def forward(self, x, level):
-        return 0 * self.weight * x
-
-
 def gaussian_prior(window, **options):
-    return skda.TrajectoryPrior(
-        window, network=Nothing(), n_train_steps=1, n_trajectories=20_000, **options
-    )
+    """Exact for a linear model."""
+    return skda.TrajectoryPrior(window, network=None, n_trajectories=20_000, **options)
 
 
 FILTERS = {

@@ -119,8 +119,17 @@ def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
 
 
 def later_runs(version):
-    """What each version brought: series, large states, Datasets, quantiles, windows, replays."""
+    """What each version brought: series, large states, Datasets, quantiles, windows, and more."""
     model, data = small_run()
+    if version == 8:
+        coords = {"time": range(12), "north": np.arange(12), "east": np.arange(12)}
+        time, north, east = np.indices((12, 12, 12))
+        record = xr.DataArray(np.sin(time * np.pi / 2) + 0.1 * np.cos(time**2 + east / 3), coords)
+        record = record.where((north > 1) & (north != time))
+        initial = skda.Gaussian(record.mean("time"), std=10.0)
+        model = skda.StateSpaceModel(None, skda.Sensor(noise_std=0.01), initial)
+        prior = skda.TrajectoryPrior(2, network=None, season=4, random_state=0).fit(record)
+        return {"record": (ALL["sda"](model, prior=prior, random_state=0), record[:5])}
     if version == 7:
         model.set_params(params={"push": st.norm()}, dynamics__step=lambda x, p: x + p["push"])
         runs = {n: (ALL[n](model, random_state=0), data) for n in ("united", "augmented")}
@@ -163,8 +172,8 @@ def later_runs(version):
     return runs | {"grid": (est, y.assign_coords(time=range(5)))}
 
 
-@pytest.mark.parametrize(("version", "name"), [(v, n) for v in range(3, 8) for n in later_runs(v)])
-def test_files_of_formats_3_to_7_open_whole_and_go_on(version, name, tmp_path):
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in range(3, 9) for n in later_runs(v)])
+def test_files_of_formats_3_to_8_open_whole_and_go_on(version, name, tmp_path):
     unfitted, data = later_runs(version)[name]
     with zipfile.ZipFile(HERE / "fixtures" / f"format{version}.zip") as archive:
         est = skda.load(archive.extract(f"{name}.skda", tmp_path), unfitted.model)

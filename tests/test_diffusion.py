@@ -2,11 +2,15 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
 
-from skda.diffusion._denoisers import WhiteDenoiser
+from skda.diffusion._denoisers import WhiteDenoiser, over_windows
 from skda.diffusion._guidance import moment_matched
-from skda.diffusion._samplers import predictor_corrector
+from skda.diffusion._resampling import ReplaceStuck
+from skda.diffusion._samplers import annealed_langevin, predictor_corrector
+from skda.diffusion._schedules import log_levels
 
 
 def of_standard_normal(z, sigma):
@@ -31,3 +35,50 @@ def test_langevin_corrections_bring_the_draws_to_the_spread_of_their_level():
     too_wide = 5 * torch.randn(4, 2000, generator=generator)
     draws = predictor_corrector(of_standard_normal, too_wide, [2.0, 1.0], 300, 0.02, generator)
     assert draws.std().item() == pytest.approx(2**0.5, rel=0.03)
+
+
+@given(hs.integers(1, 12), hs.integers(0, 20), hs.integers(1, 12), hs.integers(1, 9))
+def test_each_time_comes_from_a_window_near_whose_centre_it_lies(window, extra, stride, batch):
+    stride, times = min(stride, window), torch.arange(window + extra).double()
+
+    def time_and_place(z, sigma):
+        assert (z[:, 0] == sigma).all()
+        return torch.stack([z[..., 0], 0 * z[..., 0] + torch.arange(window)], -1)
+
+    frames = times[:, None].expand(-1, 2)
+    found = over_windows(time_and_place, window, stride, batch)(frames.expand(2, -1, -1), frames)
+    assert (found[..., 0] == times).all()
+    middle = (window - 1) / 2
+    inner = (times >= middle) & (times <= times[-1] - middle)
+    assert (abs(found[:, inner, 1] - middle) <= stride / 2).all()
+
+
+def langevin_draws(denoiser, precision, resampled):
+    """Of one entry that is read as 1, beside one that is not read."""
+    generator, precision = torch.Generator().manual_seed(0), torch.tensor([[precision, 0.0]])
+    z, levels = 3 * torch.randn(4000, 1, 2, generator=generator), log_levels(3, 0.05, 256)
+    resample = ReplaceStuck(precision, precision, generator) if resampled else None
+    return annealed_langevin(denoiser, z, levels, 0.7, 0.7, generator, resample)[:, 0]
+
+
+def test_draws_that_are_stuck_away_from_a_reading_give_way_to_the_others():
+    def with_a_false_mode(z, sigma):
+        side = torch.tanh(z[..., 1:] / sigma**2)
+        return torch.cat([0.9 + 0.1 * side, side], -1)
+
+    found = [langevin_draws(with_a_false_mode, 400.0, on)[:, 1] for on in (False, True)]
+    assert (found[0] > 0).float().mean() == pytest.approx(0.5, abs=0.05)
+    assert (found[1] > 0).all() and found[1].std() == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("precision", [1.0, 10.0, 400.0])
+def test_exact_draws_are_left_as_they_are(precision):
+    variance = torch.tensor([1 / (1 + precision), 1.0])
+    mean = variance * torch.tensor([precision, 0])
+
+    def exact(z, sigma):
+        return mean + (z - mean) * variance / (variance + sigma**2)
+
+    plain, resampled = (langevin_draws(exact, precision, on) for on in (False, True))
+    assert_allclose(resampled.std(0), (variance + 0.05**2).sqrt(), rtol=0.04)
+    assert_allclose(resampled.mean(0), plain.mean(0), atol=0.06)

@@ -75,7 +75,7 @@ def test_a_field_prior_reads_lazily_and_interpolates_like_the_kalman_smoother(
         ["truth"]
     ].to_netcdf(path)
     monkeypatch.setattr("skda.smoothers._trajectories._BLOCK_ENTRIES", 50_000)
-    monkeypatch.setattr("skda.smoothers._learnt._STATISTICS_ENTRIES", 200_000)
+    monkeypatch.setattr("skda.smoothers._moments._STATISTICS_ENTRIES", 200_000)
     options = (
         {"engine": "zarr", "consolidated": False} if store == "zarr" else {"engine": "netcdf4"}
     )

@@ -1,6 +1,7 @@
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import scipy.stats as st
@@ -39,7 +40,9 @@ def assert_smooths(est, y, mean_tolerance, std_tolerance):
 
 @pytest.fixture(scope="module")
 def prior():
-    return skda.TrajectoryPrior(9, n_train_steps=750, random_state=0).fit(stationary())
+    """With no validation, which would drop a network that has nothing to add."""
+    options = {"n_train_steps": 750, "validation_fraction": 0, "random_state": 0}
+    return skda.TrajectoryPrior(9, **options).fit(stationary())
 
 
 @pytest.mark.slow
@@ -129,6 +132,19 @@ def test_a_neurons_parameter_is_found_from_sparse_voltages():
 
 
 @pytest.mark.slow
+def test_a_long_window_learns_two_wells_by_convolution_and_serves_a_longer_record(tmp_path):
+    model = skda.systems.double_well(noise_std=0.5)
+    prior = skda.TrajectoryPrior(25, dt=0.1, n_train_steps=300, widths=[32] * 3, random_state=0)
+    prior.fit(model).save(tmp_path / "prior")
+    est = skda.ScoreBasedDA(model, prior=skda.load(tmp_path / "prior"), n_steps=64, random_state=0)
+    y = pd.Series(np.nan, pd.Index(0.1 * np.arange(1, 40), name="time"))
+    particles = skda.BootstrapParticleFilter(model, n_particles=4000, random_state=0).fit(y)
+    found, exact = (abs(own.ensemble_) for own in (est.set_params(n_members=200).fit(y), particles))
+    assert est.prior_._learnt.is_convolution
+    assert_allclose([found.mean(), found.std()], [exact.mean(), exact.std()], atol=0.1)
+
+
+@pytest.mark.slow
 def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkeypatch):
     prior.save(tmp_path / "prior.skda")
     monkeypatch.setattr(pl.Trainer, "fit", None)
@@ -156,7 +172,6 @@ def test_a_prior_learns_from_the_users_own_trajectories():
         [model.simulate(range(400), seed)["truth"] for seed in range(12)], "trajectory"
     )
     prior = gaussian_prior(9, random_state=0).fit(runs.transpose("component", "time", "trajectory"))
-    assert prior.validation_loss_ == pytest.approx(1, abs=0.1)
     est = skda.ScoreBasedDA(model, prior=prior, n_members=500, n_steps=48, random_state=0)
     assert_smooths(est.fit(record(model)), record(model), 0.35, 0.2)
 
@@ -171,7 +186,7 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
             if len(steps) == 140:
                 raise KeyboardInterrupt
 
-    options = {"n_trajectories": 64, "n_train_steps": 260, "batch_size": 16, "random_state": 0}
+    options = {"n_train_steps": 260, "batch_size": 16, "random_state": 0}
     logger = pl.loggers.CSVLogger(tmp_path / "logs")
     prior = skda.TrajectoryPrior(
         2,

@@ -123,6 +123,7 @@ def test_accumulated_batches_are_fresh_and_the_rate_still_decays():
         n_train_steps=260,
         batch_size=16,
         widths=[8],
+        validation_fraction=0,
         trainer_kwargs=options,
     ).fit(skda.systems.double_well())
     assert len(set(watch.batches)) > 255

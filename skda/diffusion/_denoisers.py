@@ -5,10 +5,12 @@ The noise level may differ between entries. Shapes are ``z: (groups, samples, *f
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -65,56 +67,57 @@ class WhiteDenoiser(nn.Module):
 class NetworkDenoiser(nn.Module):
     """A Gaussian denoiser, plus a network's correction in units of that denoiser's own error.
 
-    An untrained network, whose output is zero, is thus already exact for Gaussian data.
+    An untrained network, whose output is zero, is thus already exact for Gaussian data. The first
+    ``margin`` entries of a frame are left to the Gaussian denoiser.
     """
 
-    def __init__(self, baseline: Baseline, network: nn.Module) -> None:
+    def __init__(self, baseline: Baseline, network: nn.Module, margin: int = 0) -> None:
         super().__init__()
-        self.baseline, self.network = baseline, network
+        self.baseline, self.network, self.margin = baseline, network, margin
 
-    def with_scale(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    def parts(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gaussian denoiser's estimate and error, and the correction, which has no margin."""
         mean, std = self.baseline.moments(z, sigma)
-        level = std.clamp(min=1e-3).log().div(2).add(1)[:, None].expand_as(z)
-        correction = self.network(mean.flatten(0, 1), level.flatten(0, 1))
-        if correction.shape != mean.flatten(0, 1).shape:
+        inner = mean[..., self.margin :]
+        level = std[..., self.margin :].clamp(min=1e-3).log().div(2).add(1)[:, None]
+        correction = self.network(inner.flatten(0, 1), level.expand_as(inner).flatten(0, 1))
+        if correction.shape != inner.flatten(0, 1).shape:
             raise ValueError(
                 f"The network returned shape {tuple(correction.shape)}, but must return that of "
-                f"its input, {tuple(mean.flatten(0, 1).shape)}."
+                f"its input, {tuple(inner.flatten(0, 1).shape)}."
             )
-        return mean.addcmul(std[:, None], correction.view_as(z)), std[:, None]
+        return mean, std[:, None], correction.reshape(inner.shape)
 
     def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
-        return self.with_scale(z, sigma)[0]
+        mean, std, correction = self.parts(z, sigma)
+        return mean.addcmul(std, pad(correction, (self.margin, 0)))
 
 
-def over_windows(denoiser: Denoiser, window: int, max_batch: int) -> Denoiser:
+def over_windows(denoiser: Denoiser, window: int, stride: int, max_batch: int) -> Denoiser:
     """Denoise trajectories, ``z: (samples, times, size)`` and ``sigma: (times, size)``.
 
-    Each time takes the centre of its window, and the ends take the end windows (Rozet and Louppe
-    2023). The denoiser sees about ``max_batch`` windows at once, also for gradients.
+    Windows lie ``stride`` apart. Each gives the times at its centre, and the end windows give the
+    ends (Rozet and Louppe 2023). The denoiser sees about ``max_batch`` windows at once, also for
+    gradients.
     """
-    before = window // 2
+    before = (window - stride + 1) // 2
 
     def denoise(z: Tensor, sigma: Tensor) -> Tensor:
-        n_windows, step = len(sigma) - window + 1, max(max_batch // len(z), 1)
-        pieces = []
+        step = max(max_batch // len(z), 1)
         # Cut once: the gradient of each slice of z would be as large as z itself.
-        parts = z.unfold(1, window, 1).permute(1, 0, 3, 2).split(step)
-        for start, part in zip(range(0, n_windows, step), parts, strict=True):
-            levels = sigma[start : start + step + window - 1].unfold(0, window, 1).mT
-            if z.requires_grad and n_windows > step:
-                out = checkpoint(
-                    denoiser,
-                    part.contiguous(),
-                    levels,
-                    use_reentrant=False,
-                    preserve_rng_state=False,
-                )
-            else:
-                out = denoiser(part.contiguous(), levels)
-            if start == 0:
+        parts = z.unfold(1, window, stride).permute(1, 0, 3, 2).split(step)
+        levels = sigma.unfold(0, window, stride).mT.split(step)
+        run = denoiser
+        if z.requires_grad and len(parts) > 1:
+            run = partial(checkpoint, denoiser, use_reentrant=False, preserve_rng_state=False)
+        pieces: list[Tensor] = []
+        for part, level in zip(parts, levels, strict=True):
+            out = run(part.contiguous(), level)
+            if not pieces:
                 pieces.append(out[0, :, :before])
-            pieces.append(out[:, :, before].transpose(0, 1).clone())
-        return torch.cat([*pieces, out[-1, :, before + 1 :]], 1)
+            pieces.append(out[:, :, before : before + stride].transpose(0, 1).flatten(1, 2).clone())
+        if left_over := (len(sigma) - window) % stride:
+            out = run(z[None, :, -window:].contiguous(), sigma[None, -window:])
+        return torch.cat([*pieces, out[-1, :, before + stride - left_over :]], 1)
 
     return denoise

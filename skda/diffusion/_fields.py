@@ -33,17 +33,6 @@ class FieldLayout(nn.Module):
         return cells if self.active is None else cells[..., self.active]
 
 
-def window_spectrum(windows: Tensor, layout: FieldLayout) -> Tensor:
-    """For each wavenumber, the covariance over times and channels, as pairs of real numbers."""
-    total: Tensor | int = 0
-    for part in windows.split(64):
-        modes = torch.fft.rfft2(layout.to_image(part).flatten(1, 2), norm="ortho").permute(
-            2, 3, 1, 0
-        )
-        total = total + modes @ modes.mH
-    return torch.view_as_real(torch.as_tensor(total) / len(windows))
-
-
 class SpectralDenoiser(nn.Module):
     """Exact for a Gaussian field that is the same everywhere, with parameters independent of it.
 
@@ -88,17 +77,28 @@ class SpectralDenoiser(nn.Module):
             others = self.of_parameters.moments(z[..., size:], sigma[..., size:].contiguous())
         return torch.cat([mean, others[0]], -1), torch.cat([std, others[1]], -1)
 
-    def frame_covariance(self, sigma: float) -> Callable[[Tensor], Tensor]:
-        """Products with Cov[x | z] within one frame, at the centre of a window."""
-        channels, vectors = self.layout.shape[0], torch.view_as_complex(self.vectors)
-        rows = vectors.unflatten(2, (-1, channels))[:, :, len(self.mean) // 2]
+    def covariance(self, sigma: float) -> Callable[[Tensor], Tensor]:
+        """Products of trajectories with Cov[x | z], as the average over the windows that cover each
+        pair of frames. Unlike the centre's row alone, that is sure to be positive.
+        """
+        window, vectors = len(self.mean), torch.view_as_complex(self.vectors)
         variances = self.values * sigma**2 / (self.values + sigma**2)
-        matrix = ((rows * variances[..., None, :]) @ rows.mH).permute(2, 3, 0, 1).contiguous()
+        whole = (vectors * variances[..., None, :]) @ vectors.mH
+        blocks = whole.unflatten(3, (window, -1)).unflatten(2, (window, -1))
+        by_lag = {
+            lag: blocks.diagonal(lag, 2, 4).sum(-1).permute(2, 3, 0, 1).contiguous() / window
+            for lag in range(1 - window, window)
+        }
 
-        def product(frames: Tensor) -> Tensor:
-            modes = torch.fft.rfft2(self.layout.to_image(frames))
-            images = torch.fft.irfft2((matrix * modes.unsqueeze(-4)).sum(-3), self.layout.shape[1:])
-            rest = frames[..., self.layout.size :] * (sigma**2 / (1 + sigma**2))
+        def product(paths: Tensor) -> Tensor:
+            modes, n = torch.fft.rfft2(self.layout.to_image(paths)), paths.shape[1]
+            total = torch.zeros_like(modes)
+            for lag, matrix in by_lag.items():
+                first, last = max(-lag, 0), n - max(lag, 0)
+                for k, channel in enumerate(modes[:, first + lag : last + lag].split(1, 2)):
+                    total[:, first:last].addcmul_(matrix[:, k], channel)
+            images = torch.fft.irfft2(total, self.layout.shape[1:])
+            rest = paths[..., self.layout.size :] * (sigma**2 / (1 + sigma**2))
             return torch.cat([self.layout.to_cells(images), rest], -1)
 
         return product

@@ -1,7 +1,7 @@
 """Samplers that run a diffusion backward."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
@@ -46,6 +46,7 @@ def annealed_langevin(
     size: float,
     momentum: float,
     generator: torch.Generator,
+    resample: Callable[[Tensor, float], Tensor | None] | None = None,
 ) -> Tensor:
     """One call of the denoiser serves both the flow and a Langevin step of ``size * sigma^2``.
 
@@ -54,7 +55,10 @@ def annealed_langevin(
     """
     velocity, h = normal(z.shape, z, generator), math.sqrt(2 * size)
     for sigma, following in pairwise(levels):
-        force = (denoiser(z, sigma) - z) / sigma
+        estimate = denoiser(z, sigma)
+        if resample and (parents := resample(estimate, sigma)) is not None:
+            z, velocity, estimate = z[parents], velocity[parents], estimate[parents]
+        force = (estimate - z) / sigma
         kicked = velocity.add(force, alpha=h)
         velocity = (
             normal(z.shape, z, generator)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice, repeat
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from skda.training._settings import Batch
 
 LOWEST_LEVEL = 0.004
 _SAMPLES_PER_PATTERN = 16
+# Filling windows costs about as much as training on them, so each serves a few batches.
+_SOLVER_STEPS, _USES_OF_FILLED = 24, 4
 
 
 def watched_cells(model: BoundModel, learnt: Learnt) -> Tensor:
@@ -39,18 +42,31 @@ class WindowBatches:
     dtype: torch.dtype
 
     def __call__(self, n: int, generator: torch.Generator) -> Iterator[Batch]:
-        learnt, is_field = self.learnt, self.learnt.spectrum is not None
-        shared = 1 if is_field else max(min(_SAMPLES_PER_PATTERN, self.batch_size // 8), 1)
+        is_field = self.learnt.spectrum is not None
+        shared = 1 if is_field else max(min(_SAMPLES_PER_PATTERN, self.batch_size // 4), 1)
         groups = math.ceil(self.batch_size / shared)
-        mean, std = learnt.mean.to(self.dtype), learnt.std.to(self.dtype)
-        for windows in self.runs.windows(len(learnt.window_mean), groups * shared, n, generator):
-            clean = ((windows.to(self.dtype) - mean) / std).unflatten(0, (groups, shared))
+        for windows in islice(self._whole_windows(groups * shared, n, generator), n):
+            clean = windows.unflatten(0, (groups, shared))
             white = normal((groups, 1, 1), clean, generator)
             if is_field:  # many cells repeat each feature, which thus stands out of more noise
                 yield clean, (1.3 * white + 0.3).exp().expand(-1, *clean.shape[2:])
             else:
                 level = (1.7 * white - 0.7).exp().clamp(LOWEST_LEVEL, 100)
                 yield clean, (level**-2 + self._readings(clean, generator)).rsqrt()
+
+    def _whole_windows(self, size: int, n: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """Standardized, with gaps and the margin drawn from the Gaussian part."""
+        learnt, fill = self.learnt, None
+        margin, usual = learnt.margin, learnt.window_mean.to(self.dtype)
+        for frames, phases in self.runs.windows(len(usual), size, n, generator):
+            windows = learnt.anomalies(frames.to(self.dtype), phases)
+            if not margin and not windows.isnan().any():
+                yield windows
+                continue
+            fill = fill or learnt.filler(self.dtype)
+            windows = pad(windows - usual, (margin, 0), value=torch.nan)
+            windows = fill(windows.nan_to_num(0), windows.isnan(), _SOLVER_STEPS, generator)
+            yield from repeat(windows + pad(usual, (margin, 0)), _USES_OF_FILLED)
 
     def _readings(self, clean: Tensor, generator: torch.Generator) -> Tensor:
         """The precisions of a random observing system, for each group."""

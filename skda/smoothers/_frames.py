@@ -10,6 +10,7 @@ from skda.labels._coordinates import find_labels
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 from skda.smoothers._learnt import Learnt
+from skda.smoothers._records import MONTHS_DIFFER
 
 _MAX_FRAMES_PER_GAP = 100_000
 
@@ -31,14 +32,15 @@ def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
     )
 
 
-def count_frames(model: BoundModel, row: Row, spacing: float | None) -> int:
+def count_frames(model: BoundModel, row: Row, spacing: float | None, dated: bool = False) -> int:
     dynamics = model.dynamics
     counts_rows = dynamics.dt is None and (dynamics.is_given or not spacing)
     if counts_rows or not row.gap.n_steps:
         return row.gap.n_steps
     length, spacing = row.gap.end - row.gap.start, spacing or model.dynamics.default_gap
     count = round(length / spacing)
-    if not 0 < count <= _MAX_FRAMES_PER_GAP or abs(length / spacing - count) > 0.06:
+    slack = MONTHS_DIFFER if dated else 0.06
+    if not 0 < count <= _MAX_FRAMES_PER_GAP or abs(length / spacing - count) > slack:
         raise ValueError(
             f"The gap of {length:g} before time {row.observation.when} is not a whole number, up "
             f"to {_MAX_FRAMES_PER_GAP}, of the prior's steps of {spacing:g}. Round the times, or "
@@ -71,7 +73,7 @@ def require_fitting_prior(model: BoundModel, learnt: Learnt) -> None:
         )
 
 
-def first_frame_evidence(model: BoundModel, learnt: Learnt) -> tuple[Tensor, Tensor]:
+def first_frame_evidence(model: BoundModel, learnt: Learnt, cycle: Tensor) -> tuple[Tensor, Tensor]:
     """The model's ``initial`` over the prior's own first state, as a precision and a pull.
 
     Only where it is narrower: a wider one cannot be written as a reading.
@@ -80,6 +82,7 @@ def first_frame_evidence(model: BoundModel, learnt: Learnt) -> tuple[Tensor, Ten
     mean, std, usual = (
         part[:size].to(like) for part in (learnt.mean, learnt.std, learnt.window_mean[0])
     )
+    usual = usual + cycle[:size]
     covariance = learnt.window_covariance if learnt.spectrum is None else None
     usual_precision = 1 / (
         torch.ones_like(std) if covariance is None else covariance.diag()[:size].to(like)

@@ -13,12 +13,12 @@ from torch import Tensor
 from skda._random import RandomState, draw_seed, make_generator, resume_generator
 from skda.core._beliefs import Paths
 from skda.core._ensemble import tile
-from skda.diffusion._denoisers import over_windows
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
 from skda.estimator._resuming import Emit
 from skda.estimator._run import Run, Tally
+from skda.labels._clock import joined
 from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
 from skda.methods._arguments import check_choice, check_integer, check_positive
@@ -40,7 +40,6 @@ from skda.smoothers._summary import as_cloud, log_density, summarize
 from skda.training._networks import seeded_layers
 
 _DEFAULT_WINDOW = 9
-_ENTRIES_PER_BATCH = 500_000
 # How tightly, in standard deviations of the climate, a sample is tied to its own past.
 _TIE = 0.01
 
@@ -71,6 +70,7 @@ class ScoreBasedDA(Estimator):
         For ``"published"``: Langevin corrections after each step.
     correction_size : float, optional
         The Langevin step, in units of the noise variance: by default 0.7, or 0.25 if published.
+        For a field, it is what the reverse SDE takes.
     lag : int, optional
         How many states ``partial_fit`` revises. By default, three windows.
     max_history : int, optional
@@ -187,6 +187,7 @@ class ScoreBasedDA(Estimator):
         shared = {"device": self.device, "dtype": self.dtype, "verbose": self.verbose}
         prior = TrajectoryPrior(self.window or _DEFAULT_WINDOW, **shared)
         prior = prior if self.prior is None else self.prior.__sklearn_clone__()
+        prior._check()
         rows = list(placed)
         prior.dt = prior.dt or frame_spacing(model, rows)
         n_frames = 1 + sum(count_frames(model, row, prior.dt) for row in rows)
@@ -248,7 +249,7 @@ class ScoreBasedDA(Estimator):
         if not model.dynamics.is_given and timeline.checksum is not None:  # rows with no times
             spacing = None
         for row in rows:
-            frame += count_frames(model, row, spacing)
+            frame += count_frames(model, row, spacing, dated=bool(learnt.seconds))
             recent.append(
                 {"frame": frame, "label": row.label, "observation": row.observation.detached()}
             )
@@ -265,6 +266,10 @@ class ScoreBasedDA(Estimator):
             std,
             self.method != "published" and learnt.spectrum is None,
         )
+        cycle = torch.zeros_like(evidence.precision)
+        if learnt.season:
+            labels = joined([kept["label"] for kept in recent])
+            cycle = learnt.season.along(labels, list(by_frame), len(cycle)).to(cycle)
         anchored = bool(dropped) or (past is not None and run.belief.anchored)
         if anchored:
             assert past is not None
@@ -272,14 +277,13 @@ class ScoreBasedDA(Estimator):
             precision = torch.full_like(std[:size], _TIE**-2)
             pull = _TIE**-2 * ((own - mean) / std)[:, :size]
         else:
-            precision, pull = first_frame_evidence(model, learnt)
+            precision, pull = first_frame_evidence(model, learnt, cycle[0])
         evidence.add_first_frame(precision, pull)
         generator = resume_generator(run.random_state, model.like.device)
         network = prior._denoiser(model.like)
-        denoiser = over_windows(network, window, _ENTRIES_PER_BATCH // (window * len(mean)))
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
         with seeded_layers(prior.network, generator):
-            draws = sampler.draw(denoiser, network.baseline, evidence, self.n_members, generator)
+            draws = sampler.draw(learnt, network, cycle, evidence, self.n_members, generator)
         paths = mean + std * draws[:, : frame + 1]
         if not paths.isfinite().all():
             raise FloatingPointError(

@@ -3,95 +3,116 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from skda._random import normal
-from skda.labels._array import LabelledArray
-from skda.labels._clock import Gap, as_times, instants
-from skda.labels._coordinates import is_numeric, time_dimension
+from skda.labels._clock import Gap
 from skda.labels._grid import Grid
 from skda.model.bound._model import BoundModel
 
 _BLOCK_ENTRIES = 32_000_000
-_RUN_DIMS = ("trajectory", "member", "sample")
+
+Reader = Callable[[int, int, int], Tensor]
+
+
+class Calendar(NamedTuple):
+    """The ``phases`` of all frames in a seasonal cycle, ``step`` apart."""
+
+    period: str | float
+    step: float
+    phases: Tensor
 
 
 @dataclass(frozen=True)
 class Trajectories:
-    """Runs of frames, each frame being the active cells and then the parameters.
+    """Runs of frames, each frame being the active cells and then the parameters. Gaps are NaN.
 
-    ``read(run, start, stop)`` gives ``(times, size)``. ``dt`` is in model time, or else
-    ``seconds`` gives the spacing of dates; with neither, frames are steps.
+    ``source`` holds them as ``(runs, times, size)``, or reads ``(run, start, stop)``. ``dt`` is in
+    model time, or else ``seconds`` gives the spacing of dates; with neither, frames are steps.
     """
 
-    read: Callable[[int, int, int], Tensor]
+    source: Tensor | Reader
     runs: range
     times: range
     grid: Grid
     parameters: dict[str, tuple[int, ...]]
     dt: float | None = None
     seconds: float | None = None
-    whole: Tensor | None = None
+    season: Calendar | None = None
+    is_given: bool = False
 
     @property
     def size(self) -> int:
         return self.grid.size + sum(map(math.prod, self.parameters.values()))
 
+    def count_windows(self, window: int) -> int:
+        return len(self.runs) * (len(self.times) - window + 1)
+
+    def loaded_if_small(self) -> "Trajectories":
+        read = self.source
+        if not callable(read) or len(self.runs) * len(self.times) * self.size > _BLOCK_ENTRIES:
+            return self
+        return replace(self, source=torch.stack([read(k, 0, len(self.times)) for k in self.runs]))
+
     def split(self, share: float, window: int) -> tuple["Trajectories", "Trajectories | None"]:
-        """Hold out whole runs, or else the end of the only one."""
+        """Hold out whole runs, or else the end of the only one, if it has a window to spare."""
         if len(self.times) < window:
             raise ValueError(
                 f"window={window} is longer than the trajectories, which have {len(self.times)} "
                 "times. Use a shorter window, or longer trajectories."
             )
-        if not share:
-            return self, None
-        if len(self.runs) > 1:
+        if share and len(self.runs) > 1:
             held = min(max(round(share * len(self.runs)), 1), len(self.runs) - 1)
             return replace(self, runs=self.runs[:-held]), replace(self, runs=self.runs[-held:])
         held = max(round(share * len(self.times)), window)
-        if len(self.times) < held + window:
-            raise ValueError(
-                "The one trajectory is too short to split. Pass validation_fraction=0."
-            )
+        if not share or len(self.times) < held + window:
+            return self, None
         return replace(self, times=self.times[:-held]), replace(self, times=self.times[-held:])
 
     def windows(
         self, window: int, size: int, n: int, generator: torch.Generator
-    ) -> Iterator[Tensor]:
-        """n batches of random windows, ``(size, window, frame)``."""
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """n batches of random windows, ``(size, window, frame)``, with their frames' phases."""
         while n > 0:
-            block = self._block(window, generator)
-            n_starts = block.shape[1] - window + 1
-            uses = n if self.whole is not None else min(max(len(block) * n_starts // size, 1), n)
+            block, firsts = self._block(window, generator)
+            count = len(block) * (block.shape[1] - window + 1)
+            uses = min(max(count // size, 1), n) if callable(self.source) else n
             for _ in range(uses):
-                run, start = (
-                    torch.randint(k, (size, 1), generator=generator) for k in (len(block), n_starts)
-                )
-                yield block[run, start + torch.arange(window)]
+                chosen = torch.randint(count, (size,), generator=generator)
+                yield self._cut(block, firsts, chosen, window)
             n -= uses
 
-    def _block(self, window: int, generator: torch.Generator) -> Tensor:
-        if self.whole is not None:
-            return self.whole[self.runs.start : self.runs.stop, self.times.start : self.times.stop]
-        length = min(len(self.times), 4 * window)
-        count = max(_BLOCK_ENTRIES // (length * self.size), 1)
-        runs, starts = (
-            torch.randint(k, (count,), generator=generator).tolist()
-            for k in (len(self.runs), len(self.times) - length + 1)
-        )
-        return torch.stack(
-            [
-                self.read(self.runs[r], self.times[s], self.times[s] + length)
-                for r, s in zip(runs, starts, strict=True)
-            ]
-        )
+    def sample(self, window: int, most: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Distinct windows and their phases, in the order of the record."""
+        block, firsts = self._block(window, generator)
+        count = len(block) * (block.shape[1] - window + 1)
+        chosen = torch.randperm(count, generator=generator)[:most].sort().values
+        return self._cut(block, firsts, chosen, window)
+
+    def _cut(
+        self, block: Tensor, firsts: Tensor, chosen: Tensor, window: int
+    ) -> tuple[Tensor, Tensor]:
+        n_starts = block.shape[1] - window + 1
+        piece = chosen[:, None] // n_starts
+        frames = chosen[:, None] % n_starts + torch.arange(window)
+        phases = self.season.phases[firsts[piece] + frames] if self.season else 0.0 * frames
+        return block[piece, frames], phases
+
+    def _block(self, window: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Pieces of runs, and the time at which each starts."""
+        runs, times = self.runs, self.times
+        if not callable(self.source):
+            block = self.source[runs.start : runs.stop, times.start : times.stop]
+            return block, torch.full((len(runs),), times.start)
+        length = min(len(times), 4 * window)
+        count, n_starts = max(_BLOCK_ENTRIES // (length * self.size), 1), len(times) - length + 1
+        places = torch.randint(len(runs) * n_starts, (count,), generator=generator).sort().values
+        firsts = times.start + places % n_starts
+        pieces = zip((places // n_starts).tolist(), firsts.tolist(), strict=True)
+        return torch.stack([self.source(runs[k], t, t + length) for k, t in pieces]), firsts
 
 
 def simulated(
@@ -131,93 +152,4 @@ def simulated(
             f"The dynamics gave non-finite values in {n_runs - len(frames)} of {n_runs} training "
             "runs. Narrow the priors, or take a smaller dt."
         )
-    return Trajectories(
-        partial(_from_memory, frames),
-        range(len(frames)),
-        range(length),
-        model.grid,
-        unknowns.shapes,
-        dt,
-        whole=frames,
-    )
-
-
-def given(data: Any) -> Trajectories:
-    """From xarray laid out like ``simulate``'s result. Lazy data stays on disk if it is large."""
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="truth")
-    if not isinstance(data, xr.Dataset):
-        raise TypeError(
-            f"Pass a StateSpaceModel, or trajectories in xarray, not {type(data).__name__}."
-        )
-    names = [str(name) for name in data.data_vars if not str(name).startswith("true_")]
-    name = next(
-        (n for n in ("truth", "state") if n in names), names[0] if len(names) == 1 else None
-    )
-    time = name and time_dimension(data[name])
-    if name is None or time not in data[name].dims:
-        raise ValueError(
-            f"Found no state over time among {list(data.data_vars)}. Name the state 'truth', its "
-            "time dimension 'time', and each parameter 'true_<name>'."
-        )
-    run = next((dim for dim in _RUN_DIMS if dim in data[name].dims), None)
-    parameters = {
-        str(key).removeprefix("true_"): tuple(
-            n for dim, n in array.sizes.items() if dim not in (run, time)
-        )
-        for key, array in data.data_vars.items()
-        if str(key).startswith("true_")
-    }
-    state = data[name]
-    first = LabelledArray.of(state.isel({dim: 0 for dim in (run, time) if dim}), repr(name))
-    grid = Grid.like(first).masked(~np.isnan(first.values[0]))
-
-    read = partial(_from_dataset, data, name, run, str(time), list(parameters), grid)
-    n_runs, length = data.sizes[run] if run else 1, data.sizes[time]
-    found = Trajectories(
-        read, range(n_runs), range(length), grid, parameters, *_spacing(data, str(time))
-    )
-    if n_runs * length * found.size > _BLOCK_ENTRIES:
-        return found
-    return replace(found, whole=torch.stack([read(k, 0, length) for k in range(n_runs)]))
-
-
-def _from_memory(frames: Tensor, index: int, start: int, stop: int) -> Tensor:
-    return frames[index, start:stop]
-
-
-def _from_dataset(
-    data: xr.Dataset,
-    name: str,
-    run: str | None,
-    time: str,
-    parameters: list[str],
-    grid: Grid,
-    index: int,
-    start: int,
-    stop: int,
-) -> Tensor:
-    part = data.isel({time: slice(start, stop)} | ({run: index} if run else {}))
-    fields = [LabelledArray.of(part[f"true_{key}"], key, time).values for key in parameters]
-    columns = [np.broadcast_to(f.reshape(len(f), -1), (stop - start, f[0].size)) for f in fields]
-    frames = np.concatenate(
-        [grid.fill(LabelledArray.of(part[name], repr(name), time)), *columns], 1
-    )
-    if not np.isfinite(frames).all():
-        raise ValueError(
-            f"Trajectory {index} has missing or infinite values beyond the cells masked in the "
-            "first frame. Training needs complete states: fill or drop them."
-        )
-    return torch.from_numpy(frames.astype(np.float32))
-
-
-def _spacing(data: xr.Dataset, time: str) -> tuple[float | None, float | None]:
-    if time not in data.coords or data.sizes[time] < 2:
-        return None, None
-    times = as_times(data[time].values)
-    gaps = np.diff(np.array(instants(times), dtype=object)).astype(float)
-    gaps = gaps if is_numeric(times) else gaps / 1e9
-    # Calendar months differ by a tenth.
-    if not (gaps > 0).all() or np.ptp(gaps) > (1e-3 if is_numeric(times) else 0.11) * gaps.mean():
-        raise ValueError("The trajectories' times are not evenly spaced. Resample them first.")
-    return (float(gaps.mean()), None) if is_numeric(times) else (None, float(gaps.mean()))
+    return Trajectories(frames, range(len(frames)), range(length), model.grid, unknowns.shapes, dt)

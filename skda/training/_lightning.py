@@ -17,16 +17,19 @@ from torch import Tensor
 from skda._random import make_generator, mix_seed, normal, seeded_globally
 from skda.diffusion._denoisers import NetworkDenoiser
 from skda.training._settings import Batches, Training
+from skda.training._stopping import KeepBest
 
-_STEPS_PER_EPOCH = 250
 _VALIDATION_BATCHES = 8
 _WARM_UP = 0.03
+# The rate is still high for most of a training, so a short stall says little.
+_PATIENT_SHARE, _LEAST_PATIENCE = 0.25, 3
 
 
 class ScoreMatching(pl.LightningModule):
     """Minimizes ``|D(x + sigma e) - x|^2``, in units of the Gaussian denoiser's error.
 
-    A loss of one is thus what the untrained network gets.
+    A loss of one is thus what the untrained network gets. The validation loss is divided by what
+    that denoiser scores on the same batch.
     """
 
     def __init__(self, denoiser: NetworkDenoiser, training: Training) -> None:
@@ -34,10 +37,11 @@ class ScoreMatching(pl.LightningModule):
         self.denoiser, self.learning_rate = denoiser, training.learning_rate
         self._emphasis = training.emphasis
         self._seed = training.seed if training.is_users_network else None
+        self.register_buffer("outcome", torch.tensor([math.nan, training.n_steps]))
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> Tensor:
         with self._seeded(f"{self.current_epoch} {index}"):
-            loss = self._loss(*batch)
+            loss, _ = self._losses(*batch)
         if not loss.isfinite():
             raise FloatingPointError(
                 f"The training loss became non-finite at step {self.global_step}. Lower "
@@ -48,8 +52,8 @@ class ScoreMatching(pl.LightningModule):
 
     def validation_step(self, batch: tuple[Tensor, Tensor, Tensor], index: int) -> None:
         with self._seeded(f"validation {index}"):
-            loss = self._loss(*batch)
-        self.log("val_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
+            loss, gaussian = self._losses(*batch)
+        self.log("val_loss", loss / gaussian, prog_bar=True, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
@@ -71,10 +75,12 @@ class ScoreMatching(pl.LightningModule):
         seed = mix_seed(self._seed, f"network {batch} {self.global_rank}")
         return seeded_globally(seed, self.device)
 
-    def _loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
-        estimate, scale = self.denoiser.with_scale(clean.addcmul(sigma[:, None], noise), sigma)
-        squares = ((estimate - clean) / scale).square()
-        return (squares if self._emphasis is None else squares * self._emphasis.to(squares)).mean()
+    def _losses(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """With the network's correction, and without."""
+        mean, std, correction = self.denoiser.parts(clean.addcmul(sigma[:, None], noise), sigma)
+        miss = ((clean - mean) / std)[..., self.denoiser.margin :]
+        weights = 1 if self._emphasis is None else self._emphasis.to(miss)
+        return ((miss - correction).square() * weights).mean(), (miss.square() * weights).mean()
 
 
 class _Epochs:
@@ -85,12 +91,18 @@ class _Epochs:
     ) -> None:
         self._batches, self._length, self._seed = batches, length, seed
         self._module, self._fixed = module, fixed
+        self._kept: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def __len__(self) -> int:
         return self._length
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        epoch = "validation" if self._fixed else self._module.current_epoch
+        if not self._fixed:
+            return self._draw(self._module.current_epoch)
+        self._kept = self._kept or list(self._draw("validation"))
+        return iter(self._kept)
+
+    def _draw(self, epoch: int | str) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         purpose = f"batches {epoch} {self._module.global_rank}"
         generator = make_generator(self._seed, purpose, torch.device("cpu"))
         for clean, sigma in self._batches(self._length, generator):
@@ -108,12 +120,12 @@ class _Checkpoint(pl.Callback):
             partial.replace(self._path)
 
 
-def train(denoiser: NetworkDenoiser, training: Training) -> float:
-    """Train in place, and return the last validation loss, or NaN if there is no validation."""
+def train(denoiser: NetworkDenoiser, training: Training) -> tuple[float, int]:
+    """Train in place. Returns the least validation loss, if any, and the batches that led to it."""
     if not any(weight.requires_grad for weight in denoiser.parameters()):
         raise ValueError("The network has no weight to train. Set requires_grad on at least one.")
     like = next(denoiser.parameters())
-    device, n_epochs = like.device, math.ceil(training.n_steps / _STEPS_PER_EPOCH)
+    device, n_epochs = like.device, math.ceil(training.n_steps / training.steps_per_epoch)
     length = math.ceil(training.n_steps / n_epochs)
     if not denoiser.network.training:  # otherwise layers that were set to eval() stay so
         denoiser.train()
@@ -122,6 +134,9 @@ def train(denoiser: NetworkDenoiser, training: Training) -> float:
     callbacks = given.pop("callbacks", None) or []
     callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
     resume = training.checkpoint if training.checkpoint and training.checkpoint.exists() else None
+    if training.validation:
+        patience = max(round(_PATIENT_SHARE * n_epochs), _LEAST_PATIENCE)
+        callbacks.append(KeepBest(patience, length))
     if training.checkpoint:
         training.checkpoint.parent.mkdir(parents=True, exist_ok=True)
         callbacks.append(_Checkpoint(training.checkpoint))
@@ -156,10 +171,9 @@ def train(denoiser: NetworkDenoiser, training: Training) -> float:
             if trainer.interrupted:  # Lightning answers Ctrl-C by leaving the interpreter
                 raise KeyboardInterrupt from None
             raise
-        if checks and "val_loss" not in trainer.callback_metrics:  # resumed from a finished run
-            trainer.validate(module, checks, verbose=False)
     denoiser.to(device).eval().requires_grad_(False)
-    return float(trainer.callback_metrics.get("val_loss", math.nan))
+    loss, n_steps = module.get_buffer("outcome").tolist()
+    return loss, min(int(n_steps), training.n_steps)
 
 
 @contextmanager

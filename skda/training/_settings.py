@@ -12,6 +12,8 @@ from torch import Tensor
 Batch = tuple[Tensor, Tensor]
 Batches = Callable[[int, torch.Generator], Iterator[Batch]]
 
+MAX_STEPS_PER_EPOCH = 250
+
 
 @dataclass(frozen=True)
 class Training:
@@ -28,6 +30,8 @@ class Training:
     # The weight of each entry of a frame in the loss.
     emphasis: Tensor | None = None
     is_users_network: bool = False
+    # The batches between two validations, and between two checkpoints.
+    steps_per_epoch: int = MAX_STEPS_PER_EPOCH
 
 
 def check_trainer_kwargs(trainer_kwargs: Any) -> None:
