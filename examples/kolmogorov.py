@@ -4,9 +4,13 @@ Each stage keeps its result in the output folder, so an interrupted run resumes.
 on the last ``SCORED`` of the frames, by when the filters have spun up:
 
 - state RMSE: of the mean velocity, in the model's units, where the flow's spread is 0.35 to 0.9;
+- spread: of the draws or members, in the same units;
 - Re RMSE: over the width of the prior, 190;
-- equation loss: the RMS difference between each frame of a draw and the solver's step from the
-  one before, at the draw's Reynolds number, in the same units as the state.
+- equation loss: the RMS difference between each frame of the mean and the solver's step from the
+  one before, at the inferred Reynolds number, in the same units as the state.
+
+Every method has the same number of draws or members. The filters know the solver, and SDA sees
+later data too. Unlike the paper's, these flows are simulated at the size at which they are learnt.
 """
 
 import argparse
@@ -38,22 +42,21 @@ class Preset:
     n_runs: int
     length: int
     spin_up: int
-    window: int
+    windows: tuple
     widths: tuple
     n_train_steps: int
     n_cases: int
     n_frames: int
-    n_draws: int
     n_steps: int
     n_members: int
     device: str = "cpu"
 
 
 PRESETS = {
-    "smoke": Preset(16, 8, 6, 2, 3, (8, 8), 4, 2, 4, 2, 4, 12),
-    "two-core": Preset(64, 384, 32, 25, 3, (32, 64, 96), 3000, 16, 33, 2, 40, 40),
+    "smoke": Preset(16, 8, 6, 2, (3,), (8, 8), 4, 2, 4, 4, 12),
+    "two-core": Preset(64, 384, 32, 25, (3, 5), (32, 64, 96), 3000, 16, 33, 24, 40),
     # Sized like the paper's experiment, though simulated at 64 x 64. It has not been run.
-    "gpu": Preset(64, 8192, 64, 64, 5, (96, 192, 384), 400_000, 64, 33, 16, 256, 200, "cuda"),
+    "gpu": Preset(64, 8192, 64, 64, (3, 5, 7, 9), (96, 192, 384), 400_000, 64, 33, 64, 200, "cuda"),
 }
 
 
@@ -124,11 +127,11 @@ def training_runs(preset, folder):
     return xr.open_zarr(path, consolidated=False, chunks=None)
 
 
-def trained_prior(preset, runs, folder, precision):
-    path = folder / "prior.skda"
+def trained_prior(preset, window, runs, folder, precision):
+    path = folder / f"prior_{window}.skda"
     if not path.exists():
         skda.TrajectoryPrior(
-            preset.window,
+            window,
             widths=preset.widths,
             periodic=True,
             n_train_steps=preset.n_train_steps,
@@ -142,7 +145,7 @@ def trained_prior(preset, runs, folder, precision):
     return skda.load(path)
 
 
-def estimators(preset, prior, climate):
+def estimators(preset, priors, climate):
     """The filters start from frames of the training runs."""
     model = build_model(preset, initial=climate).set_params(t0=None)
     shared = {
@@ -151,14 +154,12 @@ def estimators(preset, prior, climate):
         "device": preset.device,
         "localization_radius": 1.8,
     }
+    sampling = {"n_members": preset.n_members, "n_steps": preset.n_steps, "device": preset.device}
     return {
-        "SelfOrganizingSDA": skda.SelfOrganizingSDA(
-            model,
-            prior=prior,
-            n_members=preset.n_draws,
-            n_steps=preset.n_steps,
-            device=preset.device,
-        ),
+        **{
+            f"SDA, window {prior.window}": skda.SelfOrganizingSDA(model, prior=prior, **sampling)
+            for prior in priors
+        },
         "AugmentedEnKF": skda.AugmentedEnKF(model, **shared),
         "UnitedFilter": skda.UnitedFilter(model, n_particles=8, n_iterations=1, **shared),
     }
@@ -171,43 +172,42 @@ def observe(case, seed):
 
 
 def run_case(preset, label, est, folder, seed):
-    """The state's error, the true and the inferred Re, the equation loss, seconds and peak GB."""
+    """The error, the true and inferred Re, the spread, the equation loss, seconds and peak GB."""
     case, path = (
         xr.load_dataset(folder / "runs_0.nc").isel(trajectory=seed),
         folder / f"{label}_{seed}.nc",
     )
     if not path.exists():
-        data, start = observe(case, seed), time.perf_counter()
+        data, start = observe(case, seed), time.process_time()
         if est is None:
             factor = preset.size // 8
-            mean = draw = zoom(
+            mean = zoom(
                 data["coarse"], (1, 1, factor, factor), order=3, mode="grid-wrap", grid_mode=True
             )
-            reynolds = RE_LOW + RE_WIDTH / 2
+            std, reynolds = 0 * mean, RE_LOW + RE_WIDTH / 2
         else:
-            mean = draw = est.set_params(random_state=seed).fit(data).analysis_["state"].values
-            draw = est.trajectories_["state"][0].values if hasattr(est, "prior") else draw
+            found = est.set_params(random_state=seed).fit(data).analysis_
+            mean, std = found["state"].values, found["state_std"].values
             reynolds = est.params_["reynolds"]
         usage = {
-            "seconds": time.perf_counter() - start,
+            "seconds": time.process_time() - start,
             "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
         }
         fields = {
-            name: case["truth"].copy(data=values)
-            for name, values in (("mean", mean), ("draw", draw))
+            name: case["truth"].copy(data=values) for name, values in (("mean", mean), ("std", std))
         }
         xr.Dataset({**fields, **usage, "reynolds": reynolds}).to_netcdf(
             path.with_suffix(".partial")
         )
         path.with_suffix(".partial").replace(path)
     result = xr.load_dataset(path).isel(time=slice(-round(SCORED * preset.n_frames), None))
-    draw = torch.tensor(result["draw"].values, dtype=torch.float32)
+    mean = torch.tensor(result["mean"].values, dtype=torch.float32)
     stepped = advance(
-        build_model(preset), draw[:-1], draw.new_full((len(draw) - 1,), result["reynolds"].item())
+        build_model(preset), mean[:-1], mean.new_full((len(mean) - 1,), result["reynolds"].item())
     )
     error, loss = (
         skda.metrics.rmse(result["mean"], case["truth"]),
-        (stepped - draw[1:]).square().mean().sqrt(),
+        (stepped - mean[1:]).square().mean().sqrt(),
     )
     return [
         float(v)
@@ -215,6 +215,7 @@ def run_case(preset, label, est, folder, seed):
             error,
             case["true_reynolds"],
             result["reynolds"],
+            skda.metrics.spread(result["std"]),
             loss,
             result["seconds"],
             result["peak"],
@@ -231,7 +232,7 @@ def vorticity(velocity):
 def draw_figures(scores, folder):
     truth = xr.load_dataset(folder / "runs_0.nc")["truth"]
     shown = np.argsort(scores["bicubic"][:, 1])[[0, len(truth) // 2, -1]]
-    figure, axes = plt.subplots(3, 1 + len(scores), figsize=(14, 8.6), layout="constrained")
+    figure, axes = plt.subplots(3, 1 + len(scores), figsize=(16, 8.2), layout="constrained")
     for panels, k in zip(axes, shown, strict=True):
         fields = {f"truth, Re = {scores['bicubic'][k, 1]:.0f}": truth[k]}
         fields |= {label: xr.load_dataset(folder / f"{label}_{k}.nc")["mean"] for label in scores}
@@ -259,6 +260,7 @@ def main(arguments=None):
     parser.add_argument(
         "--precision", default="32-true", help="bf16-mixed is faster where supported"
     )
+    parser.add_argument("--windows", type=int, nargs="+", help="in place of the preset's")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args(arguments)
     preset, folder = PRESETS[options.preset], options.output / f"kolmogorov_{options.preset}"
@@ -266,27 +268,36 @@ def main(arguments=None):
     start, runs = time.perf_counter(), training_runs(preset, folder)
     simulate_batch(preset, preset.n_frames, preset.n_cases, folder, 0)
     print(f"Simulated by {time.perf_counter() - start:.0f} s", flush=True)
-    prior = trained_prior(preset, runs, folder, options.precision)
+    windows = options.windows or preset.windows
+    priors = [trained_prior(preset, w, runs, folder, options.precision) for w in windows]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
-        f"Trained by {time.perf_counter() - start:.0f} s in {peak:.1f} GB, validation loss "
-        f"{prior.validation_loss_:.2f}"
+        f"Trained by {time.perf_counter() - start:.0f} s in {peak:.1f} GB, validation losses "
+        f"{[round(prior.validation_loss_, 2) for prior in priors]}"
     )
     climate = runs["truth"][:200, -1].drop_vars("time").rename(trajectory="member").load()
     header(
-        "method", "state RMSE", "Re RMSE", "Re correlation", "equation loss", "s a case", "peak GB"
+        "method",
+        "state RMSE",
+        "spread",
+        "Re RMSE",
+        "Re correlation",
+        "equation loss",
+        "s a case",
+        "peak GB",
     )
     scores = {}
-    for label, est in {"bicubic": None, **estimators(preset, prior, climate)}.items():
+    for label, est in {"bicubic": None, **estimators(preset, priors, climate)}.items():
         scores[label] = over_seeds(
             partial(run_case, preset, label, est, folder), range(preset.n_cases)
         )
-        error, true, inferred, loss, seconds, peak = scores[label].T
+        error, true, inferred, spread, loss, seconds, peak = scores[label].T
         missed = np.sqrt(np.mean((true - inferred) ** 2)) / RE_WIDTH
         correlation = f"{np.corrcoef(true, inferred)[0, 1]:.2f}" if est else "prior mean"
         row(
             label,
             f"{error.mean():.3f}",
+            f"{spread.mean():.3f}",
             f"{missed:.3f}",
             correlation,
             f"{loss.mean():.3f}",

@@ -120,15 +120,20 @@ def draw(result, path):
         "Estimate minus truth": (last["state"] - last["truth"], {**anomaly, "vmin": -1, "vmax": 1}),
         "Standard deviation": (last["state_std"], {"cmap": "viridis", "vmin": 0, "vmax": 0.5}),
     }
-    figure, axes = plt.subplots(5, figsize=(12, 8.5), sharex=True, layout="constrained")
-    land = last["truth"].isnull().where(last["truth"].isnull())
+    draw_maps(panels, last["truth"], path)
+
+
+def draw_maps(panels, truth, path):
+    """One map for each title in ``panels``, which gives its field and its colours."""
+    figure, axes = plt.subplots(len(panels), figsize=(12, 8.5), sharex=True, layout="constrained")
+    land = truth.isnull().where(truth.isnull())
     for ax, (title, (field, style)) in zip(axes, panels.items(), strict=True):
         land.plot(ax=ax, cmap="Greys", vmin=0, vmax=2.5, add_colorbar=False)
         field.plot(ax=ax, cbar_kwargs={"label": "K", "aspect": 8, "pad": 0.01}, **style)
         ax.set(title=title, xlabel="", ylabel="°N")
     axes[-1].set_xlabel("°E")
     figure.suptitle(
-        f"Equatorial sea surface temperature, {last['time'].dt.strftime('%B %Y').item()}"
+        f"Equatorial sea surface temperature, {truth['time'].dt.strftime('%B %Y').item()}"
     )
     figure.savefig(path, dpi=110)
     plt.close(figure)

@@ -60,8 +60,13 @@ def test_the_dapper_snippet_runs(tmp_path):
         ("united_filter", "--times 2", 3),
         ("rao_blackwell", "--particles 200 --end 0.2", 2),
         ("neural_filter", "--times 1 --seeds 1", 1),
-        ("window_study", "--cases 1 --effort 0.001 --steps 4 --particles 2000 --published", 1),
+        (
+            "window_study",
+            "--windows 3 25 --cases 1 --effort 0.001 --steps 4 --particles 2000 --published",
+            1,
+        ),
         ("kolmogorov", "smoke", 2),
+        ("fill_gaps", "--gaussian --every 24 --members 2", 1),
     ],
 )
 @pytest.mark.slow

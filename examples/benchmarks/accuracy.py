@@ -136,5 +136,21 @@ def sst():
         row(radius, *map(summary, over_seeds(sst_trial, radius=radius).T))
 
 
+def sst_prior_trial(seed):
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from fill_gaps import fit_smoother, scores
+    from sea_surface_temperature import SENSOR_STD, TRAINING_MONTHS, set_up
+
+    _, samples, anomalies, normal = set_up(seed)
+    truth = anomalies + normal
+    est = fit_smoother(truth[:TRAINING_MONTHS], samples + normal, SENSOR_STD, 32, seed=seed)
+    return *scores(est.analysis_, truth.where(samples.isnull())), est.prior_.n_train_steps_
+
+
+def sst_prior():
+    header("RMSE", "spread", "90% intervals cover", "steps of training kept")
+    row(*map(summary, over_seeds(sst_prior_trial).T))
+
+
 if __name__ == "__main__":
-    main(l40, flame, flow, shocks, sakov, sparse96, million, sst)
+    main(l40, flame, flow, shocks, sakov, sparse96, million, sst, sst_prior)

@@ -1,5 +1,6 @@
 """Posteriors with more than one mode."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -64,5 +65,57 @@ def squared():
     beside_letkf(partial(setups.squared96, size=1000, cycles=50), grid, range(100, 102), 40)
 
 
+def ring_of_wells(seed, size=12, n_times=40):
+    """Each well pulls on its neighbours. The squares are seen well, and the signs hardly."""
+
+    @skda.batched
+    def step(x, p):
+        return wells(x) + 0.05 * (x.roll(1, 1) + x.roll(-1, 1) - 2 * x)
+
+    sensors = {
+        "square": skda.Sensor(skda.batched(lambda x, p: x**2), noise_std=0.5, pointwise=True),
+        "value": skda.Sensor(noise_std=3.0),
+    }
+    initial = skda.Gaussian(np.zeros(size), std=1.0)
+    model = skda.StateSpaceModel(skda.Map(step, noise_std=0.2), sensors, initial, periodic=True)
+    return setups.Twin(model, model.simulate(range(n_times), random_state=seed), 10)
+
+
+def crps_and_seconds(seed, setup, make):
+    twin, scores, seconds = setup(seed), [], 0.0
+    est = make(twin.model, random_state=seed)
+    for k in range(twin.data.sizes["time"]):
+        start = time.process_time()
+        est.partial_fit(twin.data.isel(time=k))
+        seconds += time.process_time() - start
+        draws = est.sample(1000) if "weight" in est.ensemble_.coords else est.ensemble_
+        scores.append(float(skda.metrics.crps(draws, twin.data["truth"][k].drop_vars("time"))))
+    return np.mean(scores[twin.burn_in :]), seconds
+
+
+def neural():
+    """``plain`` drops the guards for small ensembles and wrong models, which are not needed."""
+    plain = {"inflation": 1.0, "shock_recovery": False}
+    score = partial(skda.EnsembleScoreFilter, n_members=1000)
+    makers = {
+        "neural": skda.NeuralScoreFilter,
+        "neural, plain": partial(skda.NeuralScoreFilter, **plain),
+        "neural, plain, 200 steps": partial(skda.NeuralScoreFilter, n_train_steps=200, **plain),
+        "ensemble score, 100 members": partial(score, n_members=100),
+        "ensemble score": score,
+        "ensemble score, plain": partial(score, **plain),
+        "ensemble Kalman": partial(skda.EnsembleKalmanFilter, n_members=1000),
+        "100,000 particles": partial(skda.BootstrapParticleFilter, n_particles=100_000),
+    }
+    problems = {
+        "12 wells": ring_of_wells,
+        "squared Lorenz-96": partial(setups.squared96, size=10, cycles=40),
+    }
+    header("filter", *(f"{name}: {what}" for name in problems for what in ("CRPS", "seconds")))
+    for label, make in makers.items():
+        runs = [over_seeds(crps_and_seconds, setup=s, make=make).T for s in problems.values()]
+        row(label, *(cell for crps, s in runs for cell in (summary(crps), f"{np.median(s):.2g}")))
+
+
 if __name__ == "__main__":
-    main(masses, squared)
+    main(masses, squared, neural)

@@ -250,10 +250,11 @@ def rb63(seed, end=10.0, dt=0.001):
     return Twin(model, data, 0)
 
 
-def sparse_smoothing(name):
+def sparse_smoothing(name, standardized=True):
     """Lorenz-63 or FitzHugh-Nagumo with one unknown parameter, and the time between its states.
 
-    The first variable is read with an error of 5% of its spread. Runs start on the attractor.
+    The first variable is read with an error of 0.05: of its spread if ``standardized``, and else
+    in its own units. Runs start on the attractor.
     """
     if name == "lorenz63":
         dt, spread = 0.05, 8.0
@@ -274,7 +275,8 @@ def sparse_smoothing(name):
 
     # The ODE of FitzHugh-Nagumo gets a trace of noise, without which particles cannot follow it.
     dynamics = skda.Map(step, noise_std=0.05**0.5 if name == "lorenz63" else 0.01, dt=dt)
-    sensor = skda.Sensor(skda.batched(lambda x, p: x[:, 0]), noise_std=0.05 * spread)
+    noise_std = 0.05 * spread if standardized else 0.05
+    sensor = skda.Sensor(skda.batched(lambda x, p: x[:, 0]), noise_std=noise_std)
     wide = skda.Gaussian(
         model.initial.mean * 0 + [0, 0, 25][: len(model.initial.mean)], std=1.3 * spread
     )
@@ -288,9 +290,9 @@ def sparse_smoothing(name):
 BURN_IN = 64
 
 
-def sparse_case(name, seed, length=65):
+def sparse_case(name, seed, length=65, standardized=True):
     """One record, seen at every eighth state, after an unobserved burn-in."""
-    model, dt, _ = sparse_smoothing(name)
+    model, dt, _ = sparse_smoothing(name, standardized)
     data = model.simulate(dt * np.arange(-BURN_IN, length), random_state=seed)
     rows = xr.DataArray(np.arange(-BURN_IN, length), dims="time")
     return data.assign(y=data["y"].where((rows >= 0) & (rows % 8 == 0)))
