@@ -1,6 +1,6 @@
-"""The neural score filter on the three problems of its paper, beside three other filters.
+"""The neural score filter on the three problems of its paper, beside other filters.
 
-The settings are ours. The truth is forced away from the model in the first and the last.
+The sizes and noises are ours. The truth is forced away from the model in the first and the last.
 """
 
 import argparse
@@ -19,6 +19,8 @@ from tables import header, over_seeds, row, summary
 
 FILTERS = {
     "NeuralScoreFilter": skda.NeuralScoreFilter,
+    "damped": partial(skda.NeuralScoreFilter, guidance="damped"),
+    "as published": partial(skda.NeuralScoreFilter, guidance="published"),
     "EnsembleScoreFilter": partial(skda.EnsembleScoreFilter, n_members=100),
     "without shock_recovery": partial(
         skda.EnsembleScoreFilter, n_members=100, shock_recovery=False

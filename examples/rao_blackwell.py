@@ -1,12 +1,14 @@
 """Stochastic Lorenz-63 with three unknown parameters: the Rao-Blackwellized filter and its rivals.
 
-The rivals get twice the particles, which takes them at least as long. Times are printed.
+As in the paper, the rivals get twice the particles, and a jitter of variance c. The published forms
+resample at every time.
 """
 
 import argparse
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,29 +18,32 @@ import skda
 
 sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import setups
+from tables import header, row
 
-JITTER_VARIANCES = (1e-1, 1e-3, 1e-5)
+NAMES = ["sigma", "rho", "beta"]
+JITTER_VARIANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
 def contenders(model, n):
-    side = round((2 * n) ** 0.5)
-    jitters = {"auto": "auto"} | {f"c = {c:g}": c**0.5 for c in JITTER_VARIANCES}
-    yield "Rao-Blackwellized", skda.RaoBlackwellizedParticleFilter(model, n_particles=n)
-    yield "bootstrap", skda.BootstrapParticleFilter(model, n_particles=2 * n)
-    for label, jitter in jitters.items():
-        yield (
-            f"regularized, {label}",
-            skda.RegularizedParticleFilter(model, n_particles=2 * n, jitter=jitter),
-        )
-    for label, jitter in jitters.items():
-        yield (
-            f"nested, {label}",
-            skda.NestedParticleFilter(model, n_particles=side, n_inner=side, jitter=jitter),
-        )
+    side, always = round((2 * n) ** 0.5), {"resample_threshold": 1}
+    jitters = {"default": {}} | {
+        f"c = {c:g}": {"jitter": c**0.5, **always} for c in JITTER_VARIANCES
+    }
+    rao_blackwellized = partial(skda.RaoBlackwellizedParticleFilter, model, n_particles=n)
+    yield "Rao-Blackwellized", rao_blackwellized()
+    yield "Rao-Blackwellized, grid", rao_blackwellized(method="grid", **always)
+    yield "bootstrap", skda.BootstrapParticleFilter(model, n_particles=2 * n, **always)
+    rivals = {
+        "regularized": partial(skda.RegularizedParticleFilter, n_particles=2 * n),
+        "nested": partial(skda.NestedParticleFilter, n_particles=side, n_inner=side),
+    }
+    for name, make in rivals.items():
+        for label, settings in jitters.items():
+            yield f"{name}, {label}", make(model, **settings)
 
 
 def timed(label, est, data):
-    start = time.perf_counter()
+    start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skda.FilterWarning)  # collapse is what the figure shows
         try:
@@ -46,8 +51,17 @@ def timed(label, est, data):
         except ValueError as error:
             print(f"{label}: {error}")
             return None
-    print(f"{label}: {time.perf_counter() - start:.0f} s")
-    return label, result
+    return label, result.assign(seconds=time.process_time() - start)
+
+
+def tabulate(results, data):
+    header("filter", *NAMES, "largest miss, in sd", "seconds")
+    truth = [data[f"true_{name}"].item() for name in NAMES]
+    for label, result in results.items():
+        last = result.sel(parameter=NAMES).isel(time=-1)
+        mean, std = last["params"], last["params_std"]
+        cells = [f"{m:.2f} ± {s:.2f}" for m, s in zip(mean.values, std.values, strict=True)]
+        row(label, *cells, f"{(abs(mean - truth) / std).max():.2g}", f"{last['seconds']:.0f}")
 
 
 def draw_run(result, data):
@@ -71,7 +85,7 @@ def band(ax, mean, std):
 
 def draw_comparison(results, data):
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.5), sharey=True, layout="constrained")
-    for ax, name in zip(axes, ("sigma", "rho", "beta"), strict=True):
+    for ax, name in zip(axes, NAMES, strict=True):
         for label, result in results.items():
             last = result.sel(parameter=name).isel(time=-1)
             ax.errorbar(
@@ -92,6 +106,7 @@ def main(arguments=None):
     twin = setups.rb63(0, options.end)
     runs = (delayed(timed)(*pair, twin.data) for pair in contenders(twin.model, options.particles))
     results = dict(filter(None, Parallel(2)(runs)))
+    tabulate(results, twin.data)
     options.output.mkdir(parents=True, exist_ok=True)
     for name, figure in {
         "rao_blackwell": draw_run(results["Rao-Blackwellized"], twin.data),

@@ -1,8 +1,8 @@
 """The three experiments of Bao, Zhang and Zhang (2023), with three filters on each.
 
 The published form's jitter and the augmented filter's settings are tuned for each case, on other
-seeds. The published form gets the covariance score for its state: the paper's own sampler is
-unstable with sensors this precise unless it takes thousands of steps.
+seeds. That form is the paper's parameter step, with the covariance score for its state. With
+``--whole``, the paper's state update runs too, at the paper's sizes, which takes an hour or two.
 """
 
 import argparse
@@ -19,9 +19,10 @@ sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 import setups
 from tables import header, over_seeds, row, summary, tune
 
+PARAMETER_STEP = "published parameter step"
 METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
-    "as published": (
+    PARAMETER_STEP: (
         partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
         {"jitter": [0.0003, 0.001, 0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
     ),
@@ -43,6 +44,29 @@ EXPERIMENTS = {
 }
 
 
+def whole_forms(name, model, jitter):
+    """The paper gives no mini-batch, iterations or jitter, and no sizes for the epidemic."""
+    whole = partial(
+        skda.UnitedFilter,
+        method="published",
+        prior_score="samples",
+        n_members=200,
+        n_particles=1000 if name == "lorenz96" else 400,
+        n_iterations=2,
+        jitter=jitter,
+        dtype="float32",
+    )
+    stable = round(min(sensor.noise_std for sensor in model.sensors.values()) ** -2)
+    straight = partial(whole, schedule="straight", batch_size=200)
+    return {
+        **{f"whole, {n} steps": partial(straight, n_steps=n) for n in sorted({100, stable})},
+        "whole, softened schedule": partial(whole, n_steps=500),
+        "the paper's AugmentedEnKF": partial(
+            skda.AugmentedEnKF, n_members=1000, localization_radius=None, inflation=1.0
+        ),
+    }
+
+
 def traces(setup, make, n_times, seed, **settings):
     """Over time: the state's RMSE, and each parameter over its true value."""
     twin = setup(seed)
@@ -59,8 +83,25 @@ def final_error(run, seed, **settings):
     return abs(run(seed, **settings)[1:, -1] - 1).mean()
 
 
-def experiment(name, n_times, output):
-    cases, repeats, n_tuning = EXPERIMENTS[name]
+def all_runs(name, setup, options):
+    """Each method's label, and its traces over the seeds."""
+    (_, repeats, n_tuning), n_times = EXPERIMENTS[name], options.times
+    pool, tuned = range(100, 100 + 4 * n_tuning), {}
+    seeds = [pool[:2]] if n_times else [pool[:n_tuning], pool[n_tuning:]]
+    for label, (make, grid) in METHODS.items():
+        run = partial(traces, setup, make, n_times)
+        grid = {key: [v[0], v[-1]] for key, v in grid.items()} if n_times else grid
+        tuned[label] = tune(partial(final_error, run), grid, *seeds) if grid else {}
+        runs = over_seeds(run, range(2 if n_times else repeats), **tuned[label])
+        yield f"{label} {tuned[label] or ''}", runs
+    if options.whole:
+        for label, make in whole_forms(name, setup(0).model, **tuned[PARAMETER_STEP]).items():
+            seeds = range(repeats if name == "lorenz96" and not n_times else 2)
+            yield label, over_seeds(partial(traces, setup, make, n_times), seeds)
+
+
+def experiment(name, options):
+    cases = EXPERIMENTS[name][0]
     names = [
         n
         for n, value in next(iter(cases.values()))(0).model.params.items()
@@ -75,13 +116,7 @@ def experiment(name, n_times, output):
     )
     header(name, "estimator", "state RMSE, second half", "mean parameter error, %")
     for panels, (case, setup) in zip(axes, cases.items(), strict=True):
-        for colour, (label, (make, grid)) in enumerate(METHODS.items()):
-            run = partial(traces, setup, make, n_times)
-            pool = range(100, 100 + 4 * n_tuning)
-            seeds = [pool[:2]] if n_times else [pool[:n_tuning], pool[n_tuning:]]
-            grid = {key: [v[0], v[-1]] for key, v in grid.items()} if n_times else grid
-            tuned = tune(partial(final_error, run), grid, *seeds) if grid else {}
-            runs = over_seeds(run, range(2 if n_times else repeats), **tuned)
+        for colour, (label, runs) in enumerate(all_runs(name, setup, options)):
             if runs.ndim == 2:
                 row(case, label, "blew up", "")
                 continue
@@ -89,7 +124,7 @@ def experiment(name, n_times, output):
                 runs[:, 0, runs.shape[2] // 2 :].mean(1),
                 abs(runs[:, 1:, -1] - 1).mean(1),
             )
-            row(case, f"{label} {tuned or ''}", summary(late), summary(100 * errors))
+            row(case, label, summary(late), summary(100 * errors))
             for ax, lines in zip(panels, runs.swapaxes(0, 1), strict=True):
                 ax.plot(lines.T, color=f"C{colour}", linewidth=0.8, alpha=0.7)[0].set_label(label)
         panels[0].set(title=f"State RMSE, {case}", yscale="log", xlabel="step")
@@ -97,8 +132,8 @@ def experiment(name, n_times, output):
             ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
             ax.set(title=f"{parameter} over its true value", xlabel="step", ylim=(-0.5, 3))
     axes[0, -1].legend()
-    output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / f"united_{name}.png", dpi=100)
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.output / f"united_{name}.png", dpi=100)
     plt.close(figure)
 
 
@@ -106,10 +141,11 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {list(EXPERIMENTS)}")
     parser.add_argument("--times", type=int, help="a quick try: two repeats, and little tuning")
+    parser.add_argument("--whole", action="store_true", help="add the whole published filter")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args(arguments)
     for name in options.names or EXPERIMENTS:
-        experiment(name, options.times, options.output)
+        experiment(name, options)
 
 
 if __name__ == "__main__":

@@ -69,6 +69,9 @@ def test_draws_that_are_stuck_away_from_a_reading_give_way_to_the_others():
     found = [langevin_draws(with_a_false_mode, 400.0, on)[:, 1] for on in (False, True)]
     assert (found[0] > 0).float().mean() == pytest.approx(0.5, abs=0.05)
     assert (found[1] > 0).all() and found[1].std() == pytest.approx(0.05, rel=0.1)
+    # One standard deviation from the reading, a mode is a true one.
+    kept = langevin_draws(with_a_false_mode, 25.0, True)[:, 1]
+    assert (kept > 0).float().mean() == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("precision", [1.0, 10.0, 400.0])
@@ -82,3 +85,10 @@ def test_exact_draws_are_left_as_they_are(precision):
     plain, resampled = (langevin_draws(exact, precision, on) for on in (False, True))
     assert_allclose(resampled.std(0), (variance + 0.05**2).sqrt(), rtol=0.04)
     assert_allclose(resampled.mean(0), plain.mean(0), atol=0.06)
+    # Mixing would hide the copies above, so count them too.
+    generator, read = torch.Generator().manual_seed(0), torch.tensor([[precision, 0.0]])
+    resample = ReplaceStuck(read, read, generator)
+    for _ in range(8):
+        z = mean + (variance + 0.5**2).sqrt() * torch.randn(4000, 1, 2, generator=generator)
+        parents = resample(exact(z, 0.5), 0.5)
+    assert parents is None or (parents != torch.arange(4000)).sum() < 40

@@ -57,7 +57,8 @@ def test_the_dapper_snippet_runs(tmp_path):
         ("influenza", "", 1),
         ("track", "", 1),
         ("weekly_admissions", "", 1),
-        ("united_filter", "--times 2", 3),
+        ("united_filter", "sir fokker_planck --times 2", 2),
+        ("united_filter", "lorenz96 --times 1 --whole", 1),
         ("rao_blackwell", "--particles 200 --end 0.2", 2),
         ("neural_filter", "--times 1 --seeds 1", 1),
         (

@@ -130,6 +130,7 @@ def require_stable_draws(draws: Tensor, when: str, default: str) -> None:
     """For the published reverse SDEs, whose explicit steps can overshoot without bound."""
     if not draws.square().isfinite().all():
         raise FloatingPointError(
-            f"At time {when} the published update blew up. Its steps are too long for so precise "
-            f"or steep a sensor. Raise n_steps above (slope / noise_std)**2, or use {default}."
+            f"At time {when} the published update blew up. Either the forecast has run away from "
+            "the data, or the steps are too long for so precise or steep a sensor. Raise n_steps "
+            f"above (slope / noise_std)**2, or use {default}."
         )
