@@ -18,14 +18,20 @@ from skda.labels.reading._truth import read_truth
 _COLUMNS = ["score", "innovation", "rmse", "spread", "crps", "coverage", "seconds", "problem"]
 
 
-def compare(estimators: Mapping[str, Any] | Iterable[Any], X: Any, y: Any = None) -> pd.DataFrame:
+def compare(
+    estimators: Mapping[str, Any] | Iterable[Any], X: Any, y: Any = None, *, smooth: bool = False
+) -> pd.DataFrame:
     """Fit a clone of each estimator, and tabulate how well it did.
 
     Parameters
     ----------
     estimators : list of estimators, or dict of them by name
+        A search, such as :class:`MaximumLikelihood`, is judged by its ``best_estimator_``. That has
+        seen all of X, which flatters its ``score``.
     X : observations, as for ``fit``
     y : true states, optional
+    smooth : bool, default=False
+        Judge the filters' smoothed states, as is fair beside :class:`ScoreBasedDA`.
 
     Returns
     -------
@@ -33,12 +39,14 @@ def compare(estimators: Mapping[str, Any] | Iterable[Any], X: Any, y: Any = None
         One row for each estimator, with these columns.
 
         - ``score``: the mean log predictive density of an observed value; higher is better.
-          Smoothers leave it empty.
+          :class:`ScoreBasedDA` leaves it empty.
         - ``innovation``: the mean squared innovation over its predicted variance; ideally 1.
         - ``spread``: the estimator's own idea of its error.
-        - ``rmse``, ``crps`` and the ``coverage`` of 90% intervals, given ``y``.
-        - ``seconds``: the time that ``fit`` took.
+        - ``rmse``, ``crps`` and the ``coverage`` of 90% intervals, given ``y``. The last two take
+          each estimate as a Gaussian.
+        - ``seconds``: the time that ``fit``, and any smoothing, took.
         - ``problem``: the error that stopped it, or its first :class:`FilterWarning`.
+        - ``params_<name>`` and ``params_std_<name>``, for each unknown that is a single number.
 
     Examples
     --------
@@ -57,40 +65,58 @@ def compare(estimators: Mapping[str, Any] | Iterable[Any], X: Any, y: Any = None
             seen[name] += 1
             named[name if seen[name] == 1 else f"{name} {seen[name]}"] = estimator
         estimators = named
-    rows = [_trial(estimator, X, y) for estimator in estimators.values()]
-    table = pd.DataFrame(rows, pd.Index(list(estimators), name="estimator"), _COLUMNS)
+    rows = [_trial(estimator, X, y, smooth) for estimator in estimators.values()]
+    columns = list(dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)]))
+    table = pd.DataFrame(rows, pd.Index(list(estimators), name="estimator"), columns)
     return table if y is not None else table.drop(columns=["rmse", "crps", "coverage"])
 
 
-def _trial(estimator: Any, X: Any, y: Any) -> dict[str, Any]:
-    estimator, start = clone(estimator).set_params(max_history=None), time.perf_counter()
+def _trial(estimator: Any, X: Any, y: Any, smooth: bool) -> dict[str, Any]:
+    histories = [name for name in estimator.get_params() if name.endswith("max_history")]
+    fitted, start = clone(estimator).set_params(**dict.fromkeys(histories)), time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FilterWarning)
         try:
-            estimator.fit(X)
+            best = getattr(fitted.fit(X), "best_estimator_", fitted)
+            result = best.smooth(X) if smooth and hasattr(best, "smooth") else best.analysis_
         except Exception as error:
             return {"problem": f"{type(error).__name__}: {error}"}
-    seconds, result = time.perf_counter() - start, estimator.analysis_
-    labeller = estimator._labeller
-    mean, std = map(_as_one_array, labeller.moments(result))
     row = {
-        "spread": float(metrics.spread(std)),
-        "seconds": seconds,
+        "seconds": time.perf_counter() - start,
         "problem": next((str(w.message) for w in caught if w.category is FilterWarning), ""),
     }
     if "log_likelihood" in result and result["n_observed"].any():
         row["score"] = float(result["log_likelihood"].sum() / result["n_observed"].sum())
         row["innovation"] = float(result["innovation"].mean())
-    if y is not None:
-        values = read_truth(y, estimator._grid, estimator._run.series, list(result["time"].values))
-        if values is not None:
-            truth = mean.copy(
-                data=_as_one_array(labeller.states(np.array(values), ("time",))).values
-            )
-            row["rmse"] = float(metrics.rmse(mean, truth))
-            row["crps"] = float(metrics.crps(mean, truth, std))
-            row["coverage"] = float(metrics.coverage(mean, truth, std))
-    return row
+    source = fitted if hasattr(fitted, "params_") else best
+    return row | _state_scores(best, result, y) | _parameter_estimates(source)
+
+
+def _state_scores(estimator: Any, result: xr.Dataset, y: Any) -> dict[str, float]:
+    labeller, times = estimator._labeller, list(result["time"].values)
+    mean, std = map(_as_one_array, labeller.moments(result))
+    scores = {"spread": float(metrics.spread(std))}
+    has_own_times = getattr(estimator, "analysis_interval", None) is not None
+    if y is None:
+        return scores
+    if (values := read_truth(y, labeller.grid, labeller.series, times, has_own_times)) is None:
+        return scores
+    truth = mean.copy(data=_as_one_array(labeller.states(np.array(values), ("time",))).values)
+    return scores | {
+        "rmse": float(metrics.rmse(mean, truth)),
+        "crps": float(metrics.crps(mean, truth, std)),
+        "coverage": float(metrics.coverage(mean, truth, std)),
+    }
+
+
+def _parameter_estimates(estimator: Any) -> dict[str, float]:
+    found = {kind: getattr(estimator, kind, {}) for kind in ("params_", "params_std_")}
+    return {
+        kind + name: values[name]
+        for name in found["params_"]
+        for kind, values in found.items()
+        if isinstance(values.get(name), float)
+    }
 
 
 def _as_one_array(states: xr.DataArray | xr.Dataset) -> xr.DataArray:

@@ -14,7 +14,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from skda.labels.reading._truth import without_zones
+from skda._checks import check_probability
+from skda.labels._matching import beside, in_utc, lined_up
 
 __all__ = [
     "coverage",
@@ -48,7 +49,7 @@ def rmse(estimate: xr.DataArray, truth: xr.DataArray, dim: Dims = None) -> xr.Da
     >>> float(skda.metrics.rmse(estimate, xr.zeros_like(estimate)))
     2.0
     """
-    estimate, truth = _matched(estimate=estimate, truth=truth)
+    estimate, truth = lined_up(estimate=estimate, truth=truth)
     return _root_mean((estimate - truth) ** 2, dim).rename("rmse")
 
 
@@ -61,8 +62,8 @@ def spread(std: xr.DataArray, dim: Dims = None) -> xr.DataArray:
         Standard deviations, or an ensemble over ``member`` or ``sample``.
     dim : str or sequence of str, optional
     """
-    members = _member_dim(_in_utc(std, "std"))
-    (std,) = _matched(std=_beside(std, std.isel({members: 0})) if members else std)
+    members = _member_dim(in_utc(std, "std"))
+    (std,) = lined_up(std=beside(std, std.isel({members: 0})) if members else std)
     return _root_mean(std.var(members, ddof=1) if members else std**2, dim).rename("spread")
 
 
@@ -81,13 +82,13 @@ def crps(
         The dimensions to average over. By default, all.
     """
     if std is not None:
-        estimate, truth, std = _matched(estimate=estimate, truth=truth, std=std)
+        estimate, truth, std = lined_up(estimate=estimate, truth=truth, std=std)
         error = abs(truth - estimate)
         z = error / std.where(std > 0)
         density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
         score = std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / math.sqrt(math.pi))
         return score.where(std != 0, error).mean(dim).rename("crps")
-    estimate, truth = _matched(estimate=estimate, truth=truth)
+    estimate, truth = lined_up(estimate=estimate, truth=truth)
     members = _require_members(estimate)
     n = estimate.sizes[members]
     # On sorted members, the mean distance between pairs is a weighted sum.
@@ -135,7 +136,7 @@ def quantile_score(
         As for :func:`coverage`.
     quantile : float, default=0.5
     """
-    _check_probability("quantile", quantile)
+    check_probability("quantile", quantile)
     return _pinball(estimate, truth, std, [quantile]).mean(dim).rename("quantile_score")
 
 
@@ -203,7 +204,7 @@ def rank_histogram(ensemble: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
     DataArray
         Counts over ``rank``, from 0 to the number of members.
     """
-    ensemble, truth = _matched(ensemble=ensemble, truth=truth)
+    ensemble, truth = lined_up(ensemble=ensemble, truth=truth)
     members = _require_members(ensemble)
     gap = (ensemble - truth).transpose(..., members).values.reshape(-1, ensemble.sizes[members])
     gap = gap[~np.isnan(gap).any(1)]
@@ -225,10 +226,10 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
     """
     sets = [
         array.rename({_require_members(array): "sample"}).drop_vars("sample", errors="ignore")
-        for array in (_in_utc(first, "first"), _in_utc(second, "second"))
+        for array in (in_utc(first, "first"), in_utc(second, "second"))
     ]
-    sets = [_beside(array, sets[0].isel(sample=0)) for array in sets]
-    template = _matched(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
+    sets = [beside(array, sets[0].isel(sample=0)) for array in sets]
+    template = lined_up(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
     valid = (template[0] + template[1]).notnull()
     a, b = (
         xr.align(array, valid, join="right")[0]
@@ -246,13 +247,8 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
 
 
 def _ends(level: float) -> list[float]:
-    _check_probability("level", level)
+    check_probability("level", level)
     return [(1 - level) / 2, (1 + level) / 2]
-
-
-def _check_probability(name: str, value: float) -> None:
-    if not 0 < value < 1:
-        raise ValueError(f"{name}={value!r} is not a probability. For 90%, pass 0.9.")
 
 
 def _pinball(
@@ -272,9 +268,9 @@ def _quantiles(
 ) -> tuple[list[xr.DataArray], xr.DataArray]:
     """With the truth that matches them."""
     if std is not None:
-        estimate, truth, std = _matched(estimate=estimate, truth=truth, std=std)
+        estimate, truth, std = lined_up(estimate=estimate, truth=truth, std=std)
         return [estimate + ndtri(level) * std for level in levels], truth
-    estimate, truth = _matched(estimate=estimate, truth=truth)
+    estimate, truth = lined_up(estimate=estimate, truth=truth)
     if "quantile" not in estimate.dims:
         # At these plotting positions a calibrated ensemble covers its level, however small it is.
         members = _require_members(estimate)
@@ -286,43 +282,6 @@ def _quantiles(
         )
     places = (int(np.abs(given - level).argmin()) for level in levels)
     return [estimate.isel(quantile=place, drop=True) for place in places], truth
-
-
-def _matched(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    arrays = {name: _in_utc(array, name) for name, array in arrays.items()}
-    (first_name, first), *others = arrays.items()
-    for name, array in others:
-        # Broadcasting a misnamed dimension would compare every cell with every other.
-        if unknown := set(array.dims) - set(first.dims):
-            raise ValueError(
-                f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
-                f"it has {first.dims}. Rename or select to match."
-            )
-    if "truth" in arrays:
-        arrays[first_name] = _beside(first, arrays["truth"])
-    matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
-    if not sum(matched[1:], matched[0]).notnull().any():
-        raise ValueError(f"{' and '.join(arrays)} have no value at a common label.")
-    return matched
-
-
-def _in_utc(array: xr.DataArray, name: str) -> xr.DataArray:
-    if not isinstance(array, xr.DataArray):
-        raise TypeError(
-            f"{name} must be a DataArray, such as analysis_['state'], not {type(array).__name__}."
-        )
-    if "angle_period" in array.attrs:
-        array = array.assign_coords(angle_period=array.attrs["angle_period"])
-    return without_zones(array)
-
-
-def _beside(array: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
-    """With each angle turned to within half a period of the reference."""
-    marked = [a["angle_period"] for a in (array, reference) if "angle_period" in a.coords]
-    if not marked:
-        return array
-    values, reference, period = (a.reset_coords(drop=True) for a in (array, reference, marked[0]))
-    return values - period * ((values - reference) / period.where(period > 0)).round().fillna(0)
 
 
 def _member_dim(array: xr.DataArray) -> str | None:

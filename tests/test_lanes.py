@@ -25,9 +25,9 @@ from skda.estimator._filter import Filter
 from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._stepper import Stepper
 from skda.labels._array import LabelledArray
-from skda.labels._clock import Clock
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
+from skda.labels.time._clock import Clock
+from skda.labels.time._timeline import Timeline
 from skda.model.calling._holdings import Holdings
 
 N = 50

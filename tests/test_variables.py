@@ -210,3 +210,11 @@ def test_data_in_other_units_than_its_variable_is_refused():
     level = xr.DataArray([0.1], {"time": [0]}, name="level", attrs={"units": "cm"})
     with pytest.raises(ValueError, match="cm"):
         skda.KalmanFilter(lake()).fit(level)
+
+
+@pytest.mark.parametrize("name", ["mixed", "n_runs"])
+def test_no_diagnostic_can_overwrite_a_variable(name):
+    first = xr.Dataset({name: ("cell", [0.0, 0.0])})
+    model = skda.StateSpaceModel(None, skda.Sensor(noise_std=1.0), skda.Gaussian(first, std=1.0))
+    with pytest.raises(ValueError, match="Rename the variable"):
+        skda.EnsembleScoreFilter(model).fit([[1.0, 1.0]])

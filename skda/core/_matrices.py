@@ -79,9 +79,8 @@ def solve_triangle(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
     matrix, right = (m.permute(1, 2, 0).contiguous() for m in (matrix, right))
     found: dict[int, Tensor] = {}
     for i in sorted(range(len(matrix)), reverse=upper):
-        found[i] = (right[i] - sum(matrix[i, j] * known for j, known in found.items())) / matrix[
-            i, i
-        ]
+        settled = sum(matrix[i, j] * known for j, known in found.items())
+        found[i] = (right[i] - settled) / matrix[i, i]
     return torch.stack([found[i] for i in sorted(found)]).permute(2, 0, 1)
 
 

@@ -9,12 +9,12 @@ import torch
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from skda._checks import check_integer
 from skda._random import RandomState
 from skda.core._batch import take
 from skda.estimator._resuming import resume
 from skda.estimator.loop._stepper import Outcome
 from skda.labels._results import Labeller
-from skda.methods._arguments import check_integer
 from skda.methods.particles._backward import draw_trajectories
 from skda.model._initial import member_labels
 from skda.model._priors import parameter_grid, split_parameters
@@ -89,16 +89,12 @@ def sample_trajectories(
     """
     check_integer("n", n, 1)
     model, record, start = resume(self, X)
-    loop, histories = (
-        self._loop(replace(self._method(model), retraces=True), record, start),
-        defaultdict(list),
-    )
+    loop = self._loop(replace(self._method(model), retraces=True), record, start)
+    histories = defaultdict(list)
 
     def keep(outcome: Outcome) -> None:
-        belief, row = (
-            replace(outcome.found.belief, ancestors=outcome.found.forecast.ancestors),
-            outcome.found.row,
-        )
+        belief = replace(outcome.found.belief, ancestors=outcome.found.forecast.ancestors)
+        row = outcome.found.row
         if not isinstance(outcome.part.series, np.ndarray):
             return histories[outcome.part.index].append((outcome.k, row, belief))
         for j, series in enumerate(outcome.part.series.tolist()):

@@ -53,10 +53,8 @@ class Binding:
         return model, record
 
     def bind(self, estimator: Any, grid: Grid, series: Grid | None) -> BoundModel:
-        executor, compile = (
-            getattr(estimator, "executor", None),
-            getattr(estimator, "compile", False),
-        )
+        executor = getattr(estimator, "executor", None)
+        compile = getattr(estimator, "compile", False)
         settings = (estimator.device, estimator.dtype, executor, compile, series)
         built = self._built
         if built is None or any(a is not b for a, b in zip(built[0], settings, strict=True)):

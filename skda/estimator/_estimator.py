@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from skda._checks import check_integer
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.core._angles import shortest
 from skda.core._beliefs import Particles
@@ -32,7 +33,6 @@ from skda.labels._series import places_in
 from skda.labels.reading._record import Record
 from skda.labels.reading._samples import time_chunks
 from skda.labels.reading._truth import read_truth
-from skda.methods._arguments import check_integer
 from skda.methods._requirements import require_same_series, require_same_unknowns
 from skda.model._component import portable_state, restored_state
 from skda.model._initial import initial_grid
@@ -329,10 +329,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _renew_model(self) -> None:
         """The new one did not hold for the data so far, so that is not filtered again."""
-        self._binding, self._run = (
-            self._binding.renewed(self.model),
-            replace(self._run, opening=None),
-        )
+        self._binding = self._binding.renewed(self.model)
+        self._run = replace(self._run, opening=None)
 
     def _reseed(self) -> None:
         self._seed = resolve_seed(self.random_state)

@@ -11,6 +11,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from skda._checks import check_choice, check_integer, check_positive
 from skda._random import draw_seed, make_generator
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
@@ -25,7 +26,6 @@ from skda.labels._estimates import Estimate, History, Outlier, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import labels_of
 from skda.labels.reading._record import Record
-from skda.methods._arguments import check_choice, check_integer, check_positive
 from skda.methods._method import Method, resized
 from skda.methods.particles._free_run import FreeRun
 from skda.model.bound._model import BoundModel

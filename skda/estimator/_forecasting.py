@@ -9,15 +9,14 @@ import torch
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from skda._checks import check_integer, check_share
 from skda._random import RandomState
-from skda.estimator._foresight import Draws, Predictions
+from skda.estimator._foresight import Futures, Predictions
 from skda.estimator._resuming import resume
 from skda.labels._estimates import History
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._truth import read_times
-from skda.methods._arguments import check_integer, check_share
 from skda.methods._requirements import require_room
-from skda.model._sensors import error_variable
 from skda.model.bound._model import BoundModel
 
 if TYPE_CHECKING:
@@ -66,10 +65,9 @@ def simulate(
     check_integer("n", n, 1)
     model, run = self._running()
     require_room(model, n, "n")
-    errors = [name for s in model.sensors.values() if (name := error_variable(s.spec))]
     generator = self._side_generator("simulate", random_state)
-    draws = Draws(model, generator, n)
-    self._run_free(model, _future(model, times, errors), run, n, generator, draws)
+    draws = Futures(model, generator, n)
+    self._run_free(model, _future(model, times, model.error_names), run, n, generator, draws)
     return draws.dataset(self._labeller)
 
 

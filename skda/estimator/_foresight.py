@@ -10,9 +10,9 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import numpy_generator
-from skda.labels._clock import describe
 from skda.labels._coordinates import find_labels
 from skda.labels._results import Labeller
+from skda.labels.time._times import describe
 from skda.model._priors import RandomWalk, parameter_grid
 from skda.model._simulation import add_sensor, truth_form
 from skda.model.bound._model import BoundModel
@@ -63,7 +63,7 @@ class Sink(ABC):
                 row[series] = block
 
 
-class Draws(Sink):
+class Futures(Sink):
     """Of the states, the parameters and the sensors' values."""
 
     def open(self, rows: Rows) -> None:

@@ -19,7 +19,7 @@ from skda.labels.reading._record import Record
 from skda.methods._method import Method
 from skda.model._component import snapshot
 from skda.model._distributions import frozen
-from skda.model._priors import RandomWalk, is_unknown
+from skda.model._priors import RandomWalk, is_unknown, require_among
 from skda.model.bound._model import BoundModel
 from skda.model.bound._probes import Probes
 
@@ -99,8 +99,7 @@ def _bound_with(estimator: Filter, X: Any, params: Mapping[str, Any]) -> tuple[B
     """The model is bound with plain values, which the user's own tensors then replace."""
     binding = Binding(estimator.model)
     declared = dict(binding.declared.params or {})
-    for name in set(params).difference(declared):
-        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
+    require_among(params, declared)
     own = {n: v for n, v in (estimator.model.params or {}).items() if isinstance(v, Tensor)}
     chosen = declared | own | {name: _as_tensor(name, value) for name, value in params.items()}
     tensors = {name: value for name, value in chosen.items() if isinstance(value, Tensor)}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skda.labels._clock import Gap
 from skda.labels._grid import Grid
+from skda.labels.time._clock import Gap
 from skda.model.bound._rows import Rows
 from skda.model.stepping._dynamics import BoundDynamics
 

@@ -14,8 +14,8 @@ from skda.estimator._roster import Roster, spread_out
 from skda.labels._estimates import Estimate, among_more_series
 from skda.labels._grid import Grid
 from skda.labels._series import places_in
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
+from skda.labels.time._timeline import Timeline
 from skda.methods._method import Method
 
 

@@ -14,8 +14,8 @@ from skda.core._batch import choose, map_tensors
 from skda.core._quantiles import LEVELS, quantiles_of
 from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._stepper import Outcome
-from skda.labels._clock import describe
 from skda.labels._estimates import Estimate
+from skda.labels.time._times import describe
 from skda.methods.smoothing._link import Link, Passage
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skda._checks import check_share
 from skda._random import RandomState
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
-from skda.methods._arguments import DefaultSize, check_share, chosen_size
+from skda.methods._arguments import DefaultSize, chosen_size
 from skda.methods._requirements import require_unknowns
 from skda.methods.ensembles._ensemble import AugmentedMethod, EnsembleMethod
 from skda.model._state_space import StateSpaceModel

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from skda._checks import check_choice
 from skda._random import RandomState
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._filter import Filter
-from skda.methods._arguments import check_choice
 from skda.methods._direct import DirectMethod
 from skda.methods._parameters import (
     read_jitter,

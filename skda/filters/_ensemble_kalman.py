@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skda._checks import check_choice
 from skda._random import RandomState
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import DefaultSize, check_choice, check_ensemble
+from skda.methods._arguments import DefaultSize, check_ensemble
 from skda.methods._requirements import require_gaussian_sensors, require_known_parameters
 from skda.methods.ensembles._by_column import ColumnKalmanAnalysis
 from skda.methods.ensembles._ensemble import EnsembleMethod, KalmanAnalysis

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from skda._checks import check_choice, check_integer
 from skda._random import RandomState
 from skda.core.policies._modes import Modes
 from skda.core.policies._relinearization import Relinearization
@@ -11,13 +12,7 @@ from skda.diffusion._schedules import SCHEDULES
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import (
-    DefaultSize,
-    check_choice,
-    check_damping,
-    check_ensemble,
-    check_integer,
-)
+from skda.methods._arguments import DefaultSize, check_damping, check_ensemble
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.methods.ensembles._by_column import ColumnScoreAnalysis
 from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod

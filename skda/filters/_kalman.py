@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skda._checks import check_choice, check_positive
 from skda._random import RandomState
 from skda.estimator._filter import Filter
-from skda.methods._arguments import check_choice, check_positive
 from skda.methods._kalman import KalmanMethod
 from skda.methods._requirements import (
     require_gaussian_sensors,

@@ -5,18 +5,12 @@ from typing import Any
 
 from torch import nn
 
+from skda._checks import check_choice, check_integer, check_positive
 from skda._random import RandomState
 from skda.core.policies._shocks import ShockRecovery
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
-from skda.methods._arguments import (
-    DefaultSize,
-    check_choice,
-    check_damping,
-    check_ensemble,
-    check_integer,
-    check_positive,
-)
+from skda.methods._arguments import DefaultSize, check_damping, check_ensemble
 from skda.methods._neural import GUIDANCE_STEPS, NeuralAnalysis, NeuralMethod
 from skda.methods._requirements import (
     require_differentiable_sensors,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from skda._checks import check_choice, check_integer, check_share
 from skda._random import RandomState
 from skda.core._resampling import SCHEMES
 from skda.estimator._attributes import (
@@ -12,7 +13,7 @@ from skda.estimator._attributes import (
     weighted_members,
 )
 from skda.estimator._filter import Filter
-from skda.methods._arguments import DefaultSize, check_choice, check_integer, check_share
+from skda.methods._arguments import DefaultSize
 from skda.methods._requirements import require_room
 from skda.methods.particles._bootstrap import BootstrapMethod
 from skda.methods.particles._variants import AuxiliaryMethod
@@ -38,7 +39,7 @@ class BootstrapParticleFilter(Filter):
         Set aside values that lie more than so many predicted standard deviations from the forecast,
         and list them in ``outliers_``.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
-        Runs the members of :class:`black_box` dynamics, and the tiles of a large local analysis.
+        Runs the members of :class:`black_box` dynamics.
     compile : bool, default=False
         Use ``torch.compile``: for the dynamics, or for a small model's whole steps. It takes up to
         a minute, and pays on large states and on long or repeated fits.

@@ -5,6 +5,7 @@ from typing import Any, cast
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from skda._checks import check_choice, check_integer
 from skda._random import RandomState
 from skda.estimator._attributes import (
     parameter_means,
@@ -15,7 +16,7 @@ from skda.estimator._attributes import (
 )
 from skda.estimator._filter import Filter
 from skda.filters._particle import check_particles
-from skda.methods._arguments import DefaultSize, check_choice, check_integer
+from skda.methods._arguments import DefaultSize
 from skda.methods._requirements import require_no_draws, require_one_series
 from skda.methods.particles._bootstrap import BootstrapMethod
 from skda.methods.particles._rao_blackwell import RaoBlackwellMethod
@@ -108,10 +109,8 @@ class RaoBlackwellizedParticleFilter(Filter):
         labels = parameter_labels(self._parameter_shapes)
         check_choice("parameter", parameter, labels)
         model, run = self._running()
-        method, generator = (
-            cast(RaoBlackwellMethod, self._method(model)),
-            self._side_generator("density", None),
-        )
+        method = cast(RaoBlackwellMethod, self._method(model))
+        generator = self._side_generator("density", None)
         found = method.marginal_density(run.belief, labels.index(parameter), generator)
         points, density = (part.cpu().numpy() for part in found)
         return xr.DataArray(density, {parameter: points}, [parameter], "density")

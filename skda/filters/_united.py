@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from skda._checks import check_choice, check_integer
 from skda._random import RandomState
 from skda.estimator._attributes import (
     ensemble_members,
@@ -12,7 +13,7 @@ from skda.estimator._attributes import (
 )
 from skda.estimator._filter import Filter
 from skda.filters._ensemble_score import check_score, score_analysis
-from skda.methods._arguments import DefaultSize, check_choice, check_integer
+from skda.methods._arguments import DefaultSize
 from skda.methods._parameters import (
     read_jitter,
 )

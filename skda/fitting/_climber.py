@@ -81,7 +81,7 @@ class Climber(ABC):
         return logsumexp(found, 0) - np.log(n), errors
 
 
-def held(information: np.ndarray, free: np.ndarray) -> np.ndarray:
+def with_fixed(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     """With the identity in the rows and columns that are not free."""
     both = free[..., None] & free[..., None, :]
     return np.where(both, information, np.eye(free.shape[-1]))

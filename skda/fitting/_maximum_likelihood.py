@@ -9,6 +9,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
+from skda._checks import check_integer, check_probability
 from skda._random import RandomState, mix_seed
 from skda.estimator._filter import Filter
 from skda.fitting._climber import Climber
@@ -16,7 +17,6 @@ from skda.fitting._profile import profile_ends
 from skda.fitting._search import Doubt, Found, Search
 from skda.fitting._summit import best_summit, choose_climber, on_bounds
 from skda.fitting._surface import Surface
-from skda.methods._arguments import check_integer
 
 # Each start is the best of so many draws from the priors.
 _DRAWS_PER_START = 8
@@ -118,8 +118,7 @@ class MaximumLikelihood(Search):
             of the prior's support.
         """
         check_is_fitted(self)
-        if not 0 < level < 1:
-            raise ValueError(f"level={level!r} is not valid. Use a number between 0 and 1.")
+        check_probability("level", level)
         found, surface = self._found, self._surface(X)
         climber = self._climber(surface, int(found["seed"]))[0]
         heights, errors = np.zeros((2, 1))

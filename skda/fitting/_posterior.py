@@ -10,12 +10,12 @@ from scipy.stats import rankdata
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
+from skda._checks import check_integer
 from skda._random import RandomState, mix_seed
 from skda.estimator._filter import Filter
 from skda.fitting._search import Doubt, Found, Search
 from skda.fitting._surface import Surface
-from skda.fitting._tempering import Tempering
-from skda.methods._arguments import check_integer
+from skda.fitting._tempering import TemperedSampler
 from skda.model._priors import parameter_grid, split_parameters
 
 _MAX_STAGES, _N_REPEATS = 200, 20
@@ -84,10 +84,8 @@ class ParameterPosterior(Search):
         """A variable for each parameter, over ``chain`` and ``draw``, as ArviZ reads it."""
         draws, variables = self._array("draws", 2), {}
         for name, part in split_parameters(draws, self._shapes).items():
-            grid, values = (
-                parameter_grid(name, self._shapes[name]),
-                part.reshape(*draws.shape[:-1], -1),
-            )
+            grid = parameter_grid(name, self._shapes[name])
+            values = part.reshape(*draws.shape[:-1], -1)
             variables[name] = self._labeller.label(values, ("chain", "draw"), grid)
         return xr.Dataset(variables, {"chain": range(len(draws)), "draw": range(draws.shape[1])})
 
@@ -120,14 +118,12 @@ class ParameterPosterior(Search):
         shape = (self.n_draws, self.n_chains, surface.n_series)
 
         def log_likelihood(points: np.ndarray) -> np.ndarray:
-            flat, own = (
-                points.reshape(-1, surface.n_series, unknowns.size),
-                int(rng.integers(2**31)),
-            )
+            flat = points.reshape(-1, surface.n_series, unknowns.size)
+            own = int(rng.integers(2**31))
             return surface.heights(flat, unknowns.values, own).reshape(points.shape[:2])
 
         points = rng.standard_normal((shape[0], shape[1] * shape[2], unknowns.size))
-        sampler = Tempering(log_likelihood, rng, points, log_likelihood(points))
+        sampler = TemperedSampler(log_likelihood, rng, points, log_likelihood(points))
         for chain in sampler.heights.reshape(shape).swapaxes(0, 1):
             surface.require_any(chain)
         with tqdm(desc=type(self).__name__, unit="stage", disable=not self.verbose) as bar:

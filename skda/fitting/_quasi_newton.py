@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from skda.fitting._climber import Climber, Curvature, Report, Summit, held
+from skda.fitting._climber import Climber, Curvature, Report, Summit, with_fixed
 
 # Up to so many parameters, shifted copies in one batch are quicker than a pass back.
 _FEW_PARAMETERS = 8
@@ -77,7 +77,7 @@ class QuasiNewton(Climber):
             alike = [points] if self.is_exact else points[:, None]
             slopes = np.concatenate([self._sloped(own, free)[1] for own in alike])
             information = (slopes[size:] - slopes[:size]).swapaxes(0, 1) / (2 * steps[..., None])
-            information = held((information + information.swapaxes(1, 2)) / 2, free)
+            information = with_fixed((information + information.swapaxes(1, 2)) / 2, free)
         # Less than this would leave a thousand times the prior's spread.
         scales = 1 / np.sqrt(np.maximum(np.diagonal(information, 0, 1, 2), _RIDGE))
         axes = np.eye(size) * scales[:, None]

@@ -19,7 +19,7 @@ _TRAVEL, _MAX_MOVES = {True: 4.0, False: 1.5}, {True: 40, False: 12}
 
 
 @dataclass
-class Tempering:
+class TemperedSampler:
     log_likelihood: Callable[[np.ndarray], np.ndarray]
     rng: np.random.Generator
     points: np.ndarray
@@ -89,10 +89,8 @@ class Tempering:
         taken = -rng.exponential(size=gain.shape) < gain
         self.points = np.where(taken[..., None], offered, self.points)
         self.heights = np.where(taken, found, self.heights)
-        jumps, is_rung = (
-            taken[..., None] * (new - old) ** 2,
-            rung[..., None] == range(len(_STRIDES)),
-        )
+        jumps = taken[..., None] * (new - old) ** 2
+        is_rung = rung[..., None] == range(len(_STRIDES))
         # What was known before counts as a few draws.
         total = np.einsum("nr,nrk->rk", jumps.mean(-1), is_rung) + 4 * self._jumps
         self._jumps = np.maximum(total / (is_rung.sum(0) + 4), 1e-12)

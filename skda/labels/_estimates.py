@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from skda.labels._clock import joined
+from skda.labels.time._times import joined
 
 ARRAYS = ("state", "state_std", "params", "params_std")
 

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from skda.core._quantiles import LEVELS
-from skda.labels._clock import joined
 from skda.labels._estimates import ARRAYS, History
 from skda.labels._grid import Grid
 from skda.labels._variables import spans
+from skda.labels.time._times import joined
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,18 @@ import numpy as np
 import pandas as pd
 
 from skda.labels._array import Coordinate, LabelledArray
-from skda.labels._clock import describe
 from skda.labels._coordinates import find_labels, is_numeric
 from skda.labels._grid import Grid
+from skda.labels.time._times import describe
 
 # Names the axes that a bare array has beside those over time and series.
 BARE_AXIS = "unnamed axis"
 
 
 def series_dims(independent: Any) -> tuple[str, ...]:
-    dims = (
-        ()
-        if independent is None
-        else (independent,)
-        if isinstance(independent, str)
-        else independent
-    )
+    if independent is None:
+        return ()
+    dims = (independent,) if isinstance(independent, str) else independent
     is_listed = isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims)
     if not is_listed or len(set(dims)) < len(dims):
         raise ValueError(

@@ -16,7 +16,7 @@ from skda.labels._series import split_series
 _RESERVED = {
     *("time", "member", "sample", "parameter", "params", "params_std", "weight", "ess", "misfit"),
     *("n_observed", "n_outliers", "log_likelihood", "innovation", "localization_radius"),
-    *("shocked", "stalled"),
+    *("shocked", "stalled", "mixed", "n_runs"),
 }
 
 

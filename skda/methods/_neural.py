@@ -229,10 +229,8 @@ class NeuralMethod(EnsembleMethod):
             ]
         observation = Observation.attached(score.observation, self.model.sensors)
         observation = observation.as_gaussian(score.mean, score.std)
-        draws, mean = (
-            self.analysis.posterior(score, observation, max(n, 64), generator),
-            members.mean(0),
-        )
+        draws = self.analysis.posterior(score, observation, max(n, 64), generator)
+        mean = members.mean(0)
         return mean.lerp(nearest(draws[:n], mean, self.model.domain.period), score.widening)
 
     def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
+from skda._checks import check_integer
 from skda.core._batch import all_finite
 from skda.labels._series import series_dims
-from skda.methods._arguments import check_integer
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 

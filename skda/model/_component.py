@@ -44,10 +44,8 @@ def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
     A pandas Series over the model's independent ``series`` becomes a DataArray.
     """
     if isinstance(value, Component):
-        twin, series = (
-            object.__new__(type(value)),
-            series or series_dims(getattr(value, "independent", None)),
-        )
+        twin = object.__new__(type(value))
+        series = series or series_dims(getattr(value, "independent", None))
         twin.__dict__ = snapshot(vars(value), series)
         return twin
     if isinstance(value, xr.Dataset | xr.DataArray):

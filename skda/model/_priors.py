@@ -38,6 +38,11 @@ def is_unknown(value: Any) -> bool:
     return is_distribution(value) or isinstance(value, RandomWalk)
 
 
+def require_among(params: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
+    for name in set(params).difference(declared):
+        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
+
+
 def parameter_labels(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
     """One label for each number, such as ``beta`` or ``gain[2]``."""
     return [

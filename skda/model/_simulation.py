@@ -10,16 +10,15 @@ from torch import Tensor
 
 from skda._random import RandomState, make_generator, normal, numpy_generator, resolve_seed
 from skda.labels._array import LabelledArray
-from skda.labels._clock import as_times, describe
 from skda.labels._grid import Grid
 from skda.labels._results import Labeller
 from skda.labels._series import series_dims, split_series
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
+from skda.labels.time._timeline import Timeline
+from skda.labels.time._times import as_times, describe
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
-from skda.model._priors import RandomWalk, is_unknown, parameter_grid
-from skda.model._sensors import error_variable
+from skda.model._priors import RandomWalk, is_unknown, parameter_grid, require_among
 from skda.model._series import series_in
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
@@ -38,8 +37,7 @@ def simulate(
     generator = make_generator(resolve_seed(random_state), "simulate", _CPU)
     rng = numpy_generator(generator)
     given = declared.params or {}
-    for name in set(params).difference(given):
-        raise ValueError(f"params sets {name!r}, but the model's parameters are {list(given)}.")
+    require_among(params, given)
     chosen = {**given, **params}
     if isinstance(times, xr.Dataset):
         result = times.copy()
@@ -116,7 +114,7 @@ def _by_series(model: BoundModel, context: Context, name: str) -> np.ndarray:
 
 def _record(model: BoundModel, given: xr.Dataset) -> Record:
     """The times, with the inputs and errors that the model reads."""
-    errors = [name for s in model.sensors.values() if (name := error_variable(s.spec))]
+    errors = model.error_names
     for name in (name for name in (*model.inputs, *errors) if name not in given):
         raise ValueError(
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."

@@ -14,7 +14,7 @@ from skda.labels._series import split_series
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.reading._truth import without_zones
+from skda.labels.time._times import without_zones
 
 
 def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = ()) -> xr.DataArray:

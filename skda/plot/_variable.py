@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import exprel, ndtri
 
+from skda._checks import check_probability
 from skda.core._quantiles import LEVELS
 from skda.labels._results import quantile_name
 
@@ -22,8 +23,7 @@ def variable_in(result: xr.Dataset, name: str | None, argument: str = "variable"
 
 def with_band(result: xr.Dataset, name: str, level: float, bounds: Bounds = None) -> xr.Dataset:
     """``mean``, ``low`` and ``high``: from draws or quantiles, and else from the moments."""
-    if not 0 < level < 1:
-        raise ValueError(f"level={level!r} is not a probability. For 90% bands, pass 0.9.")
+    check_probability("level", level)
     ends = [(1 - level) / 2, (1 + level) / 2]
     if "sample" in result.dims:
         draws = result[next((n for n in (name, f"true_{name}") if n in result), "truth")]

@@ -1,4 +1,4 @@
-"""Fitting a record to the evenly spaced frames that a prior was trained on."""
+"""Fitting a model and its record to the evenly spaced frames that a prior was trained on."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from skda.labels._coordinates import find_labels
+from skda.methods._requirements import warn_of_discrete_priors
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
-from skda.smoothers._learnt import Learnt
-from skda.smoothers._records import MONTHS_DIFFER
+from skda.smoothers.learning._learnt import Learnt
+from skda.smoothers.learning._records import MONTHS_DIFFER
 
 _MAX_FRAMES_PER_GAP = 100_000
 
@@ -91,3 +92,29 @@ def first_frame_evidence(model: BoundModel, learnt: Learnt, cycle: Tensor) -> tu
     narrower = precision > (1.2 if learnt.spectrum is None else 4) * usual_precision
     pull = precision * (model.initial.mean - mean) / std - usual_precision * usual
     return narrower * (precision - usual_precision), narrower * pull
+
+
+def require_learnable(model: BoundModel) -> None:
+    if model.declared.independent:
+        raise ValueError(
+            "A prior over windows and its smoothers take one series, but the model has "
+            f"independent={model.declared.independent!r}. Set that to None, train one prior, and "
+            "fit each series with it."
+        )
+    if model.domain.period is not None:
+        raise ValueError(
+            "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
+            "and the cosine of each in the state instead, or use a filter."
+        )
+    warn_of_discrete_priors(model, "A prior over windows")
+    dynamics = model.dynamics
+    if dynamics.reads_dt and dynamics.dt is None:
+        raise ValueError(
+            "A prior over windows needs evenly spaced states, but the step of this model is as "
+            "long as each gap. Give the Map a dt."
+        )
+    if model.inputs or model.covariates or dynamics.reads_time:
+        raise ValueError(
+            "A prior over windows needs dynamics that are the same at all times, but this model "
+            "has inputs or covariates, or reads t. Use a filter, or KalmanFilter's smooth."
+        )

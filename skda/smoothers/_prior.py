@@ -13,31 +13,25 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
+from skda._checks import check_choice, check_integer, check_positive, check_share
 from skda._random import RandomState, make_generator, resolve_seed
 from skda._warnings import FilterWarning
 from skda.diffusion._denoisers import NetworkDenoiser
 from skda.estimator.saving._checkpoint import storable
 from skda.estimator.saving._estimators import save_estimator
 from skda.labels._grid import Grid
-from skda.methods._arguments import (
-    check_choice,
-    check_integer,
-    check_positive,
-    check_share,
-    read_device,
-    read_dtype,
-)
-from skda.methods._requirements import warn_of_discrete_priors
+from skda.methods._arguments import read_device, read_dtype
 from skda.model._component import Component
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.smoothers._batches import WindowBatches, watched_cells
-from skda.smoothers._covariances import MAX_WHOLE_SIZE
-from skda.smoothers._learnt import Learnt, choose_architecture
-from skda.smoothers._moments import estimate_moments
-from skda.smoothers._records import given
-from skda.smoothers._trajectories import Trajectories, simulated
+from skda.smoothers._frames import require_learnable
+from skda.smoothers.learning._batches import WindowBatches, watched_cells
+from skda.smoothers.learning._covariances import MAX_WHOLE_SIZE
+from skda.smoothers.learning._learnt import Learnt, choose_architecture
+from skda.smoothers.learning._moments import estimate_moments
+from skda.smoothers.learning._records import given
+from skda.smoothers.learning._trajectories import Trajectories, simulated
 from skda.training._settings import MAX_STEPS_PER_EPOCH, Training, check_trainer_kwargs
 
 _SIMULATED_ENTRIES = 100_000_000
@@ -348,29 +342,3 @@ def _wrapping(periodic: bool | str | Sequence[str], grid: Grid) -> list[str]:
     if isinstance(periodic, bool):
         return list(grid.dims) if periodic else []
     return [periodic] if isinstance(periodic, str) else list(periodic or ())
-
-
-def require_learnable(model: BoundModel) -> None:
-    if model.declared.independent:
-        raise ValueError(
-            "A prior over windows and its smoothers take one series, but the model has "
-            f"independent={model.declared.independent!r}. Set that to None, train one prior, and "
-            "fit each series with it."
-        )
-    if model.domain.period is not None:
-        raise ValueError(
-            "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
-            "and the cosine of each in the state instead, or use a filter."
-        )
-    warn_of_discrete_priors(model, "A prior over windows")
-    dynamics = model.dynamics
-    if dynamics.reads_dt and dynamics.dt is None:
-        raise ValueError(
-            "A prior over windows needs evenly spaced states, but the step of this model is as "
-            "long as each gap. Give the Map a dt."
-        )
-    if model.inputs or model.covariates or dynamics.reads_time:
-        raise ValueError(
-            "A prior over windows needs dynamics that are the same at all times, but this model "
-            "has inputs or covariates, or reads t. Use a filter, or KalmanFilter's smooth."
-        )

@@ -23,7 +23,7 @@ from skda.diffusion._resampling import ReplaceStuck
 from skda.diffusion._samplers import annealed_langevin, predictor_corrector, probability_flow
 from skda.diffusion._schedules import cosine_levels, log_levels
 from skda.smoothers._evidence import Evidence
-from skda.smoothers._learnt import Learnt
+from skda.smoothers.learning._learnt import Learnt
 
 DEFAULT_STEPS = {"adaptive": 256, "published": 256}
 _HIGHEST_LEVEL = 50.0

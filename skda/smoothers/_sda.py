@@ -10,6 +10,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from skda._checks import check_choice, check_integer, check_positive
 from skda._random import RandomState, draw_seed, make_generator, resume_generator
 from skda.core._beliefs import Paths
 from skda.core._ensemble import tile
@@ -18,10 +19,9 @@ from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
 from skda.estimator._resuming import Emit
 from skda.estimator._run import Run, Tally
-from skda.labels._clock import joined
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
-from skda.methods._arguments import check_choice, check_integer, check_positive
+from skda.labels.time._timeline import Timeline
+from skda.labels.time._times import joined
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
@@ -33,10 +33,11 @@ from skda.smoothers._frames import (
     first_frame_evidence,
     frame_spacing,
     require_fitting_prior,
+    require_learnable,
 )
-from skda.smoothers._prior import TrajectoryPrior, require_learnable
+from skda.smoothers._prior import TrajectoryPrior
 from skda.smoothers._sampling import DEFAULT_STEPS, Sampler
-from skda.smoothers._summary import as_cloud, log_density, summarize
+from skda.smoothers._summary import as_cloud, log_predictive, summarize
 from skda.training._networks import seeded_layers
 
 _DEFAULT_WINDOW = 9
@@ -306,7 +307,7 @@ class ScoreBasedDA(Estimator):
         total, count = 0.0, 0
         for _, row, frames in self._each_ahead(model, rows, start):
             if row.observation.size:
-                total += log_density(model, row.observation, frames)
+                total += log_predictive(model, row.observation, frames)
                 count += row.observation.size
         return total, count
 

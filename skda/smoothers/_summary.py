@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from skda._warnings import FilterWarning
@@ -11,6 +10,7 @@ from skda.core._predictive import predict_independently, predict_jointly
 from skda.core._quantiles import MAX_WIDTH, quantiles_of, sample_of_members
 from skda.estimator._run import Run
 from skda.labels._estimates import Estimate
+from skda.methods._method import evenly_weighted
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.sensing._observation import Observation
@@ -59,12 +59,11 @@ def summarize(model: BoundModel, run: Run) -> list[Estimate]:
 
 
 def as_cloud(model: BoundModel, frames: Tensor, context: Context) -> Cloud:
-    states, values = frames.split([model.grid.size, model.unknowns.size], 1)
-    weights = torch.full_like(states[:, 0], 1 / len(states))
+    states, values, weights = evenly_weighted(*frames.tensor_split([model.grid.size], 1))
     return Cloud(states, weights, context.with_members(model.unknowns.named(values)))
 
 
-def log_density(model: BoundModel, observation: Observation, frames: Tensor) -> float:
+def log_predictive(model: BoundModel, observation: Observation, frames: Tensor) -> float:
     states, values = frames.split([model.grid.size, model.unknowns.size], 1)
     observation = observation.with_members(model.unknowns.named(values))
     if not observation.is_gaussian:

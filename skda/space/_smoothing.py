@@ -19,7 +19,7 @@ _ENTRIES_AT_ONCE = 2_000_000
 _BOXES_PER_REACH = 8
 
 
-class Smoother:
+class NoiseKernels:
     """A sum of Gaspari-Cohn kernels of the given reaches. Each cell keeps a variance of one."""
 
     def __init__(self, geometry: Geometry, reaches: Sequence[float]) -> None:
@@ -35,10 +35,8 @@ class Smoother:
                 self._sources, source = boxes.nodes[:, boxes.corners].mean(2), boxes.box[place]
         reach = Reach((metric,), (max(reaches),))
         self._neighbours = Neighbours(reach, self._sources, like)
-        self._rows, self._kept = (
-            patch_rows(reach, self._nodes),
-            list[tuple[Patches, list[Tensor]]](),
-        )
+        self._rows = patch_rows(reach, self._nodes)
+        self._kept = list[tuple[Patches, list[Tensor]]]()
         self._from, self._to = (
             torch.from_numpy(index * self._n_layers + layer).to(like.device)
             for index in (source, place)

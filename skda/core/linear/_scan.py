@@ -19,7 +19,7 @@ from skda.core._matrices import (
     product,
     series_innermost,
 )
-from skda.core.linear._system import Filtered, System, filter_step
+from skda.core.linear._system import Filtered, LinearRows, filter_step
 
 # From so many series a step for each row is quicker, and so it is for so few rows.
 _MANY_SERIES, _FEW_ROWS = 200, 8
@@ -41,7 +41,7 @@ class _Span(NamedTuple):
     information: Tensor
 
 
-def filter_rows(belief: Normal, system: System) -> Filtered:
+def filter_rows(belief: Normal, system: LinearRows) -> Filtered:
     """With the rows as a first axis."""
     n_series, size = belief.mean.shape
     parts: list[Filtered] = []
@@ -58,7 +58,7 @@ def filter_rows(belief: Normal, system: System) -> Filtered:
 
 
 def smooth_rows(
-    system: System, filtered: Filtered, later: Later | None
+    system: LinearRows, filtered: Filtered, later: Later | None
 ) -> tuple[Tensor, Tensor, Later] | None:
     """Means, standard deviations, and what these rows and the ``later`` say of the state before.
 
@@ -91,7 +91,7 @@ def smooth_rows(
     return _by_rows(mean, n_rows), _by_rows(std, n_rows), carried
 
 
-def _stepped(belief: Normal, system: System) -> Filtered:
+def _stepped(belief: Normal, system: LinearRows) -> Filtered:
     steps = []
     for k in range(len(system)):
         steps.append(filter_step(belief, system[k]))
@@ -99,7 +99,7 @@ def _stepped(belief: Normal, system: System) -> Filtered:
     return Filtered(*map(torch.stack, zip(*steps, strict=True)))
 
 
-def _scanned(belief: Normal, system: System) -> Filtered:
+def _scanned(belief: Normal, system: LinearRows) -> Filtered:
     """Up to the first row that does not bear it out."""
     n_rows, spans = len(system), _spans(system)
     firsts = slice(0, None, n_rows)
@@ -114,7 +114,7 @@ def _scanned(belief: Normal, system: System) -> Filtered:
     return Filtered(*(_by_rows(part, n_rows)[:n_sound] for part in steps))
 
 
-def _spans(system: System) -> _Span:
+def _spans(system: LinearRows) -> _Span:
     """Of one row each, series after series."""
     rows = map_tensors(_by_series, system)
     step, slopes = rows.transition, rows.slopes

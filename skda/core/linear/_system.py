@@ -43,7 +43,7 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class System:
+class LinearRows:
     """Over ``(rows, series)``, or one of those: ``data`` is ``slopes @ x`` and standard noise.
 
     Both are zero for a value that is missing.
@@ -58,7 +58,7 @@ class System:
     def __len__(self) -> int:
         return len(self.data)
 
-    def __getitem__(self, rows: int | slice) -> "System":
+    def __getitem__(self, rows: int | slice) -> "LinearRows":
         return map_tensors(lambda part: part[rows], self)
 
 
@@ -70,7 +70,7 @@ class Filtered(NamedTuple):
     forecast_std: Tensor
 
 
-def filter_step(belief: Normal, row: System) -> Filtered:
+def filter_step(belief: Normal, row: LinearRows) -> Filtered:
     mean, root = row.transition.carry(belief.mean.unsqueeze(-2), belief.root)
     residual = row.data - product(mean, row.slopes.mT).squeeze(-2)
     forecast = Normal(mean.squeeze(-2), root)

@@ -24,10 +24,8 @@ def left_out_errors(
         size = max(ENTRIES_AT_ONCE // (n_members * patches.sources.shape[1]), 1)
         for nodes, sources, weights in zip(*(part.split(size) for part in patches), strict=True):
             own, scale = predicted[nodes], weights.sqrt().mT
-            nearby, misses = (
-                take_rows(predicted, sources) * scale,
-                innovation[sources, None] * scale,
-            )
+            nearby = take_rows(predicted, sources) * scale
+            misses = innovation[sources, None] * scale
             is_thin = nearby.shape[1] < n_members
             gram = nearby @ nearby.mT if is_thin else nearby.mT @ nearby
             gram.diagonal(0, 1, 2).add_(1)

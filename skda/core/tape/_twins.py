@@ -22,7 +22,7 @@ _ONE_THREAD = 10_000
 
 @untaped
 def has_finite_sum(values: Tensor) -> Tensor:
-    """Its twin adds up in another order, which does not matter here."""
+    """On a tape, NumPy adds the values up in another order, which does not matter here."""
     total = values.detach().sum()
     return total - total == 0
 

@@ -28,10 +28,8 @@ class HeadStart(NamedTuple):
     @classmethod
     def of(cls, latent: Tensor, is_constant: Tensor) -> "HeadStart":
         """A drifting parameter's present value says little of its first, so it gets none."""
-        result, each = (
-            Normal.of(latent[..., is_constant]),
-            is_constant.to(latent).diag()[is_constant],
-        )
+        result = Normal.of(latent[..., is_constant])
+        each = is_constant.to(latent).diag()[is_constant]
         axes, values, _ = torch.linalg.svd(result.root.mT)
         precisions = values.clamp(torch.finfo(latent.dtype).eps ** 0.75, 1).unsqueeze(-2) ** -2
         precision = axes * (precisions - 1) @ axes.mT

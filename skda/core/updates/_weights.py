@@ -11,10 +11,10 @@ from skda.core._batch import all_finite
 from skda.core._beliefs import Particles, Update
 from skda.core._resampling import effective_size, weighted_sum
 
-Cloud = TypeVar("Cloud", bound=Particles)
+P = TypeVar("P", bound=Particles)
 
 
-def weigh(belief: Cloud, fit: Tensor) -> Update[Cloud]:
+def weigh(belief: P, fit: Tensor) -> Update[P]:
     """Given each particle's log-likelihood. The transform gives other values' moments."""
     log_weights = belief.log_weights + fit
     peak = log_weights.detach().amax(-1, keepdim=True)
@@ -36,7 +36,7 @@ def even_weights(states: Tensor) -> tuple[Tensor, Tensor]:
     return states.new_full(shape, -math.log(shape[-1])), states.new_full(shape, 1 / shape[-1])
 
 
-def offspring(belief: Cloud, ancestors: Tensor) -> Cloud:
+def offspring(belief: P, ancestors: Tensor) -> P:
     """Equally weighted copies of all that each ancestor carries."""
     copies = belief.picked(ancestors)
     log_weights, weights = even_weights(copies.states)

@@ -10,7 +10,7 @@ from skda.core._batch import as_batch
 from skda.core._beliefs import Normal
 from skda.core._matrices import column_lengths
 from skda.core.linear._scan import filter_rows, smooth_rows
-from skda.core.linear._system import Filtered, System
+from skda.core.linear._system import Filtered, LinearRows
 from skda.estimator._roster import Roster
 from skda.labels._estimates import Stretch
 from skda.methods._kalman import loses_precision
@@ -65,9 +65,9 @@ class Leaps:
             belief = leap.belief
         for span, belief, estimates in reversed(leaps):
             if later is not None:
-                system = cast(System, self._system(span, None))
+                system = cast(LinearRows, self._system(span, None))
                 filtered = filter_rows(self._batched(belief), system)
-            if (found := smooth_rows(cast(System, system), filtered, later)) is None:
+            if (found := smooth_rows(cast(LinearRows, system), filtered, later)) is None:
                 return None
             # The last row has no later data.
             own = slice(-1 if later is None else None)
@@ -77,7 +77,7 @@ class Leaps:
             later = found[2]
         return [estimates for _, _, estimates in leaps]
 
-    def _system(self, span: slice, roster: Roster | None) -> System | None:
+    def _system(self, span: slice, roster: Roster | None) -> LinearRows | None:
         model, rows = self._model, self._rows
         if model.grid.size > _LARGEST_STATE or not may_be_linear(model, rows):
             return None
@@ -86,7 +86,7 @@ class Leaps:
         span = slice(span.start, span.start + rows.n_driven(span))
         return read_system(model, rows, span) if span.stop > span.start else None
 
-    def _leap(self, k: int, system: System, found: Filtered) -> Leap | None:
+    def _leap(self, k: int, system: LinearRows, found: Filtered) -> Leap | None:
         std = column_lengths(found.root.flatten(0, 1)).view(found.mean.shape)
         is_sound = (found.mean + std).sum(-1).add(found.log_evidence).isfinite()
         is_sound &= ~loses_precision(found.forecast_std, std)

@@ -10,10 +10,11 @@ import numpy as np
 from skda._warnings import FilterWarning
 from skda.core._batch import any_series
 from skda.estimator._run import Tally
-from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Estimate, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import name_series
+from skda.labels.time._clock import Gap
+from skda.labels.time._times import describe
 from skda.methods._method import Alarm
 from skda.model.bound._rows import Part
 
@@ -131,8 +132,6 @@ def quietly_added(tally: Tally, estimate: Estimate) -> Tally | None:
         or found["innovation"] > _DIVERGED_INNOVATION
     ):
         return None
-    total, count = (
-        tally.log_likelihood.item() + found["log_likelihood"],
-        tally.n_observed.item() + found["n_observed"],
-    )
+    total = tally.log_likelihood.item() + found["log_likelihood"]
+    count = tally.n_observed.item() + found["n_observed"]
     return Tally(np.array(total), np.array(count), tally.n_surprises, tally.alarms)

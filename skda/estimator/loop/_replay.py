@@ -70,10 +70,8 @@ class Replays:
         self, k: int, belief: Any, roster: Roster | None, generator: torch.Generator
     ) -> Any:
         """From all rows before the k-th."""
-        method, records = (
-            self.method,
-            [*self.opening.records, *([self.record.head(k)] if k else [])],
-        )
+        method = self.method
+        records = [*self.opening.records, *([self.record.head(k)] if k else [])]
         is_constant, going = method.model.unknowns.is_constant, None
         for _ in range(_MAX_PASSES):
             old = method.latent(belief)

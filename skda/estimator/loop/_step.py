@@ -10,8 +10,8 @@ from skda._random import resume_generator
 from skda.core._beliefs import Update
 from skda.core._quantiles import Sample
 from skda.core.tape._recording import Unrepeatable
-from skda.labels._clock import describe
 from skda.labels._estimates import Estimate
+from skda.labels.time._times import describe
 from skda.methods._method import Alarm, Method
 from skda.model.bound._angle_check import warn_of_undeclared_angles
 from skda.model.bound._rows import Row

@@ -12,8 +12,9 @@ from skda.core.devices._waiting import on_host
 from skda.estimator.loop._guessing import Guessing
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._step import FilterStep, Findings, estimate_of, heard
-from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Estimate, Outlier
+from skda.labels.time._clock import Gap
+from skda.labels.time._times import describe
 from skda.methods._method import Alarm, Method, check_dynamics
 from skda.methods._parameter_checks import check_noise_levels, must_check_noise, parameter_alarms
 from skda.model.bound._rows import Part, Row, Rows

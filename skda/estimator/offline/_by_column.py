@@ -104,10 +104,8 @@ class Problem:
             cast(ColumnAnalysis, task.analysis),
             tuner=replace(task.analysis.tuner, localizer=localizer),
         )
-        belief, glimpse = (
-            Ensemble(members, Tuning(like.new_zeros(()))),
-            Glimpse.of(task.observation, members),
-        )
+        belief = Ensemble(members, Tuning(like.new_zeros(())))
+        glimpse = Glimpse.of(task.observation, members)
         finding = analysis.find(belief, glimpse, task.generator(like.device))
         task.report(finding.prior.prediction.update(belief, glimpse, **finding.diagnostics))
         radius = finding.prior.radius

@@ -22,10 +22,8 @@ class Given:
     """
 
     def __init__(self, ensemble: Any, initial: Any) -> None:
-        self._ensemble, self._model = (
-            ensemble,
-            initial.mean if isinstance(initial, Gaussian) else initial,
-        )
+        self._ensemble = ensemble
+        self._model = initial.mean if isinstance(initial, Gaussian) else initial
         named = _named(ensemble, self._model)
         self._labelled = {name: self._arranged(name, array) for name, array in named.items()}
         grids = {name: _grid_of(array, name) for name, array in self._labelled.items()}

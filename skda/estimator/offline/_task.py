@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from skda._checks import check_positive
 from skda._random import make_generator, resolve_seed
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Update
 from skda.labels._grid import Grid
-from skda.labels._timeline import Timeline
 from skda.labels.reading._forms import read_record
-from skda.methods._arguments import check_positive, read_device, read_dtype
+from skda.labels.time._timeline import Timeline
+from skda.methods._arguments import read_device, read_dtype
 from skda.methods._requirements import require_known_parameters
 from skda.methods.ensembles._ensemble import Analysis
 from skda.model._component import snapshot

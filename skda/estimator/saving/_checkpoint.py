@@ -27,9 +27,9 @@ from skda.estimator._run import Opening, Run, Tally
 from skda.labels._array import Coordinate, LabelledArray
 from skda.labels._estimates import Estimate
 from skda.labels._grid import Grid
-from skda.labels._timeline import Timeline
 from skda.labels._variables import Variables
 from skda.labels.reading._record import Record, Table
+from skda.labels.time._timeline import Timeline
 from skda.methods._direct import Observed
 from skda.methods._neural import Drawn, LearntScore
 from skda.methods.ensembles._united import Conditional
@@ -131,16 +131,10 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [encode(item, arrays) for item in items]
 
     if isinstance(value, torch.Tensor | np.ndarray | np.generic | bytes):
-        kind = (
-            "tensor"
-            if isinstance(value, torch.Tensor)
-            else "array"
-            if isinstance(value, np.ndarray)
-            else "scalar"
-        )
-        array = (
-            value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
-        )
+        if isinstance(value, torch.Tensor):
+            kind, array = "tensor", value.detach().cpu().numpy()
+        else:
+            kind, array = "array" if isinstance(value, np.ndarray) else "scalar", np.asarray(value)
         if array.dtype.kind in "OT":
             return ["objects", [array.shape, each(array.flat)]]
         arrays.append(array)

@@ -87,10 +87,8 @@ def _typed(parts: _Parts, recent: tuple[_Parts, ...]) -> Any:
         return _particles(parts)
     if "members" not in parts:
         return Observed(parts["latent"], parts["mean"], parts["std"], parts.get("carried"))
-    members, tuning = (
-        parts["members"],
-        Tuning(parts["boost"], parts.get("areas"), parts.get("evidence")),
-    )
+    members = parts["members"]
+    tuning = Tuning(parts["boost"], parts.get("areas"), parts.get("evidence"))
     if "sensitivity" in parts:
         return Conditional(
             members, tuning, particles=parts["latent"], sensitivity=parts["sensitivity"]

@@ -14,7 +14,7 @@ import torch
 
 from skda._random import mix_seed
 from skda.estimator.loop._stepper import Outcome
-from skda.fitting._climber import Climber, Curvature, Report, Summit, held
+from skda.fitting._climber import Climber, Curvature, Report, Summit, with_fixed
 from skda.fitting._coordinates import Coordinates
 from skda.fitting.iterated._scoring import Scoring
 from skda.fitting.iterated._swarm import SwarmMethod
@@ -103,7 +103,7 @@ class IteratedFiltering(Climber):
         swarm, centres, spreads = np.repeat(starts[:, :, None], n, 2), [starts], []
         at_start = self._acts_at_start_alone(swarm)
         for multiple in multiples:
-            root = _root(held(multiple * spread, free), _LONGEST_WALK) * free[..., None, :]
+            root = _root(with_fixed(multiple * spread, free), _LONGEST_WALK) * free[..., None, :]
             swarm += rng.standard_normal(swarm.shape) @ root * np.where(at_start, 1, n_rows**-0.5)
             stride = root * ~at_start / np.sqrt(n_rows)
             parts = [
@@ -168,7 +168,7 @@ class IteratedFiltering(Climber):
         size = point.shape[-1]
         first, second = np.transpose(list(combinations_with_replacement(range(size), 2)))
         n = max(_RUNS_PER_TERM * (len(first) + size + 1), _LEAST_RUNS)
-        rng, axes = np.random.default_rng(self.seed), _root(held(covariance, free), most=1)
+        rng, axes = np.random.default_rng(self.seed), _root(with_fixed(covariance, free), most=1)
         for k in range(_N_ROUNDS):
             # In a box whose corners lie a little beyond the intervals. Normal draws would let a
             # few far runs, where the surface is no quadratic, set the curvature.
@@ -180,12 +180,12 @@ class IteratedFiltering(Climber):
             found, errors = _fitted(terms, heights.T)
             information = np.zeros_like(axes)
             information[:, first, second] = -found[:, : len(first)]
-            information = held(information + information.swapaxes(1, 2), free)
+            information = with_fixed(information + information.swapaxes(1, 2), free)
             noise = 2 * np.sqrt(size) * np.median(errors[:, : len(first)], 1)
             result = Curvature(axes, information, np.clip(noise, 0.05, 0.5))
             values, vectors = np.linalg.eigh(information)
             axes = vectors.swapaxes(1, 2) / np.sqrt(values.clip(0.1, 100))[..., None] @ axes
-            axes = _root(held(axes.swapaxes(1, 2) @ axes, free), most=1)
+            axes = _root(with_fixed(axes.swapaxes(1, 2) @ axes, free), most=1)
         return result
 
 

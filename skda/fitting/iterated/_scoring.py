@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from skda.fitting._climber import Report, held
+from skda.fitting._climber import Report, with_fixed
 
 # In the priors' deviations.
 _SHORTEST_PROBE, _LEAST_FIRST_SPREAD, _LONGEST_PROBE = 1e-9, 0.02, 1.5
@@ -52,7 +52,7 @@ class Scoring:
         covariances = covariances + _LEAST_FIRST_SPREAD**2 * np.eye(points.shape[-1])
         steps, has_settled = list[_Step](), np.zeros(noise.shape, bool)
         while len(steps) < max_steps and not has_settled.all():
-            probes = self._probes(held(covariances, free), free, noise)
+            probes = self._probes(with_fixed(covariances, free), free, noise)
             slope, information, noise = self._measure(points, probes, free, noise)
             covariances = probes.swapaxes(-2, -1) @ np.linalg.solve(information, probes)
             points, heights = self._best(points, _moves(slope, information, probes) * free, noise)
@@ -71,8 +71,8 @@ class Scoring:
         values, vectors = np.linalg.eigh(covariances)
         lengths = _reach(noise)[..., None] * np.sqrt(values.clip(0))
         root = vectors * lengths.clip(_SHORTEST_PROBE, _LONGEST_PROBE)[..., None, :]
-        turn = np.linalg.qr(held(self.rng.standard_normal(covariances.shape[-2:]), free))[0]
-        return held(turn @ root @ vectors.swapaxes(-2, -1), free)
+        turn = np.linalg.qr(with_fixed(self.rng.standard_normal(covariances.shape[-2:]), free))[0]
+        return with_fixed(turn @ root @ vectors.swapaxes(-2, -1), free)
 
     def _measure(
         self, points: np.ndarray, probes: np.ndarray, free: np.ndarray, noise: np.ndarray
@@ -85,13 +85,15 @@ class Scoring:
         sides = np.moveaxis(found[2:].reshape(2, -1, *found.shape[1:]), 1, -2)
         is_sound = np.isfinite(sides).all(-1)
         ahead, behind = np.where(is_sound[..., None], sides, middle)
-        slopes, bends = (
-            (ahead - behind) / 2 * free[..., None],
-            (2 * middle - ahead - behind).sum(-1),
-        )
+        slopes = (ahead - behind) / 2 * free[..., None]
+        bends = (2 * middle - ahead - behind).sum(-1)
         # A probe that has failed is cut to a quarter.
         bends = np.where(is_sound.all(0), bends, (4 * _reach(noise)[..., None]) ** 2)
-        return slopes.sum(-1), held(_information(slopes, bends, noise[..., None]), free), noise
+        return (
+            slopes.sum(-1),
+            with_fixed(_information(slopes, bends, noise[..., None]), free),
+            noise,
+        )
 
     def _best(
         self, points: np.ndarray, moves: np.ndarray, noise: np.ndarray

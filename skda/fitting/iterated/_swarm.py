@@ -62,10 +62,8 @@ class SwarmMethod(BootstrapMethod):
         device, size = self.model.like.device, len(self.columns)
         if not self.model.starts_from_unknowns:
             return torch.zeros(size, dtype=torch.bool, device=device)
-        swarm, series = (
-            self.start(make_generator(0, "probe", device)),
-            0 if self.model.batch else None,
-        )
+        swarm = self.start(make_generator(0, "probe", device))
+        series = 0 if self.model.batch else None
         swarm = swarm if series is None else take(swarm, series)
         candidates = (
             rows.row(k, Part(series, gap)) for k, gap in enumerate(rows.gaps) if gap.n_steps

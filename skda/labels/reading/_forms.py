@@ -11,12 +11,19 @@ import scipy.sparse
 import xarray as xr
 
 from skda.labels._array import Coordinate, LabelledArray, as_real, decoded
-from skda.labels._clock import as_times
 from skda.labels._coordinates import holds_dates, is_numeric, is_time_name, time_dimension
 from skda.labels.reading._points import read_points, with_points
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.reading._tables import as_table, beside_data, by_position, pivoted, time_column
+from skda.labels.reading._tables import (
+    as_table,
+    beside_data,
+    by_position,
+    pivoted,
+    require_distinct_columns,
+    time_column,
+)
+from skda.labels.time._times import as_times
 
 
 def read_record(X: Any, expected: Expected) -> Record:
@@ -105,9 +112,7 @@ def _extra_dimension(arrays: Mapping[str, xr.DataArray], expected: Expected) -> 
 def _from_frame(frame: pd.DataFrame, expected: Expected) -> Record:
     if isinstance(frame.index, pd.MultiIndex):
         return _from_xarray(frame.to_xarray(), expected, None)
-    if not frame.columns.is_unique:
-        repeated = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"The column {repeated!r} appears twice. Keep one of them.")
+    require_distinct_columns(frame)
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         column = time_column(frame, expected.names)
         frame = frame if column is None else frame.set_index(column)

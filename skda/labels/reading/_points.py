@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from skda.labels._array import Coordinate, LabelledArray, as_real, decoded
-from skda.labels._clock import as_times, describe, union
 from skda.labels._coordinates import (
     holds_dates,
     is_numeric,
@@ -19,7 +18,8 @@ from skda.labels._coordinates import (
 )
 from skda.labels.reading._record import Expected, Record, Table
 from skda.labels.reading._samples import Samples
-from skda.labels.reading._tables import time_column
+from skda.labels.reading._tables import require_distinct_columns, time_column
+from skda.labels.time._times import as_times, describe, union
 
 _ROW, _VALUE, _WHICH = "row", "value", "variable"
 
@@ -35,7 +35,7 @@ class Points(NamedTuple):
 def read_points(X: Any, expected: Expected) -> tuple[dict[str, Points], Any, Expected] | None:
     """The stations' data that comes as points; and the rest of X, with what is expected of it."""
     X = X.data if isinstance(X, Samples) else X
-    points, rest = dict[str, Points](), dict[str, Any]()
+    points: dict[str, Points] = {}
     if (whole := _as_dataset(X, expected)) is not None:
         points = {n: p for n in _sensors_in(whole, expected) if (p := _points(whole, n, expected))}
     elif isinstance(X, Mapping):
@@ -129,9 +129,7 @@ def _from_frame(frame: pd.DataFrame, expected: Expected) -> xr.Dataset:
         frame = frame.rename_axis("time") if is_time else frame
     levels = [name for name in frame.index.names if name is not None and name not in frame]
     frame = frame.reset_index(levels) if levels else frame
-    if not frame.columns.is_unique:
-        repeated = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"The column {repeated!r} appears twice. Keep one of them.")
+    require_distinct_columns(frame)
     used = [n for n in frame if n in (*expected.names, _VALUE, _WHICH) or _is_place(n, expected)]
     columns = {name: (_ROW, frame[name].to_numpy()) for name in used}
     if (time := time_column(frame, used)) is not None:

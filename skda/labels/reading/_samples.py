@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._clock import as_times
 from skda.labels._coordinates import time_dimension
 from skda.labels.reading._tables import time_column
+from skda.labels.time._times import as_times
 
 
 class Samples:

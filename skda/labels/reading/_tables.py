@@ -9,10 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from skda.labels._array import as_real
-from skda.labels._clock import as_times, describe
 from skda.labels._coordinates import holds_dates, is_time_name
 from skda.labels._grid import Grid
 from skda.labels._series import BARE_AXIS
+from skda.labels.time._times import as_times, describe
+
+
+def require_distinct_columns(frame: pd.DataFrame) -> None:
+    for name in frame.columns[frame.columns.duplicated()]:
+        raise ValueError(f"The column {name!r} appears twice. Keep one of them.")
 
 
 def time_column(frame: pd.DataFrame, taken: Collection[Any]) -> Any:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._clock import as_times, describe, joined
 from skda.labels._coordinates import find_labels
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
+from skda.labels.time._times import as_times, describe, joined
 
 
 def read_times(times: Any, expected: Expected) -> Record:
@@ -28,10 +28,15 @@ def read_times(times: Any, expected: Expected) -> Record:
     return Record({}, len(labels), labels)
 
 
-def read_truth(y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any]) -> np.ndarray | None:
-    """True states as ``(times, ..., size)``, or None if ``y`` is some other target."""
+def read_truth(
+    y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any], may_lack: bool = False
+) -> np.ndarray | None:
+    """True states as ``(times, ..., size)``, or None if ``y`` is some other target.
+
+    If it ``may_lack`` some of the times, those are NaN.
+    """
     if grid.variables and isinstance(data := y.data if isinstance(y, Samples) else y, xr.Dataset):
-        return _true_variables(data, grid, series, labels)
+        return _true_variables(data, grid, series, labels, may_lack)
     is_bare = not isinstance(y, xr.Dataset | xr.DataArray | Samples | pd.DataFrame)
     if is_bare and np.shape(np.asarray(y)) == (len(labels),) and (grid.size > 1 or series):
         # scikit-learn hands the target of a whole Pipeline to each step's score.
@@ -48,18 +53,19 @@ def read_truth(y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any]) -
     truth = grid.fill(given, broadcast=False)
     if record.times is not None and not record.maybe_row_numbers:
         found = find_labels(joined(list(labels)), record.times)
-        if (found < 0).any():
+        if (found < 0).any() and not may_lack:
             raise ValueError(
                 f"y has no true state at time {describe(labels[int(found.argmin())])}."
             )
         truth = truth[found]
+        truth[found < 0] = np.nan
     if len(truth) != len(labels) or np.isnan(truth).all():
         raise ValueError(f"y must hold a true state for each of the {len(labels)} times of X.")
     return truth
 
 
 def _true_variables(
-    data: xr.Dataset, grid: Grid, series: Grid | None, labels: Sequence[Any]
+    data: xr.Dataset, grid: Grid, series: Grid | None, labels: Sequence[Any], may_lack: bool
 ) -> np.ndarray:
     """A variable whose truth is not given is left out of any score."""
     names = {
@@ -70,19 +76,9 @@ def _true_variables(
         raise ValueError(f"y holds none of the state's variables, {list(names)}. Rename to match.")
     batch = () if series is None else (series.size,)
     parts = [
-        read_truth(data[name].rename("truth"), part, series, labels)
+        read_truth(data[name].rename("truth"), part, series, labels, may_lack)
         if name
         else np.full((len(labels), *batch, part.size), np.nan)
         for name, part in zip(names.values(), grid.parts, strict=True)
     ]
     return np.concatenate(cast(list[np.ndarray], parts), -1)
-
-
-def without_zones(array: xr.DataArray) -> xr.DataArray:
-    """With dates in UTC and no zone, as results have them."""
-    zoned = {
-        name: index.tz_convert(None)
-        for name, index in array.indexes.items()
-        if getattr(index, "tz", None) is not None
-    }
-    return array.assign_coords(zoned) if zoned else array

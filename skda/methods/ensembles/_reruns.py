@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from skda._checks import check_integer
 from skda.core._angles import shortest
 from skda.core._batch import choose
 from skda.core._beliefs import Ensemble, Update
@@ -18,9 +19,8 @@ from skda.core._ensemble import centre, moments, variance
 from skda.core._predictive import Prior
 from skda.core.policies._tempering import Tempering
 from skda.core.updates._ensemble_kalman import transformed
-from skda.methods._arguments import check_integer
 from skda.methods.ensembles._tuner import reached_cells, rotated, shielded
-from skda.methods.ensembles._window import Leg, Stretch, legs_of, new_leg, with_legs
+from skda.methods.ensembles._window import Leg, Route, legs_of, new_leg, with_legs
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 from skda.model.sensing._observation import Observation
@@ -98,10 +98,10 @@ class Reruns:
     ) -> Update[Ensemble]:
         """Its evidence, radius and inflation are those of the first forecast."""
         tuner = analysis.tuner
-        prior, stretch = tuner.prepare(belief, seen), Stretch.of(self.model, legs_of(belief), row)
+        prior, route = tuner.prepare(belief, seen), Route.of(self.model, legs_of(belief), row)
         inner, last = (analysis.as_stage(tuner.held_at(prior.radius), end) for end in (False, True))
-        stage, n_runs = self._first_stage(stretch, prior, row, analysis)
-        stage, n_more = self._iterate(stretch, stage, inner, seen, row, generator)
+        stage, n_runs = self._first_stage(route, prior, row, analysis)
+        stage, n_more = self._iterate(route, stage, inner, seen, row, generator)
         rest = row.observation.tempered(stage.left[..., None])
         final = last(stage.end, self.model.seen_with(rest, stage.end.latent), generator)
         found = {name: final.diagnostics[name] for name in _PASSED_ON if name in final.diagnostics}
@@ -119,19 +119,19 @@ class Reruns:
         return replace(update, belief=belief, transform=None)
 
     def _first_stage(
-        self, stretch: Stretch, prior: Prior, row: Row, analysis: "Analysis"
+        self, route: Route, prior: Prior, row: Row, analysis: "Analysis"
     ) -> tuple[_Stage, int]:
         """With the number of runs so far."""
         inflate, end = analysis.tuner.inflation.inflate, with_legs(prior.belief, ())
-        legs = legs_of(prior.belief)[-len(stretch.crossings) :]
+        legs = legs_of(prior.belief)[-len(route.crossings) :]
         legs = tuple(replace(leg, members=inflate(leg.members)) for leg in legs)
-        noises = stretch.noises(legs, end) if self.model.dynamics.adds_noise(row.context) else ()
+        noises = route.noises(legs, end) if self.model.dynamics.adds_noise(row.context) else ()
         squares = prior.residuals.square().mean(-2)
         return _Stage(legs, noises, end, squares, torch.ones_like(squares[..., 0])), 1 + len(noises)
 
     def _iterate(
         self,
-        stretch: Stretch,
+        route: Route,
         stage: _Stage,
         analysis: "Analysis",
         seen: Observation,
@@ -150,12 +150,12 @@ class Reruns:
             update = analysis(
                 stage.end, self.model.seen_with(tempered, stage.end.latent), generator
             )
-            tried = self._rerun(stretch, stage, update, seen, share)
+            tried = self._rerun(route, stage, update, seen, share)
             n_runs = n_runs + going * len(stage.legs)
             # More of the data can only bring the members closer to it, unless the line misled them.
             improved = going & (tried.squares.sum(-1) <= stage.squares.sum(-1))
             if len(stage.legs) > 1 and not improved:
-                stretch = replace(stretch, crossings=stretch.crossings[1:])
+                route = replace(route, crossings=route.crossings[1:])
                 stage = replace(stage, legs=stage.legs[1:], noises=stage.noises[1:])
                 n_stages = n_stages - 1
                 continue
@@ -167,7 +167,7 @@ class Reruns:
 
     def _rerun(
         self,
-        stretch: Stretch,
+        route: Route,
         stage: _Stage,
         update: Update[Ensemble],
         seen: Observation,
@@ -181,7 +181,7 @@ class Reruns:
             for k, leg in enumerate(stage.legs)
         ]
         noises = tuple(map(transform, stage.noises))
-        rerun, end = stretch.rerun(legs, noises, update.belief)
+        rerun, end = route.rerun(legs, noises, update.belief)
         is_finite = end.members.isfinite().all(-1).all(-1)
         members = choose(is_finite, end.members, update.belief.members)
         squares = self.model.seen_with(seen, end.latent).own_residuals(members).square().mean(-2)

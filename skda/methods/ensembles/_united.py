@@ -153,9 +153,8 @@ class UnitedMethod(Method[Conditional]):
         update, respond = analysis.with_covariance(belief, at_mean, generator)
         # The data pulls the state back by part of what a parameter would move its prediction.
         states = update.belief.members.mean(-2, keepdim=True).expand(*particles.shape[:-1], -1)
-        direct = regress_rows(particles, model.seen_with(observation, particles).residuals(states))[
-            1
-        ]
+        misses = model.seen_with(observation, particles).residuals(states)
+        direct = regress_rows(particles, misses)[1]
         sensitivity = respond(belief.sensitivity, direct)
         belief = replace(cast(Conditional, update.belief), sensitivity=sensitivity)
         evidence = fit.log_evidence - log_scale - observation.log_constant
@@ -311,9 +310,9 @@ class PublishedUnitedMethod(UnitedMethod):
             if iteration == self.n_iterations or not row.gap.n_steps:
                 break
             end = update.belief.members.mean(0)
-            particles = published_update(model, particles, start, end, row, self.jitter, generator)[
-                0
-            ]
+            particles, _ = published_update(
+                model, particles, start, end, row, self.jitter, generator
+            )
         belief = replace(cast(Conditional, update.belief), particles=particles)
         return Update(belief, first.log_evidence, first.diagnostics, relaxation=first.relaxation)
 

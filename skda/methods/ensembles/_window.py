@@ -8,7 +8,7 @@ from torch import Tensor
 
 from skda.core._angles import shortest
 from skda.core._beliefs import Ensemble
-from skda.labels._clock import Gap
+from skda.labels.time._clock import Gap
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 from skda.model.calling._context import Context
@@ -76,7 +76,7 @@ def _drivers(context: Context) -> dict[str, Tensor]:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Route:
     """Some legs up to a row, with how to run the model across each.
 
     A rerun has no noise of its own. What the noise did over each leg is added afterwards, so that
@@ -87,7 +87,7 @@ class Stretch:
     crossings: tuple[tuple[Gap, Context], ...]
 
     @classmethod
-    def of(cls, model: BoundModel, legs: Sequence[Leg], row: Row) -> "Stretch":
+    def of(cls, model: BoundModel, legs: Sequence[Leg], row: Row) -> "Route":
         """Over the latest legs that are real, and were driven by values of the present shapes."""
         crossings, own = [(row.gap, row.context)], _drivers(row.context)
         sizes = [value.numel() for value in own.values()]

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from skda._random import make_generator, normal
-from skda.labels._clock import Gap
+from skda.labels.time._clock import Gap
 from skda.model._priors import parameter_labels
 from skda.model.bound._model import BoundModel
 from skda.model.bound._noise import Noise

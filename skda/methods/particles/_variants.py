@@ -41,10 +41,8 @@ class AuxiliaryMethod(BootstrapMethod):
 
         def resampled(some: Particles, gain: Tensor, weights: Tensor) -> Particles:
             ancestors = resample(weights, generator, self.resampling)
-            chosen, total = (
-                offspring(some, ancestors),
-                (some.log_weights + gain).logsumexp(-1, True),
-            )
+            chosen = offspring(some, ancestors)
+            total = (some.log_weights + gain).logsumexp(-1, True)
             # Left unnormalized, so that the update's total weight is the predictive density.
             log_weights = chosen.log_weights + (total - gain.gather(-1, ancestors))
             return replace(chosen, log_weights=log_weights)

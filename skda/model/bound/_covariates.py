@@ -11,8 +11,9 @@ import xarray as xr
 from torch import Tensor
 
 from skda.labels._array import LabelledArray, decoded
-from skda.labels._clock import Clock, as_times, describe, instants, kind_of, like_origin
 from skda.labels._coordinates import time_dimension
+from skda.labels.time._clock import Clock
+from skda.labels.time._times import as_times, describe, instants, kind_of, like_origin
 from skda.model._covariate import Covariate
 from skda.model.calling._context import CovariatesAt
 

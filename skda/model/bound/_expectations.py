@@ -10,10 +10,10 @@ import numpy as np
 
 from skda.labels._coordinates import is_numeric, is_vertical, planar_names
 from skda.labels._grid import Grid
-from skda.labels._schedule import nearest_steps
 from skda.labels._series import series_dims, split_series
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Expected, Record
+from skda.labels.time._schedule import nearest_steps
+from skda.labels.time._timeline import Timeline
 from skda.model._sensors import (
     Stations,
     error_variable,

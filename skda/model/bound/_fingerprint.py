@@ -66,10 +66,8 @@ def _functions(model: BoundModel) -> dict[str, BoundFunction]:
 def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
     state = np.nan_to_num(state.reshape(-1, state.shape[-1])[0])
     wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
-    x, context = (
-        model.like.new_tensor(state + wobble)[None],
-        model.typical(model.context({}, 0.0)),
-    )
+    x = model.like.new_tensor(state + wobble)[None]
+    context = model.typical(model.context({}, 0.0))
     # Files of format 1 hold values from outside the domain, which are not to be compared.
     place = "" if torch.equal(model.domain.confine(x), x) else " at the bounds"
     facts = {}

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from skda._warnings import WarnOnce
 from skda.labels._array import LabelledArray
-from skda.labels._clock import Clock
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
+from skda.labels.time._clock import Clock
 from skda.model._covariate import Covariate
-from skda.model._sensors import named_sensors
+from skda.model._sensors import error_variable, named_sensors
 from skda.model._series import check_series
 from skda.model.bound._covariates import Covariates
 from skda.model.bound._drawn_initial import DrawnInitial, bind_function
@@ -100,6 +100,11 @@ class BoundModel:
             self.known_by_series[SERIES] = torch.arange(*self.batch, device=self.like.device)
 
     @property
+    def error_names(self) -> list[str]:
+        """The data variables that hold sensors' standard deviations."""
+        return [name for s in self.sensors.values() if (name := error_variable(s.spec))]
+
+    @property
     def functions(self) -> list[BoundFunction]:
         """The user's, of the dynamics and the sensors."""
         own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
@@ -141,10 +146,8 @@ class BoundModel:
         key = tuple(others.items()), by_column, coarsens
         if (found := self._localizers.get(key)) is None:
             geometry = self.geometry.without(others)
-            sites, scope = (
-                partial(sites_of, geometry),
-                partial(Scope.of, geometry, others, coarsens),
-            )
+            sites = partial(sites_of, geometry)
+            scope = partial(Scope.of, geometry, others, coarsens)
             if by_column is None:
                 by_column = self.grid.size > DENSE_UP_TO or bool(sites().unplaced.any())
             if by_column:

@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from skda._checks import check_positive
 from skda.core._matrices import covariance_factor
 from skda.labels._array import as_real
 from skda.labels._coordinates import find_labels
@@ -16,7 +17,7 @@ from skda.labels._grid import Grid
 from skda.labels._variables import by_variable, read_cells
 from skda.model._covariance import SpatialCovariance
 from skda.space._geometry import Geometry
-from skda.space._smoothing import Smoother
+from skda.space._smoothing import NoiseKernels
 
 # White noise smoothed by a Gaspari-Cohn kernel of this many length scales has the wanted curvature.
 _KERNEL_REACH = math.sqrt(20 / 3)
@@ -51,7 +52,7 @@ class DenseNoise:
 class SmoothedNoise:
     def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry) -> None:
         self.std = std
-        self._smooth = Smoother(geometry, [_KERNEL_REACH * length for length in lengths])
+        self._smooth = NoiseKernels(geometry, [_KERNEL_REACH * length for length in lengths])
 
     def colour(self, white: Tensor) -> Tensor:
         return self._smooth(white.flatten(0, -2)).view_as(white) * self.std
@@ -83,7 +84,7 @@ def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) 
     if isinstance(cov, SpatialCovariance):
         lengths = np.ravel(cov.length_scale).tolist()
         for length in lengths or [None]:
-            require_positive(length, f"{stem}cov's length_scale")
+            check_positive(f"{stem}cov's length_scale", length)
         scale = like.new_tensor(read_std(cov.std, grid, f"{stem}cov's std"))
         return SmoothedNoise(scale, lengths, geometry)
     if cov is not None and np.ndim(cov) == 0:
@@ -126,11 +127,6 @@ def checked_root(covariance: Tensor, role: str) -> Tensor:
 def require_one_form(std: Any, cov: Any, stem: str) -> None:
     if std is not None and cov is not None:
         raise ValueError(f"Both {stem}std and {stem}cov are given. Give one of them.")
-
-
-def require_positive(value: Any, name: str) -> None:
-    if not (isinstance(value, int | float | np.number) and 0 < float(value) < math.inf):
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
 
 def read_std(value: Any, grid: Grid, name: str, series: Grid | None = None) -> np.ndarray:

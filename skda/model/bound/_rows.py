@@ -11,14 +11,15 @@ from torch import Tensor
 
 from skda.core._batch import take
 from skda.labels._array import LabelledArray
-from skda.labels._clock import Gap, describe
 from skda.labels._estimates import Outlier
 from skda.labels._grid import Grid
-from skda.labels._schedule import with_analyses
 from skda.labels._series import name_series, split_series
-from skda.labels._timeline import Timeline
 from skda.labels._units import same_units
 from skda.labels.reading._record import Record, Table
+from skda.labels.time._clock import Gap
+from skda.labels.time._schedule import with_analyses
+from skda.labels.time._timeline import Timeline
+from skda.labels.time._times import describe
 from skda.model._sensors import error_variable
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context

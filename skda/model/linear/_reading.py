@@ -10,7 +10,7 @@ from torch import Tensor
 
 from skda.core._batch import map_tensors
 from skda.core.devices._apple import is_limited
-from skda.core.linear._system import System, Transition
+from skda.core.linear._system import LinearRows, Transition
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
 from skda.model.calling._context import DT, SERIES, TIME, Context
@@ -35,7 +35,7 @@ def entries_per_row(model: BoundModel, rows: Rows) -> int:
     return size * (size + outputs) + pairs
 
 
-def read_system(model: BoundModel, rows: Rows, span: slice) -> System | None:
+def read_system(model: BoundModel, rows: Rows, span: slice) -> LinearRows | None:
     """None if the model is not linear, or fails on many rows at once, as a branch on ``t`` does."""
     return _if_linear(partial(_system, model, rows, span))
 
@@ -68,7 +68,7 @@ def _if_linear(read: Callable[[], T]) -> T | None:
         return None
 
 
-def _system(model: BoundModel, rows: Rows, span: slice) -> System:
+def _system(model: BoundModel, rows: Rows, span: slice) -> LinearRows:
     shape = (span.stop - span.start, *(model.batch or [1]))
     cases = _cases(model, rows, span, rows.gaps.ends[span], rows.gaps.lengths[span])
     nothing = model.like.new_zeros(*shape, 0, model.grid.size)
@@ -76,7 +76,7 @@ def _system(model: BoundModel, rows: Rows, span: slice) -> System:
     parts += [whitened(channel, cases, span) for channel in rows.channels.values()]
     slopes, data, counts, constants = zip(*parts, strict=True)
     transition = _transitions(model, rows, span)
-    return System(
+    return LinearRows(
         map_tensors(lambda part: part.expand(*shape, *part.shape[2:]), transition),
         torch.cat(slopes, 2),
         torch.cat(data, 2),

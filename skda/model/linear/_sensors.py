@@ -14,7 +14,7 @@ from skda.model.sensing._own_noise import among_seen, noise_at
 
 
 class Whitened(NamedTuple):
-    """As in a ``System``. A noise that is not valid leaves the constant non-finite."""
+    """As in a ``LinearRows``. A noise that is not valid leaves the constant non-finite."""
 
     slopes: Tensor
     data: Tensor

@@ -8,7 +8,7 @@ from torch import Tensor
 from skda.core._batch import map_tensors
 from skda.core._matrices import covariance_factor
 from skda.core.linear._system import Transition
-from skda.labels._clock import Gap
+from skda.labels.time._clock import Gap
 from skda.model.linear._cases import Cases
 from skda.model.linear._watch import NotLinear
 from skda.model.stepping._dynamics import BoundDynamics

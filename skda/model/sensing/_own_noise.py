@@ -49,10 +49,8 @@ def noise_at(reading: "Reading", x: Tensor, context: Context) -> Tensor:
 def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> Tensor:
     """Each member's log-likelihood under its own noise, as one term for each value."""
     predicted = reading.predicted(reading.sensor.outputs(x, context))
-    errors, noise = (
-        shortest(reading.values - predicted, reading.period),
-        noise_at(reading, x, context),
-    )
+    errors = shortest(reading.values - predicted, reading.period)
+    noise = noise_at(reading, x, context)
     if reading.sensor.has_noise_matrix:
         assert reading.sensor.noise is not None
         factor = checked_root(among_seen(noise, reading.seen), reading.sensor.noise.role).mT

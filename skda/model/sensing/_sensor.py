@@ -204,11 +204,9 @@ class BoundSensor:
         twin = copy.copy(self)
         for name in ("geometry", "part_geometry"):  # large, and the twin may be sent to a worker
             vars(twin).pop(name, None)
-        twin.domain, twin._mean, twin._std = (
-            self.domain.on_cells(cells),
-            self._mean[cells],
-            self._std[cells],
-        )
+        twin.domain = self.domain.on_cells(cells)
+        twin._mean = self._mean[cells]
+        twin._std = self._std[cells]
         twin.part, twin.start, twin.noise = twin.domain.grid, 0, None
         twin.operator = self.operator and self.operator.on_vectors(twin.domain, self._variable)
         return twin

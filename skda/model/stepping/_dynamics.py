@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from skda._checks import check_positive
 from skda._random import make_generator, normal
 from skda._warnings import WarnOnce
 from skda.core._angles import nearest, shortest
@@ -20,9 +21,8 @@ from skda.core._differences import has_true_gradient
 from skda.core._matrices import column_lengths, covariance_factor
 from skda.core.devices._apple import eigh
 from skda.core.devices._compiler import Compiled
-from skda.labels._clock import Gap
+from skda.labels.time._clock import Gap
 from skda.model._dynamics import SDE, Map
-from skda.model.bound._noise import require_positive
 from skda.model.calling._context import DT, TIME, Context, time_tensor
 from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
@@ -90,7 +90,7 @@ class BoundDynamics:
         self._true_gradient: bool | None = None
         self.dt = dynamics.dt
         if self.dt is not None or self.scheme != "map":
-            require_positive(self.dt, "The dynamics' dt")
+            check_positive("The dynamics' dt", self.dt)
 
         self.noise = ModelNoise(dynamics.noise_std, dynamics.noise_cov, geometry, domain)
         self.is_noisy = bool(self.noise.constant or self.noise.function)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from skda._warnings import WarnOnce
-from skda.labels._clock import Gap
+from skda.labels.time._clock import Gap
 from skda.model.calling._context import Context
 from skda.model.stepping._dynamics import BoundDynamics, Step
 

@@ -78,11 +78,9 @@ class Network:
 
     def __init__(self, localizer: ColumnLocalizer, cells: Tensor) -> None:
         self.cells, self.positions = cells, localizer.sites().at(cells.cpu().numpy())
-        self._localizer, self._scope, self._like = (
-            weakref.proxy(localizer),
-            localizer.scope(),
-            localizer.like,
-        )
+        self._localizer = weakref.proxy(localizer)
+        self._scope = localizer.scope()
+        self._like = localizer.like
         self._built: dict[tuple[Any, ...], Any] = {}
         self._support: tuple[Tensor, bytes] | None = None
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skda.labels._clock import Clock, like_origin, read_duration, union
-from skda.labels._timeline import Timeline
 from skda.labels.reading._record import Record
+from skda.labels.time._clock import Clock
+from skda.labels.time._timeline import Timeline
+from skda.labels.time._times import like_origin, read_duration, union
 
 _MAX_ANALYSES = 10_000_000
 _ROUNDING = 1e-6

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from skda._random import normal, uniform
 from skda.model.bound._model import BoundModel
 from skda.smoothers._direct_readings import find_direct
-from skda.smoothers._learnt import Learnt
-from skda.smoothers._trajectories import Trajectories
+from skda.smoothers.learning._learnt import Learnt
+from skda.smoothers.learning._trajectories import Trajectories
 from skda.training._settings import Batch
 
 LOWEST_LEVEL = 0.004

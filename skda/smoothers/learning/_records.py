@@ -9,11 +9,11 @@ import xarray as xr
 from torch import Tensor
 
 from skda.labels._array import LabelledArray
-from skda.labels._clock import as_times, instants
 from skda.labels._coordinates import is_numeric, time_dimension
 from skda.labels._grid import Grid
-from skda.smoothers._season import cycles, phases_of_frames
-from skda.smoothers._trajectories import Calendar, Trajectories
+from skda.labels.time._times import as_times, instants
+from skda.smoothers.learning._season import cycles, phases_of_frames
+from skda.smoothers.learning._trajectories import Calendar, Trajectories
 
 # By how much of a step the calendar's months depart from even spacing.
 MONTHS_DIFFER = 0.11

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from skda._random import normal
-from skda.labels._clock import Gap
 from skda.labels._grid import Grid
+from skda.labels.time._clock import Gap
 from skda.model.bound._model import BoundModel
 
 _BLOCK_ENTRIES = 32_000_000

@@ -16,7 +16,7 @@ MAX_WHOLE_SIZE = 600
 _LEAST_VARIANCE = 1e-5
 
 
-class Form(Protocol):
+class CovarianceForm(Protocol):
     """Windows are ``(n, window, size)``, and a covariance is one matrix or a stack of them."""
 
     strengths: ClassVar[Sequence[float]]
@@ -86,7 +86,7 @@ class ByWavenumber:
         return torch.fft.rfft2(images, norm="ortho").permute(2, 3, 1, 0).contiguous()
 
 
-def best_strength(form: Form, others: Tensor, moments: Tensor) -> float:
+def best_strength(form: CovarianceForm, others: Tensor, moments: Tensor) -> float:
     """That under which the ``moments`` of each fold are likeliest, given those of the others."""
     floor = _LEAST_VARIANCE * torch.eye(moments.shape[-1])
 
@@ -112,7 +112,7 @@ def too_large_to_fill(size: int) -> ValueError:
 class Filler:
     """Draws the missing entries of windows from a zero-mean Gaussian, given the others."""
 
-    def __init__(self, form: Form, covariance: Tensor) -> None:
+    def __init__(self, form: CovarianceForm, covariance: Tensor) -> None:
         values, vectors = torch.linalg.eigh(covariance)
         values = values.clamp(min=_LEAST_VARIANCE)[..., None, :]
         self._form = form

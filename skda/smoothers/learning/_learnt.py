@@ -15,9 +15,9 @@ from skda.diffusion._denoisers import Baseline, GaussianDenoiser, NetworkDenoise
 from skda.diffusion._fields import FieldLayout, SpectralDenoiser
 from skda.estimator.saving._checkpoint import storable
 from skda.labels._grid import Grid
-from skda.smoothers._boxes import box_layout, grid_layout, is_field
-from skda.smoothers._covariances import ByWavenumber, Filler, Whole, too_large_to_fill
-from skda.smoothers._season import Season
+from skda.smoothers.learning._boxes import box_layout, grid_layout, is_field
+from skda.smoothers.learning._covariances import ByWavenumber, Filler, Whole, too_large_to_fill
+from skda.smoothers.learning._season import Season
 from skda.training._networks import GatedConvolution, GatedMLP, NoCorrection, seeded
 from skda.training._unet import UNet
 

@@ -11,9 +11,8 @@ import xarray as xr
 from torch import Tensor
 
 from skda.estimator.saving._checkpoint import storable
-from skda.labels._clock import as_times, instants, kind_of
+from skda.labels.time._times import DAY, as_times, instants, kind_of
 
-_NANOSECONDS_PER_DAY = 86_400 * 10**9
 _MAX_HARMONICS = 6
 
 
@@ -50,7 +49,7 @@ def cycles(labels: Any, period: str | float) -> np.ndarray:
     if period == "year":
         return xr.DataArray(times).dt.decimal_year.values
     if period == "day":
-        return np.array([instant / _NANOSECONDS_PER_DAY for instant in instants(times)])
+        return np.array([instant / DAY for instant in instants(times)])
     return times / period
 
 

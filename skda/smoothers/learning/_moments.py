@@ -12,19 +12,19 @@ from torch.nn.functional import pad
 
 from skda._random import make_generator
 from skda.diffusion._fields import FieldLayout
-from skda.smoothers._boxes import box_layout, enclosing_box, is_field
-from skda.smoothers._covariances import (
+from skda.smoothers.learning._boxes import box_layout, enclosing_box, is_field
+from skda.smoothers.learning._covariances import (
     MAX_WHOLE_SIZE,
     ByWavenumber,
+    CovarianceForm,
     Filler,
-    Form,
     Whole,
     best_strength,
     too_large_to_fill,
 )
-from skda.smoothers._learnt import Learnt
-from skda.smoothers._season import Season, harmonics, most_harmonics
-from skda.smoothers._trajectories import Trajectories
+from skda.smoothers.learning._learnt import Learnt
+from skda.smoothers.learning._season import Season, harmonics, most_harmonics
+from skda.smoothers.learning._trajectories import Trajectories
 
 _STATISTICS_ENTRIES = 24_000_000
 _ENTRIES_TO_FILL = 6_000_000
@@ -41,7 +41,7 @@ def estimate_moments(
     layout = box_layout(grid, box) if is_field(grid) else None
     margin = layout.size - grid.size if layout else 0
     sample, phases = _sample(runs, window, margin, generator)
-    form: Form | None = ByWavenumber(layout) if layout else Whole()
+    form: CovarianceForm | None = ByWavenumber(layout) if layout else Whole()
     if not layout and window * runs.size > MAX_WHOLE_SIZE:
         if sample.isnan().any():
             raise too_large_to_fill(window * runs.size)
@@ -79,7 +79,12 @@ class _Fit:
     coefficients: Tensor
 
     def __init__(
-        self, sample: Tensor, design: Tensor, margin: int, form: Form | None, is_given: bool
+        self,
+        sample: Tensor,
+        design: Tensor,
+        margin: int,
+        form: CovarianceForm | None,
+        is_given: bool,
     ) -> None:
         self._missing, self._filled = sample.isnan(), sample.nan_to_num_(0)
         self._design, self._margin, self._form = design, margin, form

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from skda.labels._array import LabelledArray
-from skda.labels._clock import Clock, Gap, Gaps, describe, instants, like_origin, same_time
 from skda.labels._units import seconds_in
 from skda.labels.reading._record import Record
+from skda.labels.time._clock import Clock, Gap, Gaps
+from skda.labels.time._times import describe, instants, like_origin, same_time
 
 _CHECKED_AT_ONCE = 1_000_000
 

@@ -1,0 +1,42 @@
+"""Lining up an estimate and the truth: by label, in UTC, and with angles side by side."""
+
+import xarray as xr
+
+from skda.labels.time._times import without_zones
+
+
+def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    arrays = {name: in_utc(array, name) for name, array in arrays.items()}
+    (first_name, first), *others = arrays.items()
+    for name, array in others:
+        # Broadcasting a misnamed dimension would compare every cell with every other.
+        if unknown := set(array.dims) - set(first.dims):
+            raise ValueError(
+                f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
+                f"it has {first.dims}. Rename or select to match."
+            )
+    if "truth" in arrays:
+        arrays[first_name] = beside(first, arrays["truth"])
+    matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
+    if not sum(matched[1:], matched[0]).notnull().any():
+        raise ValueError(f"{' and '.join(arrays)} have no value at a common label.")
+    return matched
+
+
+def in_utc(array: xr.DataArray, name: str) -> xr.DataArray:
+    if not isinstance(array, xr.DataArray):
+        raise TypeError(
+            f"{name} must be a DataArray, such as analysis_['state'], not {type(array).__name__}."
+        )
+    if "angle_period" in array.attrs:
+        array = array.assign_coords(angle_period=array.attrs["angle_period"])
+    return without_zones(array)
+
+
+def beside(array: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
+    """With each angle turned to within half a period of the reference."""
+    marked = [a["angle_period"] for a in (array, reference) if "angle_period" in a.coords]
+    if not marked:
+        return array
+    values, reference, period = (a.reset_coords(drop=True) for a in (array, reference, marked[0]))
+    return values - period * ((values - reference) / period.where(period > 0)).round().fillna(0)

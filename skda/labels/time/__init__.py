@@ -1,0 +1,1 @@
+"""Time: its labels, the model's clock, and where a record stands."""

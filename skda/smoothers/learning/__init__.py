@@ -1,0 +1,1 @@
+"""What a prior over windows learns from, and what it learns."""
