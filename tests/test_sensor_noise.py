@@ -55,6 +55,16 @@ def test_filters_follow_the_grid_filter(sensor, density):
         assert_allclose(found["state_std"][:, 0], std, rtol=0.25)
 
 
+def test_a_particle_filter_measures_each_residual_in_its_own_noise():
+    x = np.linspace(0.1, 25, 600)
+    weights = st.norm(10, 2).pdf(x) * st.norm(x, 0.2 * x).pdf(15.0) * st.norm(x, 3).pdf(9.0)
+    squares = (((15 - x) / (0.2 * x)) ** 2 + ((9 - x) / 3) ** 2) / 2
+    model = level({"a": PROPORTIONAL, "b": skda.Sensor(noise_std=3.0)})
+    est = skda.BootstrapParticleFilter(model, n_particles=40_000, random_state=0)
+    found = est.partial_fit({"a": 15.0, "b": 9.0}).analysis_["innovation"].item()
+    assert found == pytest.approx(np.average(squares, weights=weights), rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("sensor", "noise"),
     [(PROPORTIONAL, 0.04 * (10**2 + 2**2)), (COUNTS, 10)],

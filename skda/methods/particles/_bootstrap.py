@@ -166,16 +166,15 @@ class BootstrapMethod(Method[Particles]):
 
     def update(self, belief: Particles, row: Row, generator: torch.Generator) -> Update[Particles]:
         observation = self.seen_by(belief, row)
-        fit = observation.log_prob(belief.states).nan_to_num(-math.inf, math.inf, -math.inf)
-        update = weigh(belief, fit)
+        fit, squares = observation.log_prob_and_squares(belief.states)
+        update = weigh(belief, fit.nan_to_num(-math.inf, math.inf, -math.inf))
         if self.is_searching:
             return update if all_finite(update.log_evidence) else _ruled_out(belief, update)
         if not all_finite(update.log_evidence):
             _refuse_unexplained(observation, belief, None)
         suspect = _has_collapsed(update)
-        if observation.is_gaussian:
-            average = weighted_sum(update.belief.weights, fit.detach().nan_to_num(neginf=0))
-            misfit = -2 * (average + observation.log_constant)
+        if squares is not None:
+            misfit = weighted_sum(update.belief.weights, squares.detach().nan_to_num(0, 0))
             diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
             update = replace(update, diagnostics=diagnostics)
             # No particle lies more than the root of their number of deviations from their mean.

@@ -219,6 +219,14 @@ class Observation:
         first, *rest = (reading.log_prob(x, self.context) for reading in self.readings)
         return sum(rest, first)
 
+    def log_prob_and_squares(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Also each member's sum of squared residuals, unless a sensor has its own likelihood."""
+        if not all(r.is_gaussian or r.sensor.log_prob is None for r in self.readings):
+            return self.log_prob(x), None
+        pairs = (reading.log_prob_and_squares(x, self.context) for reading in self.readings)
+        fits, squares = zip(*pairs, strict=True)
+        return sum(fits[1:], fits[0]), sum(squares[1:], squares[0])
+
     def _checked(self, residuals: list[Tensor], x: Tensor) -> Tensor:
         for reading, part in zip(self.readings, residuals, strict=True):
             if not all_finite(part):

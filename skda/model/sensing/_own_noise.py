@@ -46,8 +46,8 @@ def noise_at(reading: "Reading", x: Tensor, context: Context) -> Tensor:
     return reading.select(torch.nn.functional.pad(found, (sensor.start * sensor.pointwise, 0)))
 
 
-def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> Tensor:
-    """Each member's log-likelihood under its own noise, as one term for each value."""
+def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Under each member's own noise: each value's log-likelihood, and its squared residual."""
     predicted = reading.predicted(reading.sensor.outputs(x, context))
     errors = shortest(reading.values - predicted, reading.period)
     noise = noise_at(reading, x, context)
@@ -59,7 +59,8 @@ def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> Tensor:
         noise = factor.diagonal(0, -2, -1)
     else:
         white = errors / noise
-    return reading.masked(-white.square() / 2 - noise.log() - math.log(2 * math.pi) / 2)
+    squares = white.square()
+    return reading.masked(-squares / 2 - noise.log() - math.log(2 * math.pi) / 2), squares
 
 
 def with_mean_noise(

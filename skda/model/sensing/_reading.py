@@ -230,21 +230,27 @@ class Reading:
     def log_prob(self, x: Tensor, context: Context) -> Tensor:
         """The log-likelihood of each member."""
         if self.is_gaussian:
-            squares = self.residuals(self.sensor.outputs(x, context)).square().sum(-1)
-            constant = self.log_constant
-            return squares / -2 - (
-                constant[..., None] if isinstance(constant, Tensor) else constant
-            )
+            return self.log_prob_and_squares(x, context)[0]
         terms = self.terms(x, context)
         return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
+
+    def log_prob_and_squares(self, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """For Gaussian noise, given or a function: also each member's sum of squared residuals."""
+        if not self.is_gaussian:
+            terms, squares = gaussian_terms(self, x, context)
+            return terms.sum(-1), self.masked(squares).sum(-1)
+        squares = self.residuals(self.sensor.outputs(x, context)).square().sum(-1)
+        constant = self.log_constant
+        constant = constant[..., None] if isinstance(constant, Tensor) else constant
+        return squares / -2 - constant, squares
 
     def terms(self, x: Tensor, context: Context) -> Tensor:
         """The log-likelihood of each value that was read, or else their sum."""
         function, layout, y, batch = self.sensor.log_prob, self.layout, self.values, x.shape[:-1]
         if function is None:
-            return gaussian_terms(self, x, context)
+            return gaussian_terms(self, x, context)[0]
         if (distribution := self.sensor.distribution) and distribution.is_joint_normal:
-            return gaussian_terms(self.by_moments(), x, context)
+            return gaussian_terms(self.by_moments(), x, context)[0]
         if self.index is not None:
             # Gaps get a value that is known to be valid; their terms are dropped below.
             y = y[..., :1].expand(*y.shape[:-1], layout.size).index_copy(-1, self.positions(), y)
