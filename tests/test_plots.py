@@ -162,3 +162,16 @@ def test_a_section_stands_upright(name, values, attrs, top):
     ax = skda.plot.FieldDisplay.from_estimator(skda.KalmanFilter(model).fit(mean)).axes_[0, 0]
     assert min(values, key=lambda value: abs(value - ax.get_ylim()[1])) == top
     assert ax.get_xlabel() == "x"
+
+
+@pytest.mark.parametrize("as_index", [True, False])
+def test_a_table_of_one_column_is_drawn_whatever_its_time_is_called(as_index):
+    table = pd.DataFrame({"year": [1871, 1872, 1874], "flow": [3.0, 1.0, 2.0]})
+    table = table.set_index("year") if as_index else table
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: x), {"flow": skda.Sensor(noise_std=1.0)}, skda.Gaussian(0.0, std=1.0)
+    )
+    display = skda.plot.StateDisplay(
+        skda.KalmanFilter(model).fit(table).analysis_, observations=table
+    )
+    assert display.axes_[0, 0].lines[-1].get_xydata().tolist() == [[1871, 3], [1872, 1], [1874, 2]]

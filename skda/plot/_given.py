@@ -14,6 +14,7 @@ from skda.labels._series import split_series
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
+from skda.labels.reading._tables import time_column
 from skda.labels.time._times import without_zones
 
 
@@ -27,7 +28,8 @@ def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = (
     cells = like.isel(time=-1, drop=True) if "time" in like.dims else like
     keys = [*data.index.names, *data.columns] if isinstance(data, pd.DataFrame) else []
     keys = list(data) if isinstance(data, xr.Dataset | Mapping) else keys
-    name = _chosen(data, [key for key in keys if key not in ("time", *cells.dims)], names)
+    times = _time_keys(data, [*names, *cells.dims])
+    name = _chosen(data, [key for key in keys if key not in (*times, *cells.dims)], names)
     if isinstance(data, xr.Dataset):
         data = data[name]
     if isinstance(data, xr.DataArray) and (
@@ -41,6 +43,14 @@ def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = (
     values = grid.fill(split_series(record.arrays[name], series, np.nan), broadcast=False)
     result = Labeller(grid, series, ()).label(values, ("time",), grid)
     return result.assign_coords(time=_times(record, np.ravel(like["time"]), np.ravel(later)))
+
+
+def _time_keys(data: Any, taken: Sequence[Any]) -> list[Any]:
+    """The names under which the data may hold its times."""
+    if not isinstance(data, pd.DataFrame):
+        return ["time"]
+    counts_rows = data.index.names == [None] and data.index.dtype.kind in "iu"
+    return ["time", *data.index.names, time_column(data, taken) if counts_rows else None]
 
 
 def _chosen(data: Any, keys: list[Any], names: Sequence[str]) -> str:
