@@ -2,7 +2,8 @@
 
 Arguments are matched by dimension name and coordinate. The truth may cover more times than the
 estimate, or fewer, and cells that are NaN in any argument are left out. Times in a zone are taken
-as UTC, and angles, which results mark by ``angle_period``, the short way round.
+as UTC, and angles, which results mark by ``angle_period``, the short way round. A pandas Series
+serves as an array over time.
 """
 
 import math

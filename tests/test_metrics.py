@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats as st
 import xarray as xr
@@ -101,3 +102,19 @@ def test_many_intervals_approach_the_crps_and_missing_quantiles_are_named():
     assert found == pytest.approx(metrics.crps(draws, truth).item(), rel=0.01)
     with pytest.raises(ValueError, match=r"lacks the quantiles \[0.05, 0.95\]"):
         metrics.interval_score(draws.quantile([0.5], "sample"), truth)
+
+
+@pytest.mark.parametrize(
+    ("dim", "labels", "index"),
+    [
+        ("time", [1871, 1872], pd.Index([1872, 1871], name="year")),
+        ("time", pd.date_range("2000", periods=2), pd.period_range("2000-01-01", periods=2)[::-1]),
+        ("site", ["a", "b"], pd.Index(["b", "a"], name="site")),
+    ],
+)
+def test_a_pandas_series_is_matched_by_its_index(dim, labels, index):
+    draws = xr.DataArray([[0.0, 10.0], [2.0, 12.0]], {dim: labels}, ("sample", dim))
+    truth = pd.Series([14, -2], index)
+    assert metrics.rmse(draws.mean("sample"), truth) == 3
+    assert metrics.crps(draws, truth) == 2.5
+    assert metrics.coverage(draws, truth) == 0

@@ -175,3 +175,4 @@ def test_a_table_of_one_column_is_drawn_whatever_its_time_is_called(as_index):
         skda.KalmanFilter(model).fit(table).analysis_, observations=table
     )
     assert display.axes_[0, 0].lines[-1].get_xydata().tolist() == [[1871, 3], [1872, 1], [1874, 2]]
+    assert display.axes_[0, 0].get_ylabel() == "state"

@@ -1,12 +1,18 @@
 """Lining up an estimate and the truth: by label, in UTC, and with angles side by side."""
 
+from collections.abc import Collection, Hashable
+
+import pandas as pd
 import xarray as xr
 
-from skda.labels.time._times import without_zones
+from skda.labels.time._times import as_times, without_zones
 
 
 def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    arrays = {name: in_utc(array, name) for name, array in arrays.items()}
+    dims = {
+        dim for array in arrays.values() if isinstance(array, xr.DataArray) for dim in array.dims
+    }
+    arrays = {name: in_utc(array, name, dims) for name, array in arrays.items()}
     (first_name, first), *others = arrays.items()
     for name, array in others:
         # Broadcasting a misnamed dimension would compare every cell with every other.
@@ -23,10 +29,16 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     return matched
 
 
-def in_utc(array: xr.DataArray, name: str) -> xr.DataArray:
+def in_utc(array: xr.DataArray, name: str, dims: Collection[Hashable] = ()) -> xr.DataArray:
+    """The index of a pandas Series is the time, unless it has the name of one of ``dims``."""
+    if isinstance(array, pd.Series) and (index := array.index).nlevels == 1:
+        is_time = index.name == "time" or index.name not in dims
+        labels = {"time": as_times(index)} if is_time else {index.name: index.to_numpy()}
+        array = xr.DataArray(array.to_numpy(float, na_value=float("nan")), labels)
     if not isinstance(array, xr.DataArray):
         raise TypeError(
-            f"{name} must be a DataArray, such as analysis_['state'], not {type(array).__name__}."
+            f"{name} must be a DataArray, such as analysis_['state'], or a pandas Series, not "
+            f"{type(array).__name__}."
         )
     if "angle_period" in array.attrs:
         array = array.assign_coords(angle_period=array.attrs["angle_period"])

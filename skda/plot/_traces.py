@@ -16,6 +16,7 @@ _N_FUTURES = 1000
 class _Traces(Display):
     def _draw(
         self,
+        name: str,
         bands: Mapping[str, xr.Dataset],
         given: Mapping[str, xr.DataArray],
         level: float,
@@ -24,21 +25,22 @@ class _Traces(Display):
         """A panel for each of a few cells. Both mappings are by their label in the legend."""
         first = next(iter(bands.values()))["mean"]
         last, cells = first.isel(time=-1), some_cells(first)
+        units = last.attrs.get("units")
         self._open(axes, (len(cells), 1), (9, 1.9 if len(cells) > 1 else 3.2), sharex=True)
         for ax, index in zip(self.axes_[:, 0], cells, strict=True):
             for label, band in bands.items():
-                own = {name: at_cell(band[name], last, index) for name in band}
+                own = {part: at_cell(band[part], last, index) for part in band}
                 _draw_band(ax, own, level, label)
             for label, data in given.items():
                 if (series := at_cell(data, last, index)).notnull().any():
                     style = "k--" if label == "truth" else "k."
                     ax.plot(times_of(series), series, style, lw=0.9, markersize=4, label=label)
             where = ", ".join(
-                f"{name} = {short(value)}"
-                for name, value in last.isel(index).coords.items()
-                if name not in ("time", "angle_period")
+                f"{coord} = {short(value)}"
+                for coord, value in last.isel(index).coords.items()
+                if coord not in ("time", "angle_period")
             )
-            ax.set(title=where, ylabel=last.attrs.get("units", ""))
+            ax.set(title=where, ylabel=f"{name} ({units})" if units else name)
         self.axes_[0, 0].legend(ncols=4, fontsize="small")
         label_time(self.axes_[-1, 0], first)
 
@@ -86,7 +88,7 @@ class StateDisplay(_Traces):
             given["observed"] = labelled(observations, result[name], [name, "y"], later)
         if truth is not None:
             given["truth"] = labelled(truth, result[name], ["truth", f"true_{name}", name], later)
-        self._draw(bands, given, level, axes)
+        self._draw(name, bands, given, level, axes)
 
     @classmethod
     def from_estimator(cls, estimator: Any, **options: Any) -> Self:
@@ -141,7 +143,7 @@ class ObservationDisplay(_Traces):
         if observations is not None:
             later = () if forecast is None else forecast["time"]
             given["observed"] = labelled(observations, result[name], [name], later)
-        self._draw(bands, given, level, axes)
+        self._draw(name, bands, given, level, axes)
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, forecast: Any = None, **options: Any) -> Self:

@@ -107,6 +107,8 @@ class Clock:
             raise ValueError(
                 f"The times are {kind_of(times)}, but the record starts at {describe(origin[0])}. "
                 f"Give t0 and all times as {kind_of(origin)}, or all as {kind_of(times)}."
+                + " A number is read as a time, not as a count of steps."
+                * is_numeric(times)
             )
         if is_numeric(times):
             return times.astype(float).tolist()
