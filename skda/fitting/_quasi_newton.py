@@ -10,8 +10,6 @@ import torch
 
 from skda.fitting._climber import Climber, Curvature, Report, Summit, with_fixed
 
-# Up to so many parameters, shifted copies in one batch are quicker than a pass back.
-_FEW_PARAMETERS = 8
 # A gain in log-likelihood that an ensemble's own noise dwarfs.
 _NOISY_TOLERANCE = 1e-3
 # A rival gives up when it would need so many times its last ten steps' gain to draw level.
@@ -22,7 +20,7 @@ _RIDGE = 1e-3
 
 @dataclass
 class QuasiNewton(Climber):
-    has_gradient: bool
+    uses_gradient: bool
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.surface.heights(points, self.coordinates.values, self.seed)
@@ -90,7 +88,7 @@ class QuasiNewton(Climber):
     def _sloped(self, points: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Heights and gradients. A point that has no gradient has no height."""
         size = points.shape[-1]
-        if self.has_gradient and (size > _FEW_PARAMETERS or not self.is_exact):
+        if self.uses_gradient:
             heights, slopes = self.surface.with_gradients(
                 points, self.coordinates.values, self.seed
             )

@@ -18,6 +18,8 @@ from skda.methods.particles._bootstrap import BootstrapMethod
 _N_STEPS, _N_PASSES = 200, 40
 # A change in log-likelihood that no test would notice.
 _NEGLIGIBLE = 0.01
+# Up to so many parameters, shifted copies in one batch are quicker than a pass back.
+_FEW_PARAMETERS = 8
 
 
 def choose_climber(
@@ -30,7 +32,8 @@ def choose_climber(
     is_exact = bool(np.allclose(first, second, rtol=1e-12, atol=0))
     if isinstance(surface.method, BootstrapMethod) and not is_exact:
         return IteratedFiltering(surface, coordinates, False, max_iter or _N_PASSES, seed)
-    has_gradient = _has_gradient(surface, latent[0])
+    needs_gradient = unknowns.size > _FEW_PARAMETERS or not is_exact
+    has_gradient = needs_gradient and _has_gradient(surface, latent[0])
     if surface.model.dynamics.function.draws and not (is_exact or has_gradient):
         raise ValueError(
             f"{type(surface.filter).__name__}'s likelihood has no gradient, and is rough under "

@@ -21,10 +21,9 @@ from skda.core._matrices import (
 )
 from skda.core.linear._system import Filtered, LinearRows, filter_step
 
-# From so many series a step for each row is quicker, and so it is for so few rows.
-_MANY_SERIES, _FEW_ROWS = 200, 8
-# A scan does several times the arithmetic, which pays only while a step is mostly overhead.
-_LARGEST_STATE = 24
+# A scan does several times the arithmetic, which pays only while a step is mostly overhead: for a
+# small state, for few entries in the covariances of all series, and for more than a few rows.
+_LARGEST_STATE, _MANY_ENTRIES, _FEW_ROWS = 24, 800, 8
 
 
 # The score and the information that later rows give about a state, for each series.
@@ -45,7 +44,8 @@ def filter_rows(belief: Normal, system: LinearRows) -> Filtered:
     """With the rows as a first axis."""
     n_series, size = belief.mean.shape
     parts: list[Filtered] = []
-    n_stepped = _FEW_ROWS if n_series < _MANY_SERIES and size <= _LARGEST_STATE else len(system)
+    scans = size <= _LARGEST_STATE and n_series * size**2 < _MANY_ENTRIES
+    n_stepped = _FEW_ROWS if scans else len(system)
     while len(system):
         if len(system) > n_stepped and len((scanned := _scanned(belief, system)).mean):
             parts.append(scanned)
