@@ -1,7 +1,8 @@
 """The ensemble filters: one forecast, and a choice of analysis."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -48,6 +49,8 @@ from skda.model.bound._rows import Row
 from skda.model.calling._execution import Execution
 from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._observation import Observation
+
+_UNEXPLAINED_INNOVATION = 5.0
 
 
 @dataclass(frozen=True)
@@ -131,6 +134,22 @@ class KalmanAnalysis(Analysis):
         residuals = prior.residuals
         noise = centred_normal(residuals.shape, residuals, generator) if self.perturbs else None
         return kalman_comparison(residuals, noise)
+
+    def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
+        n_members, n_cells = update.belief.members.shape[-2:]
+        if self.tuner.radius.fixed != math.inf or min(observation.size, n_cells) <= n_members:
+            return
+        innovation = update.diagnostics["innovation"]
+        yield Alarm(
+            "unlocalized",
+            innovation > _UNEXPLAINED_INNOVATION,
+            lambda _: (
+                f"At time {observation.when}, {n_members} members could not explain "
+                f"{observation.size} values at once, so their spread is now far too small. Set "
+                "localization_radius='auto', or use more members."
+            ),
+            innovation,
+        )
 
 
 @dataclass(frozen=True)
