@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := dapper dynamax nedas particles pypomp simdkalman
 
-.PHONY: bench demo docs quick test
+.PHONY: bench demo docs outputs quick test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
 
 docs: .venv/.test
-	$(BIN)/sphinx-build -q -W docs build/docs
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W docs build/docs
+
+# Runs the manual's snippets, and rewrites the outputs and pictures that stand under them.
+outputs: .venv/.test
+	$(BIN)/python docs/outputs.py
 
 test: docs .venv/dapper/.installed
 	$(BIN)/ruff check .

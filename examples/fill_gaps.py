@@ -1,4 +1,8 @@
-"""Fill the gaps that clouds leave in a record of sea surface temperature, with no model of the sea.
+"""
+Ocean: filling the gaps under clouds
+====================================
+
+Fill the gaps that clouds leave in a record of sea surface temperature, with no model of the sea.
 
 The record is the Met Office's monthly OSTIA analysis (Open Government Licence, shipped in
 ``iris-sample-data``). It has no gaps of its own, so made-up clouds hide half of it, and the result

@@ -1,4 +1,8 @@
-"""Influenza at a boarding school in 1978 (BMJ 1978, 1:587), day by day, with a forecast.
+"""
+Epidemic: influenza at a school
+===============================
+
+Influenza at a boarding school in 1978 (BMJ 1978, 1:587), day by day, with a forecast.
 
 Grinsztajn et al. (2021) found beta = 1.74 and gamma = 0.54 with a deterministic epidemic and
 negative binomial counts, whose error is over a third of the count. This model has noisy dynamics
@@ -98,7 +102,7 @@ def main(arguments=None):
         )
     for ax in axes:
         ax.legend()
-    figure.autofmt_xdate()
+        ax.set_xticks(IN_BED.index[::4], IN_BED.index[::4].strftime("%d %b"))
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "influenza.png", dpi=110)
     plt.close(figure)

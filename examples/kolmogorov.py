@@ -1,4 +1,8 @@
-"""Recover a turbulent flow and its Reynolds number from 8 x 8 noisy block averages.
+"""
+Paper: SDA on a turbulent flow
+==============================
+
+Recover a turbulent flow and its Reynolds number from 8 x 8 noisy block averages.
 
 Each stage keeps its result in the output folder, so an interrupted run resumes. Errors are scored
 on the last ``SCORED`` of the frames, by when the filters have spun up:
@@ -15,7 +19,6 @@ later data too. Unlike the paper's, these flows are simulated at the size at whi
 
 import argparse
 import resource
-import sys
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -26,12 +29,10 @@ import numpy as np
 import scipy.stats as st
 import torch
 import xarray as xr
+from benchmarks.tables import header, over_seeds, row
 from scipy.ndimage import zoom
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-from tables import header, over_seeds, row
 
 DT, RE_LOW, RE_WIDTH, SCORED = 0.2, 10.0, 190.0, 0.75
 
@@ -53,7 +54,7 @@ class Preset:
 
 
 PRESETS = {
-    "smoke": Preset(16, 8, 6, 2, (3,), (8, 8), 4, 2, 4, 4, 12),
+    "smoke": Preset(32, 32, 12, 15, (3,), (16, 24), 150, 3, 8, 12, 12),
     "two-core": Preset(64, 384, 32, 25, (3, 5), (32, 64, 96), 3000, 16, 33, 24, 40),
     # Sized like the paper's experiment, though simulated at 64 x 64. It has not been run.
     "gpu": Preset(64, 8192, 64, 64, (3, 5, 7, 9), (96, 192, 384), 400_000, 64, 33, 64, 200, "cuda"),

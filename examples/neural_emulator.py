@@ -1,4 +1,8 @@
-"""Learn the dynamics from noisy, partial data alone, by following a filter's gradient.
+"""
+Emulator: learning the dynamics
+===============================
+
+Learn the dynamics from noisy, partial data alone, by following a filter's gradient.
 
 The data is a Lorenz-96 ring, of which a random half is seen at each time with noise of sd 1. A
 small network stands in for the unknown step. Short windows of the record run through an ensemble

@@ -1,21 +1,24 @@
-"""The neural score filter on the three problems of its paper, beside other filters.
+"""
+Paper: the neural score filter
+==============================
 
-The sizes and noises are ours. The truth is forced away from the model in the first and the last.
+The neural score filter on the three problems of its paper, beside other filters.
+
+They are a double well, a target of which only the bearing is seen, and Lorenz-96 with 10 or 100
+variables whose cubes are seen. The sizes and noises are ours. In the well and on Lorenz-96, the
+truth jumps in a way that the model does not allow for.
 """
 
 import argparse
-import sys
 from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from benchmarks import setups
+from benchmarks.tables import header, over_seeds, row, summary
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-import setups
-from tables import header, over_seeds, row, summary
 
 FILTERS = {
     "NeuralScoreFilter": skda.NeuralScoreFilter,
@@ -29,10 +32,10 @@ FILTERS = {
     "AuxiliaryParticleFilter": partial(skda.AuxiliaryParticleFilter, n_particles=10_000),
 }
 PROBLEMS = {
-    "double well": setups.switching_well,
-    "bearing only": setups.bearing,
-    "cubic Lorenz-96, 10 variables": partial(setups.cubic96, 10),
-    "cubic Lorenz-96, 100 variables": partial(setups.cubic96, 100),
+    "well": setups.switching_well,
+    "bearing": setups.bearing,
+    "cubic10": partial(setups.cubic96, 10),
+    "cubic100": partial(setups.cubic96, 100),
 }
 
 
@@ -51,13 +54,16 @@ def track(setup, make, n_times, seed):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {list(PROBLEMS)}")
     parser.add_argument("--times", type=int, default=40, help="up to 40")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args(arguments)
-    figure, axes = plt.subplots(len(PROBLEMS), 2, figsize=(13, 11), layout="constrained")
+    problems = {name: PROBLEMS[name] for name in options.names or PROBLEMS}
+    size = 13, 0.8 + 2.6 * len(problems)
+    figure, axes = plt.subplots(len(problems), 2, figsize=size, layout="constrained", squeeze=False)
     header("RMSE", *FILTERS)
-    for (left, right), (name, setup) in zip(axes, PROBLEMS.items(), strict=True):
+    for (left, right), (name, setup) in zip(axes, problems.items(), strict=True):
         cells = []
         for label, make in FILTERS.items():
             runs = over_seeds(partial(track, setup, make, options.times), range(options.seeds))

@@ -1,4 +1,8 @@
-"""Update the restart files of an ocean model that runs elsewhere, from a table of buoys.
+"""
+Ocean: a model that runs elsewhere
+==================================
+
+Update the restart files of an ocean model that runs elsewhere, from a table of buoys.
 
 The truth is a surface temperature of the NEMO model on its curved ORCA2 grid (Open Government
 Licence, shipped in ``iris-sample-data``). The forecast knows only its mean at each latitude, and

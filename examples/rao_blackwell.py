@@ -1,24 +1,25 @@
-"""Stochastic Lorenz-63 with three unknown parameters: the Rao-Blackwellized filter and its rivals.
+"""
+Paper: the Rao-Blackwellized filter
+===================================
+
+Stochastic Lorenz-63 with three unknown parameters: the Rao-Blackwellized filter and its rivals.
 
 As in the paper, the rivals get twice the particles, and a jitter of variance c. The published forms
 resample at every time.
 """
 
 import argparse
-import sys
 import time
 import warnings
 from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from benchmarks import setups
+from benchmarks.tables import header, row
 from joblib import Parallel, delayed
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-import setups
-from tables import header, row
 
 NAMES = ["sigma", "rho", "beta"]
 JITTER_VARIANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)

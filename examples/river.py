@@ -1,7 +1,12 @@
-"""A river's discharge from rain: the HYMOD model (Boyle 2001), corrected daily by a gauge.
+"""
+River: forecasts of the discharge
+=================================
 
-The five parameters were fitted with no assimilation to 2013 and 2014, which --calibrate repeats.
-The forecasts are given the rain that then fell, so they leave out the weather's own uncertainty.
+A river's discharge from rain: the HYMOD model (Boyle 2001), corrected daily by a gauge.
+
+The five parameters were fitted with no assimilation to 2013 and 2014, which ``--calibrate``
+repeats. The forecasts are given the rain that then fell, so they leave out the weather's own
+uncertainty.
 """
 
 import argparse

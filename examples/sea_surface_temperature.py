@@ -1,4 +1,8 @@
-"""Rebuild monthly sea surface temperature from noisy samples of a tenth of the sea.
+"""
+Ocean: temperatures from sparse samples
+=======================================
+
+Rebuild monthly sea surface temperature from noisy samples of a tenth of the sea.
 
 A model of damped anomalies is fitted to the first three years of the Met Office's OSTIA analysis
 (Open Government Licence, shipped in ``iris-sample-data``). The later months are streamed through

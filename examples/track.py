@@ -1,4 +1,8 @@
-"""A vehicle's track from fixes that come at irregular times, with a long gap in a tunnel.
+"""
+Track: fixes at irregular times
+===============================
+
+A vehicle's track from fixes that come at irregular times, with a long gap in a tunnel.
 
 The velocity is a random walk, so the step and its noise are known exactly for a gap of any length.
 The filter takes one step for each fix. The fixes are made up from the same model.

@@ -1,4 +1,8 @@
-"""The three experiments of Bao, Zhang and Zhang (2023), with three filters on each.
+"""
+Paper: the United Filter
+========================
+
+The three experiments of Bao, Zhang and Zhang (2023), with three filters on each.
 
 The published form's jitter and the augmented filter's settings are tuned for each case, on other
 seeds. That form is the paper's parameter step, with the covariance score for its state. With
@@ -6,18 +10,15 @@ seeds. That form is the paper's parameter step, with the covariance score for it
 """
 
 import argparse
-import sys
 from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from benchmarks import setups
+from benchmarks.tables import header, over_seeds, row, summary, tune
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-import setups
-from tables import header, over_seeds, row, summary, tune
 
 PARAMETER_STEP = "published parameter step"
 METHODS = {
@@ -131,7 +132,7 @@ def experiment(name, options):
         for ax, parameter in zip(panels[1:], names, strict=True):
             ax.axhline(1, color="k", linestyle="--", linewidth=0.8)
             ax.set(title=f"{parameter} over its true value", xlabel="step", ylim=(-0.5, 3))
-    axes[0, -1].legend()
+    axes[0, -1].legend(fontsize="x-small")
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / f"united_{name}.png", dpi=100)
     plt.close(figure)

@@ -1,6 +1,10 @@
-"""Weekly influenza admissions in many regions: a reproduction number for each, and a forecast.
+"""
+Epidemic: many regions at once
+==============================
 
-With --data it reads the CDC FluSight hub's target-hospital-admissions.csv (MIT licence), and scores
+Weekly influenza admissions in many regions: a reproduction number for each, and a forecast.
+
+``--data`` reads the CDC FluSight hub's target-hospital-admissions.csv (MIT licence), and scores
 its forecasts against flat ones. Without, it makes up twelve regions from its own model.
 """
 

@@ -1,4 +1,8 @@
-"""How the window's length affects self-organizing SDA, beside a particle smoother.
+"""
+Paper: the length of SDA's window
+=================================
+
+How the window's length affects self-organizing SDA, beside a particle smoother.
 
 The paper's three metrics are given for each window: the expected log-likelihood of the data, the
 Wasserstein distance to the particle smoother's draws in standardized units, and the RMSE of the
@@ -6,7 +10,6 @@ parameter. Trained priors are kept in the output folder, and used again.
 """
 
 import argparse
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -14,27 +17,22 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.stats as st
+from benchmarks import setups
+from benchmarks.tables import header, over_seeds, row
 
 import skda
 
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-import setups
-from tables import header, over_seeds, row
-
-# For each state of the window, and at most.
-TRAIN_STEPS = {"lorenz63": (1200, 24_000), "fitzhugh_nagumo": (250, 8000)}
+TRAIN_STEPS = {"lorenz63": 750, "fitzhugh_nagumo": 250}  # for each state of the window
 N_DRAWS = 64
 METRICS = ("expected log-likelihood", "Wasserstein distance", "parameter RMSE")
 
 
 def trained_prior(name, window, effort, output):
-    for_each, most = TRAIN_STEPS[name]
-    n_steps = max(round(effort * min(window * for_each, most)), 1)
+    n_steps = max(round(effort * window * TRAIN_STEPS[name]), 1)
     path = output / f"prior_{name}_{window}_{n_steps}.skda"
     if not path.exists():
-        prior = skda.TrajectoryPrior(
-            window, burn_in=setups.BURN_IN, length=128, n_train_steps=n_steps, random_state=0
-        )
+        runs = {"n_trajectories": round(effort * 16_384), "length": 128, "burn_in": setups.BURN_IN}
+        prior = skda.TrajectoryPrior(window, n_train_steps=n_steps, random_state=0, **runs)
         start = time.process_time()
         prior.fit(setups.sparse_smoothing(name)[0]).save(path)
         print(f"Trained {path.name} in {time.process_time() - start:.0f} s", flush=True)

@@ -1,4 +1,4 @@
-"""Every snippet of the manual runs, and every example at a small size."""
+"""Every snippet of the manual runs, and prints what is shown. The gallery runs the examples."""
 
 import importlib
 import os
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
+from outputs import run, snippets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -20,18 +21,27 @@ PAGES = [
 ]
 
 
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+NUMBER = r"-?\d+\.?\d*"
+
+
+def words(text):
+    return re.sub(NUMBER, "#", text).split()
+
+
+def numbers(text):
+    """Another processor rounds otherwise, and a random filter then takes other draws."""
+    return [float(number) for number in re.findall(NUMBER, text)]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "snippet"}
-    for code in snippets(page):
-        if not code.startswith("# DAPPER"):
-            exec(compile(code, page.name, "exec"), namespace)
+    for snippet, printed in run(page, namespace):
+        if snippet.shown is not None:
+            assert words(printed) == words(snippet.shown), printed
+            assert numbers(printed) == pytest.approx(numbers(snippet.shown), rel=0.05, abs=0.011)
     plt.close("all")
     assert "skda" in namespace
 
@@ -41,37 +51,27 @@ def test_the_dapper_snippet_runs(tmp_path):
     python = ROOT / ".venv/dapper/bin/python"
     if not python.exists():
         pytest.skip("make test installs DAPPER")
-    command = [python, "-c", snippets(ROOT / "docs/migrating.md")[0]]
+    command = [python, "-c", snippets(ROOT / "docs/migrating.md")[0].code]
     env = os.environ | {"HOME": str(tmp_path), "MPLBACKEND": "agg"}
-    run = subprocess.run(
+    done = subprocess.run(
         command, cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True
     )
-    assert run.returncode == 0, run.stderr
-    assert float(run.stdout.split()[-1]) < 1
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) < 1
 
 
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
 @pytest.mark.parametrize(
     ("name", "arguments", "n_figures"),
     [
-        ("influenza", "", 1),
-        ("track", "", 1),
-        ("weekly_admissions", "", 1),
-        ("united_filter", "sir fokker_planck --times 2", 2),
+        ("united_filter", "fokker_planck --times 2", 1),
         ("united_filter", "lorenz96 --times 1 --whole", 1),
-        ("rao_blackwell", "--particles 200 --end 0.2", 2),
-        ("neural_filter", "--times 1 --seeds 1", 1),
-        (
-            "window_study",
-            "--windows 3 25 --cases 1 --effort 0.001 --steps 4 --particles 2000 --published",
-            1,
-        ),
-        ("kolmogorov", "smoke", 2),
-        ("fill_gaps", "--gaussian --every 24 --members 2", 1),
+        ("neural_filter", "bearing cubic10 --times 1 --seeds 1", 1),
+        ("window_study", "--windows 25 --cases 1 --effort 0.001 --steps 4 --published", 1),
     ],
 )
 @pytest.mark.slow
-def test_examples_draw_their_figures(name, arguments, n_figures, tmp_path):
+def test_the_options_that_the_gallery_leaves_out_run(name, arguments, n_figures, tmp_path):
     with parallel_config("sequential"):
         importlib.import_module(name).main([*arguments.split(), "--output", str(tmp_path)])
     assert len(list(tmp_path.rglob("*.png"))) == n_figures
