@@ -181,3 +181,17 @@ def test_training_runs_in_spawned_processes(tmp_path):
         [line for line in run.stdout.splitlines() if "Gloo" not in line and line.strip()][-3:],
     )
     assert np.max(losses) < 1 and state == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_prior_sees_each_window_with_opposite_noises():
+    class Keep(pl.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            self.batch = batch
+
+    keep, model = Keep(), skda.systems.double_well()
+    settings = {"n_trajectories": 64, "n_train_steps": 1, "trainer_kwargs": {"callbacks": [keep]}}
+    skda.TrajectoryPrior(3, dt=0.1, batch_size=32, **settings).fit(model)
+    clean, _, noise = keep.batch
+    assert clean.shape[:2].numel() == 32 and len(clean[..., 0, 0].unique()) > 8
+    assert torch.equal(*clean.chunk(2, 1))
+    assert not sum(noise.chunk(2, 1)).any() and noise.std() > 0.7

@@ -216,7 +216,9 @@ class TrajectoryPrior(Component):
         watched = watched_cells(model, learnt) if model and not gridded else None
         usual = 16 * max(round(128 / self.window), 1) if learnt.is_convolution else 256
         batch_size = self.batch_size or (16 if gridded else usual)
-        batches = WindowBatches(training, learnt, batch_size, watched, like.dtype)
+        is_mirrored = not gridded and batch_size > 1
+        n_windows = batch_size // 2 if is_mirrored else batch_size
+        batches = WindowBatches(training, learnt, n_windows, watched, like.dtype)
         n_cells, emphasis = training.grid.size, like.new_ones(training.size)
         emphasis[n_cells:] = max(_PARAMETER_SHARE * n_cells / max(training.size - n_cells, 1), 1)
         # A short record is soon learnt by heart, so it is validated more often.
@@ -235,6 +237,7 @@ class TrajectoryPrior(Component):
                 emphasis / emphasis.mean(),
                 isinstance(self.network, nn.Module),
                 min(max(one_pass, _LEAST_STEPS_PER_EPOCH), MAX_STEPS_PER_EPOCH),
+                is_mirrored,
             ),
         )
         weights = {name: value.cpu() for name, value in denoiser.network.state_dict().items()}

@@ -87,9 +87,10 @@ class _Epochs:
     """Batches that depend on the seed, the epoch and the rank alone, so a resumed run is exact."""
 
     def __init__(
-        self, batches: Batches, length: int, seed: int, module: ScoreMatching, fixed: bool
+        self, batches: Batches, length: int, training: Training, module: ScoreMatching, fixed: bool
     ) -> None:
-        self._batches, self._length, self._seed = batches, length, seed
+        self._batches, self._length = batches, length
+        self._seed, self._is_mirrored = training.seed, training.is_mirrored
         self._module, self._fixed = module, fixed
         self._kept: list[tuple[Tensor, Tensor, Tensor]] = []
 
@@ -106,7 +107,10 @@ class _Epochs:
         purpose = f"batches {epoch} {self._module.global_rank}"
         generator = make_generator(self._seed, purpose, torch.device("cpu"))
         for clean, sigma in self._batches(self._length, generator):
-            yield clean, sigma, normal(clean.shape, clean, generator)
+            noise = normal(clean.shape, clean, generator)
+            if self._is_mirrored:
+                clean, noise = torch.cat([clean, clean], 1), torch.cat([noise, -noise], 1)
+            yield clean, sigma, noise
 
 
 class _Checkpoint(pl.Callback):
@@ -156,14 +160,14 @@ def train(denoiser: NetworkDenoiser, training: Training) -> tuple[float, int]:
         # One process trains alone, also inside a job that a scheduler started with several.
         defaults["plugins"] = [LightningEnvironment()]
     checks = training.validation and _Epochs(
-        training.validation, _VALIDATION_BATCHES, training.seed, module, True
+        training.validation, _VALIDATION_BATCHES, training, module, True
     )
     with _quiet(), torch.enable_grad():
         trainer = pl.Trainer(**defaults | given, callbacks=callbacks)
         try:
             trainer.fit(
                 module,
-                _Epochs(training.batches, length, training.seed, module, False),
+                _Epochs(training.batches, length, training, module, False),
                 checks,
                 ckpt_path=resume,
             )

@@ -32,6 +32,9 @@ class Training:
     is_users_network: bool = False
     # The batches between two validations, and between two checkpoints.
     steps_per_epoch: int = MAX_STEPS_PER_EPOCH
+    # Whether each example is used twice, with opposite noises. Most of the noise then cancels from
+    # the gradient of the network's steady errors, which a sampler piles up along its slow modes.
+    is_mirrored: bool = False
 
 
 def check_trainer_kwargs(trainer_kwargs: Any) -> None:
