@@ -238,6 +238,7 @@ def test_correlated_sensor_errors_on_a_grid_are_refused_with_the_way_out():
 def test_a_model_without_dynamics_cannot_cross_a_gap():
     members = basin(4, 9)
     y = scattered(members).expand_dims(time=[0, 1])
+    est = LETKF(offline(members), localization_radius="auto")
     with pytest.raises(ValueError, match="dynamics"):
-        LETKF(offline(members)).fit(y)
-    assert LETKF(offline(members).set_params(dynamics=skda.Map(stay))).fit(y).state_.notnull().any()
+        est.fit(y)
+    assert est.set_params(model__dynamics=skda.Map(stay)).fit(y).state_.notnull().any()

@@ -175,7 +175,7 @@ def test_the_callers_gradient_mode_changes_nothing(make, mode, tmp_path):
 
     expected = run()
     with mode():
-        xr.testing.assert_allclose(run(), expected)
+        xr.testing.assert_allclose(run(), expected, atol=1e-6)  # float32 may differ in its last bit
 
 
 def test_the_direct_filter_carries_its_spread_through_a_single_precision_simulator():

@@ -153,7 +153,7 @@ import skda, xarray as xr
 
 if __name__ == "__main__":
     model = skda.systems.fitzhugh_nagumo(dt=0.4)
-    runs = xr.concat([model.simulate(range(1, 30), seed) for seed in range(8)], "trajectory")
+    runs = xr.concat([model.simulate(range(1, 30), seed) for seed in range(40)], "trajectory")
     options = {"trainer_kwargs": {"strategy": "ddp_spawn", "devices": 2}, "random_state": 0}
     for source in (model, runs):
         prior = skda.TrajectoryPrior(3, dt=0.4, n_train_steps=60, **options)
@@ -183,14 +183,14 @@ def test_training_runs_in_spawned_processes(tmp_path):
     assert np.max(losses) < 1 and state == pytest.approx(0.5, abs=0.05)
 
 
-def test_a_prior_sees_each_window_with_opposite_noises():
+def test_a_long_prior_sees_each_window_with_opposite_noises():
     class Keep(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
             self.batch = batch
 
     keep, model = Keep(), skda.systems.double_well()
     settings = {"n_trajectories": 64, "n_train_steps": 1, "trainer_kwargs": {"callbacks": [keep]}}
-    skda.TrajectoryPrior(3, dt=0.1, batch_size=32, **settings).fit(model)
+    skda.TrajectoryPrior(25, dt=0.1, batch_size=32, **settings).fit(model)
     clean, _, noise = keep.batch
     assert clean.shape[:2].numel() == 32 and len(clean[..., 0, 0].unique()) > 8
     assert torch.equal(*clean.chunk(2, 1))

@@ -97,9 +97,9 @@ class TrajectoryPrior(Component):
     Examples
     --------
     >>> import skda
-    >>> model = skda.systems.double_well()
-    >>> prior = skda.TrajectoryPrior(3, dt=0.1, n_train_steps=100, random_state=0)
-    >>> prior.fit(model).validation_loss_ < 1
+    >>> model = skda.systems.fitzhugh_nagumo()
+    >>> prior = skda.TrajectoryPrior(3, dt=0.4, n_train_steps=100, random_state=0)
+    >>> prior.fit(model).validation_loss_ < 0.95
     True
     """
 
@@ -216,7 +216,7 @@ class TrajectoryPrior(Component):
         watched = watched_cells(model, learnt) if model and not gridded else None
         usual = 16 * max(round(128 / self.window), 1) if learnt.is_convolution else 256
         batch_size = self.batch_size or (16 if gridded else usual)
-        is_mirrored = not gridded and batch_size > 1
+        is_mirrored = learnt.is_convolution and batch_size > 1
         n_windows = batch_size // 2 if is_mirrored else batch_size
         batches = WindowBatches(training, learnt, n_windows, watched, like.dtype)
         n_cells, emphasis = training.grid.size, like.new_ones(training.size)

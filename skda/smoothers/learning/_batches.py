@@ -17,7 +17,7 @@ from skda.smoothers.learning._trajectories import Trajectories
 from skda.training._settings import Batch
 
 LOWEST_LEVEL = 0.004
-_SAMPLES_PER_PATTERN = 8
+_SAMPLES_PER_PATTERN = 16
 # Filling windows costs about as much as training on them, so each serves a few batches.
 _SOLVER_STEPS, _USES_OF_FILLED = 24, 4
 
