@@ -186,7 +186,8 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
             if len(steps) == 140:
                 raise KeyboardInterrupt
 
-    options = {"n_train_steps": 260, "batch_size": 16, "random_state": 0}
+    model = skda.systems.fitzhugh_nagumo()  # on which the network is kept
+    options = {"dt": 0.4, "n_train_steps": 260, "batch_size": 16, "random_state": 0}
     logger = pl.loggers.CSVLogger(tmp_path / "logs")
     prior = skda.TrajectoryPrior(
         2,
@@ -196,12 +197,10 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
     )
     handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
-        prior.fit(stationary())
+        prior.fit(model)
     assert signal.getsignal(signal.SIGINT) is handler  # Lightning turns Ctrl-C off as it shuts down
-    assert (
-        prior.fit(stationary()).validation_loss_
-        == skda.TrajectoryPrior(2, **options).fit(stationary()).validation_loss_
-    )
+    unbroken = skda.TrajectoryPrior(2, **options).fit(model)
+    assert prior.fit(model).validation_loss_ == unbroken.validation_loss_ < 1
     assert steps[140:] == list(range(130, 260))
     assert "val_loss" in next((tmp_path / "logs").rglob("metrics.csv")).read_text()
 

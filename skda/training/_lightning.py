@@ -98,10 +98,10 @@ class _Epochs:
         return self._length
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        if not self._fixed:
-            return self._draw(self._module.current_epoch)
-        self._kept = self._kept or list(self._draw("validation"))
-        return iter(self._kept)
+        """A generator, since Lightning calls this before a resumed run knows its epoch."""
+        if self._fixed:
+            self._kept = self._kept or list(self._draw("validation"))
+        yield from self._kept or self._draw(self._module.current_epoch)
 
     def _draw(self, epoch: int | str) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         purpose = f"batches {epoch} {self._module.global_rank}"
