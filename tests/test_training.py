@@ -1,6 +1,7 @@
 """A user's network trains as written, wherever the process was started."""
 
 import os
+import signal
 import subprocess
 import sys
 
@@ -195,3 +196,17 @@ def test_a_long_prior_sees_each_window_with_opposite_noises():
     assert clean.shape[:2].numel() == 32 and len(clean[..., 0, 0].unique()) > 8
     assert torch.equal(*clean.chunk(2, 1))
     assert not sum(noise.chunk(2, 1)).any() and noise.std() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("stop", "status"),
+    [(lambda: signal.raise_signal(signal.SIGTERM), 128 + signal.SIGTERM), (lambda: sys.exit(7), 7)],
+)
+@pytest.mark.parametrize("hook", ["on_train_batch_start", "on_train_end"])
+def test_a_training_that_is_told_to_exit_does_so_with_the_usual_status(stop, status, hook):
+    callback = pl.callbacks.LambdaCallback(**{hook: lambda *_: stop()})
+    sizes = {"n_trajectories": 32, "n_train_steps": 4, "validation_fraction": 0}
+    prior = skda.TrajectoryPrior(2, dt=0.4, trainer_kwargs={"callbacks": callback}, **sizes)
+    with pytest.raises(SystemExit) as ending:
+        prior.fit(skda.systems.fitzhugh_nagumo())
+    assert ending.value.code == status

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -164,20 +165,26 @@ def train(denoiser: NetworkDenoiser, training: Training) -> tuple[float, int]:
     )
     with _quiet(), torch.enable_grad():
         trainer = pl.Trainer(**defaults | given, callbacks=callbacks)
-        try:
-            trainer.fit(
-                module,
-                _Epochs(training.batches, length, training, module, False),
-                checks,
-                ckpt_path=resume,
-            )
-        except SystemExit:
-            if trainer.interrupted:  # Lightning answers Ctrl-C by leaving the interpreter
-                raise KeyboardInterrupt from None
-            raise
+        batches = _Epochs(training.batches, length, training, module, False)
+        with _usual_signals(trainer):
+            trainer.fit(module, batches, checks, ckpt_path=resume)
     denoiser.to(device).eval().requires_grad_(False)
     loss, n_steps = module.get_buffer("outcome").tolist()
     return loss, min(int(n_steps), training.n_steps)
+
+
+@contextmanager
+def _usual_signals(trainer: pl.Trainer) -> Iterator[None]:
+    """Lightning answers Ctrl-C by leaving the interpreter, and may report SIGTERM as a success."""
+    try:
+        yield
+    except SystemExit as ending:
+        if isinstance(ending.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        if not trainer.received_sigterm:
+            raise
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)
 
 
 @contextmanager
