@@ -21,6 +21,7 @@ from benchmarks.tables import header, over_seeds, row, summary, tune
 import skda
 
 PARAMETER_STEP = "published parameter step"
+MOST_STEPS = 2500
 METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
     PARAMETER_STEP: (
@@ -46,7 +47,10 @@ EXPERIMENTS = {
 
 
 def whole_forms(name, model, jitter):
-    """The paper gives no mini-batch, iterations or jitter, and no sizes for the epidemic."""
+    """The paper gives no mini-batch, iterations or jitter, and no sizes for the epidemic.
+
+    Its 100 steps are unstable for a precise sensor, so enough are tried too, where affordable.
+    """
     whole = partial(
         skda.UnitedFilter,
         method="published",
@@ -59,8 +63,9 @@ def whole_forms(name, model, jitter):
     )
     stable = round(min(sensor.noise_std for sensor in model.sensors.values()) ** -2)
     straight = partial(whole, schedule="straight", batch_size=200)
+    counts = [100, stable] if 100 < stable <= MOST_STEPS else [100]
     return {
-        **{f"whole, {n} steps": partial(straight, n_steps=n) for n in sorted({100, stable})},
+        **{f"whole, {n} steps": partial(straight, n_steps=n) for n in counts},
         "whole, softened schedule": partial(whole, n_steps=500),
         "the paper's AugmentedEnKF": partial(
             skda.AugmentedEnKF, n_members=1000, localization_radius=None, inflation=1.0
@@ -97,7 +102,7 @@ def all_runs(name, setup, options):
         yield f"{label} {tuned[label] or ''}", runs
     if options.whole:
         for label, make in whole_forms(name, setup(0).model, **tuned[PARAMETER_STEP]).items():
-            seeds = range(repeats if name == "lorenz96" and not n_times else 2)
+            seeds = range(5 if name == "lorenz96" and not n_times else 2)
             yield label, over_seeds(partial(traces, setup, make, n_times), seeds)
 
 
