@@ -16,7 +16,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from benchmarks import setups
-from benchmarks.tables import header, over_seeds, row, summary, tune
+from benchmarks.tables import REPORT_SEEDS, header, over_seeds, row, summary, tune
 
 import skda
 
@@ -102,7 +102,7 @@ def all_runs(name, setup, options):
         yield f"{label} {tuned[label] or ''}", runs
     if options.whole:
         for label, make in whole_forms(name, setup(0).model, **tuned[PARAMETER_STEP]).items():
-            seeds = range(5 if name == "lorenz96" and not n_times else 2)
+            seeds = REPORT_SEEDS if name == "lorenz96" and not n_times else range(2)
             yield label, over_seeds(partial(traces, setup, make, n_times), seeds)
 
 
