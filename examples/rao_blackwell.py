@@ -5,7 +5,7 @@ Paper: the Rao-Blackwellized filter
 Stochastic Lorenz-63 with three unknown parameters: the Rao-Blackwellized filter and its rivals.
 
 As in the paper, the rivals get twice the particles, and a jitter of variance c. The published forms
-resample at every time.
+resample at every time. At full size the published grid takes most of an hour.
 """
 
 import argparse
