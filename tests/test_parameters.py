@@ -172,6 +172,16 @@ def test_the_published_forms_find_a_forcing(make):
     assert est.params_["forcing"] == pytest.approx(1.5, abs=0.3)
 
 
+@pytest.mark.parametrize("make", [skda.DirectFilter, skda.UnitedFilter])
+def test_the_published_forms_stop_where_every_weight_overflows(make):
+    model = forced(skda.Sensor(noise_std=0.1), st.norm(0, 2))
+    est = make(model, method="published", dtype="float32", random_state=0).fit(np.ones((2, 2)))
+    before = est.analysis_
+    with pytest.raises(FloatingPointError, match=r"No draw of the parameters .* time 2"):
+        est.partial_fit([1e25, 1e25])
+    xr.testing.assert_identical(est.analysis_, before)
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_streaming_equals_fit_and_forecasts_widen(name):
     model = forced(skda.Sensor(noise_std=0.05), skda.RandomWalk(st.uniform(-1, 2), 0.1))

@@ -138,5 +138,12 @@ def published_update(
     misses = shortest(end - forecasts, model.domain.period)
     terms = (misses / std).square() / 2 + std.log() + np.log(2 * np.pi) / 2
     log_weights = -terms.sum(1).masked_fill(~kept, torch.inf)
+    log_total = log_weights.logsumexp(0)
+    if not log_total.isfinite():
+        raise FloatingPointError(
+            f"No draw of the parameters can explain the state at time {row.observation.when}: it "
+            "has run away, or the data there is wrong. Check the data and the model's noise, or "
+            "use the default method."
+        )
     chosen = values[resample(log_weights.softmax(0), generator)]
-    return unknowns.latent(chosen), log_weights.logsumexp(0) - math.log(len(latent))
+    return unknowns.latent(chosen), log_total - math.log(len(latent))
