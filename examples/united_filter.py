@@ -6,7 +6,7 @@ The three experiments of Bao, Zhang and Zhang (2023), with three filters on each
 
 The published form's jitter and the augmented filter's settings are tuned for each case, on other
 seeds. That form is the paper's parameter step, with the covariance score for its state. With
-``--whole``, the paper's state update runs too, at the paper's sizes, which takes an hour or two.
+``--whole``, the paper's state update runs too, at the paper's sizes, which takes two core-hours.
 """
 
 import argparse
