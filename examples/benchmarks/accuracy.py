@@ -113,10 +113,10 @@ def million():
 
 def sparse96():
     """Twenty seeds, for a stretch of the ring can stay lost for long after the cold start."""
-    header("case", "default", "spread/RMSE")
+    header("case", "default", "spread/RMSE", "runs over 0.4")
     for case in ("arctan", "linear"):
-        run = partial(trial, partial(setups.sparse96, case), SCORE)
-        row(case, *cells(over_seeds(run, range(20))))
+        results = over_seeds(partial(trial, partial(setups.sparse96, case), SCORE), range(20))
+        row(case, *cells(results), (results[:, 0] > 0.4).sum())
 
 
 def sst_trial(seed, radius):
