@@ -37,7 +37,7 @@ DACCA_BOX = {
 }
 DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES = 4, 1000, 20
 PYPOMP_PASSES, PYPOMP_STEPS = 60, 600
-# Gradient steps follow only the best of the walks.
+# Gradient steps are costly, so they follow the middle walk alone.
 PYPOMP_TRIALS = {0.01: (), 0.02: (0.1, 0.3), 0.05: ()}
 
 
