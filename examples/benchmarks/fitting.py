@@ -37,8 +37,8 @@ DACCA_BOX = {
 }
 DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES = 4, 1000, 20
 PYPOMP_PASSES, PYPOMP_STEPS = 60, 600
-# Gradient steps are costly, so they follow the middle walk alone.
-PYPOMP_TRIALS = {0.01: (), 0.02: (0.1, 0.3), 0.05: ()}
+# Each step of the walk, with its gradient rates. Those are costly, so only the best walk has any.
+PYPOMP_TRIALS = {0.02: (), 0.05: (0.03, 0.1, 0.3), 0.1: ()}
 
 
 def between(low, high):
