@@ -17,6 +17,13 @@ Report = Callable[[np.ndarray, np.ndarray], None]
 N_REPEATS = 10
 
 
+@dataclass(frozen=True)
+class Race:
+    """The starts are rivals for one summit, so those that fall behind may be given up."""
+
+    report: Report
+
+
 class Summit(NamedTuple):
     """Where climbs ended, over ``(candidates, series)``, with a rough covariance of each point."""
 
@@ -60,8 +67,8 @@ class Climber(ABC):
         return self.max_iter
 
     @abstractmethod
-    def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
-        """Along the ``free`` coordinates. Those that ``report`` are rivals for the same summit."""
+    def climb(self, starts: np.ndarray, free: np.ndarray, race: Race | None = None) -> Summit:
+        """Along the ``free`` coordinates. With no ``race``, each start finds its own summit."""
 
     @abstractmethod
     def curvature(self, point: np.ndarray, covariance: np.ndarray, free: np.ndarray) -> Curvature:

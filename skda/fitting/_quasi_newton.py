@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from skda.fitting._climber import Climber, Curvature, Report, Summit, with_fixed
+from skda.fitting._climber import Climber, Curvature, Race, Summit, with_fixed
 
 # A gain in log-likelihood that an ensemble's own noise dwarfs.
 _NOISY_TOLERANCE = 1e-3
@@ -25,18 +25,18 @@ class QuasiNewton(Climber):
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.surface.heights(points, self.coordinates.values, self.seed)
 
-    def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
+    def climb(self, starts: np.ndarray, free: np.ndarray, race: Race | None = None) -> Summit:
         free = free & ~self.coordinates.unknowns.discrete.numpy()
         tolerance = self._rounding**0.6 if self.is_exact else _NOISY_TOLERANCE
         points, (heights, slopes) = starts, self._sloped(starts, free)
         inverse = np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
         radius, going, history = np.ones_like(heights), np.isfinite(heights), [heights]
         for _ in range(self.max_iter):
-            if report:
-                report(points, heights)
+            if race:
+                race.report(points, heights)
             step = (inverse @ slopes[..., None])[..., 0]
             going &= ((step * slopes).sum(-1) > tolerance) & (radius > self._rounding**0.5)
-            if report and len(history) > 10:
+            if race and len(history) > 10:
                 best = np.where(going, -np.inf, heights).max(0)
                 with np.errstate(invalid="ignore"):
                     going &= best - heights < _HOPELESS * (heights - history[-11])
@@ -59,7 +59,7 @@ class QuasiNewton(Climber):
             heights = np.where(taken, found, heights)
             slopes = np.where(taken[..., None], new_slopes, slopes)
             history.append(heights)
-        if report and not self.is_exact:  # each has had random draws of its own
+        if race and not self.is_exact:  # each has had random draws of its own
             heights = self.judged(points, "rivals")[0]
         return Summit(points, heights, inverse, ~going)
 

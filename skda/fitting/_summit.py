@@ -8,7 +8,7 @@ import torch
 
 from skda._warnings import FilterWarning
 from skda.estimator._gradient import log_likelihood
-from skda.fitting._climber import Climber, Report, Summit
+from skda.fitting._climber import Climber, Race, Report, Summit
 from skda.fitting._coordinates import Coordinates
 from skda.fitting._quasi_newton import QuasiNewton
 from skda.fitting._surface import Surface
@@ -58,7 +58,7 @@ def best_summit(climber: Climber, starts: np.ndarray, report: Report) -> Summit:
     free, series = np.ones(starts.shape[-1], bool), np.arange(starts.shape[1])
     best = None
     while len(starts):
-        summit = climber.climb(starts, free, report if best is None else None)
+        summit = climber.climb(starts, free, Race(report) if best is None else None)
         chosen = summit.heights.argmax(0), series
         found = Summit._make(part[chosen] for part in summit)
         if best is None:

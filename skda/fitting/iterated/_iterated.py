@@ -14,7 +14,7 @@ import torch
 
 from skda._random import mix_seed
 from skda.estimator.loop._stepper import Outcome
-from skda.fitting._climber import Climber, Curvature, Report, Summit, with_fixed
+from skda.fitting._climber import Climber, Curvature, Race, Summit, with_fixed
 from skda.fitting._coordinates import Coordinates
 from skda.fitting.iterated._scoring import Scoring
 from skda.fitting.iterated._swarm import SwarmMethod
@@ -41,25 +41,25 @@ class IteratedFiltering(Climber):
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.judged(points, "heights")[0]
 
-    def climb(self, starts: np.ndarray, free: np.ndarray, report: Report | None = None) -> Summit:
+    def climb(self, starts: np.ndarray, free: np.ndarray, race: Race | None = None) -> Summit:
         """Of rivals, the best alone takes the Newton steps."""
         free = np.broadcast_to(free, starts.shape)
-        points, spread = self._explore(starts, free, report)
+        points, spread = self._explore(starts, free, race)
         rng = np.random.default_rng(mix_seed(self.seed, "scoring"))
 
         def terms(places: np.ndarray) -> np.ndarray:
             return self.surface.terms(places, self.coordinates.values, int(rng.integers(2**31)))
 
         def for_all_starts(point: np.ndarray, height: np.ndarray) -> None:
-            assert report is not None
-            report(np.repeat(point, len(starts), 0), np.repeat(height, len(starts), 0))
+            assert race is not None
+            race.report(np.repeat(point, len(starts), 0), np.repeat(height, len(starts), 0))
 
-        if report:
+        if race:
             best = self.judged(points, "rivals")[0].argmax(0)[None], np.arange(starts.shape[1])
             points, spread, free = points[best], spread[best], free[best]
         smooth = free & ~self.coordinates.unknowns.discrete.numpy()
         ends, spread, has_settled = Scoring(terms, rng).ascend(
-            points, spread, smooth, self.max_iter, for_all_starts if report else None
+            points, spread, smooth, self.max_iter, for_all_starts if race else None
         )
         # Where there is nothing to gain, the steps can stray along a curved ridge.
         before, errors = self.judged(points, "walked")
@@ -68,7 +68,7 @@ class IteratedFiltering(Climber):
         return Summit(points, self.heights(points), spread, has_settled | ~has_gained)
 
     def _explore(
-        self, starts: np.ndarray, free: np.ndarray, report: Report | None
+        self, starts: np.ndarray, free: np.ndarray, race: Race | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """A walk prefers the places where it does least harm, which need not be the highest.
 
@@ -77,9 +77,9 @@ class IteratedFiltering(Climber):
         points, spread = starts, np.eye(starts.shape[-1]) * np.ones_like(starts)[..., None]
         multiples = np.geomspace(_FIRST_MULTIPLE, _LAST_MULTIPLE, self.max_iter)
         for half, own in enumerate(np.array_split(multiples, min(self.max_iter, 2))):
-            path, spreads = self._walk(points, spread, free, own, half, report)
+            path, spreads = self._walk(points, spread, free, own, half, race)
             points, spread = path[-max(len(own) // 5, 1) :].mean(0), spreads[-1]
-            if report:
+            if race:
                 places = np.concatenate([points, *path[::-2]])
                 spreads = np.concatenate([spread, *spreads[::-2]])
                 seed = mix_seed(self.seed, f"half {half}")
@@ -95,7 +95,7 @@ class IteratedFiltering(Climber):
         free: np.ndarray,
         multiples: np.ndarray,
         number: int,
-        report: Report | None,
+        race: Race | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The swarm's mean over each pass, and its covariance."""
         rng, n_rows = np.random.default_rng([self.seed, number]), self.surface.n_rows
@@ -116,8 +116,8 @@ class IteratedFiltering(Climber):
             spread = _MEMORY * spread + (1 - _MEMORY) * found
             centres.append(centre)
             spreads.append(spread)
-            if report:
-                report(centre, heights)
+            if race:
+                race.report(centre, heights)
         return np.stack(centres[1:]), np.stack(spreads)
 
     def _pass(self, swarm: np.ndarray, stride: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
