@@ -21,7 +21,6 @@ from skda.core._matrices import (
     stack_rows,
     triangle,
 )
-from skda.core.devices._apple import eigh
 
 # A spread of fewer roundings than this is none.
 _ROUNDINGS = 100
@@ -123,11 +122,3 @@ def undo_forecast(z: Normal, rotation: Tensor) -> Normal:
     # The part of the old z that the forecast does not depend on learns nothing from later data.
     root = compress(torch.cat([z.root @ kept, lost], -2))
     return Normal((z.mean.unsqueeze(-2) @ kept).squeeze(-2), root)
-
-
-def covariance_root(covariance: Tensor) -> Tensor:
-    """A matrix R with R'R = covariance, which may be singular and mix units."""
-    std = covariance.diag().clamp(min=0).sqrt()
-    scale = torch.where(std > 0, std, 1.0)
-    values, vectors = eigh(covariance / (scale[:, None] * scale))
-    return (vectors * values.clamp(min=0).sqrt()) @ vectors.T * std

@@ -9,7 +9,7 @@ import torch
 
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
-from skda.core.updates._kalman import covariance_root
+from skda.core.devices._apple import eigh
 from skda.estimator._run import Run, Tally
 from skda.estimator.saving._checkpoint import STORABLE
 from skda.labels._estimates import Estimate
@@ -60,7 +60,15 @@ def _with_root(belief: _Parts) -> _Parts:
             FilterWarning,
             stacklevel=5,
         )
-    return {"mean": belief["mean"], "root": covariance_root(belief["covariance"])}
+    return {"mean": belief["mean"], "root": _exact_root(belief["covariance"])}
+
+
+def _exact_root(covariance: torch.Tensor) -> torch.Tensor:
+    """R with R'R = covariance. ``covariance_factor`` would change a singular one a little."""
+    std = covariance.diag().clamp(min=0).sqrt()
+    scale = torch.where(std > 0, std, 1.0)
+    values, vectors = eigh(covariance / (scale[:, None] * scale))
+    return (vectors * values.clamp(min=0).sqrt()) @ vectors.T * std
 
 
 def _from_format_2(position: _Parts) -> Run:
