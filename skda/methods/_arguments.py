@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 
 from skda._checks import check_choice, check_integer, check_positive
+from skda.core.devices._dtypes import dtype_name
 
 
 class DefaultSize(int):
@@ -43,11 +43,7 @@ def read_radii(setting: Any) -> tuple[float | None, dict[str, float]]:
 
 def read_dtype(dtype: Any) -> torch.dtype:
     try:
-        name = (
-            str(dtype).removeprefix("torch.")
-            if isinstance(dtype, torch.dtype)
-            else np.dtype(dtype).name
-        )
+        name = dtype_name(dtype)
     except TypeError:
         name = ""
     if name not in ("float32", "float64"):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from skda.core.devices._dtypes import dtype_name
 from skda.core.tape._structure import rebuilt, split
 
 _HOSTS = {"cpu"}
@@ -34,7 +35,7 @@ def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     packed = torch.cat([tensor.detach().flatten().to(device) for tensor in tensors]).cpu().numpy()
     parts = np.split(packed, np.cumsum([tensor.numel() for tensor in tensors[:-1]], dtype=int))
     return [
-        part.reshape(tensor.shape).astype(str(tensor.dtype).removeprefix("torch."))
+        part.reshape(tensor.shape).astype(dtype_name(tensor.dtype))
         for part, tensor in zip(parts, tensors, strict=True)
     ]
 

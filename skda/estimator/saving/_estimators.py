@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from skda._warnings import FilterWarning
+from skda.core.devices._dtypes import dtype_name
 from skda.estimator.saving._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
 from skda.estimator.saving._migration import migrated
 from skda.methods._arguments import DefaultSize, read_dtype
@@ -143,10 +144,10 @@ def freeze(estimator: Any) -> dict[str, Any]:
     _require_own_class(estimator)
     settings, nested, withheld = {}, {}, []
     for name, value in estimator.get_params(deep=False).items():
-        if isinstance(value, torch.dtype | torch.device):
-            value = str(value).removeprefix("torch.")
-        elif name == "dtype":
-            value = np.dtype(value).name
+        if isinstance(value, torch.device):
+            value = str(value)
+        elif name == "dtype" or isinstance(value, torch.dtype):
+            value = dtype_name(value)
         elif isinstance(value, PathLike):
             value = os.fspath(value)
         if type(value).__name__ in STORABLE:

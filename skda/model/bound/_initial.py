@@ -12,6 +12,7 @@ from skda._random import centred_normal, normal, numpy_generator
 from skda.core._beliefs import Normal
 from skda.core._ensemble import centre, moments, tile
 from skda.core._matrices import compress
+from skda.core.devices._dtypes import dtype_name
 from skda.labels._grid import Grid
 from skda.labels._variables import read_cells
 from skda.model._distributions import frozen, is_distribution
@@ -117,8 +118,7 @@ class _EnsembleInitial:
 
 def copied(values: np.ndarray, like: Tensor) -> Tensor:
     """With no second copy on the way."""
-    dtype = str(like.dtype).removeprefix("torch.")
-    return torch.from_numpy(np.array(values, dtype, order="C")).to(like.device)
+    return torch.from_numpy(np.array(values, dtype_name(like.dtype), order="C")).to(like.device)
 
 
 class _ComponentInitial:
