@@ -9,7 +9,6 @@ import torch
 
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
-from skda.core.devices._apple import eigh
 from skda.estimator._run import Run, Tally
 from skda.estimator.saving._checkpoint import STORABLE
 from skda.labels._estimates import Estimate
@@ -20,6 +19,7 @@ from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._structure import Structure
 from skda.methods.particles._variants import Nested
 from skda.model._sensors import named_sensors
+from skda.model.bound._noise import exact_root
 
 # Until format 3 an estimate was called a row, and a run was a position whose belief was a dict.
 STORABLE.update(Row=Estimate, Position=dict)
@@ -53,22 +53,16 @@ def _from_format_1(position: _Parts, model: Any) -> _Parts:
 
 
 def _with_root(belief: _Parts) -> _Parts:
-    if (belief["covariance"].diag() < 0).any():
+    covariance = belief["covariance"]
+    if (covariance.diag() < 0).any():
         warnings.warn(
             "The saved covariance has a negative variance, from rounding, which now counts as "
             "zero. Call fit on the whole record if you can.",
             FilterWarning,
             stacklevel=5,
         )
-    return {"mean": belief["mean"], "root": _exact_root(belief["covariance"])}
-
-
-def _exact_root(covariance: torch.Tensor) -> torch.Tensor:
-    """R with R'R = covariance. ``covariance_factor`` would change a singular one a little."""
-    std = covariance.diag().clamp(min=0).sqrt()
-    scale = torch.where(std > 0, std, 1.0)
-    values, vectors = eigh(covariance / (scale[:, None] * scale))
-    return (vectors * values.clamp(min=0).sqrt()) @ vectors.T * std
+    root = covariance.new_tensor(exact_root(covariance.numpy(force=True)))
+    return {"mean": belief["mean"], "root": root}
 
 
 def _from_format_2(position: _Parts) -> Run:

@@ -40,10 +40,8 @@ class IndependentNoise:
 
 class DenseNoise:
     def __init__(self, covariance: np.ndarray, like: Tensor) -> None:
-        std, correlation = split_covariance(covariance)
-        values, vectors = np.linalg.eigh(correlation)
-        self.std = like.new_tensor(std)
-        self._root = like.new_tensor((vectors * np.sqrt(values.clip(min=0))) @ vectors.T * std)
+        self.std = like.new_tensor(np.sqrt(np.diag(covariance)))
+        self._root = like.new_tensor(exact_root(covariance))
 
     def colour(self, white: Tensor) -> Tensor:
         return white @ self._root
@@ -166,9 +164,16 @@ def read_covariance(value: Any, grid: Grid, name: str) -> np.ndarray:
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Standard deviations and correlations, whose tolerances do not depend on units."""
-    std = np.sqrt(np.diag(matrix))
+    std = np.sqrt(np.diag(matrix).clip(min=0))
     scale = np.where(std > 0, std, 1.0)
     return std, matrix / np.outer(scale, scale)
+
+
+def exact_root(covariance: np.ndarray) -> np.ndarray:
+    """R with R'R = covariance. ``covariance_factor`` would change a singular one a little."""
+    std, correlation = split_covariance(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T * std
 
 
 def _in_grid_order(matrix: np.ndarray, value: xr.DataArray, grid: Grid, name: str) -> np.ndarray:
