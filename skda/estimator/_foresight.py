@@ -10,6 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import numpy_generator
+from skda.core.devices._dtypes import dtype_name
 from skda.labels._coordinates import find_labels
 from skda.labels._results import Labeller
 from skda.labels.time._times import describe
@@ -49,7 +50,7 @@ class Sink(ABC):
         ]
 
     def _blank(self, n_rows: int, width: int) -> np.ndarray:
-        dtype = self._model.like.cpu().numpy().dtype
+        dtype = dtype_name(self._model.like.dtype)
         return np.full((n_rows, *self._model.batch, self._depth, width), np.nan, dtype)
 
     def add(self, k: int, series: Any, cloud: Cloud) -> None:

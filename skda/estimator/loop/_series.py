@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from skda.core._batch import as_batch, join, take
+from skda.core.devices._dtypes import dtype_name
 from skda.estimator._roster import Roster
 from skda.estimator.loop._step import idle_diagnostics
 from skda.estimator.loop._stepper import Outcome, Stepper, in_parts
@@ -30,7 +31,7 @@ class SeriesSteps:
         """The belief and the estimate; and each series' latest estimate, which ``last`` was."""
         stepper, roster, method = self.stepper, self.roster, self.stepper.step.method
         model, rows, n_series = method.model, stepper.rows, roster.series.size
-        like = np.empty(model.grid.size, model.like.cpu().numpy().dtype)
+        like = np.empty(model.grid.size, dtype_name(model.like.dtype))
         names = ["n_observed", "n_outliers", *idle_diagnostics(method)]
         whole = idle_estimate(rows.labels[k], like, model.unknowns.size, names, n_series)
         beliefs, places, waiting = [], [], np.ones(n_series, bool)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.linalg import get_lapack_funcs
 
+from skda.core.devices._dtypes import dtype_name
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
 from skda.model.linear._reading import read_first_row
@@ -49,7 +50,7 @@ class SingleRows:
         (self._channel,), self._size = rows.channels.values(), model.grid.size
         self._transition, self._outputs = found
         self._patterns: dict[bytes, _Pattern | None] = {}
-        self._upper = np.triu(np.ones((self._size,) * 2, model.like.numpy().dtype))
+        self._upper = np.triu(np.ones((self._size,) * 2, dtype_name(model.like.dtype)))
         (self._decompose,) = get_lapack_funcs(["geqrf"], [self._upper])
 
     @classmethod
