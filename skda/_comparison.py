@@ -13,6 +13,9 @@ from sklearn.base import clone
 
 from skda import metrics
 from skda._warnings import FilterWarning
+from skda.estimator._resuming import order_of
+from skda.labels._pooling import error_scales
+from skda.labels._variables import spans
 from skda.labels.reading._truth import read_truth
 
 _COLUMNS = ["score", "innovation", "rmse", "spread", "crps", "coverage", "seconds", "problem"]
@@ -44,6 +47,9 @@ def compare(
         - ``spread``: the estimator's own idea of its error.
         - ``rmse``, ``crps`` and the ``coverage`` of 90% intervals, given ``y``. The last two take
           each estimate as a Gaussian.
+        - For a state of several variables, also ``spread_<name>``, ``rmse_<name>`` and so on, each
+          in its own units. The plain columns then need ``y``, and count each variable in the
+          standard deviations of its truth.
         - ``seconds``: the time that ``fit``, and any smoothing, took.
         - ``problem``: the error that stopped it, or its first :class:`FilterWarning`.
         - ``params_<name>`` and ``params_std_<name>``, for each unknown that is a single number.
@@ -89,19 +95,39 @@ def _trial(estimator: Any, X: Any, y: Any, smooth: bool) -> dict[str, Any]:
         row["score"] = float(result["log_likelihood"].sum() / result["n_observed"].sum())
         row["innovation"] = float(result["innovation"].mean())
     source = fitted if hasattr(fitted, "params_") else best
-    return row | _state_scores(best, result, y) | _parameter_estimates(source)
+    return row | _state_scores(best, result, X, y) | _parameter_estimates(source)
 
 
-def _state_scores(estimator: Any, result: xr.Dataset, y: Any) -> dict[str, float]:
+def _state_scores(estimator: Any, result: xr.Dataset, X: Any, y: Any) -> dict[str, float]:
     labeller, times = estimator._labeller, list(result["time"].values)
-    mean, std = map(_as_one_array, labeller.moments(result))
-    scores = {"spread": float(metrics.spread(std))}
+    mean, std = labeller.moments(result)
     has_own_times = getattr(estimator, "analysis_interval", None) is not None
-    if y is None:
+    grid, values = labeller.grid, None
+    if y is not None:
+        values = read_truth(y, labeller, times, has_own_times, order_of(estimator, X))
+    truth = None if values is None else labeller.states(np.array(values), ("time",))
+    if len(grid.variables) < 2:
+        return _scores(*(a if a is None else _as_one_array(a) for a in (mean, std, truth)))
+    given = [name for name in mean if truth is not None and truth[name].notnull().any()]
+    scores = {
+        f"{kind}_{name}": score
+        for name in grid.variables
+        for kind, score in _scores(
+            mean[name], std[name], truth[name] if truth and name in given else None
+        ).items()
+    }
+    if values is None or truth is None:
         return scores
-    if (values := read_truth(y, labeller.grid, labeller.series, times, has_own_times)) is None:
+    each = error_scales(values, grid, labeller.period)
+    scales = {name: each[span.start] for name, span in spans(grid).items()}
+    return _scores(*(_as_one_array(a[given], scales) for a in (mean, std, truth))) | scores
+
+
+def _scores(mean: Any, std: Any, truth: Any) -> dict[str, float]:
+    scores = {"spread": float(metrics.spread(std))}
+    if truth is None:
         return scores
-    truth = mean.copy(data=_as_one_array(labeller.states(np.array(values), ("time",))).values)
+    truth = mean.copy(data=truth.values)
     return scores | {
         "rmse": float(metrics.rmse(mean, truth)),
         "crps": float(metrics.crps(mean, truth, std)),
@@ -119,9 +145,11 @@ def _parameter_estimates(estimator: Any) -> dict[str, float]:
     }
 
 
-def _as_one_array(states: xr.DataArray | xr.Dataset) -> xr.DataArray:
+def _as_one_array(states: Any, scales: Mapping[str, float] | None = None) -> xr.DataArray:
+    """All variables side by side, each divided by its scale."""
     if isinstance(states, xr.DataArray):
         return states
-    values = np.hstack([array.values.reshape(len(array), -1) for array in states.values()])
-    periods = [np.full(a[0].size, a.attrs.get("angle_period", 0.0)) for a in states.values()]
+    pairs = [(array, (scales or {}).get(name, 1.0)) for name, array in states.items()]
+    values = np.hstack([a.values.reshape(len(a), -1) / scale for a, scale in pairs])
+    periods = [np.full(a[0].size, a.attrs.get("angle_period", 0.0) / scale) for a, scale in pairs]
     return xr.DataArray(values, {"angle_period": ("cell", np.hstack(periods))}, ("time", "cell"))

@@ -1,7 +1,7 @@
 """Seeds and draws that leave the global generators as they are."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 
@@ -12,13 +12,19 @@ from torch import Tensor
 RandomState = int | np.random.RandomState | np.random.Generator | torch.Generator | None
 
 _SEED_LIMIT = 2**31 - 1
+_CPU = torch.device("cpu")
 GLOBAL_GENERATOR_LOCK = threading.RLock()
+
+
+def fresh_seed() -> int:
+    """Draw a seed from the operating system's entropy."""
+    return int(np.random.default_rng().integers(_SEED_LIMIT))
 
 
 def resolve_seed(random_state: RandomState) -> int:
     """Reduce any accepted ``random_state`` to one integer."""
     if random_state is None:
-        return int(np.random.default_rng().integers(_SEED_LIMIT))
+        return fresh_seed()
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(_SEED_LIMIT))
     if isinstance(random_state, np.random.Generator):
@@ -58,14 +64,31 @@ def set_global_state(state: Tensor, device: torch.device) -> None:
 
 @contextmanager
 def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
-    """For users' code that takes no generator: seed the global one, and put it back afterwards."""
+    """For users' code that takes no generator: seed the global ones, and put them back afterwards.
+
+    Code for a GPU may also draw on the CPU.
+    """
     with GLOBAL_GENERATOR_LOCK:
-        before = global_state(device)
-        set_global_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        before = {own: global_state(own) for own in {device, _CPU}}
+        for own in before:
+            set_global_state(torch.Generator(own).manual_seed(seed).get_state(), own)
         try:
             yield
         finally:
-            set_global_state(before, device)
+            for own, state in before.items():
+                set_global_state(state, own)
+
+
+def unless_it_draws(call: Callable[[], Tensor], device: torch.device) -> Tensor | None:
+    """The result of a call; or None if it drew from a global generator, which is then put back."""
+    with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
+        before = {own: global_state(own) for own in {device, _CPU}}
+    result = call()
+    with GLOBAL_GENERATOR_LOCK:
+        moved = [own for own, state in before.items() if not global_state(own).equal(state)]
+        for own in moved:
+            set_global_state(before[own], own)
+    return None if moved else result
 
 
 def resume_generator(state: Tensor, device: torch.device) -> torch.Generator:

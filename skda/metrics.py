@@ -1,9 +1,9 @@
 """Scores of an estimate against the truth, on labelled arrays.
 
-Arguments are matched by dimension name and coordinate. The truth may cover more times than the
-estimate, or fewer, and cells that are NaN in any argument are left out. Times in a zone are taken
-as UTC, and angles, which results mark by ``angle_period``, the short way round. A pandas Series
-serves as an array over time.
+Arguments are matched by dimension name and coordinate, and converted to the estimate's units. The
+truth may cover more times than the estimate, or fewer, and cells that are NaN in any argument are
+left out. Times in a zone are taken as UTC, and angles, which results mark by ``angle_period``, the
+short way round. A pandas Series serves as an array over time.
 """
 
 import math
@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
 from skda._checks import check_probability
-from skda.labels._matching import beside, in_utc, lined_up
+from skda.labels._matching import beside, in_utc, lined_up, measured_as
 
 __all__ = [
     "coverage",
@@ -63,7 +63,7 @@ def spread(std: xr.DataArray, dim: Dims = None) -> xr.DataArray:
         Standard deviations, or an ensemble over ``member`` or ``sample``.
     dim : str or sequence of str, optional
     """
-    members = _member_dim(in_utc(std, "std"))
+    members = _member_dim(std := in_utc(std, "std"))
     (std,) = lined_up(std=beside(std, std.isel({members: 0})) if members else std)
     return _root_mean(std.var(members, ddof=1) if members else std**2, dim).rename("spread")
 
@@ -229,6 +229,7 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
         array.rename({_require_members(array): "sample"}).drop_vars("sample", errors="ignore")
         for array in (in_utc(first, "first"), in_utc(second, "second"))
     ]
+    sets[1] = measured_as(sets[1], sets[0].isel(sample=0), "second")
     sets = [beside(array, sets[0].isel(sample=0)) for array in sets]
     template = lined_up(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
     valid = (template[0] + template[1]).notnull()

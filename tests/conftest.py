@@ -1,6 +1,11 @@
+import os
+import zlib
+from functools import partial
+
 import matplotlib
 import numpy as np
 import pytest
+import torch
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
@@ -11,6 +16,17 @@ matplotlib.use("agg")
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_draws(request, monkeypatch):
+    """Unseeded draws follow from the test's name and SKDA_SEED, so no test fails by chance."""
+    name = request.node.name.encode()
+    rng = np.random.default_rng([zlib.crc32(name), int(os.environ.get("SKDA_SEED", 0))])
+    if not request.node.get_closest_marker("entropy"):
+        monkeypatch.setattr("skda._random.fresh_seed", lambda: int(rng.integers(2**31 - 1)))
+    torch.manual_seed(rng.integers(2**31))
+    np.random.seed(rng.integers(2**31))  # noqa: NPY002
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +49,16 @@ def batches_fail_only_through_a_series(monkeypatch):
     yield
     if errors and not blamed:
         raise errors[0]
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """Torch traces as ever, but the graph is run as it is."""
+    found = []
+    backend = lambda graph, _: found.append(graph) or graph.forward  # noqa: E731
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
+    return found
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.stats as st
+import torch
 import xarray as xr
 from sklearn.base import clone
 
@@ -57,6 +58,30 @@ SMOOTHERS = {
         partial(skda.SelfOrganizingSDA, prior=small_prior(), n_members=8, n_steps=6)
     ),
 }
+
+
+class Nudging(skda.CustomFilter):
+    """A user's own filter: the ensemble Kalman update, with perturbed observations."""
+
+    def update(self, members, likelihood, generator):
+        residuals = likelihood.residuals(members)
+        x, y = members - members.mean(0), residuals.mean(0) - residuals
+        noise = torch.randn(y.shape, generator=generator, device=y.device).to(y)
+        total = y.T @ y + (len(y) - 1) * y.new_ones(y.shape[1]).diag()
+        return members + (residuals + noise) @ torch.linalg.solve(total, y.T @ x)
+
+
+def around_kalman(search, **settings):
+    return lambda model, **options: search(skda.KalmanFilter(model), **settings | options)
+
+
+CUSTOM = {"custom": partial(Nudging, n_members=12)}
+SEARCHES = {
+    "maximum": around_kalman(skda.MaximumLikelihood, n_starts=1),
+    "posterior": around_kalman(skda.ParameterPosterior, n_draws=16, n_chains=2),
+}
+# An estimator that is listed here gets the checks of test_invariances.py.
+LISTED = FILTERS | NEURAL | DIRECT | SMOOTHERS | CUSTOM | SEARCHES
 
 
 def over(*groups, without=()):

@@ -80,7 +80,9 @@ def test_files_come_back_with_all_that_they_held(store, tmp_path):
         expected = analyser().analyze(sea(), BUOYS)
         with xr.open_dataset(tmp_path / "out", **engine) as found:
             xr.testing.assert_identical(found.drop_vars(expected), read.drop_vars(expected))
-            assert found["temp"].encoding["dtype"] == "int16" and found["temp"].units == "K"
+            # Lazy values are not known yet, and so might overflow the packing.
+            assert (found["temp"].encoding["dtype"] == "int16") == (store == "netcdf")
+            assert found["temp"].units == "K"
             assert found["temp"].dims == members["temp"].dims
             temp = found["temp"][0].transpose(*expected["temp"].dims)
             assert_allclose(temp, expected["temp"], atol=0.005)

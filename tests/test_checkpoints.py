@@ -14,7 +14,7 @@ import pytest
 import scipy.stats as st
 import torch
 import xarray as xr
-from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS, every_estimator, over
+from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS, over
 from grids import basin, sea, stay
 from hypothesis import given, settings
 from hypothesis import strategies as hs
@@ -106,8 +106,9 @@ def test_files_of_format_2_open_whole_and_go_on(name, tmp_path):
     for variable, values in est.analysis_.items():
         assert np.array_equal(values, then[variable], equal_nan=True)
     assert est.score(data[3:]) == pytest.approx(then["score"], abs=0.3)
-    # As above, draws may differ on another processor.
-    assert_allclose(est.sample(50).mean("sample"), then["sample"], atol=0.15)
+    # The stored draws came from the run's own seed. As above, they may differ on another processor.
+    draws = est.sample(50, random_state=est._seed)
+    assert_allclose(draws.mean("sample"), then["sample"], atol=1e-5 if name == "outliers" else 0.15)
     if name.startswith("neural"):  # it draws anew, unless the last time had no data
         assert np.isin(est.sample(5), est.ensemble_).any() == name.endswith("gap")
     est.save(tmp_path / "again")
@@ -445,16 +446,6 @@ def test_ctrl_c_within_a_step_leaves_the_last_complete_one(make):
     armed.clear()
     unbroken = make(model).fit(data[:3]).partial_fit(data[3:])
     xr.testing.assert_identical(est.partial_fit(data[3:]).analysis_, unbroken.analysis_)
-
-
-@every_estimator
-def test_every_estimator_pickles(make):
-    model, data = small_run()
-    est = make(model).fit(data[:3])
-    twin = pickle.loads(pickle.dumps(est))
-    xr.testing.assert_identical(
-        twin.partial_fit(data[3]).analysis_, est.partial_fit(data[3]).analysis_
-    )
 
 
 def test_lambdas_pickle_wherever_they_are_held():

@@ -50,15 +50,12 @@ def assert_gradient(est, data, values, rtol=1e-4, step=1e-6):
         )
 
 
-def test_the_value_alone_takes_the_short_cuts_of_fit():
+def test_the_value_alone_takes_the_linear_scan():
     model = random_walk(lambda x, p: p["level"], params={"level": 1.0})
-    y, est = (
-        np.sin(np.arange(200.0)).reshape(-1, 2),
-        skda.BootstrapParticleFilter(model, random_state=0),
-    )
+    y, est = np.sin(np.arange(200.0)).reshape(-1, 2), skda.KalmanFilter(model)
     with torch.no_grad(), calls_of(Stepper, "take") as steps:
         found = skda.log_likelihood(est, y, {"level": 0.5})
-    assert len(steps) < 10
+    assert not steps
     assert_allclose(found, skda.log_likelihood(est, y, {"level": 0.5}), rtol=1e-12)
 
 

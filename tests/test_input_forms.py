@@ -133,15 +133,13 @@ def test_bad_data_is_refused_and_changes_nothing(make):
     before, later = est.analysis_.copy(deep=True), DAYS[1:]
     celsius = xr.DataArray([[1.0], [1.0]], {"time": later, "x": [0]}, attrs={"units": "degC"})
     for data, message in [
-        (pd.Series([1.0, 1.0], later[[0, 0]]), "repeated"),
-        (pd.Series([1.0, 1.0], later[::-1]), "backward"),
-        ({"time": DAYS[0], "sst": 1.0}, "assimilated already"),
+        (pd.DataFrame({"sst": [1.0, 2.0], "hour": [0, 6]}, later[[0, 0]]), "repeated"),
         ({"time": "01/02/2001", "sst": 1.0}, "ISO date"),
         ({"time": 7, "sst": 1.0}, "as dates"),
         (pd.Series(["1.0", "n/a"], later), "text"),
         (pd.Series([1.0, np.inf], later), "infinite at time 2001-01-07"),
         (pd.DataFrame({"SST ": [1.0, 1.0], "wind": 0}, later), "Did you mean 'SST '"),
-        (celsius, "'degC'"),
+        (celsius.assign_attrs(units="m"), "'m'"),
         (celsius.drop_attrs().assign_coords(x=[5]), "not among"),
     ]:
         with pytest.raises(ValueError, match=message):

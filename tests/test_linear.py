@@ -99,7 +99,7 @@ CASES = {
     ),
     "t": (
         model_of(
-            skda.Map(lambda x, p, t: t.cos() * x, noise_std=1.0),
+            skda.Map(lambda x, p, t: t.cos() * x, noise_std=1.0, dt="row"),
             skda.Sensor(lambda x, p, t: x[0] * t + t, noise_std=lambda x, p, t: 1 + t),
         ),
         {"times": UNEVEN},
@@ -132,7 +132,13 @@ CASES = {
         model_of(skda.SDE(swing, noise_cov=lambda x, p: p["q"], dt=0.2), params={"q": A @ A.T}),
         {"times": UNEVEN},
     ),
-    "accumulator": (model_of(skda.Map(trend, noise_std=0.3, dt=0.25), accumulators=[0]), {}),
+    **{
+        f"accumulator by {rule}": (
+            model_of(skda.Map(trend, noise_std=0.3, dt=0.25), accumulators={0: rule}),
+            {},
+        )
+        for rule in ("row", "report")
+    },
     "correlated sensors": (
         model_of(
             sensors={
@@ -209,7 +215,7 @@ def test_a_series_that_waits_for_its_input_is_left_to_the_plain_step():
         {"u": (("time", "site"), np.ones((N, 2)))}, {"time": range(N), "site": [0, 1]}
     )
     model = model_of(
-        skda.Map(lambda x, p: x / 2 + p["u"], noise_std=1.0), inputs=["u"], independent="site"
+        skda.Map(lambda x, p: x / 2 + p["u"], noise_std=1.0, dt=1), inputs=["u"], independent="site"
     )
     data = gappy(model, labels)
     data["u"][10, 1] = data["y"][10, 1] = np.nan

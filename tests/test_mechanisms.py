@@ -528,11 +528,18 @@ def test_a_drifting_parameter_leaves_its_past_in_the_state():
     assert est.analysis_["state_std"][-1] ** 2 == pytest.approx(0.09 + 9 + 4 + 1, rel=0.03)
 
 
-def test_the_direct_filter_learns_nothing_from_the_step_after_a_gap():
-    model = random_walk(0.3, skda.Sensor(noise_std=0.01), params={"push": st.norm()})
-    model.set_params(dynamics__step=lambda x, p: x + p["push"])
-    est = skda.DirectFilter(model, random_state=0).fit([[0, 0], [1, 1], [NAN, NAN], [3, 3]])
-    assert_allclose(est.analysis_["params_std"][1:], (1 + 2 / 0.09) ** -0.5, rtol=0.01)
+@pytest.mark.parametrize("size", [2, 30])
+def test_the_direct_filter_learns_across_an_empty_row_with_its_input(size, tmp_path):
+    model = random_walk(0.3, skda.Sensor(noise_std=0.01), params={"push": st.norm()}, inputs=["u"])
+    model.set_params(dynamics__step=lambda x, p: x + p["u"] * p["push"], initial__mean=[0] * size)
+    y = np.outer([0, 1, NAN, 5], np.ones(size))
+    data = xr.Dataset({"y": (("time", "component"), y), "u": ("time", [0, 1, 3, 1.0])})
+    data["time"] = range(4)
+    skda.DirectFilter(model, random_state=0).fit(data.isel(time=slice(3))).save(tmp_path / "run")
+    found = skda.load(tmp_path / "run", model).partial_fit(data.isel(time=[3])).analysis_
+    precision = 1 + size * np.array([1 / 0.09, 1 / 0.09, 1 / 0.09 + 4**2 / 0.18])
+    assert_allclose(found["params_std"][1:, 0], precision**-0.5, rtol=0.01)
+    assert_allclose(found["params"][1:, 0], 1 - 1 / precision, rtol=0.01)
 
 
 def test_each_published_iteration_weighs_the_parameters_again():

@@ -169,7 +169,9 @@ def test_a_table_of_one_column_is_drawn_whatever_its_time_is_called(as_index):
     table = pd.DataFrame({"year": [1871, 1872, 1874], "flow": [3.0, 1.0, 2.0]})
     table = table.set_index("year") if as_index else table
     model = skda.StateSpaceModel(
-        skda.Map(lambda x, p: x), {"flow": skda.Sensor(noise_std=1.0)}, skda.Gaussian(0.0, std=1.0)
+        skda.Map(lambda x, p: x, dt=1),
+        {"flow": skda.Sensor(noise_std=1.0)},
+        skda.Gaussian(0.0, std=1.0),
     )
     display = skda.plot.StateDisplay(
         skda.KalmanFilter(model).fit(table).analysis_, observations=table

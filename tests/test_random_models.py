@@ -102,7 +102,7 @@ def outbreak(step=infect, **options):
         {"cases": reports},
         lambda p: {"S": 9 - p["first"], "I": p["first"], "total": 0},
         params={"beta": 2.5, "first": 2},
-        accumulators=["total"],
+        accumulators={"total": "row"},
         t0=0,
         bounds=(0, None),
     ).set_params(**options)

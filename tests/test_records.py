@@ -207,7 +207,7 @@ WIDE = stations(np.random.default_rng(0).standard_normal((30, 301)))
         (RECORD, {"season": "winter"}, "'year', 'day'"),
         (RECORD * np.nan, {}, "nothing but NaN"),
         (RECORD.where(RECORD < 1, np.inf), {}, "infinite state"),
-        (RECORD[::-1], {}, "Sort and resample"),
+        (RECORD[[0, *range(30)]], {}, "one row for each time"),
         (RECORD.assign_coords(time=np.arange(30) ** 1.1), {}, "not evenly spaced"),
         (WIDE.where(WIDE < 2), {}, "too large to fill"),
         (skda.systems.double_well(), {"season": 5, "dt": 0.1}, "season is for a record"),

@@ -432,9 +432,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_input_gives_the_same(form):
-    y = wide_levels()
+    y, model = wide_levels(), levels(dt=1 if "dropped" in form else None)
     right = skda.KalmanFilter(levels()).fit(y).analysis_
-    result = skda.KalmanFilter(levels()).fit(FORMS[form](y)).analysis_
+    result = skda.KalmanFilter(model).fit(FORMS[form](y)).analysis_
     xr.testing.assert_allclose(result, right.drop_vars("region") if "bare" in form else right)
 
 
@@ -450,7 +450,7 @@ def test_every_form_of_input_gives_the_same(form):
     ],
 )
 def test_every_form_of_one_time_streams(row):
-    y, est = wide_levels(), skda.KalmanFilter(levels())
+    y, est = wide_levels(), skda.KalmanFilter(levels(dt=1))
     y[:, 0] = y[:, 0].fillna(0)
     for one in y:
         est.partial_fit(row(one))
@@ -580,13 +580,6 @@ def test_one_warning_names_the_series_that_diverge():
     assert len(caught) == 1
 
 
-def test_series_that_share_few_times_need_a_dt():
-    table = pd.DataFrame({"time": np.arange(12.0), "region": REGIONS * 4, "y": 1.0})
-    with pytest.warns(skda.FilterWarning, match="share few of their times"):
-        skda.KalmanFilter(levels()).fit(table)
-    assert skda.KalmanFilter(levels(dt=1)).fit(table).analysis_["n_observed"].sum() == 12
-
-
 @pytest.mark.parametrize(
     ("settings", "change", "message"),
     [
@@ -594,7 +587,7 @@ def test_series_that_share_few_times_need_a_dt():
         ({}, lambda y: FORMS["long"](y).rename(columns={"region": "place"}), "no such column"),
         ({}, lambda y: FORMS["long"](y).rename(columns=str.title), "no such column"),
         ({}, lambda y: FORMS["long"](y).replace("west", "east "), "differ only in their spaces"),
-        ({}, lambda y: pd.concat([FORMS["long"](y)] * 2), "several rows for time=.*region="),
+        ({}, lambda y: pd.concat([FORMS["long"](y + k).assign(arm=k) for k in (0, 1)]), "'arm'"),
         ({}, lambda y: FORMS["long"](y).replace({"region": {"east": None}}), "has no 'region'"),
         ({}, lambda y: y.assign_coords(region=["a", "a", "b"]), "each stand once"),
         ({}, lambda y: y.where(y["region"] != "west", np.inf), "infinite.*region='west'"),

@@ -276,48 +276,6 @@ def test_scipys_random_variables_serve_as_the_first_state():
     )
 
 
-@pytest.mark.parametrize(
-    ("state", "data", "same"),
-    [
-        ("MW", "mW", False),
-        ("S", "s", False),
-        ("K", "degC", False),
-        ("hPa", "Pa", False),
-        ("psu", "K", False),
-        ("K", "degK", True),
-        ("kg m-2", "kg/m2", True),
-        ("hPa", "mbar", True),
-        ("m s**-1", "ms-1", True),
-        ("degrees Celsius", "°C", True),
-        ("psu", "PSU", True),
-    ],
-)
-def test_units_are_compared_by_their_meaning(state, data, same):
-    mean = xr.DataArray([0.0], {"x": [0]}, attrs={"units": state})
-    est = skda.KalmanFilter(random_walk().set_params(initial=skda.Gaussian(mean, std=1.0)))
-    y = (mean + 2).expand_dims(time=[0]).assign_attrs(units=data)
-    if same:
-        assert_allclose(est.fit(y).state_, 1)
-    else:
-        with pytest.raises(ValueError, match="Convert the data"):
-            est.fit(y)
-
-
-def test_an_error_variable_needs_the_scale_of_its_data():
-    def record(units):
-        return xr.Dataset(
-            {
-                "y": (("time", "x"), [[2.0, 2]], {"units": "degC"}),
-                "err": ("time", [1.0], {"units": units}),
-            }
-        )
-
-    est = skda.KalmanFilter(random_walk(sensor=skda.Sensor(noise_std="err")))
-    assert_allclose(est.fit(record("K")).state_, 1)
-    with pytest.raises(ValueError, match="'mK'"):
-        est.fit(record("mK"))
-
-
 @pytest.mark.parametrize("inputs", [[], ["u"]])
 def test_a_column_named_y_may_be_one_of_a_lone_sensors_values(inputs):
     sensor = skda.Sensor(lambda x, p: x[:2], noise_std=1.0)

@@ -117,7 +117,8 @@ def test_series_with_their_own_starts_and_ends_are_smoothed_as_if_alone(make, la
     found = make(model.set_params(independent="site")).fit(y).smooth(y, lag)
     for site, own in y.groupby("site"):
         own = own.set_index("time")["y"]
-        own = own.reindex(range(own.index[0], own.index[-1] + 1))
+        if lag is None:  # a lag counts the series' own rows
+            own = own.reindex(range(own.index[0], own.index[-1] + 1))
         alone = skda.KalmanFilter(model.set_params(independent=None)).fit(own).smooth(own, lag)
         assert_close(found.sel(site=site, time=own.index), alone, 0.03)
 

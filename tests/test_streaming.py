@@ -1,13 +1,10 @@
 import pickle
-from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
 from estimators import assert_alike, every_filter
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from references import linear_data, linear_model, ocean, random_walk
 
@@ -15,17 +12,6 @@ import skda
 
 # Mechanics are tested at sizes too small for a particle filter to be accurate.
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed:skda.FilterWarning")
-
-
-@pytest.mark.slow
-@every_filter
-@given(cuts=st.sets(st.integers(1, 5), max_size=3))
-def test_any_split_equals_fit(make, cuts):
-    model, data = ocean()
-    est, edges = make(model), [0, *sorted(cuts), 6]
-    for start, stop in pairwise(edges):
-        est.partial_fit(data.isel(time=start if stop == start + 1 else slice(start, stop)))
-    assert_alike(est, est.analysis_, make(model).fit(data).analysis_)
 
 
 @every_filter

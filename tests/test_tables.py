@@ -210,10 +210,11 @@ def test_values_between_analyses_are_compared_at_their_own_times(make, interval)
     xr.testing.assert_identical(streamed, found)
 
 
-def test_data_for_an_interval_that_is_closed_is_refused():
-    est = skda.EnsembleKalmanFilter(flowing(), analysis_interval=3, **EXACT).fit(TABLE[:3])
-    with pytest.raises(ValueError, match="analysis_interval"):
-        est.partial_fit(TABLE[3:])
+def test_more_data_for_an_interval_joins_its_analysis():
+    est = skda.EnsembleKalmanFilter(flowing(), analysis_interval=3, **EXACT)
+    whole = est.fit(TABLE).analysis_
+    xr.testing.assert_allclose(est.fit(TABLE[:3]).partial_fit(TABLE[3:]).analysis_, whole)
+    xr.testing.assert_allclose(est.set_params(max_delay=1).fit(TABLE).analysis_, whole)
 
 
 def test_times_between_the_steps_of_a_map_go_to_the_nearest():

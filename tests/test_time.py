@@ -154,25 +154,19 @@ def test_a_table_that_counts_from_zero_again_continues_the_record(options):
     xr.testing.assert_allclose(est.analysis_, whole.analysis_.drop_isel(time=7))
 
 
-def test_an_index_with_gaps_that_could_be_the_time_is_named():
-    with pytest.warns(UserWarning, match="rename_axis"):
-        skda.KalmanFilter(damped(dynamics__dt=0.5)).fit(TABLE.drop([5]))
+def test_an_index_with_gaps_that_could_be_the_time_is_refused():
+    with pytest.raises(ValueError, match="rename_axis"):
+        skda.KalmanFilter(damped(dynamics__dt=0.5)).fit(TABLE.drop([0, 5]))
 
 
 @pytest.mark.parametrize(
     "X", [TABLE, skda.as_samples(xr.DataArray(TABLE["y"].values, dims="time"))]
 )
 def test_folds_of_numbered_rows_keep_their_gap_and_their_order(X):
-    est, cv = skda.KalmanFilter(damped()), TimeSeriesSplit(3, gap=10, test_size=2)
-    assert_allclose(
-        cross_val_score(est, X, cv=cv), cross_val_score(est, TABLE.rename_axis("time"), cv=cv)
-    )
-    for fold in [
-        *list(KFold(3).split(TABLE))[:2],
-        next(KFold(3, shuffle=True, random_state=0).split(TABLE)),
-    ]:
-        with pytest.raises(ValueError, match="TimeSeriesSplit"):
-            cross_val_score(est, X, cv=[fold], error_score="raise")
+    est, timed = skda.KalmanFilter(damped()), TABLE.rename_axis("time")
+    for cv in (TimeSeriesSplit(3, gap=10, test_size=2), KFold(3, shuffle=True, random_state=0)):
+        scores = [cross_val_score(est, own, cv=cv, error_score="raise") for own in (X, timed)]
+        assert_allclose(*scores)
 
 
 @pytest.mark.parametrize("decode", [True, False])
@@ -204,8 +198,9 @@ def test_fill_values_reach_no_input_position_time_or_first_state():
         return xr.DataArray(values, dims="time", attrs={"missing_value": -999})
 
     data = xr.Dataset({"y": filled([1.0, 2]), "push": filled([0, -999])})
+    pushed = damped(inputs=["push"]).set_params(dynamics=skda.Map(lambda x, p: x + p["push"]))
     with pytest.raises(ValueError, match="input 'push' is missing"):
-        skda.KalmanFilter(damped(inputs=["push"])).fit(data)
+        skda.KalmanFilter(pushed).fit(data)
     with pytest.raises(ValueError, match="time is missing"):
         skda.KalmanFilter(damped()).fit(data.assign_coords(time=filled([-999, 0])))
     mean = xr.DataArray([0, 0, -9, 0.0], {"lon": [0.0, 90, 180, 270]}, attrs={"_FillValue": -9})
@@ -232,9 +227,22 @@ def test_undecoded_times_must_count_the_models_unit():
         est.partial_fit(record([3, 4], "days since 2021-01-01"))
 
 
-def lagged(rate, **options):
+@pytest.mark.parametrize("epoch", ["", " since 2020-01-01"])
+def test_covariates_and_later_times_are_converted_to_the_records_unit(epoch):
+    def times(values, units):
+        return xr.DataArray(values, dims="time", attrs={"units": units + epoch})
+
+    ramp = xr.DataArray([0, 4.0], {"time": times([0, 96], "hours")})
+    model = odometer(time_unit="1D", params={"u": skda.Covariate(ramp)})
+    model.set_params(dynamics=skda.SDE(lambda x, p: 0 * x + p["u"], dt=1))
+    est = skda.KalmanFilter(model).fit(xr.DataArray([NAN] * 2, {"time": times([0, 2], "days")}))
+    assert est.state_.item() == pytest.approx(2)
+    assert est.forecast(times([72], "hours"))["state"].sel(time=3).item() == pytest.approx(4.5)
+
+
+def lagged(rate, dt=0.01, **options):
     matrix = np.array([[-0.1, 0], [rate, -rate]])
-    dynamics = skda.SDE(lambda x, p: matrix @ x, noise_std=0.2, **options)
+    dynamics = skda.SDE(lambda x, p: matrix @ x, noise_std=0.2, dt=dt, **options)
     return skda.StateSpaceModel(
         dynamics, skda.Sensor(noise_std=0.1), skda.Gaussian([1, 1], std=1.0)
     )
@@ -261,10 +269,10 @@ def test_times_that_were_written_with_fifteen_digits_give_equal_gaps():
 
 
 def test_a_fast_oscillation_in_mixed_units_or_a_late_stiffness_is_named_in_simulate():
-    spring = skda.SDE(lambda x, p: torch.stack([1e6 * x[1], -1e-1 * x[0]]))
+    spring = skda.SDE(lambda x, p: torch.stack([1e6 * x[1], -1e-1 * x[0]]), dt=0.01)
     with pytest.warns(skda.FilterWarning, match="too long"):
         lagged(1).set_params(dynamics=spring, t0=0).simulate([0.01])
-    late = skda.SDE(lambda x, p, t: -x * torch.where(t > 1.5, 250, 1))
+    late = skda.SDE(lambda x, p, t: -x * torch.where(t > 1.5, 250, 1), dt=0.01)
     with pytest.warns(skda.FilterWarning, match="too long"):
         lagged(1).set_params(dynamics=late).simulate(0.01 * np.arange(200))
 

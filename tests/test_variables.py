@@ -180,6 +180,8 @@ def test_compare_and_the_displays_take_a_variable():
     table = skda.compare([est], data, data)
     truth = flattened({name: data[f"true_{name}"] for name in ("temp", "level")})
     errors = flattened(est.analysis_) - truth
+    assert table["rmse_level"].item() == pytest.approx(abs(errors[:, 2]).mean())
+    errors /= [truth[:, :2].std(), truth[:, :2].std(), truth[:, 2].std()]
     assert table["rmse"].item() == pytest.approx(np.sqrt((errors**2).mean(1)).mean())
     line = skda.plot.StateDisplay(est.analysis_, variable="level").figure_.axes[0].lines[0]
     assert_allclose(line.get_ydata(), est.analysis_["level"])
@@ -206,10 +208,10 @@ def test_mistakes_name_the_variable(change, message):
         skda.KalmanFilter(lake(**change)).fit({"time": [0, 1], "level": [0.1, 0.2]})
 
 
-def test_data_in_other_units_than_its_variable_is_refused():
-    level = xr.DataArray([0.1], {"time": [0]}, name="level", attrs={"units": "cm"})
-    with pytest.raises(ValueError, match="cm"):
-        skda.KalmanFilter(lake()).fit(level)
+def test_data_in_other_units_than_its_variable_is_converted():
+    level = xr.DataArray([10.0], {"time": [0]}, name="level", attrs={"units": "cm"})
+    found, expected = (skda.KalmanFilter(lake()).fit(y) for y in (level, level.drop_attrs() / 100))
+    xr.testing.assert_allclose(found.state_, expected.state_)
 
 
 @pytest.mark.parametrize("name", ["mixed", "n_runs"])

@@ -145,10 +145,7 @@ def bootstrap():
 
 
 def compiled():
-    """pypomp works in float32, and keeps no estimates. No run that compiles counts.
-
-    ``score`` takes up the tapes of the ``fit`` before it, and Lorenz-63 was held out.
-    """
+    """pypomp works in float32, and keeps no estimates. No run that compiles counts."""
     header("model", "run", "log p(y)", "µs a row", "our time over pypomp's")
     torch.set_num_threads(1)
     y = setups.volatility().simulate(range(2000), random_state=0)["y"].values
@@ -227,16 +224,48 @@ def radar():
     def seen(x, p):
         return torch.stack([torch.hypot(x[0], x[1]), torch.atan2(x[1], x[0])])
 
-    model = skda.StateSpaceModel(
+    return skda.StateSpaceModel(
         skda.Map(sail, noise_std=[0.1, 0.1, 0.01, 0.01]),
         skda.Sensor(seen, noise_std=[1, 0.01]),
         skda.Gaussian([100, 50, 1, 0.5], std=[1, 1, 0.1, 0.1]),
     )
-    y = model.simulate(range(2000), random_state=0)["y"].values
-    fits = [partial(skda.KalmanFilter(model).fit, y[:n]) for n in (50, 2000)]
-    header("50 rows, which take no tape, µs a row", "2,000 rows", "ratio")
-    laps = np.min([[seconds(fit) for fit in fits] for _ in range(3)], 0) * 1e6 / [50, 2000]
-    row(*(f"{value:.3g}" for value in (*laps, laps[0] / laps[1])))
+
+
+def small():
+    """A row of a small model on one thread, best of three. No run that compiles counts."""
+
+    def simulated(model, times=range(200)):
+        return model, model.simulate(times, random_state=0)["y"]
+
+    def fit(kind, model, data, **settings):
+        return partial(kind(model, random_state=0, **settings).fit, data)
+
+    def stream(kind, model, data, **settings):
+        est = kind(model, random_state=0, **settings)
+        return lambda: [est.partial_fit(values) for values in data.values]
+
+    kalman, bootstrap = skda.KalmanFilter, partial(skda.BootstrapParticleFilter, n_particles=1000)
+    twin, fixed = setups.l40("linear", 0, 200), {"localization_radius": 14.6, "inflation": 1.03}
+    ring = partial(fit, model=twin.model, data=twin.data, n_members=20)
+    chaotic = simulated(skda.systems.lorenz63(noise_std=1.0), 0.05 * np.arange(1, 201))
+    volatility = simulated(setups.volatility())
+    runs = {
+        "Kalman, a level and a slope, streamed": stream(kalman, *simulated(setups.trend())),
+        "extended Kalman, 4 variables": fit(kalman, *simulated(radar())),
+        "LETKF, 40 variables, 20 members": ring(skda.EnsembleKalmanFilter, **fixed),
+        "score filter, the same, with no setting": ring(skda.EnsembleScoreFilter),
+        "bootstrap, 1,000 particles, stochastic volatility": fit(bootstrap, *volatility),
+        "the same, streamed": stream(bootstrap, *volatility),
+        "bootstrap, 1,000 particles, Lorenz-63 at 5 steps a row": fit(bootstrap, *chaotic),
+        "the same, `compile=True`": fit(bootstrap, *chaotic, compile=True),
+    }
+    header("Filter and model", "ms a row")
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
+        for name, run in runs.items():
+            run()
+            row(name, f"{1e3 * best_of(run, 3) / 200:.2g}")
+    torch.set_num_threads(2)
 
 
 def many():
@@ -321,5 +350,5 @@ def rao_blackwell():
 
 if __name__ == "__main__":
     main(
-        diagonal, rao_blackwell, letkf, bootstrap, compiled, long, radar, many, covariance, one_mode
+        diagonal, rao_blackwell, letkf, bootstrap, compiled, long, small, many, covariance, one_mode
     )

@@ -4,6 +4,7 @@ A belief's tensors either all have a first axis over the series, or none has. So
 indices here.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar, cast
@@ -11,17 +12,18 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from skda.core.devices._waiting import is_remote, usually
-from skda.core.tape._twins import has_finite_sum
-
 T = TypeVar("T")
 
 
 def map_tensors(function: Callable[..., Any], *values: T) -> T:
     """Apply a function to the matching tensors of some beliefs, and leave all else as it is."""
-    first: Any = next((value for value in values if value is not None), values[0])
+    first: Any = values[0]
+    if first is None and len(values) > 1:
+        first = next((value for value in values if value is not None), None)
     if isinstance(first, Tensor):
         return function(*values)
+    if first is None or isinstance(first, int | float):
+        return cast(T, first)
     if is_dataclass(first):
         mapped = {
             name: map_tensors(function, *(getattr(value, name) for value in values))
@@ -66,7 +68,7 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
 def choose(flags: Tensor, chosen: T, otherwise: T) -> T:
     """For each series, one of two values."""
     if not flags.ndim:
-        if is_remote(flags) and isinstance(chosen, Tensor):  # which spares a wait
+        if not flags.is_cpu and isinstance(chosen, Tensor):  # which spares a wait
             return cast(T, chosen.where(flags, cast(Tensor, otherwise)))
         return chosen if flags else otherwise
     return map_tensors(
@@ -108,7 +110,7 @@ def first_series(tensor: Tensor, ndim: int) -> Tensor:
 
 def all_finite(values: Tensor) -> bool:
     """In one pass, with no mask. A sum that overflows counts as not finite."""
-    return usually(has_finite_sum(values))
+    return math.isfinite(values.detach().sum())
 
 
 def any_series(flags: Any) -> bool:

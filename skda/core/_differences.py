@@ -13,7 +13,6 @@ from torch import Tensor
 from skda._warnings import FilterWarning
 from skda.core._jacobian import BatchFunction, mean_jacobian, pushforward
 from skda.core._matrices import product, series_innermost, stack_rows
-from skda.core.devices._waiting import usually
 
 Bounds = tuple[Tensor, Tensor] | None
 
@@ -53,7 +52,7 @@ def jacobian_at(
     eps = torch.finfo(x.dtype).eps
     slack = product(eps**0.4 * direction.abs() + 8 * eps * x.abs(), jacobian.abs().mT)
     holds = _predicts(product(direction, jacobian.mT), value, near, far, slack, eps)
-    if usually(holds.all()):
+    if holds.all():
         return value.squeeze(-2), jacobian
     found = difference_jacobian(function, x, value, scale, bounds)
     allowed = found.kink + (10 * found.error + _SETTLED) * found.slopes.abs()
@@ -74,7 +73,7 @@ def jacobian_at(
 @torch.no_grad()
 def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -> bool:
     """Whether automatic derivatives are right at most of some widely spread ``states``."""
-    step = states.std(0) * _pattern(states) / 100
+    step = states.std(-2, keepdim=True) * _pattern(states) / 100
     direction = _inward(states, step.expand_as(states), bounds)
     value, near, far = (function(states + k * direction) for k in range(3))
     try:
@@ -85,7 +84,7 @@ def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -
     # The function may compute in single precision, whatever its result.
     right = _predicts(expected, value, near, far, change.abs() / 20, torch.finfo(torch.float32).eps)
     wrong = ~right & (change != 0) & (expected + far + change).isfinite()
-    return not (2 * wrong.sum(0) >= len(states)).any()
+    return not (2 * wrong.sum(-2) >= states.shape[-2]).any()
 
 
 @torch.no_grad()

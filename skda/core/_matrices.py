@@ -7,7 +7,7 @@ from torch import Tensor
 
 from skda.core._jacobian import value_and_pullback
 from skda.core.devices._apple import eigh
-from skda.core.devices._waiting import is_remote, usually
+from skda.core.devices._waiting import is_remote
 
 # LAPACK takes one matrix at a time, so a loop over the columns of all at once is faster here.
 _MANY, _FEW = 128, 16
@@ -146,7 +146,7 @@ def covariance_factor(covariance: Tensor, branches: bool = True) -> tuple[Tensor
     identity, nudge = torch.ones_like(std).diag_embed(), torch.zeros_like(correlation[..., :1, :1])
     factor, failed = torch.linalg.cholesky_ex(correlation)
     for larger in (10 * std.shape[-1] * torch.finfo(std.dtype).eps, 1e-5):
-        if branches and usually(~failed.any()):
+        if branches and not failed.any():
             break
         nudge = (nudge + larger).where(failed[..., None, None] > 0, nudge)
         factor, failed = torch.linalg.cholesky_ex(correlation + nudge * identity)

@@ -13,7 +13,6 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._matrices import Spectrum
 from skda.core._tapers import Dense, covariance_operator, take_rows
-from skda.core.devices._waiting import usually
 
 
 class Groups(NamedTuple):
@@ -142,7 +141,7 @@ def predict_in_groups(residuals: Tensor, groups: Groups) -> Prediction:
     covariance = (local @ local.mT).mul_(groups.taper).div_(anomalies.shape[-2] - 1)
     covariance.diagonal(0, -2, -1).add_(1)
     factor, failed = torch.linalg.cholesky_ex(covariance)
-    if not usually(~failed.any()):  # rounding, under a spread that dwarfs the noise
+    if failed.any():  # rounding, under a spread that dwarfs the noise
         separate = covariance.diagonal(0, -2, -1).diag_embed()
         factor = torch.linalg.cholesky(separate.where(failed[..., None, None] > 0, covariance))
 

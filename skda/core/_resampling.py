@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from skda.core._batch import choose
 from skda.core.devices._apple import in_double, is_limited
-from skda.core.tape._recording import untaped
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 FEW = 5
@@ -82,28 +80,6 @@ def resample(
 def evenly_spaced(weights: Tensor, n: int) -> Tensor:
     """As systematic resampling, but with no random draw."""
     return _ancestors(_cumulative(_exact_rows(weights), n).add_(0.5), n, weights)
-
-
-def spaced_in_line(weights: np.ndarray, n: int, offset: float) -> np.ndarray:
-    """Systematic resampling in NumPy, for small rows. The indices count through all the rows."""
-    sums = weights.astype(float).cumsum(1)
-    sums /= sums[:, -1:].copy()
-    sums *= n
-    sums += offset
-    through = np.minimum(sums, n, out=sums).astype(int)
-    through += np.arange(0, n * len(sums), n)[:, None]
-    return np.bincount(through.ravel())[:-1].cumsum()
-
-
-@untaped
-def resample_if(flag: Tensor, weights: Tensor, generator: torch.Generator, scheme: str) -> Tensor:
-    """For one small series on the CPU. Unless flagged, each particle is its own ancestor."""
-    if not flag:
-        return torch.from_numpy(np.arange(weights.shape[0]))
-    if scheme != "systematic":
-        return resample(weights, generator, scheme)
-    offset = torch.rand(1, generator=generator, device="cpu", dtype=torch.float64).item()
-    return torch.from_numpy(spaced_in_line(weights.numpy()[None], len(weights), offset))
 
 
 def _exact_rows(weights: Tensor) -> Tensor:

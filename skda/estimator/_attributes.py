@@ -24,7 +24,7 @@ from skda.model.sensing._observation import Observation
 def ensemble_members(self: Any) -> xr.DataArray:
     """The current members, over the dimension ``member``."""
     model, run = self._running()
-    members = self._method(model).members(run.belief, self._side_generator("ensemble", None))
+    members = self._method(model).members(run.latest, self._side_generator("ensemble", None))
     labels = member_labels(model.declared.initial, members.shape[-2])
     return self._label_states(members, "member").assign_coords(labels)
 
@@ -32,7 +32,7 @@ def ensemble_members(self: Any) -> xr.DataArray:
 def weighted_members(self: Any) -> xr.DataArray:
     """The particles over ``member``, with the coordinate ``weight``."""
     check_is_fitted(self)
-    belief = self._run.belief
+    belief = self._run.latest
     weights = self._labeller.by_series(belief.weights.cpu().numpy().T.copy(), ("member",))
     return self._label_states(belief.states, "member").assign_coords(weight=weights.variable)
 
@@ -65,8 +65,8 @@ def sample_params(self: Any, n: int = 1, random_state: RandomState = None) -> xr
     """Draw unknown parameters from their posterior, over ``sample`` and ``parameter``."""
     check_integer("n", n, 1)
     model, run = self._running()
-    generator = self._side_generator("sample_params", random_state)
-    draws = run.of_live_series(self._draw_parameters(model, run.belief, n, generator).cpu().numpy())
+    generator = self._user_generator("sample_params", random_state)
+    draws = run.of_live_series(self._draw_parameters(model, run.latest, n, generator).cpu().numpy())
     return self._labeller.params(np.moveaxis(draws, -2, 0), ("sample",)).rename("params")
 
 
@@ -102,7 +102,7 @@ def sample_trajectories(
             histories[series].append((outcome.k, replace(row, observation=own), take(belief, j)))
 
     loop.run(watch=keep)
-    generator, size = self._side_generator("trajectories", random_state), model.grid.size
+    generator, size = self._user_generator("trajectories", random_state), model.grid.size
     paths = model.like.new_full(
         (*model.batch, n, len(loop.rows), size + model.unknowns.size), torch.nan
     )
@@ -112,4 +112,5 @@ def sample_trajectories(
         paths[index][:, times] = torch.cat([model.domain.confine(states), values], 2)
     draws = paths.movedim((-3, -2), (0, 1)).cpu().numpy()
     labeller = self._labeller_for(model.series)
-    return labeller.trajectories(draws[..., :size], draws[..., size:], loop.rows.labels)
+    result = labeller.trajectories(draws[..., :size], draws[..., size:], loop.rows.labels)
+    return result.isel(time=record.asked_rows)

@@ -21,26 +21,31 @@ from skda.core._beliefs import Particles
 from skda.estimator import _forecasting
 from skda.estimator._binding import Binding
 from skda.estimator._foresight import Sink
-from skda.estimator._resuming import Emit, resume, run_on, run_pieces
+from skda.estimator._kept_rows import KeptRows
+from skda.estimator._resuming import Emit, refuse_left_out_rows, resume, run_on
 from skda.estimator._run import Run, Tally
+from skda.estimator._streaming import stream, take_in
 from skda.estimator.saving._checkpoint import storable
-from skda.estimator.saving._estimators import save_estimator
+from skda.estimator.saving._estimators import fingerprint_of, save_estimator
 from skda.estimator.saving._state import restore_state, saved_state
 from skda.labels._estimates import History, among_more_series
 from skda.labels._grid import Grid
+from skda.labels._pooling import error_scales
 from skda.labels._results import Labeller, state_table
-from skda.labels._series import places_in
+from skda.labels._series import places_in, split_series
 from skda.labels.reading._record import Record
 from skda.labels.reading._samples import time_chunks
 from skda.labels.reading._truth import read_truth
 from skda.methods._requirements import require_same_series, require_same_unknowns
 from skda.model._component import portable_state, restored_state
+from skda.model._covariate import Covariate
 from skda.model._initial import initial_grid
 from skda.model._priors import parameter_labels
 from skda.model._state_space import StateSpaceModel
-from skda.model.bound._fingerprint import fingerprint
 from skda.model.bound._model import BoundModel
 from skda.space._domain import read_angles
+
+_NO_EFFECT_ON_ROWS = ("max_history", "max_delay", "verbose", "executor", "compile", "device")
 
 
 class Estimator(TransformerMixin, BaseEstimator, ABC):
@@ -48,6 +53,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     model: StateSpaceModel
     max_history: int | None
+    max_delay: int | str
     random_state: RandomState
     device: Any
     dtype: Any
@@ -60,6 +66,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     _seed: int
     _run: Run
     _history: History
+    _kept: KeptRows
     _binding: Binding
     # A cache. It is a dict, so that filling it leaves the estimator's attributes as they were.
     _results: dict[str, xr.Dataset]
@@ -106,6 +113,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         """With more independent series. An estimator that takes none never gets any."""
         return model, run
 
+    def _cut_before(self, model: BoundModel, record: Record, run: Run, row: int) -> int:
+        """The latest row up to this one at which a record can be cut with no effect on results."""
+        return 0
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start from the model's ``initial`` and assimilate all of X.
 
@@ -121,33 +132,33 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Assimilate one new time, or a block. It either succeeds or changes nothing.
 
-        Any split of a record gives the same result as ``fit`` on the whole, to rounding.
+        Any split of a record gives the same result as ``fit`` on the whole, to rounding. Rows may
+        come up to ``max_delay`` rows late, and those that are assimilated already count only once.
         """
         if not self.__sklearn_is_fitted__():
             self._begin(X, one_row=True, keep=self.max_history)
             return self
-        check_integer("max_history", self.max_history, 0, [None])
+        self._check_limits()
         new = History(most=self.max_history)
-        run = self._streamed(X, new.append)
+        run, kept = stream(self, X, new.append)
         if run.series and self._run.series and run.series is not self._run.series:
             places, size = places_in(self._run.series, run.series), run.series.size
             self._history = History(among_more_series(old, places, size) for old in self._history)
         if self._history.most != self.max_history:
             self._history = History(self._history.pieces, self.max_history)
-        self._history.revise(run.revised)
+        if new.pieces:
+            self._history.forget_from(np.atleast_1d(new.pieces[0].label)[0])
+            self._history.revise(run.revised)
         for piece in new.pieces:
             self._history.append(piece)
-        self._run, self._results = run, {}
+        self._run, self._kept, self._results = run, kept, {}
         return self
-
-    def _streamed(self, X: Any, emit: Emit) -> Run:
-        return run_on(self, X, emit, streams=True)
 
     def predict(self, X: Any = None, return_std: bool = False) -> Any:
         """Estimate the state at the times of X, without changing the estimator.
 
-        Times after the fitted record continue from it, and times from its start run again from
-        ``initial``. Rows with no times continue, unless they are the very record fitted.
+        The rows of X follow the fitted rows before its first time, and never see later ones. Rows
+        with no times continue the record, unless their values show them to be fitted ones.
 
         Parameters
         ----------
@@ -162,17 +173,19 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             Both are Datasets if the state is one.
         """
         check_is_fitted(self)
-        result = self._current() if X is None else Labeller.dataset(*self._estimates_for(X))
+        result = self._current() if X is None else Labeller.dataset(*self._estimates_for(X)[:2])
         moments = self._labeller.moments(result)
         return moments if return_std else moments[0]
 
     def transform(self, X: Any) -> np.ndarray:
         """``predict`` as a table, with one column for each unmasked cell."""
-        return state_table(self._estimates_for(X)[1], X, self._gives_pandas)
+        _, estimates, record = self._estimates_for(X)
+        return state_table(estimates, X, record.order, self._gives_pandas)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """``fit``, returning the table of estimates from the same pass."""
-        return state_table(self._begin(X, one_row=False, keep=None), X, self._gives_pandas)
+        estimates, record = self._begin(X, one_row=False, keep=None)
+        return state_table(estimates, X, record.order, self._gives_pandas)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns of ``transform``."""
@@ -186,30 +199,33 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def sample(self, n: int = 1, random_state: RandomState = None) -> Any:
         """Draw states from the current posterior, over the dimension ``sample``.
 
-        By default the draws follow from the estimator's own seed and position, so a second call
-        repeats them; pass ``random_state`` for others.
+        ``random_state`` is the estimator's by default. With None each call gives fresh draws, and
+        with an integer they follow from it and from the position in the record.
         """
         check_integer("n", n, 1)
         with torch.inference_mode(False), torch.no_grad():
             model, run = self._running()
-            draws = self._draw(model, run.belief, n, self._side_generator("sample", random_state))
+            draws = self._draw(model, run.latest, n, self._user_generator("sample", random_state))
             return self._label_states(draws, "sample")
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean one-step-ahead log predictive density for each observed value.
 
         X continues or restarts the record as in ``predict``. Given the true states ``y``, the
-        score is minus the RMSE instead.
+        score is minus the RMSE instead. If ``y`` holds several variables, each one's errors count
+        in its own standard deviations, so that units do not matter.
         """
         check_is_fitted(self)
+        refuse_left_out_rows(self, X)
         if y is not None:
-            labeller, estimates = self._estimates_for(X)
+            labeller, estimates, record = self._estimates_for(X)
             whole = estimates.stretch()
-            truth = read_truth(y, self._grid, labeller.series, list(whole.label))
+            truth = read_truth(y, labeller, list(whole.label), order=record.order)
             if truth is not None:
                 errors = torch.from_numpy(whole.state - truth)
                 period = self._bound_model().domain.period
                 errors = shortest(errors, None if period is None else period.cpu())
+                errors = errors / torch.from_numpy(error_scales(truth, self._grid, labeller.period))
                 squares = np.ma.masked_invalid(errors.square().flatten(1).numpy())
                 return -float(np.sqrt(squares.mean(1)).mean())
         total, count = self._predictive_density(*resume(self, X))
@@ -223,8 +239,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _save(self, path: str | PathLike[str], beside: dict[str, Any]) -> None:
         check_is_fitted(self)
-        assert self._run.last is not None
-        save_estimator(self, path, fingerprint(self._bound_model(), self._run.last.state), **beside)
+        save_estimator(self, path, fingerprint_of(self._bound_model(), self._run), **beside)
 
     @property
     def analysis_(self) -> xr.Dataset:
@@ -246,16 +261,16 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return float(self._run.tally.log_likelihood.sum())
 
     @torch.inference_mode(False)
-    def _begin(self, X: Any, one_row: bool, keep: int | None) -> History:
+    def _begin(self, X: Any, one_row: bool, keep: int | None) -> tuple[History, Record]:
         """Run a new record, and only then let go of the old one."""
-        check_integer("max_history", self.max_history, 0, [None])
+        self._check_limits()
         binding, (first, *later) = Binding(self.model), self._pieces(X)
         model, record = binding.open(self, first, one_row)
         self._check(model)
         seed = resolve_seed(self.random_state)
         estimates = History(most=keep)
         start = self._start(model, record, seed)
-        run = run_pieces(self, model, record, later, start, estimates.append)
+        run, kept = take_in(self, model, record, later, start, KeptRows(), estimates.append)
         self.__dict__.update(
             _grid=model.grid,
             _sizes_itself=initial_grid(binding.declared) is None,
@@ -263,12 +278,17 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             _seed=seed,
             _binding=binding,
             _run=run,
+            _kept=kept,
             _history=History(estimates.pieces, self.max_history),
             _results={},
             n_features_in_=len(record.tables)
             + sum(math.prod(a.shape) for a in record.arrays.values()),
         )
-        return estimates
+        return estimates, record
+
+    def _check_limits(self) -> None:
+        check_integer("max_history", self.max_history, 0, [None])
+        check_integer("max_delay", self.max_delay, 0, ["auto"])
 
     @property
     def _gives_pandas(self) -> bool:
@@ -278,6 +298,14 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _predictive_density(
         self, model: BoundModel, record: Record, start: Run
     ) -> tuple[float, int]:
+        if record.asked is not None:
+            estimates = History()
+            self._assimilate(model, record, start, estimates.append)
+            asked = np.isfinite(split_series(record.asked, model.series, np.nan).values)
+            found = estimates.stretch().diagnostics
+            return float(found["log_likelihood"][asked].sum()), int(
+                found["n_observed"][asked].sum()
+            )
         zero = replace(
             Tally.empty(model.batch), n_surprises=start.tally.n_surprises, alarms=start.tally.alarms
         )
@@ -300,6 +328,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             check_is_fitted(self)
         if self.model is not self._binding.source:
             self._renew_model()
+            self._kept = self._kept.closed()
         model = self._binding.bind(self, self._grid, self._run.series)
         require_same_series(model)
         # A latent value is a quantile of the prior, and would mean another under a new one.
@@ -323,6 +352,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             return self
         if any(name.partition("__")[0] == "model" for name in params):
             self._renew_model()
+        # Rows that were filtered under other settings must not be filtered again under these.
+        if not all(n in _NO_EFFECT_ON_ROWS or isinstance(v, Covariate) for n, v in params.items()):
+            self._kept = self._kept.closed()
         if self.random_state is not random_state and self.random_state != random_state:
             self._reseed()
         return self
@@ -339,9 +371,10 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _pieces(self, X: Any) -> list[Any]:
         return time_chunks(X)
 
-    def _estimates_for(self, X: Any) -> tuple[Labeller, History]:
+    def _estimates_for(self, X: Any) -> tuple[Labeller, History, Record]:
         estimates = History()
-        return self._labeller_for(run_on(self, X, estimates.append).series), estimates
+        run, record = run_on(self, X, estimates.append)
+        return self._labeller_for(run.series), estimates, record
 
     @property
     def _labeller(self) -> Labeller:
@@ -350,11 +383,22 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _labeller_for(self, series: Grid | None) -> Labeller:
         angles = self._binding.declared.angles
         period = None if angles is None else read_angles(angles, self._grid)[1]
-        return Labeller(self._grid, series, parameter_labels(self._parameter_shapes), period)
+        return Labeller(
+            self._grid,
+            series,
+            parameter_labels(self._parameter_shapes),
+            period,
+            self._run.timeline.zone,
+        )
 
-    def _side_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
-        """For draws that must leave the filter's own stream alone."""
-        seed = self._seed if random_state is None else resolve_seed(random_state)
+    def _user_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
+        """For draws that the user asked for, which are fresh unless there is a seed."""
+        chosen = self.random_state if random_state is None else random_state
+        return self._side_generator(purpose, resolve_seed(chosen))
+
+    def _side_generator(self, purpose: str, seed: int | None) -> torch.Generator:
+        """It leaves the filter's own stream alone. With no seed, it follows from the run's."""
+        seed = self._seed if seed is None else seed
         purpose = f"{purpose} {self._run.timeline.n_rows}"
         return make_generator(seed, purpose, self._bound_model().like.device)
 
@@ -367,7 +411,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         model = self._bound_model()
         states = model.domain.confine(states.to(model.like))
         values = np.moveaxis(self._run.of_live_series(states.cpu().numpy()), -2, 0)
-        labelled = self._labeller.states(values, (dim,)).assign_coords(time=self._run.last.label)
+        labelled = self._labeller.states(values, (dim,)).assign_coords(
+            self._labeller.time(self._run.last.label)
+        )
         return labelled if self._grid.variables else labelled.rename("state")
 
     def __getstate__(self) -> dict[str, Any]:

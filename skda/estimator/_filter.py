@@ -19,17 +19,17 @@ from skda.estimator._resuming import Emit, resume
 from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
 from skda.estimator.loop._loop import TimeLoop
-from skda.estimator.loop._repeats import Repeats
 from skda.estimator.loop._replay import Replays
-from skda.estimator.streaming._memo import Memo
 from skda.labels._estimates import Estimate, History, Outlier, Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import labels_of
 from skda.labels.reading._record import Record
+from skda.labels.time._schedule import interval_numbers
 from skda.methods._method import Method, resized
 from skda.methods.particles._free_run import FreeRun
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
+from skda.model.fingerprint._probe import widened
 
 
 class Filter(Estimator):
@@ -87,7 +87,11 @@ class Filter(Estimator):
         estimates: Sequence[Estimate | Stretch] | None = loop.smoothed() if lag is None else None
         if estimates is None:
             estimates = Smoothing(loop, lag, self._side_generator("smooth", None)).run()
-        return self._labeller_for(model.series).dataset(History(estimates))
+        return (
+            self._labeller_for(model.series)
+            .dataset(History(estimates))
+            .isel(time=record.asked_rows)
+        )
 
     def _with_series(self, table: pd.DataFrame) -> pd.DataFrame:
         series, index = self._run.series, table.pop("series").to_numpy(int)
@@ -106,10 +110,11 @@ class Filter(Estimator):
     @torch.no_grad()
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:
         generator = make_generator(self._seed, f"joined {run.timeline.n_rows}", model.like.device)
-        run = replace(run, belief=resized(self._method(model), run.belief, generator))
+        if (belief := resized(self._method(model), run.belief, generator)) is not run.belief:
+            run = replace(run, belief=belief, shown=None)
         model = self._binding.bind(self, self._grid, series)
         self._check(model)
-        fresh = self._method(model.starting_at(run.timeline.origin)).start(generator)
+        fresh = self._method(model.starting_at(run.timeline)).start(generator)
         return model, run.admitting(series, fresh)
 
     @torch.inference_mode(False)
@@ -122,24 +127,13 @@ class Filter(Estimator):
         emit: Emit | None = None,
     ) -> Run:
         loop = self._loop(self._method(model), record, run)
-        if not Repeats.suit(loop.method, loop.rows):
-            return loop.run(emit)
-        memo = Memo.taken_from(model, self) or Memo(self)
-        run = memo.run(loop, emit)
-        memo.leave_with(model)
-        return run
+        return replace(loop.run(emit), ranges=widened(run.ranges, model, loop.rows))
 
-    def _streamed(self, X: Any, emit: Emit) -> Run:
-        run, model = None, self._binding.latest
-        # Tensors that were made in inference mode could not be differentiated later.
-        if (
-            model
-            and not torch.is_inference_mode_enabled()
-            and (memo := Memo.taken_from(model, self))
-        ):
-            run = memo.streamed(X, self._run, emit)
-            memo.leave_with(model)
-        return run or super()._streamed(X, emit)
+    def _cut_before(self, model: BoundModel, record: Record, run: Run, row: int) -> int:
+        if self.analysis_interval is None or record.times is None:
+            return row
+        numbers = interval_numbers(record.times, model.clock, run.timeline, self.analysis_interval)
+        return int(numbers.searchsorted(numbers[row]))
 
     def _loop(self, method: Method[Any], record: Record, run: Run) -> TimeLoop:
         check_positive("outlier_threshold", self.outlier_threshold, [None])
@@ -151,9 +145,9 @@ class Filter(Estimator):
         )
         is_exact = method.takes_exact_values
         rows = Rows(method.model, record, run.timeline, run.layouts, interval, is_exact)
-        if rows.scenarios and not method.takes_scenarios:
+        if (scenarios := rows.inputs.scenarios) and not method.takes_scenarios:
             raise ValueError(
-                f"The input {next(iter(rows.scenarios))!r} is an ensemble over 'member', which "
+                f"The input {next(iter(scenarios))!r} is an ensemble over 'member', which "
                 f"{type(self).__name__} cannot carry. Pass its mean, call simulate, or use an "
                 "ensemble or a bootstrap particle filter."
             )

@@ -13,9 +13,11 @@ from skda._checks import check_integer, check_share
 from skda._random import RandomState
 from skda.estimator._foresight import Futures, Predictions
 from skda.estimator._resuming import resume
+from skda.estimator._run import Run
 from skda.labels._estimates import History
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._truth import read_times
+from skda.labels.time._times import describe
 from skda.methods._requirements import require_room
 from skda.model.bound._model import BoundModel
 
@@ -38,7 +40,7 @@ def forecast(self: "Estimator", times: Any) -> xr.Dataset:
     """
     model, run = self._running()
     estimates = History()
-    self._assimilate(model, _future(model, times), run, estimates.append)
+    self._assimilate(model, _future(model, run, times), run, estimates.append)
     return self._labeller.dataset(estimates)
 
 
@@ -55,7 +57,7 @@ def simulate(
         Labelled data also supplies any errors that a sensor names.
     n : int, default=100
     random_state : int, RandomState or Generator, optional
-        By default a second call repeats the draws, as for ``sample``.
+        By default the estimator's, as for ``sample``.
 
     Returns
     -------
@@ -65,9 +67,9 @@ def simulate(
     check_integer("n", n, 1)
     model, run = self._running()
     require_room(model, n, "n")
-    generator = self._side_generator("simulate", random_state)
-    draws = Futures(model, generator, n)
-    self._run_free(model, _future(model, times, model.error_names), run, n, generator, draws)
+    generator = self._user_generator("simulate", random_state)
+    draws, future = Futures(model, generator, n), _future(model, run, times, model.error_names)
+    self._run_free(model, future, run, n, generator, draws)
     return draws.dataset(self._labeller)
 
 
@@ -98,10 +100,20 @@ def predict_observations(self: "Estimator", X: Any, quantiles: Sequence[float] =
     predictions = Predictions(model, self._side_generator("predictions", None), levels)
     self._foresee(model, record, start, predictions)
     times = start.timeline.place(model.clock, record)[0]
-    return predictions.dataset(self._labeller_for(model.series), times)
+    result = predictions.dataset(self._labeller_for(model.series), times)
+    return result.isel(time=record.asked_rows)
 
 
-def _future(model: BoundModel, times: Any, errors: Sequence[str] = ()) -> Record:
+def _future(model: BoundModel, run: Run, times: Any, errors: Sequence[str] = ()) -> Record:
     dims = model.series.dims if model.series else ()
     expected = Expected({}, (*model.inputs, *errors), model.grid.all_dims, series=dims)
-    return read_times(times, replace(expected, known_series=model.series))
+    record = read_times(times, replace(expected, known_series=model.series))
+    if model.series and record.has_times:
+        first = run.timeline.timed(model.clock, record).labels[:1]
+        if run.timeline.has_passed(first):
+            raise ValueError(
+                f"The time {describe(first[0])} is not after {describe(run.timeline.last[0])}, the "
+                "last of any series. Pass later times only. To forecast a series that ended "
+                "earlier, call predict or predict_observations on rows of NaN for that series."
+            )
+    return record

@@ -56,6 +56,8 @@ class Sink(ABC):
     def add(self, k: int, series: Any, cloud: Cloud) -> None:
         when = describe(self._rows.labels[k])
         for outlook, values in zip(self._outlooks, self._values, strict=True):
+            if self._rows.inputs.lacking(k, series, outlook.sensor.name):
+                continue
             if (reading := outlook.reading(k, when, series)) is not None:
                 row = values[k if outlook.table is None else 0]
                 block = row[series]
@@ -72,6 +74,8 @@ class Futures(Sink):
         self._states = self._blank(len(rows), self._model.grid.size + self._model.unknowns.size)
 
     def add(self, k: int, series: Any, cloud: Cloud) -> None:
+        for name in self._model.sensors:
+            self._rows.require_inputs_of(name, k, series)
         super().add(k, series, cloud)
         own, leading = cloud.context.per_member, cloud.weights.shape
         parts = [own[name].reshape(*leading, -1) for name in self._model.unknowns.shapes]
@@ -86,11 +90,11 @@ class Futures(Sink):
         model, leading = self._model, ("sample", "time")
         states, values = np.split(np.moveaxis(self._states, -2, 0), [model.grid.size], -1)
         result = xr.Dataset(
-            labeller.named(states, leading, truth_form(model)), {"time": self._rows.labels}
+            labeller.named(states, leading, truth_form(model)), labeller.time(self._rows.labels)
         )
         for outlook, drawn in zip(self._outlooks, self._values, strict=True):
             array = labeller.label(np.moveaxis(drawn, -2, 0), leading, outlook.layout)
-            add_sensor(result, outlook.sensor, array)
+            add_sensor(result, outlook, array)
         for name, path in model.unknowns.named(values).items():  # type: ignore[arg-type]
             layout = parameter_grid(name, model.unknowns.shapes[name])
             true = labeller.label(np.reshape(path, (*values.shape[:-1], -1)), leading, layout)
@@ -108,6 +112,10 @@ class Predictions(Sink):
         super().__init__(model, generator, 2 + len(quantiles))
         self._quantiles = list(quantiles)
 
+    def open(self, rows: Rows) -> None:
+        super().open(rows)
+        rows.look_ahead()
+
     def _wants(self, sensor: BoundSensor) -> bool:
         return sensor.name in self._rows.record.arrays or sensor.name in self._rows.record.tables
 
@@ -121,19 +129,19 @@ class Predictions(Sink):
 
     def dataset(self, labeller: Labeller, times: np.ndarray) -> xr.Dataset:
         """At ``times``, to which analyses may have added others."""
-        result, labels = xr.Dataset(coords={"time": times}), self._rows.labels
+        result, labels = xr.Dataset(coords=labeller.time(times)), self._rows.labels
         kept = slice(None) if len(labels) == len(times) else find_labels(times, labels)
         for outlook, values in zip(self._outlooks, self._values, strict=True):
-            sensor, values = outlook.sensor, np.moveaxis(values, -2, 0)
+            values = np.moveaxis(values, -2, 0)
             if outlook.table is None:
                 array = labeller.label(values[:, kept], ("quantile", "time"), outlook.layout)
             else:
                 array = outlook.at_points(values[:, 0], "quantile", labels)
-            add_sensor(result, sensor, array[0])
-            add_sensor(result, sensor, array[1], "{}_std")
+            add_sensor(result, outlook, array[0])
+            add_sensor(result, outlook, array[1], "{}_std")
             if self._quantiles:
                 levels = array[2:].assign_coords(quantile=self._quantiles)
-                add_sensor(result, sensor, levels, "{}_quantile")
+                add_sensor(result, outlook, levels, "{}_quantile")
         return result
 
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -14,7 +13,8 @@ from skda._warnings import FilterWarning
 from skda.estimator._binding import Binding
 from skda.estimator._filter import Filter
 from skda.estimator.loop._stepper import Outcome
-from skda.labels._array import as_real
+from skda.labels._array import LabelledArray
+from skda.labels._containers import as_labelled
 from skda.labels.reading._record import Record
 from skda.methods._method import Method
 from skda.model._component import snapshot
@@ -76,7 +76,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         fitted = estimator.__sklearn_is_fitted__()
         seed = estimator._seed if fitted else resolve_seed(estimator.random_state)
         method = estimator._method(model)
-        if not tracks:  # with no one watching the steps, they may take every short cut
+        if not tracks:  # with no one watching the steps, a linear model may take the scan
             run = estimator._loop(method, record, estimator._begun(method, record, seed)).run()
             return model.like.new_tensor(run.tally.log_likelihood.sum())
         terms, probes = [], Probes(model)
@@ -130,9 +130,9 @@ def _watched(name: str, tensor: Tensor) -> Tensor:
 
 def _as_tensor(name: str, value: Any) -> Any:
     """So that plain numbers mean what a tensor of them would."""
-    if isinstance(value, Tensor | xr.DataArray | pd.Series) or is_unknown(value):
+    if isinstance(as_labelled(value), Tensor | xr.DataArray) or is_unknown(value):
         return value
-    return torch.tensor(as_real(value, f"Parameter {name!r}"), device="cpu")
+    return torch.tensor(LabelledArray.of(value, f"Parameter {name!r}").values[0], device="cpu")
 
 
 def _stand_in(value: Any) -> Any:
@@ -157,5 +157,6 @@ def _require_gradient(estimator: Filter, method: Method[Any], probes: Probes) ->
         raise ValueError(
             f"{role} is a black_box, or automatic differentiation gets it wrong, so the "
             "likelihood's gradient would be wrong too. Remove any no_grad, detach, float, math or "
-            "NumPy from it; or, for the value alone, call log_likelihood under torch.no_grad()."
+            "NumPy from it, and join tensors by torch.stack, not torch.tensor; or, for the value "
+            "alone, call log_likelihood under torch.no_grad()."
         )

@@ -17,6 +17,7 @@ from skda.labels._series import places_in
 from skda.labels.reading._record import Record
 from skda.labels.time._timeline import Timeline
 from skda.methods._method import Method
+from skda.model.fingerprint._probe import Ranges
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ class Run:
     # What was trained for the whole run.
     learnt: Any = None
     opening: Opening | None = None
+    # Of the inputs and data so far: where a checkpoint tries the model's functions.
+    ranges: Ranges = field(default_factory=dict)
+    # The belief, with forecasts to the latest time for the series that have no row there.
+    shown: Any = None
 
     @classmethod
     def begun(cls, method: Method[Any], record: Record, seed: int) -> "Run":
@@ -84,8 +89,13 @@ class Run:
         timeline, roster = Timeline.start(model.clock, record), None
         if model.series is not None:
             roster = Roster.start(model.series, timeline.now if model.clock.has_t0 else np.nan)
-        belief = method.with_model(model.starting_at(timeline.origin)).start(generator)
+        belief = method.with_model(model.starting_at(timeline)).start(generator)
         return cls(belief, generator.get_state(), timeline, Tally.empty(model.batch), roster)
+
+    @property
+    def latest(self) -> Any:
+        """The belief that ``last`` sums up."""
+        return self.belief if self.shown is None else self.shown
 
     @property
     def series(self) -> Grid | None:
@@ -101,8 +111,8 @@ class Run:
         parts = (part for part in vars(self.belief).values() if isinstance(part, Tensor))
         run, some = self, next(filter(torch.is_floating_point, parts))
         if (some.device, some.dtype) != (like.device, like.dtype):
-            belief, recent = map_tensors(moved, (self.belief, self.recent))
-            run = replace(self, belief=belief, recent=recent)
+            belief, recent, shown = map_tensors(moved, (self.belief, self.recent, self.shown))
+            run = replace(self, belief=belief, recent=recent, shown=shown)
         same_kind = len(self.random_state) == len(torch.Generator(like.device).get_state())
         return run if same_kind else run.reseeded(seed, like.device)
 
@@ -123,8 +133,12 @@ class Run:
         places = places_in(self.roster.series, series)
         new = np.setdiff1d(np.arange(series.size), places)
         indices = torch.from_numpy(places), torch.from_numpy(new)
+        if (totals := self.timeline.totals) is not None:
+            totals = spread_out(totals, places, series.size, np.nan)
         return replace(
             self,
+            timeline=replace(self.timeline, totals=totals),
+            shown=self.shown and join([self.shown, take(fresh, indices[1])], indices),
             belief=join([self.belief, take(fresh, indices[1])], indices),
             tally=self.tally.mapped(lambda values: spread_out(values, places, series.size, 0)),
             roster=self.roster.admitting(series, places),

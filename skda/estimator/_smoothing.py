@@ -1,7 +1,6 @@
 """A filter's run, with passes back through its latest steps."""
 
 import copy
-from collections import deque
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -20,28 +19,30 @@ from skda.methods.smoothing._link import Link, Passage
 
 
 class _Step(NamedTuple):
-    """A link, and where its series stand in arrays over all of them."""
+    """A link, where its series stand in arrays over all, and how many rows each has had."""
 
     place: Any
     link: Link[Any]
+    n_rows: np.ndarray
 
 
 class Smoothing:
-    """It holds the links of ``lag`` rows, and revises each estimate as its row leaves those."""
+    """Holds the links of each series' last ``lag`` rows, and revises each that leaves those."""
 
     def __init__(self, loop: TimeLoop, lag: int | None, generator: torch.Generator) -> None:
         self._loop, self._lag, self._generator = loop, lag, generator
         self._model = model = loop.method.model
         self._estimates: list[Estimate] = []
-        self._rows: deque[tuple[Estimate, list[_Step]]] = deque()
+        self._rows: list[tuple[Estimate, list[_Step]]] = []
         self._steps: list[_Step] = []
+        self._counts, self._has_row = np.zeros(model.batch, int), np.zeros(model.batch, bool)
         # A constant parameter takes its latest estimate: a mean, a spread and quantiles.
         self._is_constant = model.unknowns.is_constant.cpu().numpy()
         self._latest = np.full((*model.batch, 2 + len(LEVELS), model.unknowns.size), np.nan)
 
     def run(self) -> list[Estimate]:
         self._loop.run(self._close_row, self._keep)
-        self._pass_back(len(self._rows))
+        self._pass_back(np.ones_like(self._has_row), 0, self._lag or len(self._estimates) + 1)
         return self._estimates
 
     def _keep(self, outcome: Outcome) -> None:
@@ -49,7 +50,10 @@ class Smoothing:
         beliefs = outcome.before, outcome.found.forecast, outcome.found.update, outcome.found.belief
         is_one_gap = not (outcome.k and self._loop.rows.between[outcome.k - 1])
         passage = Passage(outcome.found.row, *beliefs, is_one_gap)
-        self._steps.append(_Step(place, self._loop.method.link(passage, self._generator)))
+        self._has_row[place] = self._loop.rows.own[outcome.k, ...][place]
+        self._counts[place] += self._has_row[place]
+        link = self._loop.method.link(passage, self._generator)
+        self._steps.append(_Step(place, link, self._counts[place].copy()))
         if self._is_constant.any():
             latest = _table(estimate.params, estimate.params_std, estimate.quantiles)
             self._latest[place] = latest
@@ -59,21 +63,34 @@ class Smoothing:
         self._estimates.append(copy.deepcopy(estimate))
         self._rows.append((self._estimates[-1], self._steps))
         self._steps = []
-        if self._lag is not None and len(self._rows) > self._lag:
-            self._pass_back(1)
-            self._rows.popleft()
+        if (lag := self._lag) is not None:
+            self._pass_back(self._has_row, lag, lag + 1)
+            held = [
+                (earlier, [step for step in steps if (self._n_later(step) < lag).any()])
+                for earlier, steps in self._rows
+            ]
+            self._rows = [(earlier, steps) for earlier, steps in held if steps]
+        self._has_row[...] = False
 
-    def _pass_back(self, n_revised: int) -> None:
-        """From the latest row to the earliest, of which the first ``n_revised`` are written."""
+    def _n_later(self, step: _Step) -> np.ndarray:
+        return self._counts[step.place] - step.n_rows
+
+    def _pass_back(self, series: np.ndarray, least: int, too_many: int) -> None:
+        """For the flagged series. It writes the rows that have between so many later ones."""
+        if not any((self._n_later(step) >= least).any() for _, own in self._rows for step in own):
+            return
         smoothed, has_later = None, np.zeros(self._model.batch, bool)
         for k, (estimate, steps) in reversed(list(enumerate(self._rows))):
-            for place, link in steps:
-                own, flags = link.filtered(), np.array(has_later[place])
+            for step in steps:
+                (place, link, _), n_later = step, self._n_later(step)
+                if not (is_open := series[place] & (n_later < too_many)).any():
+                    continue
+                own, flags = link.filtered(), np.array(has_later[place] & is_open)
                 if flags.any():
                     later = map_tensors(itemgetter(place), smoothed)
                     own = choose(torch.tensor(flags, device=self._model.like.device), later, own)
-                    if k < n_revised:
-                        self._write(estimate, place, flags, self._summary(link, own, place))
+                    if (due := np.array(flags & (n_later >= least))).any():
+                        self._write(estimate, place, due, self._summary(link, own, place))
                 if k:
                     smoothed = self._stored(smoothed, place, link.back(own))
                 has_later[place] = True

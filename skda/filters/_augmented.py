@@ -33,7 +33,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         As for :class:`UnitedFilter`. There are no replays with an ``analysis_interval``.
     method, localization_radius, inflation, rotate
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
-    max_reruns, window, max_history, random_state, device, dtype, verbose
+    max_reruns, window, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
     coarsen, analysis_interval, outlier_threshold, on_failure, executor, compile
         As for :class:`EnsembleKalmanFilter`.
@@ -71,6 +71,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         compile: bool = False,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -93,6 +94,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         self.compile = compile
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

@@ -34,7 +34,7 @@ class CustomFilter(Filter):
     n_members : int, default=40
         If it is not given and the model's ``initial`` is an ensemble, that is used whole.
     inflation : float or "auto", default=1.0
-    outlier_threshold, on_failure, max_history, random_state, device, dtype, verbose
+    outlier_threshold, on_failure, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
 
     Examples
@@ -61,6 +61,7 @@ class CustomFilter(Filter):
         outlier_threshold: float | None = None,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -72,6 +73,7 @@ class CustomFilter(Filter):
         self.outlier_threshold = outlier_threshold
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype
@@ -104,7 +106,7 @@ class CustomFilter(Filter):
 class _CustomAnalysis(Analysis):
     estimator: CustomFilter
 
-    is_pure = is_repeatable = False
+    is_pure = False
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator

@@ -33,7 +33,7 @@ class DirectFilter(Filter):
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each step. By default
         a twentieth of the prior's.
-    max_history, random_state, device, dtype, verbose
+    max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
     outlier_threshold, executor
         As for :class:`EnsembleKalmanFilter`.
@@ -66,6 +66,7 @@ class DirectFilter(Filter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -78,6 +79,7 @@ class DirectFilter(Filter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

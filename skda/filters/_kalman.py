@@ -43,6 +43,8 @@ class KalmanFilter(Filter):
         list it in ``failures_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
+    max_delay : int or "auto", default="auto"
+        How many of the latest rows stay open for late data: 10, or fewer for a very large state.
     random_state : int, RandomState or Generator, optional
         Used by ``sample`` and ``simulate`` alone.
     device : str or torch.device, default="cpu"
@@ -69,6 +71,7 @@ class KalmanFilter(Filter):
         outlier_threshold: float | None = None,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -80,6 +83,7 @@ class KalmanFilter(Filter):
         self.outlier_threshold = outlier_threshold
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

@@ -53,8 +53,10 @@ class NeuralScoreFilter(Filter):
         As for :class:`TrajectoryPrior`, with a window of one.
     trainer_kwargs : dict, optional
         Arguments of ``pytorch_lightning.Trainer``, for the training at each time.
-    localization_radius, inflation, shock_recovery, max_history, random_state, device, verbose
+    localization_radius, inflation, shock_recovery, max_history, max_delay, random_state, device
         As for :class:`EnsembleScoreFilter`.
+    verbose : bool, default=False
+        Show a progress bar.
     outlier_threshold, executor
         As for :class:`EnsembleScoreFilter`.
     dtype : {"float32", "float64"}, default="float32"
@@ -94,6 +96,7 @@ class NeuralScoreFilter(Filter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float32",
@@ -114,6 +117,7 @@ class NeuralScoreFilter(Filter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

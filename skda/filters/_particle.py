@@ -41,13 +41,15 @@ class BootstrapParticleFilter(Filter):
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Runs the members of :class:`black_box` dynamics.
     compile : bool, default=False
-        Use ``torch.compile``: for the dynamics, or for a small model's whole steps. It takes up to
-        a minute, and pays on large states and on long or repeated fits.
+        Compile the dynamics with ``torch.compile``. That takes up to a minute, and pays on large
+        states and where a gap holds many steps.
     on_failure : {"raise", "set_aside"}, default="raise"
         When one of the model's independent series fails: stop and name it, or go on without it and
         list it in ``failures_``.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
+    max_delay : int or "auto", default="auto"
+        How many of the latest rows stay open for late data: 10, or fewer for a very large state.
     random_state : int, RandomState or Generator, optional
     device : str or torch.device, default="cpu"
     dtype : {"float64", "float32"}, default="float64"
@@ -84,6 +86,7 @@ class BootstrapParticleFilter(Filter):
         compile: bool = False,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -98,6 +101,7 @@ class BootstrapParticleFilter(Filter):
         self.compile = compile
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

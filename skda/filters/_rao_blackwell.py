@@ -45,7 +45,7 @@ class RaoBlackwellizedParticleFilter(Filter):
         ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
         uses the grid for all, as published, and costs about ``n_grid`` times as much.
     n_grid : int, default=100
-    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+    resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
     outlier_threshold, executor
         As for :class:`BootstrapParticleFilter`.
@@ -78,6 +78,7 @@ class RaoBlackwellizedParticleFilter(Filter):
         outlier_threshold: float | None = None,
         executor: Any = None,
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -92,6 +93,7 @@ class RaoBlackwellizedParticleFilter(Filter):
         self.outlier_threshold = outlier_threshold
         self.executor = executor
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

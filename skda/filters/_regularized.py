@@ -31,7 +31,7 @@ class RegularizedParticleFilter(Filter):
         ``"auto"`` smooths states and parameters together after each resampling, with a kernel
         shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
         parameters alone at every step, reflected at their priors' bounds.
-    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+    resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
     outlier_threshold, on_failure, executor, compile
         As for :class:`BootstrapParticleFilter`.
@@ -65,6 +65,7 @@ class RegularizedParticleFilter(Filter):
         compile: bool = False,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -80,6 +81,7 @@ class RegularizedParticleFilter(Filter):
         self.compile = compile
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype
@@ -109,7 +111,7 @@ class NestedParticleFilter(Filter):
         Of the state, for each parameter particle.
     jitter : "auto", float or dict, default="auto"
         As for :class:`RegularizedParticleFilter`, but on the parameters alone.
-    resampling, resample_threshold, max_history, random_state, device, dtype, verbose
+    resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
     outlier_threshold, on_failure, executor, compile
         As for :class:`BootstrapParticleFilter`.
@@ -148,6 +150,7 @@ class NestedParticleFilter(Filter):
         compile: bool = False,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -164,6 +167,7 @@ class NestedParticleFilter(Filter):
         self.compile = compile
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

@@ -62,7 +62,7 @@ class UnitedFilter(Filter):
         the model runs over those rows. Zero is a single pass, as ``"published"`` always is.
     n_steps, localization_radius, inflation, shock_recovery, batch_size, damping, schedule
         As for :class:`EnsembleScoreFilter`.
-    max_history, random_state, device, dtype, verbose
+    max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleScoreFilter`.
     coarsen, outlier_threshold, on_failure, executor, compile
         As for :class:`EnsembleScoreFilter`.
@@ -105,6 +105,7 @@ class UnitedFilter(Filter):
         compile: bool = False,
         on_failure: str = "raise",
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float64",
@@ -131,6 +132,7 @@ class UnitedFilter(Filter):
         self.compile = compile
         self.on_failure = on_failure
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype

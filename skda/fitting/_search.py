@@ -15,6 +15,7 @@ from skda._random import RandomState, resolve_seed
 from skda._warnings import FilterWarning
 from skda.estimator._attributes import by_name
 from skda.estimator._filter import Filter
+from skda.estimator._resuming import rows_before_held_out
 from skda.estimator.saving._checkpoint import storable
 from skda.estimator.saving._estimators import freeze_search
 from skda.fitting._surface import Surface, constant_unknowns
@@ -22,7 +23,9 @@ from skda.labels._grid import Grid
 from skda.labels._results import Labeller
 from skda.labels._series import name_series
 from skda.model._component import snapshot
+from skda.model._distributions import frozen
 from skda.model._priors import parameter_labels
+from skda.model._sensors import named_sensors
 
 # Arrays whose last axes are the series, of which a plain model has one, and then any parameters.
 Found = dict[str, np.ndarray]
@@ -61,7 +64,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         found |= {"priors": surface.unknowns.quantiles, "seed": np.array(seed)}
         shapes, best = surface.unknowns.shapes, clone(self.filter)
         best.model = _with_values(self.filter.model, found["best"], shapes, surface.series)
-        best.random_state = seed if best.random_state is None else best.random_state
+        best.random_state = self.random_state if best.random_state is None else best.random_state
         self._take(found, surface.series, shapes, best.fit(X))
         for flags, message in self._doubts():
             self._warn(flags, message)
@@ -86,9 +89,19 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         return self.best_estimator_.predict(X, return_std)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """That of ``best_estimator_``."""
+        """That of ``best_estimator_``.
+
+        Held-out rows that come before fitted ones, as in a ``KFold``, must not gain from those. So
+        they are scored at the values that earlier rows give, or else at the priors' medians.
+        """
         check_is_fitted(self)
-        return self.best_estimator_.score(X, y)
+        if (earlier := rows_before_held_out(self.best_estimator_, X)) is None:
+            return self.best_estimator_.score(X, y)
+        if earlier.has_data(named_sensors(self.filter.model.sensors)).any():
+            return clone(self).fit(earlier).score(X, y)
+        priors = constant_unknowns(self.filter.model).priors
+        medians = {f"model__params__{name}": frozen(own).median() for name, own in priors.items()}
+        return clone(self.filter).set_params(**medians).fit(X).score(X, y)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the results and ``best_estimator_``, for :func:`load`."""

@@ -23,6 +23,8 @@ from skda.labels._grid import Grid
 from skda.labels._series import BARE_AXIS, name_series
 from skda.methods._method import Method
 from skda.model._distributions import frozen, is_distribution
+from skda.model._initial import ordered_parameters
+from skda.model._series import require_common_priors
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 
@@ -33,7 +35,7 @@ ToValues = Callable[[Tensor], Tensor]
 
 
 def constant_unknowns(model: Any) -> Unknowns:
-    priors = {name: v for name, v in (model.params or {}).items() if is_distribution(v)}
+    priors = {name: v for name, v in ordered_parameters(model).items() if is_distribution(v)}
     return Unknowns(priors, torch.empty(0, dtype=torch.float64, device="cpu"))
 
 
@@ -53,6 +55,8 @@ class Surface:
         declared.params = {**declared.params, **self.stand_ins}
         self.model, self._record = self._binding.open(self.filter, X, one_row=False)
         self.series = self.model.series
+        if self.series is not None:
+            require_common_priors(self._with_priors, self.series)
         self.n_series = 1 if self.series is None else self.series.size
         self._models: dict[tuple[int, bool], BoundModel] = {(1, False): self.model}
         self._failure: Exception | None = None

@@ -1,42 +1,42 @@
 """Recognising coordinates, and finding one set of labels in another."""
 
-import datetime
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.spatial import KDTree
 
 from skda.labels._array import Coordinate
+from skda.labels._units import between, conversion, units_of
 
 _GEOGRAPHIC = {
     "latitude": ({"lat", "latitude"}, {"degrees_north", "degree_north", "degrees_n"}),
     "longitude": ({"lon", "longitude"}, {"degrees_east", "degree_east", "degrees_e"}),
 }
+_WEST_OR_SOUTH = re.compile("deg(ree)?s?([ _]?(w|west|south)|[ _]s)")
 _PLANAR = {"x": "(.*_)?x|x_.*|xc|easting", "y": "(.*_)?y|y_.*|yc|northing"}
-_TIME_NAMES = {
-    "time",
-    "times",
-    "t",
-    "date",
-    "datetime",
-    "timestamp",
-    "year",
-    "month",
-    "week",
-    "day",
-}
 _VERTICAL_NAMES = {"z", "lev", "level", "plev", "pressure", "height", "altitude"}
-_AIR_PRESSURE_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars"}
+# CF's standard names of levels that are shares of the surface's pressure, or numbered from the top.
+_FROM_THE_TOP = re.compile("(atmosphere_(hybrid_)?|hybrid_)sigma.*")
 # Labels this close, as a share of the smallest spacing, differ only by rounding.
 _LABEL_TOLERANCE = 0.01
 
 
 def is_numeric(values: np.ndarray) -> bool:
     return values.dtype.kind in "iuf"
+
+
+def comparable(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Labels as the ``other`` would be written: a header of a CSV file holds numbers as text."""
+    if labels.dtype.kind == "S" or (labels.size and isinstance(labels.flat[0], bytes)):
+        labels = np.char.decode(labels.astype(bytes), "utf-8")
+    if labels.dtype.kind in "OUT" and is_numeric(other):
+        with suppress(ValueError, TypeError):
+            return np.asarray(pd.to_numeric(labels.astype(object)))
+    return labels
 
 
 def geographic_role(name: str, coords: Mapping[str, Coordinate]) -> str | None:
@@ -63,16 +63,16 @@ def geographic_names(coords: Mapping[str, Coordinate]) -> list[str]:
 
 def planar_names(coords: Mapping[str, Coordinate]) -> list[str]:
     """The same for x and y, which are told by their name or CF attributes."""
-
-    def means(name: str, axis: str) -> bool:
-        attrs = coords[name].attrs
-        by_standard = attrs.get("standard_name") == f"projection_{axis}_coordinate"
-        by_name = re.fullmatch(_PLANAR[axis], name.lower()) is not None
-        return by_name or by_standard or attrs.get("axis") == axis.upper()
-
-    numeric = [name for name, coord in coords.items() if is_numeric(coord.values)]
-    names = [next((name for name in numeric if means(name, axis)), None) for axis in _PLANAR]
+    names = [next((n for n in coords if _is_planar(n, coords, axis)), None) for axis in _PLANAR]
     return [name for name in names if name] if all(names) else []
+
+
+def _is_planar(name: str, coords: Mapping[str, Coordinate], axis: str) -> bool:
+    attrs = coords[name].attrs
+    by_standard = attrs.get("standard_name") == f"projection_{axis}_coordinate"
+    by_name = re.fullmatch(_PLANAR[axis], name.lower()) is not None
+    is_named = by_name or by_standard or attrs.get("axis") == axis.upper()
+    return is_named and is_numeric(coords[name].values)
 
 
 def counterpart(
@@ -87,8 +87,76 @@ def counterpart(
     return next(depths, None) if is_depth(name, own) else None
 
 
+def own_coordinates(
+    coords: Mapping[str, Coordinate], attrs: Mapping[str, Any]
+) -> Mapping[str, Coordinate]:
+    """Those that place a variable: on a staggered grid, its CF ``coordinates`` displace rivals."""
+    named = [name for name in str(attrs.get("coordinates", "")).split() if name in coords]
+    if not named:
+        return coords
+
+    def role(name: str) -> str | None:
+        planar = (axis for axis in _PLANAR if _is_planar(name, coords, axis))
+        return geographic_role(name, coords) or (
+            "depth" if is_depth(name, coords) else next(planar, None)
+        )
+
+    taken = set(map(role, named)) - {None}
+    return {
+        name: coord
+        for name, coord in coords.items()
+        if name in named or coord.dims == (name,) or role(name) not in taken
+    }
+
+
+def in_degrees(name: str, coords: Mapping[str, Coordinate]) -> np.ndarray:
+    """A latitude or a longitude is in degrees north or east, unless its units say otherwise."""
+    values, factor = coords[name].values, _degrees_in(coords[name])
+    return values if factor == 1 else values.astype(float) * factor
+
+
+def _degrees_in(coord: Coordinate) -> float:
+    is_backward = _WEST_OR_SOUTH.fullmatch(units_of(coord.attrs).lower())
+    return 180 / np.pi if _is_radians(coord) else -1 if is_backward else 1
+
+
+def _is_radians(coord: Coordinate) -> bool:
+    return units_of(coord.attrs).lower().startswith("rad")
+
+
+def full_turn(name: str, coords: Mapping[str, Coordinate]) -> float | None:
+    """The period of a longitude, in its own units; None for any other coordinate."""
+    if geographic_role(name, coords) != "longitude":
+        return None
+    return 2 * np.pi if _is_radians(coords[name]) else 360.0
+
+
+def measured_like(
+    given: Coordinate, name: str, coords: Mapping[str, Coordinate], label: str
+) -> np.ndarray:
+    """The values of ``given`` in the units and the direction of the coordinate ``name``."""
+    own = coords.get(name)
+    if own is None or not (is_numeric(given.values) and is_numeric(own.values)):
+        return given.values
+    if geographic_role(name, coords):
+        factor = _degrees_in(given) / _degrees_in(own) if units_of(given.attrs) else 1
+        return given.values if factor == 1 else given.values.astype(float) * factor
+    values = conversion(f"The coordinate {name!r} of {label}", given.attrs, own.attrs)(given.values)
+    directions = {str(coord.attrs.get("positive")).lower() for coord in (given, own)}
+    return -values.astype(float) if directions == {"up", "down"} else values
+
+
+def find_along(
+    given: Coordinate, name: str, coords: Mapping[str, Coordinate], label: str
+) -> np.ndarray:
+    """The position of each label of ``given`` along the coordinate ``name``, or -1."""
+    labels = np.atleast_1d(measured_like(given, name, coords, label))
+    return find_labels(labels, coords[name].values, full_turn(name, coords))
+
+
 def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = None) -> np.ndarray:
     """The position of each label in ``among``, or -1."""
+    labels, among = comparable(labels, among), comparable(among, labels)
     if labels.shape == among.shape and (labels == among).all():
         return np.arange(len(among))
     if not (is_numeric(labels) and is_numeric(among)):
@@ -109,7 +177,7 @@ def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = No
 
 
 def find_rows(
-    columns: list[np.ndarray], among: list[np.ndarray], is_longitude: list[bool]
+    columns: list[np.ndarray], among: list[np.ndarray], periods: list[float | None]
 ) -> np.ndarray:
     """The position of each row of labels in ``among``, or -1. Text, if any, decides alone."""
     pairs = list(zip(columns, among, strict=True))
@@ -126,54 +194,17 @@ def find_rows(
 
     def embed(arrays: list[np.ndarray]) -> np.ndarray:
         axes = [np.zeros(len(arrays[0]))]
-        for values, wraps in zip(arrays, is_longitude, strict=True):
+        for values, period in zip(arrays, periods, strict=True):
             if is_numeric(values):
-                angle = np.radians(values.astype(float))
-                axes += (
-                    [np.degrees(np.cos(angle)), np.degrees(np.sin(angle))] if wraps else [values]
-                )
+                ring = (period or 1) / (2 * np.pi)
+                bent = (ring * turn(values.astype(float) / ring) for turn in (np.cos, np.sin))
+                axes += bent if period else [values]
         return np.nan_to_num(np.stack(axes, 1))
 
     tree = KDTree(embed(among))
     distance, nearest = tree.query(embed(columns))
     spacing = tree.query(tree.data[nearest], 2)[0][:, 1]
     return np.where(distance <= _LABEL_TOLERANCE * spacing, nearest, -1)
-
-
-def time_dimension(data: xr.Dataset | xr.DataArray, spatial: Collection[str] = ()) -> str | None:
-    """The dimension, or else the scalar coordinate, that stands for time.
-
-    A name or CF attributes count first, then labels that are dates. ``spatial`` names never count.
-    """
-    variables = data.coords.variables
-    scalars = [name for name, variable in variables.items() if not variable.dims]
-    names = [str(name) for name in (*data.dims, *scalars) if name not in spatial]
-
-    def by_attributes(name: str) -> bool:
-        attrs = variables[name].attrs if name in variables else {}
-        return attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
-
-    def by_values(name: str) -> bool:
-        return name in variables and holds_dates(variables[name].values)
-
-    tests = [lambda name: name == "time", by_attributes, by_values, is_time_name]
-    # A scalar coordinate called time may be a reference date beside the real axis.
-    for candidates in ([n for n in names if n in data.dims], [n for n in names if n in scalars]):
-        for test in tests:
-            if found := next(filter(test, candidates), None):
-                return found
-    return None
-
-
-def is_time_name(name: object) -> bool:
-    return str(name).lower() in _TIME_NAMES
-
-
-def holds_dates(values: np.ndarray) -> bool:
-    if values.dtype.kind == "O" and values.size:
-        first = values.flat[0]
-        return isinstance(first, datetime.date | pd.Period) or hasattr(first, "calendar")
-    return values.dtype.kind == "M"
 
 
 def is_place_name(name: str, attrs: Mapping[str, Any]) -> bool:
@@ -190,7 +221,8 @@ def is_depth(name: str, coords: Mapping[str, Coordinate]) -> bool:
 def is_vertical(name: str, coords: Mapping[str, Coordinate]) -> bool:
     attrs = coords[name].attrs if name in coords else {}
     by_attributes = "positive" in attrs or attrs.get("axis") == "Z"
-    return by_attributes or is_depth(name, coords) or name.lower() in _VERTICAL_NAMES
+    by_name = is_depth(name, coords) or name.lower() in _VERTICAL_NAMES
+    return by_attributes or by_name or _counts_from_the_top(name, attrs)
 
 
 def grows_downward(name: str, coords: Mapping[str, Coordinate]) -> bool:
@@ -201,17 +233,38 @@ def grows_downward(name: str, coords: Mapping[str, Coordinate]) -> bool:
     if is_depth(name, coords):  # some count it from zero to below
         values = coords[name].values if name in coords else np.zeros(0)
         return not (is_numeric(values) and values.sum() < 0)
-    return is_vertical(name, coords) and _is_pressure(name, attrs)
+    return is_vertical(name, coords) and (
+        _counts_from_the_top(name, attrs) or _measures(attrs, "Pa")
+    )
 
 
-def _is_pressure(name: str, attrs: Mapping[str, Any]) -> bool:
-    units = str(attrs.get("units", "")).lower()
-    return name.lower() in ("plev", "pressure") or units in _AIR_PRESSURE_UNITS
+def _counts_from_the_top(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether its name or its standard name is that of a pressure or a sigma level in the air."""
+    standard = str(attrs.get("standard_name"))
+    by_standard = standard == "air_pressure" or _FROM_THE_TOP.fullmatch(standard) is not None
+    # So MERRA-2 and ERA5 name their numbered levels.
+    numbering = attrs.get("long_name") if "positive" not in attrs else None
+    is_numbered = standard == "model_layers" or numbering == "model_level_number"
+    return by_standard or is_numbered or name.lower() in ("plev", "pressure")
+
+
+def _measures(attrs: Mapping[str, Any], units: str) -> bool:
+    return bool(units_of(attrs)) and between(units_of(attrs), units) is not None
 
 
 def surface_of(name: str, coords: Mapping[str, Coordinate], values: np.ndarray) -> float:
-    """The value of a vertical coordinate that is nearest to the Earth's surface."""
+    """The value of a vertical coordinate that is nearest to the Earth's surface.
+
+    Heights, depths and all levels in the sea count from it. Levels in the air that grow downward
+    end at it.
+    """
     attrs = coords[name].attrs if name in coords else {}
-    in_water = str(attrs.get("units", "")).lower() in ("dbar", "decibar")
-    in_air = _is_pressure(name, attrs) and not in_water
-    return float(values.flat[(np.nanargmax if in_air else np.nanargmin)(np.abs(values))])
+    standard = str(attrs.get("standard_name"))
+    in_sea = standard.startswith(("ocean", "sea_water", "soil")) or is_depth(name, coords)
+    in_sea |= units_of(attrs).lower().startswith(("dbar", "decibar"))
+    in_air = _counts_from_the_top(name, attrs) or _measures(attrs, "Pa")
+    if not in_air and grows_downward(name, coords) and not _measures(attrs, "m"):
+        is_share = name.lower() != "z" and np.nanmax(values) <= 1
+        in_air = is_share or standard.startswith(("atmosphere", "model_level_number"))
+    nearest = np.nanargmax if in_air and not in_sea else np.nanargmin
+    return float(values.flat[nearest(np.abs(values))])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from skda.labels.time._times import joined
+from skda.labels.time._times import joined, n_before
 
 ARRAYS = ("state", "state_std", "params", "params_std")
 
@@ -100,16 +100,21 @@ class Stretch:
 
     def since(self, first: int) -> "Stretch":
         """It holds on to the memory of the earlier times only while they are the fewer."""
+        return self._span(first, len(self), copies=2 * first > len(self))
 
-        def tail(values: np.ndarray) -> Any:
-            return values[first:].copy() if 2 * first > len(self) else values[first:]
+    def until(self, stop: int) -> "Stretch":
+        return self._span(0, stop, copies=False)
+
+    def _span(self, first: int, stop: int, copies: bool) -> "Stretch":
+        def part(values: np.ndarray) -> Any:
+            return values[first:stop].copy() if copies else values[first:stop]
 
         return Stretch(
-            tail(self.label),
-            **{name: tail(getattr(self, name)) for name in ARRAYS},
-            diagnostics={name: tail(values) for name, values in self.diagnostics.items()},
-            outliers={k - first: found for k, found in self.outliers.items() if k >= first},
-            quantiles=None if self.quantiles is None else tail(self.quantiles),
+            part(self.label),
+            **{name: part(getattr(self, name)) for name in ARRAYS},
+            diagnostics={name: part(values) for name, values in self.diagnostics.items()},
+            outliers={k - first: own for k, own in self.outliers.items() if first <= k < stop},
+            quantiles=None if self.quantiles is None else part(self.quantiles),
         )
 
 
@@ -137,6 +142,14 @@ class History:
             self._length -= min(_length(oldest), excess)
             if isinstance(oldest, Stretch) and len(oldest) > excess:
                 self.pieces.appendleft(oldest.since(excess))
+
+    def forget_from(self, label: Any) -> None:
+        """Drop the estimates at that time and after it."""
+        while self.pieces and not n_before(np.atleast_1d(self.pieces[-1].label)[-1:], label):
+            piece = self.pieces.pop()
+            self._length -= _length(piece)
+            if isinstance(piece, Stretch):
+                self.append(piece.until(n_before(piece.label, label)))
 
     def revise(self, estimates: Sequence[Estimate]) -> None:
         """In place of the latest ones, as far as those are held."""

@@ -12,7 +12,16 @@ import xarray as xr
 from torch import Tensor
 
 from skda.labels._array import Coordinate, LabelledArray
-from skda.labels._coordinates import counterpart, find_labels, find_rows, geographic_role
+from skda.labels._containers import COUNTED, UNNAMED
+from skda.labels._coordinates import (
+    counterpart,
+    find_along,
+    find_rows,
+    full_turn,
+    is_numeric,
+    measured_like,
+    own_coordinates,
+)
 
 _RESERVED = ("time", "member", "sample", "parameter")
 
@@ -38,7 +47,10 @@ class Grid:
     @classmethod
     def like(cls, source: LabelledArray) -> "Grid":
         if source.dims is None:
-            return cls.numbered(source.shape)
+            return replace(cls.numbered(source.shape), attrs=dict(source.attrs))
+        for dim, usual in zip(source.dims, cls.numbered(source.shape).dims, strict=True):
+            source = source.renamed(dim, usual) if dim.startswith(UNNAMED) else source
+        assert source.dims is not None
         for dim in set(source.dims).intersection(_RESERVED):
             raise ValueError(
                 f"{source.name} has a dimension {dim!r}, a name that results need for themselves. "
@@ -70,6 +82,11 @@ class Grid:
     @property
     def all_dims(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(dim for part in self.parts for dim in part.dims))
+
+    @property
+    def own_coords(self) -> Mapping[str, Coordinate]:
+        """Those that say where its cells lie."""
+        return own_coordinates(self.coords, self.attrs)
 
     def axis(self, dim: str) -> np.ndarray:
         """The labels along a dimension; positions where it has none."""
@@ -121,12 +138,16 @@ class Grid:
             full = np.full((*batch, math.prod(self.shape)), np.nan, values.dtype)
             full[..., self.active] = values
             values = full
-        return xr.DataArray(
+        array = xr.DataArray(
             values.reshape((*batch, *self.shape)),
             dims=leading + self.dims,
             coords=self._xarray_coords(),
             attrs={"units": self.attrs["units"]} if "units" in self.attrs else {},
         )
+        if len(self.own_coords) < len(self.coords):
+            own = (name for name in self.own_coords if name not in self.dims)
+            array.encoding["coordinates"] = " ".join(own)
+        return array
 
     def _xarray_coords(self) -> Any:
         plain = {name: (c.dims, c.values, dict(c.attrs)) for name, c in self.coords.items()}
@@ -160,6 +181,53 @@ class Grid:
     def shares_dims(self, source: LabelledArray) -> bool:
         return any(self._source_name(dim, source) in (source.dims or ()) for dim in self.dims)
 
+    def recognised(self, source: LabelledArray) -> LabelledArray:
+        """With this grid's names for the axes that bear its labels under another name, or none."""
+        for dim in source.dims or () if self.labelled else ():
+            given, is_unnamed = source.coords.get(dim), dim.startswith(UNNAMED)
+            is_text = given is not None and not is_numeric(given.values)
+            if dim in self.dims or given is None or not (is_unnamed or is_text):
+                continue
+            free = [own for own in self.dims if own not in (source.dims or ())]
+            for key in sorted(self.coords, key=lambda key: key not in free):
+                along = self.coords[key].dims
+                is_candidate = key in free or (is_text and len(along) == 1 and along[0] in free)
+                if is_candidate and (find_along(given, key, self.coords, source.name) >= 0).all():
+                    source = source.renamed(dim, along[0], key)
+                    break
+        # The others stand for the dimensions that are left, and may then be found not to fit.
+        unnamed = [dim for dim in source.dims or () if dim.startswith(UNNAMED)]
+        free = [own for own in self.dims if own not in (source.dims or ())]
+        for dim, own in zip(unnamed[::-1], free[::-1] if self.labelled else (), strict=False):
+            source = source.renamed(dim, own)
+        return source
+
+    def refuse_default_index(self, source: LabelledArray) -> None:
+        """Refuse pandas' 0, 1, 2 on either side, if the other has those labels in another order."""
+        for part in self.parts:
+            for one, other in ((part, source), (source, part)):
+                for n in _counted_lengths(one):
+                    axes = (other.coords[d].values for d in other.dims or () if d in other.coords)
+                    for labels in (own for own in axes if _is_shuffled_count(own, n)):
+                        raise ValueError(
+                            f"{source.name} could go by label or by position: pandas' default "
+                            f"index, 0 to {n - 1}, meets the labels {labels[:12].tolist()}. To go "
+                            "by label, give both the name of their dimension, by rename_axis. To "
+                            "go by position, pass to_numpy()."
+                        )
+
+    def cropped(self, source: LabelledArray) -> LabelledArray:
+        """For a grid of one dimension: without the entries whose labels it lacks."""
+        if not (self.labelled and len(self.dims) == len(source.dims or ()) == 1):
+            return source
+        named = self.recognised(source)
+        (dim,), (own,) = named.dims or (), self.dims
+        key = dim if dim in self.coords else own
+        if key not in self.coords or dim not in named.coords:
+            return source
+        found = find_along(named.coords[dim], key, self.coords, source.name) >= 0
+        return named.taken(dim, np.flatnonzero(found)) if found.sum() == self.shape[0] else source
+
     def match(
         self, source: LabelledArray, broadcast: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -169,6 +237,8 @@ class Grid:
             folded = source.values.reshape(math.prod(leading), *source.shape)
             values, cells = self.match(replace(source, values=folded, by_series=False), broadcast)
             return values.reshape(*leading, -1), cells
+        self.refuse_default_index(source)
+        source = self.recognised(source)
         by_position = source.dims is None or not (self.labelled or self.shares_dims(source))
         if by_position:
             values, cells = self._match_by_position(source, broadcast), None
@@ -252,11 +322,16 @@ class Grid:
             for dim in self.dims
             if dim in (source.dims or ()) and not (dim in self.coords and dim in source.coords)
         }
+        theirs = own_coordinates(source.coords, source.attrs) if bare else {}
+
+        def measured(key: str, given: Coordinate) -> Coordinate:
+            return given._replace(values=measured_like(given, key, self.coords, source.name))
+
         pairs = {
-            key: (own, source.coords[other])
-            for key, own in self.coords.items()
+            key: (own, measured(key, source.coords[other]))
+            for key, own in self.own_coords.items()
             if set(own.dims) <= bare
-            and (other := counterpart(key, self.coords, source.coords))
+            and (other := counterpart(key, self.coords, theirs))
             and set(source.coords[other].dims) == set(own.dims)
         }
         spanned = [dim for dim in self.dims if any(dim in own.dims for own, _ in pairs.values())]
@@ -273,9 +348,7 @@ class Grid:
             ]
             for side, shape in enumerate(shapes)
         )
-        found = find_rows(
-            keys, own_keys, [geographic_role(key, self.coords) == "longitude" for key in pairs]
-        )
+        found = find_rows(keys, own_keys, [full_turn(key, self.coords) for key in pairs])
         if (found < 0).any() or len(np.unique(found)) < len(found):
             raise ValueError(
                 f"The coordinates {list(pairs)} of {source.name} do not each name one of the "
@@ -293,8 +366,7 @@ class Grid:
         coord = source.coords.get(name)
         if dim in self.coords and coord is not None and coord.dims in ((), (name,)):
             labels = np.atleast_1d(coord.values)
-            period = 360.0 if geographic_role(dim, self.coords) == "longitude" else None
-            found = find_labels(labels, self.axis(dim), period)
+            found = find_along(coord, dim, self.coords, source.name)
             if (found < 0).any():
                 raise ValueError(
                     f"{source.name} has {name}={labels[found < 0][0]}, which is not among the "
@@ -311,3 +383,16 @@ class Grid:
                 f"coordinate says which. Give both the model and the data a coordinate {dim!r}."
             )
         return np.arange(length)
+
+
+def _counted_lengths(own: Grid | LabelledArray) -> list[int]:
+    """Those of its axes that had pandas' default index."""
+    if COUNTED in own.attrs and not (own.labelled if isinstance(own, Grid) else own.dims):
+        return list(own.shape)
+    sizes = zip(own.dims or (), own.shape, strict=False)
+    return [n for dim, n in sizes if dim.startswith(UNNAMED) and dim not in own.coords]
+
+
+def _is_shuffled_count(labels: np.ndarray, n: int) -> bool:
+    is_count = is_numeric(labels) and np.array_equal(np.sort(labels), np.arange(n))
+    return is_count and bool((np.diff(labels.astype(int)) < 0).any())

@@ -1,26 +1,51 @@
-"""Lining up an estimate and the truth: by label, in UTC, and with angles side by side."""
+"""Lining up an estimate and the truth: by label, in one unit, in UTC, with angles side by side."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels.time._times import as_times, without_zones
+from skda.labels._array import ENCODING, VALIDITY, Coordinate, LabelledArray, coordinates_of
+from skda.labels._containers import without_quantities
+from skda.labels._coordinates import (
+    counterpart,
+    find_labels,
+    find_rows,
+    full_turn,
+    is_numeric,
+    measured_like,
+)
+from skda.labels._frames import as_pandas
+from skda.labels._units import Conversion, conversion
+from skda.labels.time._finding import find_time
+from skda.labels.time._times import as_times, common_zone, time_coordinate, without_zones, zone_of
 
 
 def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    dims = {
-        dim for array in arrays.values() if isinstance(array, xr.DataArray) for dim in array.dims
+    """At the labels that all have, in the units of the first. One called ``std`` is a spread."""
+    axes = {
+        dim: without_quantities(array)[dim].values
+        for array in arrays.values()
+        if isinstance(array, xr.DataArray)
+        for dim in array.dims
     }
-    arrays = {name: in_utc(array, name, dims) for name, array in arrays.items()}
+    arrays = {name: in_utc(array, name, axes) for name, array in arrays.items()}
     (first_name, first), *others = arrays.items()
     for name, array in others:
+        time = find_time(array, first.dims) if "time" in first.dims else None
+        array = array.rename({time: "time"}) if time in array.dims else array
+        own, given = coordinates_of(first), coordinates_of(array)
+        alike = {counterpart(key, own, given): key for key in own if key not in given}
+        array = array.rename({old: key for old, key in alike.items() if old and old not in own})
         # Broadcasting a misnamed dimension would compare every cell with every other.
         if unknown := set(array.dims) - set(first.dims):
             raise ValueError(
                 f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
                 f"it has {first.dims}. Rename or select to match."
             )
+        arrays[name] = measured_as(array, first, name)
     if "truth" in arrays:
         arrays[first_name] = beside(first, arrays["truth"])
     matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
@@ -29,20 +54,92 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     return matched
 
 
-def in_utc(array: xr.DataArray, name: str, dims: Collection[Hashable] = ()) -> xr.DataArray:
-    """The index of a pandas Series is the time, unless it has the name of one of ``dims``."""
+def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
+    """A Series runs over time, unless its index has the name or the labels of one of ``axes``."""
+    array, axes = as_pandas(array), axes or {}
     if isinstance(array, pd.Series) and (index := array.index).nlevels == 1:
-        is_time = index.name == "time" or index.name not in dims
-        labels = {"time": as_times(index)} if is_time else {index.name: index.to_numpy()}
-        array = xr.DataArray(array.to_numpy(float, na_value=float("nan")), labels)
+        named = (d for d, own in axes.items() if not is_numeric(own) and index.isin(own).all())
+        dim = index.name if index.name in axes else next(named, "time")
+        labels = (
+            time_coordinate(as_times(index), zone_of(index)) if dim == "time" else index.to_numpy()
+        )
+        array = xr.DataArray(array.to_numpy(float, na_value=float("nan")), {dim: labels})
     if not isinstance(array, xr.DataArray):
         raise TypeError(
             f"{name} must be a DataArray, such as analysis_['state'], or a pandas Series, not "
             f"{type(array).__name__}."
         )
+    array = unpacked(array, name)
     if "angle_period" in array.attrs:
         array = array.assign_coords(angle_period=array.attrs["angle_period"])
     return without_zones(array)
+
+
+def unpacked(array: xr.DataArray, name: str) -> xr.DataArray:
+    """With plain numbers, and NaN where its attributes say that a value is missing."""
+    array = without_quantities(array)
+    if not set(array.attrs).intersection(ENCODING + VALIDITY):
+        return array
+    source = LabelledArray.of(array, name, masks=name != "std")
+    return xr.DataArray(source.values[0], array.coords, array.dims, array.name, source.attrs)
+
+
+def in_units_like(data: Any, like: Any, name: str = "A row") -> Any:
+    """A DataArray, or each variable of a Dataset, in the units of another."""
+    if isinstance(data, xr.Dataset):
+        return data.assign({n: in_units_like(data[n], like[n], name) for n in data if n in like})
+    convert = conversion(name, data.attrs, like.attrs, 1 if name == "std" else None)
+    if convert == Conversion():
+        return data
+    return data.copy(data=convert(data.data)).assign_attrs(units=like.attrs["units"])
+
+
+def measured_as(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataArray:
+    """In the units of ``like``, and with its labels for the same places."""
+    array = in_units_like(array, like, name)
+    own, given = coordinates_of(like), coordinates_of(array)
+    if "time" in own and "time" in given:
+        common_zone(zone_of(like["time"]), zone_of(array["time"]), ("The estimate", name))
+    for dim in (str(dim) for dim in array.dims if dim in like.dims):
+        if dim in own and dim in given:
+            labels = _same_labels(given[dim], dim, own, name)
+            if labels is not given[dim].values:
+                array = array.assign_coords({dim: (dim, labels, own[dim].attrs)})
+    # A mesh, a curved grid or a list of stations has other coordinates in place of labels.
+    bare = {dim for dim in array.dims if dim in like.dims and not (dim in own and dim in given)}
+    keys = [k for k, c in own.items() if k in given and set(c.dims) == set(given[k].dims) <= bare]
+    keys = [key for key in keys if own[key].dims and key != "angle_period"]
+    for dims in {own[key].dims for key in keys}:
+        along = [key for key in keys if own[key].dims == dims]
+        theirs = [
+            xr.Variable(given[key].dims, measured_like(given[key], key, own, name)).transpose(*dims)
+            for key in along
+        ]
+        found = find_rows(
+            [own[key].values.ravel() for key in along],
+            [variable.values.ravel() for variable in theirs],
+            [full_turn(key, own) for key in along],
+        )
+        if (found >= 0).all():
+            index = np.unravel_index(found.reshape(own[along[0]].values.shape), theirs[0].shape)
+            array = array.isel({d: xr.Variable(dims, k) for d, k in zip(dims, index, strict=True)})
+            given = coordinates_of(array)
+    return array
+
+
+def _same_labels(
+    given: Coordinate, dim: str, own: Mapping[str, Coordinate], name: str
+) -> np.ndarray:
+    """Its labels, but those of ``own`` where they differ only by units, rounding or a turn."""
+    axis, turn = own[dim].values, full_turn(dim, own)
+    labels = measured_like(given, dim, own, name)
+    if not all(is_numeric(values) and values.size for values in (axis, labels)):
+        return labels
+    if np.array_equal(labels, axis) or not (turn or "f" in (labels.dtype.kind, axis.dtype.kind)):
+        return labels
+    found, back = find_labels(labels, axis, turn), find_labels(axis, labels, turn)
+    is_mutual = (found >= 0) & (back[found] == np.arange(len(labels)))
+    return np.where(is_mutual, axis[found], labels)
 
 
 def beside(array: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:

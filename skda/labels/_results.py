@@ -12,7 +12,7 @@ from skda.core._quantiles import LEVELS
 from skda.labels._estimates import ARRAYS, History
 from skda.labels._grid import Grid
 from skda.labels._variables import spans
-from skda.labels.time._times import joined
+from skda.labels.time._times import joined, time_coordinate
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class Labeller:
     series: Grid | None
     parameters: Sequence[str]
     period: np.ndarray | None = None
+    zone: str | None = None
+
+    def time(self, labels: Any) -> dict[str, xr.Variable]:
+        return {"time": time_coordinate(labels, self.zone)}
 
     def states(self, values: np.ndarray, leading: tuple[str, ...]) -> Any:
         """A DataArray or, for several variables, a Dataset."""
@@ -91,7 +95,7 @@ class Labeller:
             variables[name] = self.by_series(values, ("time",))
         if whole.quantiles is not None:
             variables |= {n: v for n, v in self._quantiles(whole.quantiles) if n not in variables}
-        return xr.Dataset(variables, {"time": whole.label})
+        return xr.Dataset(variables, self.time(whole.label))
 
     def _quantiles(self, quantiles: np.ndarray) -> Iterator[tuple[str, xr.DataArray]]:
         size = self.grid.size
@@ -106,7 +110,7 @@ class Labeller:
     ) -> xr.Dataset:
         """From arrays of shape ``(samples, times, ...)``."""
         leading = ("sample", "time")
-        result = xr.Dataset(self.named(states, leading), {"time": joined(list(labels))})
+        result = xr.Dataset(self.named(states, leading), self.time(joined(list(labels))))
         return result.assign(params=self.params(params, leading)) if self.parameters else result
 
     def feature_names(self) -> np.ndarray:
@@ -130,10 +134,14 @@ def _suffixes(grid: Grid) -> np.ndarray:
     return names
 
 
-def state_table(history: History, X: Any, for_pandas: bool) -> Any:
-    """scikit-learn would give a DataFrame the index of X, whose rows may not be its times."""
+def state_table(history: History, X: Any, order: np.ndarray | None, for_pandas: bool) -> Any:
+    """With a row for each of X, in its ``order``, or else for each time.
+
+    scikit-learn would give a DataFrame the index of X, whose rows may not be its times.
+    """
     whole = history.stretch()
     states = whole.state.reshape(len(whole), -1)
+    states = states[order] if order is not None and order.max() + 1 == len(states) else states
     index = X.index if for_pandas and isinstance(X, pd.DataFrame | pd.Series) else None
     if index is None or (index.nlevels == 1 and len(index) == len(states)):
         return states

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skda.labels._array import Coordinate, LabelledArray
-from skda.labels._coordinates import find_labels, is_numeric
+from skda.labels._containers import UNNAMED
+from skda.labels._coordinates import comparable, find_labels, is_numeric
 from skda.labels._grid import Grid
 from skda.labels.time._times import describe
 
@@ -54,7 +55,15 @@ def find_series(arrays: Sequence[LabelledArray], dims: tuple[str, ...]) -> Grid:
 
 def split_series(array: LabelledArray, series: Grid | None, absent: Any = None) -> LabelledArray:
     """With one axis over the series, if it varies by them. ``absent`` fills in for any it lacks."""
-    if series is None or array.dims is None or not set(series.dims) & set(array.dims):
+    if series is None:
+        return array
+    for dim in (dim for dim in array.coords if dim.startswith(UNNAMED)):
+        for own in (d for d in series.dims if d in series.coords and d not in (array.dims or ())):
+            labels = array.coords[dim].values
+            if pd.Index(labels).is_unique and (_find(series.axis(own), labels) >= 0).all():
+                array = array.renamed(dim, own)
+                break
+    if array.dims is None or not set(series.dims) & set(array.dims):
         return array
     values, dims = array.values, array.dims
     for dim in (dim for dim in series.dims if dim not in dims):
@@ -103,6 +112,7 @@ def _positions(array: LabelledArray, series: Grid, dim: str, may_lack: bool) -> 
 
 def _find(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Only measured labels may differ by rounding: the stations 1000 and 1001 are two."""
+    labels, among = comparable(labels, among), comparable(among, labels)
     if "f" in (labels.dtype.kind, among.dtype.kind) or np.array_equal(labels, among):
         return find_labels(labels, among)
     return pd.Index(among).get_indexer(pd.Index(labels))
@@ -114,7 +124,8 @@ def with_newcomers(known: Grid, given: Grid) -> Grid:
     for axis, dim in enumerate(known.dims):
         if dim not in known.coords or dim not in given.coords:
             continue
-        old, offered = known.axis(dim), given.axis(dim)
+        old = known.axis(dim)
+        offered = comparable(given.axis(dim), old)
         new = _find(offered, old) < 0
         if not new.any():
             continue
@@ -130,7 +141,8 @@ def with_newcomers(known: Grid, given: Grid) -> Grid:
         for name in [name for name, coord in coords.items() if dim in coord.dims]:
             coord = coords.pop(name)
             if coord.dims == (dim,) and name in given.coords:
-                values = np.concatenate([coord.values, given.coords[name].values[new]])
+                more = offered if name == dim else given.coords[name].values
+                values = np.concatenate([coord.values, more[new]])
                 coords[name] = coord._replace(values=values[order])
         shape[axis] = len(labels)
     return known if tuple(shape) == known.shape else Grid(known.dims, tuple(shape), coords)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from skda.labels._arranging import labelled_for
 from skda.labels._array import LabelledArray
+from skda.labels._containers import as_labelled
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
 
@@ -75,17 +77,25 @@ def read_cells(
     series: Grid | None = None,
     row_dim: str | None = None,
     absent: float | None = None,
+    power: int | None = None,
 ) -> np.ndarray:
-    """As ``(rows, ..., size)``. ``absent`` stands for a variable that ``value`` leaves out."""
+    """As ``(rows, ..., size)``, in the grid's units.
+
+    ``absent`` stands for a variable that ``value`` leaves out. ``power`` is 1 for standard
+    deviations, and 2 for variances.
+    """
+    if not isinstance(value, dict) or (power and grid.labelled):  # else it is by variable
+        value = labelled_for(value, grid, series)
     if not grid.variables:
         if isinstance(value, Mapping):
             raise ValueError(
                 f"{name} is given by variable, but the state is a single array. Pass a number or "
                 "an array, or make the state a Dataset."
             )
-        return grid.fill(split_series(LabelledArray.of(value, name, row_dim), series))
+        source = LabelledArray.of(value, name, row_dim, masks=absent is None and power is None)
+        return grid.fill(split_series(source.in_units(grid.attrs, power), series))
     parts = [
-        read_cells(own, grid.variables[key], f"{name} of {key!r}", series, row_dim)
+        read_cells(own, grid.variables[key], f"{name} of {key!r}", series, row_dim, absent, power)
         for key, own in by_variable(value, grid, name, absent).items()
     ]
     if len({part.ndim for part in parts}) > 1:  # only some vary by series
@@ -95,7 +105,11 @@ def read_cells(
 
 
 def by_variable(value: Any, grid: Grid, name: str, absent: Any = None) -> dict[str, Any]:
-    names = list(grid.variables)
+    names, value = list(grid.variables), as_labelled(value)
+    if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] not in grid.all_dims:
+        labels = value[value.dims[0]].values.tolist()
+        if set(labels) & set(names):
+            value = dict(zip(labels, value.drop_vars(value.dims), strict=True))
     if not isinstance(value, Mapping):
         if np.ndim(value) and not isinstance(value, xr.DataArray):
             raise ValueError(

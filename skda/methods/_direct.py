@@ -15,6 +15,7 @@ from skda.core._ensemble import centre_kept, tile
 from skda.core.policies._inflation import Inflation
 from skda.core.policies._radius import Radius
 from skda.core.updates._parameter_fit import base_points, reweigh
+from skda.labels.time._clock import Gap
 from skda.methods._method import Alarm, Method, evenly_weighted
 from skda.methods._parameters import (
     draw_latent,
@@ -27,6 +28,7 @@ from skda.methods._parameters import (
 )
 from skda.methods.ensembles._forecast import forecast_jointly
 from skda.methods.ensembles._tuner import Tuner
+from skda.methods.ensembles._window import Leg, Route, kept_leg
 from skda.methods.smoothing._ensemble import EnsembleLink
 from skda.methods.smoothing._link import Passage
 from skda.model.bound._model import BoundModel
@@ -43,13 +45,16 @@ _MAX_SENSOR_SHARE = 0.25
 class Observed:
     """The parameters' ``latent`` particles, and the state as it was last observed.
 
-    After a time with no data, each particle has ``carried`` a state of its own.
+    After a time with no data, each particle has ``carried`` a state of its own. The last
+    observation's mean and error are then stacked in ``anchor``, and ``legs`` are the gaps since.
     """
 
     latent: Tensor
     mean: Tensor
     std: Tensor
     carried: Tensor | None = None
+    anchor: Tensor | None = None
+    legs: tuple[Leg, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -76,13 +81,20 @@ class DirectMethod(Method[Observed]):
         states = self.draw(belief, len(latent), generator) if states is None else states
         states = self.model.dynamics.advance(states, context, row.gap, generator)
         kept = states[survivors(states, row, 2)]
-        return Observed(latent, kept.mean(0), kept.std(0), states)
+        anchor = torch.stack([belief.mean, belief.std]) if belief.carried is None else belief.anchor
+        leg = [kept_leg(states.new_empty(1, 0), None, row, self.model)] if row.gap.n_steps else []
+        return Observed(latent, kept.mean(0), kept.std(0), states, anchor, (*belief.legs, *leg))
 
     def update(self, belief: Observed, row: Row, generator: torch.Generator) -> Update[Observed]:
         model, latent = self.model, belief.latent
         state, std = _observed_state(model, row, belief.mean)
-        # After a gap the last state is a forecast, not data: the pair says nothing reliable.
-        learns = bool(row.gap.n_steps) and belief.carried is None
+        crossings = [(row.gap, row.context)]
+        if belief.anchor is not None and not self.is_published:
+            route = Route.of(model, (*belief.legs, *belief.legs[-1:]), row).crossings
+            if len(route) > len(belief.legs):  # or else the inputs have changed their shapes
+                belief, crossings = Observed(latent, *belief.anchor), list(route)
+        # A forecast is not data, so a step from one says nothing reliable.
+        learns = belief.carried is None and any(gap.n_steps for gap, _ in crossings)
         if self.is_published and learns:
             latent, evidence = published_update(
                 model, latent, belief.mean, state, row, self.jitter, generator
@@ -91,8 +103,9 @@ class DirectMethod(Method[Observed]):
         prior = guess = Normal.of(latent)
         base = base_points(latent.shape, state, generator)
         for _ in range(_MAX_REFITS):
-            context = model.with_latent(row.context, guess.place(base))
-            residuals, scales = _transition(model, belief, context, row, state, std)
+            points = guess.place(base)
+            steps = [(gap, model.with_latent(context, points)) for gap, context in crossings]
+            residuals, scales = _transition(model, belief, steps, state, std)
             survivors(residuals, row, base.shape[1] + 2)
             fit = reweigh(prior, guess, base, residuals, scales.log().sum(1))
             guess = fit.posterior
@@ -188,18 +201,24 @@ def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, 
 
 
 def _transition(
-    model: BoundModel, belief: Observed, context: Context, row: Row, state: Tensor, std: Tensor
+    model: BoundModel,
+    belief: Observed,
+    steps: list[tuple[Gap, Context]],
+    state: Tensor,
+    std: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
-    n, size = len(next(iter(context.per_member.values()))), len(state)
+    n, size = len(next(iter(steps[0][1].per_member.values()))), len(state)
     dynamics, mean = model.dynamics, belief.mean.expand(n, -1)
     if size > _DENSE_UP_TO:
-        noise = dynamics.gap_std(mean, context, row.gap)
-        total = (noise.square() + belief.std.square() + std.square()).sqrt()
-        miss = state - dynamics.advance(mean, context, row.gap, None)
-        return shortest(miss, model.domain.period) / total, total
+        total = belief.std.hypot(std)
+        for gap, context in steps:
+            total = total.hypot(dynamics.gap_std(mean, context, gap))
+            mean = dynamics.advance(mean, context, gap, None)
+        return shortest(state - mean, model.domain.period) / total, total
     covariance = belief.std.square().diag().expand(n, -1, -1)
-    mean, covariance = dynamics.advance_moments(mean, covariance, context, row.gap)
+    for gap, context in steps:
+        mean, covariance = dynamics.advance_moments(mean, covariance, context, gap)
     factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
     miss = shortest(state - mean, model.domain.period)
     white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]

@@ -21,9 +21,12 @@ from skda.methods._requirements import require_finite_forecast
 from skda.methods.smoothing._kalman import KalmanLink
 from skda.methods.smoothing._link import Passage
 from skda.model.bound._rows import Row
+from skda.model.calling._context import Context
+from skda.model.linear._reading import exact_transition
 from skda.model.sensing._linearization import require_derivative
 from skda.model.sensing._outlook import Cloud
-from skda.model.stepping._dynamics import Step
+from skda.model.stepping._step import Step
+from skda.model.stepping._step_control import members_about
 
 
 @dataclass(frozen=True)
@@ -61,20 +64,14 @@ class KalmanMethod(Method[Normal]):
         return self.settled(self.model.initial.as_normal())
 
     def forecast(self, belief: Normal, row: Row, generator: torch.Generator) -> Normal:
-        dynamics, size = self.model.dynamics, self.model.grid.size
+        size = self.model.grid.size
         # The old root, carried forward, and below it the root of the noise that was added since.
-        mean, sources = (dynamics.restarted(part, row.gap) for part in (belief.mean, belief.root))
-        for step in dynamics.steps(row.gap):
-            start = mean.unsqueeze(-2)
-            if step.duration:
-                mean, jacobian = self._moved(mean, sources, row, step)
-                sources = product(sources, jacobian.mT)
-            if dynamics.is_noisy:
-                white = mean.new_full((size,), step.noise_weight**0.5).diag()
-                noise = dynamics.colour(white, start, row.context, step).expand_as(belief.root)
-                if sources.shape[-2] > size:
-                    noise = compress(stack_rows(sources[..., size:, :], noise))
-                sources = stack_rows(sources[..., :size, :], noise)
+        if (exact := exact_transition(self.model, row)) is None:
+            mean, sources = self._stepped(belief, row)
+        else:
+            mean = (product(belief.mean.unsqueeze(-2), exact.matrix) + exact.shift).squeeze(-2)
+            noise = exact.root.expand_as(belief.root)
+            sources = stack_rows(product(belief.root, exact.matrix), noise)
         require_finite_forecast(sources.square(), row)
         if row.observation.size and self.inflation > 1:  # as noise, which a smoother can undo
             added = (self.inflation**2 - 1) ** 0.5 * compress(sources)
@@ -86,11 +83,40 @@ class KalmanMethod(Method[Normal]):
         rotation, root = torch.linalg.qr(sources, mode="complete")
         return Retraceable(mean, root[..., :size, :], rotation[..., :size, :])
 
-    def _moved(self, mean: Tensor, root: Tensor, row: Row, step: Step) -> tuple[Tensor, Tensor]:
+    def _stepped(self, belief: Normal, row: Row) -> tuple[Tensor, Tensor]:
+        dynamics, size = self.model.dynamics, self.model.grid.size
+        mean, sources = belief.mean, belief.root
+        if dynamics.is_noisy and dynamics.chooses_steps:  # series may meet their first noise apart
+            sources = stack_rows(sources, torch.zeros_like(sources))
+
+        def members() -> Tensor:
+            return members_about(mean, column_lengths(sources))
+
+        automatic = None
+        for step in dynamics.steps(row.gap, row.context, members):
+            centre, root = (step.of(step.restarted(part)) for part in (mean, sources))
+            start, context = centre.unsqueeze(-2), step.context_of(row.context)
+            if step.duration:
+                if automatic is None:  # for each gap: an input may switch a term on
+                    whole = step.timed(row.context)
+                    automatic = dynamics.has_gradient(belief.mean, belief.std, whole)
+                centre, jacobian = self._moved(centre, root, context, row, step, automatic)
+                root = product(root, jacobian.mT)
+            if dynamics.is_noisy and step.noise_weight:
+                white = mean.new_full((size,), step.noise_weight**0.5).diag()
+                noise = dynamics.colour(white, start, context, step).expand(*centre.shape, size)
+                if root.shape[-2] > size:
+                    noise = compress(stack_rows(root[..., size:, :], noise))
+                root = stack_rows(root[..., :size, :], noise)
+            mean, sources = step.into(mean, centre), step.into(sources, root)
+        return mean, sources
+
+    def _moved(
+        self, mean: Tensor, root: Tensor, context: Context, row: Row, step: Step, automatic: bool
+    ) -> tuple[Tensor, Tensor]:
         dynamics, domain = self.model.dynamics, self.model.domain
         std = column_lengths(root.detach())
-        move = partial(dynamics.move, context=row.context, step=step)
-        automatic = dynamics.has_gradient(mean, std, row.context.at(step.time, step.duration))
+        move = partial(dynamics.move, context=context, step=step)
         moved, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
         require_finite_forecast(moved, row)
         require_derivative(jacobian, "The dynamics have", row.observation.when)

@@ -119,11 +119,6 @@ class Method(ABC, Generic[B]):
         return False
 
     @property
-    def is_repeatable(self) -> bool:
-        """Whether a step calls no code of the user's but the model's, so a tape may play it."""
-        return True
-
-    @property
     def leaps(self) -> bool:
         """Whether it is the plain Kalman filter, which takes a linear model's rows all at once."""
         return False

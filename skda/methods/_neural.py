@@ -75,7 +75,7 @@ class NeuralAnalysis(ShockedAnalysis):
     network: nn.Module | None
     trainer_kwargs: Mapping[str, Any] | None
 
-    is_pure = is_repeatable = False
+    is_pure = False
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator

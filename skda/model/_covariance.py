@@ -18,8 +18,9 @@ class SpatialCovariance(Component):
     std : float, array or DataArray
         The standard deviation of each cell.
     length_scale : float or sequence of float
-        In coordinate units, or km on latitude and longitude. Several scales give a correlation
-        that falls quickly and then has a long tail, as most real fields do.
+        In coordinate units, or km on latitude and longitude, unless it declares its own. Several
+        scales give a correlation that falls quickly and then has a long tail, as most real fields
+        do.
 
     Examples
     --------

@@ -16,7 +16,8 @@ class Covariate(Component):
         Over time, in numbers or dates like the data's. A DataFrame gives a vector. A DataArray may
         also have dimensions of the state, and those of independent series.
     interpolation : {"linear", "previous"}, default="linear"
-        With ``"previous"``, a value holds until the next, and the last one for good.
+        With ``"previous"``, a value holds until the next, and the last one for good. After the
+        first time, a series may then have NaN at the times that only other series have.
 
     Examples
     --------

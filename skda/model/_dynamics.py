@@ -1,7 +1,7 @@
 """How a user declares the dynamics."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from skda.model._component import Component
 
@@ -18,9 +18,10 @@ class Map(Component):
         The standard deviation added by each step, or a function ``(x, p)`` that gives it.
     noise_cov : matrix, SpatialCovariance or callable, optional
         The covariance added by each step. Noise functions may name ``t`` and ``dt`` too.
-    dt : float, optional
-        The model time that a step takes; the longest, if the step and any noise name ``dt``. By
-        default there is one step for each row of data.
+    dt : float or "row", optional
+        The model time that a step takes; the longest, if the step and any noise name ``dt``. With
+        ``"row"`` there is one step for each row of data, whatever its time. The default is the
+        same, but the rows must be evenly spaced, unless the step and any noise name ``dt``.
 
     Examples
     --------
@@ -34,7 +35,7 @@ class Map(Component):
         step: Callable[..., Any],
         noise_std: Any = None,
         noise_cov: Any = None,
-        dt: float | None = None,
+        dt: float | Literal["row"] | None = None,
     ) -> None:
         self.step = step
         self.noise_std = noise_std
@@ -53,13 +54,14 @@ class SDE(Component):
         The standard deviation added in one unit of time, or a function ``(x, p)`` that gives it.
     noise_cov : matrix, SpatialCovariance or callable, optional
         The covariance added in one unit of time. With no noise, the dynamics are an ODE.
-    dt : float, default=0.01
-        The longest step. A gap between observations is cut into equal steps.
+    dt : float, optional
+        The longest step: a gap between observations is cut into equal steps. By default the steps
+        are chosen as they go, short enough that two of half the length end at the same place.
     scheme : {"rk4", "euler", "stiff"}, default="rk4"
-        ``"rk4"`` adds half of a constant noise's variance before each Runge-Kutta step and half
-        after it, which is second-order accurate. ``"euler"`` is Euler-Maruyama. ``"stiff"`` solves
-        the linearized equation over each step, noise and all. It is stable at any step, and exact
-        for a linear drift; it takes up to 500 variables.
+        ``"rk4"`` is Runge-Kutta's, with the noise shared out between the ends of its steps, which
+        is at least second-order accurate if the noise is constant. ``"euler"`` is Euler-Maruyama.
+        ``"stiff"`` solves the linearized equation over each step, noise and all. It is stable at
+        any step, and exact for a linear drift; it takes up to 500 variables.
 
     Examples
     --------
@@ -72,7 +74,7 @@ class SDE(Component):
         drift: Callable[..., Any],
         noise_std: Any = None,
         noise_cov: Any = None,
-        dt: float = 0.01,
+        dt: float | None = None,
         scheme: str = "rk4",
     ) -> None:
         self.drift = drift

@@ -1,14 +1,17 @@
 """How a user declares unknown parameters, and how their numbers are named."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, cast
 
 import numpy as np
 
+from skda.labels._arranging import axes_of, in_order
+from skda.labels._array import LabelledArray
+from skda.labels._containers import as_labelled, n_dimensions
 from skda.labels._grid import Grid
 from skda.model._component import Component
-from skda.model._distributions import is_distribution
+from skda.model._distributions import family, is_distribution
 
 
 class RandomWalk(Component):
@@ -36,6 +39,62 @@ class RandomWalk(Component):
 
 def is_unknown(value: Any) -> bool:
     return is_distribution(value) or isinstance(value, RandomWalk)
+
+
+def array_arguments(prior: Any, keys: Collection[str] = ()) -> list[LabelledArray]:
+    """Those of a frozen distribution, or of a random walk, that are more than a number."""
+    if isinstance(prior, RandomWalk):
+        given = [*_arguments(prior.prior), prior.noise_std]
+    else:
+        given = _arguments(prior)
+    arrays = (as_labelled(value, keys) for value in given if n_dimensions(value))
+    return [LabelledArray.of(value, "A prior's argument", masks=False) for value in arrays]
+
+
+def labelled_arguments(prior: Any) -> list[LabelledArray]:
+    return [own for own in array_arguments(prior) if own.coords]
+
+
+def _arguments(prior: Any) -> list[Any]:
+    return [*getattr(prior, "args", ()), *_keywords(prior).values()]
+
+
+def _keywords(prior: Any) -> dict[str, Any]:
+    # scipy's newer classes have no public form of their arguments that keeps the labels.
+    return getattr(prior, "kwds", None) or getattr(prior, "_original_parameters", {})
+
+
+def in_order_of(prior: Any, state: Grid | None) -> Any:
+    """With bare arguments: in the state's order if they have its labels, else in the first's."""
+    for own in array_arguments(prior) if state else ():
+        cast(Grid, state).refuse_default_index(own)
+    if not (labelled := labelled_arguments(prior)):
+        return prior
+    first = in_order(labelled[0], axes_of(state) if state else {})
+    grid = Grid.like(first)
+
+    def bare(value: Any) -> Any:
+        if not getattr(as_labelled(value), "coords", None):
+            return value
+        source = LabelledArray.of(value, "A prior's argument", masks=False)
+        return grid.fill(source)[0].reshape(grid.shape)
+
+    def rebuilt(own: Any) -> Any:
+        if not labelled_arguments(own):
+            return own
+        keywords = {name: bare(value) for name, value in _keywords(own).items()}
+        if family(own):
+            return own.dist(*map(bare, own.args), **keywords)
+        if hasattr(own, "_dist"):
+            raise ValueError(
+                "A shifted, scaled or truncated scipy distribution cannot be matched by label. "
+                "Give it bare arrays in the state's order, or use a frozen one such as st.norm."
+            )
+        return type(own)(**keywords)
+
+    if isinstance(prior, RandomWalk):
+        return RandomWalk(rebuilt(prior.prior), bare(prior.noise_std))
+    return rebuilt(prior)
 
 
 def require_among(params: Mapping[str, Any], declared: Mapping[str, Any]) -> None:

@@ -4,7 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from skda.labels._array import Coordinate
+from skda.labels._containers import as_labelled, magnitude_of
+from skda.labels._coordinates import find_labels, is_numeric
+from skda.labels._frames import as_pandas
 from skda.model._component import Component
 
 LONE_SENSOR = "y"
@@ -21,7 +26,8 @@ class Sensor(Component):
         ``operator(x, p)`` for one state. By default the state itself is observed.
     noise_std : float, array, DataArray, str or callable, optional
         The standard deviation of each output, the name of a data variable that holds it, or a
-        function ``(x, p)`` that gives it. Only :class:`KalmanFilter` takes zero.
+        function ``(x, p)`` that gives it. Only :class:`KalmanFilter` takes zero. Its labels, or
+        those of ``noise_cov`` or ``period``, name the operator's outputs in order.
     noise_cov : matrix or callable, optional
         The covariance of the flattened output.
     log_prob : callable, optional
@@ -126,7 +132,27 @@ def has_functions(sensor: Any, *arguments: str) -> bool:
 
 
 def station_positions(spec: Stations) -> dict[str, np.ndarray]:
-    return {name: np.asarray(values) for name, values in (spec.coords or {}).items()}
+    return {name: coord.values for name, coord in declared_places(spec).items()}
+
+
+def declared_places(spec: Stations, names: np.ndarray | None = None) -> dict[str, Coordinate]:
+    """Its ``coords``. Those that are labelled follow the stations' ``names``, or the first's."""
+    places, given = {}, {} if spec.coords is None else as_pandas(spec.coords)
+    for key, value in given.items():
+        value = as_labelled(value)
+        values, attrs = magnitude_of(value)
+        values = np.asarray(values)
+        if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.coords:
+            labels = value[value.dims[0]].values
+            names = labels if names is None else names
+            if ((found := find_labels(names, labels)) >= 0).all():
+                values = values[found]
+            elif not (is_numeric(names) or is_numeric(labels)):
+                raise ValueError(
+                    f"Stations(coords=...) has no {key!r} for {names[found < 0][0]!r}. Add it."
+                )
+        places[key] = Coordinate(("station",), values, attrs)
+    return places
 
 
 def named_sensors(sensors: Any) -> dict[str, Any]:

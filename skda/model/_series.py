@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from skda.labels._array import LabelledArray
+from skda.labels._containers import as_labelled
 from skda.labels._grid import Grid
 from skda.labels._series import find_series, series_dims, split_series, with_newcomers
 from skda.model._initial import Gaussian
+from skda.model._priors import array_arguments
 
 _MAY_VARY = re.compile(r"initial(__mean|__std)?|params__.*|sensors__(.*__)?noise_std")
 
@@ -33,17 +36,19 @@ def _varying(model: Any, dims: tuple[str, ...]) -> dict[str, LabelledArray]:
     return {
         name: LabelledArray.of(array, name)
         for name, value in model.get_params().items()
-        for array in (
+        if isinstance(value, xr.DataArray) or not name.endswith("__series")  # a covariate's table
+        for given in (
             value.values() if isinstance(value, Mapping) and name != "params" else [value]
         )
-        if isinstance(array, xr.DataArray) and set(dims) & set(array.dims)
+        if isinstance(array := as_labelled(given, dims), xr.DataArray)
+        and set(dims) & set(array.dims)
     }
 
 
 def _unmasked(model: Any, series: Grid) -> Grid:
     """As in the state, NaN in ``initial`` masks."""
     first = model.initial.mean if isinstance(model.initial, Gaussian) else model.initial
-    if isinstance(first, xr.Dataset):
+    if isinstance(first := as_labelled(first, series.dims), xr.Dataset):
         first = next(iter(first.values()))
     if not isinstance(first, xr.DataArray):
         return series
@@ -56,9 +61,34 @@ def _unmasked(model: Any, series: Grid) -> Grid:
     return series.masked(keep)
 
 
+def require_common_priors(model: Any, series: Grid) -> None:
+    """Refuse a distribution whose arguments run over the series: it would be a vector in each."""
+    first = model.initial if isinstance(model.initial, list | tuple) else [model.initial]
+    for name, prior in [*(model.params or {}).items(), *(("initial", own) for own in first)]:
+        for own in array_arguments(prior, series.dims):
+            if split_series(own, series, np.nan).by_series:
+                raise ValueError(
+                    f"The distribution of {name!r} has arguments that vary between the series, but "
+                    "all series share one. Put them in params as known values, and shift or scale "
+                    "a common prior by them, as in p['mean'] + p['std'] * p['z'] with "
+                    "z=scipy.stats.norm(0, 1). A Gaussian as initial may vary by itself."
+                )
+
+
 def check_series(model: Any, grid: Grid, series: Grid) -> None:
+    require_common_priors(model, series)
     for dim in set(series.dims).intersection(grid.all_dims):
         raise ValueError(f"{dim!r} is both independent and a dimension of the state. Rename one.")
+    for name in ("mean", "std") if grid.labelled and grid.dims == ("component",) else ():
+        first = getattr(model.initial, name, None)
+        if (
+            isinstance(first, pd.Series)
+            and split_series(LabelledArray.of(first, name), series).by_series
+        ):
+            raise ValueError(
+                f"The index of the initial {name} has no name, so it could label the state or the "
+                f"series. Name it, as by rename_axis({series.dims[0]!r})."
+            )
     for name in (name for name in _varying(model, series.dims) if not _MAY_VARY.fullmatch(name)):
         raise ValueError(
             f"{name} varies between the series, which only initial, known parameters, inputs and a "

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -12,19 +13,22 @@ from skda._random import RandomState, make_generator, normal, numpy_generator, r
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._results import Labeller
-from skda.labels._series import series_dims, split_series
-from skda.labels.reading._record import Record
+from skda.labels._series import series_dims
+from skda.labels.reading._door import from_frame
+from skda.labels.reading._record import Expected, Record
+from skda.labels.reading._truth import times_or_table
+from skda.labels.time._calendar import even_spacings
+from skda.labels.time._finding import find_time, read_time
 from skda.labels.time._timeline import Timeline
-from skda.labels.time._times import as_times, describe
+from skda.labels.time._times import as_times, describe, time_coordinate, without_zones, zone_of
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
 from skda.model._priors import RandomWalk, is_unknown, parameter_grid, require_among
 from skda.model._series import series_in
-from skda.model.bound._model import BoundModel
+from skda.model.bound._model import BoundModel, input_names
 from skda.model.bound._rows import Rows
 from skda.model.calling._context import Context
 from skda.model.sensing._outlook import Outlook, Streams
-from skda.model.sensing._sensor import BoundSensor
 
 _CPU = torch.device("cpu")
 
@@ -39,14 +43,15 @@ def simulate(
     given = declared.params or {}
     require_among(params, given)
     chosen = {**given, **params}
+    if isinstance(times := times_or_table(times), pd.DataFrame):
+        times = from_frame(times, Expected({}, series=series_dims(declared.independent))).data
     if isinstance(times, xr.Dataset):
-        result = times.copy()
+        result = without_zones(times).copy()
     elif np.ndim(times) == 0 and isinstance(times, int | np.integer):
         raise ValueError(f"times must list the times: for {times} rows, pass range({times}).")
     else:
-        result = xr.Dataset(coords={"time": as_times(times)})
-    if "time" not in result.coords:
-        raise ValueError("A Dataset passed as times needs a coordinate 'time'.")
+        result = xr.Dataset(coords={"time": time_coordinate(as_times(times), zone_of(times))})
+    result = _over_time(result, (*input_names(declared), *series_dims(declared.independent)))
     declared = snapshot(snapshot(declared).set_params(params=chosen))
     dims = [dim for dim in series_dims(declared.independent) if dim in result.dims]
     axes = [LabelledArray.of(xr.zeros_like(result[dim], float), "times") for dim in dims]
@@ -60,13 +65,30 @@ def simulate(
     for sensor in model.sensors.values():
         outlook = Outlook(sensor, record, {}, series, contexts[0].of_series(0))
         values = _observe(outlook, rows, truth, contexts, Streams(generator, rng))
-        add_sensor(result, sensor, labeller.label(values, ("time",), outlook.layout))
+        add_sensor(result, outlook, labeller.label(values, ("time",), outlook.layout))
     for name in (name for name, value in given.items() if is_unknown(value)):
         path = np.stack([_by_series(model, context, name) for context in contexts])
         layout = parameter_grid(name, path.shape[1 + len(model.batch) :])
         true = labeller.label(path.reshape(len(path), *model.batch, -1), ("time",), layout)
         result[f"true_{name}"] = true if isinstance(chosen[name], RandomWalk) else true[0]
     return result
+
+
+def _over_time(given: xr.Dataset, taken: tuple[str, ...]) -> xr.Dataset:
+    """With its times in order, as the dimension ``time``."""
+    name = find_time(given, taken)
+    if name not in given.variables or given[name].ndim > 1:
+        raise ValueError("A Dataset or a table passed as times needs a coordinate 'time'.")
+    if not given[name].ndim:
+        return given
+    labels, zone, _ = read_time(name, given.variables[name])
+    time = time_coordinate(labels, zone)
+    time.attrs = given[name].attrs | time.attrs
+    (dim,) = given[name].dims
+    given = given.drop_vars([name, dim], errors="ignore")
+    given = given if dim == "time" else given.rename_dims({dim: "time"})
+    given = given.assign_coords(time=time)
+    return given if pd.Index(labels).is_monotonic_increasing else given.isel(time=labels.argsort())
 
 
 def truth_form(model: BoundModel) -> str:
@@ -77,10 +99,10 @@ def truth_form(model: BoundModel) -> str:
 
 
 def add_sensor(
-    result: xr.Dataset, sensor: BoundSensor, values: xr.DataArray, form: str = "{}"
+    result: xr.Dataset, outlook: Outlook, values: xr.DataArray, form: str = "{}"
 ) -> None:
     """In place, under its name put into ``form``."""
-    name = sensor.name
+    sensor, name = outlook.sensor, outlook.sensor.name
     if name in (*result.dims, *values.dims):
         raise ValueError(
             f"The sensor {name!r} is named like a dimension. Give it a name of its own, as in "
@@ -93,8 +115,8 @@ def add_sensor(
             key for key in taken if any(key in (*part.dims, *part.coords) for part in grid.parts)
         ]
         values = values.rename({key: f"{name}_{key}" for key in taken})
-    reads_state = sensor.operator is sensor.distribution is None
-    result[form.format(name)] = values if reads_state else values.drop_attrs(deep=False)
+    attrs = {"units": outlook.units} if outlook.units else {}
+    result[form.format(name)] = values.drop_attrs(deep=False).assign_attrs(attrs)
 
 
 def _draw_unknowns(model: BoundModel, rng: np.random.Generator) -> Tensor:
@@ -120,25 +142,22 @@ def _record(model: BoundModel, given: xr.Dataset) -> Record:
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
         )
     arrays = {n: LabelledArray.of(given[n], repr(n), "time") for n in (*model.inputs, *errors)}
-    for source in (split_series(arrays[name], model.series) for name in model.inputs):
-        if (
-            source.by_series
-            and not model.input_rows(source, len(source.values))[0].isfinite().all()
-        ):
-            raise ValueError(
-                f"The input {source.name} has gaps. Inputs drive the model, so fill them."
-            )
-    return Record(arrays, given.sizes.get("time", 1), as_times(given["time"].values))
+    labels, zone, _ = read_time("time", given.variables["time"])
+    return Record(arrays, len(labels), labels, zone=zone)
 
 
 def _trajectory(
     model: BoundModel, rows: Rows, unknown: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, list[Context]]:
-    start, unknowns = model.starting_at(rows.timeline.origin), model.unknowns
+    start, unknowns = model.starting_at(rows.timeline), model.unknowns
     x = start.first_states_given(start.initial.draw(1, generator), unknown.unsqueeze(-2), generator)
     x, states, contexts = model.domain.confine(x), [], []
+    if model.series and model.dynamics.needs_even_rows:
+        times = rows.labels_from(rows.gaps.starts[0], slice(0, None))
+        even_spacings(times, rows.timeline.zone, None)
     for row in rows:
         gap, when = row.gap, row.observation.when
+        gap = model.dynamics.cut(gap) if model.series else gap  # all series cross every gap
         if unknowns.drifts:
             white = normal(unknown.shape, unknown, generator)
             unknown = unknowns.walk(unknown, white, model.dynamics.elapsed(gap))
@@ -162,6 +181,7 @@ def _observe(
     values = np.full((*truth.shape[:-2], outlook.layout.size), np.nan)
     for k, (x, context) in enumerate(zip(truth, contexts, strict=True)):
         when = describe(rows.labels[k])
+        rows.require_inputs_of(outlook.sensor.name, k)
         reading = outlook.reading(k, when)
         assert reading is not None
         drawn = outlook.draws(reading, x, context, streams, when)

@@ -50,8 +50,10 @@ class StateSpaceModel(Component):
         The dimensions, or columns of a long table, that tell separate series apart. The functions
         are written for one series. ``initial``, known parameters, inputs and a sensor's
         ``noise_std`` may vary along them, and each series has its own unknown parameters.
-    accumulators : sequence of str or int, default=()
-        The entries of the state, named as for ``angles``, that start from zero after each row.
+    accumulators : sequence or dict, default=()
+        The entries of the state, named as for ``angles``, that start from zero after each report
+        of a sensor that reads them. A dict gives each its rule: ``"report"``; ``"row"``, for after
+        every row; or a fixed period of model time from ``t0``, as in ``{"new": 7}``.
 
     Examples
     --------
@@ -71,7 +73,7 @@ class StateSpaceModel(Component):
     # Also for a subclass whose __init__ does not set them.
     angles: Any = None
     independent: str | Sequence[str] | None = None
-    accumulators: Sequence[str | int] = ()
+    accumulators: Sequence[str | int] | Mapping[Any, str | float] = ()
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class StateSpaceModel(Component):
         bounds: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None = None,
         angles: Any = None,
         independent: str | Sequence[str] | None = None,
-        accumulators: Sequence[str | int] = (),
+        accumulators: Sequence[str | int] | Mapping[Any, str | float] = (),
     ) -> None:
         self.dynamics = dynamics
         self.sensors = sensors

@@ -8,13 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from skda.labels._array import LabelledArray
+from skda.labels._frames import as_pandas
 from skda.labels._grid import Grid
+from skda.labels._matching import measured_as, unpacked
 from skda.labels._results import Labeller
 from skda.labels._series import split_series
+from skda.labels.reading._door import from_frame
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.reading._tables import time_column
+from skda.labels.time._finding import find_time
 from skda.labels.time._times import without_zones
 
 
@@ -24,7 +27,7 @@ def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = (
     Rows with no times stand at those of ``like``, and then at the ``later`` ones.
     """
     data = data.data if isinstance(data, Samples) else data
-    data = data.table if isinstance(data, TableSamples) else data
+    data = as_pandas(data.table if isinstance(data, TableSamples) else data)
     cells = like.isel(time=-1, drop=True) if "time" in like.dims else like
     keys = [*data.index.names, *data.columns] if isinstance(data, pd.DataFrame) else []
     keys = list(data) if isinstance(data, xr.Dataset | Mapping) else keys
@@ -35,12 +38,13 @@ def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = (
     if isinstance(data, xr.DataArray) and (
         "time" in data.dims or set(data.dims) <= set(cells.dims)
     ):
-        return without_zones(data)
+        return measured_as(without_zones(unpacked(data, repr(name))), like, repr(name))
     dims = tuple(str(dim) for dim in cells.dims if dim in keys)  # those of a long table
     grid = _grid_of(cells.isel(dict.fromkeys(dims, 0), drop=True))
     series = _grid_of(cells.isel(dict.fromkeys(grid.dims, 0), drop=True)) if dims else None
     record = read_record(data, Expected({name: grid.shape}, spatial=grid.dims, series=dims))
-    values = grid.fill(split_series(record.arrays[name], series, np.nan), broadcast=False)
+    source = split_series(record.arrays[name], series, np.nan).in_units(grid.attrs)
+    values = grid.fill(source, broadcast=False)
     result = Labeller(grid, series, ()).label(values, ("time",), grid)
     return result.assign_coords(time=_times(record, np.ravel(like["time"]), np.ravel(later)))
 
@@ -49,8 +53,7 @@ def _time_keys(data: Any, taken: Sequence[Any]) -> list[Any]:
     """The names under which the data may hold its times."""
     if not isinstance(data, pd.DataFrame):
         return ["time"]
-    counts_rows = data.index.names == [None] and data.index.dtype.kind in "iu"
-    return ["time", *data.index.names, time_column(data, taken) if counts_rows else None]
+    return ["time", *data.index.names, find_time(from_frame(data, Expected({})).data, taken)]
 
 
 def _chosen(data: Any, keys: list[Any], names: Sequence[str]) -> str:

@@ -1,12 +1,13 @@
 """Fitting a model and its record to the evenly spaced frames that a prior was trained on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from skda.labels._coordinates import find_labels
+from skda.labels._units import Conversion, conversion
 from skda.methods._requirements import warn_of_discrete_priors
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
@@ -18,11 +19,11 @@ _MAX_FRAMES_PER_GAP = 100_000
 
 def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
     """The longest time of which all gaps are multiples."""
-    if model.dynamics.dt is None:
+    if model.dynamics.steps_once:
         return None
     gaps = np.array([row.gap.end - row.gap.start for row in rows if row.gap.n_steps])
     if not len(gaps):
-        return model.dynamics.dt
+        return model.dynamics.dt or 1.0
     for parts in range(1, 21):
         multiples = gaps * parts / gaps.min()
         if (np.abs(multiples - multiples.round()) < 0.01).all():
@@ -35,10 +36,16 @@ def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
 
 def count_frames(model: BoundModel, row: Row, spacing: float | None, dated: bool = False) -> int:
     dynamics = model.dynamics
-    counts_rows = dynamics.dt is None and (dynamics.is_given or not spacing)
+    if row.has_data and row.gap.n_steps and any(row.gap.restarts):
+        raise ValueError(
+            "The prior's accumulators start from zero at each of its states, but a total runs on "
+            f"through several before time {row.observation.when}. Use a filter. Or, if each value "
+            "covers its own row alone, declare that as in accumulators={'new': 'row'}."
+        )
+    counts_rows = dynamics.steps_once and (dynamics.is_given or not spacing)
     if counts_rows or not row.gap.n_steps:
         return row.gap.n_steps
-    length, spacing = row.gap.end - row.gap.start, spacing or model.dynamics.default_gap
+    length, spacing = row.gap.end - row.gap.start, spacing or model.clock.default_gap
     count = round(length / spacing)
     slack = MONTHS_DIFFER if dated else 0.06
     if not 0 < count <= _MAX_FRAMES_PER_GAP or abs(length / spacing - count) > slack:
@@ -56,37 +63,35 @@ def count_frames(model: BoundModel, row: Row, spacing: float | None, dated: bool
     return count
 
 
-def require_fitting_prior(model: BoundModel, learnt: Learnt) -> None:
-    own, other = model.grid, learnt.grid
-    same = own.shape == other.shape and np.array_equal(own.active, other.active)  # type: ignore[arg-type]
-    if same and own.labelled and other.labelled:
-        same = own.dims == other.dims and all(
-            (np.diff(find_labels(own.axis(dim), other.axis(dim)), prepend=-1) == 1).all()
-            for dim in own.dims
-        )
-    if not same or list(learnt.parameters.items()) != list(model.unknowns.shapes.items()):
-        raise ValueError(
-            "The prior was trained on states over "
-            f"{dict(zip(other.dims, other.shape, strict=True))} with the unknown parameters "
-            f"{list(learnt.parameters)}, but the model has "
-            f"{dict(zip(own.dims, own.shape, strict=True))} and {list(model.unknowns.shapes)}. "
-            "They must agree in order, coordinates and mask: train a prior for this model."
-        )
+def in_model_units(learnt: Learnt, model: BoundModel) -> Learnt:
+    """A prior keeps those of its archive. All else that it has learnt is standardized."""
+    found = conversion("The prior's archive", learnt.grid.attrs, model.grid.attrs)
+    if found == Conversion():
+        return learnt
+    mean, std, cells = learnt.mean.double().clone(), learnt.std.double().clone(), model.grid.size
+    mean[:cells], std[:cells] = (
+        mean[:cells] * found.factor + found.offset,
+        std[:cells] * found.factor,
+    )
+    return replace(learnt, mean=mean, std=std)
 
 
-def first_frame_evidence(model: BoundModel, learnt: Learnt, cycle: Tensor) -> tuple[Tensor, Tensor]:
+def first_frame_evidence(
+    model: BoundModel, learnt: Learnt, entries: Tensor, cycle: Tensor
+) -> tuple[Tensor, Tensor]:
     """The model's ``initial`` over the prior's own first state, as a precision and a pull.
 
     Only where it is narrower: a wider one cannot be written as a reading.
     """
     size, like = model.grid.size, model.like
+    cells = entries[:size]
     mean, std, usual = (
-        part[:size].to(like) for part in (learnt.mean, learnt.std, learnt.window_mean[0])
+        part.to(like)[cells] for part in (learnt.mean, learnt.std, learnt.window_mean[0])
     )
     usual = usual + cycle[:size]
     covariance = learnt.window_covariance if learnt.spectrum is None else None
     usual_precision = 1 / (
-        torch.ones_like(std) if covariance is None else covariance.diag()[:size].to(like)
+        torch.ones_like(std) if covariance is None else covariance.diag().to(like)[cells]
     ).clamp(min=1e-4)
     precision = (model.initial.std / std).clamp(min=0.01) ** -2
     narrower = precision > (1.2 if learnt.spectrum is None else 4) * usual_precision
@@ -108,7 +113,7 @@ def require_learnable(model: BoundModel) -> None:
         )
     warn_of_discrete_priors(model, "A prior over windows")
     dynamics = model.dynamics
-    if dynamics.reads_dt and dynamics.dt is None:
+    if dynamics.reads_dt and dynamics.steps_once:
         raise ValueError(
             "A prior over windows needs evenly spaced states, but the step of this model is as "
             "long as each gap. Give the Map a dt."

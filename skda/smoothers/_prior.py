@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from skda._checks import check_choice, check_integer, check_positive, check_share
 from skda._random import RandomState, make_generator, resolve_seed
 from skda._warnings import FilterWarning
+from skda.core.devices._apple import is_limited
 from skda.diffusion._denoisers import NetworkDenoiser
 from skda.estimator.saving._checkpoint import storable
 from skda.estimator.saving._estimators import save_estimator
@@ -92,6 +93,7 @@ class TrajectoryPrior(Component):
     random_state : int, RandomState or Generator, optional
     device : str or torch.device, default="cpu"
     dtype : {"float32", "float64"}, default="float32"
+        Of the network. The runs are simulated and standardized in double precision.
     verbose : bool, default=False
 
     Examples
@@ -157,6 +159,7 @@ class TrajectoryPrior(Component):
         X : StateSpaceModel, DataArray or Dataset
             A model to simulate, or evenly spaced states over ``time`` and, for several runs,
             ``trajectory``. In a Dataset the state is ``truth`` and each parameter ``true_<name>``.
+            Rows may come in any order, and cells are matched to a model's by their labels.
             NaN and times that are left out are gaps, and a cell with no value at all is masked.
             Data opened lazily from Zarr or NetCDF is read a block at a time.
         y : ignored
@@ -165,7 +168,9 @@ class TrajectoryPrior(Component):
         if not isinstance(X, StateSpaceModel):
             return self._fit(given(X, self.season))
         grid = initial_grid(X) or Grid.numbered(())
-        return self._fit(BoundModel(X, grid, read_device(self.device), read_dtype(self.dtype)))
+        device = read_device(self.device)
+        dtype = torch.float32 if is_limited(torch.empty(0, device=device)) else torch.float64
+        return self._fit(BoundModel(X, grid, device, dtype))
 
     def _fit(self, source: BoundModel | Trajectories) -> Self:
         seed = resolve_seed(self.random_state)
@@ -313,7 +318,7 @@ class TrajectoryPrior(Component):
             raise ValueError(
                 "To simulate an SDE, give TrajectoryPrior the time between states: dt=..."
             )
-        dt = None if dynamics.dt is None else self.dt or dynamics.dt
+        dt = None if dynamics.steps_once else self.dt or dynamics.dt
         n_runs = min(self.n_trajectories, max(_SIMULATED_ENTRIES // (length * model.grid.size), 2))
         with torch.no_grad():
             generator = make_generator(seed, "training runs", model.like.device)

@@ -49,16 +49,26 @@ class Sampler:
         network: NetworkDenoiser,
         cycle: Tensor,
         evidence: Evidence,
+        entries: Tensor,
+        like: Tensor,
         n: int,
         generator: torch.Generator,
     ) -> Tensor:
-        """The network knows anomalies from the seasonal ``cycle``, behind a margin."""
-        margin, window = network.margin, len(learnt.window_mean)
-        precision = pad(evidence.precision, (margin, 0))
-        pull = pad(evidence.pull - evidence.precision * cycle, (margin, 0))
+        """The network knows anomalies from the seasonal ``cycle``, behind a margin.
+
+        Its dtype is that of ``like``, and ``entries`` says where the model's stand among its own.
+        """
+        margin, window, order = network.margin, len(learnt.window_mean), entries.argsort()
+        precision, pull = (
+            pad(part[..., order].to(like), (margin, 0))
+            for part in (evidence.precision, evidence.pull - evidence.precision * cycle)
+        )
+
+        def standardized(anomalies: Tensor) -> Tensor:
+            return anomalies[..., margin + entries].to(cycle) + cycle
 
         def residuals(anomalies: Tensor) -> Tensor:
-            return evidence.residuals(anomalies[..., margin:] + cycle)
+            return evidence.residuals(standardized(anomalies)).to(like)
 
         # A convolution is as good near its centre as at it.
         stride = window // 4 if learnt.is_convolution and self.method != "published" else 1
@@ -74,7 +84,7 @@ class Sampler:
             # Draws that are each tied to their own past cannot stand in for one another.
             resample = ReplaceStuck(precision, pull, generator) if pull.ndim == 2 else None
             z = self._of_vector(guided, others, resample, z, generator)
-        return z[..., margin:] + cycle
+        return standardized(z)
 
     def _as_published(
         self,

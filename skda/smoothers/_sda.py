@@ -22,19 +22,22 @@ from skda.estimator._run import Run, Tally
 from skda.labels.reading._record import Record
 from skda.labels.time._timeline import Timeline
 from skda.labels.time._times import joined
+from skda.methods._arguments import read_dtype
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row, Rows
+from skda.model.fingerprint._probe import widened
 from skda.model.sensing._observation import Observation
 from skda.smoothers._evidence import Evidence
 from skda.smoothers._frames import (
     count_frames,
     first_frame_evidence,
     frame_spacing,
-    require_fitting_prior,
+    in_model_units,
     require_learnable,
 )
+from skda.smoothers._matching import prior_entries
 from skda.smoothers._prior import TrajectoryPrior
 from skda.smoothers._sampling import DEFAULT_STEPS, Sampler
 from skda.smoothers._summary import as_cloud, log_predictive, summarize
@@ -76,9 +79,12 @@ class ScoreBasedDA(Estimator):
         How many states ``partial_fit`` revises. By default, three windows.
     max_history : int, optional
         How many of the latest times ``analysis_`` keeps. By default, all.
+    max_delay : int or "auto", default="auto"
+        How many of the latest rows stay open for late data: 10, or fewer for a very large state.
     random_state : int, RandomState or Generator, optional
     device : str or torch.device, default="cpu"
     dtype : {"float32", "float64"}, default="float32"
+        Of the states. The standardized draws take the prior's, if that is less precise.
     verbose : bool, default=False
 
     Examples
@@ -105,6 +111,7 @@ class ScoreBasedDA(Estimator):
         correction_size: float | None = None,
         lag: int | None = None,
         max_history: int | None = None,
+        max_delay: int | str = "auto",
         random_state: RandomState = None,
         device: Any = "cpu",
         dtype: Any = "float32",
@@ -120,6 +127,7 @@ class ScoreBasedDA(Estimator):
         self.correction_size = correction_size
         self.lag = lag
         self.max_history = max_history
+        self.max_delay = max_delay
         self.random_state = random_state
         self.device = device
         self.dtype = dtype
@@ -178,7 +186,7 @@ class ScoreBasedDA(Estimator):
     def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
         timeline = Timeline.start(model.clock, record)
         prior = learnt or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
-        require_fitting_prior(model, prior._learnt)
+        prior_entries(model, prior._learnt)  # refuses one for another model
         generator = make_generator(seed, "smoother", model.like.device)
         return Run(None, generator.get_state(), timeline, Tally.empty(()), learnt=prior)
 
@@ -222,6 +230,7 @@ class ScoreBasedDA(Estimator):
             layouts=placed.layouts,
             last=estimates[-1],
             revised=revised,
+            ranges=widened(run.ranges, model, placed),
         )
 
     def _warn_of_unused_prior(self, model: BoundModel, used: TrajectoryPrior) -> None:
@@ -236,7 +245,7 @@ class ScoreBasedDA(Estimator):
     def _extend(self, model: BoundModel, run: Run, rows: list[Row], timeline: Timeline) -> Run:
         """Sample the new times, together with the lag before them."""
         prior, size = run.learnt, model.grid.size
-        learnt, past = prior._learnt, run.belief and run.belief.frames
+        learnt, past = in_model_units(prior._learnt, model), run.belief and run.belief.frames
         window = len(learnt.window_mean)
         last = 0 if past is None else past.shape[1] - 1
         dropped = max(last - (self.lag or 3 * window), 0)
@@ -246,7 +255,9 @@ class ScoreBasedDA(Estimator):
             for kept in run.recent
             if kept["frame"] > dropped or not dropped
         ]
-        spacing = learnt.dt or (learnt.seconds and model.clock.in_units(learnt.seconds))
+        spacing = learnt.dt
+        if learnt.seconds and (model.clock.unit_seconds or not spacing):
+            spacing = model.clock.in_units(learnt.seconds)
         if not model.dynamics.is_given and timeline.checksum is not None:  # rows with no times
             spacing = None
         for row in rows:
@@ -258,7 +269,8 @@ class ScoreBasedDA(Estimator):
             kept["frame"]: Observation.attached(kept["observation"], model.sensors)
             for kept in recent
         }
-        mean, std = learnt.mean.to(model.like), learnt.std.to(model.like)
+        entries = prior_entries(model, learnt)
+        mean, std = learnt.mean.to(model.like)[entries], learnt.std.to(model.like)[entries]
         evidence = Evidence(
             model,
             by_frame,
@@ -270,7 +282,7 @@ class ScoreBasedDA(Estimator):
         cycle = torch.zeros_like(evidence.precision)
         if learnt.season:
             labels = joined([kept["label"] for kept in recent])
-            cycle = learnt.season.along(labels, list(by_frame), len(cycle)).to(cycle)
+            cycle = learnt.season.along(labels, list(by_frame), len(cycle)).to(cycle)[:, entries]
         anchored = bool(dropped) or (past is not None and run.belief.anchored)
         if anchored:
             assert past is not None
@@ -278,13 +290,16 @@ class ScoreBasedDA(Estimator):
             precision = torch.full_like(std[:size], _TIE**-2)
             pull = _TIE**-2 * ((own - mean) / std)[:, :size]
         else:
-            precision, pull = first_frame_evidence(model, learnt, cycle[0])
+            precision, pull = first_frame_evidence(model, learnt, entries, cycle[0])
         evidence.add_first_frame(precision, pull)
         generator = resume_generator(run.random_state, model.like.device)
-        network = prior._denoiser(model.like)
+        like = model.like.float() if read_dtype(prior.dtype) == torch.float32 else model.like
+        network = prior._denoiser(like)
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
         with seeded_layers(prior.network, generator):
-            draws = sampler.draw(learnt, network, cycle, evidence, self.n_members, generator)
+            draws = sampler.draw(
+                learnt, network, cycle, evidence, entries, like, self.n_members, generator
+            )
         paths = mean + std * draws[:, : frame + 1]
         if not paths.isfinite().all():
             raise FloatingPointError(

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from skda.core._angles import circular_mean, nearest
 from skda.core._batch import map_tensors
+from skda.labels._containers import magnitude_of
 from skda.labels._grid import Grid
+from skda.labels._units import conversion
 from skda.labels._variables import by_variable, read_cells, spans
 
 
@@ -68,8 +70,13 @@ def read_angles(angles: Any, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     start, period = np.zeros((2, grid.size))
     by_entry = angles if isinstance(angles, Mapping) else {None: angles}
     for entry, extent in by_entry.items():
+        part = grid.variables.get(str(entry), grid)
         try:
-            low, high = map(float, (0, extent) if np.ndim(extent) == 0 else extent)
+            ends = map(
+                magnitude_of,
+                extent if isinstance(extent, tuple | list) or np.ndim(extent) else (0, extent),
+            )
+            low, high = (float(v) * conversion("angles", a, part.attrs).factor for v, a in ends)
         except (TypeError, ValueError):
             low = high = np.nan
         if not 0 < high - low < np.inf:

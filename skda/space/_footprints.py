@@ -17,6 +17,18 @@ _WIDE = 0.5
 
 
 @torch.no_grad()
+def response(
+    operator: BatchFunction,
+    draw_states: Callable[[int, torch.Generator], Tensor],
+    device: torch.device,
+) -> Tensor:
+    """How each output varies over a few fixed states. It tells a move from a new gain or offset."""
+    outputs = operator(draw_states(4, make_generator(0, "probe", device)))
+    changes = (outputs[1:] - outputs[0]).abs()
+    return (changes / changes.amax(0)).nan_to_num(0)
+
+
+@torch.no_grad()
 def locate_outputs(
     operator: BatchFunction,
     differentiable: bool,

@@ -10,16 +10,20 @@ import numpy as np
 from torch import Tensor
 
 from skda.labels._array import Coordinate
+from skda.labels._containers import as_labelled, magnitude_of
 from skda.labels._coordinates import (
     counterpart,
+    full_turn,
     geographic_names,
-    geographic_role,
+    in_degrees,
     is_numeric,
     is_vertical,
+    measured_like,
     planar_names,
     surface_of,
 )
 from skda.labels._grid import Grid
+from skda.labels._units import between, conversion, units_of
 from skda.space._metric import Metric
 from skda.space._places import Nearest, Places
 
@@ -44,7 +48,7 @@ class Geometry:
         apart: Collection[str] = (),
     ) -> None:
         self.grid, self.like, self._periodic = grid, like, periodic
-        self.map_names = [geographic_names(part.coords) for part in grid.parts]
+        self.map_names = [geographic_names(part.own_coords) for part in grid.parts]
         self.on_sphere = any(self.map_names)
         if not (self.on_sphere or periodic):
             self.map_names = [_mesh_names(part) for part in grid.parts]
@@ -91,7 +95,7 @@ class Geometry:
         if self.is_mapped:
             # If one of the two has a radius of its own, all cells lie at one place.
             found = [
-                [_along(part, name) for name in names]
+                [self._along(part, name) for name in names]
                 if names and self.dims
                 else _nowhere(part, 2, np.nan if self.dims else 0.0)
                 for part, names in zip(parts, self.map_names, strict=True)
@@ -103,16 +107,49 @@ class Geometry:
         ]
         directions = _shared_directions(by_direction, parts)
         periods = [
-            max(self.periods.get(own.get(direction, ""), 0.0) for own in by_direction)
+            max(
+                self.periods.get(own[direction], 0.0) * self._scale(part, own[direction])
+                for part, own in zip(parts, by_direction, strict=True)
+                if direction in own
+            )
             for direction in directions
         ]
         found = [
-            [_along(part, own[d]) for d in directions]
+            [self._along(part, own[d]) for d in directions]
             if directions and set(directions) <= set(own)
             else _nowhere(part, len(directions) or 1, np.nan if directions else 0.0)
             for part, own in zip(parts, by_direction, strict=True)
         ]
         return Places(Metric(tuple(periods) or (0.0,)), found)
+
+    def _along(self, part: Grid, name: str) -> np.ndarray:
+        return _along(part, name, self.in_distance_units(part, name, _labels(part, name)))
+
+    def in_distance_units(self, part: Grid, name: str, values: np.ndarray) -> np.ndarray:
+        """Values of a coordinate as ``horizontal`` takes them: degrees, or one common length."""
+        if self.on_sphere:
+            return in_degrees(name, {name: part.coords[name]._replace(values=values)})
+        return values * self._scale(part, name)
+
+    def distances(self, value: Any, name: str) -> list[Any]:
+        """Lengths, which may declare their units, in those of the horizontal distance."""
+        values, attrs = magnitude_of(as_labelled(value))
+        found = (conversion(name, attrs, {"units": units}, 1).factor for units in self._all_units)
+        factor = min(found, default=1)
+        return [own if factor == 1 else own * factor for own in np.ravel(values).tolist()]
+
+    @property
+    def _all_units(self) -> set[str]:
+        """Those that the coordinates of the distance have."""
+        if self.on_sphere:
+            return {"km"}
+        pairs = zip(self.grid.parts, self.map_names if self.is_mapped else self._dims, strict=True)
+        return {_units(part, key) for part, keys in pairs for key in keys} - {""}
+
+    def _scale(self, part: Grid, name: str) -> float:
+        """To the largest of the units that the coordinates of the distance have."""
+        found = (between(units, own) for own in self._all_units if (units := _units(part, name)))
+        return min((own.factor for own in found if own), default=1.0)
 
     def _direction(self, part: Grid, dim: str) -> str:
         def guess(dim: str) -> str:
@@ -126,11 +163,12 @@ class Geometry:
     def _own_name(self, part: Grid, name: str) -> str | None:
         """What a variable calls a coordinate, if it has it."""
         known = {key: c for other in self.grid.parts for key, c in other.coords.items()}
-        if name in part.dims or name in part.coords:
+        if name in part.dims or name in part.own_coords:
             return name
         alike = counterpart(
-            name, {name: known.get(name, Coordinate((), np.zeros(0), {}))}, part.coords
+            name, {name: known.get(name, Coordinate((), np.zeros(0), {}))}, part.own_coords
         )
+        alike = alike or (name if name in part.coords else None)
         return alike or next((d for d in part.dims if self._direction(part, d) == name), None)
 
     def _places_along(self, name: str, own: list[str | None]) -> Places:
@@ -147,17 +185,21 @@ class Geometry:
                 f"localization_radius names {name!r}, which is no numeric dimension or coordinate "
                 f"of the state. Use 'horizontal', or any of {list(dict.fromkeys(names))}."
             )
-        part, key = given[0]
+        first, own_key = next((pair for pair in given if pair[1] == name), given[0])
         elsewhere = np.nan
-        if is_vertical(key, part.coords):
-            elsewhere = surface_of(key, part.coords, _labels(part, key))
-        is_longitude = geographic_role(key, part.coords) == "longitude"
-        period = 360.0 if is_longitude else self.periods.get(key, 0.0)
-        found = [
-            _along(part, key) if key else _nowhere(part, 1, elsewhere)[0]
-            for part, key in zip(self.grid.parts, own, strict=True)
-        ]
-        return Places(Metric((period,)), [[a % 360 if is_longitude else a] for a in found], True)
+        if is_vertical(own_key, first.coords):
+            elsewhere = surface_of(own_key, first.coords, _labels(first, own_key))
+        turn = full_turn(own_key, first.coords)
+
+        def along(part: Grid, key: str | None) -> np.ndarray:
+            if key is None:
+                return _nowhere(part, 1, elsewhere)[0]
+            coord = part.coords.get(key) or Coordinate((key,), part.axis(key), {})
+            values = measured_like(coord, own_key, first.coords, "another variable")
+            return _along(part, key, values % turn if turn else values)
+
+        found = [[along(part, key)] for part, key in zip(self.grid.parts, own, strict=True)]
+        return Places(Metric((turn or self.periods.get(own_key, 0.0),)), found, True)
 
     @cached_property
     def place(self) -> np.ndarray:
@@ -205,7 +247,7 @@ class Geometry:
 
 
 def _mesh_names(part: Grid) -> list[str]:
-    return planar_names({n: c for n, c in part.coords.items() if n not in part.dims})
+    return planar_names({n: c for n, c in part.own_coords.items() if n not in part.dims})
 
 
 def _spatial_dims(part: Grid, map_names: list[str], is_mapped: bool, taken: set[Any]) -> list[str]:
@@ -228,9 +270,13 @@ def _labels(part: Grid, name: str) -> np.ndarray:
     return part.coords[name].values if name in part.coords else part.axis(name)
 
 
-def _along(part: Grid, name: str) -> np.ndarray:
+def _units(part: Grid, name: str) -> str:
+    return units_of(part.coords[name].attrs) if name in part.coords else ""
+
+
+def _along(part: Grid, name: str, values: np.ndarray) -> np.ndarray:
     dims = part.coords[name].dims if name in part.coords else (name,)
-    return part.aligned(dims, _labels(part, name).astype(float))
+    return part.aligned(dims, values.astype(float))
 
 
 def _nowhere(part: Grid, n_axes: int, value: float) -> list[np.ndarray]:

@@ -10,8 +10,11 @@ from skda.labels._coordinates import (
     find_labels,
     geographic_names,
     geographic_role,
+    in_degrees,
+    is_depth,
     is_numeric,
     is_vertical,
+    measured_like,
     planar_names,
 )
 from skda.labels._grid import Grid
@@ -28,20 +31,30 @@ def stencils(
 
     Masked corners drop out. A station off the grid, or among masked cells only, has no weight.
     """
-    grid = geometry.grid
+    grid, own = geometry.grid, geometry.grid.own_coords
 
-    def position(key: str) -> np.ndarray:
-        values = np.broadcast_to(coords[key].values, (n_stations,))
-        limit = _DEGREES.get(geographic_role(key, coords) or "")
+    def position(key: str, theirs: str) -> np.ndarray:
+        """In the units of the grid's coordinate ``key``; in degrees if that is geographic."""
+        if not (role := geographic_role(key, own) or geographic_role(theirs, coords)):
+            values = measured_like(coords[theirs], key, own, f"the stations of {name!r}")
+            return np.broadcast_to(values, (n_stations,))
+        values = np.broadcast_to(in_degrees(theirs, coords), (n_stations,))
         # A fill value such as -999 would wrap around to a real place.
-        return values if limit is None else np.where(np.abs(values) <= limit, values, np.nan)
+        return np.where(np.abs(values) <= _DEGREES[role], values, np.nan)
 
     along = {dim: _labels_along(dim, grid, coords) for dim in grid.dims}
     on_map = _map_names(geometry, coords)
     cells, weights = np.zeros((n_stations, 1), dtype=int), np.ones((n_stations, 1))
     handled: list[str] = []
     if on_map and not all(along[dim] for dim in geometry.dims):
-        (cells, weights), handled = _nearest(geometry, list(map(position, on_map))), geometry.dims
+        _require_one_map(grid, name)
+        pairs = zip(geometry.map_names[0], on_map, strict=True)
+        places = [(key, position(key, theirs)) for key, theirs in pairs]
+        located = [
+            values if geometry.on_sphere else geometry.in_distance_units(grid, key, values)
+            for key, values in places
+        ]
+        (cells, weights), handled = _nearest(geometry, located), geometry.dims
     for axis, dim in enumerate(grid.dims):
         names = along[dim]
         if dim in handled or (names is None and grid.shape[axis] == 1):
@@ -53,9 +66,11 @@ def stencils(
                 f"coordinate or column {' and '.join(map(repr, wanted or [dim]))}, or pass "
                 "Stations(coords=...)."
             )
-        labels = grid.coords[names[0]].values if names[0] in grid.coords else grid.axis(dim)
-        is_longitude = geographic_role(names[0], grid.coords) == "longitude"
-        index, share = _bracket(labels, position(names[1]), geometry.periods.get(dim), is_longitude)
+        labels = own[names[0]].values if names[0] in own else grid.axis(dim)
+        values = position(*names)
+        if role := geographic_role(names[0], own):
+            labels = in_degrees(names[0], own)
+        index, share = _bracket(labels, values, geometry.periods.get(dim), role == "longitude")
         stride = int(np.prod(grid.shape[axis + 1 :]))
         cells = (cells[:, :, None] + stride * index[:, None]).reshape(n_stations, -1)
         weights = (weights[:, :, None] * share[:, None]).reshape(n_stations, -1)
@@ -67,9 +82,32 @@ def stencils(
 
 def _labels_along(dim: str, grid: Grid, coords: Mapping[str, Coordinate]) -> tuple[str, str] | None:
     """The grid's and the stations' names for a position along one of the grid's dimensions."""
-    others = [n for n, c in grid.coords.items() if c.dims == (dim,) and is_vertical(n, grid.coords)]
-    pairs = ((own, counterpart(own, grid.coords, coords)) for own in (dim, *others))
-    return next(((own, theirs) for own, theirs in pairs if theirs), None)
+    own = grid.own_coords
+    others = [n for n, c in own.items() if c.dims == (dim,) and is_vertical(n, own)]
+    pairs = [(key, counterpart(key, own, coords)) for key in (dim, *others)]
+    # A height that says which way it grows is a depth with the other sign.
+    signed = [n for n, c in coords.items() if "positive" in c.attrs and n not in own]
+    pairs += [
+        (key, theirs)
+        for key in others
+        for theirs in signed
+        if "positive" in own[key].attrs and (is_depth(key, own) or is_depth(theirs, coords))
+    ]
+    return next(((key, theirs) for key, theirs in pairs if theirs), None)
+
+
+def _require_one_map(grid: Grid, name: str) -> None:
+    """A staggered grid has several latitudes and longitudes, of which the variable has one."""
+    own = grid.own_coords
+    for first in geographic_names(own):
+        for other in (n for n in own if geographic_role(n, own) == geographic_role(first, own)):
+            if own[other].dims == own[first].dims and not np.allclose(
+                in_degrees(other, own), in_degrees(first, own), equal_nan=True
+            ):
+                raise ValueError(
+                    f"The variable of {name!r} could lie at {first!r} or at {other!r}. Name "
+                    "its own in its CF attribute 'coordinates', or drop the others."
+                )
 
 
 def _map_names(geometry: Geometry, coords: Mapping[str, Coordinate]) -> list[str]:

@@ -1,39 +1,12 @@
 """``torch.compile``, for functions that serve many models, and where it may not work."""
 
-import logging
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from types import FunctionType
 from typing import Any
 
 import torch
-
-_IS_PAUSED = ContextVar("compiler is paused", default=False)
-# By default the compiler works a value out anew for each use, which a chain of steps multiplies.
-_GRAPH_OPTIONS: dict[str, Any] = {
-    "cpp_wrapper": True,
-    "max_fusion_size": 2000,
-    "realize_opcount_threshold": 8,
-    "realize_reads_threshold": 1,
-    "size_asserts": False,
-}
-
-
-@contextmanager
-def compiler_paused() -> Iterator[None]:
-    """For the parts of a step that is to be compiled as a whole."""
-    token = _IS_PAUSED.set(True)
-    try:
-        yield
-    finally:
-        _IS_PAUSED.reset(token)
-
-
-def is_compiler_paused() -> bool:
-    return _IS_PAUSED.get()
 
 
 class Compiled:
@@ -70,29 +43,6 @@ class Compiled:
 
     def _made(self, variant: Hashable, args: Sequence[Any]) -> Callable[..., Any]:
         return torch.compile(_copy_of(self._plain, variant), dynamic=False)
-
-
-class CompiledGraph(Compiled):
-    """For inputs whose layouts never change. It is spared ``torch.compile``'s checks of them."""
-
-    def _made(self, variant: Hashable, args: Sequence[Any]) -> Callable[..., Any]:
-        from torch import _inductor  # its import takes seconds
-
-        if not hasattr(_inductor, "standalone_compile"):  # before torch 2.8
-            return torch.compile(self._plain, dynamic=False, options=_GRAPH_OPTIONS)
-        log, options = logging.getLogger("torch._inductor.ir"), {"config_patches": _GRAPH_OPTIONS}
-        log.addFilter(_is_news)
-        try:
-            return _inductor.standalone_compile(
-                self._plain, list(args), dynamic_shapes="from_example_inputs", options=options
-            )
-        finally:
-            log.removeFilter(_is_news)
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """The compiler tells of each decomposition that it leaves to torch, which does no harm."""
-    return "c-shim" not in str(record.msg)
 
 
 @lru_cache(maxsize=256)

@@ -1,17 +1,14 @@
 """Each number that Python reads from a GPU stalls it, so a step reads all that it can at once."""
 
-from collections import Counter
 from collections.abc import Sequence
-from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from skda.core._batch import map_tensors
 from skda.core.devices._dtypes import dtype_name
-from skda.core.tape._structure import rebuilt, split
 
 _HOSTS = {"cpu"}
 
@@ -24,7 +21,9 @@ def is_remote(like: Tensor) -> bool:
 def on_host(value: Any) -> Any:
     """With arrays in place of all its tensors."""
     tensors: list[Tensor] = []
-    return rebuilt(split(value, tensors), iter(_arrays(tensors)))
+    map_tensors(tensors.append, value)
+    arrays = iter(_arrays(tensors))
+    return map_tensors(lambda _: next(arrays), value)
 
 
 def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
@@ -40,58 +39,7 @@ def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     ]
 
 
-@dataclass
-class Guesses:
-    """For one step. With a list for whether they ``were_right``, checks guess and do not look.
-
-    ``answers`` holds what the last step that looked has found, by topic and turn.
-    """
-
-    answers: dict[tuple[str, int], Any]
-    were_right: list[Tensor] | None = None
-    turns: Counter[str] = field(default_factory=Counter)
-
-    def __enter__(self) -> "Guesses":
-        self._token = _GUESSES.set(self)
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        _GUESSES.reset(self._token)
-
-
-_GUESSES: ContextVar[Guesses | None] = ContextVar("guesses", default=None)
-
-
-def usually(flag: Tensor) -> bool:
-    """For a flag that is nearly always true."""
-    if (guesses := _GUESSES.get()) is None or guesses.were_right is None:
-        return bool(flag)
-    guesses.were_right.append(flag)
-    return True
-
-
-def as_before(value: Tensor, topic: str) -> Any:
-    """For a flag or a count that seldom changes from step to step."""
-    if (guesses := _GUESSES.get()) is None:
-        return value.item()
-    guesses.turns[topic] += 1
-    key = topic, guesses.turns[topic]
-    if guesses.were_right is None or key not in guesses.answers:
-        guesses.answers[key] = value.item()
-    else:
-        guesses.were_right.append(value == guesses.answers[key])
-    return guesses.answers[key]
-
-
-def are_same(first: Tensor, second: Tensor) -> bool:
-    """For tensors that are mostly the same, or mostly not."""
-    return first.shape == second.shape and as_before((first == second).all(), "same")
-
-
 def places_of(flags: Tensor) -> Tensor | None:
-    """Where a vector is true, which seldom changes; None if everywhere."""
-    if (count := as_before(flags.count_nonzero(), "places")) == len(flags):
-        return None
-    return (
-        (~flags).byte().argsort(stable=True)[:count] if is_remote(flags) else flags.nonzero()[:, 0]
-    )
+    """Where a vector is true; None if everywhere."""
+    places = flags.nonzero()[:, 0]
+    return None if len(places) == len(flags) else places

@@ -184,8 +184,7 @@ def _hand_over(cells: Tensor, rows: Tensor, found: Tensor, take: Take) -> None:
     parts = cells.flatten(), rows.flatten(0, -2), found.flatten(0, -2)
     if (real := places_of(parts[0] >= 0)) is None:
         return take(*parts)
-    cells, rows, found = (part.index_select(0, real) for part in parts)
-    take(cells.clamp(min=0), rows, found)  # or a wrong guess of the places would crash a GPU
+    take(*(part.index_select(0, real) for part in parts))
 
 
 def write_columns(members: Tensor, cells: Tensor, rows: Tensor) -> None:

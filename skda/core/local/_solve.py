@@ -18,14 +18,10 @@ from skda.core._matrices import Spectrum
 from skda.core._predictive import inverse, inverse_root, root_deficit
 from skda.core._spectral import chebyshev_coefficients, chebyshev_degree
 from skda.core._tapers import front_load
-from skda.core.devices._waiting import is_remote
-from skda.core.tape._recording import untaped
 
 ENTRIES_AT_ONCE = 400_000
 # Decomposing a matrix costs about as much as this many multiplications for each of its entries.
 _DECOMPOSITION_COST = 400
-# NumPy makes a product of matrices this small on one thread, which leaves torch's threads alone.
-_FEW_PRODUCTS = 200_000
 
 
 class Comparison(NamedTuple):
@@ -83,7 +79,7 @@ def increments(anomalies: Tensor, comparison: Comparison) -> Tensor:
 def patch_increments(anomalies: Tensor, comparison: Comparison, weights: Tensor) -> Tensor:
     """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison."""
     weights = _regulated(weights, comparison)
-    return _by_cheapest(anomalies, weights, _spectral_bounds(comparison, weights), *comparison)
+    return _by_cheapest(anomalies, weights, _spectral_bounds(comparison, weights), comparison)
 
 
 def increments_of_batches(batches: Iterable[tuple[Tensor, Comparison, Tensor]]) -> list[Tensor]:
@@ -91,20 +87,18 @@ def increments_of_batches(batches: Iterable[tuple[Tensor, Comparison, Tensor]]) 
     batches = [(rows, own, _regulated(weights, own)) for rows, own, weights in batches]
     bounds = torch.stack([_spectral_bounds(own, weights).amax() for _, own, weights in batches])
     return [
-        _by_cheapest(rows, weights, [bound], *own)
+        _by_cheapest(rows, weights, [bound], own)
         for (rows, own, weights), bound in zip(batches, bounds.tolist(), strict=True)
     ]
 
 
-@untaped
 def _by_cheapest(
-    anomalies: Tensor, weights: Tensor, bounds: Tensor | list[float], *parts: Any
+    anomalies: Tensor, weights: Tensor, bounds: Tensor | list[float], comparison: Comparison
 ) -> Tensor:
     """As a polynomial in A, a function of it is two matrix products a term for a whole patch.
 
     Each patch takes the degree that it needs, or decompositions where those are cheaper.
     """
-    comparison = Comparison(*parts)
     halo, n_members = comparison.predicted.shape[1:]
     rank = min(halo, n_members)
     most = (_DECOMPOSITION_COST * rank / (halo * n_members) + 1 / 3) * rank / anomalies.shape[2]
@@ -178,10 +172,7 @@ def _by_polynomial(
     rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
     weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights
     transposed, series = predicted.mT.contiguous(), _series(top, tolerance)[: 1 + shrinks]
-    is_small = len(rows) == 1 and weights.numel() * rows.shape[2] <= _FEW_PRODUCTS
-    is_tracked = any(own.requires_grad for own in (rows, predicted, weights))
-    summed = _sums_on_host if is_small and not (is_tracked or is_remote(rows)) else _sums
-    solved, *shrunk = summed(rows, transposed, weights, predicted, top, series)
+    solved, *shrunk = _sums(rows, transposed, weights, predicted, top, series)
     result = solved.bmm(transposed).mul_(weights).bmm(innovations)
     if shrinks:  # the polynomial is not quite zero where nothing is felt
         result = result + shrunk[0] * (weights.amax(2, keepdim=True) > 0)
@@ -205,21 +196,6 @@ def _sums(
             )
             previous, current = current, following
     return sums
-
-
-@np.errstate(all="ignore")
-def _sums_on_host(
-    rows: Tensor, transposed: Tensor, weights: Tensor, predicted: Tensor, top: float, series: Any
-) -> Sequence[Tensor]:
-    """The same for one small patch, where torch's calls would cost more than their work."""
-    first, forth, taper, back = (own.numpy()[0] for own in (rows, transposed, weights, predicted))
-    terms, taper = np.empty((len(series[0]), *first.shape), first.dtype), taper * (4 / top)
-    terms[0], terms[1] = first, (first.dot(forth) * taper).dot(back) / 2 - first
-    for previous, current, following in zip(terms, terms[1:], terms[2:], strict=False):
-        (current.dot(forth) * taper).dot(back, following)
-        following -= current + current + previous
-    sums = np.array(series, first.dtype).dot(terms.reshape(len(terms), -1))
-    return [torch.from_numpy(own.reshape(rows.shape)) for own in sums]
 
 
 @lru_cache(maxsize=64)

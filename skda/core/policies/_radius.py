@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from skda.core._predictive import Prediction
-from skda.core.devices._waiting import as_before
 from skda.core.local._layout import Patches
 
 
@@ -80,7 +79,7 @@ class Radius:
 
     def is_dense(self, batches: Sequence[Patches]) -> bool:
         counts = [patches.weights.sum(2).flatten() for patches in batches]
-        return bool(counts) and as_before(torch.cat(counts).mean() >= self.min_neighbours, "dense")
+        return bool(counts) and bool(torch.cat(counts).mean() >= self.min_neighbours)
 
     def left_out_fit(self, errors: Tensor, variances: Tensor) -> float:
         squares = (errors.square() / variances).clamp(max=self.max_square)

@@ -15,7 +15,6 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood, count_of
 from skda.core._matrices import safe_sqrt
 from skda.core._predictive import Prediction, Prior, predict_independently
-from skda.core.devices._waiting import is_remote, usually
 from skda.core.updates._diagonal_score import Regression, regress
 
 _Squares = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -140,8 +139,7 @@ class ShockRecovery:
         without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
         variance that the noise adds to each prediction. Returns None when there is no shock.
         """
-        # A short cut, where a look costs less than the rest.
-        if not is_remote(marginal) and marginal.max() <= self.least_excess:
+        if marginal.max() <= self.least_excess:
             return None
         by_cell, seen = likelihood.sum_by_cell, likelihood.seen
 
@@ -155,7 +153,7 @@ class ShockRecovery:
         own = by_cell(joint.minimum(marginal)) / own_count
         lone = (own > self.lone_start) | (hit & (own > self.clip))
         growing = hit | lone
-        if usually(~growing.any()):
+        if not growing.any():
             return None
 
         inside = seen * (1 - likelihood.at_values((~hit).expand_as(own).to(own.dtype)))

@@ -1,1 +1,1 @@
-"""The loop over rows, with what watches it and what repeats it."""
+"""The loop over rows, with what watches it, and the leaps of a linear model."""

@@ -16,11 +16,10 @@ from skda.labels._estimates import Stretch
 from skda.methods._kalman import loses_precision
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
+from skda.model.linear._cases import reach
 from skda.model.linear._reading import entries_per_row, may_be_linear, read_system
 
 _LEAST_STEPS, _ENTRIES_PER_LEAP = 3, 1_500_000
-# Of a larger state, the arithmetic outweighs all that a leap would save.
-_LARGEST_STATE = 200
 
 
 class Leap(NamedTuple):
@@ -54,9 +53,11 @@ class Leaps:
     def smoothed(self, belief: Normal, roster: Roster | None) -> list[Stretch] | None:
         """All the rows, or else none. To save memory, each leap is made again on the way back."""
         n_rows, leaps, later = len(self._rows), [], None
+        if roster is not None and roster.n_level(self._rows, slice(0, n_rows)) < n_rows:
+            return None
         for k in range(0, n_rows, self._length):
             span = slice(k, min(k + self._length, n_rows))
-            if (system := self._system(span, None if k else roster)) is None:
+            if (system := self._system(span, None)) is None:
                 return None
             leap = self._leap(k, system, filtered := filter_rows(self._batched(belief), system))
             if leap is None or k + len(leap.estimates) < span.stop:
@@ -79,16 +80,18 @@ class Leaps:
 
     def _system(self, span: slice, roster: Roster | None) -> LinearRows | None:
         model, rows = self._model, self._rows
-        if model.grid.size > _LARGEST_STATE or not may_be_linear(model, rows):
+        if rows.record.tables or rows.repeats or not may_be_linear(model):
             return None
-        if roster is not None and not roster.is_level(rows, span.start):
-            return None
-        span = slice(span.start, span.start + rows.n_driven(span))
+        n = rows.inputs.n_complete(span)
+        if roster is not None and n:
+            n = roster.n_level(rows, slice(span.start, span.start + n))
+        span = slice(span.start, span.start + n)
         return read_system(model, rows, span) if span.stop > span.start else None
 
     def _leap(self, k: int, system: LinearRows, found: Filtered) -> Leap | None:
         std = column_lengths(found.root.flatten(0, 1)).view(found.mean.shape)
         is_sound = (found.mean + std).sum(-1).add(found.log_evidence).isfinite()
+        is_sound &= (found.mean.abs() < reach(std)).all(-1)
         is_sound &= ~loses_precision(found.forecast_std, std)
         if not (n := int(is_sound.all(1).cumprod(0).sum())):
             return None

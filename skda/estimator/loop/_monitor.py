@@ -10,7 +10,7 @@ import numpy as np
 from skda._warnings import FilterWarning
 from skda.core._batch import any_series
 from skda.estimator._run import Tally
-from skda.labels._estimates import Estimate, Stretch
+from skda.labels._estimates import Stretch
 from skda.labels._grid import Grid
 from skda.labels._series import name_series
 from skda.labels.time._clock import Gap
@@ -31,10 +31,6 @@ class Monitor:
         self.tally = tally.mapped(np.copy)
         self._series, self.name, self._advice = series, name, advice
         self._pending: dict[str, tuple[str, list[int]]] = {}
-
-    @property
-    def has_alarms_standing(self) -> bool:
-        return any(map(any_series, self.tally.alarms.values()))
 
     def add(self, part: Part, diagnostics: Mapping[str, Any]) -> None:
         self.tally.log_likelihood[part.index] += diagnostics["log_likelihood"]
@@ -120,18 +116,3 @@ class Monitor:
             warnings.warn(text, FilterWarning, stacklevel=3)
         else:
             self.note(topic, np.ravel(part.series)[np.ravel(flags)].tolist(), text)
-
-
-def quietly_added(tally: Tally, estimate: Estimate) -> Tally | None:
-    """With one series' step, if there is nothing else to count: no surprise, alarm or parameter."""
-    found = estimate.diagnostics
-    if (
-        tally.alarms
-        or tally.n_surprises
-        or estimate.params.size
-        or found["innovation"] > _DIVERGED_INNOVATION
-    ):
-        return None
-    total = tally.log_likelihood.item() + found["log_likelihood"]
-    count = tally.n_observed.item() + found["n_observed"]
-    return Tally(np.array(total), np.array(count), tally.n_surprises, tally.alarms)

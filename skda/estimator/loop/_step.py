@@ -9,24 +9,12 @@ import torch
 from skda._random import resume_generator
 from skda.core._beliefs import Update
 from skda.core._quantiles import Sample
-from skda.core.tape._recording import Unrepeatable
 from skda.labels._estimates import Estimate
 from skda.labels.time._times import describe
 from skda.methods._method import Alarm, Method
 from skda.model.bound._angle_check import warn_of_undeclared_angles
 from skda.model.bound._rows import Row
 from skda.model.sensing._outlook import Cloud
-
-
-class Unsaid(str):
-    """A time for a step that is only tried. Every warning names its time, and so ends the try."""
-
-    has_counted = False
-
-    def __format__(self, spec: str) -> str:
-        if not self.has_counted:
-            raise Unrepeatable
-        return super().__format__(spec)
 
 
 @dataclass(frozen=True)

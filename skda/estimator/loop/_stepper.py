@@ -9,7 +9,6 @@ import numpy as np
 
 from skda.core._batch import any_series
 from skda.core.devices._waiting import on_host
-from skda.estimator.loop._guessing import Guessing
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._step import FilterStep, Findings, estimate_of, heard
 from skda.labels._estimates import Estimate, Outlier
@@ -20,6 +19,7 @@ from skda.methods._parameter_checks import check_noise_levels, must_check_noise,
 from skda.model.bound._rows import Part, Row, Rows
 from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._outlook import Cloud
+from skda.model.sensing._reading import PlacesDifferError
 from skda.model.sensing._screening import find_outliers
 
 
@@ -46,7 +46,7 @@ class Stepper:
     earlier: tuple[Glimpse, ...] = ()
 
     def __post_init__(self) -> None:
-        self._method, self._guessing = self.step.method, Guessing(self.step)
+        self._method = self.step.method
 
     def check(self, k: int, part: Part, belief: Any) -> None:
         """Now and then, before a step."""
@@ -67,17 +67,25 @@ class Stepper:
             yield from in_parts(alike, n_parts, gap)
 
     def take(self, k: int, part: Part, belief: Any, screens: bool = True) -> list[Outcome]:
-        """Several, if series that were alike differ once their outliers are set aside."""
+        """Several, if the series turn out to differ in their outliers or their sensors' places."""
+        try:
+            return self._take(k, part, belief, screens)
+        except PlacesDifferError as error:
+            groups = [np.asarray(part.series)[error.groups == n] for n in np.unique(error.groups)]
+        parts = [own for series in groups for own in in_parts(series, 1, part.gap)]
+        return [outcome for own in parts for outcome in self.take(k, own, belief, False)]
+
+    def _take(self, k: int, part: Part, belief: Any, screens: bool) -> list[Outcome]:
         row, before = self.rows.row(k, part), part.of(belief, self._method.model.batch)
         if not (self.outlier_threshold or self.foresee or self.earlier):
-            found, summary = self._guessing(before, row)
+            found = self.step(before, row)
         elif (forecast := self._forecast(k, part, before, row, screens)) is not None:
             found = self.step(before, replace(row, earlier=self.earlier), forecast)
-            summary = on_host(found.summary)
         else:
             is_batch = isinstance(part.series, np.ndarray)
             parts = self.parts(k, np.asarray(part.series), part.gap) if is_batch else [part]
             return [outcome for rest in parts for outcome in self.take(k, rest, belief, False)]
+        summary = on_host(found.summary)
         found = found._replace(alarms=heard(found.alarms, summary))
         return [Outcome(k, part, found, estimate_of(self._method, row.label, summary))]
 

@@ -58,7 +58,7 @@ def analyze(self: Any, ensemble: Any, X: Any) -> Any:
     if (arrays := _by_column(self, given, X)) is not None:
         return given.restored(arrays)
     if any(map(has_functions, named_sensors(self.model.sensors).values())):
-        given.require_the_models_cells()
+        given.follow_the_models_cells()
     if not given.is_lazy:
         return given.restored(_as_a_whole(self, given.grid, X, given.arrays))
     if sum(array.nbytes for array in given.arrays) > _ONE_TASK_BYTES:

@@ -2,17 +2,32 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
-from skda.labels._array import ENCODING, LabelledArray, as_real
-from skda.labels._coordinates import find_labels
+from skda.estimator.offline._packing import with_values
+from skda.labels._array import (
+    ENCODING,
+    VALIDITY,
+    Coordinate,
+    LabelledArray,
+    as_real,
+    coordinates_of,
+    is_invalid,
+)
+from skda.labels._containers import as_labelled, magnitude_of
+from skda.labels._coordinates import counterpart, find_along, is_numeric, measured_like
+from skda.labels._frames import as_pandas
 from skda.labels._grid import Grid
+from skda.labels._units import Conversion, conversion
 from skda.labels._variables import Variables
-from skda.model._initial import Gaussian
+from skda.model._initial import Gaussian, as_ensemble
 
 
 class Given:
@@ -22,22 +37,53 @@ class Given:
     """
 
     def __init__(self, ensemble: Any, initial: Any) -> None:
-        self._ensemble = ensemble
-        self._model = initial.mean if isinstance(initial, Gaussian) else initial
+        self._given = ensemble
+        self._ensemble = ensemble = as_ensemble(ensemble)
+        self._model = as_labelled(
+            initial.mean if isinstance(initial, Gaussian) else as_ensemble(initial)
+        )
         named = _named(ensemble, self._model)
+        if hasattr(self._given, "columns"):
+            named[""] = self._by_the_models_labels(named[""])
         self._labelled = {name: self._arranged(name, array) for name, array in named.items()}
-        grids = {name: _grid_of(array, name) for name, array in self._labelled.items()}
+        # Where each entry stands among the model's, along the dimensions that were put in order.
+        self._places: dict[str, dict[str, np.ndarray]] = {name: {} for name in named}
+        self.is_lazy = any(array.chunks for array in self._labelled.values())
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        ensemble = self._ensemble
+        self._converted = {n: self._in_model_units(n, a) for n, a in self._labelled.items()}
+        parts = (own for own in map(self._counterpart, self._labelled) if own is not None)
+        axes = {key: c for own in parts for key, c in coordinates_of(own).items() if c.dims}
+        grids = {n: _measured_on(_grid_of(a, n), axes) for n, a in self._converted.items()}
         self.grid = Variables.of(grids) if isinstance(ensemble, xr.Dataset) else grids[""]
         if not isinstance(ensemble, xr.Dataset | xr.DataArray) and not isinstance(
             self._model, xr.DataArray
         ):
-            self.grid = Grid.numbered(self.grid.shape)
-        self.arrays = [array.data for array in self._labelled.values()]
-        self.is_lazy = any(array.chunks for array in self._labelled.values())
+            self.grid = replace(Grid.numbered(self.grid.shape), attrs=self.grid.attrs)
+        self.arrays = [array.data for array in self._converted.values()]
 
     def _counterpart(self, name: str) -> Any:
         own = self._model.get(name) if isinstance(self._model, Mapping) else self._model
-        return own if isinstance(own, xr.DataArray) else None
+        return own if isinstance(own := as_labelled(own), xr.DataArray) else None
+
+    def _conversion(self, name: str, array: xr.DataArray) -> Conversion:
+        return conversion(
+            "The ensemble", array.attrs, getattr(self._counterpart(name), "attrs", {})
+        )
+
+    def _in_model_units(self, name: str, array: xr.DataArray) -> xr.DataArray:
+        """Noise levels, bounds and operators are written for those."""
+        if (convert := self._conversion(name, array)) == Conversion():
+            return array
+        units = self._counterpart(name).attrs["units"]
+        return array.copy(deep=False, data=convert(array.data)).assign_attrs(units=units)
+
+    def _by_the_models_labels(self, table: xr.DataArray) -> xr.DataArray:
+        """A table's columns run along the state's one dimension."""
+        dims = [d for d in getattr(self._counterpart(""), "dims", ()) if d != "member"]
+        return table.rename({table.dims[1]: dims[0]}) if len(dims) == 1 else table
 
     def _arranged(self, name: str, array: xr.DataArray) -> xr.DataArray:
         if packed := [key for key in ENCODING if key in array.attrs]:
@@ -52,47 +98,70 @@ class Given:
             if d != "member" and d in array.dims
         ]
         array = array.transpose("member", ..., *order)
+        if set(array.attrs).intersection(VALIDITY):
+            invalid = is_invalid(array.variable, array.data, "The ensemble")
+            array = array.copy(deep=False, data=np.where(invalid, np.nan, array.data))
         return array if array.dtype.kind == "f" else array.astype(float)
 
-    def require_the_models_cells(self) -> None:
-        """For an operator that picks cells by their position."""
+    def follow_the_models_cells(self) -> None:
+        """Take the model's order, for an operator that picks cells by their position."""
         for name, array in self._labelled.items():
-            own = self._counterpart(name)
-            for dim in array.dims[1:] if own is not None else ():
-                if dim in own.dims and not (
-                    own.sizes[dim] == array.sizes[dim]
-                    and (
-                        dim not in own.coords
-                        or dim not in array.coords
-                        or (
-                            find_labels(array[dim].values, own[dim].values)
-                            == np.arange(own.sizes[dim])
-                        ).all()
-                    )
-                ):
+            if (own := self._counterpart(name)) is None:
+                continue
+            axes, given = coordinates_of(own), coordinates_of(array)
+            for dim in (str(dim) for dim in array.dims[1:] if dim in own.dims):
+                found = np.arange(array.sizes[dim])
+                if dim in axes and dim in given:
+                    found = find_along(given[dim], dim, axes, "the ensemble")
+                if not np.array_equal(np.sort(found), np.arange(own.sizes[dim])):
                     raise ValueError(
                         f"The ensemble's labels along {dim!r} are not those of the model's "
-                        "initial, for which its sensors were written. Select the same, in the same "
-                        "order."
+                        "initial, for which its sensors were written. Select the same."
                     )
+                if (np.diff(found) < 0).any():
+                    self._places[name][dim], array = found, array.isel({dim: found.argsort()})
+            self._labelled[name] = array
+        self._lay_out()
 
     def restored(self, arrays: list[Any]) -> Any:
         """The ensemble with other values, and all else as it was."""
-        ensemble, values = self._ensemble, {}
+        given, ensemble, values = self._given, self._ensemble, {}
+        for (name, old), new in zip(self._labelled.items(), arrays, strict=True):
+            if (convert := self._conversion(name, old)) != Conversion():
+                # By way of the increment, so that cells with none keep their bits.
+                change = (new - self._converted[name].data) / convert.factor
+                new = (old.data + change).astype(old.dtype)
+            values[name] = xr.Variable(old.dims, new).isel(self._places[name])
+        if hasattr(given, "columns"):
+            return _like_table(given, values[""].data)
         if not isinstance(ensemble, xr.Dataset | xr.DataArray):
-            is_tensor = isinstance(ensemble, torch.Tensor)
-            return torch.from_numpy(arrays[0]).to(ensemble.device) if is_tensor else arrays[0]
-        for (name, arranged), array in zip(self._labelled.items(), arrays, strict=True):
-            own = ensemble[name] if isinstance(ensemble, xr.Dataset) else ensemble
-            values[name] = (
-                xr.Variable(arranged.dims, array).set_dims(own.dims).transpose(*own.dims).data
-            )
-        if isinstance(ensemble, xr.DataArray):
-            return ensemble.copy(deep=False, data=values[""])
-        result = ensemble.copy()
-        for name, array in values.items():
-            result[name] = ensemble[name].variable.copy(deep=False, data=array)
+            if isinstance(given, torch.Tensor):
+                return torch.from_numpy(values[""].data).to(given.device)
+            return _like_quantity(given, values[""].data)
+        result = given.copy(deep=isinstance(given, xr.Dataset))
+        for name, new in values.items():
+            own, held = ((data[name] if name else data).variable for data in (ensemble, given))
+            new = new.set_dims(own.dims).transpose(*own.dims)
+            new = with_values(own, (new.chunk(own.chunksizes) if own.chunks else new).data)
+            target = result.variables[name] if name else result.variable
+            target.data, target.encoding = _like_quantity(held.data, new.data), new.encoding
+            target.attrs = {key: value for key, value in new.attrs.items() if key in held.attrs}
         return result
+
+
+def _like_quantity(given: Any, values: Any) -> Any:
+    return type(given)(values, given.units) if hasattr(given, "magnitude") else values
+
+
+def _like_table(given: Any, values: np.ndarray) -> Any:
+    """From ``(members, cells)``."""
+    table = as_pandas(given).astype({n: float for n in given.columns if n != "member"})
+    cells = table.columns != "member"
+    table.loc[:, cells] = values.T if table.columns.name == "member" else values
+    if isinstance(given, pd.DataFrame):
+        return table
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    return nw.from_dict(columns, backend=nw.get_native_namespace(given)).to_native()
 
 
 def flattened(arrays: list[Any]) -> np.ndarray:
@@ -129,18 +198,34 @@ def _named(ensemble: Any, model: Any) -> dict[str, xr.DataArray]:
 def _labelled(values: Any, model: Any) -> xr.DataArray:
     if isinstance(values, Mapping) or isinstance(model, Mapping):
         raise TypeError("An ensemble of several variables must be a Dataset over 'member'.")
+    values, attrs = magnitude_of(values)
     values = values if hasattr(values, "dask") else as_real(values, "The ensemble")
     if not isinstance(model, xr.DataArray):
-        return xr.DataArray(
-            values, dims=("member", *Grid.numbered(values.shape[1:]).dims)[: values.ndim]
-        )
+        dims = ("member", *Grid.numbered(values.shape[1:]).dims)[: values.ndim]
+        return xr.DataArray(values, dims=dims, attrs=attrs)
     like = model.isel(member=0, drop=True, missing_dims="ignore")
     if values.shape[1:] != like.shape:
         raise ValueError(
             f"The ensemble has shape {values.shape}, but must have the members first, and then the "
             f"state's shape, {like.shape}."
         )
-    return xr.DataArray(values, like.coords, ("member", *like.dims), attrs=like.attrs)
+    return xr.DataArray(
+        values,
+        like.coords,
+        ("member", *like.dims),
+        attrs={"units": like.attrs.get("units", ""), **attrs},
+    )
+
+
+def _measured_on(grid: Grid, axes: Mapping[str, Coordinate]) -> Grid:
+    """With the units and directions of the model's coordinates, for which radii are written."""
+    coords = dict(grid.coords)
+    for name, given in grid.coords.items():
+        if (key := counterpart(name, grid.coords, axes)) and is_numeric(given.values):
+            own = {k: v for k, v in axes[key].attrs.items() if k in ("units", "positive")}
+            values = measured_like(given, key, axes, "the ensemble") if own else given.values
+            coords[name] = Coordinate(given.dims, values, {**given.attrs, **own})
+    return replace(grid, coords=coords)
 
 
 def _grid_of(array: xr.DataArray, name: str) -> Grid:
@@ -149,6 +234,6 @@ def _grid_of(array: xr.DataArray, name: str) -> Grid:
     blank = xr.DataArray(
         np.broadcast_to(np.float16(0), first.shape), first.coords, first.dims, attrs=first.attrs
     )
-    return Grid.like(
-        LabelledArray.of(blank, f"The ensemble's {name!r}" if name else "The ensemble")
-    )
+    blank.encoding = {"coordinates": array.encoding.get("coordinates")}
+    label = f"The ensemble's {name!r}" if name else "The ensemble"
+    return Grid.like(LabelledArray.of(blank, label, masks=False))

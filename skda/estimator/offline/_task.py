@@ -101,7 +101,8 @@ def read_task(
     require_known_parameters(model, estimator, "fit")
     estimator._check(model)
     check_positive("outlier_threshold", estimator.outlier_threshold, [None])
-    expected = expected_of(declared, grid, one_row=True, estimator=type(estimator).__name__)
+    # The model as it was given: a column of its inputs is no sensor's, even if nothing reads it.
+    expected = expected_of(estimator.model, grid, one_row=True, estimator=type(estimator).__name__)
     record = read_record(X, replace(with_known_shapes(expected, model, {}), on_steps=_all_at_once))
     gridded = [n for n in record.arrays if n in model.sensors and not model.sensors[n].interpolates]
     rows = list(Rows(model, record, Timeline.start(model.clock, record), {}))
@@ -117,7 +118,7 @@ def read_task(
     return model, Task(analysis, observation, estimator.outlier_threshold, seed)
 
 
-def _all_at_once(times: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _all_at_once(times: np.ndarray, first: np.ndarray, zone: str | None) -> np.ndarray:
     return first.repeat(len(times))
 
 

@@ -38,7 +38,9 @@ from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._structure import Structure
 from skda.methods.particles._variants import Nested
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
+# Fields of earlier formats that follow from the others.
+_DERIVED = {("Timeline", "n_skipped")}
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -137,7 +139,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             kind, array = "array" if isinstance(value, np.ndarray) else "scalar", np.asarray(value)
         if array.dtype.kind in "OT":
             return ["objects", [array.shape, each(array.flat)]]
-        arrays.append(array)
+        # NumPy 1 gives copied dates an empty metadata, and then warns that it is not saved.
+        arrays.append(array.view(array.dtype.str) if array.dtype.kind in "Mm" else array)
         return [kind, len(arrays) - 1]
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -184,7 +187,9 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     if kind == "objects":
         return np.fromiter(each(content[1]), object).reshape(content[0])
     if kind == "record":
-        return STORABLE[content[0]](**_decode(content[1], archive))
+        fields = _decode(content[1], archive)
+        kept = {key: own for key, own in fields.items() if (content[0], key) not in _DERIVED}
+        return STORABLE[content[0]](**kept)
     if kind == "dict":
         return dict(zip(*map(each, content), strict=True))
     if kind == "cftime":

@@ -11,13 +11,16 @@ import torch
 
 from skda._warnings import FilterWarning
 from skda.core.devices._dtypes import dtype_name
+from skda.estimator._run import Run
 from skda.estimator.saving._checkpoint import STORABLE, NotStorable, damaged, encode, read, write
+from skda.estimator.saving._coarse_check import coarse_differences, writing_functions
 from skda.estimator.saving._migration import migrated
 from skda.methods._arguments import DefaultSize, read_dtype
 from skda.methods._requirements import require_same_series
 from skda.model._component import snapshot
-from skda.model.bound._fingerprint import differences, fingerprint, writing_functions
 from skda.model.bound._model import BoundModel
+from skda.model.fingerprint._fingerprint import differences, fingerprint
+from skda.model.fingerprint._probe import Probe
 
 # A run goes on the same without these.
 _DISPENSABLE = ("trainer_kwargs", "random_state", "executor")
@@ -27,6 +30,15 @@ def save_estimator(
     estimator: Any, path: str | PathLike[str], model: dict[str, Any] | None, **beside: Any
 ) -> None:
     write({"estimator": freeze(estimator), "model": model, **beside}, path)
+
+
+def fingerprint_of(model: BoundModel, run: Run) -> dict[str, Any]:
+    """Taken around the latest estimate of the first series that has one."""
+    assert run.last is not None
+    mean, std = (part.reshape(-1, model.grid.size) for part in run.last.moments[:2])
+    k, timeline = np.isfinite(mean).all(1).argmax(), run.timeline
+    gap = model.dynamics.dt or timeline.gap or 1.0
+    return fingerprint(model, Probe(mean[k], std[k], timeline.first, timeline.now, gap, run.ranges))
 
 
 def freeze_search(search: Any, state: dict[str, Any]) -> dict[str, Any]:
@@ -46,7 +58,8 @@ def load(path: str | PathLike[str], model: Any = None, **settings: Any) -> Any:
     ----------
     path : path
     model : StateSpaceModel
-        The model that was in use; a :class:`TrajectoryPrior` needs none. To go on with another
+        The model that was in use; a :class:`TrajectoryPrior` needs none. It is checked against the
+        file, for which its functions are called, but for any ``black_box``. To go on with another
         model, load with the old one and call ``set_params``.
     **settings
         Arguments that hold code, such as ``network`` or ``damping``, which must be given again; and
@@ -84,7 +97,7 @@ def _resumed(
     path: Any, saved: dict[str, Any], version: int, settings: dict[str, Any], model: Any
 ) -> Any:
     frozen, facts = saved["estimator"], saved["model"]
-    _require_same_model(path, model, frozen, facts, version)
+    _require_same_model(path, model, frozen, facts, version, settings.get("dtype"))
     estimator = thaw(migrated(frozen, version, model), settings, {"model": model})
     estimator._bound_model()
     saved_seed = frozen["settings"].get("random_state")
@@ -102,8 +115,9 @@ def _check_whole(frozen: dict[str, Any]) -> None:
 
 
 def _require_same_model(
-    path: Any, model: Any, frozen: dict[str, Any], facts: dict[str, Any], version: int
+    path: Any, model: Any, frozen: dict[str, Any], facts: dict[str, Any], version: int, other: Any
 ) -> None:
+    """``other`` is any dtype to go on in, for which the user may have built the model."""
     try:
         # In the dtype that it was saved with, since a chaotic step can magnify rounding.
         dtype = read_dtype(frozen["settings"]["dtype"])
@@ -113,7 +127,10 @@ def _require_same_model(
             snapshot(model), state["grid"], torch.device("cpu"), dtype, series=series
         )
         require_same_series(bound)
-        found = differences(facts, fingerprint(bound, facts["state"]))
+        if version < 9:
+            found = coarse_differences(facts, bound)
+        else:
+            found = differences(facts, bound, dtype_name(other or dtype) != dtype_name(dtype))
     except (ValueError, TypeError, RuntimeError, IndexError, KeyError, AttributeError) as error:
         found = [f"its fit to the saved state ({error})"]
     else:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from skda.estimator._binding import Binding
+from skda.estimator._kept_rows import KeptRows
 from skda.labels._estimates import History, Stretch
 
 # Attributes that are kept as they are, by their names in a checkpoint.
@@ -20,6 +21,7 @@ def saved_state(estimator: Any) -> dict[str, Any]:
     return {
         **{key: getattr(estimator, name) for key, name in _PLAIN.items()},
         "run": replace(estimator._run, revised=(), learnt=None),
+        "kept": estimator._kept.saved(),
         "history": vars(estimator._history.stretch()),
     }
 
@@ -30,5 +32,6 @@ def restore_state(estimator: Any, state: dict[str, Any]) -> None:
         _binding=Binding(estimator.model),
         _run=state["run"],
         _history=History([Stretch(**state["history"])], estimator.max_history),
+        _kept=KeptRows.restored(state.get("kept")),
         _results={},
     )

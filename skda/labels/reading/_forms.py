@@ -1,103 +1,150 @@
-"""Reading any accepted form of input into a record."""
+"""Reading data of any form into a record: its time, its layout, and the order of its rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import xarray as xr
 
-from skda.labels._array import Coordinate, LabelledArray, as_real, decoded
-from skda.labels._coordinates import holds_dates, is_numeric, is_time_name, time_dimension
-from skda.labels.reading._points import read_points, with_points
-from skda.labels.reading._record import Expected, Record
-from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.reading._tables import (
-    as_table,
-    beside_data,
-    by_position,
-    pivoted,
-    require_distinct_columns,
-    time_column,
+from skda.labels._array import LabelledArray, as_real
+from skda.labels._series import BARE_AXIS
+from skda.labels._units import conversion
+from skda.labels.reading._door import VALUE, VARIABLE, Source, sources_of, stacked
+from skda.labels.reading._long import key_columns, pivoted
+from skda.labels.reading._merging import merged
+from skda.labels.reading._points import read_points
+from skda.labels.reading._record import Expected, NoRowsError, Record
+from skda.labels.time._calendar import even_spacings
+from skda.labels.time._finding import (
+    ROWS,
+    could_be_time,
+    find_time,
+    is_part_of_time,
+    read_time,
+    refuse_wrapped,
 )
-from skda.labels.time._times import as_times
+from skda.labels.time._times import common_zone, describe, union
+
+# The names of a column that gives the units of each ``value``.
+_UNITS = ("units", "unit")
 
 
 def read_record(X: Any, expected: Expected) -> Record:
-    X = X.table if isinstance(X, TableSamples) else X
-    if expected.stations and not expected.series and (found := read_points(X, expected)):
-        points, rest, others = found
-        record = with_points(None if rest is None else read_record(rest, others), points, expected)
-    elif expected.series and not isinstance(X, Samples | xr.Dataset | xr.DataArray):
-        record = _from_many(X, expected)
-    elif isinstance(X, Samples):
-        record = _from_xarray(X.data, expected, X.dim)
-        if record.times is None and X.numbers is not None:
-            record = replace(record, times=X.numbers, maybe_row_numbers=True)
-    elif isinstance(X, xr.Dataset | xr.DataArray):
-        record = _from_xarray(X, expected, None)
-    elif isinstance(X, pd.DataFrame):
-        record = _from_frame(X, expected)
-    elif isinstance(X, pd.Series):
-        record = _from_series(X, expected)
-    elif isinstance(X, Mapping):
-        record = _from_mapping(X, expected)
-    else:
-        record = _from_array(X, expected)
-    if record.n_rows == 0:
-        raise ValueError("X has no rows. Pass at least one time; it may be all NaN.")
-    return record
+    """Read the variables that a model expects, with a row for each time that any of them has."""
+    sources = X if isinstance(X, Record) else sources_of(X, expected)
+    if isinstance(sources, Record) and sources.n_rows:
+        return sources
+    if isinstance(sources, Record) or any(s.data.sizes.get(s.rows or "time") == 0 for s in sources):
+        raise NoRowsError("X has no rows. Pass at least one time; it may be all NaN.")
+    _refuse_unlike_periods(sources)
+    entries = [source.entry for source in sources]
+    parts = [part for source in sources for part in _read(source, expected, entries)]
+    return parts[0] if len(parts) == 1 and not parts[0].tables else _together(parts, expected)
 
 
-def _from_xarray(data: xr.Dataset | xr.DataArray, expected: Expected, dim: str | None) -> Record:
+def _read(source: Source, expected: Expected, entries: list[str | None]) -> list[Record]:
+    """A record for each sensor that comes as points, and one for all else."""
+    data, rows, entry, whole = source
+    time = find_time(data, (*expected.taken, VALUE))
+    if entry is not None:
+        expected = expected.for_entry(entry)
+        error = expected.errors.get(entry)
+        if error is not None and error in entries and entry not in expected.stations:
+            expected = replace(expected, errors={})  # a label of that name is not the error
+    elif len(entries) > 1:
+        expected = replace(expected, shapes={n: s for n, s in expected.shapes.items() if n in data})
     for name in (n for n in expected.series if n in data.coords and not data[n].ndim):
         data = data.expand_dims(name)
-    if isinstance(data, xr.DataArray):
-        known = data.name in expected.names
-        name = str(data.name) if known else expected.lone_sensor(f"a DataArray named {data.name!r}")
-        given = {name: data} | {n: data[n] for n in expected.others if n in data.coords}
-    else:
-        # The labels of a dimension called y are not the data of a sensor called y.
-        offered = [
-            name for name in data.variables if name not in data.dims or name in expected.others
+    data = _by_sensor(data, time, expected, entry)
+    if time is not None and data[time].ndim == 1:
+        rows = str(data[time].dims[0])
+        data = _without_empty_rows(data, time, rows)
+    rows = rows or _spare_dimension(data, expected)
+    if time is None and rows is not None:
+        time = _labels_along(data, rows, expected)
+    data = _with_components(data, rows, time, expected, entry)
+    offered = [name for name in data.variables if name not in data.dims or name in expected.others]
+    shadowed = data.attrs.get(VALUE, ())  # a sensor that is named like a dimension
+    names = expected.present([*offered, *shadowed])
+    given = {name: data[VALUE if name in shadowed else name] for name in names}
+    parts, read = [], set[Any]()
+    for name in (name for name in expected.stations if name in given and not expected.series):
+        if (points := read_points(data, name, given[name], time, rows, expected)) is not None:
+            parts.append(points)
+            read |= {name, expected.errors.get(name)}
+    needed = {expected.errors.get(name) for name in given if name not in read}
+    given = {name: own for name, own in given.items() if name not in read or name in needed}
+    if given or not parts:
+        # Among points, the index only numbers the values.
+        time = None if parts and time == ROWS else time
+        record = _from_rows(data, given, rows, time, expected, among_points=bool(parts))
+        parts.append(record if whole is None else _with_spacings(record, whole, time))
+    return parts
+
+
+def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Dataset:
+    """Those with no time and no value, as a spreadsheet leaves them."""
+    if time not in data.variables or not (is_empty := pd.isna(data.variables[time].values)).any():
+        return data
+    for own in (own for own in data.data_vars.values() if rows in own.dims):
+        is_empty &= own.isnull().all(set(own.dims) - {rows}).values
+    return data if is_empty.all() else data.isel({rows: ~is_empty})
+
+
+def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | None) -> xr.Dataset:
+    """With a variable for each sensor whose values a table holds in its column ``value``."""
+    if VALUE not in data.data_vars or VALUE in expected.names:
+        return data
+    column = next((n for n in _UNITS if n in data and n not in expected.taken), None)
+    units = None if column is None else data.variables[column]
+    data = data.drop_vars([] if column is None else [column])
+    if VARIABLE in data.variables and VARIABLE not in expected.spatial:
+        names = expected.present(pd.unique(data[VARIABLE].values.ravel()).tolist())
+        value, which = data.variables[VALUE], data.variables[VARIABLE]
+        own = {name: _in_one_unit(name, value.where(which == name), units) for name in names}
+        keys = [
+            n for n in data.variables if n == time or n in expected.taken or expected.is_place(n)
         ]
-        given = {name: data[name] for name in expected.present(offered)}
-    for array in [*given.values(), data]:
-        dim = dim or time_dimension(array, (*expected.spatial, *expected.series))
-    dim = dim or _extra_dimension(given, expected)
-    arrays = {name: LabelledArray.of(array, repr(name), dim) for name, array in given.items()}
-    n_rows = data.sizes.get(dim, 1)
-    for name in expected.shapes:
-        if name in arrays and len(arrays[name].values) != n_rows:
-            raise ValueError(f"{name!r} has no dimension {dim!r}, which the other variables have.")
-        if name in arrays and not set(expected.series) <= set(arrays[name].dims or ()):
-            raise ValueError(
-                f"The model has independent={list(expected.series)}, but {name!r} has the "
-                f"dimensions {arrays[name].dims} beside time. Rename one, or add it by expand_dims."
-            )
-    label = dim if dim in data.coords else None
-    if label is None and dim is not None:
-        along = [k for k, c in data.coords.variables.items() if c.dims == (dim,)]
-        label = next(
-            (str(k) for k in along if is_time_name(k) or holds_dates(data[k].values)), None
-        )
-    if not (label and n_rows):
-        return Record(arrays, n_rows)
-    variable = data.coords.variables[label]
-    times = as_times(decoded(variable))
-    units = variable.attrs.get("units") if is_numeric(times) else None
-    return Record(arrays, n_rows, times, time_units=str(units) if units else None)
+        groups = [data.variables[n].values for n in keys if data.variables[n].dims == value.dims]
+        for name in (name for name in expected.others if name in own and groups):
+            # An error or an input has rows of its own, and belongs beside the values.
+            column = pd.Series(own[name].values).groupby(groups, dropna=False).transform("first")
+            own[name] = own[name].fillna(column.to_numpy())
+        return data.drop_vars([VALUE, VARIABLE]).assign(own)
+    if entry is None and len(expected.shapes) != 1:
+        return data
+    name = entry or expected.lone_sensor("a table")
+    data = data.assign({VALUE: _in_one_unit(name, data.variables[VALUE], units)})
+    if name in data.dims or (name in data.variables and name in (*expected.places, *data.coords)):
+        return data.assign_attrs({VALUE: [name]})
+    return data if name in data else data.rename({VALUE: name})
 
 
-def _extra_dimension(arrays: Mapping[str, xr.DataArray], expected: Expected) -> str | None:
+def _in_one_unit(name: str, values: xr.Variable, units: xr.Variable | None) -> xr.Variable:
+    """Values that each have their units beside them, in the first of those by the alphabet."""
+    if units is None or units.dims != values.dims:
+        return values
+    own = np.where(values.notnull().values, units.values.astype(object), np.nan)
+    if not (found := sorted({text for text in own.flat if isinstance(text, str)})):
+        return values
+    numbers, attrs = as_real(values.values, repr(name)).astype(float), {"units": found[0]}
+    for text in found[1:]:
+        numbers[own == text] = conversion(repr(name), {"units": text}, attrs)(numbers[own == text])
+    return xr.Variable(values.dims, numbers, attrs)
+
+
+def _spare_dimension(data: xr.Dataset, expected: Expected) -> str | None:
     """Time under an unusual name: the dimension that one row of a sensor does not account for."""
+    if ROWS in data.dims and ROWS not in expected.spatial:
+        return ROWS
     for name, shape in expected.shapes.items():
-        if name not in arrays or shape is None:
+        if name not in data.data_vars or shape is None:
             continue
-        array = arrays[name]
+        array = data[name]
         long = [str(dim) for dim, n in array.sizes.items() if n > 1 and dim not in expected.series]
         if len(long) != sum(n > 1 for n in shape) + 1:
             continue
@@ -109,209 +156,236 @@ def _extra_dimension(arrays: Mapping[str, xr.DataArray], expected: Expected) -> 
     return None
 
 
-def _from_frame(frame: pd.DataFrame, expected: Expected) -> Record:
-    if isinstance(frame.index, pd.MultiIndex):
-        return _from_xarray(frame.to_xarray(), expected, None)
-    require_distinct_columns(frame)
-    if frame.index.name is None and frame.index.dtype.kind in "iu":
-        column = time_column(frame, expected.names)
-        frame = frame if column is None else frame.set_index(column)
+def _labels_along(data: xr.Dataset, rows: str, expected: Expected) -> Hashable | None:
+    """Where nothing says that it is the time, the rows' own labels are: an index or its level."""
+    if rows in data.coords:
+        is_long = any(expected.is_place(name) for name in data.data_vars)
+        return None if is_long and data[rows].dtype.kind not in "fMm" else rows
+    levels = (name for name, own in data.coords.items() if own.dims == (rows,) and rows == ROWS)
+    return next((name for name in levels if name not in expected.taken), None)
 
-    def field_of(name: str, columns: Any) -> LabelledArray:
-        part = frame[columns]
-        values = as_real(part.to_numpy(), f"Column {columns!r}" if part.ndim == 1 else "X")
-        if part.ndim == 1:
-            return LabelledArray(repr(name), values, ())
-        if not all(isinstance(label, str) for label in part.columns) and part.columns.name is None:
-            return _bare_rows(name, values, expected)
-        lone_dim = expected.spatial[0] if len(expected.spatial) == 1 else "column"
-        dim = str(part.columns.name or lone_dim)
-        labels = {dim: Coordinate((dim,), part.columns.to_numpy(), {})}
-        return LabelledArray(repr(name), values, (dim,), labels)
 
-    columns = frame.columns.get_level_values(0).unique()
-    components = [column for column in columns if column not in expected.others]
-    if _columns_are_components(components, frame.columns.nlevels > 1, expected):
-        name = expected.lone_sensor("a table")
-        arrays = {name: field_of(name, components)}
-        arrays |= {n: field_of(n, n) for n in expected.others if n in columns}
+def _with_components(
+    data: xr.Dataset, rows: str | None, time: Any, expected: Expected, entry: str | None
+) -> xr.Dataset:
+    """Stack the columns of a table if they label the series, or the outputs of its only sensor."""
+    skipped = [n for n in (time, *expected.others, *expected.series) if n != entry]
+    columns = [name for name in data.data_vars if name not in skipped]
+    if rows is None or any(data.variables[name].dims != (rows,) for name in columns):
+        return data
+    if not columns or VALUE in data.attrs or any(map(expected.is_place, columns)):
+        return data
+    name = entry or next(iter(expected.shapes), None)
+    if name is not None and not set(expected.series) <= {*data.variables, *data.dims}:
+        is_text = any(data.variables[name].dtype.kind in "OUT" for name in columns)
+        if name not in expected.shapes and name in columns:  # an input that all series share
+            return data
+        if len(expected.series) > 1 or is_text or set(expected.shapes) & set(columns):
+            raise ValueError(
+                f"The model has independent={list(expected.series)}, but X has no such column, "
+                f"index level or dimension: it holds {list(data.variables)[:12]}. Add one, or "
+                "rename it."
+            )
+        name, own = entry or expected.lone_sensor("a table"), expected
+    elif name is not None and _are_components(columns, name, expected):
+        own = replace(expected, series=())
     else:
-        arrays = {name: field_of(name, name) for name in expected.present(columns)}
-    index = frame.index
-    numbered = index.name is None and index.dtype.kind in "iu"
-    return Record(arrays, len(frame), as_times(index) if len(frame) else None, numbered)
+        return data
+    arrays = [LabelledArray.of(data[column], f"Column {column!r}", rows) for column in columns]
+    values = np.column_stack([array.in_units(arrays[0].attrs).values for array in arrays])
+    labels = pd.Index(columns, name=data.attrs.get("columns"))
+    array = stacked(name, values, labels, rows, own)
+    array.attrs.update(arrays[0].attrs)
+    return data.drop_vars(columns).assign({name: array})
 
 
-def _columns_are_components(columns: list[Any], grouped: bool, expected: Expected) -> bool:
-    if len(expected.shapes) != 1:
+def _are_components(columns: list[Any], name: str, expected: Expected) -> bool:
+    if len(expected.shapes) > 1:
         return False
-    ((name, shape),) = expected.shapes.items()
+    shape = expected.shapes.get(name)
     if name in columns:  # one column cannot hold several values, so it is one of them
         width = expected.likely_widths.get(name) if shape is None else math.prod(shape)
-        return not grouped and width is not None and 1 < len(columns) <= width
+        is_long = any(column in expected.spatial for column in columns)
+        return width is not None and 1 < len(columns) <= width and not is_long
     # For a scalar sensor, a column under another name is more likely a slip than a component.
     scalar = shape is not None and math.prod(shape) == 1
     return not (scalar and any(isinstance(column, str) for column in columns))
 
 
-def _from_series(series: pd.Series, expected: Expected) -> Record:
-    labels = series.index
-    if isinstance(labels, pd.MultiIndex):
-        return _from_xarray(series.to_xarray(), expected, None)
-    shapes = list(expected.shapes.values())
-    wide = len(shapes) == 1 and shapes[0] is not None and math.prod(shapes[0]) > 1
-    if wide or any(label in expected.names for label in labels[:1000] if isinstance(label, str)):
-        row = series.to_frame().T.infer_objects()
-        return _from_frame(row, expected)
-    known = series.name in expected.names
-    name = series.name if known else expected.lone_sensor(f"a Series named {series.name!r}")
-    return _from_frame(series.to_frame(name), expected)
-
-
-def _from_mapping(data: Mapping[Any, Any], expected: Expected) -> Record:
-    values = {name: data[name] for name in expected.present(data)}
-    times = as_times(data["time"]) if "time" in data else None
-    if any(isinstance(value, xr.DataArray | pd.Series) for value in values.values()):
-        given = {
-            name: xr.DataArray(v.rename_axis("time"))
-            if isinstance(v, pd.Series)
-            else xr.DataArray(v)
-            for name, v in values.items()
-        }
-        aligned = xr.align(*given.values(), join="outer")
-        record = _from_xarray(xr.Dataset(dict(zip(given, aligned, strict=True))), expected, None)
-    else:
-        single = times is None or len(times) == 1
-        loose = replace(expected, one_row=single)
-        arrays = {
-            name: _split_rows(name, as_real(values[name], repr(name)), loose)
-            for name in expected.shapes
-            if name in values
-        }
-        n_times = 1 if times is None else len(times)
-        n_rows = max((len(f.values) for f in arrays.values()), default=n_times)
-        for name in set(values).difference(arrays):
-            array = as_real(values[name], repr(name))
-            per_row = n_rows > 1 and array.shape[:1] == (n_rows,)
-            arrays[name] = LabelledArray(repr(name), array if per_row else array[None])
-        for name in set(arrays).intersection(expected.shapes):
-            if len(arrays[name].values) != n_rows:
-                raise ValueError(f"{name!r} has {len(arrays[name].values)} rows, others {n_rows}.")
-        record = Record(arrays, n_rows)
-    return _with_times(record, times)
-
-
-def _with_times(record: Record, times: np.ndarray | None) -> Record:
-    if times is not None and len(times) != record.n_rows:
-        raise ValueError(f"X has {len(times)} times for {record.n_rows} rows of data.")
-    return record if times is None else replace(record, times=times)
-
-
-def _from_array(X: Any, expected: Expected) -> Record:
-    if scipy.sparse.issparse(X):
-        raise TypeError("Sparse data is not supported: pass a dense array, NaN where not observed.")
-    if X is None:
-        raise ValueError("X is None. For a time with no observation, pass NaN.")
-    values = as_real(X, "X")
-    if values.ndim == 2 and values.shape[1] == 0:
-        raise ValueError(
-            f"X has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
-        )
-    name = expected.lone_sensor("a bare array")
-    rows = _split_rows(name, values, expected)
-    return Record({name: rows}, len(rows.values))
-
-
-def _split_rows(name: str, values: np.ndarray, expected: Expected) -> LabelledArray:
-    """Decide whether the first axis of a bare array is time."""
-    shape = expected.shapes[name]
-    if values.ndim == 0:
-        return LabelledArray(repr(name), values[None])
-    if shape is None:
-        if values.ndim == 1 and not expected.one_row:
+def _from_rows(
+    data: xr.Dataset,
+    given: dict[str, xr.DataArray],
+    rows: str | None,
+    time: Any,
+    expected: Expected,
+    among_points: bool,
+) -> Record:
+    arrays = {name: _array(array, name, rows, expected) for name, array in given.items()}
+    n_rows = data.sizes.get(rows, 1)
+    keys = [] if among_points else key_columns(data, rows, time, expected)
+    for name in (name for name in expected.shapes if name in arrays):
+        if len(arrays[name].values) != n_rows:
+            raise ValueError(f"{name!r} has no dimension {rows!r}, which the other variables have.")
+        if not set(expected.series) <= {*keys, *(arrays[name].dims or ())}:
             raise ValueError(
-                "X is a vector, which could be one time or one value at each time. Reshape your "
-                "data: X.reshape(-1, 1) for a record of one value, X.reshape(1, -1) for one time."
+                f"The model has independent={list(expected.series)}, but {name!r} has the "
+                f"dimensions {arrays[name].dims} beside time. Rename one, or add it by expand_dims."
             )
-        return _bare_rows(name, values[None] if values.ndim == 1 else values, expected)
-    is_one_row = values.shape == shape or (values.ndim == 1 and values.size == math.prod(shape))
-    if values.ndim == 1 and math.prod(shape) > 1:
-        is_one_row = True
-    return _bare_rows(name, values[None] if is_one_row else values, expected)
-
-
-def _bare_rows(name: str, values: np.ndarray, expected: Expected) -> LabelledArray:
-    shape = expected.shapes.get(name)
-    if (
-        shape is not None
-        and len(shape) <= 1
-        and values.ndim == 2
-        and values.shape[1] != math.prod(shape)
-    ):
-        raise ValueError(
-            f"X has {values.shape[1]} features, but {expected.estimator} is expecting "
-            f"{math.prod(shape)} features as input. Mark what is not observed with NaN."
+    unused = {
+        name: variable
+        for name, variable in data.variables.items()
+        if variable.dims == (rows,) and name not in (rows, time, VALUE, *expected.taken, *keys)
+    }
+    record = Record(arrays, n_rows)
+    is_numbered = time == ROWS and data[time].dtype.kind in "iu"
+    if time in data.variables and not (is_numbered and keys):
+        labels, zone, units = read_time(time, data.variables[time])
+        if len(labels) != n_rows:
+            raise ValueError(f"The time {time!r} has {data[time].ndim} dimensions. Give it one.")
+        record = replace(record, times=labels, zone=zone, time_units=units)
+    if record.times is None or is_numbered:
+        suspects = {str(name): own for name, own in unused.items() if could_be_time(name, own)}
+        dated = [name for name, own in suspects.items() if own.dtype.kind in "OUT"]
+        record = replace(
+            record, unused=next(iter(dated or suspects), None), has_unused_dates=bool(dated)
         )
-    return LabelledArray(repr(name), values)
+    elif record.labels.dtype.kind != "M":
+        _refuse_split_time(record.labels, time, unused)
+        refuse_wrapped(time, record.labels, is_long=bool(keys) or among_points)
+    if is_numbered and not keys:
+        return _numbered(record)
+    is_long = bool(keys) or among_points
+    if not is_long and (record.times is None or (record.labels[1:] > record.labels[:-1]).all()):
+        return record
+    layers, order = pivoted(
+        record, {key: data.variables[key] for key in keys}, rows, expected.series
+    )
+    found = layers[0]
+    for layer in layers[1:]:
+        found = merged([found, layer], expected)
+        _refuse_repeats(found, order, unused, among_points)
+    return replace(found, order=None if is_long else order.to_numpy())
 
 
-def _from_many(X: Any, expected: Expected) -> Record:
-    """The forms other than xarray's in which independent series may come."""
-    series = expected.series
-    if (table := as_table(X, series)) is not None:
-        if not len(table):
-            return Record({}, 0)
-        if isinstance(X, pd.Series) and table.shape[1] == 1 and X.name not in expected.names:
-            table.columns = [expected.lone_sensor(f"a Series named {X.name!r}")]
-        names = expected.present(table.columns)
-        data, present = pivoted(table, names, series, expected.spatial)
-        record = _from_xarray(data, expected, None)
-        return replace(record, present=LabelledArray.of(present, "The table", "time"))
-    if isinstance(X, pd.Series):  # a row of a table with a column for each series
-        X = X.to_frame().T.infer_objects()
-    if isinstance(X, pd.DataFrame) and not expected.shapes and X.columns.nlevels == 1:
-        return _from_frame(X, expected)  # times to forecast, with inputs that all series share
-    if isinstance(X, pd.DataFrame):
-        return _from_wide(X, expected)
-    given = X if isinstance(X, Mapping) else {expected.lone_sensor("a bare array"): X}
-    times = as_times(given["time"]) if "time" in given else None
-    arrays, n_times = dict[str, xr.DataArray](), None if times is None else len(times)
-    for name in expected.present(given):
-        value, shape = given[name], expected.shapes.get(name)
-        if isinstance(value, xr.DataArray):
-            arrays[name] = value
-        elif name in expected.shapes:
-            arrays[name] = by_position(
-                value, repr(name), series, expected.known_series, shape, n_times
+def _array(array: xr.DataArray, name: str, rows: str | None, expected: Expected) -> LabelledArray:
+    found = LabelledArray.of(array, repr(name), rows)
+    dims = found.dims or ()
+    is_bare = any(dim.startswith(BARE_AXIS) for dim in dims) and not set(dims) & {*expected.series}
+    return replace(found, dims=None, coords={}) if is_bare else found
+
+
+def _numbered(record: Record) -> Record:
+    """A table's index may leave numbers out, start again from zero, or have been shuffled."""
+    numbers, record = record.labels.astype(int), replace(record, maybe_row_numbers=True)
+    steps = np.diff(numbers)
+    if (numbers[1:][steps <= 0] == 0).all() and (steps > 0).all() | (numbers[0] == 0):
+        return replace(record, times=np.cumsum([numbers[0], *steps.clip(min=1)]))
+    # A halving search draws a few rows, which may run backward by chance.
+    is_reversed = (steps < 0).all() and (
+        len(steps) > 4 or ((steps == -1).all() and not numbers[-1])
+    )
+    if record.unused or is_reversed or not pd.Index(numbers).is_unique:
+        raise ValueError(
+            "The rows have no times, and their index is not in order, so either could give the "
+            "order of time. Call the time's column or index 'time', or keep the rows as they stand "
+            "with reset_index(drop=True)."
+        )
+    return replace(record.take(numbers.argsort()), order=numbers.argsort().argsort())
+
+
+def _refuse_split_time(labels: np.ndarray, time: Any, unused: dict[Any, xr.Variable]) -> None:
+    """Hours run into the next day, and weeks into the next year, which another column holds."""
+    for name in (name for name, own in unused.items() if is_part_of_time(name, own)):
+        column = pd.Index(unused[name].values)
+        ordered = column[labels.argsort(kind="stable")]
+        if column.is_monotonic_increasing and not ordered.is_monotonic_increasing:
+            raise ValueError(
+                f"The rows are in the order of {name!r}, and not in that of {time!r}. If the time "
+                f"is made of both, combine them with pandas.to_datetime. If not, drop {name!r}."
             )
-        else:
-            sizes = {dim: n for array in arrays.values() for dim, n in array.sizes.items()}
-            known = expected.known_series
-            sizes = {
-                "time": n_times or 1,
-                **dict(zip(series, known.shape if known else (), strict=False)),
-                **sizes,
-            }
-            arrays[name] = beside_data(value, repr(name), series, sizes)
-    labels = {dim: np.atleast_1d(given[dim]) for dim in series if dim in given}
-    record = _from_xarray(xr.Dataset(arrays, labels), expected, None)
-    return _with_times(record, times)
 
 
-def _from_wide(frame: pd.DataFrame, expected: Expected) -> Record:
-    """A column for each series; or, under two levels of names, for each variable and series."""
-    texts = [
-        name
-        for name, kind in frame.dtypes.items()
-        if kind.kind in "OT" and name != time_column(frame, ())
-    ]
-    if len(expected.series) > 1 or texts or set(expected.names) & set(frame.columns):
+def _refuse_repeats(
+    record: Record, places: pd.Series, unused: dict[Any, xr.Variable], among_points: bool
+) -> None:
+    """Two values for one time and place are two readings, unless something tells them apart."""
+    if not record.repeats:
+        return
+    name, row = next(iter(record.repeats[0].arrays)), 0
+    if record.times is None:
+        raise ValueError(f"The table has several rows for {name!r}. Name the time column 'time'.")
+    row = int(record.repeats[0].has_data([name]).argmax())
+    apart = (
+        n for n, own in unused.items() if pd.Series(own.values).groupby(places).nunique().max() > 1
+    )
+    if (column := next(apart, None)) is not None or among_points:
         raise ValueError(
-            f"The model has independent={list(expected.series)}, but the table has no such column "
-            f"or index level: it holds {list(frame.columns[:12])}. Add one, or rename it."
+            f"The time {describe(record.labels[row])} is repeated, with several values of {name!r} "
+            f"in rows that differ in {column or 'their place'!r}. Make that a part of the time, "
+            "declare it as independent, or read places with skda.Stations. If they are readings "
+            "of the same thing, drop that column."
         )
-    (dim,) = expected.series
-    # As one sensor whose components are the series.
-    loose = replace(expected, series=(), spatial=(dim,), likely_widths={})
-    frame = frame.rename_axis(columns=[*[None] * (frame.columns.nlevels - 1), dim])
-    return _from_frame(frame, replace(loose, shapes=dict.fromkeys(expected.shapes)))
+
+
+def _with_spacings(record: Record, whole: xr.Dataset | xr.DataArray, time: Any) -> Record:
+    if record.has_times:
+        with suppress(ValueError):  # a model that needs even rows will say so itself
+            times = union([read_time(time, whole[time].variable).labels])[0]
+            return replace(record, spacings=even_spacings(times, record.zone, None))
+    return record
+
+
+def _refuse_unlike_periods(sources: list[Source]) -> None:
+    indexes = [index for source in sources for index in source.data.indexes.values()]
+    kinds = {index[0].freqstr for index in indexes if len(index) and type(index[0]) is pd.Period}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"X has periods of the lengths {sorted(kinds)}, and a value of a longer one could "
+            "belong to its start or its end. Say which, as in quarterly.asfreq('M', how='end')."
+        )
+
+
+def _together(parts: list[Record], expected: Expected) -> Record:
+    """A part with no times holds at all of them, or has a row for each."""
+    timed = [part for part in parts if part.has_times]
+    if not timed and all(part.times is not None for part in parts):
+        timed = parts
+    zone = None
+    for part in timed:
+        zone = common_zone(zone, part.zone, ("One part of X", "another"))
+    if timed and expected.on_steps is not None:
+        first = union([part.labels for part in timed])[0][:1]
+        timed = [_on_steps(part, first, expected, zone) for part in timed]
+    rest = [part for part in parts if not part.has_times] if timed is not parts else []
+    rest = [] if timed and all(part.maybe_row_numbers for part in timed) else rest
+    held = expected.others if any(part.tables for part in parts) else ()
+    whole = merged(timed, expected, held) if timed else max(rest, key=lambda part: part.n_rows)
+    for part in rest:
+        has_data = bool(part.tables or set(part.arrays) & set(expected.shapes))
+        is_alike = part.n_rows == whole.n_rows and (part.n_rows == 1 or not whole.tables)
+        if not is_alike and (part.n_rows > 1 or has_data):
+            raise ValueError(
+                "Only a part of X has times, so it is not clear when the rest was observed. Give "
+                "every table and array a column or coordinate 'time'."
+            )
+        arrays = {
+            name: array if is_alike else replace(array, row_dim=None)
+            for name, array in part.arrays.items()
+        }
+        whole = replace(
+            whole,
+            arrays={**whole.arrays, **arrays},
+            tables={**whole.tables, **part.tables},
+            unused=whole.unused or part.unused,
+            has_unused_dates=whole.has_unused_dates or part.has_unused_dates,
+        )
+    return replace(whole, zone=zone)
+
+
+def _on_steps(part: Record, first: np.ndarray, expected: Expected, zone: str | None) -> Record:
+    """With a table's times moved to those that the model can reach."""
+    if not part.tables or part.times is None or expected.on_steps is None:
+        return part
+    times, (rows,) = union([expected.on_steps(part.labels, first, zone)])
+    tables = {name: replace(table, rows=rows[table.rows]) for name, table in part.tables.items()}
+    return replace(part, times=times, n_rows=len(times), tables=tables)

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from skda.labels._array import LabelledArray
+from skda.labels._coordinates import is_place_name
 from skda.labels._grid import Grid
+
+
+class NoRowsError(ValueError):
+    """The data is empty."""
 
 
 @dataclass(frozen=True)
@@ -33,103 +38,193 @@ class Table:
 
 @dataclass(frozen=True)
 class Record:
-    """Rows of data. An array with a single row holds for all of them."""
+    """Rows of data, in the order of their times. An array with a single row holds for all.
+
+    Attributes
+    ----------
+    maybe_row_numbers
+        The times come from an index with no name, which may only count the rows.
+    time_units, zone
+        What numeric times say that they count; the zone of dates, which are kept in UTC.
+    present
+        Which series have a row at each time, unless all that the arrays hold do.
+    repeats
+        Over the same rows: further values of sensors that have one at that time and place already.
+    order
+        The row that each of the user's went to, unless they stand as they were given.
+    spacings
+        As from ``even_spacings``, for a record from which rows may have been left out.
+    unused, has_unused_dates
+        A column that was not taken for the time, but could be; and whether it looks like dates.
+    asked
+        Laid out like ``present``: which of its rows a query is for, if fitted ones lie among them.
+    is_counted, offset
+        The times come from counting rows; and a row's count minus its number in its table.
+    """
 
     arrays: Mapping[str, LabelledArray]
     n_rows: int
     times: np.ndarray | None = None
-    # An unnamed integer index may only count the rows.
     maybe_row_numbers: bool = False
-    # What numeric times say that they count.
     time_units: str | None = None
-    # Which series have a row at each time, unless all that the arrays hold do.
     present: LabelledArray | None = None
     tables: Mapping[str, Table] = field(default_factory=dict)
-
-    def head(self, n: int) -> "Record":
-        """Its first rows, without what no filter reads and no checkpoint may be able to hold."""
-        n = min(n, self.n_rows)
-        tables = {name: table.some(table.rows < n) for name, table in self.tables.items()}
-        return replace(
-            self,
-            arrays={name: _head(array, n) for name, array in self.arrays.items()},
-            n_rows=n,
-            times=None if self.times is None else self.times[:n],
-            present=self.present and _head(self.present, n),
-            tables={
-                name: replace(own, data=_bare(own.data), errors=own.errors and _bare(own.errors))
-                for name, own in tables.items()
-            },
-        )
-
-    def has_data(self, sensors: Collection[str]) -> np.ndarray:
-        """For each row."""
-        found = np.zeros(self.n_rows, bool)
-        for values in (array.values for name, array in self.arrays.items() if name in sensors):
-            found |= np.isfinite(values).reshape(len(values), -1).any(1)
-        for table in self.tables.values():
-            found[table.rows[np.isfinite(table.data.values[0])]] = True
-        return found
+    zone: str | None = None
+    repeats: tuple["Record", ...] = ()
+    order: np.ndarray | None = None
+    spacings: dict[str, float] | None = None
+    unused: str | None = None
+    has_unused_dates: bool = False
+    asked: LabelledArray | None = None
+    is_counted: bool = False
+    offset: int | None = None
 
     @property
-    def n_bytes(self) -> int:
-        arrays = (*self.arrays.values(), *(table.data for table in self.tables.values()))
-        return sum(array.values.nbytes for array in arrays)
+    def has_times(self) -> bool:
+        return self.times is not None and not self.maybe_row_numbers
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Its times, where it is known to have some."""
+        assert self.times is not None
+        return self.times
+
+    @property
+    def layers(self) -> tuple["Record", ...]:
+        return (self, *self.repeats)
+
+    @property
+    def asked_rows(self) -> Any:
+        """An index of the rows that a query is for."""
+        if self.asked is None:
+            return slice(None)
+        return np.flatnonzero(np.isfinite(self.asked.values).reshape(self.n_rows, -1).any(1))
+
+    def take(self, rows: np.ndarray) -> "Record":
+        """A copy of some rows, without the labels that a checkpoint may be unable to hold."""
+        place = np.full(self.n_rows, -1)
+        place[rows] = np.arange(len(rows))
+        return self._mapped(
+            lambda name, array: _bare(_rows_of(array, rows)),
+            {name: _table_rows(table, place) for name, table in self.tables.items()},
+            None if self.times is None else self.times[rows],
+            len(rows),
+            [own.take(rows) for own in self.repeats],
+        )
+
+    def head(self, n: int) -> "Record":
+        return self.take(np.arange(min(n, self.n_rows)))
+
+    def span(self, start: int, stop: int) -> "Record":
+        """Some rows, which share its memory."""
+        if (start, stop) == (0, self.n_rows):
+            return self
+        place = np.arange(self.n_rows) - start
+        place[stop:] = -1
+        return self._mapped(
+            lambda name, array: _rows_of(array, slice(start, stop)),
+            {name: _table_rows(table, place) for name, table in self.tables.items()},
+            None if self.times is None else self.times[start:stop],
+            stop - start,
+            [own.span(start, stop) for own in self.repeats],
+        )
 
     def among(
-        self, times: np.ndarray, rows: np.ndarray, sensors: Collection[str], holds: bool = False
+        self, times: np.ndarray, rows: np.ndarray, held: Collection[str] = (), lasts: bool = False
     ) -> "Record":
         """With more times, among which its own stand at ``rows``.
 
-        Sensors see nothing at the others. Any other array has its next value there; and past its
-        end nothing, unless it ``holds``.
+        An array has NaN at the others. One that is ``held`` has its next value there, and past its
+        end nothing, unless it ``lasts``.
         """
         every = np.arange(len(times))
         source = np.searchsorted(rows, every).clip(max=len(rows) - 1)
 
-        def spread(array: LabelledArray, is_sensor: bool) -> LabelledArray:
-            if not is_sensor and len(array.values) == 1:
+        def spread(name: str, array: LabelledArray) -> LabelledArray:
+            if name in held and len(array.values) == 1 and (lasts or array.row_dim is None):
                 return array
-            values, dim = array.values[source], array.row_dim
-            values[rows[source] != every if is_sensor else (every > rows[-1]) & (not holds)] = (
-                np.nan
-            )
-            coords = {
-                name: c._replace(values=c.values.take(source, c.dims.index(dim)))
-                if dim in c.dims
-                else c
-                for name, c in array.coords.items()
-            }
-            return replace(array, values=values, coords=coords)
+            array = _rows_of(array, source)
+            values = array.values[source * 0] if len(array.values) < len(times) else array.values
+            is_blank = (every > rows[-1]) & (not lasts) if name in held else rows[source] != every
+            return replace(array, values=np.where(is_blank, np.nan, values.T).T)
 
+        tables = {name: replace(own, rows=rows[own.rows]) for name, own in self.tables.items()}
+        repeats = [own.among(times, rows) for own in self.repeats]
+        return self._mapped(spread, tables, times, len(times), repeats)
+
+    def _mapped(
+        self,
+        change: Callable[[str, LabelledArray], LabelledArray],
+        tables: Mapping[str, Table],
+        times: np.ndarray | None,
+        n_rows: int,
+        repeats: list["Record"],
+    ) -> "Record":
         return replace(
             self,
-            arrays={name: spread(array, name in sensors) for name, array in self.arrays.items()},
-            n_rows=len(times),
+            arrays={name: change(name, array) for name, array in self.arrays.items()},
+            present=self.present and change("", self.present),
+            tables=tables,
             times=times,
-            maybe_row_numbers=False,
-            tables={name: replace(t, rows=rows[t.rows]) for name, t in self.tables.items()},
+            n_rows=n_rows,
+            repeats=tuple(repeats),
+            order=None,
         )
 
+    def counts(self, names: Collection[str]) -> np.ndarray:
+        """How many values each row has under these names."""
+        found = np.zeros(self.n_rows, int)
+        for layer in self.layers:
+            for values in (own.values for name, own in layer.arrays.items() if name in names):
+                found += np.isfinite(values).reshape(len(values), -1).sum(1)
+            for table in (own for name, own in layer.tables.items() if name in names):
+                np.add.at(found, table.rows, np.isfinite(table.data.values[0]))
+        return found
 
-def _head(array: LabelledArray, n: int) -> LabelledArray:
-    dim, coords = array.row_dim, dict(array.coords)
-    for name, coord in array.coords.items():
-        index = tuple(slice(n if own == dim else None) for own in coord.dims)
-        coords[name] = coord._replace(values=coord.values[(*index, ...)])
-    return _bare(replace(array, values=array.values[:n], coords=coords))
+    def has_data(self, sensors: Collection[str]) -> np.ndarray:
+        """For each row."""
+        return self.counts(sensors) > 0
+
+    @property
+    def n_bytes(self) -> int:
+        arrays = (*self.arrays.values(), *(table.data for table in self.tables.values()))
+        return sum(own.values.nbytes for own in arrays) + sum(own.n_bytes for own in self.repeats)
+
+
+def _rows_of(array: LabelledArray, rows: Any) -> LabelledArray:
+    coords = {
+        name: c._replace(values=c.values[(slice(None),) * c.dims.index(array.row_dim) + (rows,)])
+        if array.row_dim in c.dims
+        else c
+        for name, c in array.coords.items()
+    }
+    holds_for_all = len(array.values) == 1 and array.row_dim is None
+    values = array.values.copy() if holds_for_all else array.values[rows]
+    return replace(array, values=values, coords=coords)
+
+
+def _table_rows(table: Table, place: np.ndarray) -> Table:
+    """``place`` gives each row's new number, or a negative one to leave it out."""
+    rows = place[table.rows]
+    kept = np.flatnonzero(rows >= 0)
+    own = replace(table, rows=rows).some(kept[np.argsort(rows[kept], kind="stable")])
+    return replace(own, data=_bare(own.data), errors=own.errors and _bare(own.errors))
 
 
 def _bare(array: LabelledArray) -> LabelledArray:
-    """With the coordinates that are labels, numbers or text, and their attributes that are text."""
+    """With the coordinates that are labels, numbers or text, and the attributes that are text."""
     coords = {
-        name: coord._replace(attrs={k: v for k, v in coord.attrs.items() if isinstance(v, str)})
+        name: coord._replace(attrs=_texts(coord.attrs))
         for name, coord in array.coords.items()
         if name in (array.dims or ())
         or coord.values.dtype != object
         or all(isinstance(value, str) for value in coord.values.flat)
     }
-    return replace(array, coords=coords, attrs={})
+    return replace(array, coords=coords, attrs=_texts(array.attrs))
+
+
+def _texts(attrs: Mapping[str, Any]) -> dict[str, str]:
+    return {key: value for key, value in attrs.items() if isinstance(value, str)}
 
 
 @dataclass(frozen=True)
@@ -140,8 +235,8 @@ class Expected:
     ----------
     shapes
         For each sensor, the shape of one row where it is known already.
-    others
-        Inputs and error variables.
+    inputs, errors
+        The model's inputs; and for each sensor that names one, its error variable.
     spatial
         The state's dimensions, which are never time.
     likely_widths
@@ -149,29 +244,61 @@ class Expected:
     series, known_series
         The dimensions that tell independent series apart, and their labels so far.
     one_row
-        How to take a vector that could be one time or a record: as one time, or with an error.
+        Whether a vector that could be one time or a record is one time.
     stations, places
-        The sensors that read points, each with its error variable; and the state's dimensions and
-        coordinates, each with whether its labels are numbers.
+        The sensors that read points; and the state's dimensions and coordinates, each with whether
+        its labels are numbers.
     on_steps
-        Moves the times of a table to those that the model can reach. It also gets the first of all.
+        Moves the times of a table to those that the model can reach. It also gets the first of
+        all, and their zone.
+    is_numbered
+        Whether the state's entries have only their positions for labels.
     """
 
     shapes: Mapping[str, tuple[int, ...] | None]
-    others: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
     spatial: tuple[str, ...] = ()
     one_row: bool = False
     estimator: str = "the estimator"
     likely_widths: Mapping[str, int] = field(default_factory=dict)
     series: tuple[str, ...] = ()
     known_series: Grid | None = None
-    stations: Mapping[str, str | None] = field(default_factory=dict)
+    errors: Mapping[str, str] = field(default_factory=dict)
+    stations: tuple[str, ...] = ()
     places: Mapping[str, bool] = field(default_factory=dict)
-    on_steps: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    on_steps: Callable[[np.ndarray, np.ndarray, str | None], np.ndarray] | None = None
+    is_numbered: bool = False
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.inputs, *self.errors.values()]))
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.shapes, *self.others)
+
+    @property
+    def taken(self) -> tuple[str, ...]:
+        """The names that are never the time."""
+        return (*self.names, *self.spatial, *self.series, *self.places)
+
+    def is_place(self, name: Any, attrs: Mapping[str, Any] | None = None) -> bool:
+        """Whether a column or a coordinate says where a station's value lies."""
+        if not self.stations or name in self.names:  # a lone sensor is called y
+            return name in self.places
+        names = [str(name), *(str(name).removeprefix(f"{sensor}_") for sensor in self.stations)]
+        return any(own in self.places or is_place_name(own, attrs or {}) for own in names)
+
+    def for_entry(self, name: str) -> "Expected":
+        """Of data that a dict holds under this name."""
+        if name not in self.shapes:
+            return replace(self, shapes={}, inputs=(name,), errors={}, stations=())
+        errors = {name: self.errors[name]} if name in self.errors else {}
+        return replace(self, shapes={name: self.shapes[name]}, inputs=(), errors=errors)
+
+    def name_of(self, name: Any, what: str) -> str:
+        """What an array stands for: the variable of its name, or else the only sensor."""
+        return name if name in self.names else self.lone_sensor(f"{what} named {name!r}")
 
     def lone_sensor(self, what: str) -> str:
         if len(self.shapes) != 1:

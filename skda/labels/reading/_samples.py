@@ -7,21 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._coordinates import time_dimension
-from skda.labels.reading._tables import time_column
-from skda.labels.time._times import as_times
+from skda.labels._frames import as_pandas
+from skda.labels.time._finding import ROWS, find_time, read_time, time_dimension
 
 
 class Samples:
     """A Dataset or DataArray whose length is its number of times. See :func:`as_samples`."""
 
-    def __init__(
-        self, data: xr.Dataset | xr.DataArray, dim: str, numbers: np.ndarray | None = None
-    ) -> None:
-        self.data = data
-        self.dim = dim
-        # Where the data has no times, the rows' numbers show a split's gaps and order.
-        self.numbers = numbers
+    def __init__(self, data: xr.Dataset | xr.DataArray, dim: str, whole: Any = None) -> None:
+        # The data that it was cut from shows how many rows a fold has left out.
+        self.data, self.dim, self.whole = data, dim, whole
 
     @property
     def shape(self) -> tuple[int]:
@@ -34,8 +29,15 @@ class Samples:
         rows = key[0] if isinstance(key, tuple) else key
         if not isinstance(rows, slice):
             rows = np.atleast_1d(rows)
-        numbers = None if self.numbers is None else self.numbers[rows]
-        return Samples(self.data.isel({self.dim: rows}), self.dim, numbers)
+        return Samples(self.data.isel({self.dim: rows}), self.dim, self.whole)
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether rows of the whole were left out between its first and its last."""
+        if self.whole is None or self.dim not in self.data.indexes:
+            return False
+        every, own = (data.indexes[self.dim] for data in (self.whole, self.data))
+        return bool((~every.isin(own) & (every > own.min()) & (every < own.max())).any())
 
     def __repr__(self) -> str:
         return f"<{len(self)} samples along {self.dim!r}>\n{self.data!r}"
@@ -44,9 +46,9 @@ class Samples:
 class TableSamples:
     """A long table whose length is its number of times. A part of it is a plain table."""
 
-    def __init__(self, table: pd.DataFrame, times: Any) -> None:
+    def __init__(self, table: pd.DataFrame, times: np.ndarray) -> None:
         self.table = table
-        self._numbers = np.unique(as_times(times), return_inverse=True)[1]
+        self._numbers = np.unique(times, return_inverse=True)[1]
 
     @property
     def shape(self) -> tuple[int]:
@@ -81,10 +83,11 @@ def as_samples(data: Any, time: str | None = None) -> Any:
     >>> len(data), len(skda.as_samples(data))
     (2, 3)
     """
-    if isinstance(data, pd.DataFrame) and (times := _repeated_times(data, time)) is not None:
-        return TableSamples(data, times)
-    if isinstance(data, Samples | TableSamples | pd.DataFrame | pd.Series):
-        return data
+    table = as_pandas(data)
+    if isinstance(table, pd.DataFrame) and (times := _repeated_times(table, time)) is not None:
+        return TableSamples(table.rename(columns={time: "time"}), times)
+    if isinstance(table, Samples | TableSamples | pd.DataFrame | pd.Series):
+        return table  # pandas' index shows where a fold's rows came from
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise TypeError(f"as_samples takes a Dataset or a DataArray, not {type(data).__name__}.")
     dim = time or time_dimension(data)
@@ -93,22 +96,22 @@ def as_samples(data: Any, time: str | None = None) -> Any:
             f"None of the dimensions {tuple(data.dims)} is time. Name it: as_samples(data, "
             "time=...)."
         )
-    return Samples(data, str(dim), np.arange(data.sizes[dim]))
+    if dim not in data.coords and find_time(data) in (dim, None):  # number the rows, as tables do
+        data, dim = data.rename({dim: ROWS}).assign_coords({ROWS: np.arange(data.sizes[dim])}), ROWS
+    return Samples(data, str(dim), data)
 
 
-def _repeated_times(table: pd.DataFrame, time: str | None) -> pd.Series | None:
+def _repeated_times(table: pd.DataFrame, time: str | None) -> np.ndarray | None:
     index = table.index
     counts_rows = index.name is None and index.dtype.kind in "iu"
     if time is None and index.nlevels == 1 and index.is_unique and not counts_rows:
         return None  # the index is the time
     flat = table.reset_index(allow_duplicates=True)
-    try:
-        name = time or time_column(flat, ())
-    except ValueError:  # reading it will ask which column is the time
+    data = xr.Dataset({name: ("row of the table", np.asarray(own)) for name, own in flat.items()})
+    if (name := time or find_time(data)) is None:
         return None
-    if name is None or not flat.columns.is_unique:
-        return None
-    return flat[name] if flat[name].duplicated().any() else None
+    times = read_time(name, data.variables[name]).labels
+    return None if pd.Index(times).is_unique else times
 
 
 def time_chunks(X: Any) -> list[Any]:
@@ -122,7 +125,9 @@ def time_chunks(X: Any) -> list[Any]:
         return [X]
     dim = X.dim if isinstance(X, Samples) else time_dimension(data)
     sizes = next((array.chunksizes[dim] for array in lazy if dim in array.dims), ())
-    if len(sizes) < 2 or dim not in data.coords:
+    if len(sizes) < 2 or dim not in data.indexes:
+        return [X]
+    if not (data.indexes[dim].is_monotonic_increasing and data.indexes[dim].is_unique):
         return [X]
     edges = np.cumsum([0, *filter(None, sizes)])
     return [Samples(data.isel({dim: slice(*pair)}), str(dim)) for pair in pairwise(edges)]

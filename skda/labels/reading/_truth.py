@@ -9,34 +9,58 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._coordinates import find_labels
-from skda.labels._grid import Grid
+from skda.labels._containers import magnitude_of
+from skda.labels._coordinates import find_labels, is_numeric
+from skda.labels._frames import as_pandas
+from skda.labels._results import Labeller
 from skda.labels._series import split_series
+from skda.labels._units import units_of
+from skda.labels.reading._door import VALUE, from_frame
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.time._times import as_times, describe, joined
+from skda.labels.time._finding import find_time
+from skda.labels.time._times import as_times, common_zone, describe, joined, union, zone_of
 
 
 def read_times(times: Any, expected: Expected) -> Record:
     """Rows with times and inputs, but no observations."""
+    times = times_or_table(times)
     if isinstance(times, xr.Dataset | pd.DataFrame | Samples | TableSamples | Mapping):
         return read_record(times, expected)
-    if isinstance(times, xr.DataArray) and "time" in times.coords:
-        times = times["time"]
-    labels = as_times(times)
-    return Record({}, len(labels), labels)
+    times, attrs = magnitude_of(times)
+    labels, zone = union([as_times(times)])[0], zone_of(times)
+    units = units_of(attrs) if is_numeric(labels) else ""
+    return Record({}, len(labels), labels, time_units=units or None, zone=zone)
+
+
+def times_or_table(given: Any) -> Any:
+    """A Series or a DataArray over time is a table of one column. Any other holds the times."""
+    if not isinstance(given := as_pandas(given), pd.Series | xr.DataArray) or not given.ndim:
+        return given
+    name = given.name or VALUE
+    if isinstance(given, pd.Series):
+        table = given.to_frame(name)
+        data = from_frame(table, Expected({})).data
+    else:
+        table = data = (
+            given.coords.to_dataset() if name in given.coords else given.to_dataset(name=name)
+        )
+    time = find_time(data)
+    return table if time != name and time in data.variables else given
 
 
 def read_truth(
-    y: Any, grid: Grid, series: Grid | None, labels: Sequence[Any], may_lack: bool = False
+    y: Any, labeller: Labeller, labels: Sequence[Any], may_lack: bool = False, order: Any = None
 ) -> np.ndarray | None:
     """True states as ``(times, ..., size)``, or None if ``y`` is some other target.
 
-    If it ``may_lack`` some of the times, those are NaN.
+    If it ``may_lack`` some of the times, those are NaN. With no times of its own, it has the rows
+    of X, which went to the times in this ``order``.
     """
+    grid, series, y = labeller.grid, labeller.series, as_pandas(y)
     if grid.variables and isinstance(data := y.data if isinstance(y, Samples) else y, xr.Dataset):
-        return _true_variables(data, grid, series, labels, may_lack)
+        return _true_variables(data, labeller, labels, may_lack, order)
     is_bare = not isinstance(y, xr.Dataset | xr.DataArray | Samples | pd.DataFrame)
     if is_bare and np.shape(np.asarray(y)) == (len(labels),) and (grid.size > 1 or series):
         # scikit-learn hands the target of a whole Pipeline to each step's score.
@@ -48,10 +72,15 @@ def read_truth(
         )
         return None
     expected = Expected({"truth": grid.shape}, spatial=grid.dims, known_series=series)
+    if isinstance(y, pd.DataFrame) and grid.size == 1 and not series:
+        time = find_time(from_frame(y, Expected({})).data)
+        if len(columns := [name for name in y if name != time]) == 1:
+            y = y.rename(columns={columns[0]: "truth"})
     record = read_record(y, replace(expected, series=series.dims if series else ()))
     given = split_series(replace(record.arrays["truth"], name="y"), series, np.nan)
-    truth = grid.fill(given, broadcast=False)
-    if record.times is not None and not record.maybe_row_numbers:
+    truth = grid.fill(given.in_units(grid.attrs), broadcast=False)
+    if record.times is not None and record.has_times:
+        common_zone(labeller.zone, record.zone, ("The record", "y"))
         found = find_labels(joined(list(labels)), record.times)
         if (found < 0).any() and not may_lack:
             raise ValueError(
@@ -59,15 +88,19 @@ def read_truth(
             )
         truth = truth[found]
         truth[found < 0] = np.nan
+    elif order is not None and len(order) == len(truth):
+        as_given = truth if record.order is None else truth[record.order]
+        truth = as_given[np.unique(order, return_index=True)[1]]
     if len(truth) != len(labels) or np.isnan(truth).all():
         raise ValueError(f"y must hold a true state for each of the {len(labels)} times of X.")
     return truth
 
 
 def _true_variables(
-    data: xr.Dataset, grid: Grid, series: Grid | None, labels: Sequence[Any], may_lack: bool
+    data: xr.Dataset, labeller: Labeller, labels: Sequence[Any], may_lack: bool, order: Any
 ) -> np.ndarray:
     """A variable whose truth is not given is left out of any score."""
+    grid, series = labeller.grid, labeller.series
     names = {
         name: next((n for n in (f"true_{name}", name) if n in data), None)
         for name in grid.variables
@@ -76,7 +109,9 @@ def _true_variables(
         raise ValueError(f"y holds none of the state's variables, {list(names)}. Rename to match.")
     batch = () if series is None else (series.size,)
     parts = [
-        read_truth(data[name].rename("truth"), part, series, labels, may_lack)
+        read_truth(
+            data[name].rename("truth"), replace(labeller, grid=part), labels, may_lack, order
+        )
         if name
         else np.full((len(labels), *batch, part.size), np.nan)
         for name, part in zip(names.values(), grid.parts, strict=True)

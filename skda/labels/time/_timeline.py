@@ -1,18 +1,22 @@
 """Where a record stands in time, and where new rows fall in it."""
 
 import math
-import warnings
 import zlib
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from skda.labels._array import LabelledArray
-from skda.labels._units import seconds_in
 from skda.labels.reading._record import Record
-from skda.labels.time._clock import Clock, Gap, Gaps
-from skda.labels.time._times import describe, instants, like_origin, same_time
+from skda.labels.time._calendar import (
+    ELAPSED,
+    counted_on,
+    even_spacings,
+    gaps_by,
+    off_wall,
+    on_wall,
+)
+from skda.labels.time._clock import Clock, Gaps
+from skda.labels.time._times import common_zone, describe, joined, like_origin, n_before
 
 _CHECKED_AT_ONCE = 1_000_000
 
@@ -31,10 +35,16 @@ class Timeline:
         The latest spacing, and whether all spacings were equal.
     checksum
         Of the values, while no row has carried a time; it identifies "the very record fitted".
-    number, n_skipped
-        While rows are counted: the latest row's number in its table, and how many were left out.
+    number
+        While rows are counted, the latest row's number in its table.
     units
         What numeric times were said to count, such as "days since 2020-01-01".
+    zone
+        That of the dates, or "" for none. None if it is not known.
+    spacings
+        As from ``even_spacings``, for a model that needs even rows.
+    totals
+        What is remembered of each series' accumulators and their reports.
     """
 
     origin: np.ndarray
@@ -46,24 +56,40 @@ class Timeline:
     regular: bool = True
     checksum: int | None = 0
     number: int | None = None
-    n_skipped: int = 0
     units: str | None = None
+    zone: str | None = None
+    spacings: dict[str, float] | None = None
+    totals: np.ndarray | None = None
 
     @classmethod
     def start(cls, clock: Clock, record: Record) -> "Timeline":
-        origin = clock.origin(None if _counts_rows(record, None) else record.times)
-        return cls(origin, clock.model_time(origin, origin)[0], origin)
+        is_counted = record.is_counted or record.times is None or counts_rows(record, clock)
+        origin = clock.origin(None if is_counted else record.times)
+        zone = common_zone(record.zone, clock.t0_zone, ("The data", "t0"))
+        return cls(origin, clock.model_time(origin, origin)[0], origin, zone=zone)
 
     def place(self, clock: Clock, record: Record) -> tuple[np.ndarray, Gaps, "Timeline"]:
         """The labels of rows that continue the record, their gaps, and the timeline after them."""
-        self._check_units(clock, record)
-        has_times = record.times is not None and not _counts_rows(record, self)
-        if not has_times and self.checksum is not None:
-            labels, gaps, after = self._counted(clock, record)
-        else:
-            labels = self._given(clock, record) if has_times else self._following(clock, record)
-            gaps = clock.gaps(labels, self.last, self.origin)
-            after = replace(self, checksum=None, units=record.time_units or self.units)
+        record = self.timed(clock, record)
+        labels = record.labels
+        clock = clock.in_zone(record.zone)
+        if self.n_rows and self.has_passed(labels):
+            raise ValueError(
+                f"The time {describe(labels[0])} is not after {describe(self.last[0])}, which is "
+                "assimilated already. Pass later times only."
+            )
+        gaps = clock.gaps(labels, self.last, self.origin)
+        times = _after(self.last, labels) if gaps.lengths[0] else labels
+        if clock.has_dt and times.dtype.kind in "iu":
+            _refuse_packed_dates(np.append(self.origin, times))
+        spacings = self.spacings
+        if clock.needs_even_rows:
+            if spacings is None and self.gap and self.n_rows > 1:  # they were not checked so far
+                latest = clock.later(self.last, self.gap, np.array([-1, 0]))
+                spacings = even_spacings(latest, record.zone, None)
+            n_steps = _rows_between(times, record)
+            spacings = even_spacings(times, record.zone, spacings, n_steps)
+            gaps = replace(gaps, n_steps=[0] * (len(labels) - len(n_steps)) + n_steps.tolist())
         lengths = gaps.lengths if self.n_rows else gaps.lengths[1:]
         spacing, regular = self.gap, self.regular
         if lengths:
@@ -71,135 +97,162 @@ class Timeline:
             regular = regular and all(abs(n / usual - 1) < 1e-3 for n in set(lengths))
             spacing = usual if regular else lengths[-1]
         after = replace(
-            after,
+            self,
             now=gaps[-1].end,
             last=labels[-1:].copy(),
             first=self.first if self.n_rows else gaps[0].end,
             n_rows=self.n_rows + len(gaps),
             gap=spacing,
             regular=regular,
+            checksum=_checksum(record, self.checksum or 0) if record.is_counted else None,
+            units=record.time_units or self.units,
+            zone=record.zone,
+            spacings=spacings,
         )
-        return labels, gaps, after
+        number = None if record.offset is None else self.count_of(clock, after.last) - record.offset
+        return labels, gaps, replace(after, number=number)
 
-    def place_one(self, clock: Clock, values: np.ndarray) -> tuple[Any, Gap, "Timeline"]:
-        """As ``place``, for one later row with no time. Counted rows take a short cut."""
-        spacing, count = clock.default_gap, self.n_rows + self.n_skipped + clock.has_t0
-        is_counted = self.gap == spacing and self.regular and self.origin.dtype.kind in "if"
-        if self.checksum is None or not is_counted:
-            record = Record({"": LabelledArray("", values[None])}, 1)
-            labels, gaps, after = self.place(clock, record)
-            return labels[0], gaps[0], after
-        end = self.origin.item() + spacing * count
-        is_whole = self.origin.dtype.kind != "f" and not spacing * count % 1
-        labels = np.array([self.origin.item() + int(spacing * count) if is_whole else end])
-        checksum = zlib.crc32(values.tobytes(), self.checksum)
-        parts = self.n_rows + 1, spacing, True, checksum, None, self.n_skipped, self.units
-        after = Timeline(self.origin, end, labels, self.first, *parts)  # ``replace`` is slow
-        return labels[0], Gap(self.now, end, spacing), after
-
-    def restarts(self, clock: Clock, record: Record) -> bool:
-        """Whether rows given to ``predict`` run again from the start, rather than continue."""
-        if record.times is None or _counts_rows(record, self):
-            if record.n_rows == self.n_rows and self.checksum == _checksum(record, 0):
-                return True
-            # The first fold of a KFold ends where the fitted rows begin.
-            if record.times is None or self.checksum is not None or self.first != record.n_rows:
-                return False
-        labels = like_origin(record.times[:1], self.origin)
-        (begin,) = clock.model_time(labels, self.origin)
-        if self._is_after(labels):
-            return False
-        if same_time(begin, self.first) or abs(begin - self.first) < 1e-4 * (self.gap or 0):
-            return True
-        first = self.first - clock.model_time(self.origin, self.origin)[0]
-        raise ValueError(
-            f"X starts at {describe(record.times[0])}, but the fitted record runs from "
-            f"{describe(clock.later(self.origin, first, np.ones(1, int))[0])} to "
-            f"{describe(self.last[0])}. X must start with that record or come after it. In "
-            "cross-validation, a filter must not train on the future: use "
-            "cv=sklearn.model_selection.TimeSeriesSplit()."
-        )
-
-    def _is_after(self, labels: np.ndarray) -> bool:
-        (new,), (old,) = instants(labels[:1]), instants(self.last)
-        return new > old and not same_time(new, old)
-
-    def _given(self, clock: Clock, record: Record) -> np.ndarray:
-        assert record.times is not None
-        labels = like_origin(record.times, self.origin)
-        clock.model_time(labels[:1], self.origin)  # refuses labels of another kind
-        if self.n_rows and not self._is_after(labels):
+    def timed(self, clock: Clock, record: Record) -> Record:
+        """With the times that its rows have in this run. Rows with none follow the latest."""
+        record = self._in_own_units(clock, record)
+        zone = common_zone(self.zone, record.zone, ("The record so far", "these times"))
+        clock, numbers = clock.in_zone(zone), record.times if record.maybe_row_numbers else None
+        is_counted = self.checksum is not None and (self.n_rows > 0 or counts_rows(record, clock))
+        if record.has_times or (numbers is not None and not is_counted and _is_model_time(record)):
+            times = like_origin(record.labels, self.origin)
+            clock.model_time(times[:1], self.origin)  # refuses labels of another kind
+            record = record if numbers is None else _as_model_time(record, clock)
+            return replace(record, times=times, zone=zone, maybe_row_numbers=False)
+        if record.unused and (clock.has_dt or (record.has_unused_dates and clock.needs_even_rows)):
             raise ValueError(
-                f"The time {describe(labels[0])} is not after {describe(self.last[0])}, which is "
-                "assimilated already. A filter cannot go back: pass later times only, or call fit "
-                "on the whole record."
+                f"The rows have no time, so the model would go by their count, but "
+                f"{record.unused!r} could be the time. If it is, call it 'time', after "
+                "pandas.to_datetime if it holds dates. If it is not, drop it."
             )
-        counting_differs = clock.has_t0 or clock.default_gap != 1
-        if record.maybe_row_numbers and labels[:2].tolist() == [0, 1] and counting_differs:
-            warnings.warn(
-                "The index 0, 1, ... has gaps, so it is read as model time, while without gaps it "
-                "would count rows. If rows were dropped, keep them as NaN. If it is the time, name "
-                "it with rename_axis('time').",
-                UserWarning,
-                stacklevel=2,
-            )
-        return labels
+        if self.checksum is None:
+            times = self._following(clock, record.n_rows)
+            return replace(record, times=times, zone=zone, maybe_row_numbers=False)
+        return replace(self._counted(clock, record), zone=zone, maybe_row_numbers=False)
 
-    def _following(self, clock: Clock, record: Record) -> np.ndarray:
+    def has_passed(self, times: np.ndarray) -> bool:
+        """Whether the first of some times does not come after the latest."""
+        return not n_before(self.last, times[0])
+
+    def is_begun_by(self, record: Record, clock: Clock) -> bool:
+        """Whether rows with no times are this very record, or the first fold that it lacks."""
+        if self.checksum is None:
+            first = self.first if self.last.dtype.kind == "i" else 0
+        elif record.n_rows == self.n_rows and _checksum(record, 0) == self.checksum:
+            return True
+        else:
+            first = (self.number or 0) - round((self.now - self.first) / clock.default_gap)
+        return _counts_from_zero(record) and 1 <= first / record.n_rows < 2
+
+    def _following(self, clock: Clock, n_rows: int) -> np.ndarray:
         """Labels for rows that carry none, at the record's spacing or else the model's own."""
         if not self.regular and clock.has_dt:
             raise ValueError(
                 "These rows carry no times, and the record so far is unevenly spaced. Give them "
                 "times, for instance as {'time': ..., sensor: value}."
             )
+        counts = np.arange(1, n_rows + 1)
+        for measure, spacing in (self.spacings or {}).items():
+            if measure != ELAPSED and (ELAPSED not in (self.spacings or {}) or not self.regular):
+                later = counted_on(on_wall(self.last, self.zone), spacing * counts, measure)
+                return off_wall(later, self.zone)
         lead = clock.gaps(self.last, self.origin, self.origin)[0].length
-        gap = self.gap or lead or clock.default_gap
-        return clock.later(self.last, gap, np.arange(1, record.n_rows + 1))
+        return clock.later(self.last, self.gap or lead or clock.default_gap, counts)
 
-    def _counted(self, clock: Clock, record: Record) -> tuple[np.ndarray, Gaps, "Timeline"]:
+    def _counted(self, clock: Clock, record: Record) -> Record:
         """Counting from the origin gives every split of the record the very same times."""
-        assert self.checksum is not None
-        steps, number = np.ones(record.n_rows, dtype=int), None
-        if record.times is not None:  # a table's row numbers, of which some may have been dropped
-            numbers = record.times.astype(int)
-            before = numbers[0] - 1 if self.number is None else self.number
-            steps, number = np.diff(numbers, prepend=before).clip(min=1), int(numbers[-1])
-        gap = clock.default_gap
-        counts = self.n_rows + self.n_skipped + clock.has_t0 - 1 + steps.cumsum()
-        ends = (clock.model_time(self.origin, self.origin)[0] + gap * counts).tolist()
-        lengths = (gap * np.minimum(steps, counts)).tolist()
-        gaps = Gaps([self.now, *ends[:-1]], ends, lengths, [0.0] * len(ends))
-        after = replace(
-            self,
-            checksum=_checksum(record, self.checksum),
-            number=number,
-            n_skipped=self.n_skipped + int(steps.sum()) - record.n_rows,
-        )
-        return clock.later(self.origin, gap, counts), gaps, after
+        count = self.count_of(clock, self.last) + 1 if self.n_rows else int(clock.has_t0)
+        counts, offset, spacings = count + np.arange(record.n_rows), None, None
+        if (numbers := record.times) is not None:  # a table's, of which some may have been dropped
+            starts_again = self.number is None or numbers[0] == 0
+            offset = count - int(numbers[0] if starts_again else (self.number or 0) + 1)
+            counts, spacings = numbers + offset, {ELAPSED: clock.default_gap}
+        times = clock.later(self.origin, clock.default_gap, counts)
+        return replace(record, times=times, is_counted=True, offset=offset, spacings=spacings)
 
-    def _check_units(self, clock: Clock, record: Record) -> None:
-        """Numbers are model time, so they must not say that they count something else."""
-        if record.time_units is None:
-            return
-        given, wanted = seconds_in(record.time_units), clock.unit_seconds
-        if self.units not in (None, record.time_units):
-            problem = f"the record so far is in {self.units!r}"
-        elif given and wanted and abs(given / wanted - 1) > 0.02:  # months and years vary so much
-            problem = "the model's time_unit is another"
-        else:
-            return
-        raise ValueError(
-            f"The times are numbers in {record.time_units!r}, but {problem}. Decode them with "
-            "xarray.decode_cf, or convert them to the model's unit."
-        )
+    def count_of(self, clock: Clock, label: np.ndarray) -> int:
+        """How many rows lie from the origin to a time, while rows are counted."""
+        start, end = (clock.model_time(own, self.origin)[0] for own in (self.origin, label))
+        return round((end - start) / clock.default_gap)
+
+    def _in_own_units(self, clock: Clock, record: Record) -> Record:
+        """Convert numeric times that say what they count. The first ones label all results."""
+        if record.time_units is None or record.times is None:
+            return record
+        times = clock.in_units_of(record.times, record.time_units, self.units)
+        if times is record.times:
+            return replace(record, time_units=self.units or record.time_units)
+        if not self.n_rows:
+            raise ValueError(
+                f"The times are numbers in {record.time_units!r}, but the model's time_unit is "
+                "another, so t0 and other plain times could be in either. Decode them with "
+                "xarray.decode_cf, or convert them to the model's unit."
+            )
+        return replace(record, times=times, time_units=self.units)
 
 
-def _counts_rows(record: Record, timeline: Timeline | None) -> bool:
+def counts_rows(record: Record, clock: Clock) -> bool:
+    """Whether its index is a table's default, or a part of one that the model could not step by."""
     if not record.maybe_row_numbers or record.times is None:
         return False
-    if timeline is not None and timeline.n_rows and timeline.checksum is not None:
-        return True
-    return np.array_equal(record.times, np.arange(record.n_rows))
+    steps = 1 / clock.default_gap
+    is_off_steps = abs(steps - round(steps)) > 0.01 * steps
+    return _counts_from_zero(record) or (
+        is_off_steps and np.gcd.reduce(np.diff(record.labels)) == 1
+    )
+
+
+def _counts_from_zero(record: Record) -> bool:
+    """Whether it has a table's default index, perhaps with rows left out."""
+    if not record.maybe_row_numbers or record.times is None:
+        return False
+    return record.labels[0] == 0 and np.gcd.reduce(record.labels) <= 1
+
+
+def _after(first: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return np.append(first, labels) if first.dtype == labels.dtype else joined([*first, *labels])
+
+
+def _is_model_time(record: Record) -> bool:
+    return not np.array_equal(record.labels, np.arange(record.n_rows))
+
+
+def _as_model_time(record: Record, clock: Clock) -> Record:
+    """An index of whole numbers that does not begin a table may be the rest of one."""
+    gaps = np.diff(record.labels)
+    if np.gcd.reduce(gaps) != 1:
+        return record
+    if clock.default_gap != 1 and (gaps > 1).any():
+        raise ValueError(
+            "The index could be the model's time, or the numbers of rows of which some were "
+            "dropped. If it is the time, call it so, with rename_axis('time'). If not, keep those "
+            "rows as NaN."
+        )
+    return replace(record, spacings={ELAPSED: 1.0})
+
+
+def _rows_between(times: np.ndarray, record: Record) -> np.ndarray:
+    """From each time to the next, with those that the record is known to have left out."""
+    for measure, spacing in (record.spacings or {}).items():
+        if np.isfinite(gaps := gaps_by(measure, times, record.zone)).all():
+            return (gaps / spacing).round().astype(int).clip(min=1)
+    return np.ones(len(times) - 1, int)
+
+
+def _refuse_packed_dates(times: np.ndarray) -> None:
+    """From 20240131 to 20240201 is a day, and from 202412 to 202501 a month."""
+    major, minor = np.divmod(times, 100)
+    is_year = (major >= 1800) & (major <= 2200) & (minor <= 53)
+    is_month = (major >= 180_001) & (major <= 220_012) & (major % 100 <= 12) & (minor <= 31)
+    if (minor > 0).all() and (is_year.all() or is_month.all()) and np.ptp(major):
+        raise ValueError(
+            f"Times such as {times[-1]} could be dates written as numbers, or model time. Convert "
+            "dates with pandas.to_datetime(..., format=...), and give model time as floats."
+        )
 
 
 def _checksum(record: Record, checksum: int) -> int:

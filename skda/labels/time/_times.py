@@ -3,7 +3,6 @@
 import datetime
 import math
 import re
-from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
@@ -14,8 +13,18 @@ import xarray as xr
 
 from skda.labels._array import as_real
 from skda.labels._coordinates import is_numeric
+from skda.labels._frames import as_pandas
 
-_ISO_DATE = re.compile(r"\d{4}(-\d{2}){1,2}([T ].*)?")
+# With the year first, the order of the fields is not in doubt.
+_ISO_DATE = re.compile(r"\d{4}(-\d{2}|[-/]\d\d?[-/]\d\d?)([T ].*)?")
+# Nor is it beside the name of a month, or in a quarter.
+_WORDED_DATE = re.compile(
+    r"(?i)(\d\d?[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+"
+    r"(\d\d?[, ]+)?\d{4}(,? \d\d?:.*)?|\d{4}-?Q[1-4]"
+)
+# Results are labelled in UTC, and this attribute of their time names the zone that the data had.
+ZONE = "utc_from_zone"
+_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?) *$"
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 DAY = 86_400 * 10**9
 # A label as an exact Python number: nanoseconds for dates and durations, and else itself.
@@ -26,6 +35,11 @@ def as_times(values: Any) -> np.ndarray:
     """A vector of numbers, timedelta64, datetime64 (UTC where zoned) or cftime dates."""
     if isinstance(values, torch.Tensor):
         values = values.cpu()
+    values = as_pandas(values)
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        values = pd.DatetimeIndex(values.data if hasattr(values, "dims") else values).tz_convert(
+            None
+        )
     times = np.atleast_1d(np.asarray(values))
     if times.ndim != 1 or not len(times):
         raise ValueError(f"Times must form a vector with an entry, but have shape {times.shape}.")
@@ -47,6 +61,58 @@ def as_times(values: Any) -> np.ndarray:
     return converted
 
 
+def zone_of(values: Any) -> str:
+    """The time zone of valid times, or "" if they have none. Offsets give that of the first."""
+    if ZONE in (attrs := getattr(values, "attrs", {})):
+        return attrs[ZONE]
+    values = as_pandas(values)
+    zones = [getattr(getattr(values, "dtype", None), "tz", None)]
+    if zones[0] is None and not isinstance(values, torch.Tensor):
+        times = np.atleast_1d(np.asarray(values))
+        if times.dtype.kind in "OU" and isinstance(times.flat[0], str):
+            has_offset = pd.Series(times.ravel()).str.contains(_OFFSET)
+            zones = [
+                pd.Timestamp(str(times.flat[k])).tz
+                for k in {0, *has_offset.drop_duplicates().index}
+            ]
+        elif times.dtype.kind == "O":
+            zones = [getattr(time, "tzinfo", None) for time in times.flat]
+    if len({zone is None for zone in zones}) > 1:
+        raise _mixed_zones("Some times", "others")
+    return _zone_name(zones[0])
+
+
+def _zone_name(zone: Any) -> str:
+    if zone is None:
+        return ""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    path = getattr(zone, "_filename", None)  # dateutil's zones have no name
+    return f"dateutil/{path}" if path else str(zone)
+
+
+def common_zone(first: str | None, second: str | None, names: tuple[str, str]) -> str | None:
+    """The zone of two sets of times together. None is a zone that is not known."""
+    if first and second == "" and first != "UTC":
+        raise _mixed_zones(*names)
+    if second and first == "" and second != "UTC":
+        raise _mixed_zones(*names[::-1])
+    return second if first is None else first or second or ""
+
+
+def _mixed_zones(zoned: str, naive: str) -> ValueError:
+    return ValueError(
+        f"There is a time zone on {zoned.lower()}, and none on {naive.lower()}, which could be "
+        "local time or UTC. Give all times their zone, with tz_localize or an offset such as "
+        "'2024-06-01 05:00+09:00'."
+    )
+
+
+def time_coordinate(labels: Any, zone: str | None) -> xr.Variable:
+    """For results. It keeps their meaning when they are passed back."""
+    return xr.Variable(["time"][: np.ndim(labels)], labels, {ZONE: zone} if zone else {})
+
+
 def joined(labels: list[Any]) -> np.ndarray:
     """Labels as one array. NumPy alone would overflow a far date to suit a fine one."""
     dtypes = {np.asarray(label).dtype for label in labels}
@@ -61,8 +127,10 @@ def union(records: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The distinct times in order, and where among them those of each record stand."""
     if len(kinds := {kind_of(times) for times in records}) > 1:
         raise ValueError(f"The times of X are {' and '.join(sorted(kinds))}. Give them all alike.")
-    times, rows = np.unique(np.concatenate(records), return_inverse=True)
-    if times.dtype.kind == "f":
+    is_alike = len({times.dtype for times in records}) == 1
+    every = np.concatenate(records) if is_alike else joined([t for own in records for t in own])
+    times, rows = np.unique(every, return_inverse=True)
+    if times.dtype.kind == "f" and (np.diff(times) < 1e-8 * (1 + abs(times).max())).any():
         is_new = np.array([True, *(not same_time(a, b) for a, b in pairwise(times.tolist()))])
         times, rows = times[is_new], (is_new.cumsum() - 1)[rows]
     return times, np.split(rows, np.cumsum([len(times) for times in records])[:-1])
@@ -95,6 +163,11 @@ def from_instants(values: list[Any], kind: str, unit: str) -> np.ndarray:
     )
 
 
+def is_date(text: str) -> bool:
+    """Whether a text is a date that can be read in one way only."""
+    return bool(_ISO_DATE.fullmatch(text.strip()) or _WORDED_DATE.fullmatch(text.strip()))
+
+
 def is_cftime(value: Any) -> bool:
     return hasattr(value, "calendar")
 
@@ -108,14 +181,15 @@ def _from_objects(times: np.ndarray) -> np.ndarray:
     if isinstance(first, int | float | np.number):
         return np.array(times.tolist())
     if isinstance(first, str | bytes):
-        times = times.astype(str)
+        times = np.char.strip(times.astype(str))
         for text in times:
-            if not _ISO_DATE.fullmatch(text):
+            if not is_date(text):
                 raise ValueError(
                     f"The time {str(text)!r} is not an ISO date such as '2024-01-31', and could be "
                     "read in several ways. Convert it with pandas.to_datetime(..., format=...)."
                 )
-    return pd.to_datetime(times, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+    form = "mixed" if _WORDED_DATE.fullmatch(str(times[0])) else "ISO8601"
+    return pd.to_datetime(times, utc=True, format=form).tz_localize(None).to_numpy()
 
 
 def describe(time: Any) -> str:
@@ -139,6 +213,12 @@ def same_time(first: Instant, second: Instant) -> bool:
     return abs(first - second) <= max(math.ulp(size), min(1e-14 * max(size, 0.1), 1e-9))
 
 
+def n_before(times: np.ndarray, label: Any) -> int:
+    """How many of the times come before a label, by more than rounding."""
+    (stop,) = instants(np.array([label]))
+    return sum(time < stop and not same_time(time, stop) for time in instants(times))
+
+
 def resolutions(labels: np.ndarray) -> np.ndarray:
     """The resolution of each label. Whole numbers are taken as exact."""
     if labels.dtype.kind == "f":
@@ -146,32 +226,6 @@ def resolutions(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind in "Mm":
         return np.full(len(labels), _NANOSECONDS[np.datetime_data(labels.dtype)[0]])
     return np.full(len(labels), 1000 if labels.dtype.kind == "O" else 0)
-
-
-def read_duration(time_unit: Any, name: str = "time_unit") -> int:
-    """In nanoseconds."""
-    problem = ValueError(
-        f"{name}={time_unit!r} is not a fixed, positive length of time. Write it like '1D', "
-        "'6h' or '365.25D'; for calendar months, use a Map with dt=None."
-    )
-    count: Any = 1
-    if isinstance(time_unit, str):
-        if not re.search("[a-zA-Z]", time_unit):
-            raise problem
-        # pandas would overflow on a millennium, so the number is kept apart.
-        if plain := re.fullmatch(r"(\d+\.?\d*)? *([a-zA-Z]+)", time_unit):
-            count, time_unit = Fraction(plain[1] or 1), f"1{plain[2]}"
-    elif isinstance(time_unit, np.timedelta64):  # pandas refuses a unit such as 25ms
-        time_unit = time_unit.astype(f"m8[{np.datetime_data(time_unit.dtype)[0]}]")
-    elif not isinstance(time_unit, datetime.timedelta):
-        raise problem
-    try:
-        length = count * instants(as_times(pd.Timedelta(time_unit).to_timedelta64()))[0]
-    except ValueError as error:
-        raise problem from error
-    if length < 1:
-        raise problem
-    return round(length)
 
 
 def like_origin(times: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -198,11 +252,14 @@ def in_calendar(t0: Any, like: Any) -> np.ndarray:
     return np.array([like.replace(**dict(zip(names, fields, strict=True)))])
 
 
-def without_zones(array: xr.DataArray) -> xr.DataArray:
-    """With dates in UTC and no zone, as results have them."""
-    zoned = {
-        name: index.tz_convert(None)
-        for name, index in array.indexes.items()
-        if getattr(index, "tz", None) is not None
-    }
-    return array.assign_coords(zoned) if zoned else array
+def without_zones(data: Any) -> Any:
+    """A DataArray or a Dataset with its dates in UTC, as results have them."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    plain = {}
+    for name, own in variables.items():
+        # Older versions of xarray show a coordinate's zone only on its index.
+        dates = data.indexes[name] if own.dtype == object and name in data.xindexes else own
+        if getattr(dates.dtype, "tz", None) is not None:
+            labels = as_times(own.data if dates is own else dates).reshape(own.shape)
+            plain[name] = own.dims, labels, own.attrs | {ZONE: zone_of(dates)}
+    return data.assign_coords(plain) if plain else data

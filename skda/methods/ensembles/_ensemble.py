@@ -62,7 +62,6 @@ class Analysis(ABC):
     # Whether it takes a batch of series, and passes gradients.
     is_pure: ClassVar[bool] = True
     takes_likelihoods: ClassVar[bool] = True
-    is_repeatable: ClassVar[bool] = True
 
     @abstractmethod
     def __call__(
@@ -178,10 +177,6 @@ class EnsembleMethod(Method[Ensemble]):
     @property
     def takes_likelihoods(self) -> bool:
         return self.analysis.takes_likelihoods
-
-    @property
-    def is_repeatable(self) -> bool:
-        return self.analysis.is_repeatable
 
     def batch_size(self, n_values: int) -> int:
         """A large state has work enough by itself, and needs columns and polynomials of its own."""

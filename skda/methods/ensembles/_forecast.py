@@ -12,7 +12,6 @@ from skda._warnings import FilterWarning
 from skda.core._batch import all_finite, pick_rows
 from skda.core._ensemble import centre_kept, centred_white
 from skda.core._likelihood import count_of
-from skda.core.devices._waiting import usually
 from skda.methods._parameters import drifted, survivors, unrelated_white
 from skda.methods._requirements import require_finite_forecast
 from skda.model.bound._model import BoundModel
@@ -66,7 +65,7 @@ def forecast_with_latent(
     context = model.with_latent(row.context, latent)
     white = partial(unrelated_white, latent)
     states, kept, errors = forecast_trials(model, states, context, row, generator, white)
-    if usually(kept.all()):
+    if kept.all():
         return [states, latent]
     _warn_of_failures(kept, errors, row)
     joint = _redrawn(kept, generator, torch.cat([states, latent], -1))

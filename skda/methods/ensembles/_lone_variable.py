@@ -29,7 +29,8 @@ def has_plain_noise(model: BoundModel, row: Row) -> bool:
     """Whether the gap is one step of one free variable, with a noise that is added at its end."""
     dynamics, domain = model.dynamics, model.domain
     return (
-        model.grid.size == row.gap.n_steps == 1
+        model.grid.size == 1
+        and dynamics.is_one_step(row.gap, row.context)
         and dynamics.scheme in ("map", "euler")
         and dynamics.is_noisy
         and not dynamics.function.draws

@@ -13,7 +13,6 @@ from skda.core._ensemble import moments
 from skda.core._likelihood import count_of
 from skda.core._predictive import predict_independently
 from skda.core._spectral import ALWAYS_DENSE
-from skda.core.devices._waiting import as_before, usually
 from skda.core.mixtures._cellwise import Profiles
 from skda.core.mixtures._whole import mixture_update
 from skda.core.policies._modes import Modes
@@ -81,7 +80,7 @@ def _ambiguity(
         whole, cells = is_watched | split.any(-1) | turns.any(-1), torch.zeros_like(split)
     else:
         return None
-    return Ambiguity(whole, cells) if as_before(whole.any() | cells.any(), "ambiguous") else None
+    return Ambiguity(whole, cells) if bool(whole.any() | cells.any()) else None
 
 
 def has_reason_for_modes(policy: Modes, belief: Ensemble, seen: Observation) -> bool:
@@ -102,7 +101,7 @@ def update_with_modes(
     if not seen.is_gaussian:
         seen = seen.as_gaussian(*moments(members))
     plain, split = None, _split_cells(policy, members, seen, countdown is not None)
-    if countdown is None and usually(~split.any()):
+    if countdown is None and not split.any():
         plain = analysis.with_covariance(belief, seen, generator)[0]
         if not policy.may_turn(plain.bend):
             return plain

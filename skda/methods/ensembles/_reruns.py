@@ -58,7 +58,7 @@ class Reruns:
         return cls(model, estimator.max_reruns, estimator.window) if estimator.max_reruns else None
 
     def remembering(self, before: Ensemble, forecast: Ensemble, row: Row) -> Ensemble:
-        leg = new_leg(before, forecast, row, self.model.unknowns.drifts, self.window > 1)
+        leg = new_leg(before, forecast, row, self.model, self.window > 1)
         return with_legs(forecast, (*legs_of(before), leg))
 
     def settled(self, belief: Ensemble) -> Ensemble:
@@ -66,7 +66,7 @@ class Reruns:
         legs, n_kept = legs_of(belief), self.window - 1
         if len(legs) == n_kept:
             return belief
-        idle = (Leg.idle(belief, self.model.unknowns.drifts),) * n_kept
+        idle = (Leg.idle(belief, self.model),) * n_kept
         return with_legs(belief, (*idle, *legs)[len(legs) :])
 
     def update(

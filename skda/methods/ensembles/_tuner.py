@@ -17,7 +17,6 @@ from skda.core._jacobian import BatchFunction
 from skda.core._likelihood import Likelihood
 from skda.core._predictive import Prediction, Prior
 from skda.core._tapers import Dense
-from skda.core.devices._waiting import as_before, is_remote
 from skda.core.local._layout import Layout, pool
 from skda.core.local._validation import left_out_errors
 from skda.core.policies._inflation import Inflation, Relaxation
@@ -86,8 +85,7 @@ class Tuner:
             budget = self.radius.cells_per_member * residuals.shape[-2]
             lacks_taper = ladder.fits_whole(budget) or (radius is None and len(ladder.radii) == 1)
             if radius is None:
-                as_tensors = not (self.by_column or is_remote(areas))
-                radii = ladder.candidates(areas, budget, self.radius.n_candidates, as_tensors)
+                radii = ladder.candidates(areas, budget, self.radius.n_candidates)
                 radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
             # Before narrowing: data that belies the correlations is no cause for less inflation.
             crowding = ladder.freedom(areas, radius) / residuals.shape[-2]
@@ -131,12 +129,12 @@ class Tuner:
         # The first entry takes the values that have no place.
         is_unseen = members.new_ones(members.shape[-1] + 1, dtype=torch.bool)
         is_unseen = is_unseen.index_fill(0, cells + 1, False)[1:]
-        if not as_before(is_unseen.any(), "unseen"):
+        if not is_unseen.any():
             return None, tuning
         predicted = prediction.whiten(centre(residuals)[1])
         odds = self.relevance.odds(centre(members)[1], predicted, tuning.odds)
         uninformed = (is_unseen & ~self.relevance.is_informed(odds, tuning.odds)).unsqueeze(-2)
-        has_any = as_before(uninformed.any(), "uninformed")
+        has_any = bool(uninformed.any())
         return uninformed if has_any else None, replace(tuning, odds=odds)
 
     def held_at(self, radius: Any) -> "Tuner":
@@ -167,7 +165,7 @@ class Tuner:
 
     def _choose(
         self,
-        radii: list[Any],
+        radii: list[np.ndarray],
         tuning: Tuning,
         residuals: Tensor,
         observation: Observation | Glimpse,
@@ -241,7 +239,7 @@ def rotated(
     """
     transform = update.transform
     assert transform is not None
-    if not as_before(reached.any(), "reached"):
+    if not reached.any():
         return update
     mix = rotation(update.belief.members, generator)
 

@@ -37,10 +37,10 @@ class Leg:
     drivers: Tensor | None = None
 
     @classmethod
-    def idle(cls, belief: Ensemble, drifts: bool) -> "Leg":
-        members = belief.members
-        times = members.new_zeros(*members.shape[:-2], len(Gap._fields), dtype=torch.int64)
-        return cls(members, belief.latent if drifts else None, times)
+    def idle(cls, belief: Ensemble, model: BoundModel) -> "Leg":
+        members, width = belief.members, len(_numbers(Gap(0, 0, 0), model))
+        times = members.new_zeros(*members.shape[:-2], width, dtype=torch.int64)
+        return cls(members, belief.latent if model.unknowns.drifts else None, times)
 
 
 @dataclass(frozen=True)
@@ -59,16 +59,25 @@ def legs_of(belief: Ensemble) -> tuple[Leg, ...]:
     return belief.legs if isinstance(belief, Windowed) else ()
 
 
-def new_leg(before: Ensemble, forecast: Ensemble, row: Row, drifts: bool, is_kept: bool) -> Leg:
+def new_leg(
+    before: Ensemble, forecast: Ensemble, row: Row, model: BoundModel, is_kept: bool
+) -> Leg:
     """One that serves a single update can do with its row."""
-    leg = replace(Leg.idle(forecast, drifts), members=before.members)
-    if not is_kept:
-        return leg
-    times = torch.tensor(row.gap, dtype=torch.float64, device="cpu").view(torch.int64)
-    drivers = [value.flatten() for value in _drivers(row.context).values()]
-    return replace(
-        leg, times=times.to(leg.times.device), drivers=torch.cat([leg.members[0, :0], *drivers])
+    leg = replace(Leg.idle(forecast, model), members=before.members)
+    return kept_leg(leg.members, leg.latent, row, model) if is_kept else leg
+
+
+def kept_leg(members: Tensor, latent: Tensor | None, row: Row, model: BoundModel) -> Leg:
+    """With all that it takes to cross the row's gap again."""
+    times = torch.tensor(_numbers(row.gap, model), dtype=torch.float64, device="cpu").view(
+        torch.int64
     )
+    drivers = [value.flatten() for value in _drivers(row.context).values()]
+    return Leg(members, latent, times.to(members.device), torch.cat([members[0, :0], *drivers]))
+
+
+def _numbers(gap: Gap, model: BoundModel) -> list[float]:
+    return [*gap[:-1], *(gap.restarts or [0.0] * len(model.dynamics.accumulators))]
 
 
 def _drivers(context: Context) -> dict[str, Tensor]:
@@ -94,8 +103,9 @@ class Route:
         for leg in reversed(legs[:-1]):
             if leg.drivers is None or len(leg.drivers) != sum(sizes) or not leg.times.any():
                 break
-            *times, n_steps = leg.times.cpu().view(torch.float64).tolist()
-            gap, parts = Gap._make([*times, int(n_steps)]), leg.drivers.split(sizes)
+            start, end, length, tick, n_steps, *rest = leg.times.cpu().view(torch.float64).tolist()
+            gap = Gap(start, end, length, tick, int(n_steps), tuple(rest))
+            parts = leg.drivers.split(sizes)
             values = {name: part.view_as(own[name]) for name, part in zip(own, parts, strict=True)}
             crossings.insert(0, (gap, row.context.with_values(values)))
         return cls(model, tuple(crossings))

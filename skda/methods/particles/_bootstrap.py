@@ -18,10 +18,8 @@ from skda.core._resampling import (
     effective_size,
     independent_draws,
     resample,
-    resample_if,
     weighted_sum,
 )
-from skda.core.devices._waiting import is_remote, usually
 from skda.core.updates._weights import (
     count_distinct,
     even_weights,
@@ -42,8 +40,6 @@ from skda.model.sensing._screening import departures
 
 # A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
 _UNEXPLAINED = 1e4
-# In numbers. A needless copy of so many costs less than a second tape.
-_FEW_TO_COPY = 20_000
 
 
 @dataclass(frozen=True)
@@ -96,33 +92,7 @@ class BootstrapMethod(Method[Particles]):
             chosen = offspring(some, resample(some.weights, generator, self.resampling))
             return self.move(some, chosen, row, generator)
 
-        if self._takes_one_path(belief):
-            return self._selected_on_one_path(belief, generator)
         return self.where_uneven(belief.weights, resampled, belief)
-
-    def _takes_one_path(self, belief: Particles) -> bool:
-        """Whether to copy the particles at every row, so that one tape or graph serves them all."""
-        if type(self) is not BootstrapMethod or belief.weights.ndim > 1:
-            return False
-        is_small = belief.states.numel() <= _FEW_TO_COPY and not is_remote(belief.states)
-        # Only a row that resamples may be blamed for copies.
-        is_plain = not (torch.is_grad_enabled() or self._never_renewed(belief).shape[-1])
-        return self.model.execution.compile or (is_small and is_plain)
-
-    def _selected_on_one_path(self, belief: Particles, generator: torch.Generator) -> Particles:
-        weights, uneven = belief.weights, self.is_uneven(belief.weights)
-        if self.model.execution.compile:
-            # A graph's numbers are drawn beforehand, and its checks come afterwards.
-            drawn = resample(weights.nan_to_num(1.0), generator, self.resampling)
-            ancestors = drawn.where(uneven, torch.arange(len(weights), device=weights.device))
-        else:
-            ancestors = resample_if(uneven, weights, generator, self.resampling)
-        copies = offspring(belief, ancestors)
-        return replace(
-            copies,
-            log_weights=copies.log_weights.where(uneven, belief.log_weights),
-            weights=copies.weights.where(uneven, weights),
-        )
 
     def where_uneven(
         self,
@@ -180,7 +150,7 @@ class BootstrapMethod(Method[Particles]):
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - fit.shape[-1] ** 0.5, 0) ** 2
             suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
-        if any(r.is_gaussian for r in observation.readings) and not usually(~suspect.any()):
+        if any(r.is_gaussian for r in observation.readings) and suspect.any():
             _refuse_unexplained(observation, belief, suspect)
         return update
 

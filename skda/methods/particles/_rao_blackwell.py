@@ -60,19 +60,26 @@ class RaoBlackwellMethod(BootstrapMethod):
     def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         belief = cast(PathParticles, belief)
         dynamics, posteriors = self.model.dynamics, self._posteriors(belief)
-        x, values = dynamics.restarted(belief.states, row.gap), belief.values.clone()
+        x, values = belief.states, belief.values.clone()
         for posterior in posteriors:
             posterior.redraw(belief, values, generator)
         belief = replace(belief, values=values)
         context = self.seen_by(belief, row).context
         for posterior in posteriors:
             posterior.open(values)
-        gain = None
-        for step in dynamics.steps(row.gap):
-            drift = partial(_drift, self.model, x, context.at(step.time, step.duration))
+        duration = math.nan
+
+        def members() -> Tensor:
+            return x
+
+        for step in dynamics.steps(row.gap, context, members, sampled=True):
+            x = step.restarted(x)
+            if not step.duration:
+                continue
+            drift = partial(_drift, self.model, x, step.timed(context))
             own, white = drift(context.per_member, 1), normal(x.shape, x, generator)
-            duration = step.noise_weight
-            if gain is None or dynamics.noise.function:
+            if step.noise_weight != duration or dynamics.noise.function:
+                duration = step.noise_weight
                 like = x if dynamics.noise.function else x[:1]
                 std = dynamics.colour(torch.ones_like(like), x, context, step) * math.sqrt(duration)
                 gain, std = (duration / std).nan_to_num(0, 0, 0), std.expand_as(x).contiguous()

@@ -74,7 +74,6 @@ class EnsembleLink(Link[Tensor]):
             widening = pad(relaxation.behind(ratio), (0, model.unknowns.size), value=1.0)
         radius = found.get("localization_radius")
         radius = tuner.radius_for(forecast[..., :size]) if radius is None else radius
-        radius = radius.item() if isinstance(radius, Tensor) else radius
         typical = _without_noise(model, members, passage) if passage.is_one_gap else None
         if typical is not None and passage.row.has_data:
             typical = tuner.inflation.inflate(typical)

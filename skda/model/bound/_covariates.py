@@ -2,51 +2,69 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 from torch import Tensor
 
-from skda.labels._array import LabelledArray, decoded
-from skda.labels._coordinates import time_dimension
+from skda.labels._array import LabelledArray
+from skda.labels._containers import UNNAMED, only_counts
+from skda.labels._frames import as_pandas
 from skda.labels.time._clock import Clock
-from skda.labels.time._times import as_times, describe, instants, kind_of, like_origin
+from skda.labels.time._finding import Times, find_time, read_time
+from skda.labels.time._timeline import Timeline
+from skda.labels.time._times import (
+    common_zone,
+    describe,
+    instants,
+    kind_of,
+    like_origin,
+    time_coordinate,
+    without_zones,
+)
 from skda.model._covariate import Covariate
-from skda.model.calling._context import CovariatesAt
 
-# Of the spacing of its times: by how much rounding may make a step miss one of them.
+# Of the spacing of its times, or of a step: by how much rounding may make a step miss one of them.
 _ROUNDING = 1e-6
 
 
-def read_covariate(name: str, covariate: Covariate) -> tuple[np.ndarray, LabelledArray]:
+def read_covariate(name: str, covariate: Covariate) -> tuple[Times, LabelledArray]:
     """Its times in order, and a row of values for each."""
-    data, label = covariate.series, f"The covariate {name!r}"
+    data, label = as_pandas(covariate.series), f"The covariate {name!r}"
     if covariate.interpolation not in ("linear", "previous"):
         raise ValueError(
             f"{label} has interpolation={covariate.interpolation!r}. Use 'linear' or 'previous'."
         )
+    if isinstance(data, pd.DataFrame) and data.index.names == [None]:
+        columns = {name: ("row ", np.asarray(own)) for name, own in data.items()}
+        column = find_time(xr.Dataset(columns)) if data.index.dtype.kind in "iu" else None
+        data = data if column is None else data.set_index(column)
     if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
         data = (data.squeeze(axis=1) if data.ndim > 1 else data).to_xarray()
     if isinstance(data, pd.Series | pd.DataFrame):
-        data = data.set_index("time") if data.ndim > 1 and "time" in data.columns else data
         data = data.squeeze(axis=1) if data.ndim > 1 else data
-        dims = ["time", *([data.columns.name or "column"] if data.ndim > 1 else [])]
-        labels = [as_times(data.index), *map(np.asarray, data.axes[1:])]
-        data = xr.DataArray(data.to_numpy(), dict(zip(dims, labels, strict=True)), dims)
-    dim = time_dimension(data) if isinstance(data, xr.DataArray) else None
-    if dim is None or dim not in data.dims or dim not in data.coords:
+        dims = ["time", *([data.columns.name or UNNAMED] if data.ndim > 1 else [])]
+        times = read_time(data.index.name, xr.Variable("time", np.asarray(data.index)))
+        labels = [time_coordinate(times.labels, times.zone), *map(np.asarray, data.axes[1:])]
+        by_position = data.ndim > 1 and only_counts(data.columns)
+        coords = dict(zip(dims[: 2 - by_position], labels, strict=False))
+        data = xr.DataArray(data.to_numpy(), coords, dims)
+    data = without_zones(data) if isinstance(data, xr.DataArray) else data
+    time = find_time(data) if isinstance(data, xr.DataArray) else None
+    if time is None or time not in data.coords or data[time].ndim != 1:
         raise TypeError(
             f"{label} needs a time axis. Pass a pandas Series or DataFrame whose index is the "
             "time, or a DataArray with a coordinate 'time'."
         )
-    times, rows = as_times(decoded(data[dim].variable)), LabelledArray.of(data, label, dim)
-    order = np.argsort(times, kind="stable")
-    for k in np.flatnonzero(times[order][1:] == times[order][:-1]):
-        raise ValueError(f"{label} has the time {describe(times[order][k])} twice. Keep one.")
-    return times[order], replace(rows, values=rows.values[order])
+    times = read_time(time, data[time].variable)
+    rows, order = LabelledArray.of(data, label, data[time].dims[0]), times.labels.argsort()
+    ordered = times.labels[order]
+    for k in np.flatnonzero(ordered[1:] == ordered[:-1]):
+        raise ValueError(f"{label} has the time {describe(ordered[k])} twice. Keep one.")
+    return times._replace(labels=ordered), replace(rows, values=rows.values[order])
 
 
 @dataclass(frozen=True)
@@ -55,19 +73,57 @@ class _Table:
     values: Tensor
     by_series: bool
     holds: bool
+    zone: str
+    units: str | None
 
-    def at(self, knots: np.ndarray, time: Any) -> Tensor:
+    def at(self, knots: np.ndarray, time: Any, step: float) -> Tensor:
         """For one time or, to the same bits, an array of them. The last knot is infinite."""
         k = knots[1:].searchsorted(time, "right")
-        share = np.maximum(time - knots[k], 0) / (knots[k + 1] - knots[k])
+        spacing = knots[k + 1] - knots[k]
         if self.holds:
-            return self.values[k + (share > 1 - _ROUNDING)]
+            return self.values[k + (knots[k + 1] - time < _ROUNDING * np.minimum(spacing, step))]
+        share = np.maximum(time - knots[k], 0) / spacing
         after = np.minimum(k + 1, len(self.values) - 1)
         if isinstance(time, np.ndarray):
             share = self.values.new_tensor(share).view(*k.shape, *[1] * (self.values.ndim - 1))
         else:  # torch is slow to take NumPy's numbers
             k, after, share = int(k), int(after), float(share)
         return (low := self.values[k]) + (self.values[after] - low) * share
+
+
+@dataclass(frozen=True)
+class PlacedCovariates:
+    """Covariates whose ``knots`` are in model time. A call gives their values at a time.
+
+    ``step`` is a length of time beside which rounding is small.
+    """
+
+    tables: dict[str, _Table]
+    knots: dict[str, np.ndarray]
+    step: float
+    held_at: float | None = None
+
+    def __call__(self, time: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        values = {
+            name: table.at(self.knots[name], self.held_at, 0)
+            if table.holds and self.held_at is not None
+            else table.at(self.knots[name], time, self.step)
+            for name, table in self.tables.items()
+        }
+        return _split(self.tables, values)
+
+    def holding(self, time: float) -> "PlacedCovariates":
+        """For a step between two knots, whose last stage must not see the later one's value."""
+        return replace(self, held_at=time)
+
+    def shifted(self, by: float) -> "PlacedCovariates":
+        return replace(self, knots={name: own + by for name, own in self.knots.items()})
+
+    def knots_within(self, start: float, end: float, kinks_too: bool = False) -> np.ndarray:
+        """The times between two others at which a value may jump, or else bend."""
+        chosen = (own for name, own in self.knots.items() if kinks_too or self.tables[name].holds)
+        parts = (own[own.searchsorted(start, "right") : own.searchsorted(end)] for own in chosen)
+        return np.concatenate([np.empty(0), *parts])
 
 
 class Covariates:
@@ -78,30 +134,38 @@ class Covariates:
     ) -> None:
         self._tables = {}
         for name, value in params.items():
-            labels, source = read_covariate(name, value)
+            (labels, zone, units), source = read_covariate(name, value)
             values, by_series = as_rows(source)
+            if by_series and value.interpolation == "previous":
+                values = _held_on(values)
             missing = ~values.reshape(len(values), -1).isfinite().all(1).cpu().numpy()
             if missing.any():
                 raise ValueError(
                     f"{source.name} is missing or infinite at time {describe(labels[missing][0])}. "
                     "Drop that time, or fill it in."
                 )
-            self._tables[name] = _Table(labels, values, by_series, value.interpolation != "linear")
+            self._tables[name] = _Table(
+                labels, values, by_series, value.interpolation != "linear", zone, units
+            )
         self.vary_by_series = any(table.by_series for table in self._tables.values())
         self._placed: tuple[Any, dict[str, np.ndarray]] = None, {}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._tables)
 
     def __bool__(self) -> bool:
         return bool(self._tables)
 
     def first(self, time: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """At any time: for trying a function out before there is a record."""
-        return self._split({name: table.values[0] for name, table in self._tables.items()})
+        return _split(self._tables, {name: table.values[0] for name, table in self._tables.items()})
 
-    def along(self, clock: Clock, origin: np.ndarray, start: float, end: float) -> CovariatesAt:
-        """For a record that starts at ``origin``. They must cover those model times."""
-        key = kind_of(origin), instants(origin)
+    def along(self, clock: Clock, timeline: Timeline, start: float, end: float) -> PlacedCovariates:
+        """Placed on the times of a record. They must cover those model times."""
+        key = kind_of(timeline.origin), instants(timeline.origin), clock.zone, timeline.units
         if self._placed[0] != key:
-            self._placed = key, {name: self._knots(name, clock, origin) for name in self._tables}
+            self._placed = key, {name: self._knots(name, clock, timeline) for name in self._tables}
         for name, knots in (placed := self._placed[1]).items():
             table, first, last = self._tables[name], knots[0], knots[-2]
             slack = _ROUNDING * (last - first) / len(table.labels)
@@ -113,22 +177,29 @@ class Covariates:
                     f"{'starts before' if is_early else 'has to run past'} that. Extend it; for a "
                     f"fitted estimator, by set_params(model__params__{name}=...)."
                 )
-        return partial(self._at, placed)
+        return PlacedCovariates(self._tables, placed, clock.default_gap)
 
-    def _knots(self, name: str, clock: Clock, origin: np.ndarray) -> np.ndarray:
-        labels = like_origin(self._tables[name].labels, origin)
+    def _knots(self, name: str, clock: Clock, timeline: Timeline) -> np.ndarray:
+        table, origin = self._tables[name], timeline.origin
+        labels = like_origin(clock.in_units_of(table.labels, table.units, timeline.units), origin)
         if kind_of(labels) != kind_of(origin):
             raise ValueError(
                 f"The times of the covariate {name!r} are {kind_of(labels)}, but the record's are "
                 f"{kind_of(origin)}. Give it an index of {kind_of(origin)}."
             )
+        common_zone(clock.zone, table.zone, ("The record", f"the covariate {name!r}"))
         return np.append(clock.model_time(labels, origin), np.inf)
 
-    def _at(
-        self, knots: dict[str, np.ndarray], time: Any
-    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        return self._split({n: table.at(knots[n], time) for n, table in self._tables.items()})
 
-    def _split(self, values: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        own = {name: values.pop(name) for name, table in self._tables.items() if table.by_series}
-        return values, own
+def _held_on(values: Tensor) -> Tensor:
+    """Over ``(times, series, ...)``: a series keeps its value at times that only others have."""
+    is_own = ~values.reshape(*values.shape[:2], -1).isnan().all(-1)
+    times, series = (torch.arange(n, device=values.device) for n in is_own.shape)
+    return values[(is_own * times[:, None]).cummax(0)[0], series]
+
+
+def _split(
+    tables: dict[str, _Table], values: dict[str, Tensor]
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    own = {name: values.pop(name) for name, table in tables.items() if table.by_series}
+    return values, own

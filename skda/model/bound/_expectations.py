@@ -14,6 +14,7 @@ from skda.labels._series import series_dims, split_series
 from skda.labels.reading._record import Expected, Record
 from skda.labels.time._schedule import nearest_steps
 from skda.labels.time._timeline import Timeline
+from skda.model._initial import in_units_of_mean
 from skda.model._sensors import (
     Stations,
     error_variable,
@@ -27,13 +28,14 @@ from skda.model.bound._model import BoundModel, input_names
 def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
     """What can be said of the data before the model's functions have been called."""
     sensors = named_sensors(model.sensors)
-    errors = [name for sensor in sensors.values() if (name := error_variable(sensor))]
+    errors = {name: own for name, sensor in sensors.items() if (own := error_variable(sensor))}
     shapes = {name: _declared_shape(name, sensor, grid) for name, sensor in sensors.items()}
     spatial, series = grid.all_dims if grid else (), series_dims(model.independent)
-    stations = {n: error_variable(s) for n, s in sensors.items() if isinstance(s, Stations)}
+    stations = tuple(name for name, sensor in sensors.items() if isinstance(sensor, Stations))
     if stations and grid:
         options |= {"stations": stations, "places": _places(grid)}
-    return Expected(shapes, (*input_names(model), *errors), spatial, series=series, **options)
+    options["is_numbered"] = grid is not None and not grid.labelled
+    return Expected(shapes, input_names(model), spatial, series=series, errors=errors, **options)
 
 
 def _places(grid: Grid) -> dict[str, bool]:
@@ -50,8 +52,8 @@ def _places(grid: Grid) -> dict[str, bool]:
 
 
 def _declared_shape(name: str, sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
-    if getattr(sensor, "coords", None):
-        return (max(values.size for values in station_positions(sensor).values()),)
+    if isinstance(sensor, Stations) and (positions := station_positions(sensor)):
+        return (max(values.size for values in positions.values()),)
     if grid and grid.variables:
         grid = grid.variables.get(name) if getattr(sensor, "operator", None) is None else None
     return grid.shape if grid and reads_grid(sensor) else None
@@ -61,8 +63,9 @@ def grid_from_data(model: Any, record: Record, series: Grid | None) -> Grid:
     """The state of a model that sizes itself: like the data of its first pointwise sensor."""
     for name, sensor in named_sensors(model.sensors).items():
         if reads_grid(sensor) and name in record.arrays:
-            return Grid.like(split_series(record.arrays[name], series, np.nan))
-    return Grid.numbered(())
+            data = split_series(record.arrays[name], series, np.nan)
+            return in_units_of_mean(Grid.like(data), model)
+    return in_units_of_mean(Grid.numbered(()), model)
 
 
 def with_known_shapes(

@@ -16,7 +16,8 @@ from skda.core.devices._dtypes import dtype_name
 from skda.labels._grid import Grid
 from skda.labels._variables import read_cells
 from skda.model._distributions import frozen, is_distribution
-from skda.model._initial import Gaussian
+from skda.model._initial import Gaussian, as_ensemble
+from skda.model._priors import in_order_of
 from skda.model.bound._noise import IndependentNoise, bind_noise, read_std, require_one_form
 from skda.space._domain import Domain
 from skda.space._geometry import Geometry
@@ -48,10 +49,11 @@ def bind_initial(initial: Any, geometry: Geometry, domain: Domain, series: Grid 
     like, batch = geometry.like, () if series is None else (series.size,)
     if isinstance(initial, Gaussian):
         return _GaussianInitial(initial, geometry, series, batch)
-    if isinstance(initial, xr.DataArray | xr.Dataset):
+    if isinstance(initial := as_ensemble(initial), xr.DataArray | xr.Dataset):
         given = read_cells(initial, geometry.grid, "The initial ensemble", series, "member")
         return _EnsembleInitial(np.moveaxis(given, 0, -2), domain, like, batch)
-    return _ComponentInitial([initial] if is_distribution(initial) else list(initial), like, batch)
+    parts = [in_order_of(initial, geometry.grid)] if is_distribution(initial) else list(initial)
+    return _ComponentInitial(parts, like, batch)
 
 
 class _GaussianInitial:

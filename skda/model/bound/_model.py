@@ -12,21 +12,23 @@ import torch
 from torch import Tensor
 
 from skda._warnings import WarnOnce
+from skda.labels._arranging import labelled_for, like_state
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
 from skda.labels.time._clock import Clock
+from skda.labels.time._timeline import Timeline
 from skda.model._covariate import Covariate
+from skda.model._initial import ordered_parameters
 from skda.model._sensors import error_variable, named_sensors
 from skda.model._series import check_series
-from skda.model.bound._covariates import Covariates
+from skda.model.bound._covariates import Covariates, PlacedCovariates
 from skda.model.bound._drawn_initial import DrawnInitial, bind_function
 from skda.model.bound._initial import Initial, bind_initial
 from skda.model.bound._unknowns import Unknowns
 from skda.model.calling._context import SERIES, Context, CovariatesAt
 from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
-from skda.model.calling._holdings import Holdings
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
 from skda.model.stepping._dynamics import BoundDynamics
@@ -61,7 +63,7 @@ class BoundModel:
         self._localizers: dict[Any, DenseLocalizer | ColumnLocalizer] = {}
         self.domain = read_domain(model, grid, self.like)
         self.inputs = input_names(model)
-        self._bind_parameters(model.params or {})
+        self._bind_parameters(ordered_parameters(model))
         if initial is None and callable(model.initial):
             function = bind_function(model.initial, grid)
             initial = DrawnInitial(function, self.context({}, 0.0), self.unknowns, self.batch)
@@ -71,19 +73,17 @@ class BoundModel:
             model.dynamics, self.geometry, self.like, self.execution, self.domain, accumulators
         )
         self.step_check, self.warn_once = StepCheck(dynamics), WarnOnce()
-        self.has_checked_noise = self.has_stepped = False
-        # How its steps' checks came out at the last look.
-        self.answers: dict[Any, Any] = {}
-        # For its estimator's use, from one call to the next.
-        self.memo: dict[str, Any] = {}
+        self.has_checked_noise = False
         self.sensors = {
-            name: BoundSensor(name, spec, self.geometry, self.domain, self.initial)
+            name: BoundSensor(name, spec, self.geometry, self.domain, self.initial, series)
             for name, spec in named_sensors(model.sensors).items()
         }
         functions = [f for sensor in self.sensors.values() for f in sensor.functions]
         reads_time = dynamics.reads_time or any(f.reads_time or f.reads_dt for f in functions)
-        has_dt = dynamics.dt is not None or dynamics.reads_dt
-        self.clock = Clock(model.t0, model.time_unit, has_dt, reads_time, dynamics.default_gap)
+        has_dt = not dynamics.steps_once or dynamics.reads_dt
+        step = dynamics.dt if dynamics.scheme == "map" else None
+        needs_even_rows = dynamics.needs_even_rows and series is None
+        self.clock = Clock(model.t0, model.time_unit, has_dt, reads_time, step, needs_even_rows)
 
     def _bind_parameters(self, params: Mapping[str, Any]) -> None:
         for name in set(self.inputs).intersection(params):
@@ -110,34 +110,41 @@ class BoundModel:
         own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
         return own + [f for sensor in self.sensors.values() for f in sensor.functions]
 
-    def holdings(self) -> Holdings:
-        """All that those functions hold now."""
-        return Holdings([function.source for function in self.functions])
-
     @property
     def reads_time(self) -> bool:
         return any(function.reads_time for function in self.functions)
 
     @property
-    def depends_on_time(self) -> bool:
-        return bool(self.covariates) or self.reads_time
+    def passes_freely(self) -> bool:
+        """Whether it changes nothing to stop after some of a gap's steps, and then go on."""
+        is_counted = self.dynamics.scheme == "map" and self.dynamics.dt is not None
+        reads_dt = any(function.reads_dt for function in self.functions)
+        return is_counted and not (reads_dt or self.inputs or self.unknowns.drifts)
 
     @property
     def width(self) -> int:
         """How many numbers are estimated, in all series."""
         return math.prod(self.batch) * (self.grid.size + self.unknowns.size)
 
-    def starting_at(self, origin: np.ndarray) -> "BoundModel":
+    def starting_at(self, timeline: Timeline) -> "BoundModel":
         """For drawing first states, which may depend on the covariates at that time."""
         if not isinstance(self.initial, DrawnInitial):
             return self
-        (time,), twin = self.clock.model_time(origin, origin), copy.copy(self)
-        context = self.context({}, time, self.covariates_along(origin, time, time))
+        (time,) = self.clock.model_time(timeline.origin, timeline.origin)
+        return self.starting_in(self.context({}, time, self.covariates_along(timeline, time, time)))
+
+    def starting_in(self, context: Context) -> "BoundModel":
+        if not isinstance(self.initial, DrawnInitial):
+            return self
+        twin = copy.copy(self)
         twin.initial = replace(self.initial, context=context)
         return twin
 
-    def covariates_along(self, origin: np.ndarray, start: float, end: float) -> CovariatesAt | None:
-        return self.covariates.along(self.clock, origin, start, end) if self.covariates else None
+    def covariates_along(
+        self, timeline: Timeline, start: float, end: float
+    ) -> PlacedCovariates | None:
+        clock = self.clock.in_zone(timeline.zone)
+        return self.covariates.along(clock, timeline, start, end) if self.covariates else None
 
     def localizer(
         self, others: Mapping[str, float], by_column: bool | None, coarsens: bool
@@ -223,18 +230,9 @@ class BoundModel:
         return observation.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
     def input_rows(self, source: LabelledArray, n_rows: int) -> tuple[Tensor, Tensor | None]:
-        """Its mean and, if it has a dimension ``member``, its scenarios for every series.
-
-        An input that varies by series may have gaps, at which a series waits.
-        """
+        """Its mean and, if it has a dimension ``member``, its scenarios for every series."""
         source, n_members = _members_as_rows(source)
-        values = self._on_grid(source)
-        if not source.by_series and not np.isfinite(values).all():
-            row = np.isfinite(values).reshape(len(values), -1).all(1).argmin() // (n_members or 1)
-            raise ValueError(
-                f"The input {source.name} is missing or infinite in row {row}. Inputs drive the "
-                "model, so fill their gaps first."
-            )
+        values = like_state(source, self.grid)
         rows = self.like.new_tensor(np.array(values, dtype=float))
         if n_members is None:
             return rows.expand(n_rows, *rows.shape[1:]), None
@@ -249,17 +247,8 @@ class BoundModel:
     def _rows(self, source: LabelledArray) -> tuple[Tensor, bool]:
         """With whether they vary by series."""
         source = split_series(source, self.series)
-        return self.like.new_tensor(np.array(self._on_grid(source), dtype=float)), source.by_series
-
-    def _on_grid(self, source: LabelledArray) -> np.ndarray:
-        """Rows of a parameter or input, arranged like the state if they share its dimensions."""
-        grid = _grid_for(source, self.grid)
-        if grid is None:
-            return source.values
-        values = grid.fill(source)
-        full = np.zeros((*values.shape[:-1], int(np.prod(grid.shape))))
-        full[..., slice(None) if grid.active is None else grid.active] = values
-        return full.reshape(*values.shape[:-1], *grid.shape)
+        values = np.array(like_state(source, self.grid), dtype=float)
+        return self.like.new_tensor(values), source.by_series
 
     def _parameter(self, name: str, value: Any) -> tuple[Tensor, bool]:
         """Its value, and whether that varies by series."""
@@ -269,6 +258,7 @@ class BoundModel:
                 f"{label} must be a number, an array or a frozen univariate scipy.stats "
                 "distribution such as scipy.stats.norm(0, 1)."
             )
+        value = labelled_for(value, self.grid, self.series)
         rows, by_series = self._rows(LabelledArray.of(value, label))
         if not rows.isfinite().all():
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
@@ -284,18 +274,6 @@ def _members_as_rows(source: LabelledArray) -> tuple[LabelledArray, int | None]:
     others = tuple(dim for dim in dims if dim != "member")
     folded = replace(source, values=values.reshape(-1, *values.shape[2:]), dims=others)
     return replace(folded, coords=coords), values.shape[1]
-
-
-def _grid_for(source: LabelledArray, state: Grid) -> Grid | None:
-    """Of several variables, the smallest with all its dimensions, masked where all such are."""
-    if not state.variables:
-        return state if state.shares_dims(source) else None
-    fitting = [part for part in state.parts if source.dims and set(source.dims) <= set(part.dims)]
-    if not fitting:
-        return None
-    grid = min(fitting, key=lambda part: len(part.dims))
-    alike = [part.full_position(np.arange(part.size)) for part in fitting if part.dims == grid.dims]
-    return grid.with_active(np.unique(np.concatenate(alike)))
 
 
 def input_names(model: Any) -> tuple[str, ...]:

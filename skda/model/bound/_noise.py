@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import torch
-import xarray as xr
 from torch import Tensor
 
 from skda._checks import check_positive
 from skda.core._matrices import covariance_factor
-from skda.labels._array import as_real
-from skda.labels._coordinates import find_labels
+from skda.labels._array import Coordinate, LabelledArray
+from skda.labels._containers import n_dimensions
+from skda.labels._coordinates import find_along
 from skda.labels._grid import Grid
 from skda.labels._variables import by_variable, read_cells
 from skda.model._covariance import SpatialCovariance
@@ -80,13 +81,14 @@ def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) 
             ]
         )
     if isinstance(cov, SpatialCovariance):
-        lengths = np.ravel(cov.length_scale).tolist()
+        lengths = geometry.distances(cov.length_scale, f"{stem}cov's length_scale")
         for length in lengths or [None]:
             check_positive(f"{stem}cov's length_scale", length)
         scale = like.new_tensor(read_std(cov.std, grid, f"{stem}cov's std"))
         return SmoothedNoise(scale, lengths, geometry)
-    if cov is not None and np.ndim(cov) == 0:
-        return IndependentNoise(like.new_tensor(np.sqrt(read_std(cov, grid, f"{stem}cov"))))
+    if cov is not None and n_dimensions(cov) == 0:
+        variance = read_std(cov, grid, f"{stem}cov", power=2)
+        return IndependentNoise(like.new_tensor(np.sqrt(variance)))
     if cov is not None:
         return DenseNoise(read_covariance(cov, grid, f"{stem}cov"), like)
     if std is None:
@@ -127,9 +129,11 @@ def require_one_form(std: Any, cov: Any, stem: str) -> None:
         raise ValueError(f"Both {stem}std and {stem}cov are given. Give one of them.")
 
 
-def read_std(value: Any, grid: Grid, name: str, series: Grid | None = None) -> np.ndarray:
+def read_std(
+    value: Any, grid: Grid, name: str, series: Grid | None = None, power: int = 1
+) -> np.ndarray:
     """One non-negative number for each active cell, and for each series if it varies by them."""
-    std = read_cells(value, grid, name, series, absent=0.0)[0]
+    std = read_cells(value, grid, name, series, absent=0.0, power=power)[0]
     valid = np.isfinite(std) & (std >= 0)
     if not valid.all():
         raise ValueError(
@@ -141,9 +145,9 @@ def read_std(value: Any, grid: Grid, name: str, series: Grid | None = None) -> n
 
 def read_covariance(value: Any, grid: Grid, name: str) -> np.ndarray:
     """A symmetric positive semi-definite matrix over the active cells."""
-    matrix = as_real(value, name).astype(float)
-    if isinstance(value, xr.DataArray) and value.ndim == 2 and len(grid.dims) == 1:
-        matrix = _in_grid_order(matrix, value, grid, name)
+    source = LabelledArray.of(value, name, masks=False).in_units(grid.attrs, 2)
+    grid.refuse_default_index(source)
+    matrix = _in_grid_order(source, grid).astype(float)
     if grid.active is not None and matrix.shape == (math.prod(grid.shape),) * 2:
         matrix = matrix[np.ix_(grid.active, grid.active)]
     if matrix.shape != (grid.size, grid.size):
@@ -176,14 +180,37 @@ def exact_root(covariance: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T * std
 
 
-def _in_grid_order(matrix: np.ndarray, value: xr.DataArray, grid: Grid, name: str) -> np.ndarray:
-    if grid.dims[0] not in grid.coords or not grid.labelled:
+def _in_grid_order(source: LabelledArray, grid: Grid) -> np.ndarray:
+    """A matrix by its labels. An axis with none, as the rows in polars, follows the other."""
+    matrix, given = source.values[0], [source.coords.get(dim) for dim in source.dims or ()]
+    if matrix.ndim != 2 or not any(given) or (own := _cell_labels(grid, source)) is None:
         return matrix
-    labels = grid.axis(grid.dims[0])
-    for axis, dim in enumerate(value.dims):
-        if dim in value.coords:
-            found = find_labels(labels, value[dim].values)
-            if (found < 0).any():
-                raise ValueError(f"{name} has no entry for {labels[found < 0][0]} along {dim!r}.")
-            matrix = matrix.take(found, axis)
+    key = grid.dims[0]
+    for axis, labels in enumerate(given):
+        labels = labels or given[1 - axis]
+        assert labels is not None
+        if len(labels.values) != matrix.shape[axis]:
+            continue
+        found = find_along(own, key, {key: labels}, "the state")
+        if (found < 0).any():
+            raise ValueError(f"{source.name} has no entry for {own.values[found < 0][0]}.")
+        matrix = matrix.take(found, axis)
     return matrix
+
+
+def _cell_labels(grid: Grid, source: LabelledArray) -> Coordinate | None:
+    """A label for each active cell: its own, a tuple of several, or the name of its variable."""
+    if grid.variables:
+        if any(part.size > 1 for part in grid.parts):
+            return None
+        return Coordinate(grid.dims, np.array(list(grid.variables)), {})
+    if not (grid.labelled and grid.dims and set(grid.dims) <= set(grid.coords)):
+        return None
+    # The levels of a MultiIndex may come in another order than the dimensions.
+    dims = sorted(grid.dims, key=[*source.coords, *grid.dims].index)
+    axes = [grid.per_cell((dim,), grid.axis(dim)) for dim in dims]
+    if len(axes) == 1:
+        return grid.coords[dims[0]]._replace(values=axes[0])
+    if not any(isinstance(c.values.flat[0], tuple) for c in source.coords.values()):
+        return None
+    return Coordinate(grid.dims, pd.MultiIndex.from_arrays(axes).to_numpy(), {})

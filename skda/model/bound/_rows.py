@@ -1,6 +1,8 @@
 """The one place where labelled data becomes the tensors of a time step."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -14,15 +16,17 @@ from skda.labels._array import LabelledArray
 from skda.labels._estimates import Outlier
 from skda.labels._grid import Grid
 from skda.labels._series import name_series, split_series
-from skda.labels._units import same_units
 from skda.labels.reading._record import Record, Table
-from skda.labels.time._clock import Gap
+from skda.labels.time._clock import Clock, Gap
 from skda.labels.time._schedule import with_analyses
 from skda.labels.time._timeline import Timeline
-from skda.labels.time._times import describe
+from skda.labels.time._times import describe, joined
 from skda.model._sensors import error_variable
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
+from skda.model.records._conventions import in_sensor_units, like_first_input
+from skda.model.records._inputs import Inputs
+from skda.model.records._totals import Totals
 from skda.model.sensing._channel import Channel
 from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._layouts import settle_layout, station_layout, stations_key
@@ -111,44 +115,83 @@ class Rows:
                 "from zero. Set it to None."
             )
         if interval is not None:
-            record, self.between = with_analyses(
-                record, model.clock, timeline, interval, model.sensors
-            )
-        self._model, self.record, self._allows_exact = model, record, allows_exact
+            held = (*model.inputs, *model.error_names)
+            record, self.between = with_analyses(record, model.clock, timeline, interval, held)
+        self.model, self.record, self._allows_exact = model, record, allows_exact
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)
-        self.gaps = gaps.cut(model.dynamics.cut)
-        self.covariates = model.covariates_along(timeline.origin, gaps.starts[0], gaps.ends[-1])
-        self.inputs, self._own_inputs = dict[str, Tensor](), dict[str, Tensor]()
-        self.scenarios: dict[str, Tensor] = {}
-        for name in model.inputs:
-            source = self._required(name, "as an input")
-            inputs = self._own_inputs if source.by_series else self.inputs
-            inputs[name], scenarios = model.input_rows(source, record.n_rows)
-            if scenarios is not None:
-                self.scenarios[name] = scenarios
+        self.gaps = gaps.cut(model.dynamics.cut if model.series is None else self._cut_if_whole)
+        self.covariates = model.covariates_along(self.timeline, gaps.starts[0], gaps.ends[-1])
         self.layouts = dict(layouts)
+        sources = dict.fromkeys(model.inputs)
+        for name in (name for name in model.inputs if name in record.arrays):
+            source = self._required(record, name, "as an input")
+            sources[name] = like_first_input(name, source, model.grid, self.layouts)
+        self.inputs = Inputs(model, sources, record.n_rows, self.layouts)
+        readers = [None, *(n for n in model.sensors if n in record.arrays or n in record.tables)]
+        for name in (name for name, source in sources.items() if source is None):
+            if any(self.inputs.is_read(name, own) for own in readers[not any(gaps.lengths) :]):
+                self._required(record, name, "as an input")
         self.channels = {
-            name: self._channel(sensor)
+            name: self._channel(sensor, record)
             for name, sensor in model.sensors.items()
             if name in record.arrays
         }
         self._tables = {n: self._table(model.sensors[n], t) for n, t in record.tables.items()}
-        dynamics = model.dynamics
-        counts_rows = dynamics.dt is None and not dynamics.is_timed
-        if record.tables and counts_rows and dynamics.is_given:
-            self._warn_of_scattered_times()
-        if record.present is not None and self.channels and (counts_rows or dynamics.accumulates):
-            self._warn_of_unshared_times()
+        # Further values of a sensor, which has one at that time and place already.
+        self.repeats: list[Channel | TableChannel] = []
+        for layer in record.repeats:
+            sensors = (own for name, own in model.sensors.items() if name in layer.arrays)
+            self.repeats += [self._channel(sensor, layer) for sensor in sensors]
+            self.repeats += [self._table(model.sensors[n], t) for n, t in layer.tables.items()]
+        self.totals = self._follow_totals() if model.dynamics.accumulates else None
+        if not self._sources:
+            self.look_ahead()
+        for flags in self.inputs.missing.values() if model.series is None else ():
+            for k in np.flatnonzero(flags).tolist():  # before any work is done
+                self._require_inputs(k, Part(None, self.gaps[k]))
+
+    def _cut_if_whole(self, gap: Gap) -> Gap:
+        """No series may have to cross a gap between the times of two. It is then left uncut."""
+        with suppress(ValueError):
+            return self.model.dynamics.cut(gap)
+        return gap
+
+    def _follow_totals(self) -> Totals:
+        model, totals = self.model, Totals(self.model, self.timeline)
+        reports = None
+        if self._sources:
+            reports = totals.reports(self._seen, self.layouts, self.inputs.generic())
+        origin = self.timeline.origin
+        start = model.clock.model_time(origin, origin)[0] if model.clock.has_t0 else np.nan
+        if self.timeline.totals is None and self.timeline.n_rows > len(self):
+            start = self.gaps.starts[0]  # the run so far has kept no count
+        totals.follow(self.labels, self.gaps.ends, start, self.own | self.listed, reports)
+        self.timeline = replace(self.timeline, totals=totals.memory)
+        return totals
+
+    def look_ahead(self) -> None:
+        """Take the rows for a forecast if none has a value, so that totals keep their spacing."""
+        if self.totals is not None and not any(flags.any() for _, flags in self._seen):
+            self.totals.look_ahead(self.labels)
+
+    @cached_property
+    def _seen(self) -> list[tuple[BoundSensor, np.ndarray]]:
+        """Which outputs of each source have a value, ``(rows, series, outputs)``."""
+        return [(source.sensor, source.seen(len(self))) for source in self._sources]
 
     @cached_property
     def width(self) -> int:
         """The most values that a series can have in a row."""
-        return sum(channel.values.shape[-1] for channel in self.channels.values())
+        return sum(channel.values.shape[-1] for channel in self._arrays)
 
     @cached_property
-    def _sources(self) -> dict[str, Channel | TableChannel]:
+    def _sources(self) -> list[Channel | TableChannel]:
         found: dict[str, Channel | TableChannel] = {**self.channels, **self._tables}
-        return {name: found[name] for name in self._model.sensors if name in found}
+        return [found[name] for name in self.model.sensors if name in found] + self.repeats
+
+    @cached_property
+    def _arrays(self) -> list[Channel]:
+        return [source for source in self._sources if isinstance(source, Channel)]
 
     def __len__(self) -> int:
         return len(self.gaps)
@@ -157,115 +200,133 @@ class Rows:
         return (self.row(k, Part(None, gap)) for k, gap in enumerate(self.gaps))
 
     def row(self, k: int, part: Part) -> Row:
-        when, context = describe(self.labels[k]), self._context(k, part.gap)
+        self._require_inputs(k, part)
+        when, context, gap = describe(self.labels[k]), self._context(k, part.gap), part.gap
         if part.series is not None:
-            self._require_inputs(k, part)
             context = context.of_series(part.selector)
-        readings = [channel.reading(k, when, part.index) for channel in self._sources.values()]
+        elif self.totals is not None:
+            gap = self.totals.across(k, gap)
+        readings = [channel.reading(k, when, part.index) for channel in self._sources]
         present = tuple(reading for reading in readings if reading is not None)
-        return Row(self.labels[k], part.gap, Observation(present, context, when))
+        return Row(self.labels[k], gap, Observation(present, context, when))
 
     def set_aside(self, k: int, outliers: Iterable[Outlier]) -> None:
-        for outlier in outliers:
-            self._sources[outlier.sensor].set_aside(k, outlier.series, outlier.position)
+        for sensor, position, value, _, series in outliers:
+            own = [source for source in self._sources if source.sensor.name == sensor]
+            misses = (abs(source.value_at(k, series, position) - value) for source in own)
+            own[np.nanargmin(list(misses)) if len(own) > 1 else 0].set_aside(k, series, position)
 
     def observed(self, k: int) -> np.ndarray:
         """Which series have any value in a row."""
-        found = np.zeros(self._model.batch, bool)
-        for channel in self.channels.values():
+        found = np.zeros(self.model.batch, bool)
+        for channel in self._arrays:
             found |= np.isfinite(channel.values_in(k)).any(-1)
         return found
 
-    def driven(self, k: int) -> np.ndarray:
-        """Which series have all their inputs in a row."""
-        found = np.ones(self._model.batch, bool)
-        for values in self._own_inputs.values():
-            found &= values[k].isfinite().reshape(len(found), -1).all(1).cpu().numpy()
-        return found
-
-    def n_driven(self, span: slice) -> int:
-        """For how many of these rows, from the first on, all series have their inputs."""
-        flags = [v[span].isfinite().flatten(1).all(1) for v in self._own_inputs.values()]
-        return min((int(own.cumprod(0).sum()) for own in flags), default=span.stop - span.start)
-
     def varying(self, span: slice, times: list[float]) -> dict[str, Tensor]:
         """The inputs, and the covariates at a time for each row, over ``(rows, series or 1)``."""
-        common = {name: values[span] for name, values in self.inputs.items()}
-        own = {name: values[span] for name, values in self._own_inputs.items()}
+        common = {name: values[span] for name, values in self.inputs.shared.items()}
+        own = {name: values[span] for name, values in self.inputs.by_series.items()}
         if self.covariates is not None:
             stacked = self.covariates(np.array(times))
             common, own = common | stacked[0], own | stacked[1]
         return {name: values[:, None] for name, values in common.items()} | own
 
     @cached_property
-    def present(self) -> np.ndarray:
-        """Which series the record has a row for, ``(rows, series)``."""
-        record, shape = self.record, (len(self), *self._model.batch)
-        if not self.channels:
+    def own(self) -> np.ndarray:
+        """Which series each row belongs to: all but those that hold nothing, and need inputs."""
+        record, shape = self.record, (len(self), *self.model.batch)
+        if self.model.series is None:
+            return np.ones(shape, bool)
+        found = (
+            self.listed.copy() if record.present is not None else np.full(shape, not self.channels)
+        )
+        for data in (record.arrays[name] for name in self.channels if record.present is None):
+            found |= self._by_series(replace(data, values=np.broadcast_to(True, (1, *data.shape))))
+        found &= ~self.inputs.blank
+        for _, flags in self._seen:
+            found |= flags.any(-1)
+        return found
+
+    @cached_property
+    def listed(self) -> np.ndarray:
+        """Which series a long table has a row for, at each time."""
+        present, shape = self.record.present, (len(self), *self.model.batch)
+        if present is None or self.model.series is None:
             return np.zeros(shape, bool)
-        source = record.present
-        if source is None:
-            data = record.arrays[next(iter(self.channels))]
-            source = replace(data, values=np.broadcast_to(True, (1, *data.shape)))
-        flags = split_series(source, self._model.series, False).values
-        return np.broadcast_to(flags.reshape(len(flags), shape[1], -1)[..., 0] > 0, shape)
+        return np.broadcast_to(self._by_series(present), shape)
 
-    def _warn_of_unshared_times(self) -> None:
-        present = self.present
-        within = (present.cumsum(0) > 0) & (present[::-1].cumsum(0) > 0)[::-1]
-        if 2 * present.sum() < within.sum():
-            problem = (
-                "each one's accumulators start from zero at every time of any of them. Put them "
-                "on the same times, or fit them apart."
-                if self._model.dynamics.accumulates
-                else "with dt=None each takes a step at every time of any of them. Give the "
-                "dynamics a dt or, for one step at each of a series' own rows, number those: "
-                "table['time'] = table.groupby(...).cumcount()."
-            )
-            self._model.warn_once(
-                "unshared times", f"The series share few of their times, and {problem}"
-            )
+    def _by_series(self, source: LabelledArray) -> np.ndarray:
+        flags = split_series(source, self.model.series, False).values
+        return flags.reshape(len(flags), *self.model.batch, -1)[..., 0] > 0
 
-    def _warn_of_scattered_times(self) -> None:
-        lengths = self.gaps.lengths[1:]
-        if lengths and max(lengths) > 1.5 * min(lengths):
-            self._model.warn_once(
-                "scattered times",
-                "The table's times are unevenly spaced, and with dt=None the model takes one step "
-                "to each, however near or far. Give the dynamics a dt, or round the times.",
-            )
+    def label_at(self, time: float) -> np.ndarray:
+        """That of a model time, as a vector of one."""
+        if (k := bisect_left(self.gaps.ends, time)) < len(self) and self.gaps.ends[k] == time:
+            return self.labels[k : k + 1]
+        origin = self.timeline.origin
+        elapsed = time - self._clock.model_time(origin, origin)[0]
+        return self._clock.later(origin, elapsed, np.ones(1, int))
+
+    def labels_from(self, start: float, span: slice) -> np.ndarray:
+        """Those of some rows, after that of an earlier model time."""
+        labels = self.labels[span]
+        is_earlier = start < self.gaps.ends[span.start]
+        return joined([*self.label_at(start), *labels]) if is_earlier else labels
+
+    def gap_from(self, start: float, k: int) -> Gap:
+        """From an earlier model time to a row."""
+        labels = self.labels[k : k + 1]
+        gap = self._clock.gaps(labels, self.label_at(start), self.timeline.origin)[0]
+        return gap._replace(start=start, end=self.gaps.ends[k])
+
+    @cached_property
+    def _clock(self) -> Clock:
+        return self.model.clock.in_zone(self.timeline.zone)
 
     def _require_inputs(self, k: int, part: Part) -> None:
-        for name, values in self._own_inputs.items():
-            if not values[k, part.selector].isfinite().all():
-                raise ValueError(
-                    f"The input {name!r} is missing or infinite at time "
-                    f"{describe(self.labels[k])}, where there is data. Inputs drive the model, so "
-                    "fill their gaps first."
-                )
+        if not self.inputs.missing:
+            return
+        if part.gap.n_steps:
+            self.require_inputs_of(None, k, part.index)
+        for sensor, flags in self._seen:
+            if flags[k][part.index].any():
+                self.require_inputs_of(sensor.name, k, part.index)
+
+    def require_inputs_of(self, sensor: str | None, k: int, series: Any = ...) -> None:
+        """Those that a sensor reads in a row or, for None, the dynamics."""
+        if name := self.inputs.lacking(k, series, sensor):
+            self._required(self.record, name, "as an input")
+            reader = "the dynamics read" if sensor is None else f"the sensor {sensor!r} reads"
+            raise ValueError(
+                f"The input {name!r} is missing or infinite in row {k}, at time "
+                f"{describe(self.labels[k])}, where {reader} it. Fill its gaps first."
+            )
 
     @property
     def typical(self) -> Context:
         """For probing a sensor."""
-        context = self._context(0, self.gaps[0])
-        if self._own_inputs:  # the first series may lack its own
-            context = context.of_series(int(self.driven(0).argmax()))
-        return self._model.typical(context)
+        return self.inputs.filled(self.model.typical(self._context(0, self.gaps[0])))
 
     def _context(self, k: int, gap: Gap) -> Context:
-        inputs = {name: rows[k] for name, rows in self.inputs.items()}
-        context = self._model.context(inputs, self.gaps[k].end, self.covariates)._replace(
-            dt=gap.length, scenarios={name: rows[k] for name, rows in self.scenarios.items()}
+        """A series whose own time starts later than the record's comes with a gap in that time."""
+        inputs, covariates = self.inputs, self.covariates
+        if covariates is not None and gap.end != self.gaps.ends[k]:
+            covariates = covariates.shifted(gap.end - self.gaps.ends[k])
+        shared = {name: rows[k] for name, rows in inputs.shared.items()}
+        context = self.model.context(shared, gap.end, covariates)._replace(
+            dt=gap.length, scenarios={name: rows[k] for name, rows in inputs.scenarios.items()}
         )
-        if not self._own_inputs:
+        if not inputs.by_series:
             return context
-        return context.with_values({name: rows[k] for name, rows in self._own_inputs.items()})
+        return context.with_values({name: rows[k] for name, rows in inputs.by_series.items()})
 
-    def _channel(self, sensor: BoundSensor) -> Channel:
-        model, data, errors = self._model, self._required(sensor.name, ""), None
+    def _channel(self, sensor: BoundSensor, record: Record) -> Channel:
+        model, data, errors = self.model, self._required(record, sensor.name, ""), None
         if name := error_variable(sensor.spec):
-            errors = self._required(name, f"as the noise_std of {sensor.name!r}")
-        self._meet(sensor, data, errors)
+            errors = self._required(record, name, f"as the noise_std of {sensor.name!r}")
+        data, errors = in_sensor_units(sensor, data, errors, self.layouts)
+        self._meet(sensor, data)
         layout = self.layouts[sensor.name]
         if sensor.interpolates:
             layout = self.layouts[stations_key(sensor.name)] = station_layout(sensor, data)
@@ -276,21 +337,20 @@ class Rows:
         return Channel(sensor, layout, data, errors, model.series, self._allows_exact)
 
     def _table(self, sensor: BoundSensor, table: Table) -> TableChannel:
-        self._meet(sensor, table.data, table.errors)
+        data, errors = in_sensor_units(sensor, table.data, table.errors, self.layouts)
+        table = replace(table, data=data, errors=errors)
+        self._meet(sensor, data)
         if (infinite := np.isinf(table.data.values[0])).any():
             raise self._infinite(table.data, table.rows[infinite][0], "")
         return TableChannel(sensor, table, self._allows_exact)
 
-    def _meet(self, sensor: BoundSensor, data: LabelledArray, errors: LabelledArray | None) -> None:
-        """Check the units, and settle the sensor's layout if this is its first data."""
-        if sensor.operator is None and sensor.log_prob is None:
-            _check_units(data, sensor.part.attrs, "the state that it observes")
-        if errors is not None:
-            _check_units(errors, data.attrs, data.name, as_differences=True)
+    def _meet(self, sensor: BoundSensor, data: LabelledArray) -> None:
+        """Settle the sensor's layout, if this is its first data."""
         if sensor.name not in self.layouts or not sensor.is_placed:
             own = sensor.layout(self.typical)
             if sensor.name not in self.layouts:
-                self.layouts[sensor.name] = settle_layout(sensor, own, data)
+                params = self.model.declared.params or {}
+                self.layouts[sensor.name] = settle_layout(sensor, own, data, params)
 
     def _infinite(self, data: LabelledArray, row: int, where: str) -> ValueError:
         return ValueError(
@@ -298,21 +358,10 @@ class Rows:
             "not observed as NaN."
         )
 
-    def _required(self, name: str, purpose: str) -> LabelledArray:
-        if name not in self.record.arrays:
+    def _required(self, record: Record, name: str, purpose: str) -> LabelledArray:
+        if name not in record.arrays:
             raise ValueError(
                 f"The model reads {name!r} {purpose}, but the data has no such variable. Pass a "
                 "Dataset, a DataFrame or a dict that holds it."
             )
-        return split_series(self.record.arrays[name], self._model.series, np.nan)
-
-
-def _check_units(
-    data: LabelledArray, attrs: Mapping[str, Any], other: str, as_differences: bool = False
-) -> None:
-    given, wanted = data.attrs.get("units"), attrs.get("units")
-    if given and wanted and not same_units(str(given), str(wanted), as_differences):
-        raise ValueError(
-            f"{data.name} is in {given!r}, but {other} is in {wanted!r}. Convert the data, or give "
-            "the sensor an operator; if they are the same, spell them alike."
-        )
+        return split_series(record.arrays[name], self.model.series, np.nan)

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from skda.core.tape._watching import operands
-
 # By the place of an array in memory: what it held there, and its converted copy.
 Converted = dict[tuple[Any, ...], tuple[Tensor, Tensor]]
 
@@ -138,3 +136,10 @@ def _fills_a_mask(target: Tensor, index: Any, value: Any) -> bool:
 def _blocks_gradients(value: Tensor) -> bool:
     """Autograd refuses a constant that was made under ``inference_mode``, but takes a copy."""
     return not torch.compiler.is_compiling() and torch.is_grad_enabled() and value.is_inference()
+
+
+def operands(value: Any) -> list[Any]:
+    """The leaves of nested lists and tuples."""
+    if type(value) not in (list, tuple):
+        return [value]
+    return [leaf for item in value for leaf in operands(item)]

@@ -11,8 +11,8 @@ from skda.core._batch import take
 # Under these names, which no parameter has, there travel with the parameters: a likelihood's data,
 # the number of each series, and the values for an ``rng`` to give as its normal draws.
 DATA, SERIES, WHITE = "", " series", " white"
-# And so do ``t`` and ``dt``, where the members stand for different rows, or one tape or one
-# compiled graph serves all times.
+# And so do ``t`` and ``dt``, where the members stand for different rows, or one compiled graph
+# serves all times.
 TIME, DT = " t", " dt"
 # Their values at a model time: those that all series share, and those with an axis over them.
 # Given an array of times, its axes come first.
@@ -48,6 +48,11 @@ class Context(NamedTuple):
     generator: torch.Generator | None = None
     covariates: CovariatesAt | None = None
     scenarios: Mapping[str, Tensor] = {}
+
+    @property
+    def n_distinct(self) -> int:
+        """How many series it has values for: one, if they share all."""
+        return max(map(len, (self.per_series or {}).values()), default=1)
 
     def at(self, time: float, dt: float | None = None) -> "Context":
         return self._replace(time=time, dt=self.dt if dt is None else dt)

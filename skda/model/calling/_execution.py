@@ -12,8 +12,8 @@ from typing import Any
 import cloudpickle
 
 from skda._random import mix_seed
-from skda.core.devices._compiler import Compiled, is_compiler_paused
-from skda.model.calling._generators import find_generators, global_generators, reseed
+from skda.core.devices._compiler import Compiled
+from skda.model.calling._generators import find_generators, reseed
 
 _IMPORT = uuid.uuid4().hex
 
@@ -53,7 +53,7 @@ class Execution:
             code = cloudpickle.dumps(function)
         except Exception as error:
             return self._map_shared(function, chain(first, tasks), error)
-        originals = [] if seed is None else [*find_generators(function), *global_generators()]
+        originals = [] if seed is None else find_generators(function)
         sender = _Sender(_process(), frozenset(map(id, originals)))
         calls = (
             # Dask runs equal calls only once, so each is given a name of its own.
@@ -88,13 +88,9 @@ class Execution:
             for future in futures:
                 future.cancel()
 
-    @property
-    def compiles_parts(self) -> bool:
-        return self.compile and not is_compiler_paused()
-
     def fused_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """For module-level functions, which all estimators can share."""
-        return _shared(function) if self.compiles_parts else function
+        return _shared(function) if self.compile else function
 
 
 @dataclass(frozen=True)
@@ -117,7 +113,7 @@ def _run(code: bytes, task: bytes, seed: int | None, sender: _Sender, _name: str
     function = pickle.loads(code)
     if seed is not None:
         kept = sender.generators if sender.process == _process() else ()
-        for k, generator in enumerate([*find_generators(function), *global_generators()]):
+        for k, generator in enumerate(find_generators(function)):
             if id(generator) not in kept:
                 reseed(generator, mix_seed(seed, f"generator {k}"))
     # As bytes, tensors travel by value; multiprocessing would move them into shared memory.

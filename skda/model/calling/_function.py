@@ -1,10 +1,9 @@
 """Calling a user's function of one state on a whole batch of states."""
 
 import copy
-import warnings
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -16,13 +15,11 @@ from torch import Tensor
 from skda._random import (
     GLOBAL_GENERATOR_LOCK,
     draw_seed,
-    global_state,
     mix_seed,
     seeded_globally,
-    set_global_state,
+    unless_it_draws,
 )
-from skda._warnings import FilterWarning, WarnOnce
-from skda.core.devices._waiting import usually
+from skda._warnings import WarnOnce
 from skda.model._functions import batched, black_box
 from skda.model.calling._black_box import BlackBox, pop_data
 from skda.model.calling._constants import AdaptedConstants, Converted
@@ -86,10 +83,9 @@ class BoundFunction:
         self.last_draws: Draws | None = None
         self.draws_jumps = False
         self._take_variables({name: part.shape for name, part in self.grid.variables.items()})
-        # What the first two calls show of a torch function.
-        self.is_known = self.draws_from_torch = self.writes_converted = False
-        self._first_result: Tensor | None = None
-        self._copies_results, self._maps_series = True, self.is_torch
+        # Whether any call so far drew from torch's global generator, or wrote among conversions.
+        self.draws_from_torch = self.writes_converted = False
+        self._n_calls, self._maps_series = 0, self.is_torch
         self._style = _Style.PLAIN
         self._converted: Converted = {}
 
@@ -98,16 +94,15 @@ class BoundFunction:
         if shapes:
             self._function = partial(on_variables, self._own_function, shapes, self.role)
 
-    def __call__(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
-        """With ``spare``, the caller has no more use for ``x``, which saves a copy."""
+    def __call__(self, x: Tensor, context: Context) -> Tensor:
         if x.ndim > 2:
-            result = self(x.flatten(0, 1), context.flattened(x.shape[1]), spare)
+            result = self(x.flatten(0, 1), context.flattened(x.shape[1]))
             return result.unflatten(0, x.shape[:2])
         states, context = self.grid.unflatten(self._domain.confine(x)), context.with_covariates()
         if not self.is_torch:
             result = self._call_numpy(states, context)
-        elif self.is_known:
-            result = self._call_seeded(states, context, spare)
+        elif torch.compiler.is_compiling():  # whoever compiles it watches for draws
+            result = self._call_torch(states, context)
         else:
             result = self._call_and_watch(states, context)
         if result.shape[:1] != x.shape[:1]:
@@ -117,14 +112,18 @@ class BoundFunction:
             )
         if result.is_complex():
             raise TypeError(f"{self.role} returned complex numbers. Return their .real or .abs().")
-        return result.to(x.dtype, copy=self.is_torch and self._copies_results)
+        return result.to(x.dtype, copy=self.is_torch)  # it may be a buffer of the function's own
+
+    @property
+    def is_known(self) -> bool:
+        """Whether a first call has shown how the function is to be called."""
+        return self._n_calls > 0
 
     def on_vectors(self, domain: Domain, variable: str | None) -> "BoundFunction":
         """The same function, for states in another domain, which may be that of one variable."""
         twin = copy.copy(self)
         twin._take_variables({} if variable is None else {variable: domain.grid.shape})
-        twin.grid, twin._domain, twin._first_result = domain.grid, domain, None
-        twin.is_known = twin._copies_results = True
+        twin.grid, twin._domain = domain.grid, domain
         return twin
 
     def given_data(self, y: Tensor, x: Tensor, context: Context) -> Tensor:
@@ -151,13 +150,11 @@ class BoundFunction:
         self._maps_series = False
         return result
 
-    def on_state(self, x: Tensor, context: Context, spare: bool = False) -> Tensor:
+    def on_state(self, x: Tensor, context: Context) -> Tensor:
         """Evaluate a function whose result is shaped like the state."""
         if x.ndim > 2:
-            return self.on_state(x.flatten(0, 1), context.flattened(x.shape[1]), spare).reshape(
-                x.shape
-            )
-        result = self(x, context, spare=spare)
+            return self.on_state(x.flatten(0, 1), context.flattened(x.shape[1])).reshape(x.shape)
+        result = self(x, context)
         if result.shape[1:] != self.grid.shape and not result[0].numel() == 1 == self.grid.size:
             raise ValueError(
                 f"{self.role} returned shape {tuple(result.shape[1:])}, but must return "
@@ -176,59 +173,57 @@ class BoundFunction:
         )
 
     def _call_and_watch(self, states: Tensor, context: Context) -> Tensor:
-        """Find out whether the function draws random numbers, or hands back a buffer of its own."""
-        if (first := self._first_result) is not None:
-            result = self._call_seeded(states, context)
-            self._copies_results = result.is_inference() or result.data_ptr() == first.data_ptr()
-            self.is_known, self._first_result = True, None
-            return result
-        others = [] if self.is_batched else find_generators(self._function)
-        others = [g for g in others if not isinstance(g, torch.Generator)]
-        with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
-            before, others_before = global_state(states.device), generator_states(others)
-            rewind = self._bookmark(context)
-            result = self._call_torch(states, context)
-            if not torch.equal(before, global_state(states.device)):
-                set_global_state(before, states.device)
-                rewind()
-                self.draws_from_torch = True
-                result = self._call_seeded(states, context)
-        draws_once = generator_states(others) != others_before
-        if (self.draws_from_torch or draws_once) and not self._may_draw:
-            _warn(
-                f"{self.role} draws random numbers, which filters take for a part of the state's "
-                "effect. Declare the noise by noise_std or distribution, and call .eval() on a "
-                "network."
-            )
-        elif draws_once and len(states) > 1:
-            _warn(
-                f"{self.role} draws random numbers outside torch, so all members get the same "
-                "draw and the spread is too small. Name rng in the function, and draw from that."
-            )
-        self._first_result = result.detach()
+        """Call a torch function, which may begin to draw random numbers at any call."""
+        # Generators outside torch are dear to look at, so that is done at calls 1, 2, 4 and so on.
+        looks = (self._n_calls + 1).bit_count() == 1 and not self.is_batched
+        others = find_generators(self._function) if looks else []
+        before, rewind = generator_states(others), self._bookmark(context)
+        # Threads that start together must not meet in their first draws, which are not yet seeded.
+        with nullcontext() if self.is_known else GLOBAL_GENERATOR_LOCK:
+            result = self._call_seeded(states, context, rewind)
+        self._n_calls += 1
+        if generator_states(others) != before and (len(states) > 1 or not self._may_draw):
+            rewind()
+            again = self._call_seeded(states, context, rewind)  # or another thread made the draws
+            if not torch.allclose(result, again, 0, 0, equal_nan=True):
+                self._warn_of_unusable_draws()
         return result
 
-    def _call_seeded(self, states: Tensor, context: Context, spare: bool = False) -> Tensor:
+    def _call_seeded(self, states: Tensor, context: Context, rewind: Callable[[], Any]) -> Tensor:
+        """A call that turns out to draw from torch's global generator is made again, seeded."""
         if not self.draws_from_torch:
-            return self._call_torch(states, context, spare)
+            result = unless_it_draws(partial(self._call_torch, states, context), states.device)
+            if result is not None:
+                return result
+            rewind()
+            self.draws_from_torch = True
+            if not self._may_draw:
+                self._warn_of_unusable_draws()
         with seeded_globally(_seed_of(states, context), states.device):
-            return self._call_torch(states, context, spare)
+            return self._call_torch(states, context)
 
-    def _call_torch(self, states: Tensor, context: Context, spare: bool = False) -> Tensor:
+    def _warn_of_unusable_draws(self) -> None:
+        problem = (
+            "draws random numbers outside torch, so all members get the same draw and the spread "
+            "is too small. Name rng in the function, and draw from that."
+            if self._may_draw
+            else "draws random numbers, which filters take for a part of the state's effect. "
+            "Declare the noise by noise_std or distribution, and call .eval() on a network."
+        )
+        self._warn_once("draws", f"{self.role} {problem}")
+
+    def _call_torch(self, states: Tensor, context: Context) -> Tensor:
         errors: list[tuple[_Style, Exception]] = []
         rewind = self._bookmark(context)
         # A function may take another branch at any call, and need another style for it.
         for style in _ORDERS[self._style]:
             if style is _Style.OWN_COPIES and self.is_batched:
                 continue
-            given = states if spare and not errors else states.clone()
             try:
-                result = self._map(given, context, style)
+                result = self._map(states.clone(), context, style)
             except Exception as error:
                 errors.append((style, error))
                 rewind()
-                if given is states and states._version:  # written to, so there is no second try
-                    break
                 continue
             if errors and style.value > self._style.value:
                 self._style = style
@@ -330,7 +325,7 @@ class BoundFunction:
             self.draws_jumps = True
         if isinstance(rng, TypicalDraws):
             return
-        for fault in (fault for fault, flags in rng.faults.items() if not usually(~flags.any())):
+        for fault in (fault for fault, flags in rng.faults.items() if flags.any()):
             self._warn_once(
                 fault,
                 f"{self.role} draws with a bad argument: rng.{fault}. The nearest valid value is "
@@ -346,10 +341,6 @@ class BoundFunction:
 def _rng_for(x: Tensor, context: Context, white: Tensor | None) -> Draws:
     member, stream = x.new_zeros(()), context.generator
     return TypicalDraws(member, white) if stream is None else Draws(member, stream)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FilterWarning, stacklevel=3)
 
 
 def _as_tensor(result: Any, like: Tensor) -> Tensor:

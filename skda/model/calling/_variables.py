@@ -32,6 +32,17 @@ def on_variables(
     return torch.cat(parts, -1) if isinstance(x, Tensor) else np.concatenate(parts, -1)
 
 
+def noting_names(asked: set[str], function: Callable[..., Any], x: Any, p: Any, **time: Any) -> Any:
+    """Call it, and add the names of the variables that it looks up to ``asked``."""
+
+    class Noting(dict[str, Any]):
+        def __getitem__(self, name: str) -> Any:
+            asked.add(name)
+            return super().__getitem__(name)
+
+    return function(Noting(x), p, **time)
+
+
 def _flat(value: Any, x: Any, shape: tuple[int, ...], subject: str) -> Any:
     """A single number holds for every cell."""
     if isinstance(x, Tensor):

@@ -1,5 +1,6 @@
 """Calling a function once for many rows and series, each of which is a member of the batch."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,9 +11,15 @@ from skda.model.calling._context import DT, TIME, Context
 from skda.model.calling._function import BoundFunction
 from skda.model.linear._watch import NotLinear, affine_call
 
-# So far out, the shift is lost beside the slopes, and not the slopes beside the shift.
-_FAR = 2.0**40
 Call = Callable[[Tensor, Context], Tensor]
+
+
+def reach(like: Tensor) -> float:
+    """How far from zero the slopes are read: the root of the largest number, as a power of two.
+
+    For any state within that, a slope's error counts for less than the rounding of the shift.
+    """
+    return 2.0 ** (math.frexp(torch.finfo(like.dtype).max)[1] // 2)
 
 
 @dataclass(frozen=True)
@@ -28,9 +35,10 @@ class Cases:
 
     def affine(self, function: BoundFunction | None, call: Call) -> tuple[Tensor, Tensor]:
         """The matrix and the shift, as they act on a row."""
-        states = torch.cat([0 * self.like[None], (_FAR + 0 * self.like).diag()])
+        far = reach(self.like)
+        states = torch.cat([0 * self.like[None], (far + 0 * self.like).diag()])
         found = self._found(function, call, states, constant=False)
-        return (found[:, :, 1:] - found[:, :, :1]) / _FAR, found[:, :, :1]
+        return (found[:, :, 1:] - found[:, :, :1]) / far, found[:, :, :1]
 
     def constant(self, function: BoundFunction | None, call: Call) -> Tensor:
         return self._found(function, call, self.like[None], constant=True)[:, :, 0]

@@ -1,6 +1,7 @@
 """The rows of a record as a linear system, where the model is one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from skda.core._batch import map_tensors
 from skda.core.devices._apple import is_limited
 from skda.core.linear._system import LinearRows, Transition
 from skda.model.bound._model import BoundModel
-from skda.model.bound._rows import Rows
+from skda.model.bound._rows import Row, Rows
 from skda.model.calling._context import DT, SERIES, TIME, Context
 from skda.model.linear._cases import Cases
 from skda.model.linear._sensors import Whitened, whitened
@@ -20,11 +21,13 @@ from skda.model.linear._transitions import transitions
 from skda.model.linear._watch import NotLinear
 
 T = TypeVar("T")
+# Of a larger state, the arithmetic outweighs all that the matrices would save.
+_LARGEST_STATE = 200
 
 
-def may_be_linear(model: BoundModel, rows: Rows) -> bool:
+def may_be_linear(model: BoundModel) -> bool:
     is_free = model.domain.bounds is None and model.domain.period is None
-    return is_free and model.dynamics.is_given and not rows.record.tables
+    return is_free and model.dynamics.is_given and model.grid.size <= _LARGEST_STATE
 
 
 def entries_per_row(model: BoundModel, rows: Rows) -> int:
@@ -40,23 +43,23 @@ def read_system(model: BoundModel, rows: Rows, span: slice) -> LinearRows | None
     return _if_linear(partial(_system, model, rows, span))
 
 
-def read_first_row(model: BoundModel, rows: Rows) -> tuple[Transition, list[Tensor]] | None:
-    """Its transition; and the matrix and the shift of all the outputs of the only sensor."""
-
-    def read() -> tuple[Transition, list[Tensor]]:
-        span, (channel,) = slice(0, 1), rows.channels.values()
-        cases = _cases(model, rows, span, rows.gaps.ends[span], rows.gaps.lengths[span])
-        outputs = cases.affine(channel.sensor.operator, channel.sensor.outputs)
-        return map_tensors(_first, _transitions(model, rows, span)), list(map(_first, outputs))
-
-    is_plain = all(
-        own.sensor.log_prob is own.sensor.noise is None for own in rows.channels.values()
+def exact_transition(model: BoundModel, row: Row) -> Transition | None:
+    """Across one gap of a linear SDE with no ``dt``, just as the scan would cross it."""
+    dynamics, gap, context = model.dynamics, row.gap, row.context
+    is_steady = not (dynamics.reads_time or dynamics.reads_dt or model.covariates)
+    is_whole = gap.n_steps and not any(0 < offset < np.inf for offset in gap.restarts)
+    if not (dynamics.chooses_steps and is_steady and is_whole and may_be_linear(model)):
+        return None
+    own = {name: values[None] for name, values in (context.per_series or {}).items()}
+    cases = Cases(Context(context.shared), own, model.like.new_zeros(model.grid.size))
+    length = model.like.new_full((1,), gap.length)
+    found = _if_linear(
+        partial(transitions, dynamics, cases, length, torch.ones_like(length).long())
     )
-    return _if_linear(read) if is_plain and may_be_linear(model, rows) else None
-
-
-def _first(values: Tensor) -> Tensor:
-    return values[0, 0]
+    if found is None:
+        return None
+    found = map_tensors(lambda part: part[0, 0] if context.per_series is None else part[0], found)
+    return replace(found, matrix=dynamics.restarted(found.matrix.mT, gap).mT)
 
 
 def _if_linear(read: Callable[[], T]) -> T | None:
@@ -92,6 +95,13 @@ def _transitions(model: BoundModel, rows: Rows, span: slice) -> Transition:
     is_timed = dynamics.reads_time or bool(model.covariates)
     if is_timed and (counts.max() > 1 or dynamics.scheme not in ("map", "euler")):
         raise NotLinear
+    if is_timed and dynamics.scheme == "euler":
+        context = Context({}, covariates=rows.covariates)
+        crossed = map(gaps.__getitem__, range(span.start, span.stop))
+        if not all(dynamics.is_one_step(gap, context) for gap in crossed if gap.n_steps):
+            raise NotLinear
+    if dynamics.chooses_steps and dynamics.reads_dt:
+        raise NotLinear
     which: slice | Tensor = slice(None)
     if not (is_timed or model.inputs):  # then equal gaps are crossed alike
         _, firsts, inverse = np.unique(
@@ -105,7 +115,24 @@ def _transitions(model: BoundModel, rows: Rows, span: slice) -> Transition:
     found = transitions(
         dynamics, cases, like.new_tensor(steps), torch.from_numpy(counts).to(like.device)
     )
-    return map_tensors(lambda part: part[which], found)
+    found = map_tensors(lambda part: part[which], found)
+    if not dynamics.accumulates:
+        return found
+    return replace(found, matrix=found.matrix * _kept(model, rows, span)[..., None])
+
+
+def _kept(model: BoundModel, rows: Rows, span: slice) -> Tensor:
+    """Over ``(rows, series, size)``: zero for the accumulators that restart as a gap begins."""
+    assert rows.totals is not None
+    starts, lengths = (
+        np.array(own[span])[:, None, None] for own in (rows.gaps.starts, rows.gaps.lengths)
+    )
+    offsets = np.where(lengths > 0, rows.totals.restarts(span, starts), np.inf)
+    if ((offsets > 0) & (offsets < np.inf)).any():
+        raise NotLinear
+    kept = np.ones((*offsets.shape[:2], model.grid.size))
+    kept[..., model.dynamics.accumulators] = offsets > 0
+    return model.like.new_tensor(kept)
 
 
 def _cases(

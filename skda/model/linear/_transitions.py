@@ -1,14 +1,11 @@
 """Linear dynamics across whole gaps, at a cost in the logarithm of their steps."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from skda.core._batch import map_tensors
 from skda.core._matrices import covariance_factor
 from skda.core.linear._system import Transition
-from skda.labels.time._clock import Gap
 from skda.model.linear._cases import Cases
 from skda.model.linear._watch import NotLinear
 from skda.model.stepping._dynamics import BoundDynamics
@@ -32,17 +29,17 @@ def transitions(dynamics: BoundDynamics, cases: Cases, steps: Tensor, counts: Te
     step = Transition(matrix, shift, root)
     if dynamics.scheme != "map":
         step = _integrated(dynamics, step, steps)
-    whole = step.repeated(counts)
-    restarted = dynamics.restarted(whole.matrix.mT, Gap(0, 0, 0, n_steps=1)).mT
-    whole = replace(whole, matrix=restarted.where(counts[:, None, None] > 0, whole.matrix))
-    return map_tensors(lambda part: part.unflatten(0, shape), whole)
+    return map_tensors(lambda part: part.unflatten(0, shape), step.repeated(counts))
 
 
 def _integrated(dynamics: BoundDynamics, drift: Transition, lengths: Tensor) -> Transition:
-    """One step of the dynamics' own scheme. A last variable, always one, carries the shift."""
+    """One step: of the dynamics' own scheme, or exact where its length is left to skda.
+
+    A last variable, always one, carries the shift.
+    """
     rates = lengths * torch.nn.functional.pad(torch.cat([drift.matrix, drift.shift], -2), (0, 1))
     root, identity = lengths.sqrt() * drift.root, torch.ones_like(rates[0, 0]).diag()
-    if dynamics.scheme == "stiff":
+    if dynamics.scheme == "stiff" or dynamics.chooses_steps:
         covariance = flow(rates[:, :-1, :-1].mT, root.mT @ root)[1]
         assert covariance is not None
         moved = identity + flow(rates.mT)[0].mT

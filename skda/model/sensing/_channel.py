@@ -1,14 +1,15 @@
 """A sensor joined to the labels of its data: where labelled values become readings."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from skda.labels._arranging import labelled_for
 from skda.labels._array import LabelledArray
+from skda.labels._containers import n_dimensions
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
 from skda.model.bound._noise import read_covariance, split_covariance
@@ -17,8 +18,6 @@ from skda.model.sensing._layouts import moves, stencil_source
 from skda.model.sensing._own_noise import among_seen, bad_noise, negligible_noise, singular_noise
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
-
-_FEW_VALUES = 10_000
 
 
 class Channel:
@@ -42,54 +41,45 @@ class Channel:
         self._data = data
         self.values, self._index = layout.match(data)
         self._screened = -1, self.values[:0]
-        self._latest: tuple[Any, Any, Any] = None, None, None
         self.std: np.ndarray | None = None
         self.correlation: np.ndarray | None = None
         spec, name = sensor.spec, f"sensors[{sensor.name!r}]"
+        outputs = replace(layout, attrs=data.attrs)
         if errors is not None:
             self.std = layout.fill(errors)
         elif sensor.noise is None and sensor.log_prob is None:
-            self.std, self.correlation = _read_noise(spec, layout, name, series)
-        self._period = None if spec.period is None else _read_period(spec.period, layout, name)
+            self.std, self.correlation = _read_noise(spec, outputs, name, series)
+        self._period = None if spec.period is None else _read_period(spec.period, outputs, name)
         self._stencils = stencil_source(sensor, data) if sensor.interpolates else None
+
+    def seen(self, n_rows: int) -> np.ndarray:
+        """Which outputs have a value, ``(rows, series, outputs)``."""
+        given = np.isfinite(self.values).reshape(len(self.values), -1, self.values.shape[-1])
+        if self._index is not None:
+            given, columns = np.zeros((*given.shape[:2], self.layout.size), bool), given
+            given[..., self._index] = columns
+        return np.broadcast_to(given, (n_rows, *given.shape[1:]))
 
     def values_in(self, row: int) -> np.ndarray:
         return self._screened[1] if self._screened[0] == row else self.values[row]
+
+    def value_at(self, row: int, series: int, position: int) -> float:
+        found = np.atleast_2d(self.values_in(row))[series, self._column(position)]
+        return found[0] if len(found) else np.nan
 
     def set_aside(self, row: int, series: int, position: int) -> None:
         """Take one value as missing. The user's own array stays as it is."""
         if self._screened[0] != row:
             self._screened = row, self.values[row].copy()
-        column = position if self._index is None else (self._index == position).argmax()
-        np.atleast_2d(self._screened[1])[series, column] = np.nan
+        np.atleast_2d(self._screened[1])[series, self._column(position)] = np.nan
+
+    def _column(self, position: int) -> np.ndarray:
+        index = np.arange(self.values.shape[-1]) if self._index is None else self._index
+        return np.flatnonzero(index == position)
 
     def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
         """What some series observed in a row, or None. A value that none of them has is dropped."""
-        values = self.values_in(row)[series]
-        if values.ndim > 1 or len(self.values) == 1 or not self.is_steady:
-            return self._read(values, row, when, series)
-        found, columns = self.template(values, when, series)
-        return found and replace(found, values=self._tensor(values[columns]))
-
-    def template(self, values: np.ndarray, when: str, series: Any = ...) -> tuple[Any, Any]:
-        """If it ``is_steady``: a reading but for its values, and which of these it takes."""
-        pattern = series if isinstance(series, int) else None, np.isfinite(values).tobytes()
-        if pattern != self._latest[0]:
-            # Read in place of the values, their numbers tell which it keeps, and in what order.
-            numbers = np.where(np.isfinite(values), np.arange(len(values)), np.nan)
-            found = self._read(numbers, 0, when, series)
-            self._latest = pattern, found, found and found.values.long().numpy(force=True)
-        return self._latest[1:]
-
-    @cached_property
-    def is_steady(self) -> bool:
-        """Whether one series' readings differ only in their values, given which those are."""
-        is_fixed = self._stencils is None or not moves(self._data)
-        has_one_noise = self.std is None or (len(self.std) == 1 and bool((self.std > 0).all()))
-        return is_fixed and has_one_noise and self.values.shape[-1] <= _FEW_VALUES
-
-    def _read(self, values: np.ndarray, row: int, when: str, series: Any) -> Reading | None:
-        index = self._index
+        values, index = self.values_in(row)[series], self._index
         if self._is_lenient and self._stencils is not None and self._data.row_dim:
             placed = self._stencils(row)[1].sum(1) > 0
             values = np.where(placed if index is None else placed[index], values, np.nan)
@@ -247,10 +237,9 @@ def _read_noise(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A row of standard deviations, and any correlations."""
     if spec.noise_std is not None:
-        std = LabelledArray.of(spec.noise_std, f"{name}.noise_std")
-        return layout.fill(split_series(std, series)), None
-    if np.ndim(spec.noise_cov) == 0:
-        variance = layout.fill(LabelledArray.of(spec.noise_cov, f"{name}.noise_cov"))
+        return _read_outputs(spec.noise_std, layout, f"{name}.noise_std", 1, series), None
+    if n_dimensions(spec.noise_cov) == 0:
+        variance = _read_outputs(spec.noise_cov, layout, f"{name}.noise_cov", 2)
         return np.sign(variance) * np.sqrt(np.abs(variance)), None
     row, correlation = split_covariance(
         read_covariance(spec.noise_cov, layout, f"{name}.noise_cov")
@@ -258,9 +247,18 @@ def _read_noise(
     return row[None], correlation
 
 
+def _read_outputs(
+    value: Any, layout: Grid, name: str, power: int, series: Grid | None = None
+) -> np.ndarray:
+    """A row in the data's units. It may also cover stations that this data lacks."""
+    value = labelled_for(value, layout, series)
+    source = LabelledArray.of(value, name, masks=False).in_units(layout.attrs, power)
+    return layout.fill(layout.cropped(split_series(source, series)))
+
+
 def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
     """One for each output, and zero for those that are no angles."""
-    periods = layout.fill(LabelledArray.of(period, f"{name}.period"))[0]
+    periods = _read_outputs(period, layout, f"{name}.period", 1)[0]
     if (periods <= 0).any():
         raise ValueError(
             f"{name}.period={period!r} is not valid. Use a positive number, or one for each output "

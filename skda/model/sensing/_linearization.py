@@ -29,17 +29,19 @@ def jacobian_at_mean(reading: Reading, mean: Tensor, std: Tensor, context: Conte
     return jacobian_at(predict, mean, std, sensor.domain.bounds, sensor.is_torch)[1]
 
 
-def linearize_ensemble(reading: Reading, x: Tensor, context: Context) -> tuple[Tensor, LinearMap]:
+def linearize_ensemble(
+    reading: Reading, x: Tensor, context: Context, automatic: bool
+) -> tuple[Tensor, LinearMap]:
     """Residuals of the members, and the Jacobian of the prediction averaged over them."""
     if reading.sensor.pointwise:
-        return _linearize_pointwise(reading, x, context)
+        return _linearize_pointwise(reading, x, context, automatic)
     residuals = reading.ensemble_residuals(x, context)
     # Members are replicated below, so each parameter is held at its mean.
     centre, typical = x.mean(-2, keepdim=True), context.at_mean_parameters()
     predict, n_values = _predictor(reading, centre, typical), reading.size
     affordable = min(_DENSE_JACOBIAN_ENTRIES // (n_values * x.shape[-1]), _MAX_AVERAGED_MEMBERS)
     matrix = None
-    if automatic := reading.has_gradient(x, context):
+    if automatic:
         if affordable:
             matrix = mean_jacobian(
                 predict, x[..., :affordable, :] if affordable > 4 else centre, n_values
@@ -78,21 +80,25 @@ def _predictor(reading: Reading, centre: Tensor, context: Context) -> BatchFunct
     return lambda z: reading.whiten(nearest(predicted(z), reference, reading.period))
 
 
-def _linearize_pointwise(reading: Reading, x: Tensor, context: Context) -> tuple[Tensor, LinearMap]:
+def _linearize_pointwise(
+    reading: Reading, x: Tensor, context: Context, automatic: bool
+) -> tuple[Tensor, LinearMap]:
     size = x.shape[-1]
     if reading.deviance is not None:
 
         def by_cell(z: Tensor) -> Tensor:
             return reading.scatter(reading.residuals_at(z, context), size)
 
-        residuals, slopes = _slopes(reading, by_cell, x, context)
+        residuals, slopes = _slopes(reading, by_cell, x, automatic)
         slope = -slopes.mean(-2, keepdim=True)
         return reading.select(residuals), LinearMap(
             lambda v: reading.select(slope * v), lambda w: slope * reading.scatter(w, size)
         )
     outputs, slope = x, x.new_ones(1)
     if reading.sensor.operator is not None:
-        outputs, slopes = _slopes(reading, lambda z: reading.sensor.outputs(z, context), x, context)
+        outputs, slopes = _slopes(
+            reading, lambda z: reading.sensor.outputs(z, context), x, automatic
+        )
         slope = slopes.mean(-2, keepdim=True)
     return reading.ensemble_residuals(x, context, outputs), LinearMap(
         lambda v: reading.whiten(reading.select(slope * v)),
@@ -101,10 +107,10 @@ def _linearize_pointwise(reading: Reading, x: Tensor, context: Context) -> tuple
 
 
 def _slopes(
-    reading: Reading, function: BatchFunction, x: Tensor, context: Context
+    reading: Reading, function: BatchFunction, x: Tensor, automatic: bool
 ) -> tuple[Tensor, Tensor]:
     """The values of a pointwise function, and its derivative at each cell of each member."""
-    if reading.has_gradient(x, context):
+    if automatic:
         values, slopes = value_and_pullback(function, x)
         if all_finite(slopes):
             return values, slopes

@@ -1,7 +1,7 @@
 """What was observed at one time, as tensors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -30,6 +30,7 @@ class Observation:
     readings: tuple[Reading, ...]
     context: Context
     when: str
+    _automatic: list[bool] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
         return replace(self, context=self.context.with_members(per_member))
@@ -79,10 +80,11 @@ class Observation:
 
     def detached(self) -> dict[str, Any]:
         """Plain data, which can be pickled and saved."""
-        readings = {
-            r.sensor.name: {k: v for k, v in vars(r).items() if k not in _NOT_SAVED}
-            for r in self.readings
-        }
+        readings = dict[Any, Any]()
+        for k, reading in enumerate(self.readings):
+            name = reading.sensor.name
+            parts = {key: v for key, v in vars(reading).items() if key not in _NOT_SAVED}
+            readings[(name, k) if name in readings else name] = parts
         return {
             "readings": readings,
             "shared": dict(self.context.with_covariates().shared),
@@ -94,7 +96,8 @@ class Observation:
     @classmethod
     def attached(cls, data: Mapping[str, Any], sensors: Mapping[str, BoundSensor]) -> "Observation":
         readings = tuple(
-            Reading(sensors[name], **parts) for name, parts in data["readings"].items()
+            Reading(sensors[key if isinstance(key, str) else key[0]], **parts)
+            for key, parts in data["readings"].items()
         )
         context = Context(data["shared"]).at(data["time"], data.get("dt"))
         return cls(readings, context, data["when"])
@@ -186,7 +189,10 @@ class Observation:
 
     def linearize(self, x: Tensor) -> tuple[Tensor, LinearMap]:
         """``residuals(x)``, and the Jacobian of the whitened prediction averaged over members."""
-        parts = (linearize_ensemble(reading, x, self.context) for reading in self.readings)
+        if not self._automatic:  # one trial serves all the iterations of an update
+            self._automatic.extend([r.has_gradient(x, self.context) for r in self.readings])
+        pairs = zip(self.readings, self._automatic, strict=True)
+        parts = (linearize_ensemble(r, x, self.context, automatic) for r, automatic in pairs)
         residuals, maps = zip(*parts, strict=True)
         sizes = [reading.size for reading in self.readings]
 

@@ -20,11 +20,13 @@ from skda.core.updates._weights import weighted_moments
 from skda.labels._array import Coordinate, LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._series import split_series
+from skda.labels._units import units_of
 from skda.labels.reading._record import Record
-from skda.model._sensors import error_variable, station_positions
+from skda.model._sensors import declared_places, error_variable, station_positions
 from skda.model.bound._noise import checked_root
 from skda.model.calling._context import Context
 from skda.model.calling._variables import on_variables
+from skda.model.records._conventions import in_sensor_units
 from skda.model.sensing._channel import Channel
 from skda.model.sensing._layouts import station_layout, stations_key
 from skda.model.sensing._own_noise import noise_at
@@ -72,6 +74,11 @@ class Outlook:
         own = sensor.layout(typical)
         self._channel: Channel | TableChannel | None = None
         self.table = record.tables.get(name)
+        data = self.table.data if self.table else record.arrays.get(name)
+        data, known = data or LabelledArray(repr(name), np.zeros(1)), dict(layouts)
+        in_units = partial(in_sensor_units, sensor, data, layouts=known)
+        attrs = in_units(None)[0].attrs
+        self.units = units_of(attrs)
         if sensor.log_prob is not None:
             if sensor.distribution is None and sensor.spec.sampler is None:
                 raise ValueError(
@@ -80,20 +87,21 @@ class Outlook:
                 )
             self.layout = layouts.get(name) or own or self._sampled_layout(typical)
         elif self.table is not None:
-            blank = replace(self.table.data, values=np.zeros_like(self.table.data.values))
-            self._channel = TableChannel(sensor, replace(self.table, data=blank), True, True)
+            blank = replace(data, values=np.zeros_like(data.values), attrs=attrs)
+            table = replace(self.table, data=blank, errors=in_units(self.table.errors)[1])
+            self._channel = TableChannel(sensor, table, True, True)
             self.layout = Grid((f"{name}_point",), (len(self.table.numbers),))
         else:
             assert own is not None
             self.layout, blank = self._blank(record, layouts.get(name, own), layouts, series)
-            errors = None
+            blank, errors = replace(blank, attrs=attrs), None
             if variable := error_variable(sensor.spec):
                 if variable not in record.arrays:
                     raise ValueError(
                         f"The model reads the variable {variable!r}. Pass a Dataset that holds it "
                         "as times."
                     )
-                errors = split_series(record.arrays[variable], series, np.nan)
+                errors = in_units(split_series(record.arrays[variable], series, np.nan))[1]
             self._channel = Channel(sensor, self.layout, blank, errors, series, True, True)
 
     def _blank(
@@ -239,7 +247,7 @@ def _declared_stations(sensor: BoundSensor) -> Grid:
     dim, size = f"{sensor.name}_station", max(values.size for values in positions.values())
     # A Dataset cannot hold these under the names that the truth's dimensions have taken.
     coords = {
-        f"{sensor.name}_{name}": Coordinate((dim,), np.broadcast_to(values, size).copy(), {})
-        for name, values in positions.items()
+        f"{sensor.name}_{name}": Coordinate((dim,), np.broadcast_to(c.values, size).copy(), c.attrs)
+        for name, c in declared_places(sensor.spec).items()
     }
     return Grid((dim,), (size,), coords)

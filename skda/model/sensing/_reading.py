@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from skda.core._angles import nearest, shortest, whole_turns
-from skda.core._batch import first_series, map_tensors
+from skda.core._batch import map_tensors
+from skda.core._differences import has_true_gradient
 from skda.core._likelihood import count_of
 from skda.core.devices._apple import eigh
 from skda.labels._grid import Grid
@@ -16,6 +18,17 @@ from skda.model.calling._context import Context
 from skda.model.sensing._deviance import Deviance, find_deviance
 from skda.model.sensing._own_noise import gaussian_terms
 from skda.model.sensing._sensor import BoundSensor
+
+# So many that a kink in a likelihood does not meet half of them by chance, in any row or value.
+_N_PROBED_MEMBERS = 8
+
+
+class PlacesDifferError(Exception):
+    """A sensor reads other cells in some series. Those with the same number in ``groups`` agree."""
+
+    def __init__(self, groups: Tensor) -> None:
+        super().__init__("Series whose sensors lie at different places cannot share an analysis.")
+        self.groups = groups.cpu().numpy()
 
 
 @dataclass(frozen=True)
@@ -182,16 +195,12 @@ class Reading:
 
     def has_gradient(self, x: Tensor, context: Context) -> bool:
         """Whether automatic differentiation can be trusted, for states like those in ``x``."""
-        if not self.is_gaussian:
-            return self.sensor.has_gradient(
-                lambda z: self.of_first_series().terms(
-                    z, context.at_mean_parameters().of_series(0)
-                ),
-                first_series(x, 2)[:4],
-            )
-        return self.sensor.operator is None or self.sensor.has_gradient(
-            lambda z: self.sensor.outputs(z, context.at_mean_parameters().of_series(0))
-        )
+        sensor, context = self.sensor, context.at_mean_parameters()
+        if self.is_gaussian:
+            return sensor.has_gradient(context)
+        states = sensor.domain.clip(x[..., :_N_PROBED_MEMBERS, :].detach())
+        terms = partial(self.terms, context=context)
+        return sensor.is_torch and has_true_gradient(terms, states, sensor.domain.bounds)
 
     def of_series(self, series: Tensor) -> "Reading":
         """For the ``log_prob`` of some series of a batch."""
@@ -284,7 +293,10 @@ class Reading:
             return found if sensor.pointwise else found + sensor.start
         if sensor.log_prob is not None:
             return self.values.new_full((self.size,), -1, dtype=torch.long)
-        return self.select(sensor.cells(context)[None])[0]
+        cells = self.select(sensor.cells(context))
+        if (cells != cells[0]).any():
+            raise PlacesDifferError(cells.unique(dim=0, return_inverse=True)[1])
+        return cells[0]
 
     def only(self, kept: Tensor) -> "Reading":
         """With some of one series' Gaussian values."""

@@ -11,18 +11,19 @@ from torch import Tensor
 from skda._random import make_generator, normal
 from skda.core._batch import first_series
 from skda.core._differences import has_true_gradient
-from skda.core._jacobian import BatchFunction
 from skda.labels._grid import Grid
 from skda.labels._variables import spans
 from skda.model._covariance import SpatialCovariance
 from skda.model._sensors import LIKELIHOODS, Sensor, Stations, reads_grid
 from skda.model.bound._initial import Initial
 from skda.model.bound._noise import require_one_form
+from skda.model.bound._output_labels import named_outputs
 from skda.model.calling._context import Context
 from skda.model.calling._function import BoundFunction
+from skda.model.calling._variables import noting_names
 from skda.model.sensing._distribution import BoundDistribution
 from skda.space._domain import Domain
-from skda.space._footprints import locate_outputs
+from skda.space._footprints import locate_outputs, response
 from skda.space._geometry import Geometry
 
 
@@ -42,13 +43,19 @@ class BoundSensor:
     """
 
     def __init__(
-        self, name: str, spec: Any, geometry: Geometry, domain: Domain, initial: Initial
+        self,
+        name: str,
+        spec: Any,
+        geometry: Geometry,
+        domain: Domain,
+        initial: Initial,
+        series: Grid | None,
     ) -> None:
         if not isinstance(spec, Sensor | Stations):
             raise TypeError(
                 f"Sensor {name!r} must be a skda.Sensor or skda.Stations, not {spec!r}."
             )
-        self.name, self.spec, self.geometry = name, spec, geometry
+        self.name, self.spec, self.geometry, self._series = name, spec, geometry, series
         self._mean, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
         self.domain, self.interpolates = domain, isinstance(spec, Stations)
         self.is_gridded = self.pointwise = self.interpolates or reads_grid(spec)
@@ -67,9 +74,7 @@ class BoundSensor:
         require_one_form(spec.noise_std, spec.noise_cov, f"sensors[{name!r}].noise_")
         if sum(getattr(spec, argument, None) is not None for argument in LIKELIHOODS) != 1:
             raise ValueError(f"Sensor {name!r} needs exactly one of {', '.join(LIKELIHOODS)}.")
-        self._true_gradient: bool | None = None
-        self._cells: Tensor | None = None
-        self._is_same_everywhere: bool | None = None
+        self._located: tuple[Tensor, Tensor] | None = None
         self.part, self.start, self._variable = geometry.grid, 0, cast(str | None, None)
         self.is_placed = not (self.is_gridded and geometry.grid.variables)
         if not self.is_placed and (self.operator is None or self.log_prob is not None):
@@ -115,7 +120,7 @@ class BoundSensor:
         assert self.distribution is not None
         twin = copy.copy(self)
         twin.operator, twin.noise = self.distribution.mean, self.distribution.spread
-        twin.log_prob = twin._true_gradient = twin._is_same_everywhere = None
+        twin.log_prob = None
         return twin
 
     def _place_on(self, variable: str) -> None:
@@ -151,7 +156,13 @@ class BoundSensor:
                 f"{self.operator.role} returned shape {shape}, but must return one array, shaped "
                 f"like a variable that it reads: {read}. Or use a Sensor with pointwise=False."
             )
-        self.pointwise = len(read) <= 1
+        # One that has no effect now may have one with another input.
+        asked = set(read)
+        spy = partial(partial, noting_names, asked)
+        BoundFunction(self.operator.source, self.operator.role, self.domain, adapt=spy)(
+            base[None], context
+        )
+        self.pointwise = len(asked) <= 1
         self._place_on(fitting[0])
 
     @cached_property
@@ -189,15 +200,21 @@ class BoundSensor:
             return outputs
         return torch.cat([x[..., : self.start], outputs, x[..., self.start + self.part.size :]], -1)
 
-    def has_gradient(self, function: BatchFunction, states: Tensor | None = None) -> bool:
-        """Whether automatic derivatives of this sensor's ``function`` hold. It is tried once."""
-        if self._true_gradient is None:
-            if states is None:
-                states = self._typical_states(4, make_generator(0, "probe", self._mean.device))
-            self._true_gradient = self.is_torch and has_true_gradient(
-                function, self.domain.clip(states), self.domain.bounds
-            )
-        return self._true_gradient
+    def has_gradient(self, context: Context) -> bool:
+        """Whether automatic derivatives of the operator hold, in every series."""
+        if self.operator is None or not self.is_torch:
+            return self.is_torch
+        states = self._typical_states(4, make_generator(0, "probe", self._mean.device))
+        outputs = partial(self._side_by_side, context=context)
+        return has_true_gradient(outputs, self.domain.clip(states), self.domain.bounds)
+
+    def _side_by_side(self, x: Tensor, context: Context) -> Tensor:
+        """The outputs of one series after another, for the same states."""
+        if not context.per_series:
+            return self.outputs(x, context.of_series(0))
+        return (
+            self.outputs(x.expand(context.n_distinct, -1, -1), context).transpose(0, 1).flatten(1)
+        )
 
     def on_cells(self, cells: Tensor) -> "BoundSensor":
         """For states that hold these cells alone. It must be the same everywhere."""
@@ -216,16 +233,14 @@ class BoundSensor:
         """Whether it treats all cells alike and apart, in whatever shape and order they come."""
         if self.log_prob is not None or not self.pointwise or self.operator is None:
             return self.pointwise and self.log_prob is None
-        if self._is_same_everywhere is None:
-            self._is_same_everywhere = False
-            state = self._typical_states(1, make_generator(0, "probe", self._mean.device))
-            size = self.part.size
-            cells = self.start + torch.arange(size, -1, -1, device=state.device) % size
-            whole = self.outputs(state, context)[:, cells]
-            with suppress(Exception):  # it needs the grid's own shape
-                loose = self.on_cells(cells).outputs(state[:, cells], context)
-                self._is_same_everywhere = torch.allclose(loose, whole, 1e-5, 0, equal_nan=True)
-        return self._is_same_everywhere
+        state = self._typical_states(1, make_generator(0, "probe", self._mean.device))
+        size = self.part.size
+        cells = self.start + torch.arange(size, -1, -1, device=state.device) % size
+        whole = self.outputs(state, context)[:, cells]
+        with suppress(Exception):  # it needs the grid's own shape
+            loose = self.on_cells(cells).outputs(state[:, cells], context)
+            return torch.allclose(loose, whole, 1e-5, 0, equal_nan=True)
+        return False
 
     @torch.no_grad()
     def layout(self, context: Context) -> Grid | None:
@@ -239,16 +254,21 @@ class BoundSensor:
         if function is None:
             return None
         shape = function(self._mean[None], context).shape[1:]
-        return Grid.numbered(tuple(shape), f"{self.name}_component")
+        numbered = Grid.numbered(tuple(shape), f"{self.name}_component")
+        return named_outputs(self.spec, numbered, self.geometry.grid, self._series)
 
     def cells(self, context: Context) -> Tensor:
-        """The cell at which each output lies, or -1 for one that spans the domain."""
-        if self._cells is None:
-            outputs = partial(self.outputs, context=context.of_series(0))
-            self._cells = locate_outputs(
-                outputs, self.has_gradient(outputs), self._typical_states, self.geometry
-            )
-        return self._cells
+        """The cell of each output, or -1 if it spans the domain: ``(series or 1, outputs)``.
+
+        An operator may move with the time, an input or a global, and is then located again.
+        """
+        outputs = partial(self._side_by_side, context=context)
+        now, old = response(outputs, self._typical_states, self._mean.device), self._located
+        if old is None or now.shape != old[0].shape or not torch.allclose(now, old[0], 0, 1e-3):
+            automatic = self.has_gradient(context)
+            cells = locate_outputs(outputs, automatic, self._typical_states, self.geometry)
+            old = self._located = now, cells
+        return old[1].view(context.n_distinct, -1)
 
     def _typical_states(self, n: int, generator: torch.Generator) -> Tensor:
         """States spread widely enough to meet the sensitive range of a sensor with flat parts."""

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from skda._warnings import FilterWarning
+from skda.labels._arranging import labelled_for
+from skda.labels._containers import n_dimensions
 from skda.labels._grid import Grid
 from skda.labels.reading._record import Table
 from skda.model.sensing._channel import Channel
@@ -27,13 +29,20 @@ class TableChannel:
         is_lenient: bool = False,
     ) -> None:
         spec, self._options = sensor.spec, (allows_exact, is_lenient)
-        if np.ndim(spec.noise_std) or np.ndim(spec.noise_cov) or np.ndim(spec.period):
+        if any(
+            n_dimensions(labelled_for(v)) for v in (spec.noise_std, spec.noise_cov, spec.period)
+        ):
             raise ValueError(
                 f"Sensor {sensor.name!r} gives its noise or period for each of some stations, but "
                 "the data is a table of points. Give one number, or name a column as noise_std."
             )
         self.sensor, self._table = sensor, _on_the_grid(sensor, table, warns=not is_lenient)
         self._latest: tuple[int, Table, Channel] | None = None
+
+    def seen(self, n_rows: int) -> np.ndarray:
+        """Which rows have any value, as for one series and one output."""
+        rows = self._table.rows[np.isfinite(self._table.data.values[0])]
+        return np.isin(np.arange(n_rows), rows)[:, None, None]
 
     def _at(self, row: int) -> tuple[Table, Channel] | None:
         start, stop = np.searchsorted(self._table.rows, [row, row + 1])
@@ -45,6 +54,11 @@ class TableChannel:
             channel = Channel(self.sensor, layout, own.data, own.errors, None, *self._options)
             self._latest = row, own, channel
         return self._latest[1:]
+
+    def value_at(self, row: int, series: int, position: int) -> float:
+        table = self._table
+        found = table.data.values[0, (table.rows == row) & (table.numbers == position)]
+        return found[0] if len(found) else np.nan
 
     def set_aside(self, row: int, series: int, position: int) -> None:
         if found := self._at(row):

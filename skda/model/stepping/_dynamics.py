@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from skda._checks import check_positive
-from skda._random import make_generator, normal
+from skda._random import make_generator, normal, unless_it_draws
 from skda._warnings import WarnOnce
 from skda.core._angles import nearest, shortest
 from skda.core._batch import first_series
@@ -23,6 +23,7 @@ from skda.core.devices._apple import eigh
 from skda.core.devices._compiler import Compiled
 from skda.labels.time._clock import Gap
 from skda.model._dynamics import SDE, Map
+from skda.model.bound._covariates import PlacedCovariates
 from skda.model.calling._context import DT, TIME, Context, time_tensor
 from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
@@ -35,21 +36,14 @@ from skda.model.stepping._schemes import (
     exponential,
     runge_kutta,
 )
+from skda.model.stepping._step import Step
+from skda.model.stepping._step_control import StepControl, members_about
 from skda.space._domain import Domain
 from skda.space._geometry import Geometry
 
 MAX_STEPS_PER_GAP = 10_000_000
 _ENTRIES_PER_BLOCK = 300_000
 _LONG_GAP_SECONDS = 60.0
-
-
-@dataclass(frozen=True)
-class Step:
-    """Move from ``time`` for ``duration``, then add noise with ``noise_weight`` of its variance."""
-
-    time: float
-    duration: float
-    noise_weight: float
 
 
 class BoundDynamics:
@@ -64,7 +58,7 @@ class BoundDynamics:
         domain: Domain,
         accumulators: np.ndarray | None = None,
     ) -> None:
-        self.domain, self._warn_once = domain, WarnOnce()
+        self.domain, self.warn_once = domain, WarnOnce()
         self.is_given = dynamics is not None
         dynamics = Map(_unchanged) if dynamics is None else dynamics
         if isinstance(dynamics, Map):
@@ -87,10 +81,11 @@ class BoundDynamics:
         source = getattr(source, "function", getattr(source, "func", source))
         topic: Any = self.scheme, getattr(source, "__code__", type(source))
         self._compiled = Compiled(_integrated, topic)
-        self._true_gradient: bool | None = None
-        self.dt = dynamics.dt
-        if self.dt is not None or self.scheme != "map":
-            check_positive("The dynamics' dt", self.dt)
+        self.by_row = self.scheme == "map" and isinstance(dynamics.dt, str) and dynamics.dt == "row"
+        self.dt: Any = None if self.by_row else dynamics.dt
+        check_positive("The dynamics' dt", self.dt, [None])
+        self.steps_once = self.scheme == "map" and self.dt is None
+        self.chooses_steps = self.scheme != "map" and self.dt is None
 
         self.noise = ModelNoise(dynamics.noise_std, dynamics.noise_cov, geometry, domain)
         self.is_noisy = bool(self.noise.constant or self.noise.function)
@@ -101,7 +96,8 @@ class BoundDynamics:
         self.is_timed = self.scheme != "map" or (
             not self.noise.constant and all(f.reads_dt for f in functions)
         )
-        self._kept = None if accumulators is None else like.new_tensor(~accumulators)
+        self.accumulators = np.zeros(0, int) if accumulators is None else accumulators.nonzero()[0]
+        self._ones = like.new_ones(geometry.grid.size if self.accumulates else 0)
         self._check_scheme(geometry.grid.size)
 
     def _check_scheme(self, size: int) -> None:
@@ -118,7 +114,16 @@ class BoundDynamics:
 
     @property
     def accumulates(self) -> bool:
-        return self._kept is not None
+        return bool(len(self.accumulators))
+
+    @property
+    def needs_even_rows(self) -> bool:
+        return self.is_given and self.steps_once and not (self.by_row or self.is_timed)
+
+    def is_whole(self, gap: Gap) -> bool:
+        """Whether a gap that was cut is a whole number of steps of ``dt``, but for rounding."""
+        slack = max(gap.rounding(self.dt), 1e-6)
+        return abs(gap.length / self.dt - gap.n_steps) <= slack
 
     @property
     def splits_noise(self) -> bool:
@@ -136,13 +141,22 @@ class BoundDynamics:
         return not function.draws_from_torch and (function.is_torch or not function.draws)
 
     def restarted(self, x: Tensor, gap: Gap) -> Tensor:
-        """With the accumulators at zero, as they are at the start of a gap."""
-        return x if self._kept is None or not gap.n_steps else x * self._kept
+        """With those accumulators at zero that restart where the gap begins."""
+        if not self.accumulates or not gap.n_steps:
+            return x
+        return x * self._kept(self._restarts(gap) == 0)
 
-    @property
-    def default_gap(self) -> float:
-        """The model time between rows that carry no times."""
-        return self.dt if self.scheme == "map" and self.dt else 1.0
+    def _restarts(self, gap: Gap) -> np.ndarray:
+        """How far into the gap each accumulator restarts. A counted step is never split."""
+        offsets = np.array(gap.restarts or np.zeros(len(self.accumulators)))
+        if self.is_timed and not self.by_row:
+            return offsets
+        duration = gap.length / gap.n_steps
+        return duration * np.floor(offsets / duration + 0.01)
+
+    def _kept(self, restarts: np.ndarray) -> Tensor:
+        cells = torch.from_numpy(self.accumulators[restarts]).to(self._ones.device)
+        return self._ones.index_fill(0, cells, 0)
 
     def cut(self, gap: Gap) -> Gap:
         """Gaps that differ only by the rounding of their labels become the very same."""
@@ -170,7 +184,7 @@ class BoundDynamics:
             return max(math.ceil(steps * (1 - 1e-6) - max(rounding, 1e-3)), 1)
         raise ValueError(
             f"A gap of {gap.length:g} time units is not a whole number of steps of "
-            f"dt={self.dt:g}. Round the times, use dt=None for one step a row, or use an SDE. Or "
+            f"dt={self.dt:g}. Round the times, use dt='row' for one step a row, or use an SDE. Or "
             "let the step and its noise name dt."
         )
 
@@ -178,20 +192,59 @@ class BoundDynamics:
         """The length of a gap in the units that noise is given in: time, or steps of a map."""
         return gap.n_steps if self.scheme == "map" else gap.length
 
-    def steps(self, gap: Gap) -> Iterator[Step]:
-        if gap.n_steps == 0:
+    def steps(
+        self, gap: Gap, context: Context, states: Callable[[], Tensor], sampled: bool = False
+    ) -> Iterator[Step]:
+        """Those across a gap. ``states`` gives the members as they are after the steps so far."""
+        for piece, kept in self._pieces(gap, context):
+            if kept is not None:
+                yield Step(piece.start, 0.0, kept=kept)
+            if self.chooses_steps:
+                yield from StepControl(self, piece, context, states, sampled)
+            else:
+                yield from self._equal_steps(piece)
+
+    def is_one_step(self, gap: Gap, context: Context) -> bool:
+        is_counted = gap.n_steps == 1 and not self.chooses_steps
+        return is_counted and len(list(self._pieces(gap, context))) == 1
+
+    def _pieces(self, gap: Gap, context: Context) -> Iterator[tuple[Gap, Tensor | None]]:
+        """A gap, cut where a total restarts or an SDE's covariate jumps; and what each keeps."""
+        if not gap.n_steps:
             return
+        has_knots = self.scheme != "map" and isinstance(context.covariates, PlacedCovariates)
+        if not (has_knots or self.accumulates):
+            yield gap, None
+            return
+        duration, cuts = gap.length / gap.n_steps, [0.0]
+        slack = 1e-7 * duration + 4 * math.ulp(gap.end)
+        offsets = restarts = self._restarts(gap)
+        if has_knots and isinstance(covariates := context.covariates, PlacedCovariates):
+            knots = covariates.knots_within(gap.start, gap.end, self.chooses_steps)
+            offsets = np.append(restarts, knots - gap.start)
+        for offset in np.unique(offsets[offsets < gap.length - slack]).tolist():
+            cuts += [offset] * (offset > cuts[-1] + slack)
+        for begin, end in pairwise([*cuts, gap.length]):
+            piece = gap
+            if len(cuts) > 1:
+                n_steps = max(math.ceil((end - begin) / (self.dt or duration) - 0.01), 1)
+                piece = Gap(gap.start + begin, gap.start + end, end - begin, gap.tick, n_steps)
+            restarting = abs(restarts - begin) <= slack
+            yield piece, self._kept(restarting) if restarting.any() else None
+
+    def _equal_steps(self, gap: Gap) -> Iterator[Step]:
         duration = gap.length / gap.n_steps
         weight = 1.0 if self.scheme == "map" else duration
+        held_at = None if self.scheme == "map" else gap.start + gap.length / 2
         if split := self.splits_noise:
             yield Step(gap.start, 0.0, weight / 2)
         fastest = math.inf
         for k in range(gap.n_steps):
             halved, begun = split and k == gap.n_steps - 1, time.perf_counter()
-            yield Step(gap.start + k * duration, duration, weight / 2 if halved else weight)
+            yield Step(gap.start + k * duration, duration, weight / (1 + halved), held_at)
             fastest = min(fastest, time.perf_counter() - begun)
             if k == 2 and fastest * gap.n_steps > _LONG_GAP_SECONDS:
-                self._warn_once(
+                self.warn_once(
                     "long gap",
                     f"A gap of {gap.length:g} time units needs {gap.n_steps:,} steps of "
                     f"dt={self.dt:g}, which will take about {fastest * gap.n_steps / 60:.0f} "
@@ -209,12 +262,9 @@ class BoundDynamics:
             )
         if x.ndim > 2:
             return self.move(x.flatten(0, 1), context.flattened(x.shape[1]), step).reshape(x.shape)
-        integrate, context = self._integrate, context.at(step.time, step.duration)
-        if self._execution.compiles_parts and not self._is_opaque:
-            while not self.function.is_known:
-                self.function(x, context)
-            if not self.function.draws_from_torch:
-                integrate = self._integrate_compiled
+        integrate, context = self._integrate, step.timed(context)
+        if self._execution.compile and not self._is_opaque:
+            integrate = self._integrate_compiled
         rows = max(_ENTRIES_PER_BLOCK // x.shape[1], 1)
         if (
             x.shape[0] < 2 * rows
@@ -227,8 +277,7 @@ class BoundDynamics:
         for start in range(0, len(x), rows):  # blocks that stay in the cache
             part = slice(start, start + rows)
             own = {name: value[part] for name, value in context.per_member.items()}
-            if self.function.draws_from_torch:
-                context = context.seeded(context.seed + 1)
+            context = context.seeded(context.seed + 1)  # equal blocks must not draw alike
             moved[part] = integrate(x[part], context.with_members(own))
         return moved
 
@@ -236,12 +285,17 @@ class BoundDynamics:
         return _integrated(x, self, context.dt, *self._stages(context))
 
     def _integrate_compiled(self, x: Tensor, context: Context) -> Tensor:
-        """All that changes from step to step goes in as tensors."""
+        """All that changes from step to step goes in as tensors. Draws are left uncompiled."""
+        if not self.function.is_known:
+            self.function(x, context)
+        if self.function.draws_from_torch:
+            return self._integrate(x, context)
         h, stages = x.new_full((), context.dt), []
         for stage in map(Context.with_covariates, self._stages(context)):
             times = {TIME: time_tensor(stage.time), DT: h}
             stages.append(Context({**stage.shared, **times}, stage.per_member))
-        return self._compiled(x, self, h, *stages)
+        moved = unless_it_draws(partial(self._compiled, x, self, h, *stages), x.device)
+        return self._integrate(x, context) if moved is None else moved
 
     def _stages(self, context: Context) -> list[Context]:
         later = STAGES[self.scheme][1:]
@@ -255,13 +309,11 @@ class BoundDynamics:
         """
         if self.scheme == "map" or not self.function.is_torch:
             return self.function.is_torch
-        if self._true_gradient is None:
-            mean, std, context = first_series(mean, 1), first_series(std, 1), context.of_series(0)
-            white = normal((4, len(mean)), mean, make_generator(0, "probe", mean.device))
-            states = self.domain.clip(mean + white * torch.maximum(std / 10, mean.abs() / 100))
-            drift = partial(self.function.on_state, context=context)
-            self._true_gradient = has_true_gradient(drift, states, self.domain.bounds)
-        return self._true_gradient
+        white = normal((4, mean.shape[-1]), mean, make_generator(0, "probe", mean.device))
+        spread = torch.maximum(std / 10, mean.abs() / 100).unsqueeze(-2)
+        states = self.domain.clip(mean.unsqueeze(-2) + white * spread)
+        drift = partial(self.function.on_state, context=context)
+        return has_true_gradient(drift, states, self.domain.bounds)
 
     @torch.no_grad()
     def is_random(self, state: Tensor, context: Context, gap: Gap) -> bool:
@@ -278,7 +330,7 @@ class BoundDynamics:
     def colour(self, white: Tensor, x: Tensor, context: Context, step: Step) -> Tensor:
         """The noise of a step that starts at ``x``, at unit weight."""
         if self.noise.function is not None or self.scheme == "stiff":
-            context = context.at(step.time, step.duration)
+            context = step.timed(context)
         if self.scheme != "stiff":
             return self.noise.colour(white, x, context)
         root = self.noise.root(x, context)
@@ -300,7 +352,8 @@ class BoundDynamics:
         None where it has no closed form: after several steps, with singular noise, or with a
         function that draws its own.
         """
-        if gap.n_steps != 1 or self.scheme not in ("map", "euler") or not self.is_noisy:
+        is_plain = self.is_noisy and self.scheme in ("map", "euler")
+        if not (is_plain and self.is_one_step(gap, context)):
             return None
         if context.scenarios or self.is_random(x[0], context, gap):
             return None
@@ -308,7 +361,7 @@ class BoundDynamics:
         std = self.gap_std(x, context, gap)
         if not (std > 0).all():
             return None
-        (step,) = self.steps(gap)
+        (step,) = self._equal_steps(gap)
         centre = self.move(x, context, step)
         white = shortest(end - centre, self.domain.period) / std
         terms = -(white.square() / 2 + std.log())
@@ -333,9 +386,14 @@ class BoundDynamics:
         """Carry a batch of small Gaussians across a gap, linearized by finite differences."""
         n, size = mean.shape
         identity = torch.diag(mean.new_ones(size))
-        eps, mean = torch.finfo(mean.dtype).eps, self.restarted(mean, gap)
-        covariance = self.restarted(self.restarted(covariance, gap).mT, gap)
-        for step in self.steps(gap):
+        eps = torch.finfo(mean.dtype).eps
+
+        def members() -> Tensor:
+            std = covariance.diagonal(dim1=1, dim2=2).sqrt()
+            return members_about(mean, std)[:, 0]
+
+        for step in self.steps(gap, context, members):
+            mean, covariance = step.restarted(mean), step.restarted(step.restarted(covariance).mT)
             start = mean
             if step.duration:
                 std = covariance.diagonal(dim1=1, dim2=2).sqrt()
@@ -347,7 +405,7 @@ class BoundDynamics:
                 mean, others = moved.unflatten(0, (n, -1)).split([1, size], 1)
                 transposed, mean = (others - mean) / steps[:, :, None], self.domain.clip(mean[:, 0])
                 covariance = transposed.mT @ covariance @ transposed
-            if self.is_noisy:
+            if self.is_noisy and step.noise_weight:
                 states = start.repeat_interleave(size, 0)
                 root = self.colour(identity.repeat(n, 1), states, context.repeated(size), step)
                 root = root.unflatten(0, (n, size))
@@ -366,16 +424,20 @@ class BoundDynamics:
 
         ``white`` draws the standard normals for some states, if they are not to be independent.
         """
-        x = self.restarted(x, gap)
         if generator is not None:
             context = context.drawing_from(generator).with_scenarios(x.shape[-2])
-        for step in self.steps(gap):
-            moved = self.move(x, context, step)
-            if self.is_noisy and generator is not None:
+
+        def members() -> Tensor:
+            return x
+
+        for step in self.steps(gap, context, members, sampled=True):
+            start, own = step.of(x := step.restarted(x)), step.context_of(context)
+            moved = self.move(start, own, step)
+            if self.is_noisy and step.noise_weight and generator is not None:
                 draws = white(x, generator) if white else normal(x.shape, x, generator)
-                noise = self.colour(draws, x, context, step)
+                noise = self.colour(step.of(draws), start, own, step)
                 moved = moved.add(noise, alpha=math.sqrt(step.noise_weight))
-            x = self.domain.clip(moved)
+            x = step.into(x, self.domain.clip(moved))
         return self.domain.gather(x)
 
 

@@ -27,9 +27,9 @@ def runge_kutta(
     f: Drift, x: Tensor, h: Any, start: Context, middle: Context, end: Context
 ) -> Tensor:
     k1 = f(x, start)
-    k2 = f(_along(x, k1, h / 2), middle, spare=True)
-    k3 = f(_along(x, k2, h / 2), middle, spare=True)
-    k4 = f(_along(x, k3, h), end, spare=True)
+    k2 = f(_along(x, k1, h / 2), middle)
+    k3 = f(_along(x, k2, h / 2), middle)
+    k4 = f(_along(x, k3, h), end)
     return _along(x, (k2 + k3).mul_(2).add_(k1).add_(k4), h / 6)
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from skda._warnings import WarnOnce
 from skda.labels.time._clock import Gap
 from skda.model.calling._context import Context
-from skda.model.stepping._dynamics import BoundDynamics, Step
+from skda.model.stepping._dynamics import BoundDynamics
+from skda.model.stepping._step import Step
 
 # The step times the drift's fastest rate at which a step is off by a fifth or more. Both schemes
 # become unstable a third above it.
@@ -33,29 +34,17 @@ class StepCheck:
         grew = self._dynamics.scheme != "map" and gap.length / gap.n_steps > 1.25 * self._longest
         return grew or n.bit_count() == 1 or n % _GAPS_BETWEEN_CHECKS == 0
 
-    @property
-    def n_before_next(self) -> int:
-        """How many gaps like the earlier ones a tape may take unseen."""
-        if self._dynamics.scheme == "map":  # it is checked only for draws, which no tape holds
-            return 2 * _GAPS_BETWEEN_CHECKS - 1
-        n = self._n_gaps
-        later = (n // _GAPS_BETWEEN_CHECKS + 1) * _GAPS_BETWEEN_CHECKS
-        return min(1 << n.bit_length(), later) - n - 1
-
-    def start_again(self) -> None:
-        self._n_gaps = 0
-
-    def pass_over(self, n_gaps: int) -> None:
-        self._n_gaps += n_gaps
-
     @torch.no_grad()
     def look(self, mean: Tensor, std: Tensor, context: Context, gap: Gap, when: str) -> None:
         dynamics, step = self._dynamics, gap.length / gap.n_steps
-        if dynamics.scheme == "map":
-            return
         self._longest = max(self._longest, step)
+        if dynamics.scheme == "map" or dynamics.chooses_steps:
+            return
         if dynamics.scheme == "stiff":
-            return self._compare_halves(mean, std, context, Step(gap.start, step, 0), when)
+            first = Step(gap.start, step, held_at=gap.start + step / 2)
+            return self._compare_halves(
+                mean, std, first.timed(context), Step(gap.start, step), when
+            )
         limit = STEP_LIMITS[dynamics.scheme] / step
         if (rate := self._fastest_rate(mean, std, context.at(gap.start, step), limit)) > limit:
             self._warn_once(

@@ -59,7 +59,7 @@ class WindowBatches:
         learnt, fill = self.learnt, None
         margin, usual = learnt.margin, learnt.window_mean.to(self.dtype)
         for frames, phases in self.runs.windows(len(usual), size, n, generator):
-            windows = learnt.anomalies(frames.to(self.dtype), phases)
+            windows = learnt.anomalies(frames.double(), phases).to(self.dtype)
             if not margin and not windows.isnan().any():
                 yield windows
                 continue

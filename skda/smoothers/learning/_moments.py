@@ -164,4 +164,4 @@ def _spread(anomalies: Tensor, mean: Tensor, layout: FieldLayout | None) -> Tens
         pooled = layout.to_image(variance).nanmean((1, 2), keepdim=True)
         variance[: layout.size] = layout.to_cells(pooled.expand(layout.shape))
     std = variance.nan_to_num(0).sqrt()
-    return std.where(std > 1e-6 * mean.abs(), 1e-3 * mean.abs()).where(std + mean.abs() > 0, 1.0)
+    return std.where(std > 1e-10 * mean.abs(), 1e-3 * mean.abs()).where(std + mean.abs() > 0, 1.0)

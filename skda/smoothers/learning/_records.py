@@ -9,9 +9,12 @@ import xarray as xr
 from torch import Tensor
 
 from skda.labels._array import LabelledArray
-from skda.labels._coordinates import is_numeric, time_dimension
+from skda.labels._containers import without_quantities
+from skda.labels._coordinates import is_numeric
 from skda.labels._grid import Grid
-from skda.labels.time._times import as_times, instants
+from skda.labels._units import seconds_in
+from skda.labels.time._finding import Times, find_time, read_time
+from skda.labels.time._times import instants, union, without_zones
 from skda.smoothers.learning._season import cycles, phases_of_frames
 from skda.smoothers.learning._trajectories import Calendar, Trajectories
 
@@ -29,17 +32,31 @@ def given(data: Any, season: str | float | None) -> Trajectories:
         raise TypeError(
             f"Pass a StateSpaceModel, or trajectories in xarray, not {type(data).__name__}."
         )
+    data = without_zones(without_quantities(data))
     names = [str(name) for name in data.data_vars if not str(name).startswith("true_")]
     name = next(
         (n for n in ("truth", "state") if n in names), names[0] if len(names) == 1 else None
     )
-    time = name and time_dimension(data[name])
-    if name is None or time not in data[name].dims:
+    when = find_time(data, {*_RUN_DIMS, name, *set(data.data_vars).difference(names)})
+    if (
+        name is None
+        or when is None
+        or data[when].ndim != 1
+        or data[when].dims[0] not in data[name].dims
+    ):
         raise ValueError(
             f"Found no state over time among {list(data.data_vars)}. Name the state 'truth', its "
             "time dimension 'time', and each parameter 'true_<name>'."
         )
-    run, time = next((dim for dim in _RUN_DIMS if dim in data[name].dims), None), str(time)
+    run, time = (
+        next((dim for dim in _RUN_DIMS if dim in data[name].dims), None),
+        str(data[when].dims[0]),
+    )
+    times = read_time(when, data[when].variable)
+    rows = union([times.labels])[1][0].argsort()
+    if (np.diff(rows) < 0).any():
+        data, times = data.isel({time: rows}), times._replace(labels=times.labels[rows])
+    frames, dt, seconds = _spacing(times) if when in data.variables else (rows, None, None)
     parameters = {
         str(key).removeprefix("true_"): tuple(
             n for dim, n in array.sizes.items() if dim not in (run, time)
@@ -47,7 +64,7 @@ def given(data: Any, season: str | float | None) -> Trajectories:
         for key, array in data.data_vars.items()
         if str(key).startswith("true_")
     }
-    grid, (frames, dt, seconds) = _grid_ever_seen(data[name], run, time), _spacing(data, time)
+    grid = _grid_ever_seen(data[name], run, time)
     return Trajectories(
         _Reader(data, name, run, time, list(parameters), grid, frames),
         range(data.sizes[run] if run else 1),
@@ -56,7 +73,7 @@ def given(data: Any, season: str | float | None) -> Trajectories:
         parameters,
         dt,
         seconds,
-        None if season is None else _calendar(data[time].values, frames, season),
+        None if season is None else _calendar(times.labels, frames, season),
         is_given=True,
     ).loaded_if_small()
 
@@ -87,7 +104,7 @@ class _Reader:
                 f"Trajectory {index} has an infinite state, or a parameter that is not finite. "
                 "Mark a gap in the state with NaN, and give the parameters at every time."
             )
-        frames = np.concatenate([states, *values], 1, dtype=np.float32)[rows - rows[0]]
+        frames = np.concatenate([states, *values], 1)[rows - rows[0]]
         frames[self.frames[rows] != wanted, : self.grid.size] = np.nan
         return torch.from_numpy(frames)
 
@@ -108,11 +125,10 @@ def _grid_ever_seen(state: xr.DataArray, run: str | None, time: str) -> Grid:
     return Grid.like(first).masked(seen)
 
 
-def _spacing(data: xr.Dataset, time: str) -> tuple[np.ndarray, float | None, float | None]:
-    """The frame of each row, and the time between frames: in numbers, or else in seconds."""
-    if time not in data.coords or data.sizes[time] < 2:
-        return np.arange(data.sizes[time]), None, None
-    times = as_times(data[time].values)
+def _spacing(found: Times) -> tuple[np.ndarray, float | None, float | None]:
+    """The frame of each row, and the time between frames: in numbers and in seconds, if known."""
+    if len(times := found.labels) < 2:
+        return np.arange(len(times)), None, None
     gaps = np.diff(np.array(instants(times), dtype=object)).astype(float)
     usual = np.quantile(gaps, 0.5, method="lower")
     if (gaps > 0).all():
@@ -121,10 +137,13 @@ def _spacing(data: xr.Dataset, time: str) -> tuple[np.ndarray, float | None, flo
         slack = 1e-3 * counts if is_numeric(times) else MONTHS_DIFFER
         if (np.abs(gaps / unit - counts) <= slack).all():
             frames = np.concatenate([[0], counts.cumsum()]).astype(int)
-            return (frames, unit, None) if is_numeric(times) else (frames, None, unit / 1e9)
+            if not is_numeric(times):
+                return frames, None, unit / 1e9
+            seconds = seconds_in(found.units) if found.units else None
+            return frames, unit, seconds and unit * seconds
     raise ValueError(
-        "The trajectories' times are not evenly spaced and rising, apart from some that are left "
-        "out. Sort and resample them first."
+        "The trajectories' times are not evenly spaced, apart from some that are left out. "
+        "Resample them first, with one row for each time."
     )
 
 

@@ -31,7 +31,7 @@ class Trajectories:
     """Runs of frames, each frame being the active cells and then the parameters. Gaps are NaN.
 
     ``source`` holds them as ``(runs, times, size)``, or reads ``(run, start, stop)``. ``dt`` is in
-    model time, or else ``seconds`` gives the spacing of dates; with neither, frames are steps.
+    the times' own numbers, and ``seconds`` for dates or units; with neither, frames are steps.
     """
 
     source: Tensor | Reader
@@ -128,9 +128,7 @@ def simulated(
     spacing = dt or 1.0
     x = model.first_states(n_runs, generator)
     values = unknowns.values(normal((n_runs, unknowns.size), x, generator))
-    frames = torch.empty(
-        n_runs, length, x.shape[1] + unknowns.size, dtype=torch.float32, device="cpu"
-    )
+    frames = torch.empty(n_runs, length, x.shape[1] + unknowns.size, dtype=x.dtype, device="cpu")
     x = model.first_states_given(x, values, generator)
     for k in range(-burn_in, length):
         if k > -burn_in:
@@ -146,7 +144,8 @@ def simulated(
             )
         if k >= 0:
             frames[:, k] = torch.cat([x, values], 1)
-    frames = frames[frames.isfinite().flatten(1).all(1)]
+    is_finite = torch.linalg.vector_norm(frames, math.inf, (1, 2)) < torch.finfo(torch.float32).max
+    frames = frames if is_finite.all() else frames[is_finite]
     if len(frames) < n_runs / 2:
         raise FloatingPointError(
             f"The dynamics gave non-finite values in {n_runs - len(frames)} of {n_runs} training "

@@ -1,6 +1,5 @@
 """Localization of a small state, with the taper between all its cells as one matrix."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,8 +10,6 @@ from torch import Tensor
 
 from skda.core._predictive import Groups, Predictor, predict_in_groups, predict_jointly
 from skda.core._tapers import Dense, gaspari_cohn
-from skda.core.devices._waiting import are_same, as_before
-from skda.core.tape._recording import untaped
 from skda.space._metric import compact_order
 from skda.space.local._columns import Sites
 from skda.space.local._groups import group_order, grouped
@@ -33,7 +30,7 @@ class _Ranks(NamedTuple):
 
 
 class DenseLocalizer:
-    """Tapers are built once and kept. A radius may be a tensor, or an array over the series."""
+    """Tapers are built once and kept. A radius may be an array over the series."""
 
     def __init__(self, sites: Sites, scope: Scope, like: Tensor) -> None:
         self._sites, self._scope, self._like = sites, scope, like
@@ -43,8 +40,6 @@ class DenseLocalizer:
 
     def taper(self, radius: Any) -> Dense | None:
         """None where nothing is tapered."""
-        if isinstance(radius, Tensor):
-            return Dense(_at(radius, self._weights))
         if isinstance(radius, np.ndarray):
             return Dense(_for_each(radius, self._weights))
         return None if self._scope.is_global(radius) else Dense(self._weights(radius))
@@ -55,15 +50,12 @@ class DenseLocalizer:
 
     def predictor(self, radius: Any, cells: Tensor) -> Predictor:
         """The predictive density under a taper, for the residuals of values at ``cells``."""
-        if not isinstance(radius, np.ndarray | Tensor) and self._scope.is_global(radius):
+        if not isinstance(radius, np.ndarray) and self._scope.is_global(radius):
             return predict_jointly
         latest = self._latest  # read once: another thread may replace it at any moment
-        if latest is None or not are_same(latest[0], cells):
+        if latest is None or not torch.equal(latest[0], cells):
             latest = self._latest = cells, self._cache()(partial(self._group, cells))
         groups = latest[1]
-        if isinstance(radius, Tensor):  # the groups themselves are the same for every radius
-            taper = _at(radius, lambda r: groups(r).taper)
-            return partial(predict_in_groups, groups=groups(math.inf)._replace(taper=taper))
         if not isinstance(radius, np.ndarray):
             return partial(predict_in_groups, groups=groups(radius))
         tapers = _for_each(radius, lambda r: groups(r).taper)
@@ -79,7 +71,7 @@ class DenseLocalizer:
         """The area of squared correlation for each radius, and the ladder."""
         ranks, (units, spread) = self._ranks, unit_anomalies(members)
         squared = (units[..., ranks.anchors].mT @ units).square()
-        if not as_before(spread.all(), "spread"):
+        if not spread.all():
             squared = squared.where(spread[..., ranks.anchors].mT & spread, torch.nan)
         by_rank = squared.gather(-1, ranks.neighbours.expand(*members.shape[:-2], -1, -1)).nanmean(
             -2
@@ -107,19 +99,12 @@ class DenseLocalizer:
         )
 
 
-@untaped
-def _at(radius: Tensor, build: Callable[[float], Tensor]) -> Tensor:
-    return build(radius.item())
-
-
 def _for_each(radii: np.ndarray, build: Callable[[float], Tensor]) -> Tensor:
     distinct, which = np.unique(radii, return_inverse=True)
     return torch.stack([build(radius) for radius in distinct.tolist()])[which]
 
 
-def shared_if_equal(radii: np.ndarray | Tensor) -> Any:
+def shared_if_equal(radii: np.ndarray) -> Any:
     """One number where all series have the same radius, which is cheaper."""
-    if isinstance(radii, Tensor):
-        return radii
     first = radii.item(0)
     return first if not radii.ndim or (radii == first).all() else radii

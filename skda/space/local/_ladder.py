@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from skda.core._ensemble import centre
-from skda.core.devices._waiting import as_before
 
 _RUNGS_PER_HALVING = 4
 _RUNG = 2 ** (1 / _RUNGS_PER_HALVING)
@@ -29,22 +28,15 @@ class Ladder:
 
     def fits_whole(self, budget: float) -> bool:
         """Whether there are no more cells than that with no taper."""
-        return as_before(self.n_cells[-1] <= budget, "few cells")
+        return bool(self.n_cells[-1] <= budget)
 
-    def candidates(
-        self, areas: Tensor, budget: float, count: int, as_tensors: bool = False
-    ) -> list[Any]:
-        """The largest radius that holds at most ``budget`` independent cells, and halves of it.
-
-        One series' finite radii may stay tensors, so that one tape serves them all.
-        """
+    def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
+        """The largest radius that holds at most ``budget`` independent cells, and halves of it."""
         if self.fits_whole(budget):
             return [np.array(math.inf)]
         top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1) - 1
         below = _RUNGS_PER_HALVING * torch.arange(count, device=top.device)
         rungs = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
-        if as_tensors and not top.ndim and top < len(self.radii) - 1:
-            return list(torch.from_numpy(self.radii).index_select(0, rungs))
         return list(map(np.asarray, self.radii[rungs.cpu().numpy()]))
 
     def steps(self, widest: float) -> np.ndarray:
@@ -53,8 +45,6 @@ class Ladder:
 
     def freedom(self, areas: Tensor, radius: Any) -> Tensor:
         """How many independent cells lie within a radius."""
-        if isinstance(radius, Tensor):
-            return (self.n_cells / areas).take((torch.from_numpy(self.radii) < radius).sum())
         rung = np.searchsorted(self.radii, radius * (1 - 1e-9))
         if isinstance(radius, np.ndarray):
             return self.n_cells[rung] / areas[np.arange(len(rung)), rung]

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from skda.core._predictive import Groups, Predictor, predict_in_groups, predict_jointly
-from skda.core.devices._waiting import are_same
 from skda.core.local._layout import Patches
 from skda.space.local._columns import Neighbourhoods, Sites
 from skda.space.local._groups import group_order, grouped
@@ -47,7 +46,7 @@ class ColumnLocalizer:
 
     def network(self, cells: Tensor) -> "Network":
         latest = self._latest  # read once: another thread may replace it at any moment
-        if latest is None or not are_same(latest.cells, cells):
+        if latest is None or not torch.equal(latest.cells, cells):
             latest = self._latest = Network(self, cells)
         return latest
 
@@ -115,7 +114,7 @@ class Network:
 
     def _name_of(self, support: Tensor) -> bytes:
         latest = self._support
-        if latest is None or not are_same(latest[0], support):
+        if latest is None or not torch.equal(latest[0], support):
             latest = self._support = support, support.cpu().numpy().tobytes()
         return latest[1]
 

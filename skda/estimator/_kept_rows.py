@@ -1,0 +1,129 @@
+"""The rows that an estimator keeps, so that it knows them again and can go back for a late one."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda.estimator._run import Run
+from skda.labels.reading._recognition import digests_of
+from skda.labels.reading._record import Record
+from skda.labels.time._times import n_before
+
+# For the beliefs that a late row goes back to, and again for the rows before those.
+MAX_BYTES = 100_000_000
+_BYTES_PER_RECORD = 10_000
+_N_FIRST_ROWS = 16
+
+
+class Block(NamedTuple):
+    """Records with their times, and the run before them. That is None at the very start."""
+
+    records: tuple[Record, ...]
+    start: Run | None
+
+    @property
+    def n_rows(self) -> int:
+        return sum(record.n_rows for record in self.records)
+
+
+@dataclass(frozen=True)
+class KeptRows:
+    """What is left of the data that has been assimilated.
+
+    Attributes
+    ----------
+    blocks
+        The latest rows, which can be filtered again.
+    earlier, n_bytes
+        All rows before those, and their size; or None, once they have been let go.
+    digests
+        Of the rows from the first on: of all while those are kept, and else of a few.
+    """
+
+    blocks: tuple[Block, ...] = ()
+    earlier: tuple[Record, ...] | None = ()
+    n_bytes: int = 0
+    digests: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+
+    def __iter__(self) -> Iterator[Record]:
+        yield from self.earlier or ()
+        for block in self.blocks:
+            yield from block.records
+
+    @property
+    def is_whole(self) -> bool:
+        return self.earlier is not None or (bool(self.blocks) and self.blocks[0].start is None)
+
+    def seeing(self, record: Record, n_seen: int) -> "KeptRows":
+        """With the digests of a record that follows so many rows."""
+        has_room = self.is_whole and self.n_bytes + record.n_bytes <= MAX_BYTES
+        n_rows = record.n_rows if has_room else min(record.n_rows, _N_FIRST_ROWS - n_seen)
+        if n_rows < 1 or n_seen > len(self.digests):
+            return self
+        found = digests_of(record.span(0, n_rows))
+        return replace(self, digests=np.append(self.digests[:n_seen], found))
+
+    def adding(self, record: Record, start: Run | None, depth: int, keeps_all: bool) -> "KeptRows":
+        """With a block that can be filtered again, and no more blocks than hold ``depth`` rows."""
+        own = record.head(record.n_rows) if depth else record
+        blocks, n_open, n_rows = (*self.blocks, Block((own,), start)), 0, 0
+        while n_rows < depth and n_open < len(blocks):
+            n_open += 1
+            n_rows += blocks[-n_open].n_rows
+        cut = len(blocks) - n_open
+        closed = [record for block in blocks[:cut] for record in block.records]
+        n_bytes = self.n_bytes + sum(own.n_bytes + _BYTES_PER_RECORD for own in closed)
+        earlier = self.earlier
+        if closed and (earlier is None or not keeps_all or n_bytes > MAX_BYTES):
+            earlier = None
+        elif earlier is not None:
+            earlier += tuple(old.head(old.n_rows) if old is record else old for old in closed)
+        digests = self.digests[: _N_FIRST_ROWS if earlier is None else None]
+        return KeptRows(blocks[cut:], earlier, n_bytes, digests)
+
+    def closed(self) -> "KeptRows":
+        """With no block that can be filtered again."""
+        return replace(self, blocks=(), earlier=tuple(self) if self.is_whole else None)
+
+    def reopened(self, time: np.ndarray) -> tuple["KeptRows", Block] | None:
+        """Those up to the latest block that begins before a time, and the rest as one block."""
+        for k, block in reversed(list(enumerate(self.blocks))):
+            if block.start is None or not block.start.timeline.has_passed(time):
+                records = tuple(record for own in self.blocks[k:] for record in own.records)
+                return replace(self, blocks=self.blocks[:k]), Block(records, block.start)
+        return None
+
+    def leading_to(self, time: np.ndarray) -> Block | None:
+        """The rows before a time, from the latest run that is held; None if some are gone."""
+        if reopened := self.reopened(time):
+            records, start = reopened[1]
+        elif self.is_whole:
+            records, start = tuple(self), None
+        else:
+            return None
+        return Block(rows_before(records, time), start)
+
+    def saved(self) -> dict[str, Any]:
+        """For a checkpoint: the latest rows alone, in two or three blocks."""
+        blocks, most = list[Block](), sum(block.n_rows for block in self.blocks[1:])
+        for block in self.blocks:
+            if blocks and blocks[-1].n_rows + block.n_rows <= most:
+                block = Block(blocks[-1].records + block.records, blocks.pop().start)
+            blocks.append(block)
+        starts = [own and replace(own, revised=(), learnt=None) for _, own in blocks]
+        records = [block.records for block in blocks]
+        return {"records": records, "starts": starts, "digests": self.digests[:_N_FIRST_ROWS]}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any] | None) -> "KeptRows":
+        if saved is None:
+            return cls(earlier=None)
+        blocks = tuple(map(Block, saved["records"], saved["starts"]))
+        return cls(blocks, None, digests=saved["digests"])
+
+
+def rows_before(records: Iterable[Record], time: np.ndarray) -> tuple[Record, ...]:
+    counts = ((record, n_before(record.labels, time[0])) for record in records)
+    return tuple(record.span(0, n) for record, n in counts if n)

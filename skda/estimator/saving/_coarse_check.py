@@ -1,0 +1,133 @@
+"""Comparing a model with what formats 1 to 8 keep of one: three sums for each array."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from skda.labels._grid import Grid
+from skda.model._component import Component
+from skda.model._covariate import Covariate
+from skda.model._distributions import frozen, is_distribution
+from skda.model._dynamics import SDE
+from skda.model._initial import initial_grid
+from skda.model.bound._model import BoundModel
+from skda.model.calling._function import BoundFunction
+from skda.space._domain import read_accumulators
+
+_OLD_DEFAULT_DT = 0.01
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def coarse_differences(saved: dict[str, Any], model: BoundModel) -> list[str]:
+    """The names of the saved facts that the model no longer has."""
+    old, new = saved["facts"], _facts(model, saved["state"])
+    if isinstance(dt := new.get("dynamics__dt"), str) and dt == "row":
+        new["dynamics__dt"] = None
+    elif isinstance(model.declared.dynamics, SDE) and dt is None:
+        new["dynamics__dt"] = _summary(_OLD_DEFAULT_DT)
+    return [name for name in old if name in new and not _agree(old[name], new[name])]
+
+
+def _has_pandas_start(initial: Any) -> bool:
+    """When these files were written, its labels did not reach the state."""
+    parts = [getattr(initial, name, None) for name in ("mean", "std", "cov")]
+    parts += [*getattr(initial, "args", ()), *getattr(initial, "kwds", {}).values()]
+    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+
+
+def _facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    grid = initial_grid(model.declared) or model.grid
+    if grid.labelled and not model.grid.labelled and _has_pandas_start(model.declared.initial):
+        grid = replace(Grid.numbered(grid.shape), active=grid.active)
+    facts: dict[str, Any] = {
+        "the state's layout": repr((grid.dims, grid.shape, grid.size)),
+        "the sensors' names": repr(sorted(model.sensors)),
+        "the unknown parameters": repr(list(model.unknowns.shapes.items())),
+        "the state's variables": repr({name: part.dims for name, part in grid.variables.items()}),
+        **{
+            f"the coordinate {dim}": _summary(part.axis(dim))
+            for part in grid.parts
+            for dim in part.dims
+        },
+    }
+    params = model.declared.params or {}
+    # Like the data, a covariate may have grown since.
+    extensible = [f"params__{n}__series" for n in params if isinstance(params[n], Covariate)]
+    for name, value in model.declared.get_params().items():
+        if not name.startswith(("initial", *extensible)) and name not in ("sensors", "params"):
+            facts[name] = _summary(value)
+    facts["angles"] = _summary([model.domain.start, model.domain.period])
+    facts["accumulators"] = _summary(read_accumulators(model.declared.accumulators, model.grid))
+    if not model.inputs and not model.covariates:
+        facts |= _function_facts(model, state)
+    return facts
+
+
+def writing_functions(model: BoundModel) -> list[str]:
+    """The facts of functions that both write into a tensor and need their constants converted."""
+    return [name for name, function in _functions(model).items() if function.writes_converted]
+
+
+def _functions(model: BoundModel) -> dict[str, BoundFunction]:
+    operators = {f"sensor {name!r}": sensor.operator for name, sensor in model.sensors.items()}
+    return {
+        f"the function of {name}": function
+        for name, function in {"the dynamics": model.dynamics.function, **operators}.items()
+        if function is not None and function.is_torch
+    }
+
+
+def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    state = np.nan_to_num(state.reshape(-1, state.shape[-1])[0])
+    wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
+    x = model.like.new_tensor(state + wobble)[None]
+    context = model.typical(model.context({}, 0.0))
+    # Files of format 1 hold values from outside the domain, which are not to be compared.
+    place = "" if torch.equal(model.domain.confine(x), x) else " at the bounds"
+    facts = {}
+    for name, function in _functions(model).items():
+        value = function(x, context)
+        if not function.draws_from_torch and _agree(
+            _summary(value), _summary(function(x, context))
+        ):
+            facts[name + place] = _summary(value)
+    return facts
+
+
+def _summary(value: Any) -> Any:
+    if is_distribution(value):
+        return _summary(np.array([frozen(value).ppf(q) for q in (0.1, 0.5, 0.9)]))
+    if isinstance(value, Component):
+        return type(value).__name__
+    if isinstance(value, Mapping):
+        return _summary([value[key] for key in sorted(value, key=str)] + [None])
+    if callable(value):
+        return "function"
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, list | tuple) and not all(isinstance(v, Real | str) for v in value):
+        parts = [_summary(item) for item in value]
+        return sum(
+            ((k + 1) * p for k, p in enumerate(parts) if isinstance(p, np.ndarray)), np.zeros(3)
+        )
+    if isinstance(value, Real | np.ndarray | xr.DataArray | list | tuple):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            flat = np.nan_to_num(array.astype(float).ravel(), posinf=0, neginf=0)
+            ramp = np.linspace(1, 2, len(flat))
+            return np.array([np.abs(flat).sum(), flat.sum(), flat @ ramp])
+        return repr([str(item) for item in array.flat])
+    return None if value is None else "given" if not isinstance(value, str) else value
+
+
+def _agree(old: Any, new: Any) -> bool:
+    if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+        return bool(np.allclose(old, new, rtol=0, atol=1e-4 * old[0]))
+    return type(old) is type(new) and old == new
