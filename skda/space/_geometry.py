@@ -263,7 +263,7 @@ def _shared_directions(by_direction: list[dict[str, str]], parts: list[Grid]) ->
     part, largest = max(zip(parts, by_direction, strict=True), key=lambda p: math.prod(p[0].shape))
     level = {name for name, dim in largest.items() if not is_vertical(dim, part.coords)}
     others = [own for own in by_direction if (level or set(largest)).intersection(own)]
-    return [name for name in largest if all(name in own for own in others)]
+    return sorted((name for name in largest if all(name in own for own in others)), reverse=True)
 
 
 def _labels(part: Grid, name: str) -> np.ndarray:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 EARTH_RADIUS_KM = 6371.0
+# Told apart along an axis. It is irrational, so that no regular grid lies where rounding decides.
+_N_POSITIONS = 1e9 * math.pi
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,16 @@ def _on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float))
     axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return EARTH_RADIUS_KM * np.stack(axes)
+
+
+def position_order(positions: np.ndarray) -> np.ndarray:
+    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding plays no part."""
+    keys = np.nan_to_num(positions)
+    if keys.size:
+        keys -= keys.min(1, keepdims=True)
+        extent = keys.max(1, keepdims=True)
+        keys *= _N_POSITIONS / np.where(extent, extent, 1)
+    return np.lexsort(keys.round()[::-1])
 
 
 def compact_order(points: np.ndarray, width: int) -> np.ndarray:

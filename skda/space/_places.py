@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from skda.labels._grid import Grid
 from skda.labels._variables import by_part
-from skda.space._metric import Metric
+from skda.space._metric import Metric, position_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,7 @@ class Places:
 
     def of_some(self, grid: Grid, cells: np.ndarray) -> np.ndarray:
         """The same for some cells, in order, at a cost that does not grow with the grid."""
-        parts = zip(grid.parts, self.tables, by_part(grid, grid.full_position(cells)), strict=True)
-        return np.concatenate([np.broadcast_to(t, part.shape).flat[own] for part, t, own in parts])
+        return at_cells(grid, self.tables, cells)
 
     def window(self, variable: int, slices: Sequence[slice]) -> "Places":
         """Those of a block of one variable."""
@@ -94,13 +93,23 @@ class Nearest:
     """Finds the nearest of some places. Those with no position are left out."""
 
     def __init__(self, places: Places, among: np.ndarray) -> None:
-        self.among = among[np.isfinite(places.points[among]).all(1)]
+        among = among[np.isfinite(places.points[among]).all(1)]
+        # Ties, and samples of the places, must not follow the order in which a grid is stored.
+        self.among = among[position_order(places.positions[:, among])]
         self.tree = KDTree(places.points[self.among], balanced_tree=False)
 
     def __call__(self, points: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Distances and places, each ``(points, count)``, or fewer if there are not so many."""
         distance, found = self.tree.query(points, range(1, min(count, self.tree.n) + 1))
         return distance, self.among[found]
+
+
+def at_cells(grid: Grid, tables: Sequence[np.ndarray], cells: np.ndarray | None) -> np.ndarray:
+    """Read each variable's table at all active cells, or at some that are given in order."""
+    if cells is None:
+        return np.concatenate([p.at_cells(t) for p, t in zip(grid.parts, tables, strict=True)])
+    parts = zip(grid.parts, tables, by_part(grid, grid.full_position(cells)), strict=True)
+    return np.concatenate([np.broadcast_to(t, part.shape).flat[own] for part, t, own in parts])
 
 
 def within(aligned: Any, slices: Sequence[slice]) -> Any:

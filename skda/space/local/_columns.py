@@ -12,7 +12,7 @@ from torch import Tensor
 
 from skda.core._tapers import gaspari_cohn
 from skda.core.local._layout import Block, Boxes, Patches
-from skda.space._metric import Metric
+from skda.space._metric import Metric, position_order
 from skda.space.local._lattice import Corners, distinct_columns, lattice, own_nodes
 from skda.space.local._reach import PATCH_WIDTH, Neighbours, Reach, patch_rows, similar_batches
 
@@ -24,10 +24,14 @@ _KEPT_PAIRS = 10_000_000
 
 @dataclass(frozen=True)
 class Sites:
-    """Where some cells lie: for each metric, positions and each cell's ``index`` among them."""
+    """Where some cells lie: for each metric, positions and each cell's ``index`` among them.
+
+    ``layer`` numbers each cell's variable and level, in the order of their names and labels.
+    """
 
     positions: tuple[np.ndarray, ...]
     index: tuple[np.ndarray, ...]
+    layer: np.ndarray
 
     def __len__(self) -> int:
         return len(self.index[0])
@@ -39,7 +43,12 @@ class Sites:
     def some(self, cells: Any) -> "Sites":
         pairs = [np.unique(index[cells], return_inverse=True) for index in self.index]
         positions = (own[:, used] for own, (used, _) in zip(self.positions, pairs, strict=True))
-        return Sites(tuple(positions), tuple(index for _, index in pairs))
+        return Sites(tuple(positions), tuple(index for _, index in pairs), self.layer[cells])
+
+    def order(self, cells: np.ndarray) -> np.ndarray:
+        """Sort cells by layer and place, so that a sample does not follow how a grid is stored."""
+        layer = np.where(cells >= 0, self.layer[cells], -1)
+        return position_order(np.vstack([layer, self.at(cells)]))
 
     def at(self, cells: np.ndarray) -> np.ndarray:
         """The positions of cells, ``(axes, cells)``. Cell -1 is everywhere."""

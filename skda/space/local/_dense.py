@@ -62,10 +62,9 @@ class DenseLocalizer:
         return partial(predict_in_groups, groups=groups(radius[0])._replace(taper=tapers))
 
     def _group(self, cells: Tensor, radius: float) -> Groups:
-        at = self._sites.at(cells.cpu().numpy())
-        return grouped(
-            self._scope.reach(radius), at, group_order(self._scope.reach(1.0), at), self._like
-        )
+        own = cells.cpu().numpy()
+        order = group_order(self._scope.reach(1.0), self._sites, own)
+        return grouped(self._scope.reach(radius), self._sites.at(own), order, self._like)
 
     def survey(self, members: Tensor, cells: Tensor) -> tuple[Tensor, Ladder]:
         """The area of squared correlation for each radius, and the ladder."""
@@ -82,7 +81,8 @@ class DenseLocalizer:
     @cached_property
     def _ranks(self) -> _Ranks:
         size, metric = len(self._sites), self._scope.metrics[0]
-        positions = self._sites.positions[0][:, self._sites.index[0]]
+        cells = self._sites.order(np.arange(size))
+        positions = self._sites.positions[0][:, self._sites.index[0][cells]]
         order = compact_order(metric.flat(positions), PATCH_WIDTH)
         anchors = torch.from_numpy(
             order[np.linspace(0, size - 1, min(size, N_ANCHORS)).astype(int)]
@@ -93,10 +93,9 @@ class DenseLocalizer:
         extent = float(by_rank[-1])
         radii = ladder_radii(float(by_rank[by_rank > 0][0]) if extent else 0, extent)
         weights = torch.stack([gaspari_cohn(by_rank, radius) for radius in radii]).to(self._like)
-        device = self._like.device
-        return _Ranks(
-            anchors.to(device), neighbours.to(device), weights, Ladder(radii, weights.sum(1))
-        )
+        index = torch.from_numpy(cells)
+        anchors, neighbours = (index[own].to(self._like.device) for own in (anchors, neighbours))
+        return _Ranks(anchors, neighbours, weights, Ladder(radii, weights.sum(1)))
 
 
 def _for_each(radii: np.ndarray, build: Callable[[float], Tensor]) -> Tensor:

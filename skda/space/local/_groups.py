@@ -6,19 +6,18 @@ from torch import Tensor
 
 from skda.core._predictive import Groups
 from skda.space._metric import compact_order
+from skda.space.local._columns import Sites
 from skda.space.local._reach import Reach
 
 _ONE_GROUP_UP_TO = 256
 _GROUP_WIDTH = 32
 
 
-def group_order(reach: Reach, positions: np.ndarray) -> np.ndarray:
-    n = positions.shape[1]
-    return (
-        np.arange(n)
-        if n <= _ONE_GROUP_UP_TO
-        else compact_order(reach.scaled(positions), _GROUP_WIDTH)
-    )
+def group_order(reach: Reach, sites: Sites, cells: np.ndarray) -> np.ndarray:
+    if len(cells) <= _ONE_GROUP_UP_TO:
+        return np.arange(len(cells))
+    order = sites.order(cells)
+    return order[compact_order(reach.scaled(sites.at(cells[order])), _GROUP_WIDTH)]
 
 
 def grouped(reach: Reach, positions: np.ndarray, order: np.ndarray, like: Tensor) -> Groups:

@@ -76,7 +76,8 @@ class Network:
     """The values that were observed at one time, at ``cells``."""
 
     def __init__(self, localizer: ColumnLocalizer, cells: Tensor) -> None:
-        self.cells, self.positions = cells, localizer.sites().at(cells.cpu().numpy())
+        self.cells, self._sites, self._cells = cells, localizer.sites(), cells.cpu().numpy()
+        self.positions = self._sites.at(self._cells)
         self._localizer = weakref.proxy(localizer)
         self._scope = localizer.scope()
         self._like = localizer.like
@@ -104,7 +105,7 @@ class Network:
             if support is None:
                 columns = self._localizer.columns(radius, n_members)
             else:
-                sites = self._localizer.sites().some(support.cpu().numpy())
+                sites = self._sites.some(support.cpu().numpy())
                 exact = len(sites) <= EXACT_UP_TO
                 columns = self._scope.columns(sites, radius, n_members, self._like, exact)
             return Neighbourhoods(columns, self.neighbours(radius))
@@ -125,7 +126,8 @@ class Network:
             partial(
                 group_order,
                 replace(reach, radii=(min(radius, 1e30), *reach.radii[1:])),
-                self.positions,
+                self._sites,
+                self._cells,
             ),
         )
         return self._kept(
@@ -139,6 +141,7 @@ class Network:
     def _left_out(self, radius: float, count: int) -> list[Patches]:
         n_axes = len(self._scope.metrics[0].periods)
         placed = np.flatnonzero(~np.isnan(self.positions).any(0))
+        placed = placed[self._sites.order(self._cells[placed])]
         chosen = placed[np.linspace(0, len(placed) - 1, min(len(placed), count)).astype(int)]
         if not len(chosen):
             return []
@@ -151,4 +154,4 @@ class Network:
 
     @cached_property
     def sample(self) -> Anchors:
-        return self._localizer.sampler(self.cells.cpu().numpy()).to(self._like)
+        return self._localizer.sampler(self._cells).to(self._like)

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from skda.labels._grid import Grid
 from skda.space._geometry import Geometry
 from skda.space._metric import Metric
-from skda.space._places import Places
+from skda.space._places import Places, at_cells
 from skda.space.local._columns import Columns, Sites
 from skda.space.local._reach import Reach
 
@@ -78,8 +79,22 @@ def sites_of(geometry: Geometry) -> Sites:
 def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = None) -> Sites:
     """Those of all active cells, or of some."""
     index = (own.of_cells(grid) if cells is None else own.of_some(grid, cells) for own in places)
-    sites = Sites(tuple(own.positions for own in places), tuple(index))
+    layer = at_cells(grid, _layers(grid, places[0]), cells)
+    sites = Sites(tuple(own.positions for own in places), tuple(index), layer)
     return sites if cells is None else sites.some(slice(None))
+
+
+def _layers(grid: Grid, places: Places) -> list[np.ndarray]:
+    """For each variable, a table of ``Sites.layer`` over the dimensions that add no distance."""
+    found, start = dict[int, np.ndarray](), 0
+    for k in np.argsort(list(grid.variables) or [""]):
+        part, table = grid.parts[k], places.tables[k]
+        layer = np.zeros([1] * table.ndim, int)
+        for dim, n, m in sorted(zip(part.dims, part.shape, table.shape, strict=True)):
+            if n > m:
+                layer = n * layer + part.aligned((dim,), pd.factorize(part.axis(dim), sort=True)[0])
+        found[k], start = start + layer, start + layer.size
+    return [found[k] for k in sorted(found)]
 
 
 def _resolution(places: Places, served: float) -> float:

@@ -12,6 +12,7 @@ from skda.core._tapers import gaspari_cohn
 from skda.space._geometry import Geometry
 from skda.space._places import Nearest
 from skda.space.local._ladder import N_ANCHORS, Ladder, ladder_radii, unit_anomalies, without_chance
+from skda.space.local._scope import sites_on
 
 _N_NEAREST, _THINNING = 64, 8
 
@@ -57,7 +58,8 @@ class Surveyor:
             else np.arange(self._grid.size)
         )
         chosen = np.linspace(0, len(observed) - 1, min(len(observed), N_ANCHORS)).astype(int)
-        anchors = self._grid.full_position(observed[chosen])
+        order = sites_on(self._grid, [self._places], observed).order(np.arange(len(observed)))
+        anchors = self._grid.full_position(observed[np.sort(order[chosen])])
         variable = np.searchsorted(self._starts, anchors, "right") - 1
         found = [self._in_variable(k, anchors[variable == k]) for k in np.unique(variable)]
         width = max(part[0].shape[1] for part in found)
