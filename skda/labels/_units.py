@@ -28,6 +28,9 @@ _SPELLINGS: dict[str, Any] = {
 }
 _FACTOR = re.compile(r"(?:10(?:\^|\*\*|(?=-))(-?\d\d?)|([\d.]+(?:[eE][-+]?\d+)?))[ *]*")
 
+# The attribute for other units that a variable's earliest values came in as well.
+RIVAL = "rival units"
+
 
 class Conversion(NamedTuple):
     """``factor * value + offset``."""
@@ -80,6 +83,10 @@ def between(source: str, target: str, power: int = 1) -> Conversion | None:
         return None
     factor = one.scale / other.scale**power
     return Conversion(float(f"{factor:.15g}"), (one.zero - other.zero) / other.scale)
+
+
+def is_unit(text: str) -> bool:
+    return _parse(text) is not None
 
 
 def seconds_in(units: str) -> float | None:

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._array import LabelledArray, as_real
+from skda.labels._array import LabelledArray
 from skda.labels._series import BARE_AXIS
-from skda.labels._units import conversion
 from skda.labels.reading._door import VALUE, VARIABLE, Source, sources_of, stacked
 from skda.labels.reading._long import key_columns, pivoted
 from skda.labels.reading._merging import merged
 from skda.labels.reading._points import read_points
 from skda.labels.reading._record import Expected, NoRowsError, Record
+from skda.labels.reading._unit_columns import in_one_unit, units_column, with_units_beside
 from skda.labels.time._calendar import even_spacings
 from skda.labels.time._finding import (
     ROWS,
@@ -28,9 +28,6 @@ from skda.labels.time._finding import (
     refuse_wrapped,
 )
 from skda.labels.time._times import common_zone, describe, union
-
-# The names of a column that gives the units of each ``value``.
-_UNITS = ("units", "unit")
 
 
 def read_record(X: Any, expected: Expected) -> Record:
@@ -59,10 +56,10 @@ def _read(source: Source, expected: Expected, entries: list[str | None]) -> list
         expected = replace(expected, shapes={n: s for n, s in expected.shapes.items() if n in data})
     for name in (n for n in expected.series if n in data.coords and not data[n].ndim):
         data = data.expand_dims(name)
-    data = _by_sensor(data, time, expected, entry)
     if time is not None and data[time].ndim == 1:
         rows = str(data[time].dims[0])
         data = _without_empty_rows(data, time, rows)
+    data = _by_sensor(data, time, expected, entry)
     rows = rows or _spare_dimension(data, expected)
     if time is None and rows is not None:
         time = _labels_along(data, rows, expected)
@@ -98,43 +95,46 @@ def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Datas
 def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | None) -> xr.Dataset:
     """With a variable for each sensor whose values a table holds in its column ``value``."""
     if VALUE not in data.data_vars or VALUE in expected.names:
-        return data
-    column = next((n for n in _UNITS if n in data and n not in expected.taken), None)
+        return with_units_beside(data, time, expected)
+    column = units_column(data, expected)
     units = None if column is None else data.variables[column]
     data = data.drop_vars([] if column is None else [column])
     if VARIABLE in data.variables and VARIABLE not in expected.spatial:
-        names = expected.present(pd.unique(data[VARIABLE].values.ravel()).tolist())
-        value, which = data.variables[VALUE], data.variables[VARIABLE]
-        own = {name: _in_one_unit(name, value.where(which == name), units) for name in names}
-        keys = [
-            n for n in data.variables if n == time or n in expected.taken or expected.is_place(n)
-        ]
-        groups = [data.variables[n].values for n in keys if data.variables[n].dims == value.dims]
-        for name in (name for name in expected.others if name in own and groups):
-            # An error or an input has rows of its own, and belongs beside the values.
-            column = pd.Series(own[name].values).groupby(groups, dropna=False).transform("first")
-            own[name] = own[name].fillna(column.to_numpy())
-        return data.drop_vars([VALUE, VARIABLE]).assign(own)
+        return _by_variable(data, units, time, expected)
     if entry is None and len(expected.shapes) != 1:
         return data
     name = entry or expected.lone_sensor("a table")
-    data = data.assign({VALUE: _in_one_unit(name, data.variables[VALUE], units)})
+    if units is not None:
+        errors = {VALUE: expected.errors[name]} if name in expected.errors else {}
+        data = in_one_unit(data, {VALUE: units}, time, errors)
     if name in data.dims or (name in data.variables and name in (*expected.places, *data.coords)):
         return data.assign_attrs({VALUE: [name]})
     return data if name in data else data.rename({VALUE: name})
 
 
-def _in_one_unit(name: str, values: xr.Variable, units: xr.Variable | None) -> xr.Variable:
-    """Values that each have their units beside them, in the first of those by the alphabet."""
-    if units is None or units.dims != values.dims:
-        return values
-    own = np.where(values.notnull().values, units.values.astype(object), np.nan)
-    if not (found := sorted({text for text in own.flat if isinstance(text, str)})):
-        return values
-    numbers, attrs = as_real(values.values, repr(name)).astype(float), {"units": found[0]}
-    for text in found[1:]:
-        numbers[own == text] = conversion(repr(name), {"units": text}, attrs)(numbers[own == text])
-    return xr.Variable(values.dims, numbers, attrs)
+def _by_variable(
+    data: xr.Dataset, units: xr.Variable | None, time: Any, expected: Expected
+) -> xr.Dataset:
+    """For a table whose column ``variable`` says what each ``value`` is."""
+    names = expected.present(pd.unique(data[VARIABLE].values.ravel()).tolist())
+    value, which = data.variables[VALUE], data.variables[VARIABLE]
+    keys = [n for n in data.variables if n == time or n in expected.taken or expected.is_place(n)]
+    groups = [data.variables[n].values for n in keys if data.variables[n].dims == value.dims]
+
+    def spread(own: xr.Variable) -> Any:
+        """To the other rows of the same time and place."""
+        return pd.Series(own.values).groupby(groups, dropna=False).transform("first").to_numpy()
+
+    data = data.drop_vars([VALUE, VARIABLE]).assign({n: value.where(which == n) for n in names})
+    if units is not None:
+        own = dict.fromkeys(names, units)
+        for name, error in expected.errors.items():
+            if error in own and groups:
+                own[error] = own[error].fillna(spread(units.where(which == name)))
+        data = in_one_unit(data, own, time, expected.errors)
+    # An error or an input has rows of its own, and belongs beside the values.
+    others = {n: data.variables[n] for n in expected.others if n in names and groups}
+    return data.assign({name: own.fillna(spread(own)) for name, own in others.items()})
 
 
 def _spare_dimension(data: xr.Dataset, expected: Expected) -> str | None:
@@ -261,6 +261,11 @@ def _from_rows(
         record, {key: data.variables[key] for key in keys}, rows, expected.series
     )
     found = layers[0]
+    if len(layers) > 1 and record.times is None:
+        raise ValueError(
+            f"The table has several rows for the same {' and '.join(map(repr, keys))}, and no "
+            "time. Name the time column 'time'."
+        )
     for layer in layers[1:]:
         found = merged([found, layer], expected)
         _refuse_repeats(found, order, unused, among_points)
@@ -311,9 +316,7 @@ def _refuse_repeats(
     """Two values for one time and place are two readings, unless something tells them apart."""
     if not record.repeats:
         return
-    name, row = next(iter(record.repeats[0].arrays)), 0
-    if record.times is None:
-        raise ValueError(f"The table has several rows for {name!r}. Name the time column 'time'.")
+    name = next(iter(record.repeats[0].arrays))
     row = int(record.repeats[0].has_data([name]).argmax())
     apart = (
         n for n, own in unused.items() if pd.Series(own.values).groupby(places).nunique().max() > 1

@@ -11,7 +11,7 @@ from typing import Any
 from skda.labels._arranging import in_order
 from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
-from skda.labels._units import Conversion, between, units_of
+from skda.labels._units import RIVAL, Conversion, between, units_of
 from skda.model.sensing._sensor import BoundSensor
 
 
@@ -23,7 +23,7 @@ def in_sensor_units(
     wanted = sensor.part.attrs if reads_state else {}
     if not units_of(wanted):
         key = f"{sensor.name}'s units"
-        if key not in layouts and (units := units_of(data.attrs)):
+        if key not in layouts and (units := _first_units(data)):
             layouts[key] = Grid((), (), attrs={"units": units})
             if reads_state:
                 _require_one_unit(sensor, units, layouts)
@@ -31,6 +31,17 @@ def in_sensor_units(
     if errors is not None:
         errors = replace(errors, attrs={"units": units_of(errors.attrs) or units_of(data.attrs)})
     return data.in_units(wanted), errors and errors.in_units(wanted, 1)
+
+
+def _first_units(data: LabelledArray) -> str:
+    """Those that a run will keep, since the model declares none."""
+    if RIVAL in data.attrs:
+        raise ValueError(
+            f"The earliest values of {data.name} are in both {units_of(data.attrs)!r} and "
+            f"{data.attrs[RIVAL]!r}, and the model could be written for either. Give all of those "
+            "in the model's units. Later ones are converted."
+        )
+    return units_of(data.attrs)
 
 
 def _require_one_unit(sensor: BoundSensor, units: str, layouts: dict[str, Grid]) -> None:
@@ -60,6 +71,6 @@ def like_first_input(
     if key not in layouts and not axes and not units_of(source.attrs):
         return source
     first = layouts.get(key) or Grid((), (), {d: c._replace(attrs={}) for d, c in axes.items()})
-    first = replace(first, attrs={"units": units_of(first.attrs) or units_of(source.attrs)})
+    first = replace(first, attrs={"units": units_of(first.attrs) or _first_units(source)})
     layouts[key] = first
     return in_order(source, first.coords).in_units(first.attrs)
