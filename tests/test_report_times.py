@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
 import skda
 
@@ -97,6 +97,31 @@ def test_a_fold_that_has_lost_inputs_or_reports_is_refused(est):
         with pytest.raises(ValueError, match="lacks rows between its own"):
             cross_val_score(est, data, cv=cv, error_score="raise")
     assert_allclose(cross_val_score(est, table[::-1])[::-1], cross_val_score(est, samples))
+
+
+PATIENTS = pd.concat(TABLE.assign(id=k, time=TABLE.index) for k in range(3)).reset_index(drop=True)
+
+
+def test_a_fold_of_several_series_that_has_lost_inputs_is_refused():
+    est, shuffled = level(inputs=["rain"], independent="id"), PATIENTS.sample(60, random_state=0)
+    for data, cv in [(shuffled, 5), (skda.as_samples(PATIENTS), [([0, 1, 2], [3, 5, 6])])]:
+        with pytest.raises(ValueError, match="lacks rows between its own"):
+            cross_val_score(est, data, cv=cv, error_score="raise")
+    terms = level(inputs=["rain"]).fit(TABLE).analysis_["log_likelihood"].values
+    assert_allclose(cross_val_score(est, skda.as_samples(shuffled)), terms.reshape(5, 4).mean(1))
+    by_patient = cross_val_score(est, shuffled, groups=shuffled["id"], cv=GroupKFold(3))
+    assert_allclose(by_patient, terms.mean())
+
+
+def test_a_whole_fold_is_scored_though_its_rows_repeat_or_are_out_of_order():
+    est, table = level(inputs=["rain"]), TABLE.assign(time=TABLE.index)
+    terms = est.fit(table).analysis_["log_likelihood"].values.reshape(5, 4).mean(1)
+    for data in [
+        table.iloc[np.r_[:5, 6, 5, 7:20]],
+        skda.as_samples(table.iloc[np.r_[:20, 5]]),
+        skda.as_samples(table.melt("time").sample(40, random_state=0)),
+    ]:
+        assert_allclose(cross_val_score(est, data, error_score="raise"), terms)
 
 
 def test_a_covariate_and_a_period_serve_any_folds():

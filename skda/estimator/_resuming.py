@@ -1,6 +1,7 @@
 """Where more data takes up a fitted estimator's run. The estimator is left as it is."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +16,15 @@ from skda.labels._grid import Grid
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._recognition import digests_of, position_among
 from skda.labels.reading._record import NoRowsError, Record
-from skda.labels.reading._samples import Samples
+from skda.labels.reading._samples import has_holes
+from skda.labels.time._calendar import even_spacings
 from skda.labels.time._timeline import Timeline
 from skda.labels.time._times import describe, joined, union
 from skda.model._series import series_in
 from skda.model.bound._expectations import expected_of, with_known_shapes
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
-from skda.model.records._aligning import among_fitted, begins_unevenly, combined
+from skda.model.records._aligning import among_fitted, begins_unevenly, combined, lies_among
 from skda.model.records._blank_rows import without_blank_rows
 
 if TYPE_CHECKING:
@@ -99,7 +101,7 @@ def refuse_left_out_rows(estimator: "Estimator", X: Any) -> None:
     model, run = estimator._running()
     if not (model.inputs or model.dynamics.accumulates) or len(estimator._pieces(X)) > 1:
         return
-    if not (isinstance(X, Samples) and X.has_holes) and not _is_scattered(estimator, X):
+    if not has_holes(X) and not _is_scattered(estimator, X):
         return
     model, record, run = resume(estimator, X)
     rows = Rows(model, record, run.timeline, run.layouts)
@@ -115,14 +117,28 @@ def refuse_left_out_rows(estimator: "Estimator", X: Any) -> None:
 def _is_scattered(estimator: "Estimator", X: Any) -> bool:
     """Whether held-out rows lie among fitted ones, or come before some and in random order."""
     record, leading = _placed(estimator, X)
-    if leading is None or not record.has_times or estimator._run.series is not None:
+    if leading is None or not record.has_times:
         return False
+    model, run = estimator._running()
+    if (series := series_of(model, record, run)) is not None:
+        expected = expected_of(model.declared, model.grid)
+        return lies_among(record, list(estimator._kept), expected, run.layouts, series)
     own, among = _ranks(record, estimator._kept)
     if not len(among) or np.isin(own, among).any():
         return False
-    is_shuffled = record.order is not None and (np.diff(record.order) > 0).any()
     is_within = among.min() < own[0] and ((among > own[0]) & (among < own[-1])).any()
-    return bool(is_shuffled or is_within)
+    return bool(is_within) or _is_drawn_at_random(record)
+
+
+def _is_drawn_at_random(record: Record) -> bool:
+    """Half of such rows are earlier than the one before, and their times are uneven."""
+    steps = np.zeros(1) if record.order is None else np.diff(record.order)
+    if not ((steps > 0).any() and (steps < 0).mean() > 1 / 4):
+        return False
+    with suppress(ValueError):
+        even_spacings(record.labels, record.zone, None)
+        return False
+    return True
 
 
 def _ranks(record: Record, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,8 @@ import xarray as xr
 from skda.labels._frames import as_pandas
 from skda.labels.time._finding import ROWS, find_time, read_time, time_dimension
 
+_HAS_HOLES = "skda left times out"
+
 
 class Samples:
     """A Dataset or DataArray whose length is its number of times. See :func:`as_samples`."""
@@ -31,14 +33,6 @@ class Samples:
             rows = np.atleast_1d(rows)
         return Samples(self.data.isel({self.dim: rows}), self.dim, self.whole)
 
-    @property
-    def has_holes(self) -> bool:
-        """Whether rows of the whole were left out between its first and its last."""
-        if self.whole is None or self.dim not in self.data.indexes:
-            return False
-        every, own = (data.indexes[self.dim] for data in (self.whole, self.data))
-        return bool((~every.isin(own) & (every > own.min()) & (every < own.max())).any())
-
     def __repr__(self) -> str:
         return f"<{len(self)} samples along {self.dim!r}>\n{self.data!r}"
 
@@ -59,7 +53,21 @@ class TableSamples:
 
     def __getitem__(self, key: Any) -> pd.DataFrame:
         chosen = np.arange(len(self))[key[0] if isinstance(key, tuple) else key]
-        return self.table[np.isin(self._numbers, chosen)]
+        rows = np.flatnonzero(np.isin(self._numbers, chosen))
+        part = self.table.iloc[rows[self._numbers[rows].argsort(kind="stable")]]
+        if len(own := np.unique(chosen)) and np.ptp(own) >= len(own):
+            part.attrs[_HAS_HOLES] = True
+        return part
+
+
+def has_holes(X: Any) -> bool:
+    """Whether it is a part of ``as_samples`` that leaves out times between its first and last."""
+    if isinstance(X, pd.DataFrame):
+        return _HAS_HOLES in X.attrs
+    if not isinstance(X, Samples) or X.whole is None or X.dim not in X.data.indexes:
+        return False
+    every, own = (data.indexes[X.dim] for data in (X.whole, X.data))
+    return bool((~every.isin(own) & (every > own.min()) & (every < own.max())).any())
 
 
 def as_samples(data: Any, time: str | None = None) -> Any:

@@ -11,6 +11,7 @@ from skda.labels._series import BARE_AXIS, split_series
 from skda.labels._units import units_of
 from skda.labels.reading._merging import merged
 from skda.labels.reading._record import Expected, Record
+from skda.labels.time._times import union
 from skda.model.records._conventions import kept_units
 
 
@@ -97,6 +98,27 @@ def among_fitted(
     whole = combined([*parts, own], expected, layouts, series)
     asked = own.among(whole.labels, np.searchsorted(whole.labels, own.labels)).present
     return replace(whole, asked=asked)
+
+
+def lies_among(
+    record: Record,
+    fitted: Sequence[Record],
+    expected: Expected,
+    layouts: Mapping[str, Grid],
+    series: Grid,
+) -> bool:
+    """Whether no row of a record was fitted, but a series' fitted rows lie before and among its."""
+    if not fitted:
+        return False
+    parts = [combined(own, expected, layouts, series) for own in ([record], fitted)]
+    times, rows = union([part.labels for part in parts])
+    flags = [part.among(times, at).present for part, at in zip(parts, rows, strict=True)]
+    if flags[0] is None or flags[1] is None:
+        return False
+    own, old = np.isfinite(flags[0].values), np.isfinite(flags[1].values)
+    has_begun, goes_on = own.cumsum(0) > 0, own[::-1].cumsum(0)[::-1] > 0
+    is_within = (old & ~has_begun).any(0) & (old & has_begun & goes_on).any(0)
+    return bool(is_within.any() and not (own & old).any())
 
 
 def _masked(record: Record, kept: np.ndarray, series: Grid) -> Record:
