@@ -322,3 +322,53 @@ def test_a_search_for_parameters_is_scored_without_later_rows():
     scores = [cross_val_score(search, own, cv=folds, error_score="raise") for own in (X, changed)]
     assert_allclose(*scores)
     assert scores[0][1] == pytest.approx(clone(search).fit(X[:10]).score(X[10:20]))
+
+
+def filling(valve, **options):
+    """A tank whose level is the time for which its valve has been open."""
+    return skda.StateSpaceModel(
+        skda.Map(lambda x, p: x + p["valve"], dt=1),
+        skda.Sensor(noise_std=1.0),
+        skda.Gaussian(0.0),
+        params={"valve": skda.Covariate(valve, "previous")},
+        **options,
+    )
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+@pytest.mark.parametrize("n_rows", [1, 6])
+def test_a_late_jump_of_a_held_covariate_acts_from_its_own_time(n_rows, is_saved, tmp_path):
+    shut, opened = pd.Series([0.0], [0.0]), pd.Series([0.0, 1.0, 1.0], [0.0, 3.0, 3.0])
+    rows, est = pd.DataFrame({"time": range(8), "y": 0.0}), skda.KalmanFilter(filling(shut))
+    for start in range(0, 6, n_rows):
+        est.partial_fit(rows[start : start + n_rows])
+    if is_saved:
+        est.save(tmp_path / "tank")
+        est = skda.load(tmp_path / "tank", filling(opened))
+    else:
+        est.set_params(model__params__valve=skda.Covariate(opened, "previous"))
+    est.partial_fit(rows[6:])
+    assert_allclose(est.analysis_["state"].values.ravel(), [0, 0, 0, 0, 1, 2, 3, 4])
+    assert est.log_likelihood_ == pytest.approx(st.norm.logpdf([0, 0, 0, 0, 1, 2, 3, 4]).sum())
+
+
+def test_a_late_jump_counts_though_another_series_had_one_at_that_time():
+    valves = xr.DataArray([[0.0, 0], [1, 1]], {"time": [0, 1], "tank": ["a", "b"]})
+    rows = xr.DataArray(np.zeros((4, 2)), {"time": range(4), "tank": ["a", "b"]})
+    known = valves.where((valves["time"] == 0) | (valves["tank"] == "a"))
+    est = skda.KalmanFilter(filling(known, independent="tank")).fit(rows[:3])
+    est.set_params(model__params__valve=skda.Covariate(valves, "previous")).partial_fit(rows[3:])
+    assert_allclose(est.state_, 2)
+
+
+def test_no_row_is_filtered_again_for_a_jump_that_came_in_time():
+    times, valve = [], pd.Series([0.0, 1.0, 0.0, 1.0, 0.0], np.arange(5.0))
+    model = filling(valve[:0.0]).set_params(
+        dynamics__step=lambda x, p, t: times.append(float(t)) or x + p["valve"]
+    )
+    est = skda.EnsembleKalmanFilter(model, random_state=0)
+    for time in valve.index:
+        times.clear()
+        est.partial_fit({"time": time, "y": 0.0})
+        assert time < 1 or set(times) == {time - 1}
+        est.set_params(model__params__valve=skda.Covariate(valve[:time], "previous"))

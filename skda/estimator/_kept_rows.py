@@ -40,12 +40,15 @@ class KeptRows:
         All rows before those, and their size; or None, once they have been let go.
     digests
         Of the rows from the first on: of all while those are kept, and else of a few.
+    jumps
+        The model times at which held covariates changed, as known when the blocks were filtered.
     """
 
     blocks: tuple[Block, ...] = ()
     earlier: tuple[Record, ...] | None = ()
     n_bytes: int = 0
     digests: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+    jumps: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __iter__(self) -> Iterator[Record]:
         yield from self.earlier or ()
@@ -114,14 +117,15 @@ class KeptRows:
             blocks.append(block)
         starts = [own and replace(own, revised=(), learnt=None) for _, own in blocks]
         records = [block.records for block in blocks]
-        return {"records": records, "starts": starts, "digests": self.digests[:_N_FIRST_ROWS]}
+        digests = self.digests[:_N_FIRST_ROWS]
+        return {"records": records, "starts": starts, "digests": digests, "jumps": self.jumps}
 
     @classmethod
     def restored(cls, saved: dict[str, Any] | None) -> "KeptRows":
         if saved is None:
             return cls(earlier=None)
         blocks = tuple(map(Block, saved["records"], saved["starts"]))
-        return cls(blocks, None, digests=saved["digests"])
+        return cls(blocks, None, digests=saved["digests"], jumps=saved.get("jumps", np.empty(0)))
 
 
 def rows_before(records: Iterable[Record], time: np.ndarray) -> tuple[Record, ...]:

@@ -62,9 +62,14 @@ def read_covariate(name: str, covariate: Covariate) -> tuple[Times, LabelledArra
     times = read_time(time, data[time].variable)
     rows, order = LabelledArray.of(data, label, data[time].dims[0]), times.labels.argsort()
     ordered = times.labels[order]
-    for k in np.flatnonzero(ordered[1:] == ordered[:-1]):
-        raise ValueError(f"{label} has the time {describe(ordered[k])} twice. Keep one.")
-    return times._replace(labels=ordered), replace(rows, values=rows.values[order])
+    values, is_new = rows.values[order], np.append(True, ordered[1:] != ordered[:-1])
+    for k in np.flatnonzero(~is_new):
+        if not np.array_equal(values[k], values[k - 1], equal_nan=True):
+            raise ValueError(
+                f"{label} has the time {describe(ordered[k])} twice, with other values. Keep one. "
+                "If they belong to different series, index it by both: set_index(['time', ...])."
+            )
+    return times._replace(labels=ordered[is_new]), replace(rows, values=values[is_new])
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,18 @@ class PlacedCovariates:
         chosen = (own for name, own in self.knots.items() if kinks_too or self.tables[name].holds)
         parts = (own[own.searchsorted(start, "right") : own.searchsorted(end)] for own in chosen)
         return np.concatenate([np.empty(0), *parts])
+
+    def jumps_within(self, start: float, end: float) -> np.ndarray:
+        """The times from start to end at which a held value changes, once for each series."""
+        found = [np.empty(0)]
+        for name, table in ((name, own) for name, own in self.tables.items() if own.holds):
+            knots = self.knots[name]
+            first, stop = max(int(knots.searchsorted(start)), 1), knots.searchsorted(end, "right")
+            if first < stop:
+                changes = table.values[first - 1 : stop].diff(dim=0) != 0
+                changes = changes.reshape(*changes.shape[: 1 + table.by_series], -1).any(-1)
+                found.append(knots[first + changes.nonzero()[:, 0].cpu().numpy()])
+        return np.sort(np.concatenate(found))
 
 
 class Covariates:
