@@ -228,3 +228,10 @@ def test_a_persisted_ensemble_and_one_joined_from_members_are_analysed_on_worker
     for lazy in (joined, client.persist(joined)):
         found = client.compute(analyser().analyze(lazy, BUOYS)).result()
         assert_allclose(found, analyser().analyze(members, BUOYS), atol=1e-6)
+
+
+def test_a_packed_dataset_that_was_read_undecoded_is_refused_as_such():
+    packed = xr.DataArray(np.eye(3, dtype="i2"), dims=("member", "x"), attrs={"scale_factor": 0.1})
+    model = skda.StateSpaceModel(None, {"temp": skda.Sensor(noise_std=1.0)}, None)
+    with pytest.raises(ValueError, match="decode_cf"):
+        skda.EnsembleKalmanFilter(model).analyze(packed.to_dataset(name="temp"), np.zeros(3))

@@ -21,6 +21,16 @@ def test_rmse_matches_labels_and_skips_gaps():
     assert_allclose(metrics.rmse(estimate, truth, "x"), [12.5**0.5, 2])
 
 
+def test_a_truth_at_one_label_is_not_spread_over_the_others():
+    field = xr.DataArray([[20.0, 21.0], [15.0, 16.0]], {"depth": [5, 50], "x": [0, 1]})
+    with pytest.raises(ValueError, match="lies at one 'depth'"):
+        metrics.rmse(field, field.sel(depth=50))
+    assert metrics.rmse(field, field.sel(depth=[50])) == 0
+    assert metrics.rmse(field, field.sel(depth=50, drop=True)) == pytest.approx(12.5**0.5)
+    members = field.rename(depth="member")
+    assert metrics.crps(members, members.sel(member=50)) == pytest.approx(1.25)
+
+
 def test_gaussian_crps_equals_its_integral():
     cdf = st.norm(1, 2).cdf
     exact = quad(lambda x: cdf(x) ** 2, -30, 0.3)[0] + quad(lambda x: (1 - cdf(x)) ** 2, 0.3, 30)[0]

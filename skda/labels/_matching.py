@@ -22,6 +22,9 @@ from skda.labels._units import Conversion, conversion
 from skda.labels.time._finding import find_time
 from skda.labels.time._times import as_times, common_zone, time_coordinate, without_zones, zone_of
 
+# One member may stand for the truth.
+_DRAWS = ("member", "sample", "quantile")
+
 
 def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     """At the labels that all have, in the units of the first. One called ``std`` is a spread."""
@@ -45,6 +48,12 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
                 f"{name} has the dimensions {sorted(map(str, unknown))}, which {first_name} lacks: "
                 f"it has {first.dims}. Rename or select to match."
             )
+        for dim in set(first.dims).intersection(array.coords).difference(array.dims, _DRAWS):
+            if first.sizes[dim] > 1:
+                raise ValueError(
+                    f"{name} lies at one {dim!r}, but {first_name} has several. To compare there, "
+                    f"select with a list: .sel({dim}=[...]). To compare with each, add drop=True."
+                )
         arrays[name] = measured_as(array, first, name)
     if "truth" in arrays:
         arrays[first_name] = beside(first, arrays["truth"])

@@ -191,7 +191,8 @@ def _named(ensemble: Any, model: Any) -> dict[str, xr.DataArray]:
     return {
         str(name): array
         for name, array in ensemble.items()
-        if "member" in array.dims and array.dtype.kind == "f" and name not in bounds
+        if "member" in array.dims and name not in bounds
+        if array.dtype.kind == "f" or {"scale_factor", "add_offset"}.intersection(array.attrs)
     }
 
 
