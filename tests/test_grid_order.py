@@ -47,3 +47,19 @@ def test_a_grid_gives_one_analysis_however_it_is_stored(kind, storage, n, names)
     assert other_log_likelihood == pytest.approx(log_likelihood, rel=1e-9)
     for one, other in zip(moments, others, strict=True):
         assert float(abs(one - other).to_dataarray().max()) < 1e-9
+
+
+@pytest.mark.parametrize(("top", "offset"), [(90, 0), (85, 0.1)], ids=["poles", "inexact labels"])
+def test_a_globe_has_one_likelihood_in_either_range_of_longitudes(top, offset):
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(13, 19, 36)), (0, 1.5, 1.5))
+    coords = {"lat": np.linspace(-top, top, 19), "lon": np.arange(0, 360, 10) + offset}
+    east = xr.DataArray(noise / noise.std(), coords, ("member", "lat", "lon"))
+    both = east.assign_coords(lon=(east["lon"] + 180) % 360 - 180)
+
+    def log_likelihood(own):
+        model = skda.StateSpaceModel(None, skda.Sensor(noise_std=0.5), own[1:])
+        est = skda.EnsembleKalmanFilter(model, localization_radius=3000)
+        return est.fit(own[0]).log_likelihood_
+
+    for other in (both, both.sortby("lon")):
+        assert log_likelihood(other) == pytest.approx(log_likelihood(east), rel=1e-9)

@@ -58,19 +58,23 @@ class Metric:
 
 
 def _on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float))
+    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float) % 360)
     axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return EARTH_RADIUS_KM * np.stack(axes)
 
 
 def position_order(positions: np.ndarray) -> np.ndarray:
-    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding plays no part."""
-    keys = np.nan_to_num(positions)
-    if keys.size:
-        keys -= keys.min(1, keepdims=True)
-        extent = keys.max(1, keepdims=True)
-        keys *= _N_POSITIONS / np.where(extent, extent, 1)
-    return np.lexsort(keys.round()[::-1])
+    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding only breaks ties."""
+    keys = [without_rounding(axis[:, None])[:, 0] for axis in positions]
+    # The cells at a pole differ in nothing else.
+    return np.lexsort([*keys, *np.nan_to_num(positions)][::-1])
+
+
+def without_rounding(points: np.ndarray) -> np.ndarray:
+    """``(points, axes)`` on a fine lattice of whole numbers, so that near ties become exact."""
+    points = np.nan_to_num(points)
+    points = points - points.min(0, initial=np.inf)
+    return (points * (_N_POSITIONS / (points.max(initial=0) or 1))).round()
 
 
 def compact_order(points: np.ndarray, width: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from skda.core._predictive import Groups
-from skda.space._metric import compact_order
+from skda.space._metric import compact_order, without_rounding
 from skda.space.local._columns import Sites
 from skda.space.local._reach import Reach
 
@@ -17,7 +17,8 @@ def group_order(reach: Reach, sites: Sites, cells: np.ndarray) -> np.ndarray:
     if len(cells) <= _ONE_GROUP_UP_TO:
         return np.arange(len(cells))
     order = sites.order(cells)
-    return order[compact_order(reach.scaled(sites.at(cells[order])), _GROUP_WIDTH)]
+    points = without_rounding(reach.scaled(sites.at(cells[order])))
+    return order[compact_order(points, _GROUP_WIDTH)]
 
 
 def grouped(reach: Reach, positions: np.ndarray, order: np.ndarray, like: Tensor) -> Groups:
