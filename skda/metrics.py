@@ -3,7 +3,7 @@
 Arguments are matched by dimension name and coordinate, and converted to the estimate's units. The
 truth may cover more times than the estimate, or fewer, and cells that are NaN in any argument are
 left out. Times in a zone are taken as UTC, and angles, which results mark by ``angle_period``, the
-short way round. A pandas Series serves as an array over time.
+short way round. A pandas Series serves as an array over time, or over the levels of its index.
 """
 
 import math

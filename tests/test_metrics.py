@@ -31,6 +31,16 @@ def test_a_truth_at_one_label_is_not_spread_over_the_others():
     assert metrics.crps(members, members.sel(member=50)) == pytest.approx(1.25)
 
 
+def test_a_truth_is_matched_whatever_its_form_and_wherever_the_estimate_lies():
+    days = pd.date_range("2024-01-01", periods=2)
+    field = xr.DataArray([[20.0, 21.0], [15.0, 17.0]], {"time": days, "depth": [5, 50]})
+    errors = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], field.coords)
+    as_text = field.assign_coords(time=["2024-01-01", "2024-01-02"])
+    for truth in (field, field.to_series()[::-1], as_text):
+        assert metrics.rmse((field + errors).sel(depth=50), truth) == pytest.approx(3)
+        assert metrics.rmse((field + errors)[-1], truth) == pytest.approx(12.5**0.5)
+
+
 def test_gaussian_crps_equals_its_integral():
     cdf = st.norm(1, 2).cdf
     exact = quad(lambda x: cdf(x) ** 2, -30, 0.3)[0] + quad(lambda x: (1 - cdf(x)) ** 2, 0.3, 30)[0]

@@ -36,6 +36,10 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     }
     arrays = {name: in_utc(array, name, axes) for name, array in arrays.items()}
     (first_name, first), *others = arrays.items()
+    # An estimate that was selected at one label is compared there.
+    lone = {dim for _, array in others for dim in array.dims if dim in first.coords}
+    lone = {dim for dim in lone if not first[dim].ndim}.difference(_DRAWS)
+    first = arrays[first_name] = first.expand_dims(sorted(lone, key=str))
     for name, array in others:
         time = find_time(array, first.dims) if "time" in first.dims else None
         array = array.rename({time: "time"}) if time in array.dims else array
@@ -60,7 +64,7 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     matched = xr.align(*(array.reset_coords(drop=True) for array in arrays.values()), join="inner")
     if not sum(matched[1:], matched[0]).notnull().any():
         raise ValueError(f"{' and '.join(arrays)} have no value at a common label.")
-    return matched
+    return tuple(array.squeeze(list(lone.intersection(array.dims)), True) for array in matched)
 
 
 def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
@@ -73,11 +77,16 @@ def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) 
             time_coordinate(as_times(index), zone_of(index)) if dim == "time" else index.to_numpy()
         )
         array = xr.DataArray(array.to_numpy(float, na_value=float("nan")), {dim: labels})
+    elif isinstance(array, pd.Series):
+        array = array.to_xarray()
     if not isinstance(array, xr.DataArray):
         raise TypeError(
             f"{name} must be a DataArray, such as analysis_['state'], or a pandas Series, not "
             f"{type(array).__name__}."
         )
+    if "time" in array.dims and pd.api.types.infer_dtype(array["time"].values) == "string":
+        times = array["time"].values
+        array = array.assign_coords(time=time_coordinate(as_times(times), zone_of(times)))
     array = unpacked(array, name)
     if "angle_period" in array.attrs:
         array = array.assign_coords(angle_period=array.attrs["angle_period"])
