@@ -352,6 +352,30 @@ def test_a_late_jump_of_a_held_covariate_acts_from_its_own_time(n_rows, is_saved
     assert est.log_likelihood_ == pytest.approx(st.norm.logpdf([0, 0, 0, 0, 1, 2, 3, 4]).sum())
 
 
+def test_queries_know_of_a_late_jump_and_leave_the_estimator_as_it_is():
+    rows = pd.DataFrame({"time": range(8), "y": 0.0})
+    est = skda.KalmanFilter(filling(pd.Series([0.0], [0.0])))
+    for k in range(6):
+        est.partial_fit(rows[k : k + 1])
+    est.set_params(model__params__valve=skda.Covariate(pd.Series([0.0, 1], [0, 2]), "previous"))
+    assert_allclose(est.forecast([6, 7])["state"].values.ravel(), [4, 5])
+    assert_allclose(est.simulate([6], 1)["truth"], 4)
+    assert_allclose(est.predict(rows[6:]).values.ravel(), [4, 5])
+    assert_allclose(est.predict(rows[5:]).values.ravel(), [3, 4, 5])
+    assert est.state_ == 0
+
+
+def test_a_jump_at_the_latest_row_reaches_a_sensor_that_reads_it():
+    model = filling(pd.Series([0.0], [0.0])).set_params(
+        sensors__operator=lambda x, p: x + 3 * p["valve"]
+    )
+    rows = pd.DataFrame({"time": range(4), "y": 0.0})
+    est = skda.KalmanFilter(model).fit(rows[:3])
+    est.set_params(model__params__valve=skda.Covariate(pd.Series([0.0, 1], [0, 2]), "previous"))
+    expected = st.norm.logpdf([0, 0, 3, 4]).sum()
+    assert est.partial_fit(rows[3:]).log_likelihood_ == pytest.approx(expected)
+
+
 def test_a_late_jump_counts_though_another_series_had_one_at_that_time():
     valves = xr.DataArray([[0.0, 0], [1, 1]], {"time": [0, 1], "tank": ["a", "b"]})
     rows = xr.DataArray(np.zeros((4, 2)), {"time": range(4), "tank": ["a", "b"]})

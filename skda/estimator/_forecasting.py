@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skda._checks import check_integer, check_share
 from skda._random import RandomState
 from skda.estimator._foresight import Futures, Predictions
-from skda.estimator._resuming import resume
+from skda.estimator._resuming import caught_up, resume
 from skda.estimator._run import Run
 from skda.labels._estimates import History
 from skda.labels.reading._record import Expected, Record
@@ -38,10 +38,10 @@ def forecast(self: "Estimator", times: Any) -> xr.Dataset:
     Dataset
         Laid out like ``analysis_``.
     """
-    model, run = self._running()
+    model, run = caught_up(self)
     estimates = History()
     self._assimilate(model, _future(model, run, times), run, estimates.append)
-    return self._labeller.dataset(estimates)
+    return self._labeller_for(run.series).dataset(estimates)
 
 
 @torch.inference_mode(False)
@@ -65,12 +65,12 @@ def simulate(
         Laid out like the result of :meth:`StateSpaceModel.simulate`, over ``sample``.
     """
     check_integer("n", n, 1)
-    model, run = self._running()
+    model, run = caught_up(self)
     require_room(model, n, "n")
     generator = self._user_generator("simulate", random_state)
     draws, future = Futures(model, generator, n), _future(model, run, times, model.error_names)
     self._run_free(model, future, run, n, generator, draws)
-    return draws.dataset(self._labeller)
+    return draws.dataset(self._labeller_for(run.series))
 
 
 @torch.inference_mode(False)

@@ -9,7 +9,9 @@ import numpy as np
 from skda.estimator._run import Run
 from skda.labels.reading._recognition import digests_of
 from skda.labels.reading._record import Record
-from skda.labels.time._times import n_before
+from skda.labels.time._times import n_before, union
+from skda.model.bound._model import BoundModel
+from skda.model.records._inputs import Inputs
 
 # For the beliefs that a late row goes back to, and again for the rows before those.
 MAX_BYTES = 100_000_000
@@ -98,9 +100,9 @@ class KeptRows:
                 return replace(self, blocks=self.blocks[:k]), Block(records, block.start)
         return None
 
-    def leading_to(self, time: np.ndarray) -> Block | None:
-        """The rows before a time, from the latest run that is held; None if some are gone."""
-        if reopened := self.reopened(time):
+    def leading_to(self, time: np.ndarray, stale: np.ndarray | None) -> Block | None:
+        """The rows before a time, from the latest run that is not stale; None if some are gone."""
+        if reopened := self.reopened(earlier_of(time, stale)):
             records, start = reopened[1]
         elif self.is_whole:
             records, start = tuple(self), None
@@ -131,3 +133,40 @@ class KeptRows:
 def rows_before(records: Iterable[Record], time: np.ndarray) -> tuple[Record, ...]:
     counts = ((record, n_before(record.labels, time[0])) for record in records)
     return tuple(record.span(0, n) for record, n in counts if n)
+
+
+def open_jumps(model: BoundModel, run: Run, kept: KeptRows) -> np.ndarray:
+    """The model times among the open rows at which a held covariate changes."""
+    now = run.timeline.now
+    if not kept.blocks or (covariates := model.covariates_along(run.timeline, now, now)) is None:
+        return np.empty(0)
+    return covariates.jumps_within(_start_of(kept.blocks[0]), now)
+
+
+def stale_since(model: BoundModel, run: Run, kept: KeptRows) -> np.ndarray | None:
+    """The time of the first block that was filtered before a covariate's jump in it was known."""
+    if not model.covariates:
+        return None
+    jumps, counts = np.unique(open_jumps(model, run, kept), return_counts=True)
+    n_known = kept.jumps.searchsorted(jumps, "right") - kept.jumps.searchsorted(jumps)
+    late = jumps[counts > n_known]
+    # No step has yet begun at the latest row, where a controller sets its next value.
+    if not len(late) or (late[0] >= run.timeline.now and not _sensors_read_any(model, run)):
+        return None
+    block = next((b for b in reversed(kept.blocks) if _start_of(b) < late[0]), kept.blocks[0])
+    return block.records[0].labels[:1]
+
+
+def earlier_of(time: np.ndarray, other: np.ndarray | None) -> np.ndarray:
+    return time if other is None else union([time, other])[0][:1]
+
+
+def _start_of(block: Block) -> float:
+    return -np.inf if block.start is None else block.start.timeline.now
+
+
+def _sensors_read_any(model: BoundModel, run: Run) -> bool:
+    inputs = Inputs(model, dict.fromkeys(model.inputs), 1, run.layouts)
+    return any(
+        inputs.is_read(name, own) for name in model.covariates.names for own in model.sensors
+    )

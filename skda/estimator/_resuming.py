@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda.estimator._kept_rows import Block, KeptRows, rows_before
+from skda.estimator._kept_rows import Block, KeptRows, rows_before, stale_since
 from skda.estimator._run import Run
 from skda.labels._estimates import Estimate, History, Stretch
 from skda.labels._grid import Grid
@@ -38,7 +38,9 @@ def resume(estimator: "Estimator", X: Any) -> tuple[BoundModel, Record, Run]:
     """Read X for a query, and give the run just before its first row."""
     model, run = estimator._running()
     record, leading = _placed(estimator, X)
-    if leading is not None:
+    if leading is None:
+        model, run = caught_up(estimator)
+    else:
         if (series := series_of(model, record, run)) is not None and record.has_times:
             expected, kept = expected_of(model.declared, model.grid), estimator._kept
             record = among_fitted(record, list(kept), expected, run.layouts, series)
@@ -46,14 +48,30 @@ def resume(estimator: "Estimator", X: Any) -> tuple[BoundModel, Record, Run]:
                 record, series
             ):
                 raise _rows_are_gone(record)
-        first = (*leading.records, record)[0]
-        series = series_in(model.declared, _arrays(first), run.series, anew=True)
-        model, run = rewound(estimator, leading.start, first, series)
-        for old in leading.records:
-            model, run = admitting(estimator, model, run, series_of(model, old, run))
-            run = estimator._assimilate(model, old, run)
+        model, run = _after(estimator, leading, (*leading.records, record)[0])
     model, run = admitting(estimator, model, run, series_of(model, record, run))
     return model, record, run
+
+
+@torch.inference_mode(False)
+def caught_up(estimator: "Estimator") -> tuple[BoundModel, Run]:
+    """The model and the run, with the open rows filtered again for a covariate's late jump."""
+    (model, run), kept = estimator._running(), estimator._kept
+    since = stale_since(model, run, kept)
+    if since is None or (reopened := kept.reopened(since)) is None:
+        return model, run
+    return _after(estimator, reopened[1], reopened[1].records[0])
+
+
+def _after(estimator: "Estimator", block: Block, first: Record) -> tuple[BoundModel, Run]:
+    """Filter a block's rows again. ``first`` is the first of them, or else what will follow."""
+    model, run = estimator._running()
+    series = series_in(model.declared, _arrays(first), run.series, anew=True)
+    model, run = rewound(estimator, block.start, first, series)
+    for old in block.records:
+        model, run = admitting(estimator, model, run, series_of(model, old, run))
+        run = estimator._assimilate(model, old, run)
+    return model, run
 
 
 def _placed(estimator: "Estimator", X: Any) -> tuple[Record, Block | None]:
@@ -71,7 +89,7 @@ def _placed(estimator: "Estimator", X: Any) -> tuple[Record, Block | None]:
     (begin,) = model.clock.in_zone(record.zone).model_time(time, timeline.origin)
     if begin <= timeline.first + 1e-4 * (timeline.gap or 0):
         return record, Block((), None)
-    if (leading := kept.leading_to(time)) is None:
+    if (leading := kept.leading_to(time, stale_since(model, run, kept))) is None:
         raise _rows_are_gone(record)
     return record, leading
 

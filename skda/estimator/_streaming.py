@@ -9,7 +9,7 @@ from torch import Tensor
 
 from skda.core._batch import map_tensors
 from skda.estimator._binding import refuse_lost_times
-from skda.estimator._kept_rows import MAX_BYTES, Block, KeptRows
+from skda.estimator._kept_rows import MAX_BYTES, KeptRows, earlier_of, open_jumps, stale_since
 from skda.estimator._resuming import Emit, admitting, read, recognised, rewound, series_of
 from skda.estimator._run import Run
 from skda.labels._grid import Grid
@@ -48,7 +48,7 @@ def stream(estimator: "Estimator", X: Any, emit: Emit) -> tuple[Run, KeptRows]:
         if not len(rows := _new_rows(record, run, kept, expected, series)):
             return run, kept
         record = record.take(rows)
-    since = _before_late_jump(model, run, kept, record.labels[:1])
+    since = earlier_of(record.labels[:1], stale_since(model, run, kept))
     if run.timeline.has_passed(since):
         if (reopened := kept.reopened(since)) is None:
             raise _too_late(record, run)
@@ -82,31 +82,7 @@ def take_in(
             part, before = record.span(start, stop), run if run.timeline.n_rows else None
             run = estimator._assimilate(model, part, run, emit)
             kept = kept.adding(part, before, n_open, estimator.max_history is None)
-    return run, replace(kept, jumps=_jumps(model, run, kept)) if model.covariates else kept
-
-
-def _jumps(model: BoundModel, run: Run, kept: KeptRows) -> np.ndarray:
-    """The model times among the open rows at which a held covariate changes."""
-    now = run.timeline.now
-    if not kept.blocks or (covariates := model.covariates_along(run.timeline, now, now)) is None:
-        return np.empty(0)
-    return covariates.jumps_within(_start_of(kept.blocks[0]), now)
-
-
-def _start_of(block: Block) -> float:
-    return -np.inf if block.start is None else block.start.timeline.now
-
-
-def _before_late_jump(model: BoundModel, run: Run, kept: KeptRows, time: np.ndarray) -> np.ndarray:
-    """A time, or that of an earlier row which was filtered before a covariate's jump was known."""
-    if not model.covariates:
-        return time
-    jumps, counts = np.unique(_jumps(model, run, kept), return_counts=True)
-    n_known = kept.jumps.searchsorted(jumps, "right") - kept.jumps.searchsorted(jumps)
-    if not len(late := jumps[(counts > n_known) & (jumps < run.timeline.now)]):
-        return time
-    block = next((b for b in reversed(kept.blocks) if _start_of(b) < late[0]), kept.blocks[0])
-    return union([block.records[0].labels[:1], time])[0][:1]
+    return run, replace(kept, jumps=open_jumps(model, run, kept)) if model.covariates else kept
 
 
 def _depth(estimator: "Estimator", record: Record, run: Run) -> int:
