@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
 
 import skda
 
@@ -18,13 +19,14 @@ def constant(units, noise_std="err"):
     )
 
 
-def dosed(**settings):
+def dosed(units="mg", **settings):
     return skda.StateSpaceModel(
         skda.Map(lambda x, p: 0.5 * x + p["dose"], dt=1),
         {"level": skda.Sensor(noise_std=1.0)},
         skda.Gaussian(0.0),
         inputs=["dose"],
         t0=0,
+        units=units and {"dose": units},
         **settings,
     )
 
@@ -37,6 +39,12 @@ def error_rows(table, with_units):
 LAYOUTS = {
     "own column": lambda table: table,
     "named column": lambda table: table.rename(columns={"units": "level_unit"}),
+    "capitals": lambda table: table.rename(columns={"units": "Units"}),
+    "spaced": lambda table: table.rename(columns={"units": "Level Unit"}),
+    "value_units": lambda table: table.rename(columns={"level": "value", "units": "value_units"}),
+    "placeholders": lambda table: pd.concat(
+        [table, pd.DataFrame({"time": [2, 3], "units": ["-", "ND"]})]
+    ),
     "polars": lambda table: pl.DataFrame(table.to_dict("list")),
     "value": lambda table: table.rename(columns={"level": "value"}),
     "variable": lambda table: table.melt(["time", "units", "err"]),
@@ -60,7 +68,7 @@ def test_values_and_errors_are_converted_row_by_row(layout, units):
 
 @pytest.mark.parametrize("is_long", [False, True])
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1)])
-def test_an_input_keeps_the_units_of_its_earliest_row(rows, is_long):
+def test_an_input_is_converted_to_the_models_units(rows, is_long):
     table = pd.DataFrame({"time": [1, 2], "dose": [500, 0.5], "units": ["mg", "g"]})
     readings = pd.DataFrame({"time": [3], "dose": [0.0], "level": [375.0]})
     table = pd.concat([table, readings.drop(columns="dose"), readings.drop(columns="level")])
@@ -69,15 +77,118 @@ def test_an_input_keeps_the_units_of_its_earliest_row(rows, is_long):
     assert_allclose(est.analysis_["state"].values.ravel(), [500, 750, 375])
 
 
-def test_two_earliest_units_are_refused_only_while_the_models_are_unknown():
+def test_two_units_are_refused_only_while_the_models_are_unknown():
     both = pd.DataFrame(
         {"id": [0, 1], "time": 2, "dose": [500, 0.5], "dose_units": ["mg", "g"], "level": np.nan}
     )
-    est = skda.KalmanFilter(dosed(independent="id"))
-    with pytest.raises(ValueError, match="in both 'g' and 'mg'"):
+    est = skda.KalmanFilter(dosed(None, independent="id"))
+    with pytest.raises(ValueError, match=r"in both 'g' and 'mg'.*units={'dose': 'mg'}"):
         est.fit(both)
     est.fit(both.assign(time=1, dose=100.0, dose_units="mg")).partial_fit(both)
     assert_allclose(est.state_, 550)
+
+
+DOSES = pd.DataFrame(
+    {
+        "time": [1, 2, 3, 4],
+        "dose": [500, 0.5, 0, 0.5],
+        "dose_units": ["mg", "g", "-", "g"],
+        "level": [501, 750, 375, 686.5],
+    }
+)
+
+
+def test_each_fold_reads_an_input_in_the_models_units():
+    scores = cross_val_score(skda.KalmanFilter(dosed()), DOSES, cv=4, error_score="raise")
+    clean = DOSES.drop(columns="dose_units").assign(dose=[500, 500, 0, 500])
+    assert_allclose(scores, cross_val_score(skda.KalmanFilter(dosed(None)), clean, cv=4))
+    assert scores.min() > -2
+
+
+def _beside_another(table):
+    return pd.concat([table.assign(id=name) for name in "ab"]).set_index(["time", "id"])
+
+
+def _streamed(est, rows):
+    for row in rows:
+        est.partial_fit(row)
+    return est
+
+
+FEEDS = {
+    "dicts": lambda est, table: _streamed(est, table.to_dict("records")),
+    "tuples": lambda est, table: _streamed(est, table.itertuples(index=False)),
+    "first row last": lambda est, table: _streamed(est, [table[1:], table[:1]]),
+    "doses alone": lambda est, table: _streamed(
+        est, table.drop(columns="level").to_dict("records")
+    ),
+    "Dataset": lambda est, table: est.set_params(model__independent="id").fit(
+        _beside_another(table).to_xarray()
+    ),
+    "doses alone, by series": lambda est, table: _streamed(
+        est.set_params(model__independent="id"),
+        [
+            _beside_another(own).reset_index()
+            for own in (table[:2], table[2:].drop(columns="level"))
+        ],
+    ),
+}
+
+
+@pytest.mark.parametrize("feed", FEEDS)
+def test_doses_count_in_the_models_units_however_they_come(feed):
+    est = FEEDS[feed](skda.KalmanFilter(dosed()), DOSES.assign(level=np.nan))
+    for own in np.atleast_2d(est.analysis_["state"].squeeze().T):
+        assert_allclose(own, [500, 750, 375, 687.5])
+
+
+def test_simulations_and_forecasts_convert_doses():
+    model = dosed().set_params(initial=skda.Gaussian(0.0, std=1e-9))
+    assert_allclose(model.simulate(DOSES.drop(columns="level"))["truth"], [500, 750, 375, 687.5])
+    est = skda.KalmanFilter(model).fit(DOSES[:1])
+    assert_allclose(est.forecast(DOSES[1:])["state"].values.ravel(), [750, 375, 687.5])
+
+
+@pytest.mark.parametrize("key", ["level_units", "units"])
+@pytest.mark.parametrize("is_labelled", [False, True])
+def test_one_entry_of_a_dict_gives_the_units_of_all_values(key, is_labelled):
+    data = {"time": [0, 1], "level": [200.0, 400.0]}
+    data = {"level": pd.DataFrame(data).set_index("time")["level"]} if is_labelled else data
+    est = skda.KalmanFilter(constant("m", 1.0)).fit({**data, key: "cm"})
+    assert_allclose(est.state_, 6 / 2.01)
+
+
+def test_an_operators_data_is_converted_to_the_models_units(tmp_path):
+    model = constant("m", 100.0).set_params(
+        sensors__level__operator=lambda x, p: 100 * x, units={"level": "cm"}
+    )
+    est = skda.KalmanFilter(model).fit({"time": [0, 1], "level": [2.0, 4.0], "units": "m"})
+    assert_allclose(est.state_, 6 / 2.01)
+    assert est.simulate([2])["level"].attrs["units"] == "cm"
+    est.save(tmp_path / "level")
+    with pytest.raises(ValueError, match="units"):
+        skda.load(tmp_path / "level", model.set_params(units={"level": "mm"}))
+
+
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [({"level": "cm"}, "reads a state in 'm'"), ({"levle": "m"}, "keys among")],
+)
+def test_units_that_the_model_cannot_have_are_refused(units, message):
+    with pytest.raises(ValueError, match=message):
+        skda.KalmanFilter(constant("m", 1.0).set_params(units=units)).fit([[1.0]])
+
+
+def test_an_unknown_unit_among_known_ones_is_refused():
+    table = pd.DataFrame({"time": [0, 1, 2], "level": 1.0, "units": ["m", "cm", "notches"]})
+    with pytest.raises(ValueError, match="notches"):
+        skda.KalmanFilter(constant("m", 1.0)).fit(table)
+
+
+def test_inputs_beside_a_misspelt_sensor_are_refused():
+    model = dosed().set_params(initial=skda.Gaussian([0.0]))
+    with pytest.raises(ValueError, match="No variable matches a sensor"):
+        skda.KalmanFilter(model).fit(DOSES.rename(columns={"level": "levle"}))
 
 
 def test_units_that_could_belong_to_two_columns_are_refused():

@@ -28,7 +28,7 @@ _SPELLINGS: dict[str, Any] = {
 }
 _FACTOR = re.compile(r"(?:10(?:\^|\*\*|(?=-))(-?\d\d?)|([\d.]+(?:[eE][-+]?\d+)?))[ *]*")
 
-# The attribute for other units that a variable's earliest values came in as well.
+# The attribute for other units that some of a variable's values came in.
 RIVAL = "rival units"
 
 

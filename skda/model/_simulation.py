@@ -17,6 +17,7 @@ from skda.labels._series import series_dims
 from skda.labels.reading._door import from_frame
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._truth import times_or_table
+from skda.labels.reading._unit_columns import with_units_beside
 from skda.labels.time._calendar import even_spacings
 from skda.labels.time._finding import find_time, read_time
 from skda.labels.time._timeline import Timeline
@@ -141,6 +142,7 @@ def _record(model: BoundModel, given: xr.Dataset) -> Record:
         raise ValueError(
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
         )
+    given = with_units_beside(given, Expected({}, (*model.inputs, *errors)))
     arrays = {n: LabelledArray.of(given[n], repr(n), "time") for n in (*model.inputs, *errors)}
     labels, zone, _ = read_time("time", given.variables["time"])
     return Record(arrays, len(labels), labels, zone=zone)

@@ -54,6 +54,10 @@ class StateSpaceModel(Component):
         The entries of the state, named as for ``angles``, that start from zero after each report
         of a sensor that reads them. A dict gives each its rule: ``"report"``; ``"row"``, for after
         every row; or a fixed period of model time from ``t0``, as in ``{"new": 7}``.
+    units : dict, optional
+        The units in which the functions take an input or give a sensor's values, as in
+        ``{"dose": "mg"}``. Data that states others is converted. By default they are those of the
+        state, for a sensor that reads it directly, and else those of the first data.
 
     Examples
     --------
@@ -74,6 +78,7 @@ class StateSpaceModel(Component):
     angles: Any = None
     independent: str | Sequence[str] | None = None
     accumulators: Sequence[str | int] | Mapping[Any, str | float] = ()
+    units: Mapping[str, str] | None = None
 
     def __init__(
         self,
@@ -90,6 +95,7 @@ class StateSpaceModel(Component):
         angles: Any = None,
         independent: str | Sequence[str] | None = None,
         accumulators: Sequence[str | int] | Mapping[Any, str | float] = (),
+        units: Mapping[str, str] | None = None,
     ) -> None:
         self.dynamics = dynamics
         self.sensors = sensors
@@ -103,6 +109,7 @@ class StateSpaceModel(Component):
         self.angles = angles
         self.independent = independent
         self.accumulators = accumulators
+        self.units = units
 
     def simulate(
         self, times: Any, random_state: RandomState = None, params: Mapping[str, Any] | None = None

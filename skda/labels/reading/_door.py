@@ -22,6 +22,7 @@ from skda.labels._matching import in_units_like
 from skda.labels._series import BARE_AXIS
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
+from skda.labels.reading._unit_columns import units_column, with_units_attached
 from skda.labels.time._finding import ROWS, find_time, is_like_date
 from skda.labels.time._times import without_zones
 
@@ -196,6 +197,7 @@ def _from_mapping(data: dict[Any, Any], expected: Expected) -> list[Source]:
             source.data.variables[name].attrs.update(magnitude_of(value)[1])
         return [source]
     labelled = [name for name in expected.present(data) if isinstance(data[name], _Labelled)]
+    data = with_units_attached(data, labelled, expected)
     rest = _from_arrays({n: v for n, v in data.items() if n not in labelled}, expected)
     sources = [_from_labelled(data[name], expected, name) for name in labelled]
     return [*sources, rest] if rest.data.variables or not sources else sources
@@ -254,6 +256,8 @@ def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
     for name, (values, attrs) in columns.items():
         if values.size == sizes[ROWS] and name != ROWS:
             variables[name] = xr.Variable(ROWS, values.ravel(), attrs)
+        elif not values.ndim and any(units_column([name], expected, n) for n in ("", *variables)):
+            variables[name] = xr.Variable((), values)
     return Source(xr.Dataset(variables, labels), ROWS)
 
 

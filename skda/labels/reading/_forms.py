@@ -66,7 +66,11 @@ def _read(source: Source, expected: Expected, entries: list[str | None]) -> list
     data = _with_components(data, rows, time, expected, entry)
     offered = [name for name in data.variables if name not in data.dims or name in expected.others]
     shadowed = data.attrs.get(VALUE, ())  # a sensor that is named like a dimension
-    names = expected.present([*offered, *shadowed])
+    unread = {*offered, *shadowed} - {time, *expected.others, *expected.series}
+    if not unread and set(offered) & set(expected.inputs):  # no sensor has reported
+        names = [name for name in expected.others if name in offered]
+    else:
+        names = expected.present([*offered, *shadowed])
     given = {name: data[VALUE if name in shadowed else name] for name in names}
     parts, read = [], set[Any]()
     for name in (name for name in expected.stations if name in given and not expected.series):
@@ -95,8 +99,8 @@ def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Datas
 def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | None) -> xr.Dataset:
     """With a variable for each sensor whose values a table holds in its column ``value``."""
     if VALUE not in data.data_vars or VALUE in expected.names:
-        return with_units_beside(data, time, expected)
-    column = units_column(data, expected)
+        return with_units_beside(data, expected)
+    column = units_column(data, expected, VALUE) or units_column(data, expected)
     units = None if column is None else data.variables[column]
     data = data.drop_vars([] if column is None else [column])
     if VARIABLE in data.variables and VARIABLE not in expected.spatial:
@@ -106,7 +110,7 @@ def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | Non
     name = entry or expected.lone_sensor("a table")
     if units is not None:
         errors = {VALUE: expected.errors[name]} if name in expected.errors else {}
-        data = in_one_unit(data, {VALUE: units}, time, errors)
+        data = in_one_unit(data, {VALUE: units}, errors)
     if name in data.dims or (name in data.variables and name in (*expected.places, *data.coords)):
         return data.assign_attrs({VALUE: [name]})
     return data if name in data else data.rename({VALUE: name})
@@ -131,7 +135,7 @@ def _by_variable(
         for name, error in expected.errors.items():
             if error in own and groups:
                 own[error] = own[error].fillna(spread(units.where(which == name)))
-        data = in_one_unit(data, own, time, expected.errors)
+        data = in_one_unit(data, own, expected.errors)
     # An error or an input has rows of its own, and belongs beside the values.
     others = {n: data.variables[n] for n in expected.others if n in names and groups}
     return data.assign({name: own.fillna(spread(own)) for name, own in others.items()})

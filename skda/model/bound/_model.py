@@ -62,7 +62,7 @@ class BoundModel:
         self.geometry = Geometry(grid, model.periodic, self.like)
         self._localizers: dict[Any, DenseLocalizer | ColumnLocalizer] = {}
         self.domain = read_domain(model, grid, self.like)
-        self.inputs = input_names(model)
+        self.inputs, self.units = input_names(model), _declared_units(model)
         self._bind_parameters(ordered_parameters(model))
         if initial is None and callable(model.initial):
             function = bind_function(model.initial, grid)
@@ -75,7 +75,15 @@ class BoundModel:
         self.step_check, self.warn_once = StepCheck(dynamics), WarnOnce()
         self.has_checked_noise = False
         self.sensors = {
-            name: BoundSensor(name, spec, self.geometry, self.domain, self.initial, series)
+            name: BoundSensor(
+                name,
+                spec,
+                self.geometry,
+                self.domain,
+                self.initial,
+                series,
+                self.units.get(name, ""),
+            )
             for name, spec in named_sensors(model.sensors).items()
         }
         functions = [f for sensor in self.sensors.values() for f in sensor.functions]
@@ -274,6 +282,13 @@ def _members_as_rows(source: LabelledArray) -> tuple[LabelledArray, int | None]:
     others = tuple(dim for dim in dims if dim != "member")
     folded = replace(source, values=values.reshape(-1, *values.shape[2:]), dims=others)
     return replace(folded, coords=coords), values.shape[1]
+
+
+def _declared_units(model: Any) -> dict[str, str]:
+    units, names = model.units or {}, [*named_sensors(model.sensors), *input_names(model)]
+    if not isinstance(units, Mapping) or not set(units) <= set(names):
+        raise ValueError(f"units must be a dict with keys among {names}, not {units!r}.")
+    return {name: str(own) for name, own in units.items()}
 
 
 def input_names(model: Any) -> tuple[str, ...]:

@@ -125,7 +125,8 @@ class Rows:
         sources = dict.fromkeys(model.inputs)
         for name in (name for name in model.inputs if name in record.arrays):
             source = self._required(record, name, "as an input")
-            sources[name] = like_first_input(name, source, model.grid, self.layouts)
+            units = model.units.get(name, "")
+            sources[name] = like_first_input(name, source, model.grid, units, self.layouts)
         self.inputs = Inputs(model, sources, record.n_rows, self.layouts)
         readers = [None, *(n for n in model.sensors if n in record.arrays or n in record.tables)]
         for name in (name for name, source in sources.items() if source is None):

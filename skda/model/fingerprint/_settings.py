@@ -47,6 +47,7 @@ def setting_facts(model: BoundModel) -> Facts:
         "time_unit": _parsed(declared.time_unit, pd.Timedelta),
         "periodic": repr(sorted(model.geometry.periods)),
         "inputs": repr(sorted(model.inputs)),
+        "units": repr(sorted(model.units.items())),
         "bounds": domain.bounds,
         "angles": (domain.start, domain.period),
         "accumulators": read_accumulators(declared.accumulators, model.grid),

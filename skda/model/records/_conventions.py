@@ -1,7 +1,7 @@
 """The units, and the order, that a run keeps for each variable of its data.
 
-The state's units come first. Where the model declares none, the first that are seen hold from then
-on. They are kept among the run's layouts, to which these functions add.
+The state's units come first, and then the model's ``units``. Where it declares none, the first that
+are seen hold from then on. They are kept among the run's layouts, to which these functions add.
 """
 
 from collections.abc import Mapping
@@ -21,9 +21,14 @@ def in_sensor_units(
     """Convert a sensor's data and errors. Errors that declare no units have those of the data."""
     reads_state = sensor.operator is None and sensor.log_prob is None
     wanted = sensor.part.attrs if reads_state else {}
-    if not units_of(wanted):
+    if (own := units_of(wanted)) and between(sensor.units or own, own) != Conversion():
+        raise ValueError(
+            f"The model's units have {sensor.name!r} in {sensor.units!r}, but it reads a state in "
+            f"{own!r}. Leave it out there, and give the data its attribute or column of units."
+        )
+    if not own:
         key = f"{sensor.name}'s units"
-        if key not in layouts and (units := _first_units(data)):
+        if units := sensor.units or ("" if key in layouts else _first_units(sensor.name, data)):
             layouts[key] = Grid((), (), attrs={"units": units})
             if reads_state:
                 _require_one_unit(sensor, units, layouts)
@@ -33,13 +38,13 @@ def in_sensor_units(
     return data.in_units(wanted), errors and errors.in_units(wanted, 1)
 
 
-def _first_units(data: LabelledArray) -> str:
+def _first_units(name: str, data: LabelledArray) -> str:
     """Those that a run will keep, since the model declares none."""
     if RIVAL in data.attrs:
         raise ValueError(
-            f"The earliest values of {data.name} are in both {units_of(data.attrs)!r} and "
-            f"{data.attrs[RIVAL]!r}, and the model could be written for either. Give all of those "
-            "in the model's units. Later ones are converted."
+            f"The values of {name!r} are in both {units_of(data.attrs)!r} and "
+            f"{data.attrs[RIVAL]!r}, and the model could be written for either. Say which, as in "
+            f"StateSpaceModel(..., units={{{name!r}: {data.attrs[RIVAL]!r}}})."
         )
     return units_of(data.attrs)
 
@@ -62,15 +67,15 @@ def kept_units(name: str, layouts: Mapping[str, Grid]) -> Mapping[str, Any]:
 
 
 def like_first_input(
-    name: str, source: LabelledArray, state: Grid, layouts: dict[str, Grid]
+    name: str, source: LabelledArray, state: Grid, units: str, layouts: dict[str, Grid]
 ) -> LabelledArray:
-    """An input in the units, and its labelled entries in the order, that it first came in."""
+    """An input with its labelled entries in their first order, and in ``units`` or its first."""
     key = f"the input {name}"
     dims = tuple(d for d in source.dims or () if d not in (*state.all_dims, "member"))
     axes = {dim: source.coords[dim] for dim in dims if dim in source.coords}
     if key not in layouts and not axes and not units_of(source.attrs):
         return source
     first = layouts.get(key) or Grid((), (), {d: c._replace(attrs={}) for d, c in axes.items()})
-    first = replace(first, attrs={"units": units_of(first.attrs) or _first_units(source)})
-    layouts[key] = first
+    units = units or units_of(first.attrs) or _first_units(name, source)
+    layouts[key] = first = replace(first, attrs={"units": units})
     return in_order(source, first.coords).in_units(first.attrs)

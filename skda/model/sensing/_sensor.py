@@ -40,6 +40,8 @@ class BoundSensor:
         of the state, of which those of other variables are never read.
     noise
         The function that gives its ``noise_std`` or ``noise_cov``, if there is one.
+    units
+        Those that the model declares for its data, if any.
     """
 
     def __init__(
@@ -50,12 +52,14 @@ class BoundSensor:
         domain: Domain,
         initial: Initial,
         series: Grid | None,
+        units: str,
     ) -> None:
         if not isinstance(spec, Sensor | Stations):
             raise TypeError(
                 f"Sensor {name!r} must be a skda.Sensor or skda.Stations, not {spec!r}."
             )
         self.name, self.spec, self.geometry, self._series = name, spec, geometry, series
+        self.units = units
         self._mean, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
         self.domain, self.interpolates = domain, isinstance(spec, Stations)
         self.is_gridded = self.pointwise = self.interpolates or reads_grid(spec)
