@@ -23,7 +23,7 @@ def dosed(units="mg", **settings):
     return skda.StateSpaceModel(
         skda.Map(lambda x, p: 0.5 * x + p["dose"], dt=1),
         {"level": skda.Sensor(noise_std=1.0)},
-        skda.Gaussian(0.0),
+        skda.Gaussian([0.0]),
         inputs=["dose"],
         t0=0,
         units=units and {"dose": units},
@@ -185,10 +185,20 @@ def test_an_unknown_unit_among_known_ones_is_refused():
         skda.KalmanFilter(constant("m", 1.0)).fit(table)
 
 
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_message_of_inputs_alone_is_no_report_of_a_total(size):
+    initial = skda.Gaussian(np.zeros(size), std=1e-9)
+    model = dosed().set_params(initial=initial, accumulators=[0])
+    messages = DOSES.drop(columns="level").to_dict("records")
+    est = _streamed(skda.KalmanFilter(model), messages)
+    assert_allclose(est.analysis_["state"][:, 0], [500, 750, 375, 687.5])
+    with pytest.raises(ValueError, match="Pass NaN"):
+        skda.KalmanFilter(dosed().set_params(initial=skda.Gaussian(0.0))).fit(messages)
+
+
 def test_inputs_beside_a_misspelt_sensor_are_refused():
-    model = dosed().set_params(initial=skda.Gaussian([0.0]))
     with pytest.raises(ValueError, match="No variable matches a sensor"):
-        skda.KalmanFilter(model).fit(DOSES.rename(columns={"level": "levle"}))
+        skda.KalmanFilter(dosed()).fit(DOSES.rename(columns={"level": "levle"}))
 
 
 def test_units_that_could_belong_to_two_columns_are_refused():

@@ -157,7 +157,7 @@ def from_frame(frame: pd.DataFrame, expected: Expected) -> Source:
         if part.ndim == 2:
             variables[name] = stacked(name, part.to_numpy(), part.columns, rows, expected)
         elif len(part) and isinstance(part.iloc[0], list | np.ndarray):
-            variables[name] = _bare(name, np.stack(list(part)), (rows,), expected)
+            variables[name] = bare_variable(name, np.stack(list(part)), (rows,), expected)
         else:
             variables[name] = rows, _array(part), _column_attributes(part)
     return Source(xr.Dataset(variables, coords, {"columns": frame.columns.name}), rows)
@@ -178,7 +178,7 @@ def stacked(name: str, values: np.ndarray, labels: pd.Index, rows: str, expected
     elif labels.name:
         dim = str(labels.name)
     elif labels.equals(pd.RangeIndex(len(labels))):
-        bare = _bare(name, values, (rows,), expected)
+        bare = bare_variable(name, values, (rows,), expected)
         return xr.Variable(bare.dims, values, {COUNTED: "yes"})
     elif expected.spatial and labels.inferred_type != "string":
         dim = UNNAMED
@@ -240,7 +240,7 @@ def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
     for name in (name for name in expected.shapes if name in given):
         values = as_real(magnitude_of(given[name])[0], repr(name))
         values = _by_rows(values, name, n_rows, expected)
-        variables[name] = _bare(name, values, (ROWS, *expected.series), expected)
+        variables[name] = bare_variable(name, values, (ROWS, *expected.series), expected)
         if n_rows not in (None, len(values)):
             others = f"others {n_rows}" if time is None else f"but X has {n_rows} times"
             raise ValueError(f"{name!r} has {len(values)} rows, {others}.")
@@ -298,7 +298,7 @@ def _by_rows(values: np.ndarray, name: str, n_rows: int | None, expected: Expect
     return values[None] if is_one else values
 
 
-def _bare(name: str, values: np.ndarray, leading: Any, expected: Expected) -> xr.Variable:
+def bare_variable(name: str, values: np.ndarray, leading: Any, expected: Expected) -> xr.Variable:
     if len(leading) == 1:
         _require_width(name, values, expected)
     axes = (f"{BARE_AXIS} {k} of {name}" for k in range(values.ndim - len(leading)))

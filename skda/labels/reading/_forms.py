@@ -12,7 +12,7 @@ import xarray as xr
 
 from skda.labels._array import LabelledArray
 from skda.labels._series import BARE_AXIS
-from skda.labels.reading._door import VALUE, VARIABLE, Source, sources_of, stacked
+from skda.labels.reading._door import VALUE, VARIABLE, Source, bare_variable, sources_of, stacked
 from skda.labels.reading._long import key_columns, pivoted
 from skda.labels.reading._merging import merged
 from skda.labels.reading._points import read_points
@@ -64,13 +64,10 @@ def _read(source: Source, expected: Expected, entries: list[str | None]) -> list
     if time is None and rows is not None:
         time = _labels_along(data, rows, expected)
     data = _with_components(data, rows, time, expected, entry)
+    data = _with_silent_sensor(data, rows, time, expected)
     offered = [name for name in data.variables if name not in data.dims or name in expected.others]
     shadowed = data.attrs.get(VALUE, ())  # a sensor that is named like a dimension
-    unread = {*offered, *shadowed} - {time, *expected.others, *expected.series}
-    if not unread and set(offered) & set(expected.inputs):  # no sensor has reported
-        names = [name for name in expected.others if name in offered]
-    else:
-        names = expected.present([*offered, *shadowed])
+    names = expected.present([*offered, *shadowed])
     given = {name: data[VALUE if name in shadowed else name] for name in names}
     parts, read = [], set[Any]()
     for name in (name for name in expected.stations if name in given and not expected.series):
@@ -201,6 +198,25 @@ def _with_components(
     array = stacked(name, values, labels, rows, own)
     array.attrs.update(arrays[0].attrs)
     return data.drop_vars(columns).assign({name: array})
+
+
+def _with_silent_sensor(
+    data: xr.Dataset, rows: str | None, time: Any, expected: Expected
+) -> xr.Dataset:
+    """Data that holds only inputs says that no sensor has reported, as NaN does."""
+    held = set(data.variables) - set(data.dims) - {time, *expected.series}
+    if not expected.shapes or not held or not held <= set(expected.inputs):
+        return data
+    shapes = {n: () if n in expected.stations else own for n, own in expected.shapes.items()}
+    if (name := next((n for n, own in shapes.items() if own is not None), None)) is None:
+        raise ValueError(
+            f"X holds only inputs, and no data has shown the shape of {list(shapes)} yet. Pass NaN "
+            "for one of them, in the shape of its values."
+        )
+    dims = tuple(dim for dim in (rows, *expected.series) if dim in data.dims)
+    shape = (*(data.sizes[dim] for dim in dims), *(shapes[name] or ()))
+    blank = bare_variable(name, np.full(shape, np.nan), dims, expected)
+    return data.assign(dict.fromkeys([name, expected.errors.get(name, name)], blank))
 
 
 def _are_components(columns: list[Any], name: str, expected: Expected) -> bool:
