@@ -357,7 +357,7 @@ def test_queries_know_of_a_late_jump_and_leave_the_estimator_as_it_is():
     est = skda.KalmanFilter(filling(pd.Series([0.0], [0.0])))
     for k in range(6):
         est.partial_fit(rows[k : k + 1])
-    est.set_params(model__params__valve=skda.Covariate(pd.Series([0.0, 1], [0, 2]), "previous"))
+    est.set_params(model__params__valve__series=pd.Series([0.0, 1], [0, 2]))
     assert_allclose(est.forecast([6, 7])["state"].values.ravel(), [4, 5])
     assert_allclose(est.simulate([6], 1)["truth"], 4)
     assert_allclose(est.predict(rows[6:]).values.ravel(), [4, 5])

@@ -353,7 +353,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         if any(name.partition("__")[0] == "model" for name in params):
             self._renew_model()
         # Rows that were filtered under other settings must not be filtered again under these.
-        if not all(n in _NO_EFFECT_ON_ROWS or isinstance(v, Covariate) for n, v in params.items()):
+        others = [name for name, value in params.items() if not isinstance(value, Covariate)]
+        if not all(name in _NO_EFFECT_ON_ROWS or name.endswith("__series") for name in others):
             self._kept = self._kept.closed()
         if self.random_state is not random_state and self.random_state != random_state:
             self._reseed()
