@@ -36,9 +36,13 @@ def test_a_truth_is_matched_whatever_its_form_and_wherever_the_estimate_lies():
     field = xr.DataArray([[20.0, 21.0], [15.0, 17.0]], {"time": days, "depth": [5, 50]})
     errors = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], field.coords)
     as_text = field.assign_coords(time=["2024-01-01", "2024-01-02"])
-    for truth in (field, field.to_series()[::-1], as_text):
-        assert metrics.rmse((field + errors).sel(depth=50), truth) == pytest.approx(3)
-        assert metrics.rmse((field + errors)[-1], truth) == pytest.approx(12.5**0.5)
+    field.attrs["units"], in_cm = "m", 100 * field.to_series()[::-1]
+    in_cm.attrs["units"] = "cm"
+    assert metrics.rmse(field.sel(depth=5), in_cm.xs(5, level="depth")) == pytest.approx(0)
+    for truth in (field, in_cm, as_text):
+        estimate = (field + errors).assign_attrs(units="m")
+        assert metrics.rmse(estimate.sel(depth=50), truth) == pytest.approx(3)
+        assert metrics.rmse(estimate[-1], truth) == pytest.approx(12.5**0.5)
 
 
 def test_gaussian_crps_equals_its_integral():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pint
 import polars as pl
 import pytest
 import xarray as xr
@@ -44,6 +45,9 @@ LAYOUTS = {
     "value_units": lambda table: table.rename(columns={"level": "value", "units": "value_units"}),
     "placeholders": lambda table: pd.concat(
         [table, pd.DataFrame({"time": [2, 3], "units": ["-", "ND"]})]
+    ),
+    "quantities": lambda table: table.drop(columns="units").assign(
+        level=pd.Series(map(pint.Quantity, table["level"], table["units"]), dtype=object)
     ),
     "polars": lambda table: pl.DataFrame(table.to_dict("list")),
     "value": lambda table: table.rename(columns={"level": "value"}),
@@ -122,6 +126,12 @@ FEEDS = {
     "doses alone": lambda est, table: _streamed(
         est, table.drop(columns="level").to_dict("records")
     ),
+    "doses alone, in a long table": lambda est, table: est.fit(
+        table.drop(columns="level").rename(columns={"dose_units": "units"}).melt(["time", "units"])
+    ),
+    "bare, and then late": lambda est, table: _streamed(
+        est, [table[:1].drop(columns="dose_units"), table[2:3].drop(columns="dose_units"), table]
+    ),
     "Dataset": lambda est, table: est.set_params(model__independent="id").fit(
         _beside_another(table).to_xarray()
     ),
@@ -144,7 +154,8 @@ def test_doses_count_in_the_models_units_however_they_come(feed):
 
 def test_simulations_and_forecasts_convert_doses():
     model = dosed().set_params(initial=skda.Gaussian(0.0, std=1e-9))
-    assert_allclose(model.simulate(DOSES.drop(columns="level"))["truth"], [500, 750, 375, 687.5])
+    for times in (DOSES, DOSES.to_dict("list"), DOSES.to_dict("records")):
+        assert_allclose(model.simulate(times)["truth"].values.ravel(), [500, 750, 375, 687.5])
     est = skda.KalmanFilter(model).fit(DOSES[:1])
     assert_allclose(est.forecast(DOSES[1:])["state"].values.ravel(), [750, 375, 687.5])
 
@@ -177,6 +188,34 @@ def test_an_operators_data_is_converted_to_the_models_units(tmp_path):
 def test_units_that_the_model_cannot_have_are_refused(units, message):
     with pytest.raises(ValueError, match=message):
         skda.KalmanFilter(constant("m", 1.0).set_params(units=units)).fit([[1.0]])
+
+
+@pytest.mark.parametrize("sensor", ["a", "b"])
+@pytest.mark.parametrize("mean", [0.0, [0.0]], ids=["sized by the data", "sized"])
+def test_a_state_with_no_units_has_those_of_any_sensor_that_reads_it(mean, sensor):
+    sensors = {name: skda.Sensor(noise_std=1.0) for name in "ab"}
+    model = constant("").set_params(sensors=sensors, initial=skda.Gaussian(mean, std=10.0))
+    table = pd.DataFrame({"time": [0, 1], sensor: [200, 4000], "units": ["cm", "mm"]})
+    with pytest.raises(ValueError, match="in both 'cm' and 'mm'"):
+        skda.KalmanFilter(model).fit(table)
+    est = skda.KalmanFilter(model.set_params(units={"a": "km"}).set_params(units__a="m"))
+    assert_allclose(est.fit(table).state_, 6 / 2.01)
+
+
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_simulated_errors_have_the_units_of_the_values_beside_them(is_fitted):
+    model = constant("m").set_params(initial=skda.Gaussian(0.0, std=1e-9), units={"level": "m"})
+    table = pd.DataFrame({"time": range(200), "level": 0.0, "err": 50.0, "level_units": "cm"})
+    source = skda.KalmanFilter(model).fit(table[:1]) if is_fitted else model
+    drawn = source.simulate(table[1:], random_state=0)
+    assert drawn["level"].std() == pytest.approx(0.5, rel=0.2)
+    assert drawn["level"].attrs["units"] == "m"
+    assert "level_units" not in drawn
+
+
+def test_a_difference_of_temperatures_takes_no_offset():
+    data = {"time": [1], "level": [np.nan], "dose": pint.Quantity([18.0], "delta_degF")}
+    assert_allclose(skda.KalmanFilter(dosed("degC")).fit(data).state_, 10)
 
 
 def test_an_unknown_unit_among_known_ones_is_refused():

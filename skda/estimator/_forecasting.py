@@ -1,6 +1,6 @@
 """The methods by which every estimator looks ahead."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +40,7 @@ def forecast(self: "Estimator", times: Any) -> xr.Dataset:
     """
     model, run = caught_up(self)
     estimates = History()
-    self._assimilate(model, _future(model, run, times), run, estimates.append)
+    self._assimilate(model, _future(model, run, times, {}), run, estimates.append)
     return self._labeller_for(run.series).dataset(estimates)
 
 
@@ -68,7 +68,7 @@ def simulate(
     model, run = caught_up(self)
     require_room(model, n, "n")
     generator = self._user_generator("simulate", random_state)
-    draws, future = Futures(model, generator, n), _future(model, run, times, model.error_names)
+    draws, future = Futures(model, generator, n), _future(model, run, times, model.errors)
     self._run_free(model, future, run, n, generator, draws)
     return draws.dataset(self._labeller_for(run.series))
 
@@ -104,9 +104,9 @@ def predict_observations(self: "Estimator", X: Any, quantiles: Sequence[float] =
     return result.isel(time=record.asked_rows)
 
 
-def _future(model: BoundModel, run: Run, times: Any, errors: Sequence[str] = ()) -> Record:
+def _future(model: BoundModel, run: Run, times: Any, errors: Mapping[str, str]) -> Record:
     dims = model.series.dims if model.series else ()
-    expected = Expected({}, (*model.inputs, *errors), model.grid.all_dims, series=dims)
+    expected = Expected({}, model.inputs, model.grid.all_dims, series=dims, errors=errors)
     record = read_times(times, replace(expected, known_series=model.series))
     if model.series and record.has_times:
         first = run.timeline.timed(model.clock, record).labels[:1]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from skda.labels._array import ENCODING, VALIDITY, Coordinate, LabelledArray, coordinates_of
-from skda.labels._containers import without_quantities
+from skda.labels._containers import magnitude_of, without_quantities
 from skda.labels._coordinates import (
     counterpart,
     find_labels,
@@ -70,15 +70,20 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
 def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
     """A Series runs over time, unless its index has the name or the labels of one of ``axes``."""
     array, axes = as_pandas(array), axes or {}
+    if isinstance(array, pd.Series):
+        values, attrs = magnitude_of(array)
+        array = pd.Series(values, array.index)
     if isinstance(array, pd.Series) and (index := array.index).nlevels == 1:
         named = (d for d, own in axes.items() if not is_numeric(own) and index.isin(own).all())
         dim = index.name if index.name in axes else next(named, "time")
         labels = (
             time_coordinate(as_times(index), zone_of(index)) if dim == "time" else index.to_numpy()
         )
-        array = xr.DataArray(array.to_numpy(float, na_value=float("nan")), {dim: labels})
+        array = xr.DataArray(
+            array.to_numpy(float, na_value=float("nan")), {dim: labels}, attrs=attrs
+        )
     elif isinstance(array, pd.Series):
-        array = array.to_xarray()
+        array = array.to_xarray().assign_attrs(attrs)
     if not isinstance(array, xr.DataArray):
         raise TypeError(
             f"{name} must be a DataArray, such as analysis_['state'], or a pandas Series, not "

@@ -64,7 +64,8 @@ def conversion(
             f"{name} is in {source!r}, which cannot be converted to {target!r}, the units of what "
             "it belongs to. Correct its units; if they are the same, spell them alike."
         )
-    if power is None and any("difference" in a.get("units_metadata", "") for a in (given, wanted)):
+    is_difference = any("difference" in a.get("units_metadata", "") for a in (given, wanted))
+    if power is None and (is_difference or "delta_" in source + target):
         power = 1
     return found if power is None else Conversion(found.factor**power)
 

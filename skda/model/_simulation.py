@@ -14,10 +14,11 @@ from skda.labels._array import LabelledArray
 from skda.labels._grid import Grid
 from skda.labels._results import Labeller
 from skda.labels._series import series_dims
-from skda.labels.reading._door import from_frame
+from skda.labels._units import RIVAL
+from skda.labels.reading._door import sources_of
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._truth import times_or_table
-from skda.labels.reading._unit_columns import with_units_beside
+from skda.labels.reading._unit_columns import units_column, with_units_beside
 from skda.labels.time._calendar import even_spacings
 from skda.labels.time._finding import find_time, read_time
 from skda.labels.time._timeline import Timeline
@@ -25,6 +26,7 @@ from skda.labels.time._times import as_times, describe, time_coordinate, without
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
 from skda.model._priors import RandomWalk, is_unknown, parameter_grid, require_among
+from skda.model._sensors import error_variable, named_sensors
 from skda.model._series import series_in
 from skda.model.bound._model import BoundModel, input_names
 from skda.model.bound._rows import Rows
@@ -44,8 +46,8 @@ def simulate(
     given = declared.params or {}
     require_among(params, given)
     chosen = {**given, **params}
-    if isinstance(times := times_or_table(times), pd.DataFrame):
-        times = from_frame(times, Expected({}, series=series_dims(declared.independent))).data
+    if isinstance(times := times_or_table(times), pd.DataFrame | dict):
+        times = _as_dataset(times, declared)
     if isinstance(times, xr.Dataset):
         result = without_zones(times).copy()
     elif np.ndim(times) == 0 and isinstance(times, int | np.integer):
@@ -59,7 +61,13 @@ def simulate(
     grid, series = initial_grid(declared) or Grid.numbered(()), series_in(declared, axes)
     model = BoundModel(declared, grid, _CPU, torch.float64, series=series)
     labeller = Labeller(grid, series, ())
+    result = with_units_beside(result, Expected({}, model.inputs, errors=model.errors))
     record = _record(model, result)
+    for variable in result.variables.values():
+        variable.attrs.pop(RIVAL, None)
+    # Those of the values that are about to be replaced.
+    stale = (units_column(result.variables, Expected({}), name) for name in model.sensors)
+    result = result.drop_vars([name for name in stale if name])
     rows = Rows(model, record, Timeline.start(model.clock, record), {})
     truth, contexts = _trajectory(model, rows, _draw_unknowns(model, rng), generator)
     result.update(labeller.named(truth.squeeze(-2).numpy(), ("time",), truth_form(model)))
@@ -73,6 +81,15 @@ def simulate(
         true = labeller.label(path.reshape(len(path), *model.batch, -1), ("time",), layout)
         result[f"true_{name}"] = true if isinstance(chosen[name], RandomWalk) else true[0]
     return result
+
+
+def _as_dataset(table: Any, declared: Any) -> xr.Dataset:
+    errors = [error_variable(sensor) for sensor in named_sensors(declared.sensors).values()]
+    names = (*input_names(declared), *filter(None, errors))
+    sources = sources_of(table, Expected({}, names, series=series_dims(declared.independent)))
+    if not isinstance(sources, list) or len(sources) > 1:
+        raise TypeError("The entries of times have axes of their own. Pass them as one Dataset.")
+    return sources[0].data
 
 
 def _over_time(given: xr.Dataset, taken: tuple[str, ...]) -> xr.Dataset:
@@ -137,12 +154,11 @@ def _by_series(model: BoundModel, context: Context, name: str) -> np.ndarray:
 
 def _record(model: BoundModel, given: xr.Dataset) -> Record:
     """The times, with the inputs and errors that the model reads."""
-    errors = model.error_names
+    errors = model.errors.values()
     for name in (name for name in (*model.inputs, *errors) if name not in given):
         raise ValueError(
             f"The model reads the variable {name!r}. Pass a Dataset that holds it as times."
         )
-    given = with_units_beside(given, Expected({}, (*model.inputs, *errors)))
     arrays = {n: LabelledArray.of(given[n], repr(n), "time") for n in (*model.inputs, *errors)}
     labels, zone, _ = read_time("time", given.variables["time"])
     return Record(arrays, len(labels), labels, zone=zone)

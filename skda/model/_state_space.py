@@ -11,7 +11,7 @@ from skda.model._dynamics import SDE, Map
 from skda.model._sensors import Sensor, Stations
 from skda.model._simulation import simulate
 
-_KEYED = ("sensors", "params")
+_KEYED = ("sensors", "params", "units")
 
 
 class StateSpaceModel(Component):

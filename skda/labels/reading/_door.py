@@ -22,7 +22,7 @@ from skda.labels._matching import in_units_like
 from skda.labels._series import BARE_AXIS
 from skda.labels.reading._record import Expected, Record
 from skda.labels.reading._samples import Samples, TableSamples
-from skda.labels.reading._unit_columns import units_column, with_units_attached
+from skda.labels.reading._unit_columns import units_column, with_units_apart, with_units_attached
 from skda.labels.time._finding import ROWS, find_time, is_like_date
 from skda.labels.time._times import without_zones
 
@@ -50,6 +50,8 @@ def sources_of(X: Any, expected: Expected) -> list[Source] | Record:
     X = as_pandas(X.table if isinstance(X, TableSamples) else X)
     X = X._asdict() if hasattr(X, "_asdict") and _names_anything(X._fields, expected) else X
     X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else _of_rows(X, expected)
+    if isinstance(X, pd.DataFrame | dict):
+        X = with_units_apart(X, expected)
     if isinstance(X, Mapping) and not isinstance(X, xr.Dataset):
         entries = (
             pd.Series(own) if isinstance(own, dict) else as_pandas(_of_rows(own, expected))

@@ -117,7 +117,8 @@ def _by_variable(
     data: xr.Dataset, units: xr.Variable | None, time: Any, expected: Expected
 ) -> xr.Dataset:
     """For a table whose column ``variable`` says what each ``value`` is."""
-    names = expected.present(pd.unique(data[VARIABLE].values.ravel()).tolist())
+    names = pd.unique(data[VARIABLE].values.ravel()).tolist()
+    names = names if set(names) <= set(expected.inputs) else expected.present(names)
     value, which = data.variables[VALUE], data.variables[VARIABLE]
     keys = [n for n in data.variables if n == time or n in expected.taken or expected.is_place(n)]
     groups = [data.variables[n].values for n in keys if data.variables[n].dims == value.dims]

@@ -320,7 +320,8 @@ class Expected:
             ]
             raise ValueError(
                 f"No variable matches a sensor: the sensors read {list(self.shapes)}, but X "
-                f"holds {names[:12]}.{''.join(hints)} Rename the variable or the sensor."
+                f"holds {names[:12]}.{''.join(hints)} Rename the variable or the sensor. If none "
+                "has reported, give one NaN."
             )
         for sensor in (sensor for sensor in self.shapes if sensor not in available):
             for name in (name for name in available if str(name).strip().lower() == sensor.lower()):

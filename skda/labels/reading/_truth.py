@@ -36,6 +36,8 @@ def read_times(times: Any, expected: Expected) -> Record:
 
 def times_or_table(given: Any) -> Any:
     """A Series or a DataArray over time is a table of one column. Any other holds the times."""
+    if isinstance(given, list) and given and isinstance(given[0], dict):
+        return pd.DataFrame(given)
     if not isinstance(given := as_pandas(given), pd.Series | xr.DataArray) or not given.ndim:
         return given
     name = given.name or VALUE

@@ -28,7 +28,8 @@ def units_column(columns: Iterable[Any], expected: Expected, name: str = "") -> 
 
 def with_units_beside(data: xr.Dataset, expected: Expected) -> xr.Dataset:
     """Convert the sensors' and inputs' own columns by a column ``<name>_units``, or ``units``."""
-    names = [name for name in expected.names if name in data.data_vars]
+    unread = [name for name in expected.errors if name not in expected.shapes and name in data]
+    names = [name for name in (*expected.names, *unread) if name in data.data_vars]
     columns = {n: own for n in names if (own := units_column(data.variables, expected, n))}
     if shared := units_column(data.variables, expected):
         column, errors = data.variables[shared], expected.errors.values()
@@ -39,10 +40,31 @@ def with_units_beside(data: xr.Dataset, expected: Expected) -> xr.Dataset:
             if ((n_values > 1) & column.notnull()).any():
                 raise _whose_units(shared, along)
             columns |= dict.fromkeys(along, shared)
-    if not columns:
-        return data
-    units = {name: data.variables[column] for name, column in columns.items()}
-    return in_one_unit(data, units, expected.errors).drop_vars(set(columns.values()))
+    if units := {name: data.variables[column] for name, column in columns.items()}:
+        data = in_one_unit(data, units, expected.errors).drop_vars(set(columns.values()))
+    # A simulation ignores a sensor's values, but their errors keep their units.
+    for name in (name for name in unread if units_of(data[name].attrs)):
+        if (error := expected.errors[name]) in data and not units_of(data[error].attrs):
+            data = data.assign({error: data[error].assign_attrs(units=data[name].attrs["units"])})
+    return data
+
+
+def with_units_apart(table: Any, expected: Expected) -> Any:
+    """A DataFrame or a dict, with a column of units for each list of quantities in mixed ones."""
+    for name in (name for name in (*expected.names, "value") if name in table):
+        column = table[name]
+        is_column = isinstance(table, pd.DataFrame) and column.ndim == 1 and column.dtype == object
+        if not (is_column or isinstance(column, list | tuple)):
+            continue
+        units = [f"{own.units:D}" if hasattr(own, "m_as") else None for own in column]
+        if len(set(units) - {None}) < 2:
+            continue
+        values = [getattr(own, "magnitude", own) for own in column]
+        pairs = zip(values, units, strict=True)
+        if all(not np.ndim(value) and (own or pd.isna(value)) for value, own in pairs):
+            table = table.copy()
+            table[name], table[f"{name}_units"] = values, units
+    return table
 
 
 def with_units_attached(

@@ -11,6 +11,7 @@ import numpy as np
 from skda.labels._coordinates import is_numeric, is_vertical, planar_names
 from skda.labels._grid import Grid
 from skda.labels._series import series_dims, split_series
+from skda.labels._units import RIVAL, units_of
 from skda.labels.reading._record import Expected, Record
 from skda.labels.time._schedule import nearest_steps
 from skda.labels.time._timeline import Timeline
@@ -22,7 +23,8 @@ from skda.model._sensors import (
     reads_grid,
     station_positions,
 )
-from skda.model.bound._model import BoundModel, input_names
+from skda.model.bound._model import BoundModel, declared_units, input_names
+from skda.model.records._conventions import first_units
 
 
 def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
@@ -64,7 +66,12 @@ def grid_from_data(model: Any, record: Record, series: Grid | None) -> Grid:
     for name, sensor in named_sensors(model.sensors).items():
         if reads_grid(sensor) and name in record.arrays:
             data = split_series(record.arrays[name], series, np.nan)
-            return in_units_of_mean(Grid.like(data), model)
+            grid = in_units_of_mean(Grid.like(replace(data, attrs={})), model)
+            units = units_of(grid.attrs)
+            if not units and sensor.operator is None:
+                units = declared_units(model, True).get(name) or first_units(name, data)
+            attrs = {key: own for key, own in data.attrs.items() if key != RIVAL}
+            return replace(grid, attrs=attrs | ({"units": units} if units else {}))
     return in_units_of_mean(Grid.numbered(()), model)
 
 

@@ -20,7 +20,7 @@ from skda.labels.time._clock import Clock
 from skda.labels.time._timeline import Timeline
 from skda.model._covariate import Covariate
 from skda.model._initial import ordered_parameters
-from skda.model._sensors import error_variable, named_sensors
+from skda.model._sensors import error_variable, has_functions, named_sensors
 from skda.model._series import check_series
 from skda.model.bound._covariates import Covariates, PlacedCovariates
 from skda.model.bound._drawn_initial import DrawnInitial, bind_function
@@ -62,7 +62,7 @@ class BoundModel:
         self.geometry = Geometry(grid, model.periodic, self.like)
         self._localizers: dict[Any, DenseLocalizer | ColumnLocalizer] = {}
         self.domain = read_domain(model, grid, self.like)
-        self.inputs, self.units = input_names(model), _declared_units(model)
+        self.inputs, self.units = input_names(model), declared_units(model, len(grid.variables) < 2)
         self._bind_parameters(ordered_parameters(model))
         if initial is None and callable(model.initial):
             function = bind_function(model.initial, grid)
@@ -108,9 +108,9 @@ class BoundModel:
             self.known_by_series[SERIES] = torch.arange(*self.batch, device=self.like.device)
 
     @property
-    def error_names(self) -> list[str]:
-        """The data variables that hold sensors' standard deviations."""
-        return [name for s in self.sensors.values() if (name := error_variable(s.spec))]
+    def errors(self) -> dict[str, str]:
+        """For the sensors that name one, the data variable that holds their standard deviation."""
+        return {n: error for n, own in self.sensors.items() if (error := error_variable(own.spec))}
 
     @property
     def functions(self) -> list[BoundFunction]:
@@ -284,11 +284,19 @@ def _members_as_rows(source: LabelledArray) -> tuple[LabelledArray, int | None]:
     return replace(folded, coords=coords), values.shape[1]
 
 
-def _declared_units(model: Any) -> dict[str, str]:
-    units, names = model.units or {}, [*named_sensors(model.sensors), *input_names(model)]
+def declared_units(model: Any, is_one_variable: bool) -> dict[str, str]:
+    """By data variable. Sensors that read the same state directly share what one of them has."""
+    sensors, units = named_sensors(model.sensors), model.units or {}
+    names = [*sensors, *input_names(model)]
     if not isinstance(units, Mapping) or not set(units) <= set(names):
         raise ValueError(f"units must be a dict with keys among {names}, not {units!r}.")
-    return {name: str(own) for name, own in units.items()}
+    direct = [
+        name
+        for name, own in sensors.items()
+        if is_one_variable and not has_functions(own, "operator", "log_prob", "distribution")
+    ]
+    shared = {name: units[other] for other in direct if other in units for name in direct}
+    return {name: str(own) for name, own in {**shared, **units}.items()}
 
 
 def input_names(model: Any) -> tuple[str, ...]:

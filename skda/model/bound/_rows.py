@@ -115,7 +115,7 @@ class Rows:
                 "from zero. Set it to None."
             )
         if interval is not None:
-            held = (*model.inputs, *model.error_names)
+            held = (*model.inputs, *model.errors.values())
             record, self.between = with_analyses(record, model.clock, timeline, interval, held)
         self.model, self.record, self._allows_exact = model, record, allows_exact
         self.labels, gaps, self.timeline = timeline.place(model.clock, record)

@@ -28,7 +28,7 @@ def in_sensor_units(
         )
     if not own:
         key = f"{sensor.name}'s units"
-        if units := sensor.units or ("" if key in layouts else _first_units(sensor.name, data)):
+        if units := sensor.units or ("" if key in layouts else first_units(sensor.name, data)):
             layouts[key] = Grid((), (), attrs={"units": units})
             if reads_state:
                 _require_one_unit(sensor, units, layouts)
@@ -38,7 +38,7 @@ def in_sensor_units(
     return data.in_units(wanted), errors and errors.in_units(wanted, 1)
 
 
-def _first_units(name: str, data: LabelledArray) -> str:
+def first_units(name: str, data: LabelledArray) -> str:
     """Those that a run will keep, since the model declares none."""
     if RIVAL in data.attrs:
         raise ValueError(
@@ -73,9 +73,9 @@ def like_first_input(
     key = f"the input {name}"
     dims = tuple(d for d in source.dims or () if d not in (*state.all_dims, "member"))
     axes = {dim: source.coords[dim] for dim in dims if dim in source.coords}
-    if key not in layouts and not axes and not units_of(source.attrs):
+    if key not in layouts and not (axes or units or units_of(source.attrs)):
         return source
     first = layouts.get(key) or Grid((), (), {d: c._replace(attrs={}) for d, c in axes.items()})
-    units = units or units_of(first.attrs) or _first_units(name, source)
+    units = units or units_of(first.attrs) or first_units(name, source)
     layouts[key] = first = replace(first, attrs={"units": units})
     return in_order(source, first.coords).in_units(first.attrs)
