@@ -36,11 +36,11 @@ Emit = Callable[[Estimate | Stretch], None]
 @torch.inference_mode(False)
 def resume(estimator: "Estimator", X: Any) -> tuple[BoundModel, Record, Run]:
     """Read X for a query, and give the run just before its first row."""
-    model, run = estimator._running()
     record, leading = _placed(estimator, X)
     if leading is None:
         model, run = caught_up(estimator)
     else:
+        model, run = estimator._running()
         if (series := series_of(model, record, run)) is not None and record.has_times:
             expected, kept = expected_of(model.declared, model.grid), estimator._kept
             record = among_fitted(record, list(kept), expected, run.layouts, series)

@@ -3,18 +3,17 @@
 import copy
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from skda.labels._grid import Grid
 from skda.labels._series import name_series
-from skda.labels.time._calendar import BUSINESS_DAYS, ELAPSED, MONTHS, even_spacings
+from skda.labels.time._calendar import MEASURES, even_spacings
 from skda.labels.time._clock import Gap
 from skda.model.bound._rows import Rows
 
-_MEASURES = ELAPSED, MONTHS, BUSINESS_DAYS
 Group = tuple[np.ndarray, Gap]
 
 
@@ -46,15 +45,12 @@ class Roster:
     shown: Any = None
     zero: Any = None
     spacings: Any = None
-    # Older checkpoints hold these.
-    at_step: InitVar[Any] = None
-    n_steps: InitVar[Any] = None
 
-    def __post_init__(self, at_step: Any, n_steps: Any) -> None:
+    def __post_init__(self) -> None:
         if self.visited is None:
             self.visited, self.shown = self.since.copy(), self.since.copy()
             self.zero = np.zeros(self.series.size)
-            self.spacings = np.full((self.series.size, len(_MEASURES)), np.nan)
+            self.spacings = np.full((self.series.size, len(MEASURES)), np.nan)
 
     @classmethod
     def start(cls, series: Grid, origin: float) -> "Roster":
@@ -175,12 +171,12 @@ class Roster:
             return
         since, pairs = (
             float(self.since[series[0]]),
-            zip(_MEASURES, self.spacings[series[0]], strict=True),
+            zip(MEASURES, self.spacings[series[0]], strict=True),
         )
         known = {measure: float(spacing) for measure, spacing in pairs if spacing > 0}
         times = rows.labels_from(since, span)
         found = even_spacings(times, rows.timeline.zone, known or None) or {}
-        self.spacings[series] = [found.get(measure, np.nan) for measure in _MEASURES]
+        self.spacings[series] = [found.get(measure, np.nan) for measure in MEASURES]
 
     def _alike(self, rows: Rows, k: int, series: np.ndarray, gap: Gap) -> Iterator[Group]:
         """Apart by their totals' restarts, the inputs that they lack, and their own time."""

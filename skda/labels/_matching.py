@@ -69,21 +69,8 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
 
 def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
     """A Series runs over time, unless its index has the name or the labels of one of ``axes``."""
-    array, axes = as_pandas(array), axes or {}
-    if isinstance(array, pd.Series):
-        values, attrs = magnitude_of(array)
-        array = pd.Series(values, array.index)
-    if isinstance(array, pd.Series) and (index := array.index).nlevels == 1:
-        named = (d for d, own in axes.items() if not is_numeric(own) and index.isin(own).all())
-        dim = index.name if index.name in axes else next(named, "time")
-        labels = (
-            time_coordinate(as_times(index), zone_of(index)) if dim == "time" else index.to_numpy()
-        )
-        array = xr.DataArray(
-            array.to_numpy(float, na_value=float("nan")), {dim: labels}, attrs=attrs
-        )
-    elif isinstance(array, pd.Series):
-        array = array.to_xarray().assign_attrs(attrs)
+    if isinstance(array := as_pandas(array), pd.Series):
+        array = _from_series(array, axes or {})
     if not isinstance(array, xr.DataArray):
         raise TypeError(
             f"{name} must be a DataArray, such as analysis_['state'], or a pandas Series, not "
@@ -96,6 +83,17 @@ def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) 
     if "angle_period" in array.attrs:
         array = array.assign_coords(angle_period=array.attrs["angle_period"])
     return without_zones(array)
+
+
+def _from_series(series: pd.Series, axes: Mapping[Any, np.ndarray]) -> xr.DataArray:
+    values, attrs = magnitude_of(series)
+    series, index = pd.Series(values, series.index), series.index
+    if index.nlevels > 1:
+        return series.to_xarray().assign_attrs(attrs)
+    named = (d for d, own in axes.items() if not is_numeric(own) and index.isin(own).all())
+    dim = index.name if index.name in axes else next(named, "time")
+    labels = time_coordinate(as_times(index), zone_of(index)) if dim == "time" else index.to_numpy()
+    return xr.DataArray(series.to_numpy(float, na_value=float("nan")), {dim: labels}, attrs=attrs)
 
 
 def unpacked(array: xr.DataArray, name: str) -> xr.DataArray:

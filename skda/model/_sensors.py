@@ -170,3 +170,9 @@ def error_variable(sensor: Any) -> str | None:
     """The data variable that holds a sensor's standard deviation, if it names one."""
     noise_std = getattr(sensor, "noise_std", None)
     return noise_std if isinstance(noise_std, str) else None
+
+
+def error_variables(sensors: Any) -> dict[str, str]:
+    """The same by name, for each of a model's sensors that has one."""
+    named = named_sensors(sensors).items()
+    return {name: error for name, sensor in named if (error := error_variable(sensor))}

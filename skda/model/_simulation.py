@@ -26,7 +26,7 @@ from skda.labels.time._times import as_times, describe, time_coordinate, without
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
 from skda.model._priors import RandomWalk, is_unknown, parameter_grid, require_among
-from skda.model._sensors import error_variable, named_sensors
+from skda.model._sensors import error_variables
 from skda.model._series import series_in
 from skda.model.bound._model import BoundModel, input_names
 from skda.model.bound._rows import Rows
@@ -84,8 +84,7 @@ def simulate(
 
 
 def _as_dataset(table: Any, declared: Any) -> xr.Dataset:
-    errors = [error_variable(sensor) for sensor in named_sensors(declared.sensors).values()]
-    names = (*input_names(declared), *filter(None, errors))
+    names = (*input_names(declared), *error_variables(declared.sensors).values())
     sources = sources_of(table, Expected({}, names, series=series_dims(declared.independent)))
     if not isinstance(sources, list) or len(sources) > 1:
         raise TypeError("The entries of times have axes of their own. Pass them as one Dataset.")

@@ -25,6 +25,7 @@ from skda.labels._containers import as_labelled, magnitude_of
 from skda.labels._coordinates import counterpart, find_along, is_numeric, measured_like
 from skda.labels._frames import as_pandas
 from skda.labels._grid import Grid
+from skda.labels._matching import in_units_like
 from skda.labels._units import Conversion, conversion
 from skda.labels._variables import Variables
 from skda.model._initial import Gaussian, as_ensemble
@@ -75,10 +76,8 @@ class Given:
 
     def _in_model_units(self, name: str, array: xr.DataArray) -> xr.DataArray:
         """Noise levels, bounds and operators are written for those."""
-        if (convert := self._conversion(name, array)) == Conversion():
-            return array
-        units = self._counterpart(name).attrs["units"]
-        return array.copy(deep=False, data=convert(array.data)).assign_attrs(units=units)
+        own = self._counterpart(name)
+        return array if own is None else in_units_like(array, own, "The ensemble")
 
     def _by_the_models_labels(self, table: xr.DataArray) -> xr.DataArray:
         """A table's columns run along the state's one dimension."""

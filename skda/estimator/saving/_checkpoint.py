@@ -40,7 +40,7 @@ from skda.methods.particles._variants import Nested
 
 FORMAT_VERSION = 9
 # Fields of earlier formats that follow from the others.
-_DERIVED = {("Timeline", "n_skipped")}
+_DERIVED = {("Timeline", "n_skipped"), ("Roster", "at_step"), ("Roster", "n_steps")}
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 

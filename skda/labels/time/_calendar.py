@@ -12,6 +12,7 @@ from skda.labels._coordinates import is_numeric
 from skda.labels.time._times import DAY, as_times, describe, instants, resolutions
 
 ELAPSED, MONTHS, BUSINESS_DAYS = "elapsed", "months", "business days"
+MEASURES = ELAPSED, MONTHS, BUSINESS_DAYS
 HOUR = DAY // 24
 # In months. The same place in two months, such as their middles, differs by up to 3 days in 28.
 MONTH_SLACK = 0.11
@@ -173,7 +174,7 @@ def even_spacings(
     if len(times) < 2:
         return known
     found, last_even = {}, 0
-    for measure in known or (ELAPSED, MONTHS, BUSINESS_DAYS):
+    for measure in known or MEASURES:
         gaps = gaps_by(measure, times, zone) / n_steps
         spacing, slack = known[measure] if known else gaps[0], 0.0
         if measure == ELAPSED:

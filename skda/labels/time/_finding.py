@@ -11,7 +11,7 @@ import xarray as xr
 
 from skda.labels._array import decoded
 from skda.labels._coordinates import is_numeric
-from skda.labels.time._times import as_times, is_date, zone_of
+from skda.labels.time._times import as_times, is_cftime, is_date, zone_of
 
 # The dimension of a table's rows while they are only numbered, as pandas' to_xarray names it.
 ROWS = "index"
@@ -159,7 +159,7 @@ def _holds_dates(name: Any, variables: Variables) -> bool:
     if isinstance(first, str):
         return is_date(first)
     kinds = datetime.date | datetime.timedelta | pd.Period | np.datetime64 | np.timedelta64
-    return isinstance(first, kinds) or hasattr(first, "calendar")
+    return isinstance(first, kinds) or is_cftime(first)
 
 
 def _has_time_name(name: Any, variables: Variables) -> bool:

@@ -18,7 +18,7 @@ from skda.labels.time._timeline import Timeline
 from skda.model._initial import in_units_of_mean
 from skda.model._sensors import (
     Stations,
-    error_variable,
+    error_variables,
     named_sensors,
     reads_grid,
     station_positions,
@@ -30,7 +30,7 @@ from skda.model.records._conventions import first_units
 def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
     """What can be said of the data before the model's functions have been called."""
     sensors = named_sensors(model.sensors)
-    errors = {name: own for name, sensor in sensors.items() if (own := error_variable(sensor))}
+    errors = error_variables(sensors)
     shapes = {name: _declared_shape(name, sensor, grid) for name, sensor in sensors.items()}
     spatial, series = grid.all_dims if grid else (), series_dims(model.independent)
     stations = tuple(name for name, sensor in sensors.items() if isinstance(sensor, Stations))

@@ -20,7 +20,7 @@ from skda.labels.time._clock import Clock
 from skda.labels.time._timeline import Timeline
 from skda.model._covariate import Covariate
 from skda.model._initial import ordered_parameters
-from skda.model._sensors import error_variable, has_functions, named_sensors
+from skda.model._sensors import error_variables, has_functions, named_sensors
 from skda.model._series import check_series
 from skda.model.bound._covariates import Covariates, PlacedCovariates
 from skda.model.bound._drawn_initial import DrawnInitial, bind_function
@@ -110,7 +110,7 @@ class BoundModel:
     @property
     def errors(self) -> dict[str, str]:
         """For the sensors that name one, the data variable that holds their standard deviation."""
-        return {n: error for n, own in self.sensors.items() if (error := error_variable(own.spec))}
+        return error_variables(self.declared.sensors)
 
     @property
     def functions(self) -> list[BoundFunction]:

@@ -13,8 +13,9 @@ from skda.labels._containers import without_quantities
 from skda.labels._coordinates import is_numeric
 from skda.labels._grid import Grid
 from skda.labels._units import seconds_in
+from skda.labels.time._calendar import ELAPSED, gaps_by
 from skda.labels.time._finding import Times, find_time, read_time
-from skda.labels.time._times import instants, union, without_zones
+from skda.labels.time._times import union, without_zones
 from skda.smoothers.learning._season import cycles, phases_of_frames
 from skda.smoothers.learning._trajectories import Calendar, Trajectories
 
@@ -129,7 +130,7 @@ def _spacing(found: Times) -> tuple[np.ndarray, float | None, float | None]:
     """The frame of each row, and the time between frames: in numbers and in seconds, if known."""
     if len(times := found.labels) < 2:
         return np.arange(len(times)), None, None
-    gaps = np.diff(np.array(instants(times), dtype=object)).astype(float)
+    gaps = gaps_by(ELAPSED, times, None)
     usual = np.quantile(gaps, 0.5, method="lower")
     if (gaps > 0).all():
         counts = np.maximum((gaps / gaps[np.abs(gaps / usual - 1) < 0.2].mean()).round(), 1)
