@@ -9,6 +9,7 @@ import torch
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+import skda
 from skda.estimator.loop._series import SeriesSteps
 from skda.methods._parameter_checks import ModelRefusedError
 
@@ -16,6 +17,18 @@ matplotlib.use("agg")
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="such as cuda: the default device of every estimator")
+
+
+def pytest_configure(config):
+    if device := config.getoption("--device"):
+        for name in skda.__all__:
+            defaults = getattr(getattr(skda, name).__init__, "__kwdefaults__", None) or {}
+            if "device" in defaults:
+                defaults["device"] = device
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,88 @@
+"""The same problems on a GPU and on its machine's CPU: ``python devices.py``."""
+
+import time
+
+import numpy as np
+import setups
+import torch
+import xarray as xr
+from tables import header, main, row
+
+import skda
+
+
+def _million(device, prior_score, size=1_000_000):
+    """A cycle of ten steps, from members that are near the truth already."""
+    rng = np.random.default_rng(0)
+    sensor = skda.Sensor(skda.batched(lambda x, p: torch.atan(x)), noise_std=0.05, pointwise=True)
+    start = rng.normal(2, 3, size)
+    model = skda.systems.lorenz96(size, dt=0.01, sensors={"y": sensor})
+    data = model.set_params(initial=skda.Gaussian(start)).simulate([0.1, 0.2], 0)
+    model.set_params(initial=skda.Gaussian(start + rng.normal(0, 0.05, size), std=0.05))
+    options = {"prior_score": prior_score, "dtype": "float32", "random_state": 0}
+    est = skda.EnsembleScoreFilter(model, n_members=20, device=device, **options)
+    est.fit(data.isel(time=[0]))
+    return lambda: est.score(data.isel(time=[1]), data["truth"].isel(time=[1])) * -1
+
+
+def _globe(device, make, sensor):
+    twin = setups.globe(sensor=sensor)
+    est = make(twin.model, localization_radius=1500, inflation=1.0, device=device, random_state=0)
+    return lambda: float(((est.fit(twin.data).state_ - twin.data["truth"]) ** 2).mean() ** 0.5)
+
+
+def _particles(device):
+    data = np.random.default_rng(0).normal(0, 0.6, (100, 1))
+    options = {"n_particles": 1_000_000, "device": device, "random_state": 0}
+    est = skda.BootstrapParticleFilter(setups.volatility(), **options)
+    return lambda: est.fit(data).log_likelihood_
+
+
+def _many_series(device):
+    walks = np.random.default_rng(0).normal(size=(200, 10_000)).cumsum(0)
+    data = xr.DataArray(walks, dims=("time", "site"))
+    est = skda.KalmanFilter(setups.trend().set_params(independent="site"), device=device)
+    return lambda: est.fit(data).log_likelihood_
+
+
+def _small(device):
+    twin = setups.l40("arctan", 0, cycles=100)
+    return lambda: twin.run(skda.EnsembleScoreFilter(twin.model, device=device, random_state=0))[0]
+
+
+PROBLEMS = {
+    "A million variables, diagonal score, a cycle (RMSE)": (_million, "diagonal"),
+    "A million variables, covariance score, a cycle (RMSE)": (_million, "covariance"),
+    "The globe, LETKF (RMSE)": (_globe, skda.EnsembleKalmanFilter, "linear"),
+    "The globe, score filter, arctan (RMSE)": (_globe, skda.EnsembleScoreFilter, "arctan"),
+    "A million particles, 100 rows (log-likelihood)": (_particles,),
+    "10,000 series, Kalman filter, 200 rows (log-likelihood)": (_many_series,),
+    "40 variables, score filter, 100 rows (RMSE)": (_small,),
+}
+
+
+def _timed(run, repeats):
+    """The least seconds, and the result. That is a number on the host, so the GPU has finished."""
+    laps = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = run()
+        laps.append(time.perf_counter() - start)
+    return min(laps), result
+
+
+def gpu():
+    print(torch.cuda.get_device_name(), "and", torch.get_num_threads(), "CPU threads;", end=" ")
+    print("torch", torch.__version__)
+    header("problem (result)", "CPU, s", "GPU, s", "ratio", "CPU's result", "GPU's", "GPU, GB")
+    for name, (build, *arguments) in PROBLEMS.items():
+        torch.cuda.reset_peak_memory_stats()
+        far, found = _timed(build("cuda", *arguments), 2)
+        near, expected = _timed(build("cpu", *arguments), 2)
+        times = (f"{value:.3g}" for value in (near, far, near / far))
+        peak = torch.cuda.max_memory_allocated() / 1e9
+        row(name, *times, f"{expected:.7g}", f"{found:.7g}", f"{peak:.2g}")
+
+
+if __name__ == "__main__":
+    main(gpu)
