@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := dapper dynamax nedas particles pypomp simdkalman
 
-.PHONY: bench demo docs outputs quick test
+.PHONY: bench bench-accuracy bench-papers demo docs outputs quick test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
@@ -26,10 +26,18 @@ quick: .venv/.test
 	$(BIN)/ruff check .
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow" tests
 
+# These three rewrite the tables in docs/benchmarks, and take hours.
 bench: .venv/.test $(PEERS:%=.venv/%/.installed)
 	$(BIN)/python examples/benchmarks/speed.py
 	$(BIN)/python examples/benchmarks/scale.py
 	$(BIN)/python examples/benchmarks/large_grids.py
+
+bench-accuracy: .venv/.test .venv/dapper/.installed .venv/esmda/.installed .venv/pypomp/.installed
+	for script in accuracy modes reruns parameters calibration fitting expensive \
+		coverage_of_forecasts forecasts; do $(BIN)/python examples/benchmarks/$$script.py || exit; done
+
+bench-papers: .venv/.test
+	$(BIN)/python examples/benchmarks/papers.py
 
 # These peers need Python 3.12 or later.
 .venv/esmda/.installed .venv/pypomp/.installed: PYTHON = python3.12

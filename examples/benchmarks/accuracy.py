@@ -1,12 +1,10 @@
 """State estimation on the standard twin experiments."""
 
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import setups
-from tables import header, main, over_seeds, row, summary, tune
+from tables import example, figure, header, main, over_seeds, row, summary, tune
 
 import skda
 
@@ -20,6 +18,20 @@ SHOCKED_GRID = {
     "localization_radius": [1, 2, 3, 4, 6, 8, 15],
     "inflation": [1.1, 1.2, 1.3, 1.6, 2.0, 3.0, 5.0],
 }
+FLAME_GRID = {"localization_radius": [15, 30, 60, 120], "inflation": [1.0, 1.02, 1.04, 1.08]}
+FLOW_GRID = {"localization_radius": [1.5, 3, 6, 12], "inflation": [1.0, 1.05, 1.15]}
+# The radius and the inflation that tuning has chosen for the LETKF.
+TUNED = {
+    "linear": (80, 1.02),
+    "linear, half": (25, 1.02),
+    "arctan": (80, 1.02),
+    "arctan, half": (40, 1.035),
+    "cubic": (25, 1.035),
+    "arctan, shocks": (6, 1.6),
+    "cubic, shocks": (1, 1.3),
+    "Kuramoto-Sivashinsky": (30, 1.02),
+    "Kolmogorov flow": (3, 1.05),
+}
 
 
 def trial(setup, make, seed, **settings):
@@ -32,125 +44,99 @@ def cells(results):
     return summary(results[:, 0]), f"{np.median(results[:, -1]):.2f}"
 
 
-def l40(rows=setups.L40_ROWS):
-    header(
-        "sensor",
-        "default",
-        "spread/RMSE",
-        "tuned LETKF",
-        "its radius, inflation",
-        "ratio of medians",
-    )
-    for name in rows:
-        setup = partial(setups.l40, name)
-        letkf = partial(trial, setup, ENKF)
-        best = tune(
-            letkf, SHOCKED_GRID if "shocks" in name else LETKF_GRID, final_seeds=range(110, 122)
-        )
-        ours, theirs = over_seeds(partial(trial, setup, SCORE)), over_seeds(letkf, **best)[:, 0]
-        row(
-            name,
-            *cells(ours),
-            summary(theirs),
-            f"{best['localization_radius']}, {best['inflation']}",
-            f"{np.median(ours[:, 0]) / np.median(theirs):.3f}",
-        )
+def problems():
+    """Each one's name, set-up and members, and the grid and the seeds that tune its LETKF."""
+    for name in setups.L40_ROWS:
+        grid = SHOCKED_GRID if "shocks" in name else LETKF_GRID
+        yield name, partial(setups.l40, name), 20, (grid, range(100, 103), range(110, 122))
+    yield "Kuramoto-Sivashinsky", setups.flame, 20, (FLAME_GRID, range(100, 104))
+    yield "Kolmogorov flow", setups.quarter_flow, 40, (FLOW_GRID, range(100, 102))
 
 
-def beside_letkf(setup, grid, tuning_seeds, n_members, seeds=range(5), **settings):
+def letkf(retune=False):
     """The score filter with no setting of its own, and an LETKF that is tuned."""
-    letkf = partial(trial, setup, ENKF, n_members=n_members, **settings)
-    best = tune(letkf, grid, tuning_seeds)
-    ours = over_seeds(partial(trial, setup, SCORE), seeds, n_members=n_members, **settings)
-    header("default", "spread/RMSE", "tuned LETKF", "spread/RMSE", "its settings")
-    row(*cells(ours), *cells(over_seeds(letkf, seeds, **best)), best)
-
-
-def flame():
-    grid = {"localization_radius": [15, 30, 60, 120], "inflation": [1.0, 1.02, 1.04, 1.08]}
-    beside_letkf(setups.flame, grid, range(100, 104), 20)
-
-
-def flow():
-    grid = {"localization_radius": [1.5, 3, 6, 12], "inflation": [1.0, 1.05, 1.15]}
-    beside_letkf(setups.quarter_flow, grid, range(100, 102), 40)
-
-
-def shocks():
-    header("sensor", "shock_recovery=False", "spread/RMSE")
-    for name in (name for name in setups.L40_ROWS if "shocks" in name):
-        run = partial(trial, partial(setups.l40, name), SCORE)
-        row(name, *cells(over_seeds(run, shock_recovery=False)))
+    header("Problem", "Score filter", "Spread/RMSE", "Tuned LETKF", "Its radius, inflation")
+    for name, setup, n_members, tuning in problems():
+        ours, theirs = (partial(trial, setup, make, n_members=n_members) for make in (SCORE, ENKF))
+        stored = dict(zip(LETKF_GRID, TUNED[name], strict=True))
+        best = tune(theirs, *tuning) if retune else stored
+        row(
+            name.replace("half", "half seen"),
+            *cells(over_seeds(ours)),
+            summary(over_seeds(theirs, **best)[:, 0]),
+            f"{best['localization_radius']}, {best['inflation']}",
+        )
+        if "shocks" in name:
+            plain = over_seeds(ours, shock_recovery=False)
+            row("the same, `shock_recovery=False`", *cells(plain), "", "")
 
 
 def sakov():
-    header("set-up", "settings", "RMSE", "spread/RMSE", "DAPPER's record")
-    for setup, settings, recorded in [
-        (setups.sakov96, {"n_members": 24, "inflation": 1.013}, 0.18),
-        (setups.sakov96, {"n_members": 40, "inflation": 1.06, "method": "perturbed"}, 0.22),
-        (setups.sakov96, {"n_members": 7, "inflation": 1.04, "localization_radius": 14.6}, 0.22),
-        (setups.sakov63, {"n_members": 10, "inflation": 1.02}, 0.60),
+    header("System", "Filter", "RMSE", "DAPPER")
+    systems = {"Lorenz-96": setups.sakov96, "Lorenz-63": setups.sakov63}
+    perturbed, local = partial(ENKF, method="perturbed"), partial(ENKF, localization_radius=14.6)
+    particles = partial(skda.RegularizedParticleFilter, n_particles=800)
+    for system, label, make, recorded in [
+        (
+            "Lorenz-96",
+            "square root, 24 members",
+            partial(ENKF, n_members=24, inflation=1.013),
+            0.18,
+        ),
+        ("Lorenz-96", "perturbed, 40", partial(perturbed, n_members=40, inflation=1.06), 0.22),
+        ("Lorenz-96", "LETKF, 7", partial(local, n_members=7, inflation=1.04), 0.22),
+        ("Lorenz-63", "square root, 10", partial(ENKF, n_members=10, inflation=1.02), 0.60),
+        ("Lorenz-63", "regularized particle filter, 800", particles, 0.28),
     ]:
-        results = over_seeds(partial(trial, setup, ENKF), **settings)
-        row(setup.__name__, settings, *cells(results), recorded)
-    results = over_seeds(
-        partial(trial, setups.sakov63, skda.RegularizedParticleFilter), n_particles=800
-    )
-    row("sakov63", "RegularizedParticleFilter, 800 particles", *cells(results), 0.28)
+        errors = over_seeds(partial(trial, systems[system], make))[:, 0]
+        row(system, label, summary(errors), f"{recorded:.2f}")
 
 
-def million():
-    header("prior_score", "size", "seeds", "RMSE", "spread/RMSE")
-    for prior_score, size, n_seeds in [
-        ("diagonal", 10_000, 5),
-        ("auto", 10_000, 1),
-        ("samples", 10_000, 1),
+def rings():
+    """Twenty seeds of the sparse ones, for a stretch can stay lost long after the cold start."""
+    header("Variables and sensor", "`prior_score`", "Seeds", "RMSE", "Spread/RMSE", "Published")
+    for label, case, published in [
+        ("1,000; arctan of every 2nd", "arctan", "0.68 [1]"),
+        ("1,000; every 4th", "linear", "0.75 [1]"),
     ]:
-        run = partial(trial, partial(setups.million, size), SCORE)
-        results = over_seeds(run, range(n_seeds), prior_score=prior_score, dtype="float32")
-        row(prior_score, size, n_seeds, *cells(results))
-
-
-def sparse96():
-    """Twenty seeds, for a stretch of the ring can stay lost for long after the cold start."""
-    header("case", "default", "spread/RMSE", "runs over 0.4")
-    for case in ("arctan", "linear"):
         results = over_seeds(partial(trial, partial(setups.sparse96, case), SCORE), range(20))
-        row(case, *cells(results), (results[:, 0] > 0.4).sum())
+        row(label, '`"auto"`', 20, *cells(results), published)
+        print(f"{(results[:, 0] > 0.4).sum()} runs are over 0.4.")
+    run = partial(trial, partial(setups.million, 10_000), SCORE, dtype="float32")
+    for score, n, published in [("auto", 1, ""), ("diagonal", 5, ""), ("samples", 1, "0.204 [2]")]:
+        results = over_seeds(run, range(n), prior_score=score)
+        error, ratio = cells(results)
+        error = error if n > 1 else figure(results[0, 0])
+        row("10,000; arctan of all", f'`"{score}"`', n, error, ratio, published)
 
 
-def sst_trial(seed, radius):
-    """Each method's error on the unseen cells, then the score filter's spread and radius."""
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from sea_surface_temperature import run
-
-    result, errors = run(seed=seed, radius=radius)
+def sst_trial(seed):
+    """The errors of three baselines and of the two filters, then the score filter's spread."""
+    result, errors = example("sea_surface_temperature").run(seed=seed, radius="auto")
     spread = skda.metrics.spread(result["state_std"].where(result["samples"].isnull()))
-    return *errors.values(), float(spread), float(result["localization_radius"].median())
-
-
-def sst():
-    methods = "climatology", "persistence", "interpolation", "EnKF", "score filter"
-    header("radius", *methods, "its spread", "its radius, km")
-    for radius in (500, 1000, 2000, 3000, "auto"):
-        row(radius, *map(summary, over_seeds(sst_trial, radius=radius).T))
+    return *errors.values(), float(spread)
 
 
 def sst_prior_trial(seed):
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from fill_gaps import fit_smoother, scores
-    from sea_surface_temperature import SENSOR_STD, TRAINING_MONTHS, set_up
-
-    _, samples, anomalies, normal = set_up(seed)
+    gaps, sea = example("fill_gaps"), example("sea_surface_temperature")
+    _, samples, anomalies, normal = sea.set_up(seed)
     truth = anomalies + normal
-    est = fit_smoother(truth[:TRAINING_MONTHS], samples + normal, SENSOR_STD, 32, seed=seed)
-    return *scores(est.analysis_, truth.where(samples.isnull())), est.prior_.n_train_steps_
+    past = truth[: sea.TRAINING_MONTHS]
+    est = gaps.fit_smoother(past, samples + normal, sea.SENSOR_STD, 32, seed=seed)
+    return *gaps.scores(est.analysis_, truth.where(samples.isnull())), est.prior_.n_train_steps_
 
 
-def sst_prior():
-    header("RMSE", "spread", "90% intervals cover", "steps of training kept")
-    row(*map(summary, over_seeds(sst_prior_trial).T))
+def sst():
+    header("Method", "RMSE", "Spread")
+    *errors, score, spread = over_seeds(sst_trial).T
+    others = "climatology", "persistence of the true field", "linear interpolation"
+    for label, error in zip((*others, "`EnsembleKalmanFilter`"), errors, strict=True):
+        row(label, summary(error), "")
+    row("`EnsembleScoreFilter`", summary(score), figure(np.median(spread)))
+    error, spread, inside, steps = over_seeds(sst_prior_trial).T
+    row("`ScoreBasedDA`", summary(error), figure(np.median(spread)))
+    print(f"Its 90% intervals cover {np.median(inside):.0%}. Steps of training kept: {steps}")
 
 
 if __name__ == "__main__":
-    main(l40, flame, flow, shocks, sakov, sparse96, million, sst, sst_prior)
+    main(letkf, sakov, rings, sst)

@@ -13,8 +13,7 @@ import scipy.stats as st
 import torch
 import xarray as xr
 from joblib import Parallel, delayed
-from scipy.special import softmax
-from tables import header, main, row
+from tables import figure, header, main, row
 
 import skda
 
@@ -125,7 +124,15 @@ def pendulum():
     return model, 0.3 * np.arange(60), CURVED
 
 
-MODELS = stores, epidemic, noise_level, predators, drifting, chaotic, pendulum
+MODELS = {
+    "two stores": stores,
+    "an epidemic, counted": epidemic,
+    "a level of model noise": noise_level,
+    "predators and prey": predators,
+    "a drifting source": drifting,
+    "Lorenz-63": chaotic,
+    "a driven pendulum": pendulum,
+}
 
 
 def simulated(make, n_runs, seed):
@@ -153,93 +160,25 @@ def coverage(make, estimate, n_runs=N_RUNS, seed=0):
     return np.mean(held), np.max(misses), time.perf_counter() - start
 
 
-def report(estimates):
+ESTIMATES = {
+    "ParameterPosterior": lambda model, plain: skda.ParameterPosterior(plain(model), n_chains=2),
+    "UnitedFilter": lambda model, _: skda.UnitedFilter(model, on_failure="set_aside"),
+    "AugmentedEnKF": lambda model, _: skda.AugmentedEnKF(model, on_failure="set_aside"),
+}
+
+
+def intervals():
     def cell(make, estimate):
-        try:
-            return "{:.1%}; {:.1f} sd; {:.0f} s".format(*coverage(make, estimate))
-        except ValueError as error:
-            return f"refused: {error}"
+        share, worst, _ = coverage(make, estimate)
+        return f"{round(100 * share, 1):g}%; {figure(worst, 2)}"
 
-    header("model", *estimates)
+    header("Model", *(f"`{name}`" for name in ESTIMATES))
     cells = Parallel(2, return_as="generator")(
-        delayed(cell)(make, estimate) for make in MODELS for estimate in estimates.values()
+        delayed(cell)(make, estimate) for make in MODELS.values() for estimate in ESTIMATES.values()
     )
-    for make in MODELS:
-        row(make.__name__, *(next(cells) for _ in estimates))
-
-
-def online():
-    def made(cls, **settings):
-        return lambda model, _: cls(model, on_failure="set_aside", **settings)
-
-    report(
-        {
-            f"{cls.__name__}, replay_rows={n}": made(cls, replay_rows=n)
-            for cls in (skda.UnitedFilter, skda.AugmentedEnKF)
-            for n in (512, 0)
-        }
-    )
-
-
-def sampler(model, plain):
-    return skda.ParameterPosterior(plain(model), n_chains=2)
-
-
-def posterior():
-    report({"ParameterPosterior": sampler})
-
-
-def chaotic_seeds():
-    """Even the exact posterior covers few of the first truths of this model, so it gets more."""
-    shares = Parallel(2)(delayed(coverage)(chaotic, sampler, seed=seed) for seed in range(3))
-    header("seed", "covered")
-    for seed, (share, *_) in enumerate(shares):
-        row(seed, f"{share:.1%}")
-
-
-def square(n, reach):
-    return np.stack(np.meshgrid(*[np.linspace(-reach, reach, n)] * 2), -1).reshape(-1, 2)
-
-
-def cubics(points):
-    return np.stack(
-        [points[:, 0] ** i * points[:, 1] ** j for i in range(4) for j in range(4 - i)], 1
-    )
-
-
-def chaotic_exact():
-    """The true posterior, with no sampler in it, and how far the Kalman filters' lie from it.
-
-    A cubic is laid through a filter's log-likelihoods on a grid, and then integrated.
-    """
-    (model, data, plain), names = simulated(chaotic, N_RUNS, 0), ["sigma", "rho"]
-    coarse, fine, priors = square(7, 2.5), square(300, 4.5), dict(model.params)
-    truths = {name: data[f"true_{name}"].isel(time=-1, missing_dims="ignore") for name in names}
-    summit = skda.MaximumLikelihood(plain(model), n_starts=1, random_state=0).fit(data)
-
-    def place(points, name):
-        shifts = xr.DataArray(points[:, names.index(name)], dims="point")
-        return summit.params_[name] + summit.params_std_[name] * shifts
-
-    def weigh(make):
-        heights = []
-        for k in range(len(coarse)):
-            model.set_params(params=priors | {name: place(coarse, name)[:, k] for name in names})
-            est = make(model, random_state=k).fit(data[["y"]])
-            heights.append(est.analysis_["log_likelihood"].sum("time"))
-        density = (cubics(fine) @ np.linalg.lstsq(cubics(coarse), np.array(heights))[0]).T
-        return softmax(density + sum(priors[n].logpdf(place(fine, n)) for n in names), 1)
-
-    with warnings.catch_warnings(action="ignore", category=skda.FilterWarning):
-        exact = weigh(partial(skda.BootstrapParticleFilter, n_particles=4000, dtype="float32"))
-    found = {"particles": exact, "Kalman": weigh(skda.KalmanFilter), "curvature": weigh(CURVED)}
-    std = np.sqrt(exact @ fine**2 - (exact @ fine) ** 2)
-    header("likelihood", "covered", "mean shift of sigma, in sds", "of rho")
-    for name, weights in found.items():
-        ranks = np.array([(weights * (place(fine, n) < truths[n]).values).sum(1) for n in names])
-        shifts = ((weights - exact) @ fine / std).mean(0)
-        row(name, f"{np.mean(abs(ranks - 0.5) < 0.45):.1%}", *(f"{own:.2f}" for own in shifts))
+    for label in MODELS:
+        row(label, *(next(cells) for _ in ESTIMATES))
 
 
 if __name__ == "__main__":
-    main(online, posterior, chaotic_seeds, chaotic_exact)
+    main(intervals)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 import xarray as xr
-from tables import header, row
+from tables import header, main, row
 
 import skda
 
@@ -60,14 +60,16 @@ def covered(model, make, seed=0, leads=slice(None)):
     return [skda.metrics.coverage(drawn, y, level=level).item() for level in (0.5, 0.9)]
 
 
-def main():
-    header("Sensor", "Filter", "50%, 90%: 1 to 8 steps ahead", "one step ahead, five seeds")
-    for name, (model, makers) in CASES.items():
-        for make in makers:
-            first = np.mean([covered(model(), make, seed, [0]) for seed in range(5)], 0)
-            shares = (covered(model(), make), first)
-            row(name, make.__name__, *(f"{a:.1%}, {b:.1%}" for a, b in shares))
+def intervals():
+    makers = [skda.BootstrapParticleFilter, skda.KalmanFilter, *ENSEMBLES]
+    header("Sensor", "Bootstrap", "Kalman", "Ensemble Kalman", "Ensemble score")
+    for label, model in {
+        "Gaussian": gaussian,
+        "Poisson counts near 20": count,
+        "an error of a fifth of the value": proportional,
+    }.items():
+        row(label, *("{:.1%}, {:.1%}".format(*covered(model(), make)) for make in makers))
 
 
 if __name__ == "__main__":
-    main()
+    main(intervals)

@@ -1,17 +1,14 @@
 """Three epidemics with published log-likelihoods, each written as its equations read."""
 
-import argparse
 import math
-import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.special import logsumexp
-from tables import header, over_seeds, row
+from tables import example, header, main, over_seeds, row
 from torch.distributions import NegativeBinomial, Normal
 
 import skda
@@ -143,35 +140,26 @@ def trial(seed, model, data, n_particles):
     return est.fit(data).log_likelihood_, time.perf_counter() - begun
 
 
-def report(name, published, model, data, n_particles, n_seeds):
-    run = partial(trial, model=model, data=data, n_particles=n_particles)
-    found, seconds = over_seeds(run, range(n_seeds)).T
+def report(name, published, model, data, n_seeds=10):
+    run = partial(trial, model=model, data=data, n_particles=10_000)
+    found = over_seeds(run, range(n_seeds))[:, 0]
     # Each run's likelihood is unbiased, so they are averaged before the logarithm is taken.
     without_one = [logsumexp(np.delete(found, k)) for k in range(n_seeds)]
     error = np.std(without_one) * math.sqrt(n_seeds - 1)
-    mean = f"{logsumexp(found) - math.log(n_seeds):.2f} +- {error:.2f}"
-    row(name, published, mean, f"{found.std(ddof=1):.2f}", f"{np.median(seconds):.1f} s")
+    mean = f"{logsumexp(found) - math.log(n_seeds):.2f} ± {error:.2f}"
+    row(name, published, mean, f"{found.std(ddof=1):.2f}")
 
 
-def main():
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    import records
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--consett", type=Path, help="a CSV file with the columns week and cases")
-    parser.add_argument("--particles", type=int, default=10_000)
-    parser.add_argument("--seeds", type=int, default=10)
-    options = parser.parse_args()
-    sizes = options.particles, options.seeds
-    header("Record", "Published", "Found", "Sd of one run", "One run")
-    if options.consett:
-        cases = pd.read_csv(options.consett, index_col="week")["cases"].loc[:42]
-        report("Consett", -104.27, consett(), cases, *sizes)
+def likelihoods(measles):
+    """``measles`` is Consett's reports: a CSV file with the columns week and cases."""
+    records, cases = example("records"), pd.read_csv(measles, index_col="week")["cases"].loc[:42]
+    header("Record", "Published", "Found", "Sd of one run")
+    report("Consett measles", -104.27, consett(), cases)
     deaths, covariates = records.dacca()
-    report("Dacca", -3748.6, dacca(covariates), deaths, *sizes)
+    report("Dacca cholera", -3748.6, dacca(covariates), deaths)
     cases, covariates = records.london()
-    report("London", -3804.9, london(covariates, cases.index[0]), cases, *sizes)
+    report("London measles", -3804.9, london(covariates, cases.index[0]), cases)
 
 
 if __name__ == "__main__":
-    main()
+    main(likelihoods)

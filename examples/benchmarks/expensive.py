@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats as st
 from peers.black_boxes import BOXES, N_ROWS
-from tables import header, over_seeds, row
+from tables import header, main, over_seeds, row
 
 import skda
 
@@ -27,12 +27,11 @@ def without_noise(search, model, random_state, **settings):
 
 AUGMENTED = partial(skda.AugmentedEnKF, inflation=1.0)
 TOOLS = {
-    "ParameterPosterior": partial(without_noise, skda.ParameterPosterior),
-    "MaximumLikelihood, n_starts=1": partial(without_noise, skda.MaximumLikelihood, n_starts=1),
-    "UnitedFilter": skda.UnitedFilter,
-    "AugmentedEnKF, 32 members, replay_rows=0": partial(AUGMENTED, n_members=32, replay_rows=0),
-    "AugmentedEnKF, 10 members": partial(AUGMENTED, n_members=10),
-    "AugmentedEnKF, 40 members": partial(AUGMENTED, n_members=40),
+    "`ParameterPosterior`": partial(without_noise, skda.ParameterPosterior),
+    "`MaximumLikelihood`, one start": partial(without_noise, skda.MaximumLikelihood, n_starts=1),
+    "`UnitedFilter`": skda.UnitedFilter,
+    "`AugmentedEnKF`, 10 members": partial(AUGMENTED, n_members=10),
+    "the same, 40 members": partial(AUGMENTED, n_members=40),
 }
 
 
@@ -71,21 +70,23 @@ def judged(found, exact):
     return np.median(found[:, -1]), miss, np.nanmedian(std / exact_std)
 
 
-def main():
-    header("tool", *(f"{name}: runs; miss; spread" for name in BOXES))
+def runs():
+    header("Tool", "Two stores", "Epidemic", "Predators and prey")
     exact, cell = {}, "{:.0f}; {:.2f}; {:.2f}".format
     for label, make in TOOLS.items():
         found = {n: over_seeds(trial, range(N_SEEDS), box=b, make=make) for n, b in BOXES.items()}
-        exact = exact or found
-        row(label, *(cell(*judged(found[name], exact[name])) for name in BOXES))
+        if exact:
+            row(label, *(cell(*judged(found[name], exact[name])) for name in BOXES))
+        else:
+            exact = found
+            row(label, *(f"{round(np.median(own[:, -1]), -3):,.0f}" for own in exact.values()))
     for budget in BUDGETS:
         steps, cells = [n for n in PEER_STEPS if budget >= 4 * n], []
         for name in BOXES:  # its best split into members and steps, on these very seeds
-            results = {n: judged(peer(name, budget, n), exact[name]) for n in steps}
-            best = min(results, key=lambda n, results=results: results[n][1])
-            cells.append(f"{cell(*results[best])} ({best} steps)")
+            results = [judged(peer(name, budget, n), exact[name]) for n in steps]
+            cells.append(cell(*min(results, key=lambda result: result[1])))
         row("ES-MDA", *cells)
 
 
 if __name__ == "__main__":
-    main()
+    main(runs)

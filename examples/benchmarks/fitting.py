@@ -1,27 +1,19 @@
 """Fits of real records from scattered starts."""
 
-import argparse
 import json
 import subprocess
-import sys
 import time
 import warnings
-from itertools import product
 from pathlib import Path
 
 import epidemics
 import numpy as np
-import pandas as pd
 import scipy.stats as st
 from joblib import Parallel, delayed
 from scipy.special import logsumexp
-from tables import header, row
+from tables import example, header, main, row
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-import records
-import river
 
 HERE = Path(__file__).parent
 # The starts come from the box of Ionides et al. (2015).
@@ -39,122 +31,81 @@ DACCA_STARTS, DACCA_PARTICLES, OUR_PASSES = 4, 1000, 20
 PYPOMP_PASSES, PYPOMP_STEPS = 60, 600
 # Each step of the walk, with its gradient rates. Those are costly, so only the best walk has any.
 PYPOMP_TRIALS = {0.02: (), 0.05: (0.03, 0.1, 0.3), 0.1: ()}
+PYPOMP_TUNED = {0.05: (0.1,)}
 
 
-def between(low, high):
-    return st.uniform(low, np.subtract(high, low))
-
-
-def with_priors(model, priors, **values):
-    return model.set_params(params={**model.params, **values, **priors})
+def with_priors(model, box):
+    priors = {name: st.uniform(low, np.subtract(high, low)) for name, (low, high) in box.items()}
+    return model.set_params(params={**model.params, **priors})
 
 
 def timed(est, data):
-    """The fitted estimator, the seconds that it took, and how its warnings begin."""
+    """The fitted estimator, the seconds that it took, and whether it warned."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", skda.FilterWarning)
         start = time.perf_counter()
         est.fit(data)
-    starts = [str(warning.message).partition(". ")[0] for warning in said]
-    return est, f"{time.perf_counter() - start:.0f}", "; ".join(starts)
+    for warning in said:
+        print(f"{type(est).__name__}: {str(warning.message).partition('. ')[0]}")
+    return est, time.perf_counter() - start, bool(said)
 
 
-def estimates(est):
-    errors = getattr(est, "params_std_", None)
-    return ", ".join(
-        f"{name} {np.round(value, 3)}" + (f" ± {np.round(errors[name], 3)}" if errors else "")
-        for name, value in est.params_.items()
-    )
-
-
-def show(trial, seeds, *columns):
-    header("seed", *columns, "estimates", "s", "warnings")
-    found = Parallel(2, return_as="generator")(delayed(trial)(seed) for seed in seeds)
-    for seed, cells in zip(seeds, found, strict=True):
-        row(seed, *cells)
+def each_seed(trial, n_seeds):
+    """One array for each of the trial's results. Its warnings are not silenced."""
+    return np.transpose(Parallel(2)(delayed(trial)(seed) for seed in range(n_seeds)))
 
 
 def iterated(model, data, seed, n_particles, **settings):
-    """The result is judged apart, by ten runs with 10,000 particles."""
+    """The log-likelihood, judged apart by ten runs with 10,000 particles, and the seconds."""
     inner = skda.BootstrapParticleFilter(model, n_particles=n_particles, random_state=seed)
-    est, *rest = timed(skda.MaximumLikelihood(inner, **settings), data)
+    est, seconds, _ = timed(skda.MaximumLikelihood(inner, **settings), data)
     judge = est.best_estimator_.set_params(n_particles=10_000)
     found = [timed(judge.set_params(random_state=k), data)[0].log_likelihood_ for k in range(10)]
-    return f"{logsumexp(found) - np.log(10):.2f}", estimates(est), *rest
+    return logsumexp(found) - np.log(10), seconds
 
 
-def consett(options):
-    cases = pd.read_csv(options.data, index_col="week")["cases"].loc[:42]
-    priors = {"beta": between(2, 80), "rho": between(0.01, 1), "susceptible": between(0.01, 1)}
-    model = with_priors(epidemics.consett(), priors)
-    show(lambda seed: iterated(model, cases, seed, 1000), range(options.seeds), "log-likelihood")
-
-
-def dacca(options):
-    """The first state is the published one."""
-    deaths, covariates = records.dacca()
-    priors = {name: between(*ends) for name, ends in DACCA_BOX.items()}
-    model = with_priors(epidemics.dacca(covariates), priors)
-    settings = {"n_starts": DACCA_STARTS, "max_iter": OUR_PASSES, "standard_errors": False}
-    show(
-        lambda seed: iterated(model, deaths, seed, DACCA_PARTICLES, **settings),
-        range(options.seeds),
-        "log-likelihood",
-    )
-
-
-def dacca_by_pypomp(options):
-    """Its walk has a step to tune, and its gradient search a rate."""
+def by_pypomp(trials):
+    """The gradient's rate, which is 0 for the walk alone, the log-likelihood and the seconds."""
     python = HERE.parents[1] / ".venv" / "pypomp" / "bin" / "python"
     command = [python, HERE / "peers" / "run_pypomp.py", json.dumps(DACCA_BOX)]
-    header("seed", "step", "rate", "log-likelihood", "s")
-    for seed, (step, rates) in product(range(options.seeds), PYPOMP_TRIALS.items()):
-        sizes = seed, DACCA_STARTS, DACCA_PARTICLES, PYPOMP_PASSES, PYPOMP_STEPS, step, *rates
+    for step, rates in trials.items():
+        sizes = 0, DACCA_STARTS, DACCA_PARTICLES, PYPOMP_PASSES, PYPOMP_STEPS, step, *rates
         lines = subprocess.check_output([*command, *map(str, sizes)], text=True).splitlines()
         for rate, found, seconds in (map(float, line.split()) for line in lines[-1 - len(rates) :]):
-            row(seed, step, rate, f"{found:.2f}", f"{seconds:.0f}")
+            print(f"pypomp, step {step} and rate {rate}: {found:.1f}")
+            yield rate, found, seconds
 
 
-def hymod_with_priors(**values):
-    priors = {name: between(*ends) for name, ends in river.RANGES.items()}
-    return with_priors(river.build_model(), priors, **values)
+def dacca(retune=False):
+    """The first state is the published one. pypomp has its walk's step to tune, and a rate."""
+    deaths, covariates = example("records").dacca()
+    model = with_priors(epidemics.dacca(covariates), DACCA_BOX)
+    settings = {"n_starts": DACCA_STARTS, "max_iter": OUR_PASSES, "standard_errors": False}
+    ours = each_seed(lambda seed: iterated(model, deaths, seed, DACCA_PARTICLES, **settings), 1)
+    theirs = list(by_pypomp(PYPOMP_TRIALS if retune else PYPOMP_TUNED))
+    header("Search", "Log-likelihood", "Minutes")
+    for label, (found, seconds) in {
+        f"`MaximumLikelihood`: {OUR_PASSES} passes, then Newton steps": ours[:, 0],
+        f"pypomp: {PYPOMP_PASSES} passes": max(own for rate, *own in theirs if not rate),
+        f"the same, then {PYPOMP_STEPS} gradient steps": max(own for rate, *own in theirs if rate),
+    }.items():
+        row(label, f"{found:.1f}", f"{seconds / 60:.0f}")
 
 
-def hymod(options):
-    """With no model noise and a constant error, the likeliest fit is the most efficient one."""
-    data = records.river()[:"2014"]
-    model = hymod_with_priors(**dict.fromkeys(river.NOISE, 0.0))
-    model.set_params(sensors__discharge__noise_std=0.3)
-
-    def trial(seed):
-        exact = skda.BootstrapParticleFilter(model, n_particles=2, random_state=seed)
-        est, *rest = timed(skda.MaximumLikelihood(exact), data)
-        run = est.best_estimator_.model.simulate(data[["rain", "evaporation"]].to_xarray())
-        observed = data["discharge"].dropna().to_xarray()
-        return f"{river.efficiency(run['true_discharge'], observed):.3f}", estimates(est), *rest
-
-    show(trial, range(options.seeds), "open-loop efficiency")
-
-
-def hymod_online(options):
-    data = records.river()[:"2014"]
+def online():
+    river, data = example("river"), example("records").river()[:"2014"]
+    model = with_priors(river.build_model(), river.RANGES)
+    header("Filter", "Lowest capacity", "Highest", "Seeds that warn")
     for make in (skda.UnitedFilter, skda.AugmentedEnKF):
 
         def trial(seed, make=make):
-            est, *rest = timed(make(hymod_with_priors(), random_state=seed), data)
-            return make.__name__, estimates(est), *rest
+            est, _, warned = timed(make(model, random_state=seed), data)
+            return est.params_["capacity"], est.params_std_["capacity"], warned
 
-        show(trial, range(options.seeds), "filter")
+        mean, std, warned = each_seed(trial, 5)
+        ends = (f"{mean[k]:.0f} ± {std[k]:.0f}" for k in (mean.argmin(), mean.argmax()))
+        row(f"`{make.__name__}`", *ends, f"{warned.sum():.0f} of 5")
 
 
 if __name__ == "__main__":
-    runs = consett, dacca, dacca_by_pypomp, hymod, hymod_online
-    benchmarks = {run.__name__: run for run in runs}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=benchmarks)
-    parser.add_argument("--data", type=Path, help="for consett: a CSV file of week and cases")
-    parser.add_argument("--seeds", type=int, default=5)
-    options = parser.parse_args()
-    if options.name == "consett" and not options.data:
-        parser.error("consett needs --data")
-    benchmarks[options.name](options)
+    main(dacca, online)

@@ -17,7 +17,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from scale import apart, forget_peak, peak_mb, resident_mb
 from speed import peer
-from tables import header, main, row
+from tables import figure, header, main, row
 
 import skda
 
@@ -25,9 +25,9 @@ RADIUS_KM = 1500
 LETKF, SCORE = skda.EnsembleKalmanFilter, skda.EnsembleScoreFilter
 
 
-def globe_once(make, sensor, call, threads, settings):
+def globe_once(make, sensor, call, settings):
     """The first call in a new process: its seconds, the process' peak in GB, and the error."""
-    torch.set_num_threads(threads)
+    torch.set_num_threads(1)
     twin = setups.globe(sensor=sensor)
     est = make(twin.model, **{"localization_radius": RADIUS_KM, "inflation": 1.0, **settings})
     start = time.perf_counter()
@@ -53,23 +53,21 @@ def nedas():
 
 
 def globe():
-    header(
-        "filter", "sensor", "call", "threads", "settings", "s", "peak GB", "RMSE", "NEDAS over s"
-    )
+    header("Analysis", "Sensor", "Seconds", "Peak GB", "RMSE of the seen field")
     theirs, their_error = nedas()
-    row("NEDAS", "linear", "", 1, "", f"{theirs:.3g}", "", f"{their_error:.4g}", 1)
-    for make, *case in [
-        *((LETKF, "linear", call, n, {}) for call in ("fit", "analyze") for n in (1, 2)),
-        (LETKF, "linear", "analyze", 2, {"dtype": "float32"}),
-        (LETKF, "linear", "analyze", 1, {"coarsen": False}),
-        (LETKF, "arctan", "fit", 1, {}),
-        (SCORE, "linear", "fit", 1, {}),
-        (SCORE, "arctan", "fit", 1, {}),
-        (SCORE, "linear", "fit", 1, {"localization_radius": "auto"}),
+    row("NEDAS, one run", "linear", figure(theirs, 2), "", f"{their_error:.4f}")
+    for label, make, sensor, *case in [
+        ("LETKF, `fit`", LETKF, "linear", "fit", {}),
+        ("LETKF, `analyze`", LETKF, "linear", "analyze", {}),
+        ("the same, `coarsen=False`", LETKF, "linear", "analyze", {"coarsen": False}),
+        ("score filter, `fit`", SCORE, "linear", "fit", {}),
+        ("the same, automatic radius", SCORE, "linear", "fit", {"localization_radius": "auto"}),
+        ("LETKF, `fit`", LETKF, "arctan", "fit", {}),
+        ("score filter, `fit`", SCORE, "arctan", "fit", {}),
     ]:
-        seconds, peak, error = np.median([apart(globe_once, make, *case) for _ in range(3)], 0)
-        cells = f"{seconds:.3g}", f"{peak:.3g}", f"{error:.4g}", f"{theirs / seconds:.3g}"
-        row(make.__name__, *case, *cells)
+        runs = [apart(globe_once, make, sensor, *case) for _ in range(3)]
+        seconds, peak, error = np.median(runs, 0)
+        row(label, sensor, figure(seconds, 2), figure(peak), f"{error:.4f}")
 
 
 def vague_ring(size):
@@ -99,17 +97,18 @@ def cost(make, what, factor):
     return time.perf_counter() - start, peak_mb() - before
 
 
+def tenfold(make, what):
+    """The factors by which the time and the added memory grow."""
+    small, large = (np.array(apart(cost, make, what, factor)) for factor in (1, 10))
+    return [figure(ratio, 2) for ratio in large / small]
+
+
 def growth():
-    header("filter", "ten times the", "s", "s after", "ratio", "added MB", "after", "ratio")
-    cases = [
-        (make, what) for what in ("cells", "fields", "observations") for make in (LETKF, SCORE)
-    ]
-    for make, what in [*cases, (SCORE, "ring")]:
-        pairs = zip(apart(cost, make, what, 1), apart(cost, make, what, 10), strict=True)
-        cells = (
-            f"{value:.3g}" for small, large in pairs for value in (small, large, large / small)
-        )
-        row(make.__name__, what, *cells)
+    header("Ten times the", "LETKF's time", "Added memory", "Score filter's time", "Added memory")
+    for what in ("cells", "fields", "observations"):
+        row(what, *tenfold(LETKF, what), *tenfold(SCORE, what))
+    ring = "variables of a ring, from 10,000: half seen through arctan, with a vague start"
+    row(ring, "", "", *tenfold(SCORE, "ring"))
 
 
 def write_ocean(path):
@@ -142,7 +141,6 @@ def zarr():
     model = skda.StateSpaceModel(None, {"temp": skda.Stations(noise_std=0.5)}, None)
     est = LETKF(model, localization_radius={"horizontal": RADIUS_KM, "depth": 200})
     options = {"threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
-    header("workers killed", "s", "restarts", "their peak, MB", "ours, MB", "largest gap to memory")
     with tempfile.TemporaryDirectory() as name:
         folder, results = Path(name), []
         table = apart(write_ocean, folder / "in")
@@ -153,17 +151,22 @@ def zarr():
             ):
                 pids = set(client.run(os.getpid).values())
                 if n_killed:
-                    threading.Timer(results[0][1] / 2, os.kill, (min(pids), signal.SIGKILL)).start()
+                    threading.Timer(results[0][0] / 2, os.kill, (min(pids), signal.SIGKILL)).start()
                 start = time.perf_counter()
                 est.analyze(xr.open_zarr(folder / "in"), table).to_zarr(folder / f"out{n_killed}")
                 seconds = time.perf_counter() - start
                 restarts = len(pids - set(client.run(os.getpid).values()))
                 peak = max(client.run(peak_mb).values())
-            results.append((n_killed, round(seconds), restarts, round(peak), round(peak_mb())))
+            results.append((seconds, peak / 1e3, peak_mb() / 1e3, restarts))
         expected = est.analyze(xr.open_zarr(folder / "in").load(), table)
-        for cells in results:
-            gap = abs(xr.open_zarr(folder / f"out{cells[0]}") - expected)["temp"].max()
-            row(*cells, f"{float(gap):.1g}")
+        for n_killed, (*_, restarts) in enumerate(results):
+            gap = float(abs(xr.open_zarr(folder / f"out{n_killed}") - expected)["temp"].max())
+            print(
+                f"{n_killed} killed, {restarts} restarted: within {gap:.1g} of the one in memory."
+            )
+    (seconds, *peaks, _), (with_a_kill, *_) = results
+    header("Seconds", "Peak GB of a worker", "Of the caller", "Seconds if one is killed half way")
+    row(round(seconds), *(figure(own, 2) for own in peaks), round(with_a_kill))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import scipy.stats as st
 import setups
-from accuracy import beside_letkf
-from tables import header, main, over_seeds, row, summary
+from accuracy import ENKF, SCORE
+from tables import figure, header, main, over_seeds, row, summary
 
 import skda
 
@@ -50,19 +50,16 @@ def mass_error(seed, case, make, n_times=40):
 
 def masses():
     makers = {
-        "default": partial(skda.EnsembleScoreFilter, n_members=400),
-        "one Gaussian": partial(skda.EnsembleScoreFilter, n_members=400, prior_score="covariance"),
+        "Score filter": partial(skda.EnsembleScoreFilter, n_members=400),
+        '`prior_score="covariance"`': partial(
+            skda.EnsembleScoreFilter, n_members=400, prior_score="covariance"
+        ),
         "400 particles": partial(skda.BootstrapParticleFilter, n_particles=400),
     }
-    header("case", *makers)
+    header("Case", *makers)
     for case in CASES:
         errors = (over_seeds(mass_error, range(20), case=case, make=m) for m in makers.values())
-        row(case, *(f"{own[:, 0].mean():.3f}; {summary(own[:, 1])}" for own in errors))
-
-
-def squared():
-    grid = {"localization_radius": [2, 3, 5, 8, 12], "inflation": [1.05, 1.15, 1.3, 1.6]}
-    beside_letkf(partial(setups.squared96, size=1000, cycles=50), grid, range(100, 102), 40)
+        row(case, *(f"{own[:, 0].mean():.3f}; {summary(own[:, 1], 2)}" for own in errors))
 
 
 def ring_of_wells(seed, size=12, n_times=40):
@@ -94,28 +91,22 @@ def crps_and_seconds(seed, setup, make):
 
 
 def neural():
-    """``plain`` drops the guards for small ensembles and wrong models, which are not needed."""
-    plain = {"inflation": 1.0, "shock_recovery": False}
-    score = partial(skda.EnsembleScoreFilter, n_members=1000)
+    """``longer`` drops the guards for small ensembles and wrong models, which are not needed."""
+    longer = {"n_train_steps": 200, "inflation": 1.0, "shock_recovery": False}
     makers = {
         "neural": skda.NeuralScoreFilter,
-        "neural, plain": partial(skda.NeuralScoreFilter, **plain),
-        "neural, plain, 200 steps": partial(skda.NeuralScoreFilter, n_train_steps=200, **plain),
-        "ensemble score, 100 members": partial(score, n_members=100),
-        "ensemble score": score,
-        "ensemble score, plain": partial(score, **plain),
-        "ensemble Kalman": partial(skda.EnsembleKalmanFilter, n_members=1000),
-        "100,000 particles": partial(skda.BootstrapParticleFilter, n_particles=100_000),
+        "the same, trained longer": partial(skda.NeuralScoreFilter, **longer),
+        "ensemble score, 100 members": partial(SCORE, n_members=100),
+        "ensemble score, 1,000 members": partial(SCORE, n_members=1000),
+        "ensemble Kalman, 1,000 members": partial(ENKF, n_members=1000),
+        "bootstrap, 100,000 particles": partial(skda.BootstrapParticleFilter, n_particles=100_000),
     }
-    problems = {
-        "12 wells": ring_of_wells,
-        "squared Lorenz-96": partial(setups.squared96, size=10, cycles=40),
-    }
-    header("filter", *(f"{name}: {what}" for name in problems for what in ("CRPS", "seconds")))
+    problems = ring_of_wells, partial(setups.squared96, size=10, cycles=40)
+    header("Filter", "12 wells", "Seconds", "Squared Lorenz-96", "Seconds")
     for label, make in makers.items():
-        runs = [over_seeds(crps_and_seconds, setup=s, make=make).T for s in problems.values()]
-        row(label, *(cell for crps, s in runs for cell in (summary(crps), f"{np.median(s):.2g}")))
+        runs = [over_seeds(crps_and_seconds, setup=setup, make=make).T for setup in problems]
+        row(label, *(cell for crps, s in runs for cell in (summary(crps), figure(np.median(s), 2))))
 
 
 if __name__ == "__main__":
-    main(masses, squared, neural)
+    main(masses, neural)

@@ -1,25 +1,23 @@
 """Reruns of the model where the forecast is far from linear, and smoothing."""
 
 import json
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import setups
 from joblib import Parallel, delayed
 from speed import peer
-from tables import header, main, over_seeds, row, summary
+from tables import example, header, main, over_seeds, row, summary
 
 import skda
 
 SEEDS, DIVERGED = range(10), 1.0
-# The members, and the settings of DAPPER's record.
+# The set-up, the members, and the settings of DAPPER's record.
 PROBLEMS = {
-    setups.sakov63: (10, {"infl": 1.02, "rot": True}),
-    setups.slow96: (25, {"infl": 1.2, "rot": True}),
-    setups.hard96: (40, {"infl": 1.1, "Lag": 2}),
-    setups.pendulum: (10, {"infl": 1.01, "rot": True}),
+    "Lorenz-63 every 0.25; 10 members": (setups.sakov63, 10, {"infl": 1.02, "rot": True}),
+    "Lorenz-96 every 0.6; 25 members": (setups.slow96, 25, {"infl": 1.2, "rot": True}),
+    "half of Lorenz-96 every 0.4; 40 members": (setups.hard96, 40, {"infl": 1.1, "Lag": 2}),
+    "double pendulum every 1; 10 members": (setups.pendulum, 10, {"infl": 1.01, "rot": True}),
 }
 
 
@@ -68,40 +66,26 @@ def dapper(seed, setup, **settings):
     return error, np.nan, runs
 
 
-def report(setup, name, results):
+def report(problem, label, results):
     ratio, runs = np.median(results[:, 1]), results[:, 2].mean()
     lost = f"{(~(results[:, 0] < DIVERGED)).sum()} of {len(results)}"
-    row(setup.__name__, name, summary(results[:, 0]), f"{ratio:.2f}", lost, f"{runs:.1f}")
-
-
-COLUMNS = "set-up", "filter", "RMSE", "spread/RMSE", "over 1.0", "runs in a cycle"
+    spread = f"{ratio:.2f}" if np.isfinite(ratio) else ""
+    row(problem, label, summary(results[:, 0]), spread, lost, "1" if runs == 1 else f"{runs:.1f}")
 
 
 def reruns():
-    header(*COLUMNS)
-    cases = [(setup, n) for n in (10, 0) for setup in PROBLEMS]
-    found = Parallel(2)(
-        delayed(side_by_side)(setup, n_members=PROBLEMS[setup][0], max_reruns=n)
-        for setup, n in cases
-    )
-    for (setup, n), results in zip(cases, found, strict=True):
-        report(setup, f"max_reruns={n}", results)
-
-
-def peers():
-    header(*COLUMNS)
-    for setup, (n_members, settings) in PROBLEMS.items():
-        report(setup, settings, over_seeds(dapper, SEEDS, setup=setup, N=n_members, **settings))
-
-
-def windows():
-    header(*COLUMNS)
-    for setup, settings in [
-        (setups.hard96, {"max_reruns": 10, "window": 2}),
-        (setups.slow96, {"n_members": 25, "max_reruns": 10, "window": 2}),
-        (setups.sakov96, {"max_reruns": 2, "window": 10}),
-    ]:
-        report(setup, settings, over_seeds(alone, range(4), setup=setup, **settings))
+    header("Problem", "Filter", "RMSE", "Spread/RMSE", "Seeds over 1.0", "Runs in a cycle")
+    for problem, (setup, n_members, settings) in PROBLEMS.items():
+        plain, rerun = Parallel(2)(
+            delayed(side_by_side)(setup, n_members=n_members, max_reruns=n) for n in (0, 10)
+        )
+        report(problem, "default", plain)
+        report("", "`max_reruns=10`", rerun)
+        if setup in (setups.slow96, setups.hard96):
+            longer = {"n_members": n_members, "max_reruns": 10, "window": 2}
+            report("", "the same, `window=2`", over_seeds(alone, range(4), setup=setup, **longer))
+        theirs = over_seeds(dapper, SEEDS, setup=setup, N=n_members, **settings)
+        report("", "DAPPER, window 2" if "Lag" in settings else "DAPPER", theirs)
 
 
 def smoothed(seed):
@@ -112,10 +96,7 @@ def smoothed(seed):
 
 
 def smoothed_sea(seed):
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from sea_surface_temperature import set_up
-
-    model, samples, anomalies, _ = set_up(seed)
+    model, samples, anomalies, _ = example("sea_surface_temperature").set_up(seed)
     est = skda.EnsembleScoreFilter(model, n_members=64, random_state=seed).fit(samples)
     unseen, found = anomalies.sel(time=samples["time"]).where(samples.isnull()), []
     for result in (est.analysis_, est.smooth(samples)):
@@ -126,13 +107,17 @@ def smoothed_sea(seed):
 
 
 def smoothing():
-    header("set-up", "estimate", "RMSE", "spread/RMSE", "RMSE over the filter's")
-    for trial, names in ((smoothed, ["filter", "lag=5", "all"]), (smoothed_sea, ["filter", "all"])):
+    header("Problem", "`lag`", "RMSE", "Spread/RMSE", "Over the filter's")
+    for problem, trial, lags in [
+        ("Lorenz-96 of Sakov and Oke; 40 members", smoothed, {0: 0, 5: 2, None: 4}),
+        ("unseen cells of the sea temperatures", smoothed_sea, {None: 2}),
+    ]:
         results = over_seeds(trial)
-        for name, error, ratio in zip(names, results.T[::2], results.T[1::2], strict=True):
-            gain = summary(error / results[:, 0])
-            row(trial.__name__, name, summary(error), f"{np.median(ratio):.2f}", gain)
+        for k, (lag, column) in enumerate(lags.items()):
+            error, ratio = results[:, column : column + 2].T
+            gain = summary(error / results[:, 0]) if column else ""
+            row("" if k else problem, lag, summary(error), f"{np.median(ratio):.2f}", gain)
 
 
 if __name__ == "__main__":
-    main(reruns, peers, windows, smoothing)
+    main(reruns, smoothing)

@@ -2,7 +2,6 @@
 
 import math
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -16,12 +15,9 @@ import setups
 import torch
 import xarray as xr
 from statsmodels.tsa.statespace import kalman_filter
-from tables import header, main, row
+from tables import example, figure, header, main, row
 
 import skda
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-import records
 
 
 def seconds(function, repeats=1):
@@ -54,7 +50,7 @@ def published_analysis(members, y, noise_std, n_steps):
 
 def diagonal(size=100_000):
     """Our side is a whole ``partial_fit`` of a random walk with no noise, diagnostics included."""
-    header("dtype", "steps", "published loop, s", "diagonal, s", "ratio", "compiled, s", "ratio")
+    header("dtype", "skda; compiled", "Published, 100 steps", "Ratio", "500 steps", "Ratio")
     rng = np.random.default_rng(0)
     truth = rng.normal(2, 3, size)
     mean = truth + 0.3 * rng.standard_normal(size)
@@ -62,18 +58,19 @@ def diagonal(size=100_000):
     model = skda.StateSpaceModel(skda.Map(lambda x, p: x), sensor, skda.Gaussian(mean, std=0.3))
     for dtype in ("float32", "float64"):
         data = np.arctan(truth) + 0.05 * rng.standard_normal((12, size))
-        cells = []
+        laps = []
         for compile in (False, True):
             est = skda.EnsembleScoreFilter(
                 model, n_members=20, prior_score="diagonal", compile=compile, dtype=dtype
             )
             members, rows = torch.tensor(est.fit(data[:2]).ensemble_.values), iter(data[2:])
-            cells.append(seconds(lambda est=est, rows=rows: est.partial_fit(next(rows)), 10))
+            laps.append(seconds(lambda est=est, rows=rows: est.partial_fit(next(rows)), 10))
         loop = partial(published_analysis, members, members.new_tensor(data[1]), 0.05)
+        cells = ["; ".join(f"{1e3 * ours:.0f} ms" for ours in laps)]
         for n_steps in (100, 500):
             theirs = seconds(partial(loop, n_steps))
-            ratios = (text for ours in cells for text in (f"{ours:.3f}", f"{theirs / ours:.0f}"))
-            row(dtype, n_steps, f"{theirs:.1f}", *ratios)
+            cells += f"{theirs:.1f} s", "; ".join(f"{theirs / ours:,.0f}" for ours in laps)
+        row(dtype, *cells)
 
 
 def peer(name, argument, script=None, **arrays):
@@ -98,8 +95,8 @@ def on_threads(n, function, *arguments):
 
 def letkf():
     """DAPPER limits itself to one thread, so ours is timed on one as well as on two."""
-    header("variables", "DAPPER, ms", "its RMSE", "our threads", "skda, ms", "its RMSE", "ratio")
-    for size, cycles, repeats in ((40, 300, 5), (4000, 40, 1)):
+    header("Variables", "RMSE: theirs, ours", "DAPPER, ms", "Our threads", "skda, ms", "Ratio")
+    for size, cycles, repeats, threads in ((40, 300, 5, [1]), (4000, 40, 1, [1, 2])):
         twin = setups.l40("linear", 0, cycles, size)
         twin.burn_in = cycles // 2
         arrays = {name: array.values for name, array in twin.data.items()}
@@ -107,11 +104,12 @@ def letkf():
         est = skda.EnsembleKalmanFilter(
             twin.model, n_members=20, localization_radius=14.6, inflation=1.03, random_state=0
         )
-        runs = [partial(on_threads, n, est.fit, twin.data) for n in (1, 2)]
+        runs = [partial(on_threads, n, est.fit, twin.data) for n in threads]
         theirs, their_error, laps = in_turns(peers, runs, min(repeats, 2))
-        for threads, ours in enumerate(laps, 1):
-            cells = (1e3 * theirs / cycles, their_error, threads, 1e3 * ours / cycles)
-            row(size, *(f"{value:.3g}" for value in (*cells, twin.run(est)[0], theirs / ours)))
+        errors = f"{their_error:.2f}, {twin.run(est)[0]:.2f}"
+        for n, ours in zip(threads, laps, strict=True):
+            cells = figure(1e3 * theirs / cycles), n, figure(1e3 * ours / cycles, 2)
+            row(f"{size:,}", errors, *cells, figure(theirs / ours, 2))
 
 
 def best_of(function, repeats):
@@ -149,7 +147,7 @@ def compiled():
     header("model", "run", "log p(y)", "µs a row", "our time over pypomp's")
     torch.set_num_threads(1)
     y = setups.volatility().simulate(range(2000), random_state=0)["y"].values
-    deaths, covariates = records.dacca()
+    deaths, covariates = example("records").dacca()
     chaotic = skda.systems.lorenz63(noise_std=1.0, scheme="euler")
     seen = chaotic.simulate(0.05 * np.arange(1, 1001), random_state=0)["y"]
     for name, model, data, arrays in (
@@ -178,7 +176,7 @@ def compiled():
     torch.set_num_threads(2)
 
 
-def long():
+def long_record():
     """The peers are given the matrices. Runs take turns, and the fastest of each counts."""
     model, rng, n = setups.trend(), np.random.default_rng(0), 100_000
     y = (rng.normal(size=n) + rng.normal(0, 0.1, n).cumsum()).cumsum() + rng.normal(size=n)
@@ -204,13 +202,11 @@ def long():
         for value in y[:5000]:
             streaming.partial_fit(value)
 
-    header("task", "peer, µs a row", "skda, µs a row", "our time over theirs")
-    for name, rows, *runs in (
-        ("streamed, beside filterpy", 5000, filterpy_rows, our_rows),
-        ("fit, beside statsmodels", n, theirs.filter, lambda: est.fit(y).analysis_),
+    for task, name, rows, *runs in (
+        ("a row of `fit`", "statsmodels", n, theirs.filter, lambda: est.fit(y).analysis_),
+        ("a streamed row", "filterpy", 5000, filterpy_rows, our_rows),
     ):
-        laps = np.min([[seconds(run) for run in runs] for _ in range(5)], 0) * 1e6 / rows
-        row(name, *(f"{value:.3g}" for value in (*laps, laps[1] / laps[0])))
+        yield task, name, *np.min([[seconds(run) for run in runs] for _ in range(5)], 0) / rows
     gap = abs(est.analysis_["state"].values.T - theirs.filter().filtered_state).max()
     print(f"The states differ by {gap:.1g} at most, and reach {np.nanmax(abs(y)):.1g}.")
 
@@ -244,16 +240,14 @@ def small():
         est = kind(model, random_state=0, **settings)
         return lambda: [est.partial_fit(values) for values in data.values]
 
-    kalman, bootstrap = skda.KalmanFilter, partial(skda.BootstrapParticleFilter, n_particles=1000)
-    twin, fixed = setups.l40("linear", 0, 200), {"localization_radius": 14.6, "inflation": 1.03}
-    ring = partial(fit, model=twin.model, data=twin.data, n_members=20)
+    bootstrap = partial(skda.BootstrapParticleFilter, n_particles=1000)
+    twin = setups.l40("linear", 0, 200)
+    ring = fit(skda.EnsembleScoreFilter, twin.model, twin.data, n_members=20)
     chaotic = simulated(skda.systems.lorenz63(noise_std=1.0), 0.05 * np.arange(1, 201))
     volatility = simulated(setups.volatility())
     runs = {
-        "Kalman, a level and a slope, streamed": stream(kalman, *simulated(setups.trend())),
-        "extended Kalman, 4 variables": fit(kalman, *simulated(radar())),
-        "LETKF, 40 variables, 20 members": ring(skda.EnsembleKalmanFilter, **fixed),
-        "score filter, the same, with no setting": ring(skda.EnsembleScoreFilter),
+        "extended Kalman, 4 variables": fit(skda.KalmanFilter, *simulated(radar())),
+        "score filter with no setting, Lorenz-96 with 40 variables": ring,
         "bootstrap, 1,000 particles, stochastic volatility": fit(bootstrap, *volatility),
         "the same, streamed": stream(bootstrap, *volatility),
         "bootstrap, 1,000 particles, Lorenz-63 at 5 steps a row": fit(bootstrap, *chaotic),
@@ -268,87 +262,46 @@ def small():
     torch.set_num_threads(2)
 
 
-def many():
+def many_series():
     """Each series has its own gaps. The peers give no labels, and simdkalman no likelihood."""
     model = setups.trend().set_params(independent="series")
     labels = xr.Dataset(coords={"time": range(100), "series": range(10_000)})
     y = model.simulate(labels, random_state=0)["y"]
     y = y.where(np.random.default_rng(0).random(y.shape) > 0.1)
     est = skda.KalmanFilter(model)
-    header("peer", "its s", "skda, s", "our time over theirs", "gap in the last levels' sum")
     for name in ("simdkalman", "dynamax"):
         peers = partial(peer, name, 5, y=y.values)
         theirs, their_sum, (ours,) = in_turns(peers, [lambda: est.fit(y).analysis_])
-        cells = theirs, ours, ours / theirs, est.state_[:, 0].sum() - their_sum
-        row(name, *(f"{value:.3g}" for value in cells))
-
-    header("model", "1,000 series of 200 particles, s", "one of 200,000, s", "ratio")
-    for make in (setups.volatility, setups.trend):
-        model = make().set_params(independent="series")
-        y = model.simulate(labels.isel(series=slice(1000)), random_state=0)["y"]
-        batch = skda.BootstrapParticleFilter(model, n_particles=200, random_state=0)
-        single = skda.BootstrapParticleFilter(make(), n_particles=200_000, random_state=0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", skda.FilterWarning)  # 200 are too few for some
-            laps = seconds(partial(batch.fit, y), 5), seconds(partial(single.fit, y[:, 0]), 5)
-        row(make.__name__, *(f"{value:.3g}" for value in (*laps, laps[0] / laps[1])))
+        yield "10,000 series of 100 rows", name, theirs, ours
+        print(f"The sums of the last levels differ by {est.state_[:, 0].sum() - their_sum:.1g}.")
 
 
-def covariance():
+def duration(seconds):
+    unit, size = ("µs", 1e-6) if seconds < 1e-3 else ("ms", 1e-3) if seconds < 0.1 else ("s", 1)
+    return f"{figure(seconds / size, 2)} {unit}"
+
+
+def kalman():
+    header("Task", "Peer", "Its time", "skda", "Our time over that")
+    for task, name, theirs, ours in (*long_record(), *many_series()):
+        row(task, name, duration(theirs), duration(ours), figure(ours / theirs))
+
+
+def score_filter():
     """The first two have a fixed radius and inflation, and the last chooses its own."""
-    header("variables", "LETKF, ms a cycle", "covariance score", "the default")
-    for size, cycles in ((40, 300), (4000, 40)):
-        twin = setups.l40("linear", 0, cycles, size)
-        options = {"n_members": 20, "localization_radius": 14.6, "inflation": 1.03}
-        filters = (
-            skda.EnsembleKalmanFilter(twin.model, **options, random_state=0),
-            skda.EnsembleScoreFilter(twin.model, **options, random_state=0),
-            skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0),
-        )
-        laps = np.min(
-            [[seconds(partial(own.fit, twin.data)) for own in filters] for _ in range(5)], 0
-        )
-        row(size, *(f"{1e3 * lap / cycles:.3g}" for lap in laps))
-
-
-def one_mode():
-    """What the default pays for watching for modes. Runs take turns, and the fastest counts."""
-    header("problem", "one Gaussian, s", "the default over that", "share of mixed updates")
-    twins = {name: setups.l40(name, 100, 30) for name in ("linear", "arctan, half")}
-    twins["4,000 variables"] = setups.l40("linear", 100, 4, 4000)
-    problems = {name: (twin.model, twin.data, 20) for name, twin in twins.items()}
-    decay = skda.Map(lambda x, p: 0.9 * x, noise_std=1.0)
-    scalar = skda.StateSpaceModel(decay, skda.Sensor(noise_std=1.0), skda.Gaussian([0.0], std=1.0))
-    labels = xr.Dataset(coords={"time": range(20), "series": range(500)})
-    for name, model, times in (
-        ("one variable", scalar, range(50)),
-        ("level and slope", setups.trend(), range(50)),
-        ("500 of those", setups.trend().set_params(independent="series"), labels),
-        ("Lorenz-63", skda.systems.lorenz63(), 0.25 * np.arange(1, 21)),
-        ("bearing only", skda.systems.bearing_only(), 0.05 * np.arange(1, 21)),
-    ):
-        problems[name] = model, model.simulate(times, random_state=0), 40
-    for name, (model, data, n) in problems.items():
-        both = [
-            skda.EnsembleScoreFilter(model, n_members=n, prior_score=score, random_state=0)
-            for score in ("covariance", "auto")
-        ]
-        laps = np.min([[seconds(partial(est.fit, data)) for est in both] for _ in range(9)], 0)
-        mixed = float(both[1].analysis_["mixed"].mean())
-        row(name, f"{laps[0]:.3f}", f"{laps[1] / laps[0]:.2f}", f"{mixed:.3f}")
-
-
-def rao_blackwell():
-    twin = setups.rb63(0, end=2.0)
-    times = [
-        seconds(partial(make(twin.model, n_particles=20_000, random_state=0).fit, twin.data), 3)
-        for make in (skda.BootstrapParticleFilter, skda.RaoBlackwellizedParticleFilter)
-    ]
-    header("bootstrap, s", "Rao-Blackwellized, s", "ratio")
-    row(*(f"{value:.2f}" for value in (*times, times[1] / times[0])))
+    twin, fixed = (
+        setups.l40("linear", 0, 40, 4000),
+        {"localization_radius": 14.6, "inflation": 1.03},
+    )
+    filters = (
+        skda.EnsembleKalmanFilter(twin.model, n_members=20, **fixed, random_state=0),
+        skda.EnsembleScoreFilter(twin.model, n_members=20, **fixed, random_state=0),
+        skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0),
+    )
+    laps = np.min([[seconds(partial(own.fit, twin.data)) for own in filters] for _ in range(5)], 0)
+    header("With the same radius and inflation", "With its own, automatic ones")
+    row(*(f"{lap / laps[0]:.1f}" for lap in laps[1:]))
 
 
 if __name__ == "__main__":
-    main(
-        diagonal, rao_blackwell, letkf, bootstrap, compiled, long, small, many, covariance, one_mode
-    )
+    main(letkf, score_filter, diagonal, kalman, small, printed_only=[bootstrap, compiled])

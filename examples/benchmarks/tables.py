@@ -1,7 +1,19 @@
-"""Seeds, tuning and table output that the benchmarks share."""
+"""Seeds, tuning and table output that the benchmarks share.
+
+In the manual, a table stands under its marker: a line that holds just its command, in backticks,
+and a colon. ``main`` puts the rows that a benchmark prints in that table's place.
+"""
 
 import argparse
+import contextlib
+import importlib
+import inspect
+import io
+import re
+import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -9,6 +21,13 @@ from sklearn.model_selection import ParameterGrid
 
 import skda
 
+EXAMPLES = Path(__file__).resolve().parents[1]
+PAGES = EXAMPLES.parent / "docs" / "benchmarks"
+MARKED_TABLE = re.compile(
+    r"^`python examples/benchmarks/(?P<script>\w+\.py) (?P<name>\w+)[^`\n]*`:\n\n"
+    r"(?P<table>(?:\|.*\n)+)",
+    re.MULTILINE,
+)
 REPORT_SEEDS = range(5)
 TUNING_SEEDS = range(100, 103)
 # Values at which a setting's own range ends. A radius of one reaches no neighbour.
@@ -17,6 +36,7 @@ NATURAL_ENDS = {
     "inflation": [1],
     "parameter_relaxation": [0, 1],
 }
+_lines = []  # of the table that is being printed
 
 
 def over_seeds(trial, seeds=REPORT_SEEDS, **settings):
@@ -52,25 +72,91 @@ def tune(trial, grid, seeds=TUNING_SEEDS, final_seeds=()):
     return best
 
 
-def summary(values):
-    """The median and the range."""
-    return f"{np.median(values):.3g} ({np.min(values):.3g}-{np.max(values):.3g})"
+def figure(value, digits=3):
+    """So many significant digits, with no exponent."""
+    if not np.isfinite(value):
+        return str(float(value))
+    rounded = f"{value:.{digits - 1}e}"
+    return f"{float(rounded):,.{max(digits - 1 - int(rounded.partition('e')[2]), 0)}f}"
+
+
+def summary(values, digits=3):
+    """The median and the range. Infinity or NaN stands for a blow-up."""
+    values = np.where(np.isnan(values), np.inf, values)
+    low, median, high = (figure(own(values), digits) for own in (np.min, np.median, np.max))
+    if low == "inf":
+        return "blows up"
+    if median == "inf":
+        return f"{low} to a blow-up"
+    return f"{median} ({low} to a blow-up)" if high == "inf" else f"{median} ({low}-{high})"
 
 
 def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    _lines.append("|" + "".join(f" {cell} |" if str(cell) else " |" for cell in cells))
+    print(_lines[-1], flush=True)
 
 
 def header(*cells):
     print()
+    _lines.clear()
     row(*cells)
     row(*["---"] * len(cells))
 
 
-def main(*benchmarks):
-    """Run the benchmarks that the command line names, or all."""
-    by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
+def example(name):
+    """A module of ``examples``."""
+    if str(EXAMPLES) not in sys.path:
+        sys.path.append(str(EXAMPLES))
+    return importlib.import_module(name)
+
+
+def printed_by(name, *arguments):
+    """What an example prints. Its output folder is new, so it finds no earlier run's results."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as text:
+        example(name).main([*arguments, "--output", folder])
+    print(text.getvalue())
+    return text.getvalue()
+
+
+def write(script, name, lines):
+    """Replace the table under this benchmark's marker. Returns its page, or None if it has none."""
+    for page in sorted(PAGES.glob("*.md")):
+        text = page.read_text("utf-8")
+        for found in MARKED_TABLE.finditer(text):
+            if found.group("script", "name") == (script, name):
+                start, end = found.span("table")
+                page.write_text(text[:start] + "\n".join(lines) + "\n" + text[end:], "utf-8")
+                return page
+    return None
+
+
+def main(*benchmarks, printed_only=()):
+    """Run the benchmarks that the command line names, or all, and write each one's table.
+
+    Those in ``printed_only`` have no table in the manual, and run only by name. A benchmark's
+    parameters are options: a flag if the default is False, and a file if there is no default.
+    """
+    by_name = {own.__name__: own for own in (*benchmarks, *printed_only)}
+    wanted = {name: inspect.signature(own).parameters for name, own in by_name.items()}
+    defaults = {key: own.default for keys in wanted.values() for key, own in keys.items()}
+    files = [key for key, default in defaults.items() if default is inspect.Parameter.empty]
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", help=f"any of {list(by_name)}")
-    for name in parser.parse_args().names or by_name:
-        by_name[name]()
+    for key, default in defaults.items():
+        if key in files:
+            parser.add_argument(f"--{key}", type=Path, metavar="FILE")
+        elif default is False:
+            parser.add_argument(f"--{key}", action="store_true")
+    options = vars(parser.parse_args())
+    names = options.pop("names")
+    if unknown := [name for name in names if name not in by_name]:
+        parser.error(f"{unknown} is not among {list(by_name)}")
+    for name in names or [own.__name__ for own in benchmarks]:
+        given = {key: options[key] for key in wanted[name] if key in options}
+        if missing := [key for key, value in given.items() if value is None]:
+            print(f"Skipped {name}, which needs --{missing[0]} FILE.")
+            continue
+        _lines.clear()
+        by_name[name](**given)
+        page = _lines and write(Path(inspect.getfile(by_name[name])).name, name, _lines)
+        print(f"Wrote the table into {page.name}." if page else f"No table was written for {name}.")
