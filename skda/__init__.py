@@ -5,9 +5,9 @@ from types import ModuleType
 
 from skda import metrics, systems
 from skda._comparison import compare
+from skda._load import load
 from skda._warnings import FilterWarning
 from skda.estimator._gradient import log_likelihood
-from skda.estimator.saving._estimators import load
 from skda.filters._augmented import AugmentedEnKF
 from skda.filters._custom import CustomFilter
 from skda.filters._direct import DirectFilter

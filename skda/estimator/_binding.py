@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from skda.core.devices._dtypes import read_device, read_dtype
 from skda.labels._coordinates import find_labels
 from skda.labels._grid import Grid
 from skda.labels._units import Conversion, between, units_of
 from skda.labels.reading._forms import read_record
 from skda.labels.reading._record import Record
 from skda.labels.time._timeline import counts_rows
-from skda.methods._arguments import read_device, read_dtype
 from skda.model._component import snapshot
 from skda.model._initial import initial_grid
 from skda.model._series import series_in

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -23,11 +23,10 @@ from skda.estimator._binding import Binding
 from skda.estimator._foresight import Sink
 from skda.estimator._kept_rows import KeptRows
 from skda.estimator._resuming import Emit, refuse_left_out_rows, resume, run_on
-from skda.estimator._run import Run, Tally
+from skda.estimator._run import Run, Tally, run_schema
 from skda.estimator._streaming import stream, take_in
-from skda.estimator.saving._checkpoint import storable
-from skda.estimator.saving._estimators import fingerprint_of, save_estimator
-from skda.estimator.saving._state import restore_state, saved_state
+from skda.io._checkpoint import save_estimator
+from skda.io._schema import GRID, HISTORY, Schema
 from skda.labels._estimates import History, among_more_series
 from skda.labels._grid import Grid
 from skda.labels._pooling import error_scales
@@ -36,13 +35,16 @@ from skda.labels._series import places_in, split_series
 from skda.labels.reading._record import Record
 from skda.labels.reading._samples import time_chunks
 from skda.labels.reading._truth import read_truth
-from skda.methods._requirements import require_same_series, require_same_unknowns
+from skda.methods._requirements import require_same_unknowns
 from skda.model._component import portable_state, restored_state
 from skda.model._covariate import Covariate
 from skda.model._initial import initial_grid
 from skda.model._priors import parameter_labels
+from skda.model._series import require_same_series
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
+from skda.model.fingerprint._fingerprint import fingerprint
+from skda.model.fingerprint._probe import Probe
 from skda.space._domain import read_angles
 
 _NO_EFFECT_ON_ROWS = ("max_history", "max_delay", "verbose", "executor", "compile", "device")
@@ -70,6 +72,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     _binding: Binding
     # A cache. It is a dict, so that filling it leaves the estimator's attributes as they were.
     _results: dict[str, xr.Dataset]
+    # The keys of its belief in a checkpoint. None is for a belief that is a dict of tensors itself.
+    _belief_schema: ClassVar[Schema | None] = None
 
     @abstractmethod
     def _check(self, model: BoundModel) -> None:
@@ -239,7 +243,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     def _save(self, path: str | PathLike[str], beside: dict[str, Any]) -> None:
         check_is_fitted(self)
-        save_estimator(self, path, fingerprint_of(self._bound_model(), self._run), **beside)
+        save_estimator(self, path, _fingerprint(self._bound_model(), self._run), **beside)
 
     @property
     def analysis_(self) -> xr.Dataset:
@@ -313,15 +317,33 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return float(tally.log_likelihood.sum()), int(tally.n_observed.sum())
 
     def _saved_state(self) -> dict[str, Any]:
-        return saved_state(self)
+        """All that fitting has found, under the keys of ``docs/checkpoints.md``."""
+        runs = run_schema(self._belief_schema)
+        return {
+            "grid": GRID.dump(self._grid),
+            "sizes_itself": self._sizes_itself,
+            "parameter_shapes": self._parameter_shapes,
+            "seed": self._seed,
+            "n_features_in": self.n_features_in_,
+            "run": runs.dump(self._run),
+            "kept": self._kept.saved(runs),
+            "history": HISTORY.dump(self._history.stretch()),
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        restore_state(self, state)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("skda."):
-            storable(cls)
+        runs = run_schema(self._belief_schema)
+        self.__dict__.update(
+            _grid=GRID.load(state["grid"]),
+            _sizes_itself=state["sizes_itself"],
+            _parameter_shapes=state["parameter_shapes"],
+            _seed=state["seed"],
+            n_features_in_=state["n_features_in"],
+            _run=runs.load(state["run"]),
+            _kept=KeptRows.restored(state.get("kept"), runs),
+            _history=History([HISTORY.load(state["history"])], self.max_history),
+            _binding=Binding(self.model),
+            _results={},
+        )
 
     def _bound_model(self) -> BoundModel:
         if not self.__sklearn_is_fitted__():  # the check itself is slow beside a small step
@@ -443,3 +465,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _fingerprint(model: BoundModel, run: Run) -> dict[str, Any]:
+    """The model's, taken around the latest estimate of the first series that has one."""
+    assert run.last is not None
+    mean, std = (part.reshape(-1, model.grid.size) for part in run.last.moments[:2])
+    k, timeline = np.isfinite(mean).all(1).argmax(), run.timeline
+    gap = model.dynamics.dt or timeline.gap or 1.0
+    return fingerprint(model, Probe(mean[k], std[k], timeline.first, timeline.now, gap, run.ranges))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skda.estimator._run import Run
+from skda.io._schema import RECORD, Schema
 from skda.labels.reading._recognition import digests_of
 from skda.labels.reading._record import Record
 from skda.labels.time._times import n_before, union
@@ -110,23 +111,23 @@ class KeptRows:
             return None
         return Block(rows_before(records, time), start)
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self, runs: Schema) -> dict[str, Any]:
         """For a checkpoint: the latest rows alone, in two or three blocks."""
         blocks, most = list[Block](), sum(block.n_rows for block in self.blocks[1:])
         for block in self.blocks:
             if blocks and blocks[-1].n_rows + block.n_rows <= most:
                 block = Block(blocks[-1].records + block.records, blocks.pop().start)
             blocks.append(block)
-        starts = [own and replace(own, revised=(), learnt=None) for _, own in blocks]
-        records = [block.records for block in blocks]
+        starts = runs.dump([block.start for block in blocks])
+        records = RECORD.dump([block.records for block in blocks])
         digests = self.digests[:_N_FIRST_ROWS]
         return {"records": records, "starts": starts, "digests": digests, "jumps": self.jumps}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any] | None) -> "KeptRows":
+    def restored(cls, saved: dict[str, Any] | None, runs: Schema) -> "KeptRows":
         if saved is None:
             return cls(earlier=None)
-        blocks = tuple(map(Block, saved["records"], saved["starts"]))
+        blocks = tuple(map(Block, RECORD.load(saved["records"]), runs.load(saved["starts"])))
         return cls(blocks, None, digests=saved["digests"], jumps=saved.get("jumps", np.empty(0)))
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from skda._random import make_generator
 from skda.core._batch import join, map_tensors, take
 from skda.estimator._roster import Roster, spread_out
+from skda.io._schema import ESTIMATE, GRID, OBSERVATION, RECORD, TIMELINE, ByName, Schema
 from skda.labels._estimates import Estimate, among_more_series
 from skda.labels._grid import Grid
 from skda.labels._series import places_in
@@ -144,3 +145,21 @@ class Run:
             roster=self.roster.admitting(series, places),
             last=among_more_series(self.last, places, series.size),
         )
+
+
+def run_schema(belief: Schema | None) -> Schema:
+    """The keys of a run in a checkpoint, given those of its belief."""
+    return Schema(
+        Run,
+        "belief shown random_state ranges totals=tally series_status=roster replay_buffer=opening",
+        timeline=TIMELINE,
+        totals=Schema(Tally, "log_likelihood n_observed n_surprises alarms overlap"),
+        series_status=Schema(
+            Roster, "origin since failures visited shown zero spacings", series=GRID
+        ),
+        replay_buffer=Schema(Opening, "n_informed n_idle n_bytes", records=RECORD),
+        layouts=ByName(GRID),
+        last=ESTIMATE,
+        recent=Schema(dict, "frame label", observation=OBSERVATION),
+        **({} if belief is None else {"belief": belief, "shown": belief}),
+    )

@@ -7,7 +7,6 @@ from skda._checks import check_share
 from skda._random import RandomState
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.filters._ensemble_kalman import EnsembleKalmanFilter
-from skda.methods._arguments import DefaultSize, chosen_size
 from skda.methods._requirements import require_unknowns
 from skda.methods.ensembles._ensemble import AugmentedMethod, EnsembleMethod
 from skda.model._state_space import StateSpaceModel
@@ -24,8 +23,8 @@ class AugmentedEnKF(EnsembleKalmanFilter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=200
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 200, or all the members of an ``initial`` that is an ensemble.
     parameter_relaxation : float, default=0.0
         The share, from 0 to 1, of the parameters' lost spread that each update gives back. Raise it
         when a small ensemble becomes sure of wrong values.
@@ -55,7 +54,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(200),
+        n_members: int | None = None,
         method: str = "sqrt",
         localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = "auto",
@@ -109,7 +108,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
 
     def _check(self, model: BoundModel) -> None:
         self._check_analysis(model)
-        n_members = chosen_size(self.n_members, model.initial.n_members)
+        n_members = self.n_members or model.initial.n_members or AugmentedMethod.usual_size
         require_unknowns(model, self, n_members, "n_members")
         check_share("parameter_relaxation", self.parameter_relaxation)
 

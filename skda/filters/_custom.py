@@ -14,10 +14,11 @@ from skda.core._likelihood import FullLikelihood
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import DefaultSize, check_ensemble
+from skda.methods._arguments import check_ensemble
 from skda.methods._requirements import require_known_parameters
 from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod
 from skda.methods.ensembles._tuner import Tuner
+from skda.methods.ensembles._window import ENSEMBLE
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
@@ -31,8 +32,8 @@ class CustomFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=40
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 40, or all the members of an ``initial`` that is an ensemble.
     inflation : float or "auto", default=1.0
     outlier_threshold, on_failure, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
@@ -51,12 +52,13 @@ class CustomFilter(Filter):
     ensemble_ = property(ensemble_members)
     analyze = analyze
     localization_radius, coarsen = None, True
+    _belief_schema = ENSEMBLE
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(40),
+        n_members: int | None = None,
         inflation: float | str = 1.0,
         outlier_threshold: float | None = None,
         on_failure: str = "raise",

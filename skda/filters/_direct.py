@@ -6,11 +6,13 @@ from skda._checks import check_choice
 from skda._random import RandomState
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._filter import Filter
-from skda.methods._direct import DirectMethod
+from skda.io._schema import Schema
+from skda.methods._direct import DirectMethod, Observed
 from skda.methods._parameters import (
     read_jitter,
 )
 from skda.methods._requirements import require_no_draws, require_one_series, require_unknowns
+from skda.methods.ensembles._window import INTERVAL
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -55,6 +57,9 @@ class DirectFilter(Filter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
+    _belief_schema = Schema(
+        Observed, "latent mean std carried anchor intervals=legs", intervals=INTERVAL
+    )
 
     def __init__(
         self,

@@ -8,12 +8,13 @@ from skda._random import RandomState
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import DefaultSize, check_ensemble
+from skda.methods._arguments import check_ensemble
 from skda.methods._requirements import require_gaussian_sensors, require_known_parameters
 from skda.methods.ensembles._by_column import ColumnKalmanAnalysis
 from skda.methods.ensembles._ensemble import EnsembleMethod, KalmanAnalysis
 from skda.methods.ensembles._reruns import Reruns, check_reruns
 from skda.methods.ensembles._tuner import Tuner
+from skda.methods.ensembles._window import ENSEMBLE
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -26,8 +27,8 @@ class EnsembleKalmanFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=40
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 40, or all the members of an ``initial`` that is an ensemble.
     method : {"sqrt", "perturbed"}, default="sqrt"
         The symmetric square root, or an update of each member with perturbed observations.
     localization_radius : float, "auto", dict or None, default=None
@@ -83,12 +84,13 @@ class EnsembleKalmanFilter(Filter):
 
     ensemble_ = property(ensemble_members)
     analyze = analyze
+    _belief_schema = ENSEMBLE
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(40),
+        n_members: int | None = None,
         method: str = "sqrt",
         localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = "auto",

@@ -12,13 +12,14 @@ from skda.diffusion._schedules import SCHEDULES
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
 from skda.estimator.offline._analyze import analyze
-from skda.methods._arguments import DefaultSize, check_damping, check_ensemble
+from skda.methods._arguments import check_damping, check_ensemble
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.methods.ensembles._by_column import ColumnScoreAnalysis
 from skda.methods.ensembles._ensemble import Analysis, EnsembleMethod
 from skda.methods.ensembles._reruns import Reruns, check_reruns
 from skda.methods.ensembles._score import GaussianScoreAnalysis, SampleScoreAnalysis
 from skda.methods.ensembles._tuner import Tuner
+from skda.methods.ensembles._window import ENSEMBLE
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -31,8 +32,8 @@ class EnsembleScoreFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=40
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 40, or all the members of an ``initial`` that is an ensemble.
     prior_score : {"auto", "covariance", "diagonal", "samples"}, default="auto"
         ``"covariance"`` takes the forecast as Gaussian with the tapered ensemble covariance, and is
         the most accurate. ``"diagonal"`` keeps the variances alone: it is the fastest, and corrects
@@ -104,12 +105,13 @@ class EnsembleScoreFilter(Filter):
 
     ensemble_ = property(ensemble_members)
     analyze = analyze
+    _belief_schema = ENSEMBLE
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(40),
+        n_members: int | None = None,
         prior_score: str = "auto",
         n_steps: int | None = None,
         localization_radius: float | str | Mapping[str, Any] | None = "auto",

@@ -7,7 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._checks import check_choice, check_positive
 from skda._random import RandomState
+from skda.core._beliefs import Normal
 from skda.estimator._filter import Filter
+from skda.io._schema import Schema
 from skda.methods._kalman import KalmanMethod
 from skda.methods._requirements import (
     require_gaussian_sensors,
@@ -61,6 +63,8 @@ class KalmanFilter(Filter):
     >>> skda.KalmanFilter(model).fit([2.0, 4.0]).analysis_["state"].values.ravel().round(6)
     array([1., 2.])
     """
+
+    _belief_schema = Schema(Normal, "mean root")
 
     def __init__(
         self,

@@ -10,14 +10,16 @@ from skda._random import RandomState
 from skda.core.policies._shocks import ShockRecovery
 from skda.estimator._attributes import ensemble_members
 from skda.estimator._filter import Filter
-from skda.methods._arguments import DefaultSize, check_damping, check_ensemble
-from skda.methods._neural import GUIDANCE_STEPS, NeuralAnalysis, NeuralMethod
+from skda.io._schema import OBSERVATION, Schema
+from skda.methods._arguments import check_damping, check_ensemble
+from skda.methods._neural import GUIDANCE_STEPS, Drawn, LearntScore, NeuralAnalysis, NeuralMethod
 from skda.methods._requirements import (
     require_differentiable_sensors,
     require_known_parameters,
     require_one_series,
 )
 from skda.methods.ensembles._tuner import Tuner
+from skda.methods.ensembles._window import ENSEMBLE
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.training._settings import check_trainer_kwargs
@@ -35,8 +37,8 @@ class NeuralScoreFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=1000
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 1000, or all the members of an ``initial`` that is an ensemble.
     guidance : {"covariance", "damped", "published"}, default="covariance"
         ``"covariance"`` gives each draw a Kalman update at every noise level. ``"published"`` is
         the paper's filter: it adds the likelihood's gradient times ``damping``, which is no
@@ -77,12 +79,19 @@ class NeuralScoreFilter(Filter):
     ensemble_ = property(ensemble_members)
 
     coarsen = False
+    _belief_schema = ENSEMBLE.extended(
+        Drawn,
+        "",
+        score=Schema(
+            LearntScore, "mean std correlation weights buffers widening", observation=OBSERVATION
+        ),
+    )
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(1000),
+        n_members: int | None = None,
         guidance: str = "covariance",
         damping: Callable[[float], float] | None = None,
         n_steps: int | None = None,

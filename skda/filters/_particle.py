@@ -13,9 +13,8 @@ from skda.estimator._attributes import (
     weighted_members,
 )
 from skda.estimator._filter import Filter
-from skda.methods._arguments import DefaultSize
 from skda.methods._requirements import require_room
-from skda.methods.particles._bootstrap import BootstrapMethod
+from skda.methods.particles._bootstrap import PARTICLES, USUAL_PARTICLES, BootstrapMethod
 from skda.methods.particles._variants import AuxiliaryMethod
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
@@ -30,8 +29,8 @@ class BootstrapParticleFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_particles : int, default=1000
-        If it is not given, a larger ``initial`` ensemble is used whole.
+    n_particles : int, optional
+        By default 1000, or all the members of a larger ``initial`` ensemble.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
     resample_threshold : float, default=0.5
         Resample when the effective sample size falls below this share of the particles.
@@ -73,12 +72,13 @@ class BootstrapParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _belief_schema = PARTICLES
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = DefaultSize(1000),
+        n_particles: int | None = None,
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
         outlier_threshold: float | None = None,
@@ -136,8 +136,9 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
 
 
 def check_particles(estimator: Any, model: BoundModel) -> None:
-    check_integer("n_particles", estimator.n_particles, 2)
-    check_integer("n_inner", n_inner := getattr(estimator, "n_inner", 1), 1)
-    require_room(model, estimator.n_particles * n_inner, "n_particles")
+    is_nested = hasattr(estimator, "n_inner")
+    check_integer("n_particles", estimator.n_particles, 2, [] if is_nested else [None])
+    check_integer("n_inner", n_inner := estimator.n_inner if is_nested else 1, 1)
+    require_room(model, (estimator.n_particles or USUAL_PARTICLES) * n_inner, "n_particles")
     check_choice("resampling", estimator.resampling, SCHEMES)
     check_share("resample_threshold", estimator.resample_threshold)

@@ -16,11 +16,13 @@ from skda.estimator._attributes import (
 )
 from skda.estimator._filter import Filter
 from skda.filters._particle import check_particles
-from skda.methods._arguments import DefaultSize
+from skda.io._schema import Schema
 from skda.methods._requirements import require_no_draws, require_one_series
-from skda.methods.particles._bootstrap import BootstrapMethod
+from skda.methods.particles._bootstrap import PARTICLES, BootstrapMethod
+from skda.methods.particles._path_posterior import PathParticles
 from skda.methods.particles._rao_blackwell import RaoBlackwellMethod
 from skda.methods.particles._structure import (
+    Structure,
     require_path_likelihood,
 )
 from skda.model._priors import parameter_labels
@@ -39,8 +41,8 @@ class RaoBlackwellizedParticleFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_particles : int, default=1000
-        If it is not given, a larger ``initial`` ensemble is used whole.
+    n_particles : int, optional
+        By default 1000, or all the members of a larger ``initial`` ensemble.
     method : {"auto", "grid"}, default="auto"
         ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
         uses the grid for all, as published, and costs about ``n_grid`` times as much.
@@ -65,12 +67,17 @@ class RaoBlackwellizedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _belief_schema = PARTICLES.or_else(
+        structure=PARTICLES.extended(
+            PathParticles, "sums grid", structure=Schema(Structure, "enters on_grid")
+        )
+    )
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = DefaultSize(1000),
+        n_particles: int | None = None,
         method: str = "auto",
         n_grid: int = 100,
         resampling: str = "systematic",

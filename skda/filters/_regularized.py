@@ -12,9 +12,8 @@ from skda.estimator._attributes import (
 )
 from skda.estimator._filter import Filter
 from skda.filters._particle import check_particles
-from skda.methods._arguments import DefaultSize
-from skda.methods.particles._bootstrap import BootstrapMethod
-from skda.methods.particles._variants import NestedMethod, RegularizedMethod, check_jitter
+from skda.methods.particles._bootstrap import PARTICLES, BootstrapMethod
+from skda.methods.particles._variants import Nested, NestedMethod, RegularizedMethod, check_jitter
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -25,8 +24,8 @@ class RegularizedParticleFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_particles : int, default=1000
-        If it is not given, a larger ``initial`` ensemble is used whole.
+    n_particles : int, optional
+        By default 1000, or all the members of a larger ``initial`` ensemble.
     jitter : "auto", float or dict, default="auto"
         ``"auto"`` smooths states and parameters together after each resampling, with a kernel
         shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
@@ -51,12 +50,13 @@ class RegularizedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _belief_schema = PARTICLES
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = DefaultSize(1000),
+        n_particles: int | None = None,
         jitter: Any = "auto",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
@@ -135,6 +135,7 @@ class NestedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _belief_schema = PARTICLES.extended(Nested, "n_inner")
 
     def __init__(
         self,

@@ -13,7 +13,6 @@ from skda.estimator._attributes import (
 )
 from skda.estimator._filter import Filter
 from skda.filters._ensemble_score import check_score, score_analysis
-from skda.methods._arguments import DefaultSize
 from skda.methods._parameters import (
     read_jitter,
 )
@@ -23,7 +22,8 @@ from skda.methods._requirements import (
     require_unknowns,
 )
 from skda.methods.ensembles._ensemble import EnsembleMethod
-from skda.methods.ensembles._united import PublishedUnitedMethod, UnitedMethod
+from skda.methods.ensembles._united import Conditional, PublishedUnitedMethod, UnitedMethod
+from skda.methods.ensembles._window import ENSEMBLE
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
@@ -42,8 +42,8 @@ class UnitedFilter(Filter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_members : int, default=40
-        If it is not given and the model's ``initial`` is an ensemble, that is used whole.
+    n_members : int, optional
+        By default 40, or all the members of an ``initial`` that is an ensemble.
     n_particles : int, default=128
     n_iterations : int, optional
         How often state and parameters alternate at one time. ``"adaptive"`` stops sooner once the
@@ -80,12 +80,13 @@ class UnitedFilter(Filter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
+    _belief_schema = ENSEMBLE.extended(Conditional, "particles sensitivity")
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
-        n_members: int = DefaultSize(40),
+        n_members: int | None = None,
         n_particles: int = 128,
         n_iterations: int | None = None,
         method: str = "adaptive",

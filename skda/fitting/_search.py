@@ -16,9 +16,9 @@ from skda._warnings import FilterWarning
 from skda.estimator._attributes import by_name
 from skda.estimator._filter import Filter
 from skda.estimator._resuming import rows_before_held_out
-from skda.estimator.saving._checkpoint import storable
-from skda.estimator.saving._estimators import freeze_search
 from skda.fitting._surface import Surface, constant_unknowns
+from skda.io._checkpoint import describe_class
+from skda.io._schema import GRID
 from skda.labels._grid import Grid
 from skda.labels._results import Labeller
 from skda.labels._series import name_series
@@ -106,12 +106,17 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the results and ``best_estimator_``, for :func:`load`."""
         check_is_fitted(self)
-        state = {"found": self._found, "series": self._series, "shapes": self._shapes}
-        self.best_estimator_._save(path, {"search": freeze_search(self, state)})
+        settings = {n: v for n, v in self.get_params(deep=False).items() if n != "filter"}
+        if not isinstance(settings["random_state"], int | np.integer):
+            del settings["random_state"]
+        state = {"found": self._found, "series": GRID.dump(self._series), "shapes": self._shapes}
+        search = describe_class(self) | {"settings": settings, "state": state}
+        self.best_estimator_._save(path, {"search": search})
 
     @classmethod
     def _loaded(cls, saved: dict[str, Any], model: Any, load: Callable[[Any], Filter]) -> Self:
-        found, series, shapes = (saved["state"][name] for name in ("found", "series", "shapes"))
+        state = saved["state"]
+        found, series, shapes = state["found"], GRID.load(state["series"]), state["shapes"]
         unknowns = constant_unknowns(model)
         if unknowns.shapes != shapes or not np.allclose(
             unknowns.quantiles, found["priors"], atol=0
@@ -163,11 +168,6 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
 
     def _by_name(self, name: str) -> dict[str, Any]:
         return by_name(self._array(name, 0), self._shapes, self._labeller)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("skda."):
-            storable(cls)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_found" in self.__dict__

@@ -213,6 +213,8 @@ class NeuralAnalysis(ShockedAnalysis):
 class NeuralMethod(EnsembleMethod):
     analysis: NeuralAnalysis
 
+    usual_size = 1000
+
     def start(self, generator: torch.Generator) -> Ensemble:
         return Drawn(**vars(super().start(generator)))
 

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from skda._checks import check_integer
 from skda.core._batch import all_finite
-from skda.labels._series import series_dims
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 
@@ -115,15 +114,6 @@ def require_unknowns(model: BoundModel, estimator: object, n_particles: int, nam
         )
     check_integer(name, n_particles, 2 * model.unknowns.size + 2)
     warn_of_discrete_priors(model, type(estimator).__name__)
-
-
-def require_same_series(model: BoundModel) -> None:
-    dims = model.series.dims if model.series else ()
-    if series_dims(model.declared.independent) != dims:
-        raise ValueError(
-            f"The run began with independent={dims or None}, and cannot go on with "
-            f"{model.declared.independent!r}. Put the old value back, or call fit."
-        )
 
 
 def require_stable_draws(draws: Tensor, when: str, default: str) -> None:

@@ -95,3 +95,13 @@ def check_series(model: Any, grid: Grid, series: Grid) -> None:
             "sensor's noise_std can. For model noise, put the levels in params, and pass "
             "noise_std=lambda x, p: p['level']."
         )
+
+
+def require_same_series(model: Any) -> None:
+    """Refuse a bound model whose independent dimensions are not those of its run."""
+    dims = model.series.dims if model.series else ()
+    if series_dims(model.declared.independent) != dims:
+        raise ValueError(
+            f"The run began with independent={dims or None}, and cannot go on with "
+            f"{model.declared.independent!r}. Put the old value back, or call fit."
+        )

@@ -17,11 +17,10 @@ from skda._checks import check_choice, check_integer, check_positive, check_shar
 from skda._random import RandomState, make_generator, resolve_seed
 from skda._warnings import FilterWarning
 from skda.core.devices._apple import is_limited
+from skda.core.devices._dtypes import read_device, read_dtype
 from skda.diffusion._denoisers import NetworkDenoiser
-from skda.estimator.saving._checkpoint import storable
-from skda.estimator.saving._estimators import save_estimator
+from skda.io._checkpoint import save_estimator
 from skda.labels._grid import Grid
-from skda.methods._arguments import read_device, read_dtype
 from skda.model._component import Component
 from skda.model._initial import initial_grid
 from skda.model._state_space import StateSpaceModel
@@ -29,7 +28,7 @@ from skda.model.bound._model import BoundModel
 from skda.smoothers._frames import require_learnable
 from skda.smoothers.learning._batches import WindowBatches, watched_cells
 from skda.smoothers.learning._covariances import MAX_WHOLE_SIZE
-from skda.smoothers.learning._learnt import Learnt, choose_architecture
+from skda.smoothers.learning._learnt import PRIOR, Learnt, choose_architecture
 from skda.smoothers.learning._moments import estimate_moments
 from skda.smoothers.learning._records import given
 from skda.smoothers.learning._trajectories import Trajectories, simulated
@@ -43,7 +42,6 @@ _LEAST_STEPS_PER_EPOCH = 25
 _RARE_GAIN = 0.25
 
 
-@storable
 class TrajectoryPrior(Component):
     """Learns to denoise windows of consecutive states. Train it once, and pass it as ``prior=``.
 
@@ -324,11 +322,11 @@ class TrajectoryPrior(Component):
             generator = make_generator(seed, "training runs", model.like.device)
             return simulated(model, dt, n_runs, length, self.burn_in, generator)
 
-    def _saved_state(self) -> Learnt:
-        return self._learnt
+    def _saved_state(self) -> dict[str, Any]:
+        return PRIOR.dump(self._learnt)
 
-    def _restore(self, state: Learnt) -> None:
-        self._learnt = state
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._learnt: Learnt = PRIOR.load(state)
 
     def __sklearn_clone__(self) -> Self:
         return copy.copy(self)

@@ -14,15 +14,16 @@ from skda._checks import check_choice, check_integer, check_positive
 from skda._random import RandomState, draw_seed, make_generator, resume_generator
 from skda.core._beliefs import Paths
 from skda.core._ensemble import tile
+from skda.core.devices._dtypes import read_dtype
 from skda.estimator._attributes import parameter_means, parameter_stds, sample_params
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
 from skda.estimator._resuming import Emit
 from skda.estimator._run import Run, Tally
+from skda.io._schema import Schema
 from skda.labels.reading._record import Record
 from skda.labels.time._timeline import Timeline
 from skda.labels.time._times import joined
-from skda.methods._arguments import read_dtype
 from skda.methods._requirements import require_differentiable_sensors, require_known_parameters
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
@@ -97,6 +98,8 @@ class ScoreBasedDA(Estimator):
     >>> est.trajectories_["state"].shape
     (32, 20, 1)
     """
+
+    _belief_schema = Schema(Paths, "frames anchored")
 
     def __init__(
         self,
@@ -360,14 +363,14 @@ class ScoreBasedDA(Estimator):
         sampler._foresee(model, record, replace(run, random_state=stream.get_state()), sink)
 
     def _saved_state(self) -> dict[str, Any]:
-        return {**super()._saved_state(), "prior": self.prior_._learnt}
+        return {**super()._saved_state(), "prior": self.prior_._saved_state()}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         prior = (
             self.prior.__sklearn_clone__()
             if self.prior
-            else TrajectoryPrior(len(state["prior"].window_mean))
+            else TrajectoryPrior(len(state["prior"]["window_mean"]))
         )
         prior._restore(state["prior"])
         self._run = replace(self._run, learnt=prior)

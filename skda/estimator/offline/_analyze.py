@@ -10,12 +10,13 @@ import torch
 
 from skda.core._beliefs import Ensemble, Tuning
 from skda.core._ensemble import as_population, moments
+from skda.core.devices._dtypes import read_device, read_dtype
 from skda.estimator.offline._by_column import Problem
 from skda.estimator.offline._given import Given, flattened, unflattened
 from skda.estimator.offline._masks import Selection, living_members
 from skda.estimator.offline._task import read_task
 from skda.labels._grid import Grid
-from skda.methods._arguments import read_device, read_dtype, read_radii
+from skda.methods._arguments import read_radii
 from skda.methods.ensembles._by_column import ColumnAnalysis, mapper_of
 from skda.model._sensors import LIKELIHOODS, Stations, has_functions, named_sensors, reads_grid
 from skda.model._state_space import StateSpaceModel

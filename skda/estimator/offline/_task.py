@@ -14,10 +14,10 @@ from skda._checks import check_positive
 from skda._random import make_generator, resolve_seed
 from skda._warnings import FilterWarning
 from skda.core._beliefs import Update
+from skda.core.devices._dtypes import read_device, read_dtype
 from skda.labels._grid import Grid
 from skda.labels.reading._forms import read_record
 from skda.labels.time._timeline import Timeline
-from skda.methods._arguments import read_device, read_dtype
 from skda.methods._requirements import require_known_parameters
 from skda.methods.ensembles._ensemble import Analysis
 from skda.model._component import snapshot

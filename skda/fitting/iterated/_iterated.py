@@ -99,7 +99,7 @@ class IteratedFiltering(Climber):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The swarm's mean over each pass, and its covariance."""
         rng, n_rows = np.random.default_rng([self.seed, number]), self.surface.n_rows
-        n = cast(BootstrapMethod, self.surface.method).n_particles
+        n = cast(BootstrapMethod, self.surface.method).first_size
         swarm, centres, spreads = np.repeat(starts[:, :, None], n, 2), [starts], []
         at_start = self._acts_at_start_alone(swarm)
         for multiple in multiples:
@@ -150,7 +150,7 @@ class IteratedFiltering(Climber):
         is_constant = model.unknowns.flatten({n: n in constant for n in model.unknowns.priors})
         return SwarmMethod(
             model,
-            plain.n_particles,
+            plain.first_size,
             plain.resampling,
             plain.threshold,
             Coordinates(Unknowns(constant, like)),

@@ -34,7 +34,6 @@ from skda.core.updates._ensemble_kalman import (
     transformed,
 )
 from skda.core.updates._parameter_fit import regress_rows
-from skda.methods._arguments import chosen_size
 from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
 from skda.methods._parameters import draw_latent, first_latent, latent_moments
 from skda.methods._requirements import require_room
@@ -153,10 +152,11 @@ class KalmanAnalysis(Analysis):
 
 @dataclass(frozen=True)
 class EnsembleMethod(Method[Ensemble]):
-    n_members: int
+    n_members: int | None
     analysis: Analysis
     reruns: Reruns | None = field(default=None, kw_only=True)
 
+    usual_size: ClassVar[int] = 40
     advice = (
         "Check the noise levels, or try more members, more inflation or a smaller "
         "localization_radius."
@@ -178,6 +178,11 @@ class EnsembleMethod(Method[Ensemble]):
     def takes_likelihoods(self) -> bool:
         return self.analysis.takes_likelihoods
 
+    @property
+    def first_size(self) -> int:
+        """How many members a run starts with."""
+        return self.n_members or self.model.initial.n_members or self.usual_size
+
     def batch_size(self, n_values: int) -> int:
         """A large state has work enough by itself, and needs columns and polynomials of its own."""
         width = max(self.model.grid.size, n_values)
@@ -186,7 +191,7 @@ class EnsembleMethod(Method[Ensemble]):
         # Windows differ by series, and a black box is too dear to run for those that have settled.
         if self.reruns and (self.reruns.window > 1 or not self.model.dynamics.function.is_torch):
             return 1
-        return max(ENTRIES_PER_STEP // (width * max(width, self.n_members)), 1)
+        return max(ENTRIES_PER_STEP // (width * max(width, self.first_size)), 1)
 
     def start(self, generator: torch.Generator) -> Ensemble:
         return self._with_window(self._first_members(generator))
@@ -197,7 +202,7 @@ class EnsembleMethod(Method[Ensemble]):
         return with_legs(belief, ()) if legs_of(belief) else belief
 
     def _first_members(self, generator: torch.Generator) -> Ensemble:
-        n = chosen_size(self.n_members, self.model.initial.n_members)
+        n = self.first_size
         require_room(self.model, n, "n_members")
         members = self.model.first_states(n, generator, centred=True)
         return Ensemble(members, Tuning(members.new_zeros(self.model.batch)))
@@ -264,7 +269,7 @@ class EnsembleMethod(Method[Ensemble]):
         return sample_of_members(belief.members, values)
 
     def resized(self, belief: Ensemble, generator: torch.Generator) -> Ensemble:
-        n = chosen_size(self.n_members, len(belief.members))
+        n = self.n_members or len(belief.members)
         if n == len(belief.members):
             return self._with_window(belief)
         require_room(self.model, n, "n_members")
@@ -292,11 +297,12 @@ class AugmentedMethod(EnsembleMethod):
 
     relaxation: float
 
+    usual_size = 200
     on_noise_level = "warn"
 
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         model = self.model
-        n = chosen_size(self.n_members, model.initial.n_members)
+        n = self.first_size
         latent = first_latent(model, self.first_latent, n, generator)
         belief = super()._first_members(generator)
         members = model.first_states_given(belief.members, model.unknowns.values(latent), generator)

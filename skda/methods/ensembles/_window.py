@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from skda.core._angles import shortest
-from skda.core._beliefs import Ensemble
+from skda.core._beliefs import Ensemble, Tuning
+from skda.io._schema import Schema
 from skda.labels.time._clock import Gap
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
@@ -48,6 +49,15 @@ class Windowed(Ensemble):
     """With the gaps that led to it, earliest first."""
 
     legs: tuple[Leg, ...] = ()
+
+
+INTERVAL = Schema(Leg, "members latent times drivers")
+ENSEMBLE = Schema(
+    Ensemble, "members latent", tuning=Schema(Tuning, "boost areas evidence gains odds countdown")
+)
+ENSEMBLE = ENSEMBLE.or_else(
+    intervals=ENSEMBLE.extended(Windowed, "intervals=legs", intervals=INTERVAL)
+)
 
 
 def with_legs(belief: Ensemble, legs: Sequence[Leg]) -> Ensemble:

@@ -27,7 +27,7 @@ from skda.core.updates._weights import (
     weigh,
     weighted_moments,
 )
-from skda.methods._arguments import chosen_size
+from skda.io._schema import Schema
 from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method
 from skda.methods._parameter_checks import OFFLINE
 from skda.methods._requirements import require_finite_forecast
@@ -40,13 +40,16 @@ from skda.model.sensing._screening import departures
 
 # A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
 _UNEXPLAINED = 1e4
+USUAL_PARTICLES = 1000
+
+PARTICLES = Schema(Particles, "states values log_weights weights ancestors")
 
 
 @dataclass(frozen=True)
 class BootstrapMethod(Method[Particles]):
     """Each other particle filter overrides the stage in which it differs."""
 
-    n_particles: int
+    n_particles: int | None
     resampling: str
     threshold: float
 
@@ -64,12 +67,17 @@ class BootstrapMethod(Method[Particles]):
     def masks_idle_series(self) -> bool:
         return True
 
+    @property
+    def first_size(self) -> int:
+        """How many particles a run starts with."""
+        return self.n_particles or max(self.model.initial.n_members or 0, USUAL_PARTICLES)
+
     def batch_size(self, n_values: int) -> int:
-        return max(ENTRIES_PER_STEP // (self.n_particles * max(self.model.grid.size, n_values)), 1)
+        return max(ENTRIES_PER_STEP // (self.first_size * max(self.model.grid.size, n_values)), 1)
 
     def start(self, generator: torch.Generator) -> Particles:
         model = self.model
-        n = max(chosen_size(self.n_particles, model.initial.n_members), self.n_particles)
+        n = self.first_size
         states = model.first_states(n, generator)
         latent = normal((*model.batch, n, model.unknowns.size), states, generator)
         values = model.unknowns.values(latent)
@@ -206,7 +214,7 @@ class BootstrapMethod(Method[Particles]):
         return row
 
     def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
-        n = chosen_size(self.n_particles, len(belief.weights))
+        n = self.n_particles or len(belief.weights)
         if n == len(belief.weights):
             return belief
         return self.settled(

@@ -111,6 +111,7 @@ class Nested(Particles):
 
 @dataclass(frozen=True)
 class NestedMethod(BootstrapMethod):
+    n_particles: int
     jitter: Any
     n_inner: int
 

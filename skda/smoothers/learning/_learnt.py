@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from skda._random import make_generator
 from skda.diffusion._denoisers import Baseline, GaussianDenoiser, NetworkDenoiser, WhiteDenoiser
 from skda.diffusion._fields import FieldLayout, SpectralDenoiser
-from skda.estimator.saving._checkpoint import storable
+from skda.io._schema import GRID, Schema
 from skda.labels._grid import Grid
 from skda.smoothers.learning._boxes import box_layout, grid_layout, is_field
 from skda.smoothers.learning._covariances import ByWavenumber, Filler, Whole, too_large_to_fill
@@ -25,7 +25,6 @@ _PLAIN_NETWORKS = {"none": NoCorrection, "mlp": GatedMLP, "convolution": GatedCo
 _LONG_WINDOW = 24
 
 
-@storable
 @dataclass(frozen=True)
 class Learnt:
     """Frames are standardized by ``mean`` and ``std``; the window's moments are in those units.
@@ -132,3 +131,12 @@ def choose_architecture(
     size *= window
     widths = widths or [128 if size <= 24 else 192 if size <= 128 else 384] * 4
     return {"kind": "mlp", "size": size, "width": max(widths), "depth": len(widths)}
+
+
+PRIOR = Schema(
+    Learnt,
+    "parameters dt seconds mean std window_mean window_covariance architecture weights "
+    "validation_loss spectrum box n_steps",
+    grid=GRID,
+    season=Schema(Season, "period step amplitudes"),
+)

@@ -10,13 +10,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from skda.estimator.saving._checkpoint import storable
 from skda.labels.time._times import DAY, as_times, instants, kind_of
 
 _MAX_HARMONICS = 6
 
 
-@storable
 @dataclass(frozen=True)
 class Season:
     """``step`` is the share of a cycle between frames.

@@ -1,6 +1,5 @@
 """The file format of checkpoints: a zip of one JSON tree and NumPy arrays, with no code in it."""
 
-import dataclasses
 import datetime
 import json
 import math
@@ -14,33 +13,14 @@ from contextlib import suppress
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
-from skda.core._beliefs import Ensemble, Normal, Particles, Paths, Tuning
-from skda.estimator._roster import Roster
-from skda.estimator._run import Opening, Run, Tally
-from skda.labels._array import Coordinate, LabelledArray
-from skda.labels._estimates import Estimate
-from skda.labels._grid import Grid
-from skda.labels._variables import Variables
-from skda.labels.reading._record import Record, Table
-from skda.labels.time._timeline import Timeline
-from skda.methods._direct import Observed
-from skda.methods._neural import Drawn, LearntScore
-from skda.methods.ensembles._united import Conditional
-from skda.methods.ensembles._window import Leg, Windowed
-from skda.methods.particles._path_posterior import PathParticles
-from skda.methods.particles._structure import Structure
-from skda.methods.particles._variants import Nested
-
-FORMAT_VERSION = 9
-# Fields of earlier formats that follow from the others.
-_DERIVED = {("Timeline", "n_skipped"), ("Roster", "at_step"), ("Roster", "n_steps")}
+FORMAT_VERSION = 10
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -51,27 +31,9 @@ _FROM_PARTS: dict[str, Any] = {
     "interval": pd.Interval,
 }
 
-T = TypeVar("T", bound=type)
-# The only classes that a file can name.
-STORABLE: dict[str, Any] = {
-    cls.__name__: cls
-    for group in (
-        (Coordinate, Grid, Variables, Timeline, Estimate, Run, Tally, Roster),
-        (Normal, Ensemble, Tuning, Conditional, Observed, Drawn, LearntScore, Paths),
-        (Windowed, Leg, Opening, Record, Table, LabelledArray),
-        (Particles, Nested, PathParticles, Structure),
-    )
-    for cls in group
-}
-
 
 class NotStorable(TypeError):
-    """The value holds code, or a class that the format lacks."""
-
-
-def storable(cls: T) -> T:
-    STORABLE[cls.__name__] = cls
-    return cls
+    """The value holds code, or an object that the format lacks."""
 
 
 def write(tree: Any, path: str | PathLike[str]) -> None:
@@ -144,12 +106,6 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [kind, len(arrays) - 1]
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    name = type(value).__name__
-    if STORABLE.get(name) is type(value) and (
-        hasattr(value, "_fields") or dataclasses.is_dataclass(value)
-    ):
-        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        return ["record", [name, encode({field: getattr(value, field) for field in names}, arrays)]]
     if isinstance(value, Mapping):
         return ["dict", [each(value.keys()), each(value.values())]]
     if isinstance(value, list | tuple | deque):
@@ -168,7 +124,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             "cftime",
             [value.calendar, value.has_year_zero, [getattr(value, f) for f in _DATE_FIELDS]],
         ]
-    raise NotStorable(f"A {name} cannot be saved.")
+    raise NotStorable(f"A {type(value).__name__} cannot be saved.")
 
 
 def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
@@ -186,10 +142,8 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         )
     if kind == "objects":
         return np.fromiter(each(content[1]), object).reshape(content[0])
-    if kind == "record":
-        fields = _decode(content[1], archive)
-        kept = {key: own for key, own in fields.items() if (content[0], key) not in _DERIVED}
-        return STORABLE[content[0]](**kept)
+    if kind == "record":  # formats 1 to 9 named a class here
+        return _decode(content[1], archive)
     if kind == "dict":
         return dict(zip(*map(each, content), strict=True))
     if kind == "cftime":

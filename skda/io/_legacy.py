@@ -1,5 +1,6 @@
-"""Comparing a model with what formats 1 to 8 keep of one: three sums for each array."""
+"""Formats 1 to 9: their dicts brought up to date, and the check of a model that 1 to 8 allow."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -10,23 +11,123 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from skda._warnings import FilterWarning
 from skda.labels._grid import Grid
 from skda.model._component import Component
 from skda.model._covariate import Covariate
 from skda.model._distributions import frozen, is_distribution
 from skda.model._dynamics import SDE
 from skda.model._initial import initial_grid
+from skda.model._sensors import named_sensors
 from skda.model.bound._model import BoundModel
+from skda.model.bound._noise import exact_root
 from skda.model.calling._function import BoundFunction
 from skda.space._domain import read_accumulators
 
+State = dict[str, Any]
+
 _OLD_DEFAULT_DT = 0.01
+_RUN_KEYS = {"tally": "totals", "roster": "series_status", "opening": "replay_buffer"}
+# The keys that were flags in a belief until format 3, and the alarms that they stand for.
+_FLAGS = {
+    **{topic: topic for topic in ("stalled", "unstable", "collapsed", "impoverished", "coarse")},
+    "warned": "sensor noise",
+}
+
+
+def upgraded(state: State, version: int, model: Any) -> State:
+    """A fitted filter's or smoother's state, under the keys of the present format."""
+    if version < 2:
+        state = state | {"position": _from_format_1(state["position"], model)}
+    if version < 3:
+        state = state | {"run": _from_format_2(state["position"])}
+    if version < 10:
+        state = state | {"run": _from_format_9(state["run"])}
+        if kept := state.get("kept"):
+            state["kept"] = kept | {"starts": [_from_format_9(run) for run in kept["starts"]]}
+    return state
+
+
+def saved_series(state: State, version: int) -> State | None:
+    """The grid of any independent series, in a state of any format."""
+    status = state.get("run", {}).get("roster" if version < 10 else _RUN_KEYS["roster"])
+    return status and status["series"]
+
+
+def _from_format_1(position: State, model: Any) -> State:
+    for kept in position["recent"]:
+        for name, reading in kept.get("observation", kept)["readings"].items():
+            if period := named_sensors(model.sensors)[name].period:
+                reading["period"] = torch.full_like(reading["values"], period)
+    belief = position["belief"]
+    return position | {
+        "timeline": position["timeline"] | {"last": np.array([position["last"]["label"]])},
+        "belief": _with_root(belief) if "covariance" in belief else belief,
+    }
+
+
+def _with_root(belief: State) -> State:
+    covariance = belief["covariance"]
+    if (covariance.diag() < 0).any():
+        warnings.warn(
+            "The saved covariance has a negative variance, from rounding, which now counts as "
+            "zero. Call fit on the whole record if you can.",
+            FilterWarning,
+            stacklevel=5,
+        )
+    root = covariance.new_tensor(exact_root(covariance.numpy(force=True)))
+    return {"mean": belief["mean"], "root": root}
+
+
+def _from_format_2(position: State) -> State:
+    """A run was a position, whose belief held all that any filter kept in one flat dict."""
+    flat, recent = position["belief"], position["recent"]
+    counts = {n: np.array(position[n]) for n in ("log_likelihood", "n_observed", "n_surprises")}
+    alarms = {topic: np.array(bool(flat[key])) for key, topic in _FLAGS.items() if key in flat}
+    return position | {
+        "belief": flat | _nested_keys(flat, recent),
+        "tally": counts | {"alarms": alarms},
+        "recent": recent if "paths" in flat else (),
+    }
+
+
+def _nested_keys(flat: State, recent: tuple[State, ...]) -> State:
+    keys: State = {}
+    if "paths" in flat:
+        keys |= {"frames": flat["paths"], "anchored": "anchored" in flat}
+    if "n_inner" in flat:
+        keys["n_inner"] = int(flat["n_inner"])
+    if "enters" in flat:
+        keys["structure"] = {name: flat[name][0] for name in ("enters", "on_grid")}
+    if "boost" in flat:
+        keys["tuning"] = {name: flat.get(name) for name in ("boost", "areas", "evidence")}
+    if "sensitivity" in flat:
+        keys |= {"particles": flat["latent"], "latent": None}
+    if "score_weights" in flat:
+        names, prefix = ("mean", "std", "correlation", "weights", "widening"), "score_buffer "
+        keys["score"] = {name: flat[f"score_{name}"] for name in names} | {
+            "buffers": {n.removeprefix(prefix): v for n, v in flat.items() if n.startswith(prefix)},
+            "observation": recent[0] if recent[0]["readings"] else None,
+        }
+    return keys
+
+
+def _from_format_9(run: State | None) -> State | None:
+    if run is None:
+        return None
+    run = _renamed(run, _RUN_KEYS)
+    beliefs = {name: run[name] for name in ("belief", "shown") if run.get(name)}
+    return run | {name: _renamed(own, {"legs": "intervals"}) for name, own in beliefs.items()}
+
+
+def _renamed(state: State, names: Mapping[str, str]) -> State:
+    return {names.get(key, key): value for key, value in state.items()}
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def coarse_differences(saved: dict[str, Any], model: BoundModel) -> list[str]:
-    """The names of the saved facts that the model no longer has."""
+def coarse_differences(saved: State, model: BoundModel) -> list[str]:
+    """Name what has changed in a model, by the three sums for each array of formats 1 to 8."""
     old, new = saved["facts"], _facts(model, saved["state"])
     if isinstance(dt := new.get("dynamics__dt"), str) and dt == "row":
         new["dynamics__dt"] = None

@@ -1,1 +1,0 @@
-"""Checkpoints: what an estimator keeps, the file that holds it, and its older formats."""

@@ -1,0 +1,1 @@
+"""Checkpoints: the file, the keys of the state that it holds, and the older formats."""
