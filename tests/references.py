@@ -132,3 +132,17 @@ def memory(prior, n=30):
         return st.multivariate_normal(np.zeros(n), mixing @ mixing.T + np.eye(n)).logpdf(y)
 
     return model, y, np.vectorize(log_likelihood)
+
+
+def pushed(drift, noise_std=0.5):
+    """A speed as a parameter, and the same as a part of the state."""
+    sensor, speed = skda.Sensor(lambda x, p: x[0], noise_std=0.5), st.norm()
+    unknown = skda.StateSpaceModel(
+        skda.Map(lambda x, p: x + p["speed"], noise_std),
+        sensor,
+        skda.Gaussian([0.0], std=1.0),
+        {"speed": skda.RandomWalk(speed, drift) if drift else speed},
+    )
+    noise = np.diag([noise_std or 0, 0]) ** 2 + drift**2
+    step = skda.Map(lambda x, p: [x[0] + x[1], x[1]], noise_cov=noise)
+    return unknown, skda.StateSpaceModel(step, sensor, skda.Gaussian([0.0, 0.0], std=1.0))

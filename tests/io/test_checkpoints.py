@@ -25,17 +25,17 @@ from sklearn.base import clone
 import skda
 
 pytestmark = pytest.mark.filterwarnings("ignore::skda.FilterWarning")
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 ALL = FILTERS | NEURAL | DIRECT | SMOOTHERS
 
 RESUME = """
 import pathlib, sys, warnings
 import skda
+from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS
 from references import small_run
-from test_checkpoints import ALL
 warnings.simplefilter("ignore")
 model, data = small_run()
-for name, make in ALL.items():
+for name, make in (FILTERS | NEURAL | DIRECT | SMOOTHERS).items():
     path = pathlib.Path(sys.argv[1], name)
     skda.load(path, make(model).model).partial_fit(data[3:]).save(path)
 """

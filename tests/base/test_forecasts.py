@@ -11,6 +11,7 @@ from estimators import FILTERS, every_estimator, gaussian_prior, over
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
+from readings import TABLE, exact_line, line
 from references import (
     FIRST_MEAN,
     MODEL_COV,
@@ -25,7 +26,6 @@ from references import (
     small_run,
     stay,
 )
-from test_tables import TABLE, exact_line, line
 
 import skda
 

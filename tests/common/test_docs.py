@@ -13,7 +13,7 @@ import pytest
 from joblib import parallel_config
 from outputs import run, snippets
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

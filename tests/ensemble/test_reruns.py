@@ -13,7 +13,7 @@ from estimators import over, with_unknown
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
-from references import TRANSITION, joint_posterior, linear_data, linear_model, random_walk
+from references import TRANSITION, joint_posterior, linear_data, linear_model, pushed, random_walk
 from sklearn.base import clone
 
 import skda
@@ -118,8 +118,6 @@ def test_a_parameter_is_found_through_its_curved_effect(prior):
 
 
 def test_a_drifting_parameter_keeps_its_past_values_in_the_window():
-    from test_smoothing import pushed
-
     (unknown, joint), y = pushed(0.5, None), [0.0, 0.3, np.nan, 2.5, 4.0, 4.5]
     exact = skda.KalmanFilter(joint).fit(y).predict(return_std=True)
     est = skda.AugmentedEnKF(unknown, n_members=6000, max_reruns=1, window=3, random_state=0).fit(y)

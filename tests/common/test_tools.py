@@ -73,5 +73,5 @@ def signature(function):
 def test_the_public_names_and_signatures_are_the_promised_ones():
     assert (
         list(public_surface())
-        == (Path(__file__).parent / "public_api.txt").read_text().splitlines()
+        == (Path(__file__).parents[1] / "public_api.txt").read_text().splitlines()
     )

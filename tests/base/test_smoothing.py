@@ -7,14 +7,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.stats as st
 import torch
 import xarray as xr
 from estimators import DIRECT, FILTERS, NEURAL, assert_alike, over, with_unknown
 from hypothesis import given
 from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
-from references import joint_posterior, linear_data, linear_model, random_walk, small_run, stay
+from references import (
+    joint_posterior,
+    linear_data,
+    linear_model,
+    pushed,
+    random_walk,
+    small_run,
+    stay,
+)
 
 import skda
 from skda.estimator._smoothing import Smoothing
@@ -121,20 +128,6 @@ def test_series_with_their_own_starts_and_ends_are_smoothed_as_if_alone(make, la
             own = own.reindex(range(own.index[0], own.index[-1] + 1))
         alone = skda.KalmanFilter(model.set_params(independent=None)).fit(own).smooth(own, lag)
         assert_close(found.sel(site=site, time=own.index), alone, 0.03)
-
-
-def pushed(drift, noise_std=0.5):
-    """A speed as a parameter, and the same as a part of the state."""
-    sensor, speed = skda.Sensor(lambda x, p: x[0], noise_std=0.5), st.norm()
-    unknown = skda.StateSpaceModel(
-        skda.Map(lambda x, p: x + p["speed"], noise_std),
-        sensor,
-        skda.Gaussian([0.0], std=1.0),
-        {"speed": skda.RandomWalk(speed, drift) if drift else speed},
-    )
-    noise = np.diag([noise_std or 0, 0]) ** 2 + drift**2
-    step = skda.Map(lambda x, p: [x[0] + x[1], x[1]], noise_cov=noise)
-    return unknown, skda.StateSpaceModel(step, sensor, skda.Gaussian([0.0, 0.0], std=1.0))
 
 
 @pytest.mark.parametrize(
