@@ -7,6 +7,8 @@ from skda import metrics, systems
 from skda._comparison import compare
 from skda._load import load
 from skda._warnings import FilterWarning
+from skda.core._beliefs import Update
+from skda.estimator._filter import Filter
 from skda.estimator._gradient import log_likelihood
 from skda.filters._augmented import AugmentedEnKF
 from skda.filters._custom import CustomFilter
@@ -22,6 +24,7 @@ from skda.filters._united import UnitedFilter
 from skda.fitting._maximum_likelihood import MaximumLikelihood
 from skda.fitting._posterior import ParameterPosterior
 from skda.labels.reading._samples import as_samples
+from skda.methods._method import Method, Traits
 from skda.model._covariance import SpatialCovariance
 from skda.model._covariate import Covariate
 from skda.model._dynamics import SDE, Map
@@ -45,11 +48,13 @@ __all__ = [
     "DirectFilter",
     "EnsembleKalmanFilter",
     "EnsembleScoreFilter",
+    "Filter",
     "FilterWarning",
     "Gaussian",
     "KalmanFilter",
     "Map",
     "MaximumLikelihood",
+    "Method",
     "NestedParticleFilter",
     "NeuralScoreFilter",
     "ParameterPosterior",
@@ -62,8 +67,10 @@ __all__ = [
     "SpatialCovariance",
     "StateSpaceModel",
     "Stations",
+    "Traits",
     "TrajectoryPrior",
     "UnitedFilter",
+    "Update",
     "as_samples",
     "batched",
     "black_box",

@@ -125,7 +125,9 @@ def answers(subject, case, seed=0, change=as_it_is, contain=as_it_is, calls=CALL
 
     # It refuses unknown parameters, and a filter that draws new members.
     if offers("analyze") and not case.learns and getattr(est, "prior_score", "") != "samples":
-        after = est.analyze(case.ensemble(est.n_members), contain(change(record.isel(time=[0]))))
+        after = est.analyze(
+            case.ensemble(est.n_members or 40), contain(change(record.isel(time=[0])))
+        )
         found["analyze: state"] = case.plain(after.mean("member"), "state")
         found["analyze: state_std"] = case.plain(after.std("member"), "state", is_spread=True)
     est.fit(contain(change(head)))

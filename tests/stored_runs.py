@@ -20,7 +20,7 @@ from estimators import DIRECT, FILTERS, NEURAL, SMOOTHERS
 from references import normal_sample, random_walk, small_run, stay
 
 import skda
-from skda.estimator.saving._checkpoint import FORMAT_VERSION
+from skda.io._archive import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 VALUES = np.array([0.3, 1.1, 0.6, 1.9, 1.4, 2.2])

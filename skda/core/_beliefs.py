@@ -5,7 +5,7 @@ Steps return a new belief and never write into the old one. ``...`` in a shape i
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import torch
@@ -130,7 +130,7 @@ class Update(Generic[B]):
 
     belief: B
     log_evidence: Tensor
-    diagnostics: Mapping[str, Any]
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
     transform: Transform | None = None
     relaxation: "Relaxation | None" = None
     bend: Any = math.inf

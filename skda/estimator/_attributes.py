@@ -24,7 +24,7 @@ from skda.model.sensing._observation import Observation
 def ensemble_members(self: Any) -> xr.DataArray:
     """The current members, over the dimension ``member``."""
     model, run = self._running()
-    members = self._method(model).members(run.latest, self._side_generator("ensemble", None))
+    members = self.build(model).members(run.latest, self._side_generator("ensemble", None))
     labels = member_labels(model.declared.initial, members.shape[-2])
     return self._label_states(members, "member").assign_coords(labels)
 
@@ -89,7 +89,7 @@ def sample_trajectories(
     """
     check_integer("n", n, 1)
     model, record, start = resume(self, X)
-    loop = self._loop(replace(self._method(model), retraces=True), record, start)
+    loop = self._loop(replace(self.build(model), is_smoothing=True), record, start)
     histories = defaultdict(list)
 
     def keep(outcome: Outcome) -> None:

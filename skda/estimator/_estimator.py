@@ -17,7 +17,6 @@ from torch import Tensor
 from skda._checks import check_integer
 from skda._random import RandomState, make_generator, resolve_seed
 from skda.core._angles import shortest
-from skda.core._beliefs import Particles
 from skda.estimator import _forecasting
 from skda.estimator._binding import Binding
 from skda.estimator._foresight import Sink
@@ -54,12 +53,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     """Reads data, keeps the history and answers queries. A subclass runs the records."""
 
     model: StateSpaceModel
-    max_history: int | None
-    max_delay: int | str
-    random_state: RandomState
-    device: Any
-    dtype: Any
-    verbose: bool
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
 
     _grid: Grid
     _sizes_itself: bool
@@ -74,6 +73,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     _results: dict[str, xr.Dataset]
     # The keys of its belief in a checkpoint. None is for a belief that is a dict of tensors itself.
     _belief_schema: ClassVar[Schema | None] = None
+    # Whether it holds parameters as quantiles of their priors, which then must not change.
+    _keeps_latent: ClassVar[bool] = True
 
     @abstractmethod
     def _check(self, model: BoundModel) -> None:
@@ -353,9 +354,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             self._kept = self._kept.closed()
         model = self._binding.bind(self, self._grid, self._run.series)
         require_same_series(model)
-        # A latent value is a quantile of the prior, and would mean another under a new one.
-        is_latent = not isinstance(self._run.belief, Particles) and self._run.learnt is None
-        moved = is_latent and not self._binding.has_first_priors(model)
+        moved = self._keeps_latent and not self._binding.has_first_priors(model)
         require_same_unknowns(model, self._parameter_shapes, moved)
         self._check(model)
         return model

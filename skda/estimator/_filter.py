@@ -15,6 +15,7 @@ from skda._checks import check_choice, check_integer, check_positive
 from skda._random import draw_seed, make_generator
 from skda.estimator._estimator import Estimator
 from skda.estimator._foresight import Sink
+from skda.estimator._free_run import FreeRun, Runs
 from skda.estimator._resuming import Emit, resume
 from skda.estimator._run import Opening, Run
 from skda.estimator._smoothing import Smoothing
@@ -25,23 +26,30 @@ from skda.labels._grid import Grid
 from skda.labels._series import labels_of
 from skda.labels.reading._record import Record
 from skda.labels.time._schedule import interval_numbers
-from skda.methods._method import Method, resized
-from skda.methods.particles._free_run import FreeRun
+from skda.methods._method import Method, Restarts, Smooths, evenly_weighted, resized
+from skda.methods._requirements import require_known_parameters
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
 from skda.model.fingerprint._probe import widened
 
 
 class Filter(Estimator):
-    """A subclass checks its settings, and puts a method together from them."""
+    """The base of all filters: it runs the :class:`Method` that ``build`` returns.
 
-    outlier_threshold: float | None
+    A subclass names and stores its settings in ``__init__``, with ``model`` first, as in
+    scikit-learn. It may name any that all filters share, which otherwise keep their defaults:
+    ``outlier_threshold``, ``on_failure``, ``max_history``, ``max_delay``, ``random_state``,
+    ``device``, ``dtype`` and ``verbose``.
+    """
+
+    outlier_threshold: float | None = None
     on_failure: str = "raise"
     analysis_interval: Any = None
     replay_rows: int = 0
 
     @abstractmethod
-    def _method(self, model: BoundModel) -> Method[Any]: ...
+    def build(self, model: BoundModel) -> Method[Any]:
+        """The filter's equations for a model, with its present settings."""
 
     @property
     def outliers_(self) -> pd.DataFrame:
@@ -83,7 +91,12 @@ class Filter(Estimator):
         """
         check_integer("lag", lag, 0, [None])
         model, record, start = resume(self, X)
-        loop = self._loop(replace(self._method(model), retraces=True), record, start)
+        if not isinstance(method := self.build(model), Smooths):
+            raise TypeError(
+                f"{type(self).__name__} cannot smooth: {type(method).__name__} has no "
+                "backward_kernel."
+            )
+        loop = self._loop(replace(method, is_smoothing=True), record, start)
         estimates: Sequence[Estimate | Stretch] | None = loop.smoothed() if lag is None else None
         if estimates is None:
             estimates = Smoothing(loop, lag, self._side_generator("smooth", None)).run()
@@ -93,6 +106,16 @@ class Filter(Estimator):
             .isel(time=record.asked_rows)
         )
 
+    @property
+    def _n_replayed(self) -> int:
+        """Up to how many rows with data are filtered again."""
+        check_integer("replay_rows", self.replay_rows, 0)
+        return int(self.replay_rows)
+
+    def _check(self, model: BoundModel) -> None:
+        if type(self.build(model)).parameter_moments is Method.parameter_moments:
+            require_known_parameters(model, self)
+
     def _with_series(self, table: pd.DataFrame) -> pd.DataFrame:
         series, index = self._run.series, table.pop("series").to_numpy(int)
         for dim, labels in reversed(labels_of(series, index).items()) if series else ():
@@ -101,20 +124,20 @@ class Filter(Estimator):
 
     @torch.no_grad()
     def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any = None) -> Run:
-        return self._begun(self._method(model), record, seed)
+        return self._begun(self.build(model), record, seed)
 
     def _begun(self, method: Method[Any], record: Record, seed: int) -> Run:
-        opening = Opening() if self.replay_rows else None
+        opening = Opening() if self._n_replayed else None
         return replace(Run.begun(method, record, seed), opening=opening)
 
     @torch.no_grad()
     def _admitting(self, model: BoundModel, run: Run, series: Grid) -> tuple[BoundModel, Run]:
         generator = make_generator(self._seed, f"joined {run.timeline.n_rows}", model.like.device)
-        if (belief := resized(self._method(model), run.belief, generator)) is not run.belief:
+        if (belief := resized(self.build(model), run.belief, generator)) is not run.belief:
             run = replace(run, belief=belief, shown=None)
         model = self._binding.bind(self, self._grid, series)
         self._check(model)
-        fresh = self._method(model.starting_at(run.timeline)).start(generator)
+        fresh = self.build(model.starting_at(run.timeline)).start(generator)
         return model, run.admitting(series, fresh)
 
     @torch.inference_mode(False)
@@ -126,7 +149,7 @@ class Filter(Estimator):
         run: Run,
         emit: Emit | None = None,
     ) -> Run:
-        loop = self._loop(self._method(model), record, run)
+        loop = self._loop(self.build(model), record, run)
         return replace(loop.run(emit), ranges=widened(run.ranges, model, loop.rows))
 
     def _cut_before(self, model: BoundModel, record: Record, run: Run, row: int) -> int:
@@ -143,9 +166,9 @@ class Filter(Estimator):
             if record.tables or set(record.arrays) & set(method.model.sensors)
             else None
         )
-        is_exact = method.takes_exact_values
+        is_exact = method.traits.takes_exact_values
         rows = Rows(method.model, record, run.timeline, run.layouts, interval, is_exact)
-        if (scenarios := rows.inputs.scenarios) and not method.takes_scenarios:
+        if (scenarios := rows.inputs.scenarios) and not method.traits.takes_scenarios:
             raise ValueError(
                 f"The input {next(iter(scenarios))!r} is an ensemble over 'member', which "
                 f"{type(self).__name__} cannot carry. Pass its mean, call simulate, or use an "
@@ -153,13 +176,13 @@ class Filter(Estimator):
             )
         sets_aside, name = self.on_failure == "set_aside", type(self).__name__
         loop = TimeLoop(method, rows, run, name, self.outlier_threshold, sets_aside, self.verbose)
-        check_integer("replay_rows", self.replay_rows, 0)
-        if run.opening and self.replay_rows and method.replays and self.analysis_interval is None:
-            loop.replays = Replays(method, self._loop, record, run.opening, int(self.replay_rows))
+        opening = self._n_replayed and self.analysis_interval is None and run.opening
+        if opening and isinstance(method, Restarts) and method.model.unknowns.is_constant.any():
+            loop.replays = Replays(method, self._loop, record, opening, self._n_replayed)
         return loop
 
     def _foresee(self, model: BoundModel, record: Record, run: Run, sink: Sink) -> None:
-        loop = self._loop(self._method(model), record, run)
+        loop = self._loop(self.build(model), record, run)
         sink.open(loop.rows)
         loop.run(foresee=sink.add)
 
@@ -172,8 +195,9 @@ class Filter(Estimator):
         generator: torch.Generator,
         sink: Sink,
     ) -> None:
-        method = FreeRun.of(model, n)
-        belief = method.from_draws(*self._method(model).draw_jointly(run.belief, n, generator))
+        states, values = self.build(model).draw_jointly(run.belief, n, generator)
+        belief = Runs(*evenly_weighted(model.domain.clip(states).contiguous(), values))
+        method = FreeRun(model, belief)
         stream = make_generator(draw_seed(generator), "free run", generator.device)
         loop = self._loop(
             method, record, replace(run, belief=belief, random_state=stream.get_state())
@@ -182,9 +206,9 @@ class Filter(Estimator):
         loop.run(foresee=sink.add)
 
     def _draw(self, model: BoundModel, belief: Any, n: int, generator: torch.Generator) -> Tensor:
-        return self._method(model).draw(belief, n, generator)
+        return self.build(model).draw(belief, n, generator)
 
     def _draw_parameters(
         self, model: BoundModel, belief: Any, n: int, generator: torch.Generator
     ) -> Tensor:
-        return self._method(model).draw_parameters(belief, n, generator)
+        return self.build(model).draw_parameters(belief, n, generator)

@@ -75,7 +75,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         estimator._check(model)
         fitted = estimator.__sklearn_is_fitted__()
         seed = estimator._seed if fitted else resolve_seed(estimator.random_state)
-        method = estimator._method(model)
+        method = estimator.build(model)
         if not tracks:  # with no one watching the steps, a linear model may take the scan
             run = estimator._loop(method, record, estimator._begun(method, record, seed)).run()
             return model.like.new_tensor(run.tally.log_likelihood.sum())
@@ -86,7 +86,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
                 terms.append(outcome.found.update.log_evidence.sum())
             probes.note(outcome.found.row, lambda: method.moments(outcome.found.forecast))
 
-        with torch.set_grad_enabled(method.is_differentiable):
+        with torch.set_grad_enabled(method.traits.is_differentiable):
             start = estimator._begun(method, record, seed)
             estimator._loop(method, record, start).run(watch=add)
         total = torch.stack(terms).sum() if terms else model.like.new_zeros(())
@@ -142,7 +142,7 @@ def _stand_in(value: Any) -> Any:
 
 
 def _require_gradient(estimator: Filter, method: Method[Any], probes: Probes) -> None:
-    if not method.is_differentiable:
+    if not method.traits.is_differentiable:
         raise ValueError(
             f"{type(estimator).__name__}, as it is set up, passes no gradient. Use "
             f"{_DIFFERENTIABLE}; or, for the value alone, call it under torch.no_grad()."

@@ -17,7 +17,7 @@ from skda.labels._grid import Grid
 from skda.labels._series import places_in
 from skda.labels.reading._record import Record
 from skda.labels.time._timeline import Timeline
-from skda.methods._method import Method
+from skda.methods._method import Method, with_model
 from skda.model.fingerprint._probe import Ranges
 
 
@@ -90,7 +90,7 @@ class Run:
         timeline, roster = Timeline.start(model.clock, record), None
         if model.series is not None:
             roster = Roster.start(model.series, timeline.now if model.clock.has_t0 else np.nan)
-        belief = method.with_model(model.starting_at(timeline)).start(generator)
+        belief = with_model(method, model.starting_at(timeline)).start(generator)
         return cls(belief, generator.get_state(), timeline, Tally.empty(model.batch), roster)
 
     @property
@@ -109,7 +109,8 @@ class Run:
             return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
 
         # All of a belief's numbers share one device and dtype, so any of them tells.
-        parts = (part for part in vars(self.belief).values() if isinstance(part, Tensor))
+        parts: list[Tensor] = []
+        map_tensors(parts.append, self.belief)
         run, some = self, next(filter(torch.is_floating_point, parts))
         if (some.device, some.dtype) != (like.device, like.dtype):
             belief, recent, shown = map_tensors(moved, (self.belief, self.recent, self.shown))

@@ -3,7 +3,7 @@
 import copy
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from skda.estimator.loop._loop import TimeLoop
 from skda.estimator.loop._stepper import Outcome
 from skda.labels._estimates import Estimate
 from skda.labels.time._times import describe
-from skda.methods.smoothing._link import Link, Passage
+from skda.methods._method import Link, Passage, Smooths
 
 
 class _Step(NamedTuple):
@@ -52,7 +52,7 @@ class Smoothing:
         passage = Passage(outcome.found.row, *beliefs, is_one_gap)
         self._has_row[place] = self._loop.rows.own[outcome.k, ...][place]
         self._counts[place] += self._has_row[place]
-        link = self._loop.method.link(passage, self._generator)
+        link = cast(Smooths, self._loop.method).backward_kernel(passage, self._generator)
         self._steps.append(_Step(place, link, self._counts[place].copy()))
         if self._is_constant.any():
             latest = _table(estimate.params, estimate.params_std, estimate.quantiles)
@@ -108,7 +108,9 @@ class Smoothing:
         """A row for each statistic, over the state and then the parameters."""
         model, size = self._model, self._model.grid.size
         mean, std = link.moments(smoothed)
-        quantiles = quantiles_of(link.sample(smoothed)) if self._loop.keeps_quantiles else None
+        quantiles = (
+            quantiles_of(link.quantile_sample(smoothed)) if self._loop.keeps_quantiles else None
+        )
         table = _table(mean.cpu().numpy(), std.cpu().numpy(), quantiles)
         state, params = table[..., :size], table[..., size:]
         confined = model.domain.confine(mean[..., :size]).cpu().numpy()

@@ -112,8 +112,8 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         require_unknowns(model, self, n_members, "n_members")
         check_share("parameter_relaxation", self.parameter_relaxation)
 
-    def _method(self, model: BoundModel) -> EnsembleMethod:
-        plain = super()._method(model)
+    def build(self, model: BoundModel) -> EnsembleMethod:
+        plain = super().build(model)
         return AugmentedMethod(
             model, self.n_members, plain.analysis, self.parameter_relaxation, reruns=plain.reruns
         )

@@ -99,7 +99,7 @@ class CustomFilter(Filter):
         check_ensemble(self)
         require_known_parameters(model, self)
 
-    def _method(self, model: BoundModel) -> EnsembleMethod:
+    def build(self, model: BoundModel) -> EnsembleMethod:
         tuner = Tuner.of(model, self)
         return EnsembleMethod(model, self.n_members, _CustomAnalysis(tuner, self))
 

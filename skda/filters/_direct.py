@@ -103,5 +103,5 @@ class DirectFilter(Filter):
                     "it. Use UnitedFilter."
                 )
 
-    def _method(self, model: BoundModel) -> DirectMethod:
+    def build(self, model: BoundModel) -> DirectMethod:
         return DirectMethod(model, self.n_particles, self.method == "published", self.jitter)

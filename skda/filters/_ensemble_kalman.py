@@ -142,7 +142,7 @@ class EnsembleKalmanFilter(Filter):
         check_reruns(self, model)
         require_gaussian_sensors(model, self)
 
-    def _method(self, model: BoundModel) -> EnsembleMethod:
+    def build(self, model: BoundModel) -> EnsembleMethod:
         tuner = Tuner.of(model, self)
         kind = ColumnKalmanAnalysis if tuner.by_column else KalmanAnalysis
         analysis = kind(tuner, self.method == "perturbed", self.rotate, model.execution)

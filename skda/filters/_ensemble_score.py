@@ -173,7 +173,7 @@ class EnsembleScoreFilter(Filter):
                 f"{self.prior_score!r} lacks. Use the default."
             )
 
-    def _method(self, model: BoundModel) -> EnsembleMethod:
+    def build(self, model: BoundModel) -> EnsembleMethod:
         analysis = score_analysis(self, model)
         return EnsembleMethod(model, self.n_members, analysis, reruns=Reruns.of(model, self))
 

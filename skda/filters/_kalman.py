@@ -10,7 +10,7 @@ from skda._random import RandomState
 from skda.core._beliefs import Normal
 from skda.estimator._filter import Filter
 from skda.io._schema import Schema
-from skda.methods._kalman import KalmanMethod
+from skda.methods._kalman import KalmanMethod, ScanningKalmanMethod
 from skda.methods._requirements import (
     require_gaussian_sensors,
     require_known_parameters,
@@ -119,5 +119,6 @@ class KalmanFilter(Filter):
                 f"its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter or EnsembleKalmanFilter."
             )
 
-    def _method(self, model: BoundModel) -> KalmanMethod:
-        return KalmanMethod(model, self.inflation, self.curvature)
+    def build(self, model: BoundModel) -> KalmanMethod:
+        kind = ScanningKalmanMethod if self.inflation == 1 else KalmanMethod
+        return kind(model, self.inflation, self.curvature)

@@ -150,7 +150,7 @@ class NeuralScoreFilter(Filter):
                 f"past its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter."
             )
 
-    def _method(self, model: BoundModel) -> NeuralMethod:
+    def build(self, model: BoundModel) -> NeuralMethod:
         is_published = self.guidance == "published"
         analysis = NeuralAnalysis(
             Tuner.idle(model) if is_published else Tuner.of(model, self, by_column=False),

@@ -72,6 +72,7 @@ class BootstrapParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _keeps_latent = False
     _belief_schema = PARTICLES
 
     def __init__(
@@ -110,7 +111,7 @@ class BootstrapParticleFilter(Filter):
     def _check(self, model: BoundModel) -> None:
         check_particles(self, model)
 
-    def _method(self, model: BoundModel) -> BootstrapMethod:
+    def build(self, model: BoundModel) -> BootstrapMethod:
         return BootstrapMethod(model, self.n_particles, self.resampling, self.resample_threshold)
 
 
@@ -131,7 +132,7 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
     True
     """
 
-    def _method(self, model: BoundModel) -> BootstrapMethod:
+    def build(self, model: BoundModel) -> BootstrapMethod:
         return AuxiliaryMethod(model, self.n_particles, self.resampling, self.resample_threshold)
 
 

@@ -67,6 +67,7 @@ class RaoBlackwellizedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _keeps_latent = False
     _belief_schema = PARTICLES.or_else(
         structure=PARTICLES.extended(
             PathParticles, "sums grid", structure=Schema(Structure, "enters on_grid")
@@ -118,7 +119,7 @@ class RaoBlackwellizedParticleFilter(Filter):
         labels = parameter_labels(self._parameter_shapes)
         check_choice("parameter", parameter, labels)
         model, run = self._running()
-        method = cast(RaoBlackwellMethod, self._method(model))
+        method = cast(RaoBlackwellMethod, self.build(model))
         generator = self._side_generator("density", None)
         found = method.marginal_density(run.belief, labels.index(parameter), generator)
         points, density = (part.cpu().numpy() for part in found)
@@ -133,7 +134,7 @@ class RaoBlackwellizedParticleFilter(Filter):
             require_no_draws(model, self, "the density of a path")
             require_path_likelihood(model)
 
-    def _method(self, model: BoundModel) -> BootstrapMethod:
+    def build(self, model: BoundModel) -> BootstrapMethod:
         settings = model, self.n_particles, self.resampling, self.resample_threshold
         if not model.unknowns.size:
             return BootstrapMethod(*settings)

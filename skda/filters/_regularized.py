@@ -50,6 +50,7 @@ class RegularizedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _keeps_latent = False
     _belief_schema = PARTICLES
 
     def __init__(
@@ -91,7 +92,7 @@ class RegularizedParticleFilter(Filter):
         check_particles(self, model)
         check_jitter(self.jitter, model)
 
-    def _method(self, model: BoundModel) -> BootstrapMethod:
+    def build(self, model: BoundModel) -> BootstrapMethod:
         return RegularizedMethod(
             model, self.n_particles, self.resampling, self.resample_threshold, self.jitter
         )
@@ -135,6 +136,7 @@ class NestedParticleFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     sample_trajectories = sample_trajectories
+    _keeps_latent = False
     _belief_schema = PARTICLES.extended(Nested, "n_inner")
 
     def __init__(
@@ -178,7 +180,7 @@ class NestedParticleFilter(Filter):
         check_particles(self, model)
         check_jitter(self.jitter, model)
 
-    def _method(self, model: BoundModel) -> BootstrapMethod:
+    def build(self, model: BoundModel) -> BootstrapMethod:
         return NestedMethod(
             model,
             self.n_particles,

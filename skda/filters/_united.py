@@ -139,6 +139,10 @@ class UnitedFilter(Filter):
         self.dtype = dtype
         self.verbose = verbose
 
+    @property
+    def _n_replayed(self) -> int:
+        return 0 if self.method == "published" else super()._n_replayed
+
     def _check(self, model: BoundModel) -> None:
         check_choice("method", self.method, list(_DEFAULT_ITERATIONS))
         check_integer("n_iterations", self.n_iterations, 1, [None])
@@ -153,7 +157,7 @@ class UnitedFilter(Filter):
         if not model.dynamics.function.is_torch:
             require_no_draws(model, self, "to run a black_box without its noise")
 
-    def _method(self, model: BoundModel) -> UnitedMethod:
+    def build(self, model: BoundModel) -> UnitedMethod:
         ensemble = EnsembleMethod(model, self.n_members, score_analysis(self, model))
         n_iterations = self.n_iterations or _DEFAULT_ITERATIONS[self.method]
         if self.method == "published":

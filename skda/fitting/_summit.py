@@ -45,7 +45,7 @@ def choose_climber(
 def _has_gradient(surface: Surface, latent: np.ndarray) -> bool:
     unknowns = surface.unknowns
     values = unknowns.named(unknowns.values(torch.from_numpy(latent)).requires_grad_())
-    if not surface.method.is_differentiable or unknowns.discrete_names:
+    if not surface.method.traits.is_differentiable or unknowns.discrete_names:
         return False
     with suppress(ValueError, FloatingPointError), warnings.catch_warnings(), torch.enable_grad():
         warnings.simplefilter("ignore", FilterWarning)

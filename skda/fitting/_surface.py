@@ -66,7 +66,7 @@ class Surface:
             raise ValueError(
                 f"The filter is run at given values of {list(self.stand_ins)}, and then: {error}"
             ) from error
-        self.method = self.filter._method(self.model)
+        self.method = self.filter.build(self.model)
         # Faults of the data, or of the code, are told here and not taken for bad candidates.
         rows = self.loop(self.method, 0).rows
         if not self._record.has_data(self.model.sensors).any():
@@ -137,7 +137,7 @@ class Surface:
             for name, value in self.unknowns.named(own.flatten(0, 1).to(model.like)).items():
                 model.use_values(name, value.contiguous())
             own_seed = mix_seed(seed, str(chunk.start))
-            yield self.run(self.filter._method(model), own_seed, watch)[0]
+            yield self.run(self.filter.build(model), own_seed, watch)[0]
 
     def run(
         self, method: Method[Any], seed: int, watch: Callable[[Outcome], None] | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from skda.core.policies._inflation import Inflation
 from skda.core.policies._radius import Radius
 from skda.core.updates._parameter_fit import base_points, reweigh
 from skda.labels.time._clock import Gap
-from skda.methods._method import Alarm, Method, evenly_weighted
+from skda.methods._method import Alarm, Method, Passage, Traits, evenly_weighted
 from skda.methods._parameters import (
     draw_latent,
     drifted,
@@ -30,7 +31,6 @@ from skda.methods.ensembles._forecast import forecast_jointly
 from skda.methods.ensembles._tuner import Tuner
 from skda.methods.ensembles._window import Leg, Route, kept_leg
 from skda.methods.smoothing._ensemble import EnsembleLink
-from skda.methods.smoothing._link import Passage
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Row
 from skda.model.calling._context import Context
@@ -63,17 +63,20 @@ class DirectMethod(Method[Observed]):
     is_published: bool
     jitter: Any
 
-    advice = "Check the model, its noise level and the priors."
-    compares_runs = True
-    forecast_needs_data = True
-    takes_scenarios = False
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            "Check the model, its noise level and the priors.",
+            predicts_with_data=True,
+            compares_runs=True,
+        )
 
     def start(self, generator: torch.Generator) -> Observed:
         model = self.model
         latent = base_points((self.n_particles, model.unknowns.size), model.like, generator)
-        return self.settled(Observed(latent, model.initial.mean, model.initial.std))
+        return self.confined(Observed(latent, model.initial.mean, model.initial.std))
 
-    def forecast(self, belief: Observed, row: Row, generator: torch.Generator) -> Observed:
+    def predict(self, belief: Observed, row: Row, generator: torch.Generator) -> Observed:
         latent = drifted(self.model, belief.latent, row, generator)
         if row.observation.size:  # the update runs its own forecasts
             return replace(belief, latent=latent)
@@ -118,7 +121,7 @@ class DirectMethod(Method[Observed]):
         evidence = fit.log_evidence - len(state) * math.log(2 * math.pi) / 2
         return Update(Observed(latent, state, std), evidence, diagnostics)
 
-    def link(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
+    def backward_kernel(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
         model = self.model
         members, after = (self._joint(b, generator) for b in (passage.before, passage.after))
         forecast = forecast_jointly(model, members, passage.row, generator)
@@ -131,7 +134,7 @@ class DirectMethod(Method[Observed]):
             states = belief.mean + belief.std * white
         return torch.cat([torch.add(*centre_kept(states, not_blown_up(states))), belief.latent], 1)
 
-    def settled(self, belief: Observed) -> Observed:
+    def confined(self, belief: Observed) -> Observed:
         return replace(belief, mean=self.model.domain.confine(belief.mean))
 
     def moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
@@ -151,11 +154,11 @@ class DirectMethod(Method[Observed]):
     ) -> tuple[Tensor, Tensor]:
         if belief.carried is None:
             return self.draw(belief, n, generator), self.draw_parameters(belief, n, generator)
-        states, values, _ = self.cloud(belief, False, generator)
+        states, values, _ = self.forecast_samples(belief, False, generator)
         rows = tile(torch.cat([states, values], 1), n, generator)
         return rows[:, : states.shape[1]], rows[:, states.shape[1] :]
 
-    def cloud(
+    def forecast_samples(
         self, belief: Observed, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         assert belief.carried is not None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,17 +14,24 @@ from skda.core._beliefs import Normal, Update
 from skda.core._differences import jacobian_at
 from skda.core._matrices import column_lengths, compress, product, sigma_points, stack_rows
 from skda.core.updates._curvature import mean_bend
-from skda.core.updates._kalman import kalman_update
+from skda.core.updates._kalman import kalman_update, loses_precision
 from skda.core.updates._parameter_fit import base_points
-from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method, evenly_weighted
+from skda.methods._leaps import Leaps
+from skda.methods._method import (
+    ENTRIES_PER_STEP,
+    N_DRAWS,
+    Alarm,
+    Method,
+    Passage,
+    Traits,
+    evenly_weighted,
+)
 from skda.methods._requirements import require_finite_forecast
 from skda.methods.smoothing._kalman import KalmanLink
-from skda.methods.smoothing._link import Passage
-from skda.model.bound._rows import Row
+from skda.model.bound._rows import Row, Rows
 from skda.model.calling._context import Context
 from skda.model.linear._reading import exact_transition
 from skda.model.sensing._linearization import require_derivative
-from skda.model.sensing._outlook import Cloud
 from skda.model.stepping._step import Step
 from skda.model.stepping._step_control import members_about
 
@@ -41,29 +48,24 @@ class KalmanMethod(Method[Normal]):
     inflation: float
     curvature: bool
 
-    advice = "Check the noise levels, raise inflation, or use an ensemble filter."
-    compares_runs = takes_exact_values = True
-    takes_scenarios = False
-
-    @property
-    def is_differentiable(self) -> bool:
-        return True
-
-    @property
-    def masks_idle_series(self) -> bool:
-        return self.inflation == 1
-
-    @property
-    def leaps(self) -> bool:
-        return self.inflation == 1
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            "Check the noise levels, raise inflation, or use an ensemble filter.",
+            compares_runs=True,
+            is_gaussian=True,
+            is_differentiable=True,
+            masks_idle_series=self.inflation == 1,
+            takes_exact_values=True,
+        )
 
     def batch_size(self, n_values: int) -> int:
         return max(ENTRIES_PER_STEP // (self.model.grid.size + n_values) ** 2, 1)
 
     def start(self, generator: torch.Generator) -> Normal:
-        return self.settled(self.model.initial.as_normal())
+        return self.confined(self.model.initial.as_normal())
 
-    def forecast(self, belief: Normal, row: Row, generator: torch.Generator) -> Normal:
+    def predict(self, belief: Normal, row: Row, generator: torch.Generator) -> Normal:
         size = self.model.grid.size
         # The old root, carried forward, and below it the root of the noise that was added since.
         if (exact := exact_transition(self.model, row)) is None:
@@ -78,7 +80,7 @@ class KalmanMethod(Method[Normal]):
             sources = stack_rows(sources, added)
         elif row.observation.size and self.inflation < 1:
             sources = self.inflation * sources
-        if not self.retraces:
+        if not self.is_smoothing:
             return Normal(mean, compress(sources))
         rotation, root = torch.linalg.qr(sources, mode="complete")
         return Retraceable(mean, root[..., :size, :], rotation[..., :size, :])
@@ -141,10 +143,10 @@ class KalmanMethod(Method[Normal]):
             )
         return update
 
-    def link(self, passage: Passage, generator: torch.Generator) -> KalmanLink:
+    def backward_kernel(self, passage: Passage, generator: torch.Generator) -> KalmanLink:
         return KalmanLink(passage.after, passage.update.transform, passage.forecast.rotation)
 
-    def settled(self, belief: Normal) -> Normal:
+    def confined(self, belief: Normal) -> Normal:
         return Normal(self.model.domain.confine(belief.mean), belief.root)
 
     def moments(self, belief: Normal) -> tuple[Tensor, Tensor]:
@@ -153,24 +155,19 @@ class KalmanMethod(Method[Normal]):
     def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
         return belief.draw(n, generator)
 
-    def foresee(
-        self, before: Normal, forecast: Normal, row: Row, generator: torch.Generator
+    def screening_draws(
+        self, forecast: Normal, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Fixed points with the forecast's own moments, so that no outlier depends on a seed."""
         size, like = self.model.grid.size, self.model.like
-        n = max(N_FORESEEN, 4 * size)
+        n = max(N_DRAWS, 4 * size)
         white = base_points((n, size), like, make_generator(0, "probe", like.device))
         return forecast.place(white * (1 - 1 / n) ** 0.5), like
 
-    def cloud(
+    def forecast_samples(
         self, belief: Normal, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         return evenly_weighted(belief.place(sigma_points(self.model.grid.size, belief.mean)))
-
-    def ahead(
-        self, before: Normal, forecast: Normal, row: Row, generator: torch.Generator
-    ) -> Cloud:
-        return super().ahead(before, forecast, row, generator)._replace(is_gaussian=True)
 
     def alarms(self, forecast: Normal, update: Update[Normal], row: Row) -> Iterator[Alarm]:
         is_noisy = row.observation.size and row.observation.exact_units is None
@@ -186,10 +183,9 @@ class KalmanMethod(Method[Normal]):
             )
 
 
-def loses_precision(forecast_std: Tensor, std: Tensor) -> Tensor:
-    return (least_share(std) * forecast_std > std).any(-1)
+@dataclass(frozen=True)
+class ScanningKalmanMethod(KalmanMethod):
+    """The plain Kalman filter, which takes the rows of a linear model all at once."""
 
-
-def least_share(like: Tensor) -> float:
-    """Of the forecast's spread, that an update can leave without being spoilt by rounding."""
-    return 10 * torch.finfo(like.dtype).eps
+    def scan(self, rows: Rows) -> Leaps | None:
+        return Leaps(self.model, rows) if Leaps.pay(rows) else None

@@ -218,8 +218,8 @@ class NeuralMethod(EnsembleMethod):
     def start(self, generator: torch.Generator) -> Ensemble:
         return Drawn(**vars(super().start(generator)))
 
-    def forecast(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        belief = cast(Drawn, super().forecast(belief, row, generator))
+    def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
+        belief = cast(Drawn, super().predict(belief, row, generator))
         return replace(belief, score=belief.score and replace(belief.score, observation=None))
 
     def draw(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:

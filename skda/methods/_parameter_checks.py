@@ -112,7 +112,7 @@ def _sets_first_state(model: BoundModel, name: str) -> bool:
 
 
 def must_check_noise(method: Method[B]) -> bool:
-    return method.on_noise_level != "learn" and not method.model.has_checked_noise
+    return method.traits.on_noise_level != "learn" and not method.model.has_checked_noise
 
 
 def check_noise_levels(method: Method[B], belief: B, row: Row, estimator: str) -> None:
@@ -127,7 +127,30 @@ def check_noise_levels(method: Method[B], belief: B, row: Row, estimator: str) -
             f"cannot learn it. Give it a value, or use {OFFLINE}."
         )
         # Programs with an unknown model noise have always run, and must go on running.
-        if sensor is not None and method.on_noise_level == "refuse":
+        if sensor is not None and method.traits.on_noise_level == "refuse":
             raise ModelRefusedError(message)
         model.warn_once(f"noise level {name}", message)
     model.has_checked_noise = True
+
+
+@torch.no_grad()
+def check_dynamics(method: Method[B], belief: B, row: Row, name: str) -> None:
+    """Warn of a step that is too long, or of draws that the method cannot allow for."""
+    model = method.model
+    if model.dynamics.scheme == "map" and not method.traits.compares_runs:
+        return
+    (mean, std), values = method.moments(belief), method.parameter_moments(belief)[0]
+    context = row.context.with_values(model.unknowns.named(values))
+    model.step_check.look(mean, std, context, row.gap, row.observation.when)
+    names_rng = model.dynamics.function.draws  # a filter that cannot use it has refused it
+    if (
+        method.traits.compares_runs
+        and not names_rng
+        and model.dynamics.is_random(mean, context, row.gap)
+    ):
+        model.warn_once(
+            "random",
+            f"The dynamics draw random numbers of their own, which {name} cannot allow for, "
+            "so its estimates are wrong. Declare the noise by noise_std, or use an ensemble "
+            "Kalman or score filter with no reruns, or a bootstrap particle filter.",
+        )

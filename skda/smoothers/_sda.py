@@ -99,6 +99,7 @@ class ScoreBasedDA(Estimator):
     (32, 20, 1)
     """
 
+    _keeps_latent = False
     _belief_schema = Schema(Paths, "frames anchored")
 
     def __init__(

@@ -25,7 +25,7 @@ def steps_of(est, y):
     model, record, start = resume(est.fit(y), y)
     outcomes = []
     with torch.no_grad():
-        est._loop(est._method(model), record, start).run(
+        est._loop(est.build(model), record, start).run(
             watch=lambda own: outcomes.append(own.found)
         )
     return outcomes

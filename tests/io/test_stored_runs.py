@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from stored_runs import FIXTURES, results, resumed, runs, smoothed_with
 
 import skda
-from skda.estimator.saving._checkpoint import FORMAT_VERSION
+from skda.io._archive import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::skda.FilterWarning")
 ARCHIVES = {int(path.stem[6:-4]): path for path in sorted(FIXTURES.glob("format*-all.zip"))}

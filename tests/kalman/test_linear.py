@@ -17,8 +17,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import skda
 from skda.core.linear import _scan
-from skda.estimator.loop import _leaps
-from skda.methods._kalman import KalmanMethod
+from skda.methods import _leaps
+from skda.methods._kalman import KalmanMethod, ScanningKalmanMethod
 
 N = 24
 A = np.array([[-0.3, 1.0], [-1.0, -0.2]])
@@ -28,13 +28,13 @@ UNEVEN = np.random.default_rng(0).uniform(0.2, 1.5, N).cumsum()
 
 
 # An entry for each row that takes the plain step.
-counted = partial(calls_of, KalmanMethod, "forecast")
+counted = partial(calls_of, KalmanMethod, "predict")
 
 
 @contextmanager
 def plainly():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(KalmanMethod, "leaps", False)
+        patch.delattr(ScanningKalmanMethod, "scan")
         yield
 
 

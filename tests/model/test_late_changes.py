@@ -120,7 +120,7 @@ def columns(model):
 @pytest.mark.parametrize("name", BY_ROW)
 def test_the_kalman_filter_follows_inputs_covariates_and_the_time(name):
     model, scans = BY_ROW[name]
-    with calls_of(KalmanMethod, "forecast") as steps:
+    with calls_of(KalmanMethod, "predict") as steps:
         assert_right(skda.KalmanFilter(model).fit(columns(model)))
     assert len(steps) == (0 if scans else N)
 
@@ -239,7 +239,7 @@ def test_the_scan_is_right_in_any_units(unit, origin, reading, dtype):
         ),
         skda.Gaussian([origin, origin], std=unit),
     )
-    with calls_of(KalmanMethod, "forecast") as steps:
+    with calls_of(KalmanMethod, "predict") as steps:
         found = skda.KalmanFilter(model, dtype=dtype).fit(reading * unit * (Y[:30] + 1)).analysis_
     mean, std, _ = reference(Y[:30], ANGLES[:30])
     tolerance = 1e-7 if dtype == "float64" else 1e-4

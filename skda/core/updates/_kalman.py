@@ -122,3 +122,12 @@ def undo_forecast(z: Normal, rotation: Tensor) -> Normal:
     # The part of the old z that the forecast does not depend on learns nothing from later data.
     root = compress(torch.cat([z.root @ kept, lost], -2))
     return Normal((z.mean.unsqueeze(-2) @ kept).squeeze(-2), root)
+
+
+def loses_precision(forecast_std: Tensor, std: Tensor) -> Tensor:
+    return (least_share(std) * forecast_std > std).any(-1)
+
+
+def least_share(like: Tensor) -> float:
+    """Of the forecast's spread, that an update can leave without being spoilt by rounding."""
+    return 10 * torch.finfo(like.dtype).eps

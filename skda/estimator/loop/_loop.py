@@ -10,14 +10,13 @@ from tqdm import tqdm
 from skda._random import resume_generator
 from skda.core._quantiles import MAX_WIDTH
 from skda.estimator._run import Run
-from skda.estimator.loop._leaps import Leap, Leaps
 from skda.estimator.loop._monitor import Monitor
 from skda.estimator.loop._replay import Replays
 from skda.estimator.loop._series import SeriesSteps
 from skda.estimator.loop._step import FilterStep
 from skda.estimator.loop._stepper import Outcome, Stepper
 from skda.labels._estimates import Estimate, Stretch
-from skda.methods._method import Method, resized
+from skda.methods._method import Method, Scan, Scans, resized
 from skda.model.bound._rows import Part, Rows
 from skda.model.sensing._outlook import Cloud
 
@@ -52,15 +51,15 @@ class TimeLoop:
         self._roster, self._watch = start.roster and start.roster.copy(), watch
         self._last, self._shows = start.last, bool(emit or foresee) and not watch
         self._shown = start.shown if rows.channels and self._belief is start.belief else None
-        monitor = Monitor(start.tally, start.series, self.name, method.advice)
+        monitor = Monitor(start.tally, start.series, self.name, method.traits.advice)
         step = FilterStep(method, self.generator, self.keeps_quantiles)
         self._stepper = Stepper(step, rows, monitor, self.outlier_threshold, foresee)
-        leaps = None if watch or foresee else self._leaps()
+        scan = None if watch or foresee else self._scan()
         k, shown = 0, self.verbose and len(rows) > 1
         with tqdm(None, self.name, len(rows), unit="time") if shown else nullcontext() as bar:
             while k < len(rows):
-                leap = leaps and leaps.attempt(k, self._belief, self._roster)
-                found = self._take(k, leap) if leap else self._row(k)
+                scanned = scan and scan.filtered(k, self._belief, self._roster)
+                found = self._take(k, *scanned) if scanned else self._row(k)
                 if emit and found is not None:
                     emit(found)
                 k += (n_rows := len(found) if isinstance(found, Stretch) else 1)
@@ -73,25 +72,26 @@ class TimeLoop:
 
     def smoothed(self) -> list[Stretch] | None:
         """All at once, if the model is linear."""
-        start, leaps = self.start, self._leaps()
-        found = leaps.smoothed(start.belief, start.roster) if leaps else None
-        monitor = Monitor(start.tally, start.series, self.name, self.method.advice)
+        start, scan = self.start, self._scan()
+        found = scan.smoothed(start.belief, start.roster) if scan else None
+        monitor = Monitor(start.tally, start.series, self.name, self.method.traits.advice)
         for stretch in found or ():
             monitor.add_rows(stretch)
         monitor.close()
         return found
 
-    def _leaps(self) -> Leaps | None:
-        is_plain = self.method.leaps and self.outlier_threshold is None
-        return Leaps(self.method.model, self.rows) if is_plain and Leaps.pay(self.rows) else None
+    def _scan(self) -> Scan | None:
+        if self.outlier_threshold is None and isinstance(self.method, Scans):
+            return self.method.scan(self.rows)
+        return None
 
-    def _take(self, k: int, leap: Leap) -> Stretch:
+    def _take(self, k: int, belief: Any, estimates: Stretch) -> Stretch:
         if self._roster is not None:
-            self._roster.close_rows(self.rows, slice(k, k + len(leap.estimates)))
-        self._stepper.monitor.add_rows(leap.estimates)
-        self._belief = self._analysed = leap.belief
-        self._last, self._shown = leap.estimates.copy_at(-1), None
-        return leap.estimates
+            self._roster.close_rows(self.rows, slice(k, k + len(estimates)))
+        self._stepper.monitor.add_rows(estimates)
+        self._belief = self._analysed = belief
+        self._last, self._shown = estimates.copy_at(-1), None
+        return estimates
 
     def _row(self, k: int) -> Estimate | None:
         """The estimate of a row; or none, for a row between two analyses."""

@@ -37,7 +37,8 @@ _SETTLED, _MAX_PASSES = 3.0, 3
 class Replays:
     """For one record. A replay is due whenever the number of rows with data has doubled."""
 
-    method: Method[Any]
+    # A Method that also Restarts.
+    method: Any
     make_loop: Callable[[Method[Any], Record, Run], "TimeLoop"]
     record: Record
     opening: Opening
@@ -85,7 +86,7 @@ class Replays:
                 is_sound &= torch.as_tensor(is_level, device=new.device)
             going = is_sound if going is None else going & is_sound
             new = choose(going, new, method.latent(run.belief))
-            belief = choose(going, method.settled(method.with_latent(run.belief, new)), belief)
+            belief = choose(going, method.confined(method.with_latent(run.belief, new)), belief)
             found = Normal.of(new)
             moved = is_constant * (found.mean - old.mean(-2)).abs() / found.std
             if not (going := going & (moved > _SETTLED).any(-1)).any():
@@ -93,7 +94,7 @@ class Replays:
         return belief
 
     def _run(self, records: list[Record], start: Normal, seed: int) -> Run | None:
-        method = replace(self.method, first_latent=start, retraces=False)
+        method = replace(self.method.starting_from(start), is_smoothing=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # the first run has given them
             try:

@@ -15,6 +15,7 @@ from skda.estimator.loop._step import idle_diagnostics
 from skda.estimator.loop._stepper import Outcome, Stepper, in_parts
 from skda.labels._estimates import Estimate, idle_estimate, with_estimate
 from skda.labels._series import name_series
+from skda.methods._method import with_model
 from skda.methods._parameter_checks import ModelRefusedError
 from skda.model.bound._rows import Part
 
@@ -69,7 +70,7 @@ class SeriesSteps:
         context = model.context({}, rows.gaps.ends[k], rows.covariates)
         if (twin := model.starting_in(context)) is model:
             return belief
-        fresh = self._method.with_model(twin).start(self.stepper.step.generator)
+        fresh = with_model(self._method, twin).start(self.stepper.step.generator)
         places = [torch.from_numpy(np.flatnonzero(flags)) for flags in (beginning, ~beginning)]
         return join([take(fresh, places[0]), take(belief, places[1])], places)
 

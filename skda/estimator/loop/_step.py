@@ -1,6 +1,6 @@
 """One step of a filter, and what it has found: first as tensors and then as an estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,19 +53,39 @@ class FilterStep:
         """With the forecast, if that is made already."""
         method = self.method
         if forecast is None:
-            forecast = method.forecast(before, row, self.generator)
+            forecast = method.predict(before, row, self.generator)
         row = self.with_noise(before, forecast, row)
         update = self._update(forecast, row)
-        belief, alarms = method.settled(update.belief), list(method.alarms(forecast, update, row))
+        belief, alarms = method.confined(update.belief), list(method.alarms(forecast, update, row))
         return Findings(
             row, forecast, update, belief, self._summary(belief, update, row, alarms), alarms
         )
 
     def with_noise(self, before: Any, forecast: Any, row: Row) -> Row:
-        return self.method.with_noise(row, lambda: self.ahead(before, forecast, row))
+        """The row with a Gaussian noise for each sensor whose own the method cannot use."""
+        observation, traits = row.observation, self.method.traits
+        takes_likelihoods = traits.sensor_noise == "likelihood"
+        if traits.sensor_noise == "own" or not any(observation.lacks_noise(takes_likelihoods)):
+            return row
+        samples = self.ahead(before, forecast, row)
+        found = replace(observation, context=samples.context).with_mean_noise(
+            samples.states, takes_likelihoods, traits.takes_exact_values
+        )
+        return replace(row, observation=replace(observation, readings=found.readings))
 
     def ahead(self, before: Any, forecast: Any, row: Row) -> Cloud:
-        return self.method.ahead(before, forecast, row, self.side_stream())
+        """The forecast as weighted samples, as it stood before the row's data was seen."""
+        method, generator = self.method, self.side_stream()
+        forecast = self.blind(before, forecast, row, generator)
+        states, values, weights = method.forecast_samples(forecast, row.has_data, generator)
+        context = row.context.with_members(method.model.unknowns.named(values))
+        return Cloud(states, weights, context, method.traits.is_gaussian)
+
+    def blind(self, before: Any, forecast: Any, row: Row, generator: torch.Generator) -> Any:
+        """The forecast; made anew without the row's data, if the method has looked at that."""
+        if self.method.traits.predicts_with_data and row.observation.size:
+            return self.method.predict(before, row.blind(), generator)
+        return forecast
 
     def side_stream(self) -> torch.Generator:
         """A copy, so that looking ahead leaves the run as it would have been."""
@@ -79,7 +99,7 @@ class FilterStep:
         except torch.linalg.LinAlgError as error:
             raise FloatingPointError(
                 f"The update broke down at time {row.observation.when}: the forecast has blown up, "
-                f"or its spread dwarfs the noise. {self.method.advice}"
+                f"or its spread dwarfs the noise. {self.method.traits.advice}"
             ) from error
 
     def _summary(self, belief: Any, update: Update[Any], row: Row, alarms: list[Alarm]) -> Summary:
@@ -87,7 +107,7 @@ class FilterStep:
         mean, std = method.moments(belief)
         warn_of_undeclared_angles(model, row.observation, mean, std)
         state = model.domain.confine(mean)
-        sample = method.sample(belief) if self.keeps_quantiles else None
+        sample = method.quantile_sample(belief) if self.keeps_quantiles else None
         diagnostics = {"n_observed": row.count, "n_outliers": 0}
         diagnostics |= {
             n: update.diagnostics.get(n, v) for n, v in idle_diagnostics(method).items()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from skda.estimator.loop._step import FilterStep, Findings, estimate_of, heard
 from skda.labels._estimates import Estimate, Outlier
 from skda.labels.time._clock import Gap
 from skda.labels.time._times import describe
-from skda.methods._method import Alarm, Method, check_dynamics
-from skda.methods._parameter_checks import check_noise_levels, must_check_noise, parameter_alarms
+from skda.methods._method import Alarm, DefersUpdates, Method
+from skda.methods._parameter_checks import (
+    check_dynamics,
+    check_noise_levels,
+    must_check_noise,
+    parameter_alarms,
+)
 from skda.model.bound._rows import Part, Row, Rows
 from skda.model.sensing._glimpse import Glimpse
 from skda.model.sensing._outlook import Cloud
@@ -61,7 +66,7 @@ class Stepper:
         """Apart by whether they have data, and no more at once than the method takes."""
         method, observed = self._method, self.rows.observed(k)[series]
         for alike in (
-            [series] if method.masks_idle_series else [series[observed], series[~observed]]
+            [series] if method.traits.masks_idle_series else [series[observed], series[~observed]]
         ):
             n_parts = math.ceil(len(alike) / method.batch_size(self.rows.width))
             yield from in_parts(alike, n_parts, gap)
@@ -96,16 +101,18 @@ class Stepper:
             return self.pass_by(k, part, before, False)
         if row.observation.size:
             row = self.step.with_noise(before, forecast, row)
-            self.earlier += (self._method.glimpse(forecast, row),)
+            self.earlier += (cast(DefersUpdates, self._method).observation_ensemble(forecast, row),)
         return forecast
 
     def _forecast(self, k: int, part: Part, before: Any, row: Row, screens: bool) -> Any:
         """None if values were set aside as outliers, so that it has to be made again."""
         generator, threshold = self.step.generator, self.outlier_threshold
         start = generator.get_state()
-        forecast = self._method.forecast(before, row, generator)
+        forecast = self._method.predict(before, row, generator)
         if threshold and screens and row.observation.size:
-            states, values = self._method.foresee(before, forecast, row, self.step.side_stream())
+            side = self.step.side_stream()
+            blind = self.step.blind(before, forecast, row, side)
+            states, values = self._method.screening_draws(blind, side)
             seen = row.observation.with_members(self._method.model.unknowns.named(values))
             series = np.ravel(0 if part.series is None else part.series)
             if found := find_outliers(seen, states, threshold, series):

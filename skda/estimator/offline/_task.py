@@ -113,7 +113,7 @@ def read_task(
             "or call fit."
         )
     observation = replace(rows[-1].observation, readings=readings)
-    analysis = estimator._method(model).analysis.keeping_members()
+    analysis = estimator.build(model).analysis.keeping_members()
     seed = resolve_seed(estimator.random_state)
     return model, Task(analysis, observation, estimator.outlier_threshold, seed)
 

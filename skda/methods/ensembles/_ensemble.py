@@ -4,7 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from skda._random import centred_normal
 from skda.core._batch import choose
-from skda.core._beliefs import Ensemble, Tuning, Update
+from skda.core._beliefs import Ensemble, Normal, Tuning, Update
 from skda.core._ensemble import (
     as_population,
     balanced_white,
@@ -34,7 +35,7 @@ from skda.core.updates._ensemble_kalman import (
     transformed,
 )
 from skda.core.updates._parameter_fit import regress_rows
-from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, evenly_weighted
+from skda.methods._method import ENTRIES_PER_STEP, Alarm, Method, Passage, Traits, evenly_weighted
 from skda.methods._parameters import draw_latent, first_latent, latent_moments
 from skda.methods._requirements import require_room
 from skda.methods.ensembles._forecast import forecast_members, forecast_with_latent
@@ -43,7 +44,6 @@ from skda.methods.ensembles._reruns import Reruns
 from skda.methods.ensembles._tuner import Tuner, reached_cells, rotated, shielded
 from skda.methods.ensembles._window import legs_of, with_legs
 from skda.methods.smoothing._ensemble import EnsembleLink
-from skda.methods.smoothing._link import Passage
 from skda.model.bound._rows import Row
 from skda.model.calling._execution import Execution
 from skda.model.sensing._glimpse import Glimpse
@@ -157,26 +157,22 @@ class EnsembleMethod(Method[Ensemble]):
     reruns: Reruns | None = field(default=None, kw_only=True)
 
     usual_size: ClassVar[int] = 40
-    advice = (
-        "Check the noise levels, or try more members, more inflation or a smaller "
-        "localization_radius."
-    )
+
+    @cached_property
+    def traits(self) -> Traits:
+        is_plain = not (self.model.unknowns.size or self.reruns)
+        return Traits(
+            "Check the noise levels, or try more members, more inflation or a smaller "
+            "localization_radius.",
+            compares_runs=self.reruns is not None,
+            is_differentiable=self.analysis.is_pure and is_plain,
+            sensor_noise="likelihood" if self.analysis.takes_likelihoods else "moments",
+            takes_scenarios=True,
+        )
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
         return {**self.analysis.idle_diagnostics, **({"n_runs": 1.0} if self.reruns else {})}
-
-    @property
-    def compares_runs(self) -> bool:
-        return self.reruns is not None
-
-    @property
-    def is_differentiable(self) -> bool:
-        return self.analysis.is_pure and not self.model.unknowns.size and not self.reruns
-
-    @property
-    def takes_likelihoods(self) -> bool:
-        return self.analysis.takes_likelihoods
 
     @property
     def first_size(self) -> int:
@@ -207,7 +203,7 @@ class EnsembleMethod(Method[Ensemble]):
         members = self.model.first_states(n, generator, centred=True)
         return Ensemble(members, Tuning(members.new_zeros(self.model.batch)))
 
-    def forecast(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
+    def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         forecast = self._advanced(belief, row, generator)
         return self.reruns.remembering(belief, forecast, row) if self.reruns else forecast
 
@@ -224,20 +220,23 @@ class EnsembleMethod(Method[Ensemble]):
         if not row.earlier:
             seen = self.model.seen_with(row.observation, belief.latent)
             return self.analysis(belief, seen, generator)
-        glimpses = [*row.earlier, *([self.glimpse(belief, row)] if row.observation.size else [])]
+        glimpses = [
+            *row.earlier,
+            *([self.observation_ensemble(belief, row)] if row.observation.size else []),
+        ]
         return self.analysis.of_glimpse(belief, Glimpse.joined(glimpses), generator)
 
-    def glimpse(self, forecast: Ensemble, row: Row) -> Glimpse:
+    def observation_ensemble(self, forecast: Ensemble, row: Row) -> Glimpse:
         return Glimpse.of(self.model.seen_with(row.observation, forecast.latent), forecast.members)
 
-    def link(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
+    def backward_kernel(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
         tuner, forecast = self.analysis.tuner, passage.forecast
         if passage.row.has_data:
             forecast = replace(forecast, members=tuner.inflation.inflate(forecast.members))
         joint = (belief.joint for belief in (passage.before, forecast, passage.after))
         return EnsembleLink.of(self.model, tuner, passage, *joint)
 
-    def settled(self, belief: Ensemble) -> Ensemble:
+    def confined(self, belief: Ensemble) -> Ensemble:
         domain, belief = self.model.domain, unblurred(belief)
         return self._with_window(
             replace(belief, members=domain.gather(domain.clip(belief.members)))
@@ -256,7 +255,7 @@ class EnsembleMethod(Method[Ensemble]):
         # One Gaussian would fill the gaps between the modes.
         return choose(countdown > 0, tile(belief.members, n, generator), drawn)
 
-    def cloud(
+    def forecast_samples(
         self, belief: Ensemble, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         members, latent = belief.members, belief.latent
@@ -264,7 +263,7 @@ class EnsembleMethod(Method[Ensemble]):
         values = None if latent is None else self.model.unknowns.values(latent)
         return evenly_weighted(as_population(members), values)
 
-    def sample(self, belief: Ensemble) -> Sample | None:
+    def quantile_sample(self, belief: Ensemble) -> Sample | None:
         values = None if belief.latent is None else self.model.unknowns.values(belief.latent)
         return sample_of_members(belief.members, values)
 
@@ -276,13 +275,13 @@ class EnsembleMethod(Method[Ensemble]):
         belief = with_legs(belief, ()) if legs_of(belief) else belief
         has_modes = belief.tuning.countdown is not None and belief.tuning.countdown > 0
         change = tile if has_modes else self._resize
-        return self.settled(transformed(belief, lambda rows: change(rows, n, generator)))
+        return self.confined(transformed(belief, lambda rows: change(rows, n, generator)))
 
     def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:
         return resize(members, n, generator)
 
-    def foresee(
-        self, before: Ensemble, forecast: Ensemble, row: Row, generator: torch.Generator
+    def screening_draws(
+        self, forecast: Ensemble, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         members, latent = self.analysis.tuner.inflation.inflate(forecast.members), forecast.latent
         return members, self.model.like if latent is None else self.model.unknowns.values(latent)
@@ -296,9 +295,13 @@ class AugmentedMethod(EnsembleMethod):
     """Each member carries parameters, which the analysis updates with its state."""
 
     relaxation: float
+    first_latent: Normal | None = field(default=None, kw_only=True)
 
     usual_size = 200
-    on_noise_level = "warn"
+
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, on_noise_level="warn")
 
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         model = self.model
@@ -308,9 +311,8 @@ class AugmentedMethod(EnsembleMethod):
         members = model.first_states_given(belief.members, model.unknowns.values(latent), generator)
         return replace(belief, members=members, latent=latent)
 
-    @property
-    def replays(self) -> bool:
-        return bool(self.model.unknowns.is_constant.any())
+    def starting_from(self, latent: Normal) -> Self:
+        return replace(self, first_latent=latent)
 
     def latent(self, belief: Ensemble) -> Tensor:
         return _latent(belief)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from skda.core._likelihood import count_of
 from skda.core._matrices import column_lengths
 from skda.core._quantiles import Sample, normal_quantiles, sample_of_members
 from skda.core.updates._parameter_fit import base_points, regress_rows, relinearize
-from skda.methods._method import Alarm, Method, evenly_weighted
+from skda.methods._method import Alarm, Method, Passage, Traits, evenly_weighted
 from skda.methods._parameters import (
     draw_latent,
     drifted,
@@ -31,7 +32,6 @@ from skda.methods.ensembles._ensemble import EnsembleMethod
 from skda.methods.ensembles._forecast import forecast_jointly, forecast_members, forecast_trials
 from skda.methods.ensembles._score import GaussianScoreAnalysis
 from skda.methods.smoothing._ensemble import EnsembleLink
-from skda.methods.smoothing._link import Passage
 from skda.model.bound._rows import Row
 
 # What is not linear in the parameters is the same error at every step, not fresh noise.
@@ -72,11 +72,17 @@ class UnitedMethod(Method[Conditional]):
     ensemble: EnsembleMethod
     n_particles: int
     n_iterations: int
+    first_latent: Normal | None = field(default=None, kw_only=True)
 
-    advice = EnsembleMethod.advice
-    compares_runs = True
-    forecast_needs_data = True
-    on_noise_level = "refuse"
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            self.ensemble.traits.advice,
+            predicts_with_data=True,
+            compares_runs=True,
+            takes_scenarios=True,
+            on_noise_level="refuse",
+        )
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
@@ -96,9 +102,8 @@ class UnitedMethod(Method[Conditional]):
         )
         return self._with_first_states(belief, generator) if model.starts_from_unknowns else belief
 
-    @property
-    def replays(self) -> bool:
-        return bool(self.model.unknowns.is_constant.any())
+    def starting_from(self, latent: Normal) -> Self:
+        return replace(self, first_latent=latent)
 
     def latent(self, belief: Conditional) -> Tensor:
         return belief.particles
@@ -119,7 +124,7 @@ class UnitedMethod(Method[Conditional]):
         trial = _Trial(anchor, members, points, given(points, None), given(anchor, None))
         return _settle(belief, trial, None, generator)
 
-    def forecast(self, belief: Conditional, row: Row, generator: torch.Generator) -> Conditional:
+    def predict(self, belief: Conditional, row: Row, generator: torch.Generator) -> Conditional:
         if self.model.unknowns.drifts:
             particles = drifted(self.model, belief.particles, row, generator)
             belief = _after_drift(belief, particles, generator)
@@ -197,7 +202,7 @@ class UnitedMethod(Method[Conditional]):
         residuals = self.model.seen_with(row.observation, trial.points).own_residuals(states)
         return prior.prediction.whiten(residuals + bias), prior.prediction.log_scale
 
-    def link(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
+    def backward_kernel(self, passage: Passage, generator: torch.Generator) -> EnsembleLink:
         """Its own forecast is given the parameters, so a smoother makes a joint one."""
         members, after = (self._joint(b, generator) for b in (passage.before, passage.after))
         forecast = forecast_jointly(self.model, members, passage.row, generator)
@@ -213,8 +218,8 @@ class UnitedMethod(Method[Conditional]):
         latent = Normal.of(belief.particles).place(white)
         return torch.cat([self._given(belief, members, latent)[0], latent], -1)
 
-    def settled(self, belief: Conditional) -> Conditional:
-        return cast(Conditional, self.ensemble.settled(belief))
+    def confined(self, belief: Conditional) -> Conditional:
+        return cast(Conditional, self.ensemble.confined(belief))
 
     def moments(self, belief: Conditional) -> tuple[Tensor, Tensor]:
         mean, std = moments(belief.members)
@@ -241,10 +246,10 @@ class UnitedMethod(Method[Conditional]):
         latent = Normal.of(belief.particles).draw(n, generator)
         return self._given(belief, draw_like(belief.members, n, generator), latent)
 
-    def cloud(
+    def forecast_samples(
         self, belief: Conditional, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        members = self.ensemble.cloud(belief, has_data, generator)[0]
+        members = self.ensemble.forecast_samples(belief, has_data, generator)[0]
         *batch, n, size = belief.particles.shape
         members = torch.cat([members] * math.ceil(n / members.shape[-2]), -2)
         white = base_points((*batch, members.shape[-2], size), members, generator)
@@ -257,7 +262,7 @@ class UnitedMethod(Method[Conditional]):
         shifts = (latent - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
         return states + shifts, self.model.unknowns.values(latent)
 
-    def sample(self, belief: Conditional) -> Sample | None:
+    def quantile_sample(self, belief: Conditional) -> Sample | None:
         mean, std = self.moments(belief)
         found = sample_of_members(self.model.unknowns.values(belief.particles))
         if found is None:
@@ -280,15 +285,9 @@ class UnitedMethod(Method[Conditional]):
 class PublishedUnitedMethod(UnitedMethod):
     jitter: Any
 
-    on_noise_level = "learn"
-
-    @property
-    def replays(self) -> bool:
-        return False
-
-    @property
-    def takes_likelihoods(self) -> bool:
-        return True
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, sensor_noise="likelihood", on_noise_level="learn")
 
     def batch_size(self, n_values: int) -> int:
         return 1

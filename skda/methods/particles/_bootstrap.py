@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -28,14 +29,12 @@ from skda.core.updates._weights import (
     weighted_moments,
 )
 from skda.io._schema import Schema
-from skda.methods._method import ENTRIES_PER_STEP, N_FORESEEN, Alarm, Method
+from skda.methods._method import ENTRIES_PER_STEP, N_DRAWS, Alarm, Method, Passage, Traits
 from skda.methods._parameter_checks import OFFLINE
 from skda.methods._requirements import require_finite_forecast
-from skda.methods.smoothing._link import Passage
 from skda.methods.smoothing._particles import ParticleLink
 from skda.model.bound._rows import Row
 from skda.model.sensing._observation import Observation
-from skda.model.sensing._outlook import Cloud
 from skda.model.sensing._screening import departures
 
 # A Gaussian sensor's value is unexplained beyond 100 of the whole cloud's standard deviations.
@@ -53,19 +52,19 @@ class BootstrapMethod(Method[Particles]):
     resampling: str
     threshold: float
 
-    advice = "Check the noise levels, add particles, or use an ensemble filter."
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            "Check the noise levels, add particles, or use an ensemble filter.",
+            is_differentiable=type(self) is BootstrapMethod,
+            masks_idle_series=True,
+            sensor_noise="own",
+            takes_scenarios=True,
+        )
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
         return {"ess": np.nan}
-
-    @property
-    def is_differentiable(self) -> bool:
-        return type(self) is BootstrapMethod
-
-    @property
-    def masks_idle_series(self) -> bool:
-        return True
 
     @property
     def first_size(self) -> int:
@@ -84,7 +83,7 @@ class BootstrapMethod(Method[Particles]):
         states = model.first_states_given(states, values, generator)
         return Particles(states, values, *even_weights(states))
 
-    def forecast(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+    def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         model = self.model
         if not row.gap.n_steps:
             return belief
@@ -111,7 +110,7 @@ class BootstrapMethod(Method[Particles]):
     ) -> Particles:
         uneven = self.is_uneven(weights)
         # A batch keeps its ancestors only for a smoother, or to watch its diversity.
-        if uneven.ndim and (self.retraces or self._never_renewed(belief).shape[-1]):
+        if uneven.ndim and (self.is_smoothing or self._never_renewed(belief).shape[-1]):
             own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
             belief = replace(belief, ancestors=own)
         return on_some(uneven, change, belief, *arguments)
@@ -162,7 +161,7 @@ class BootstrapMethod(Method[Particles]):
             _refuse_unexplained(observation, belief, suspect)
         return update
 
-    def link(self, passage: Passage, generator: torch.Generator) -> ParticleLink:
+    def backward_kernel(self, passage: Passage, generator: torch.Generator) -> ParticleLink:
         forecast, after = passage.forecast, passage.after
         return ParticleLink(
             self.model,
@@ -173,7 +172,7 @@ class BootstrapMethod(Method[Particles]):
             forecast.ancestors,
         )
 
-    def settled(self, belief: Particles) -> Particles:
+    def confined(self, belief: Particles) -> Particles:
         states = self.model.domain.gather(belief.states, belief.weights)
         if states is belief.states and belief.ancestors is None:
             return belief
@@ -201,30 +200,26 @@ class BootstrapMethod(Method[Particles]):
         index = independent_draws(belief.weights, n, generator)
         return pick_rows(belief.states, index), pick_rows(belief.values, index)
 
-    def cloud(
+    def forecast_samples(
         self, belief: Particles, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         return belief.states, belief.values, belief.weights
 
-    def sample(self, belief: Particles) -> Sample | None:
+    def quantile_sample(self, belief: Particles) -> Sample | None:
         return sample_of_particles(belief.states, belief.values, belief.weights, self.model.width)
-
-    def with_noise(self, row: Row, ahead: Callable[[], Cloud]) -> Row:
-        """Each particle is weighed under its own noise."""
-        return row
 
     def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
         n = self.n_particles or len(belief.weights)
         if n == len(belief.weights):
             return belief
-        return self.settled(
+        return self.confined(
             offspring(belief, resample(belief.weights, generator, self.resampling, n))
         )
 
-    def foresee(
-        self, before: Particles, forecast: Particles, row: Row, generator: torch.Generator
+    def screening_draws(
+        self, forecast: Particles, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        some = forecast.picked(resample(forecast.log_weights.softmax(-1), generator, n=N_FORESEEN))
+        some = forecast.picked(resample(forecast.log_weights.softmax(-1), generator, n=N_DRAWS))
         return some.states, some.values
 
     def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:

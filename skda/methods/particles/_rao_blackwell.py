@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from skda._random import normal
 from skda.core._beliefs import Particles, Update
 from skda.core._resampling import resample
 from skda.core.updates._weights import offspring
-from skda.methods._method import Alarm
+from skda.methods._method import Alarm, Traits
 from skda.methods.particles._bootstrap import BootstrapMethod
 from skda.methods.particles._path_posterior import GridPosterior, PathParticles, SumsPosterior
 from skda.methods.particles._structure import (
@@ -38,14 +38,15 @@ class RaoBlackwellMethod(BootstrapMethod):
     uses_grid: bool
     n_grid: int
 
-    compares_runs = True
-    takes_scenarios = False
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, compares_runs=True, takes_scenarios=False)
 
     def start(self, generator: torch.Generator) -> Particles:
         require_blind_start(self.model)
         return PathParticles(**vars(super().start(generator)))
 
-    def forecast(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+    def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         belief = cast(PathParticles, belief)
         require_blind_sensors(self.model, row.observation, belief.states)
         if belief.structure is None:
@@ -55,7 +56,7 @@ class RaoBlackwellMethod(BootstrapMethod):
             )
             for posterior in self._posteriors(belief):
                 belief = posterior.start(belief)
-        return super().forecast(belief, row, generator)
+        return super().predict(belief, row, generator)
 
     def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         belief = cast(PathParticles, belief)

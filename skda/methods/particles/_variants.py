@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import torch
@@ -13,7 +14,7 @@ from skda.core._beliefs import Particles, Update
 from skda.core._resampling import are_few, effective_size, resample
 from skda.core.updates._kernel_move import kernel_move
 from skda.core.updates._weights import even_weights, offspring
-from skda.methods._method import Alarm
+from skda.methods._method import Alarm, Traits
 from skda.methods._parameter_checks import OFFLINE
 from skda.methods._parameters import jittered, read_jitter
 from skda.methods._requirements import warn_of_discrete_priors
@@ -29,7 +30,9 @@ _DEFENSIVE_SHARE = 0.2
 
 @dataclass(frozen=True)
 class AuxiliaryMethod(BootstrapMethod):
-    forecast_needs_data = True
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, predicts_with_data=True)
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         if not row.observation.size:
@@ -135,7 +138,7 @@ class NestedMethod(BootstrapMethod):
         parents = resample(outer, generator, self.resampling, self.n_particles)
         within = resample(log_weights[parents].softmax(1), generator, self.resampling, self.n_inner)
         chosen = offspring(belief, (belief.n_inner * parents[:, None] + within).flatten())
-        return self.settled(replace(chosen, n_inner=self.n_inner))
+        return self.confined(replace(chosen, n_inner=self.n_inner))
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         n_inner, unknowns = self.n_inner, self.model.unknowns

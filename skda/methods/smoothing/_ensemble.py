@@ -23,8 +23,8 @@ from skda.core.updates._backward import (
     tapered_gain,
     with_variance,
 )
+from skda.methods._method import Link, Passage
 from skda.methods.ensembles._tuner import Tuner
-from skda.methods.smoothing._link import Link, Passage
 from skda.model.bound._model import BoundModel
 from skda.model.calling._failures import forgiven_failures
 from skda.space.local._dense import DenseLocalizer
@@ -128,7 +128,7 @@ class EnsembleLink(Link[Tensor]):
     def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
         return moments(self._as_reported(smoothed))
 
-    def sample(self, smoothed: Tensor) -> Sample | None:
+    def quantile_sample(self, smoothed: Tensor) -> Sample | None:
         return sample_of_members(self._as_reported(smoothed))
 
     def _as_reported(self, smoothed: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from skda.core._beliefs import Normal, Transform
 from skda.core._matrices import column_lengths
 from skda.core.updates._kalman import undo_forecast
-from skda.methods.smoothing._link import Link
+from skda.methods._method import Link
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from torch import Tensor
 from skda.core._quantiles import Sample, sample_of_particles
 from skda.core._resampling import FEW, are_few, effective_size
 from skda.core.updates._weights import weighted_moments
+from skda.methods._method import Link
 from skda.methods.smoothing._genealogy import inherited, shared_with_neighbours
-from skda.methods.smoothing._link import Link
 from skda.model.bound._model import BoundModel
 
 
@@ -41,5 +41,5 @@ class ParticleLink(Link[Tensor]):
             )
         return weighted_moments(self.points, smoothed)
 
-    def sample(self, smoothed: Tensor) -> Sample:
+    def quantile_sample(self, smoothed: Tensor) -> Sample:
         return sample_of_particles(self.points, self.points[..., :0], smoothed, self.model.width)

@@ -11,9 +11,9 @@ from skda.core._beliefs import Normal
 from skda.core._matrices import column_lengths
 from skda.core.linear._scan import filter_rows, smooth_rows
 from skda.core.linear._system import Filtered, LinearRows
+from skda.core.updates._kalman import loses_precision
 from skda.estimator._roster import Roster
 from skda.labels._estimates import Stretch
-from skda.methods._kalman import loses_precision
 from skda.model.bound._model import BoundModel
 from skda.model.bound._rows import Rows
 from skda.model.linear._cases import reach
@@ -40,7 +40,7 @@ class Leaps:
         """Reading the matrices costs as much as a few plain steps."""
         return len(rows) >= _LEAST_STEPS or sum(rows.gaps.n_steps or ()) >= _LEAST_STEPS
 
-    def attempt(self, k: int, belief: Normal, roster: Roster | None) -> Leap | None:
+    def filtered(self, k: int, belief: Normal, roster: Roster | None) -> Leap | None:
         if k < self._due:
             return None
         span, leap = slice(k, min(k + self._length, len(self._rows))), None
