@@ -7,34 +7,31 @@ from skda import metrics, systems
 from skda._comparison import compare
 from skda._load import load
 from skda._warnings import FilterWarning
-from skda.core._beliefs import Update
-from skda.estimator._filter import Filter
-from skda.estimator._gradient import log_likelihood
-from skda.filters._augmented import AugmentedEnKF
-from skda.filters._custom import CustomFilter
-from skda.filters._direct import DirectFilter
-from skda.filters._ensemble_kalman import EnsembleKalmanFilter
-from skda.filters._ensemble_score import EnsembleScoreFilter
-from skda.filters._kalman import KalmanFilter
-from skda.filters._neural import NeuralScoreFilter
-from skda.filters._particle import AuxiliaryParticleFilter, BootstrapParticleFilter
-from skda.filters._rao_blackwell import RaoBlackwellizedParticleFilter
-from skda.filters._regularized import NestedParticleFilter, RegularizedParticleFilter
-from skda.filters._united import UnitedFilter
+from skda.base._filter import Filter
+from skda.base._gradient import log_likelihood
+from skda.base._protocol import Method, Traits
+from skda.data._samples import as_samples
+from skda.diffusion._prior import TrajectoryPrior
+from skda.diffusion._sda import ScoreBasedDA, SelfOrganizingSDA
+from skda.ensemble._custom import CustomFilter
+from skda.ensemble._direct import DirectFilter
+from skda.ensemble._kalman import AugmentedEnKF, EnsembleKalmanFilter
+from skda.ensemble._neural import NeuralScoreFilter
+from skda.ensemble._score import EnsembleScoreFilter
+from skda.ensemble._united import UnitedFilter
 from skda.fitting._maximum_likelihood import MaximumLikelihood
 from skda.fitting._posterior import ParameterPosterior
-from skda.labels.reading._samples import as_samples
-from skda.methods._method import Method, Traits
-from skda.model._covariance import SpatialCovariance
-from skda.model._covariate import Covariate
-from skda.model._dynamics import SDE, Map
-from skda.model._functions import batched, black_box
+from skda.kalman._filter import KalmanFilter
+from skda.linalg._likelihood import Update
+from skda.model._declarations import SDE, Covariate, Map, SpatialCovariance, batched, black_box
 from skda.model._initial import Gaussian
 from skda.model._priors import RandomWalk
 from skda.model._sensors import Sensor, Stations
 from skda.model._state_space import StateSpaceModel
-from skda.smoothers._prior import TrajectoryPrior
-from skda.smoothers._sda import ScoreBasedDA, SelfOrganizingSDA
+from skda.particle._auxiliary import AuxiliaryParticleFilter
+from skda.particle._bootstrap import BootstrapParticleFilter
+from skda.particle._rao_blackwell import RaoBlackwellizedParticleFilter
+from skda.particle._regularized import NestedParticleFilter, RegularizedParticleFilter
 
 __version__ = "0.1.0"
 

@@ -13,10 +13,10 @@ from sklearn.base import clone
 
 from skda import metrics
 from skda._warnings import FilterWarning
-from skda.estimator._resuming import order_of
-from skda.labels._pooling import error_scales
-from skda.labels._variables import spans
-from skda.labels.reading._truth import read_truth
+from skda.base._resuming import order_of
+from skda.data._matching import error_scales
+from skda.data._truth import read_truth
+from skda.data._variables import spans
 
 _COLUMNS = ["score", "innovation", "rmse", "spread", "crps", "coverage", "seconds", "problem"]
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 RandomState = int | np.random.RandomState | np.random.Generator | torch.Generator | None
-
 _SEED_LIMIT = 2**31 - 1
 _CPU = torch.device("cpu")
 GLOBAL_GENERATOR_LOCK = threading.RLock()

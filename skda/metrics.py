@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
 from skda._checks import check_probability
-from skda.labels._matching import beside, in_utc, lined_up, measured_as
+from skda.data._matching import beside, in_utc, lined_up, measured_as
 
 __all__ = [
     "coverage",
@@ -29,7 +29,6 @@ __all__ = [
     "wasserstein",
     "weighted_interval_score",
 ]
-
 Dims = str | Sequence[Hashable] | None
 
 

@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import skda
-from skda.estimator.loop._series import SeriesSteps
-from skda.methods._parameter_checks import ModelRefusedError
+from skda.base._loop import SeriesSteps
+from skda.base._monitor import ModelRefusedError
 
 matplotlib.use("agg")
 

@@ -1,1 +1,1 @@
-"""Schedules, scores, guidance and samplers on tensors. Private."""
+"""Diffusion samplers, learnt priors and score-based data assimilation."""

@@ -13,7 +13,6 @@ from skda.diffusion._denoisers import Denoiser
 # The samples, and one noise level for all their entries.
 LevelDenoiser = Callable[[Tensor, float], Tensor]
 Function = Callable[[Tensor], Tensor]
-
 _SOLVED = 1e-3
 
 

@@ -1,25 +1,40 @@
 """The parameters under which the data is likeliest."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
+from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from skda._checks import check_integer, check_probability
 from skda._random import RandomState, mix_seed
-from skda.estimator._filter import Filter
-from skda.fitting._climber import Climber
-from skda.fitting._profile import profile_ends
+from skda._warnings import FilterWarning
+from skda.base._filter import Filter
+from skda.base._gradient import log_likelihood
+from skda.fitting._iterated import IteratedFiltering
+from skda.fitting._objective import Coordinates, Objective
+from skda.fitting._optimizers import Optimizer, OptimizeResult, QuasiNewton, Race, Report
 from skda.fitting._search import Doubt, Found, Search
-from skda.fitting._summit import best_summit, choose_climber, on_bounds
-from skda.fitting._surface import Surface
+from skda.particle._bootstrap import BootstrapMethod
 
 # Each start is the best of so many draws from the priors.
 _DRAWS_PER_START = 8
+_N_STEPS, _N_PASSES = 200, 40
+# A change in log-likelihood that no test would notice.
+_NEGLIGIBLE = 0.01
+# Up to so many parameters, shifted copies in one batch are quicker than a pass back.
+_FEW_PARAMETERS = 8
+_MAX_ROUNDS = {True: 24, False: 8}
+# In the root of twice the drop in log-likelihood, which grows like a number of standard errors.
+_TOLERANCE = {True: 0.002, False: 0.15}
+# In the priors' deviations. An end that lies farther is taken to be that of the support.
+_FARTHEST = 100
 
 
 class MaximumLikelihood(Search):
@@ -119,15 +134,15 @@ class MaximumLikelihood(Search):
         """
         check_is_fitted(self)
         check_probability("level", level)
-        found, surface = self._found, self._surface(X)
-        climber = self._climber(surface, int(found["seed"]))[0]
+        found, objective = self._found, self._surface(X)
+        climber = self._climber(objective, int(found["seed"]))[0]
         heights, errors = np.zeros((2, 1))
-        if found["points"].shape == (surface.n_series, surface.unknowns.size):
+        if found["points"].shape == (objective.n_series, objective.unknowns.size):
             heights, errors = climber.judged(found["points"][None], "final")
         if not np.allclose(heights, found["log_likelihood"], atol=1e-3 + 6 * errors.max()):
             raise ValueError("X or the filter is not the one that was fitted. Call fit again.")
         ends = profile_ends(climber, found["points"], found["covariance"], level)
-        unknowns = surface.unknowns
+        unknowns = objective.unknowns
         values = climber.coordinates.values(torch.from_numpy(ends)).numpy()
         limits = np.where(ends > 0, unknowns.high.numpy(), unknowns.low.numpy())
         values = np.sort(np.where(np.isinf(ends), limits, values), 0)
@@ -138,20 +153,20 @@ class MaximumLikelihood(Search):
             .to_dataset("end")
         )
 
-    def _climber(self, surface: Surface, seed: int) -> tuple[Climber, np.ndarray]:
+    def _climber(self, objective: Objective, seed: int) -> tuple[Optimizer, np.ndarray]:
         """With its starts."""
         check_integer("n_starts", self.n_starts, 1)
         check_integer("max_iter", self.max_iter, 1, [None])
-        shape = (_DRAWS_PER_START * self.n_starts, surface.n_series, surface.unknowns.size)
+        shape = (_DRAWS_PER_START * self.n_starts, objective.n_series, objective.unknowns.size)
         latent = np.random.default_rng(mix_seed(seed, "starts")).standard_normal(shape)
-        heights = surface.heights(latent, surface.unknowns.values, seed)
-        surface.require_any(heights)
+        heights = objective.heights(latent, objective.unknowns.values, seed)
+        objective.require_any(heights)
         latent = np.take_along_axis(latent, np.argsort(-heights, 0)[: self.n_starts, :, None], 0)
-        climber = choose_climber(surface, latent[0], self.max_iter, seed)
+        climber = choose_climber(objective, latent[0], self.max_iter, seed)
         return climber, climber.coordinates.points(torch.from_numpy(latent)).numpy()
 
-    def _search(self, surface: Surface, seed: int) -> Found:
-        climber, starts = self._climber(surface, seed)
+    def _search(self, objective: Objective, seed: int) -> Found:
+        climber, starts = self._climber(objective, seed)
         coordinates, trace = climber.coordinates, []
         with tqdm(
             desc=type(self).__name__, total=climber.n_reports, disable=not self.verbose
@@ -193,8 +208,11 @@ class MaximumLikelihood(Search):
         )
 
 
-def _errors(climber: Climber, point: np.ndarray, rough: np.ndarray) -> Found:
-    is_on_bound, is_discrete = on_bounds(climber, point), climber.surface.unknowns.discrete.numpy()
+def _errors(climber: Optimizer, point: np.ndarray, rough: np.ndarray) -> Found:
+    is_on_bound, is_discrete = (
+        on_bounds(climber, point),
+        climber.objective.unknowns.discrete.numpy(),
+    )
     free = ~is_on_bound & ~is_discrete
     covariance, is_on_ridge = climber.curvature(point, rough, free).spread()
     is_known = free & ~is_on_ridge
@@ -207,3 +225,134 @@ def _errors(climber: Climber, point: np.ndarray, rough: np.ndarray) -> Found:
         "is_on_bound": is_on_bound,
         "is_discrete": np.broadcast_to(is_discrete, point.shape),
     }
+
+
+# Choosing a way to climb, and the best of what it finds.
+
+
+def choose_climber(
+    objective: Objective, latent: np.ndarray, max_iter: int | None, seed: int
+) -> Optimizer:
+    """``latent`` is a point with some likelihood, for each series."""
+    unknowns, coordinates = objective.unknowns, Coordinates(objective.unknowns)
+    first, second = (objective.heights(latent[None], unknowns.values, k) for k in range(2))
+    # So is a particle filter's, if nothing in the model is random.
+    is_exact = bool(np.allclose(first, second, rtol=1e-12, atol=0))
+    if isinstance(objective.method, BootstrapMethod) and not is_exact:
+        return IteratedFiltering(objective, coordinates, False, max_iter or _N_PASSES, seed)
+    needs_gradient = unknowns.size > _FEW_PARAMETERS or not is_exact
+    has_gradient = needs_gradient and _has_gradient(objective, latent[0])
+    if objective.model.dynamics.function.draws and not (is_exact or has_gradient):
+        raise ValueError(
+            f"{type(objective.filter).__name__}'s likelihood has no gradient, and is rough under "
+            "dynamics that draw from rng. Use BootstrapParticleFilter, or ParameterPosterior."
+        )
+    return QuasiNewton(objective, coordinates, is_exact, max_iter or _N_STEPS, seed, has_gradient)
+
+
+def _has_gradient(objective: Objective, latent: np.ndarray) -> bool:
+    unknowns = objective.unknowns
+    values = unknowns.named(unknowns.values(torch.from_numpy(latent)).requires_grad_())
+    if not objective.method.traits.is_differentiable or unknowns.discrete_names:
+        return False
+    with suppress(ValueError, FloatingPointError), warnings.catch_warnings(), torch.enable_grad():
+        warnings.simplefilter("ignore", FilterWarning)
+        return log_likelihood(objective.filter, objective.X, values).requires_grad
+    return False
+
+
+def best_summit(climber: Optimizer, starts: np.ndarray, report: Report) -> OptimizeResult:
+    """One for each series, with no axis of candidates."""
+    free, series = np.ones(starts.shape[-1], bool), np.arange(starts.shape[1])
+    best = None
+    while len(starts):
+        summit = climber.climb(starts, free, Race(report) if best is None else None)
+        chosen = summit.heights.argmax(0), series
+        found = OptimizeResult._make(part[chosen] for part in summit)
+        if best is None:
+            best = found
+        elif (is_better := found.heights > best.heights + _NEGLIGIBLE).any():
+            for old, new in zip(best, found, strict=True):
+                old[is_better] = new[is_better]
+        else:
+            break
+        starts = _neighbours(climber.coordinates, best.points)
+    assert best is not None
+    return best
+
+
+def _neighbours(coordinates: Coordinates, point: np.ndarray) -> np.ndarray:
+    """With one discrete parameter at a time moved to its next value, down and up."""
+    unknowns, values = coordinates.unknowns, coordinates.values(torch.from_numpy(point))
+    # A value's latent coordinate is the upper end of its own stretch.
+    below = unknowns.latent(values - 1e-9 * values.abs().clamp(min=1)).numpy() - 1e-6
+    above = unknowns.latent(values).numpy() + 1e-6
+    each = np.eye(unknowns.size, dtype=bool)[unknowns.discrete.numpy(), None]
+    return np.concatenate([np.where(each, moved, point) for moved in (below, above)])
+
+
+def on_bounds(climber: Optimizer, point: np.ndarray) -> np.ndarray:
+    """Which parameters lose nothing much nearer to a bound, but do lose away from it."""
+    coordinates, each = climber.coordinates, np.eye(point.shape[-1], dtype=bool)[:, None]
+    if not coordinates.has_bound.any():
+        return np.zeros(point.shape, bool)
+    nearer = coordinates.toward_bound(torch.from_numpy(point), 5).numpy()
+    # One deviation past the prior's middle.
+    away = np.sign(point - nearer)
+    moved = [np.where(each, own, point) for own in (nearer, away)]
+    heights, errors = climber.judged(np.concatenate([point[None], *moved]), "bounds")
+    is_level = heights[1:] > heights[0] - _NEGLIGIBLE - 3 * errors[0]
+    at_bound, elsewhere = np.split(is_level, 2)
+    return (at_bound & ~elsewhere).T & coordinates.has_bound.numpy()
+
+
+# Intervals from the profile likelihood: how far each parameter can go while the others adapt.
+
+
+def profile_ends(
+    climber: Optimizer, point: np.ndarray, covariance: np.ndarray, level: float
+) -> np.ndarray:
+    """The lower and the upper ends' coordinates, ``(2, series, size)``; infinite where none is.
+
+    Each end is one candidate. It is bracketed, and then closed in on.
+    """
+    wanted, size, is_exact = norm.ppf((1 + level) / 2), point.shape[-1], climber.is_exact
+    own = np.tile(np.eye(size, dtype=bool), (2, 1))[:, None]
+    signs = np.repeat([-1.0, 1.0], size)[:, None]
+    variances = np.tile(np.diagonal(covariance, 0, 1, 2).T, (2, 1))
+    is_known = variances > 0
+    variances = np.where(is_known, variances, 1)
+    # How the others follow each one, as far as the curvature tells.
+    lines = np.where(own, 1, np.tile(covariance.swapaxes(0, 1), (2, 1, 1)) / variances[..., None])
+    inside = np.tile(point, (2 * size, 1, 1))
+    top, distance = climber.heights(inside), np.minimum(wanted * np.sqrt(variances), 1)
+    near, near_root = np.zeros_like(distance), np.zeros_like(distance)
+    far, far_root = near + np.inf, near + np.inf
+    ends = near + np.inf
+    for k in range(_MAX_ROUNDS[is_exact]):
+        move = (signs * (distance - near))[..., None]
+        summit = climber.climb(
+            inside + move * np.where(far_root[..., None] < np.inf, lines, own), ~own
+        )
+        root = np.sqrt(2 * np.maximum(top - summit.heights, 0))
+        is_in, is_open = root < wanted, np.isinf(ends)
+        ends = np.where(is_open & (abs(root - wanted) < _TOLERANCE[is_exact]), distance, ends)
+        inside = np.where(is_in[..., None], summit.points, inside)
+        near, near_root = np.where(is_in, [distance, root], [near, near_root])
+        far, far_root = np.where(is_in, [far, far_root], [distance, root])
+        ends = np.where(np.isinf(ends) & (far - near < 1e-4 * near), near, ends)
+        if not (np.isinf(ends) & (near < _FARTHEST)).any():
+            break
+        # Every third round halves the bracket, since a line can creep up on a bend or a jump.
+        share = (wanted - near_root) / (far_root - near_root)
+        share = np.where(np.isinf(far_root) | (k % 3 == 2), 0.5, share)
+        onward = near * np.minimum(1.05 * wanted / np.maximum(near_root, 1e-9), 4)
+        distance = np.where(
+            np.isinf(far), np.minimum(onward, _FARTHEST), near + share * (far - near)
+        )
+    else:
+        ends = np.where(np.isinf(ends) & (far < np.inf), distance, ends)
+    # A discrete parameter ends at its last value inside.
+    is_discrete = (own & climber.coordinates.unknowns.discrete.numpy()).any(-1)
+    ends = np.where(is_discrete & (far < np.inf), near, ends)
+    return point + (signs * ends).reshape(2, size, -1).swapaxes(1, 2)

@@ -13,18 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._random import RandomState, resolve_seed
 from skda._warnings import FilterWarning
-from skda.estimator._attributes import by_name
-from skda.estimator._filter import Filter
-from skda.estimator._resuming import rows_before_held_out
-from skda.fitting._surface import Surface, constant_unknowns
+from skda.base._attributes import by_name
+from skda.base._filter import Filter
+from skda.base._resuming import rows_before_held_out
+from skda.data._grid import Grid
+from skda.data._results import Labeller
+from skda.data._series import name_series
+from skda.fitting._objective import Objective, constant_unknowns
 from skda.io._checkpoint import describe_class
 from skda.io._schema import GRID
-from skda.labels._grid import Grid
-from skda.labels._results import Labeller
-from skda.labels._series import name_series
-from skda.model._component import snapshot
-from skda.model._distributions import frozen
-from skda.model._priors import parameter_labels
+from skda.model._declarations import snapshot
+from skda.model._priors import frozen, parameter_labels
 from skda.model._sensors import named_sensors
 
 # Arrays whose last axes are the series, of which a plain model has one, and then any parameters.
@@ -43,7 +42,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
     _shapes: dict[str, tuple[int, ...]]
 
     @abstractmethod
-    def _search(self, surface: Surface, seed: int) -> Found:
+    def _search(self, objective: Objective, seed: int) -> Found:
         """With ``params``, ``params_std``, and the values for the ``best`` estimator."""
 
     @abstractmethod
@@ -58,14 +57,14 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         X : observations, as for the filter's ``fit``
         y : ignored
         """
-        surface = self._surface(X)
+        objective = self._surface(X)
         chosen = self.filter.random_state if self.random_state is None else self.random_state
-        found = self._search(surface, seed := resolve_seed(chosen))
-        found |= {"priors": surface.unknowns.quantiles, "seed": np.array(seed)}
-        shapes, best = surface.unknowns.shapes, clone(self.filter)
-        best.model = _with_values(self.filter.model, found["best"], shapes, surface.series)
+        found = self._search(objective, seed := resolve_seed(chosen))
+        found |= {"priors": objective.unknowns.quantiles, "seed": np.array(seed)}
+        shapes, best = objective.unknowns.shapes, clone(self.filter)
+        best.model = _with_values(self.filter.model, found["best"], shapes, objective.series)
         best.random_state = self.random_state if best.random_state is None else best.random_state
-        self._take(found, surface.series, shapes, best.fit(X))
+        self._take(found, objective.series, shapes, best.fit(X))
         for flags, message in self._doubts():
             self._warn(flags, message)
         return self
@@ -130,7 +129,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         search._take(found, series, shapes, best)
         return search
 
-    def _surface(self, X: Any) -> Surface:
+    def _surface(self, X: Any) -> Objective:
         name = type(self).__name__
         if not isinstance(self.filter, Filter):
             raise TypeError(
@@ -142,7 +141,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
                 f"{name} fits constant parameters, and the model has no unknown one. Give a "
                 "parameter a prior, such as params={'rate': scipy.stats.uniform(0, 1)}."
             )
-        return Surface(self.filter, X)
+        return Objective(self.filter, X)
 
     def _take(self, found: Found, series: Grid | None, shapes: Any, best: Filter) -> None:
         self._found, self._series, self._shapes, self.best_estimator_ = found, series, shapes, best

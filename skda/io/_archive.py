@@ -23,7 +23,6 @@ import xarray as xr
 FORMAT_VERSION = 10
 _MANIFEST = "skda.json"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-
 _FROM_PARTS: dict[str, Any] = {
     "timestamp": lambda utc, zone: pd.Timestamp(utc, tz="UTC").tz_convert(zone),
     "timedelta": pd.Timedelta,

@@ -12,14 +12,14 @@ from typing import Any
 import torch
 
 from skda._warnings import FilterWarning
-from skda.core.devices._dtypes import dtype_name, read_dtype
 from skda.io._archive import NotStorable, damaged, encode, read, write
+from skda.io._fingerprint import differences
 from skda.io._legacy import State, coarse_differences, saved_series, upgraded, writing_functions
 from skda.io._schema import GRID
-from skda.model._component import snapshot
+from skda.linalg._devices import dtype_name, read_dtype
+from skda.model._declarations import snapshot
 from skda.model._series import require_same_series
 from skda.model.bound._model import BoundModel
-from skda.model.fingerprint._fingerprint import differences
 
 # A run goes on the same without these.
 _DISPENSABLE = ("trainer_kwargs", "random_state", "executor")

@@ -12,20 +12,17 @@ import torch
 import xarray as xr
 
 from skda._warnings import FilterWarning
-from skda.labels._grid import Grid
-from skda.model._component import Component
-from skda.model._covariate import Covariate
-from skda.model._distributions import frozen, is_distribution
-from skda.model._dynamics import SDE
+from skda.data._grid import Grid
+from skda.model._declarations import SDE, Component, Covariate
 from skda.model._initial import initial_grid
+from skda.model._priors import frozen, is_distribution
 from skda.model._sensors import named_sensors
 from skda.model.bound._model import BoundModel
-from skda.model.bound._noise import exact_root
 from skda.model.calling._function import BoundFunction
+from skda.model.stepping._noise import exact_root
 from skda.space._domain import read_accumulators
 
 State = dict[str, Any]
-
 _OLD_DEFAULT_DT = 0.01
 _RUN_KEYS = {"tally": "totals", "roster": "series_status", "opening": "replay_buffer"}
 # The keys that were flags in a belief until format 3, and the alarms that they stand for.

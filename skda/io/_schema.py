@@ -8,12 +8,16 @@ keys of their beliefs beside those; here are the ones for labels and data.
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from skda.labels._array import Coordinate, LabelledArray
-from skda.labels._estimates import Estimate, Stretch
-from skda.labels._grid import Grid
-from skda.labels._variables import Variables
-from skda.labels.reading._record import Record, Table
-from skda.labels.time._timeline import Timeline
+from skda.data._arrays import Coordinate, LabelledArray
+from skda.data._estimates import Estimate, EstimateBlock
+from skda.data._grid import Grid
+from skda.data._record import Record, Table
+from skda.data._timeline import Timeline
+from skda.data._variables import Variables
+
+_ESTIMATES = "label state state_std params params_std diagnostics outliers quantiles"
+# As ``Observation.detached`` gives one.
+_READING = "values index shares std decorrelation log_norm stations period seen exact"
 
 
 class Schema:
@@ -102,10 +106,7 @@ RECORD.parts["repeats"] = RECORD
 TIMELINE = Schema(
     Timeline, "origin now last first n_rows gap regular checksum number units zone spacings totals"
 )
-_ESTIMATES = "label state state_std params params_std diagnostics outliers quantiles"
-ESTIMATE, HISTORY = Schema(Estimate, _ESTIMATES), Schema(Stretch, _ESTIMATES)
-# As ``Observation.detached`` gives one.
-_READING = "values index shares std decorrelation log_norm stations period seen exact"
+ESTIMATE, HISTORY = Schema(Estimate, _ESTIMATES), Schema(EstimateBlock, _ESTIMATES)
 OBSERVATION = Schema(
     dict, "shared dt time when", readings=ByName(Schema(dict, _READING, layout=GRID))
 )

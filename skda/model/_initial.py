@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skda.labels._array import LabelledArray
-from skda.labels._containers import as_labelled, magnitude_of, n_dimensions
-from skda.labels._frames import as_pandas
-from skda.labels._grid import Grid
-from skda.labels._series import series_dims
-from skda.labels._units import units_of
-from skda.labels._variables import Variables
-from skda.model._component import Component
-from skda.model._distributions import is_distribution
-from skda.model._priors import array_arguments, in_order_of, is_unknown, labelled_arguments
+from skda.data._arrays import LabelledArray, as_labelled, as_pandas, magnitude_of, n_dimensions
+from skda.data._grid import Grid
+from skda.data._series import series_dims
+from skda.data._units import units_of
+from skda.data._variables import Variables
+from skda.model._declarations import Component
+from skda.model._priors import (
+    array_arguments,
+    in_order_of,
+    is_distribution,
+    is_unknown,
+    labelled_arguments,
+)
 from skda.model.bound._drawn_initial import drawn_grid
 
 

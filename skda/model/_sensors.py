@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skda.labels._array import Coordinate
-from skda.labels._containers import as_labelled, magnitude_of
-from skda.labels._coordinates import find_labels, is_numeric
-from skda.labels._frames import as_pandas
-from skda.model._component import Component
+from skda.data._arrays import Coordinate, as_labelled, as_pandas, magnitude_of
+from skda.data._coordinates import find_labels, is_numeric
+from skda.model._declarations import Component
 
 LONE_SENSOR = "y"
 # The arguments of which a sensor needs one.

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skda.labels._array import LabelledArray
-from skda.labels._containers import as_labelled
-from skda.labels._grid import Grid
-from skda.labels._series import find_series, series_dims, split_series, with_newcomers
+from skda.data._arrays import LabelledArray, as_labelled
+from skda.data._grid import Grid
+from skda.data._series import find_series, series_dims, split_series, with_newcomers
 from skda.model._initial import Gaussian
 from skda.model._priors import array_arguments
 

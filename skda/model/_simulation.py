@@ -10,28 +10,34 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import RandomState, make_generator, normal, numpy_generator, resolve_seed
-from skda.labels._array import LabelledArray
-from skda.labels._grid import Grid
-from skda.labels._results import Labeller
-from skda.labels._series import series_dims
-from skda.labels._units import RIVAL
-from skda.labels.reading._door import sources_of
-from skda.labels.reading._record import Expected, Record
-from skda.labels.reading._truth import times_or_table
-from skda.labels.reading._unit_columns import units_column, with_units_beside
-from skda.labels.time._calendar import even_spacings
-from skda.labels.time._finding import find_time, read_time
-from skda.labels.time._timeline import Timeline
-from skda.labels.time._times import as_times, describe, time_coordinate, without_zones, zone_of
-from skda.model._component import snapshot
+from skda.data._arrays import LabelledArray
+from skda.data._containers import sources_of
+from skda.data._grid import Grid
+from skda.data._record import Expected, Record
+from skda.data._results import Labeller
+from skda.data._series import series_dims
+from skda.data._tables import units_column, with_units_beside
+from skda.data._time_axis import find_time, read_time
+from skda.data._timeline import Timeline
+from skda.data._times import (
+    as_times,
+    describe,
+    even_spacings,
+    time_coordinate,
+    without_zones,
+    zone_of,
+)
+from skda.data._truth import times_or_table
+from skda.data._units import RIVAL
+from skda.model._declarations import snapshot
 from skda.model._initial import initial_grid
 from skda.model._priors import RandomWalk, is_unknown, parameter_grid, require_among
 from skda.model._sensors import error_variables
 from skda.model._series import series_in
 from skda.model.bound._model import BoundModel, input_names
-from skda.model.bound._rows import Rows
 from skda.model.calling._context import Context
-from skda.model.sensing._outlook import Outlook, Streams
+from skda.model.records._rows import Rows
+from skda.model.sensing._prediction import ObservationPredictor, Streams
 
 _CPU = torch.device("cpu")
 
@@ -72,9 +78,9 @@ def simulate(
     truth, contexts = _trajectory(model, rows, _draw_unknowns(model, rng), generator)
     result.update(labeller.named(truth.squeeze(-2).numpy(), ("time",), truth_form(model)))
     for sensor in model.sensors.values():
-        outlook = Outlook(sensor, record, {}, series, contexts[0].of_series(0))
-        values = _observe(outlook, rows, truth, contexts, Streams(generator, rng))
-        add_sensor(result, outlook, labeller.label(values, ("time",), outlook.layout))
+        predictor = ObservationPredictor(sensor, record, {}, series, contexts[0].of_series(0))
+        values = _observe(predictor, rows, truth, contexts, Streams(generator, rng))
+        add_sensor(result, predictor, labeller.label(values, ("time",), predictor.layout))
     for name in (name for name, value in given.items() if is_unknown(value)):
         path = np.stack([_by_series(model, context, name) for context in contexts])
         layout = parameter_grid(name, path.shape[1 + len(model.batch) :])
@@ -116,10 +122,10 @@ def truth_form(model: BoundModel) -> str:
 
 
 def add_sensor(
-    result: xr.Dataset, outlook: Outlook, values: xr.DataArray, form: str = "{}"
+    result: xr.Dataset, predictor: ObservationPredictor, values: xr.DataArray, form: str = "{}"
 ) -> None:
     """In place, under its name put into ``form``."""
-    sensor, name = outlook.sensor, outlook.sensor.name
+    sensor, name = predictor.sensor, predictor.sensor.name
     if name in (*result.dims, *values.dims):
         raise ValueError(
             f"The sensor {name!r} is named like a dimension. Give it a name of its own, as in "
@@ -132,7 +138,7 @@ def add_sensor(
             key for key in taken if any(key in (*part.dims, *part.coords) for part in grid.parts)
         ]
         values = values.rename({key: f"{name}_{key}" for key in taken})
-    attrs = {"units": outlook.units} if outlook.units else {}
+    attrs = {"units": predictor.units} if predictor.units else {}
     result[form.format(name)] = values.drop_attrs(deep=False).assign_attrs(attrs)
 
 
@@ -193,14 +199,18 @@ def _trajectory(
 
 
 def _observe(
-    outlook: Outlook, rows: Rows, truth: Tensor, contexts: list[Context], streams: Streams
+    predictor: ObservationPredictor,
+    rows: Rows,
+    truth: Tensor,
+    contexts: list[Context],
+    streams: Streams,
 ) -> np.ndarray:
-    values = np.full((*truth.shape[:-2], outlook.layout.size), np.nan)
+    values = np.full((*truth.shape[:-2], predictor.layout.size), np.nan)
     for k, (x, context) in enumerate(zip(truth, contexts, strict=True)):
         when = describe(rows.labels[k])
-        rows.require_inputs_of(outlook.sensor.name, k)
-        reading = outlook.reading(k, when)
+        rows.require_inputs_of(predictor.sensor.name, k)
+        reading = predictor.reading(k, when)
         assert reading is not None
-        drawn = outlook.draws(reading, x, context, streams, when)
-        values[k][..., outlook.columns(reading)] = drawn.squeeze(-2).numpy()
+        drawn = predictor.draws(reading, x, context, streams, when)
+        values[k][..., predictor.columns(reading)] = drawn.squeeze(-2).numpy()
     return values

@@ -6,8 +6,7 @@ from typing import Any
 import xarray as xr
 
 from skda._random import RandomState
-from skda.model._component import Component, snapshot
-from skda.model._dynamics import SDE, Map
+from skda.model._declarations import SDE, Component, Map, snapshot
 from skda.model._sensors import Sensor, Stations
 from skda.model._simulation import simulate
 

@@ -7,9 +7,15 @@ import xarray as xr
 from scipy.stats import chi2
 
 from skda.metrics import rank_histogram
-from skda.plot._display import Display, label_time, times_of
-from skda.plot._given import labelled
-from skda.plot._variable import bounds_of, quantile_of, variable_in
+from skda.plot._display import (
+    Display,
+    bounds_of,
+    label_time,
+    labelled,
+    quantile_of,
+    times_of,
+    variable_in,
+)
 
 
 class InnovationDisplay(Display):

@@ -4,11 +4,9 @@ from typing import Any, Self
 
 import xarray as xr
 
-from skda.labels._array import LabelledArray
-from skda.labels._coordinates import grows_downward, is_vertical
-from skda.plot._display import Display, short
-from skda.plot._given import labelled
-from skda.plot._variable import variable_in
+from skda.data._arrays import LabelledArray
+from skda.data._coordinates import grows_downward, is_vertical
+from skda.plot._display import Display, labelled, short, variable_in
 
 
 class FieldDisplay(Display):

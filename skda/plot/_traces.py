@@ -6,9 +6,19 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from skda.plot._display import Display, label_time, short, some_cells, times_of
-from skda.plot._given import at_cell, labelled
-from skda.plot._variable import Bounds, bounds_of, variable_in, with_band
+from skda.plot._display import (
+    Bounds,
+    Display,
+    at_cell,
+    bounds_of,
+    label_time,
+    labelled,
+    short,
+    some_cells,
+    times_of,
+    variable_in,
+    with_band,
+)
 
 _N_FUTURES = 1000
 

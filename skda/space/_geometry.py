@@ -1,17 +1,19 @@
-"""Where the cells of a state lie."""
+"""Where the cells of a state lie, and the distances between them."""
 
 import math
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from skda.labels._array import Coordinate
-from skda.labels._containers import as_labelled, magnitude_of
-from skda.labels._coordinates import (
+from skda.data._arrays import Coordinate, as_labelled, magnitude_of
+from skda.data._coordinates import (
     counterpart,
     full_turn,
     geographic_names,
@@ -22,13 +24,209 @@ from skda.labels._coordinates import (
     planar_names,
     surface_of,
 )
-from skda.labels._grid import Grid
-from skda.labels._units import between, conversion, units_of
-from skda.space._metric import Metric
-from skda.space._places import Nearest, Places
+from skda.data._grid import Grid
+from skda.data._units import between, conversion, units_of
+from skda.data._variables import by_part
 
+EARTH_RADIUS_KM = 6371.0
+# Told apart along an axis. It is irrational, so that no regular grid lies where rounding decides.
+_N_POSITIONS = 1e9 * math.pi
 # Staggered grids name one direction in several ways: x and x_u, or XC and XG.
 _DIRECTION = re.compile(r"([xyz])(?:_.*|[a-z])?")
+
+
+# Distances between positions: flat, wrapped or on the Earth.
+
+
+@dataclass(frozen=True)
+class Metric:
+    """For positions with one entry for each of ``periods``, which is zero where none wraps.
+
+    On the sphere, positions are Cartesian and in km. NaN stands for everywhere.
+    """
+
+    periods: tuple[float, ...]
+    on_sphere: bool = False
+
+    def distance(self, first: Tensor, second: Tensor, reach: float = 0.0) -> Tensor:
+        """Between broadcast positions, ``(axes, ...)``.
+
+        A taper whose ``reach`` passes half a period is no valid correlation of the distance along
+        the circle, so such an axis is measured by its chord.
+        """
+        squared = first.new_zeros(np.broadcast_shapes(first.shape[1:], second.shape[1:]))
+        for one, other, period in zip(first, second, self.periods, strict=True):
+            gap = one - other
+            if period and reach > period / 2:
+                gap = period / math.pi * torch.sin(math.pi / period * gap)
+            elif period:
+                gap = torch.minimum(gap.abs_(), period - gap)
+            squared.addcmul_(gap, gap)
+        distance = squared.sqrt_().nan_to_num_(0)
+        if self.on_sphere and reach <= math.pi * EARTH_RADIUS_KM:
+            distance.div_(2 * EARTH_RADIUS_KM).clamp_(max=1).asin_().mul_(2 * EARTH_RADIUS_KM)
+        return distance
+
+    def positions(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+        """``(axes, ...)``. On the sphere, the coordinates are latitude and longitude."""
+        spread = np.broadcast_arrays(*coordinates)
+        return _on_earth(*spread) if self.on_sphere else np.stack(spread).astype(float, copy=False)
+
+    def flat(self, positions: np.ndarray) -> np.ndarray:
+        """As rows of a flat space, periodic axes bent into circles. No distance grows by that."""
+        axes: list[np.ndarray] = []
+        for position, period in zip(positions, self.periods, strict=True):
+            ring = period / (2 * math.pi)
+            bent = (ring * turn(position / ring) for turn in (np.cos, np.sin))
+            axes += bent if period else [position]
+        return np.stack(axes, axis=1)
+
+
+def _on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float) % 360)
+    axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return EARTH_RADIUS_KM * np.stack(axes)
+
+
+def position_order(positions: np.ndarray) -> np.ndarray:
+    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding only breaks ties."""
+    keys = [without_rounding(axis[:, None])[:, 0] for axis in positions]
+    # The cells at a pole differ in nothing else.
+    return np.lexsort([*keys, *np.nan_to_num(positions)][::-1])
+
+
+def without_rounding(points: np.ndarray) -> np.ndarray:
+    """``(points, axes)`` on a fine lattice of whole numbers, so that near ties become exact."""
+    points = np.nan_to_num(points)
+    points = points - points.min(0, initial=np.inf)
+    return (points * (_N_POSITIONS / (points.max(initial=0) or 1))).round()
+
+
+def compact_order(points: np.ndarray, width: int) -> np.ndarray:
+    """The rows of ``points``, arranged so that each run of ``width`` lies close together."""
+    pending, done = [np.arange(len(points))], []
+    axes = np.nan_to_num(points.T).copy()
+    while pending:
+        rows = pending.pop()
+        if len(rows) <= width:
+            done.append(rows)
+            continue
+        some = axes.take(rows, 1)
+        cut = width * math.ceil(len(rows) / (2 * width))
+        rows = rows[np.argpartition(some[np.ptp(some, axis=1).argmax()], cut)]
+        pending += [rows[cut:], rows[:cut]]
+    return np.concatenate(done)
+
+
+# The distinct positions of a state along some of its coordinates.
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Masks play no part in them.
+
+    Attributes
+    ----------
+    axes
+        For each variable, its coordinates, with an axis of length one where they do not vary. On
+        the sphere they are latitude and longitude.
+    merges
+        Whether equal positions are one place, as those of a depth over several dimensions are.
+    """
+
+    metric: Metric
+    axes: Sequence[Sequence[np.ndarray]]
+    merges: bool = False
+
+    @property
+    def positions(self) -> np.ndarray:
+        """``(axes, places)``."""
+        return self._listed[0]
+
+    @property
+    def tables(self) -> list[np.ndarray]:
+        """For each variable, its cells' places, with an axis of length one where those repeat."""
+        return self._listed[1]
+
+    @cached_property
+    def _listed(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Variables with equal coordinates share their places."""
+        found, tables, start = list[tuple[np.ndarray, int]](), [], 0
+        for axes in self.axes:
+            aligned = self.metric.positions(axes)
+            positions = aligned.reshape(len(aligned), -1)
+            same = (at for old, at in found if np.array_equal(old, positions, equal_nan=True))
+            if (offset := next(same, None)) is None:
+                found.append((positions, offset := start))
+                start += positions.shape[1]
+            tables.append(np.arange(offset, offset + positions.shape[1]).reshape(aligned.shape[1:]))
+        positions = np.concatenate([old for old, _ in found], 1)
+        if not self.merges:
+            return positions, tables
+        distinct, index = np.unique(positions[0], return_inverse=True)
+        return distinct[None], [index[table] for table in tables]
+
+    def __len__(self) -> int:
+        return self.positions.shape[1]
+
+    def of_cells(self, grid: Grid) -> np.ndarray:
+        """The place of each active cell."""
+        found = [part.at_cells(table) for part, table in zip(grid.parts, self.tables, strict=True)]
+        lost = np.isnan(self.positions).any(0)
+        for table, own in zip(self.tables, found, strict=True):
+            if table.size > 1 and lost.any() and lost[own].any():
+                raise ValueError(
+                    "The state has cells with NaN coordinates. Fill them in, or mask them."
+                )
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    def of_some(self, grid: Grid, cells: np.ndarray) -> np.ndarray:
+        """The same for some cells, in order, at a cost that does not grow with the grid."""
+        return at_cells(grid, self.tables, cells)
+
+    def window(self, variable: int, slices: Sequence[slice]) -> "Places":
+        """Those of a block of one variable."""
+        return replace(self, axes=[[within(axis, slices) for axis in self.axes[variable]]])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.metric.flat(self.positions)
+
+    @cached_property
+    def nearest(self) -> "Nearest":
+        return Nearest(self, np.arange(len(self)))
+
+
+class Nearest:
+    """Finds the nearest of some places. Those with no position are left out."""
+
+    def __init__(self, places: Places, among: np.ndarray) -> None:
+        among = among[np.isfinite(places.points[among]).all(1)]
+        # Ties, and samples of the places, must not follow the order in which a grid is stored.
+        self.among = among[position_order(places.positions[:, among])]
+        self.tree = KDTree(places.points[self.among], balanced_tree=False)
+
+    def __call__(self, points: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Distances and places, each ``(points, count)``, or fewer if there are not so many."""
+        distance, found = self.tree.query(points, range(1, min(count, self.tree.n) + 1))
+        return distance, self.among[found]
+
+
+def at_cells(grid: Grid, tables: Sequence[np.ndarray], cells: np.ndarray | None) -> np.ndarray:
+    """Read each variable's table at all active cells, or at some that are given in order."""
+    if cells is None:
+        return np.concatenate([p.at_cells(t) for p, t in zip(grid.parts, tables, strict=True)])
+    parts = zip(grid.parts, tables, by_part(grid, grid.full_position(cells)), strict=True)
+    return np.concatenate([np.broadcast_to(t, part.shape).flat[own] for part, t, own in parts])
+
+
+def within(aligned: Any, slices: Sequence[slice]) -> Any:
+    """A block of values that have an axis of length one where they do not vary."""
+    pairs = zip(slices, aligned.shape, strict=True)
+    return aligned[(*(part if n > 1 else slice(None) for part, n in pairs), ...)]
+
+
+# Where the cells of a state lie.
 
 
 class Geometry:

@@ -6,12 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skda.core._tapers import take_rows
-from skda.core.local._layout import Patches
+from skda.linalg._tapers import Patches, take_rows
 from skda.space._geometry import Geometry
-from skda.space.local._lattice import lattice
-from skda.space.local._reach import Neighbours, Reach, patch_rows
-from skda.space.local._scope import EXACT_UP_TO
+from skda.space._neighbourhoods import Neighbours, Reach, lattice, patch_rows
+from skda.space._radii import EXACT_UP_TO
 
 _KEPT_PAIRS = 30_000_000
 _ENTRIES_AT_ONCE = 2_000_000

@@ -10,8 +10,7 @@ import xarray as xr
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from skda.model._dynamics import Map
-from skda.model._functions import batched
+from skda.model._declarations import Map, batched
 from skda.model._sensors import Sensor
 from skda.model._state_space import StateSpaceModel
 

@@ -24,7 +24,7 @@ from references import (
 )
 
 import skda
-from skda.estimator._smoothing import Smoothing
+from skda.base._smoothing import Smoothing
 
 ENKF, SCORE = skda.EnsembleKalmanFilter, skda.EnsembleScoreFilter
 

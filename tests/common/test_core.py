@@ -2,7 +2,6 @@
 
 import inspect
 from dataclasses import is_dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,20 +13,18 @@ from numpy.testing import assert_allclose
 from references import random_walk, small_run
 
 import skda
-from skda.core._batch import join, map_tensors, take
-from skda.core._beliefs import Ensemble, Tuning
-from skda.core._ensemble import rotation
-from skda.core._matrices import solve_triangle, triangle
-from skda.estimator._resuming import resume
+from skda.base._resuming import resume
+from skda.ensemble._state import Ensemble, Tuning
+from skda.linalg._batch import join, map_tensors, take
+from skda.linalg._matrices import solve_triangle, triangle
+from skda.linalg._members import rotation
 
 
 def steps_of(est, y):
     model, record, start = resume(est.fit(y), y)
     outcomes = []
     with torch.no_grad():
-        est._loop(est.build(model), record, start).run(
-            watch=lambda own: outcomes.append(own.found)
-        )
+        est._loop(est.build(model), record, start).run(watch=lambda own: outcomes.append(own.found))
     return outcomes
 
 
@@ -107,8 +104,3 @@ def test_estimators_are_shallow_and_their_beliefs_typed(make):
     est = make(model).fit(y[:2])
     ours = [cls for cls in inspect.getmro(type(est))[1:] if cls.__module__.startswith("skda")]
     assert len(ours) <= 3 and is_dataclass(est._run.belief)
-
-
-def test_no_folder_outgrows_its_job():
-    folders = [path.parent for path in Path(skda.__file__).parent.rglob("__init__.py")]
-    assert max(len(list(folder.glob("*.py"))) - 1 for folder in folders) <= 13

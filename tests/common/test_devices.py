@@ -16,7 +16,7 @@ from estimators import FILTERS, over
 from torch.overrides import TorchFunctionMode
 
 import skda
-from skda.core.devices import _waiting
+from skda.linalg import _devices as _waiting
 
 
 @pytest.fixture

@@ -44,9 +44,9 @@ def test_the_polynomial_letkf_equals_one_decomposition_for_each_cell(method, mon
     est = skda.EnsembleKalmanFilter(
         model, n_members=30, method=method, localization_radius=8, random_state=0
     )
-    monkeypatch.setattr("skda.core.local._solve._DECOMPOSITION_COST", 10**6)
+    monkeypatch.setattr("skda.ensemble._local_analysis._DECOMPOSITION_COST", 10**6)
     fast = est.fit(data).ensemble_
-    monkeypatch.setattr("skda.core.local._solve._DECOMPOSITION_COST", -(10**6))
+    monkeypatch.setattr("skda.ensemble._local_analysis._DECOMPOSITION_COST", -(10**6))
     assert_allclose(fast, est.fit(data).ensemble_, atol=1e-5)
 
 
@@ -56,7 +56,7 @@ def test_blocked_and_compiled_paths_equal_the_plain_one(monkeypatch):
     plain = est.fit(data).ensemble_
     assert_allclose(clone(est).set_params(compile=True).fit(data).ensemble_, plain, atol=1e-8)
     monkeypatch.setattr("skda.model.stepping._dynamics._ENTRIES_PER_BLOCK", 600)
-    monkeypatch.setattr("skda.core._ensemble._ENTRIES_PER_BLOCK", 600)
+    monkeypatch.setattr("skda.linalg._members._ENTRIES_PER_BLOCK", 600)
     assert_allclose(est.fit(data).ensemble_, plain, atol=1e-10)
 
 

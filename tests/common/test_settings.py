@@ -151,8 +151,7 @@ def test_a_given_ensemble_is_used_whole_unless_a_size_is_given(make, size, tmp_p
     if make is not Unchanged:
         est.save(tmp_path / "run")
         assert len(skda.load(tmp_path / "run", est.model).fit(blank).ensemble_) == size
-    default = int(est.n_members)
-    assert len(make(model, n_members=default).fit(blank).ensemble_) == default
+    assert len(make(model, n_members=40).fit(blank).ensemble_) == 40
 
 
 @pytest.mark.parametrize(("size", "used"), [(30, 1000), (1100, 1100)])

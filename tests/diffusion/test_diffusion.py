@@ -8,9 +8,12 @@ from numpy.testing import assert_allclose
 
 from skda.diffusion._denoisers import WhiteDenoiser, over_windows
 from skda.diffusion._guidance import moment_matched
-from skda.diffusion._resampling import ReplaceStuck
-from skda.diffusion._samplers import annealed_langevin, predictor_corrector
-from skda.diffusion._schedules import log_levels
+from skda.diffusion._samplers import (
+    ReplaceStuck,
+    annealed_langevin,
+    log_levels,
+    predictor_corrector,
+)
 
 
 def of_standard_normal(z, sigma):

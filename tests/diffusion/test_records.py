@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 import skda
-from skda.smoothers.learning._covariances import Filler, Whole
+from skda.diffusion._covariances import Filler, Whole
 
 MEMORY, NOISE = 0.8, 0.3
 PAIR = np.array([[1.0, 0.7], [0.7, 1.0]])

@@ -23,7 +23,8 @@ from hypothesis import strategies as hs
 from numpy.testing import assert_allclose, assert_array_equal
 
 import skda
-from skda.core.local import _score, _solve
+from skda.ensemble import _local_analysis as _solve
+from skda.ensemble import _score_updates as _score
 
 LETKF = partial(skda.EnsembleKalmanFilter, rotate=False, **EXACT)
 SCORE = partial(skda.EnsembleScoreFilter, shock_recovery=False, **EXACT)

@@ -16,10 +16,9 @@ from references import memory, random_walk, stay
 from scipy.special import softmax
 
 import skda
-from skda.core._beliefs import Normal
-from skda.core.updates._head_start import HeadStart
-from skda.core.updates._parameter_fit import base_points
-from skda.methods._parameters import unrelated_white
+from skda.base._replay import HeadStart
+from skda.ensemble._parameters import unrelated_white
+from skda.linalg._gaussian import Normal, base_points
 
 PLAIN = {"inflation": 1.0, "random_state": 0}
 UNITED = partial(skda.UnitedFilter, n_members=12, n_particles=16, shock_recovery=False, **PLAIN)
@@ -127,7 +126,7 @@ def test_replays_end_and_free_their_rows_and_skip_a_spin_up():
     model = offset(st.norm()).set_params(dynamics=skda.Map(skda.batched(step), dt=1))
     est = AUGMENTED(model, replay_rows=5).fit(rows(np.zeros(20)))
     assert [times.count(t) - times.count(18) for t in (2, 4)] == [1, 0]
-    assert est._run.opening is None
+    assert est._run.replay_buffer is None
     times.clear()
     AUGMENTED(model).fit(rows([np.nan] * 40 + [0.0] * 9))
     assert times.count(20) == 2

@@ -13,7 +13,7 @@ from references import random_walk, small_run
 from sklearn.base import clone
 
 import skda
-from skda.estimator.loop._stepper import Stepper
+from skda.base._step import Stepper
 
 ENKF = partial(skda.EnsembleKalmanFilter, n_members=8)
 SCORE = partial(skda.EnsembleScoreFilter, n_members=8)

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import skda
-from skda.fitting._surface import Surface
-from skda.fitting.iterated._scoring import Scoring
+from skda.fitting._objective import Objective
+from skda.fitting._optimizers import Scoring
 
 
 def regression(size, n_rows, noise, seed=0):
@@ -100,7 +100,7 @@ def test_the_rows_terms_are_each_series_own_densities(independent):
     )
     y = xr.DataArray([[1, np.nan, 3], [4, 5, 6]], dims=("site", "time"), coords={"time": range(3)})
     y = y if independent else y[:1]
-    surface = Surface(skda.KalmanFilter(model), y if independent else y[0])
+    surface = Objective(skda.KalmanFilter(model), y if independent else y[0])
     means = np.arange(3.0 * len(y)).reshape(3, -1, 1)
     expected = np.nan_to_num(st.norm(means).logpdf(y.values))
     assert_allclose(surface.terms(means, lambda values: values, 0), expected)

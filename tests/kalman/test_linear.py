@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import skda
-from skda.core.linear import _scan
-from skda.methods import _leaps
-from skda.methods._kalman import KalmanMethod, ScanningKalmanMethod
+from skda.kalman import _scan
+from skda.kalman import _scan as _leaps
+from skda.kalman._filter import KalmanMethod, ScanningKalmanMethod
 
 N = 24
 A = np.array([[-0.3, 1.0], [-1.0, -0.2]])

@@ -15,7 +15,7 @@ from estimators import FILTERS, calls_of, over
 from numpy.testing import assert_allclose
 
 import skda
-from skda.methods._kalman import KalmanMethod
+from skda.kalman._filter import KalmanMethod
 
 N, LATE = 300, 260
 MODEL_STD, SENSOR_STD = 0.3, 0.5

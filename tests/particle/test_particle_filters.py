@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from references import grid_filter, joint_posterior, linear_data, linear_model, nile, random_walk
 
 import skda
-from skda.core._resampling import SCHEMES, resample
+from skda.linalg._weights import SCHEMES, resample
 
 PARTICLE_FILTERS = {
     "bootstrap": partial(skda.BootstrapParticleFilter, n_particles=40_000),

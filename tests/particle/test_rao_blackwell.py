@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from references import grid_filter
 
 import skda
-from skda.methods.particles._truncated_normal import truncated_normal
+from skda.particle._path_posterior import truncated_normal
 
 RBPF = partial(skda.RaoBlackwellizedParticleFilter, random_state=0)
 

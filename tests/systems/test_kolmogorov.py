@@ -74,8 +74,8 @@ def test_a_field_prior_reads_lazily_and_interpolates_like_the_kalman_smoother(
     data[["truth"]].to_zarr(path, consolidated=False) if store == "zarr" else data[
         ["truth"]
     ].to_netcdf(path)
-    monkeypatch.setattr("skda.smoothers.learning._trajectories._BLOCK_ENTRIES", 50_000)
-    monkeypatch.setattr("skda.smoothers.learning._moments._STATISTICS_ENTRIES", 200_000)
+    monkeypatch.setattr("skda.diffusion._trajectories._BLOCK_ENTRIES", 50_000)
+    monkeypatch.setattr("skda.diffusion._learning._STATISTICS_ENTRIES", 200_000)
     options = (
         {"engine": "zarr", "consolidated": False} if store == "zarr" else {"engine": "netcdf4"}
     )

@@ -10,13 +10,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from skda.labels._array import LabelledArray
-from skda.labels._containers import UNNAMED, only_counts
-from skda.labels._frames import as_pandas
-from skda.labels.time._clock import Clock
-from skda.labels.time._finding import Times, find_time, read_time
-from skda.labels.time._timeline import Timeline
-from skda.labels.time._times import (
+from skda.data._arrays import UNNAMED, LabelledArray, as_pandas, only_counts
+from skda.data._clock import Clock
+from skda.data._time_axis import Times, find_time, read_time
+from skda.data._timeline import Timeline
+from skda.data._times import (
     common_zone,
     describe,
     instants,
@@ -25,7 +23,7 @@ from skda.labels.time._times import (
     time_coordinate,
     without_zones,
 )
-from skda.model._covariate import Covariate
+from skda.model._declarations import Covariate
 
 # Of the spacing of its times, or of a step: by how much rounding may make a step miss one of them.
 _ROUNDING = 1e-6

@@ -12,14 +12,14 @@ import xarray as xr
 from torch import Tensor
 
 from skda._random import make_generator, normal
-from skda.core._beliefs import Normal
-from skda.core._ensemble import centre, moments
-from skda.core._matrices import compress, sigma_points
-from skda.labels._array import LabelledArray
-from skda.labels._grid import Grid
-from skda.labels._series import series_dims
-from skda.labels._variables import Variables
-from skda.model._covariate import Covariate
+from skda.data._arrays import LabelledArray
+from skda.data._grid import Grid
+from skda.data._series import series_dims
+from skda.data._variables import Variables
+from skda.linalg._gaussian import Normal
+from skda.linalg._matrices import compress, sigma_points
+from skda.linalg._members import centre, moments
+from skda.model._declarations import Covariate
 from skda.model.bound._covariates import read_covariate
 from skda.model.bound._unknowns import Unknowns
 from skda.model.calling._context import WHITE, Context

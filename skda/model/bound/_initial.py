@@ -9,16 +9,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from skda._random import centred_normal, normal, numpy_generator
-from skda.core._beliefs import Normal
-from skda.core._ensemble import centre, moments, tile
-from skda.core._matrices import compress
-from skda.core.devices._dtypes import dtype_name
-from skda.labels._grid import Grid
-from skda.labels._variables import read_cells
-from skda.model._distributions import frozen, is_distribution
+from skda.data._grid import Grid
+from skda.data._variables import read_cells
+from skda.linalg._devices import dtype_name
+from skda.linalg._gaussian import Normal
+from skda.linalg._matrices import compress
+from skda.linalg._members import centre, moments, tile
 from skda.model._initial import Gaussian, as_ensemble
-from skda.model._priors import in_order_of
-from skda.model.bound._noise import IndependentNoise, bind_noise, read_std, require_one_form
+from skda.model._priors import frozen, in_order_of, is_distribution
+from skda.model.stepping._noise import IndependentNoise, bind_noise, read_std, require_one_form
 from skda.space._domain import Domain
 from skda.space._geometry import Geometry
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from skda._warnings import WarnOnce
-from skda.labels._arranging import labelled_for, like_state
-from skda.labels._array import LabelledArray
-from skda.labels._grid import Grid
-from skda.labels._series import split_series
-from skda.labels.time._clock import Clock
-from skda.labels.time._timeline import Timeline
-from skda.model._covariate import Covariate
+from skda.data._arranging import labelled_for, like_state
+from skda.data._arrays import LabelledArray
+from skda.data._clock import Clock
+from skda.data._grid import Grid
+from skda.data._series import split_series
+from skda.data._timeline import Timeline
+from skda.model._declarations import Covariate
 from skda.model._initial import ordered_parameters
 from skda.model._sensors import error_variables, has_functions, named_sensors
 from skda.model._series import check_series
@@ -31,14 +31,11 @@ from skda.model.calling._execution import Execution
 from skda.model.calling._function import BoundFunction
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._sensor import BoundSensor
-from skda.model.stepping._dynamics import BoundDynamics
-from skda.model.stepping._step_check import StepCheck
+from skda.model.stepping._dynamics import BoundDynamics, StepCheck
 from skda.space._domain import read_accumulators, read_domain
 from skda.space._geometry import Geometry
-from skda.space.local._dense import DENSE_UP_TO, DenseLocalizer
-from skda.space.local._localizer import ColumnLocalizer
-from skda.space.local._scope import Scope, sites_of
-from skda.space.local._survey import Surveyor
+from skda.space._localizers import DENSE_UP_TO, ColumnLocalizer, DenseLocalizer
+from skda.space._radii import CorrelationSampler, Scope, sites_of
 
 
 class BoundModel:
@@ -166,7 +163,9 @@ class BoundModel:
             if by_column is None:
                 by_column = self.grid.size > DENSE_UP_TO or bool(sites().unplaced.any())
             if by_column:
-                found = ColumnLocalizer(sites, scope, self.like, Surveyor(geometry).around)
+                found = ColumnLocalizer(
+                    sites, scope, self.like, CorrelationSampler(geometry).around
+                )
             else:
                 found = DenseLocalizer(sites(), scope(), self.like)
             self._localizers = {key: found}

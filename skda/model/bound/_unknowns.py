@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from skda.core.devices._apple import in_double
-from skda.model._distributions import family, frozen, is_discrete, is_distribution, log_density
-from skda.model._priors import RandomWalk, is_unknown, split_parameters
+from skda.linalg._devices import in_double
+from skda.model._priors import (
+    RandomWalk,
+    family,
+    frozen,
+    is_discrete,
+    is_distribution,
+    is_unknown,
+    log_density,
+    split_parameters,
+)
 
 # Beyond this many standard deviations, a normal probability rounds to one.
 _LATENT_LIMIT = 8.0
 _ONE_SD = (0.5 * math.erfc(0.5**0.5), 0.5 * math.erfc(-(0.5**0.5)))
-
 # The prior probability of the stretch beside a bound in which an estimate may sit on it.
 _MARGIN = 0.005
 

@@ -1,7 +1,10 @@
-"""Calling a function of NumPy arrays for each member, here or on an executor."""
+"""Calling a function of NumPy arrays for each member, of which some may fail."""
 
 import math
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,9 +14,59 @@ import numpy as np
 from skda.model.calling._context import DATA
 from skda.model.calling._draws import NumpyDraws
 from skda.model.calling._execution import Execution
-from skda.model.calling._failures import forgiving, with_failures_as_nan
 
+_FORGIVEN: ContextVar[list[Exception] | None] = ContextVar("forgiven", default=None)
 _TASKS_PER_BATCH = 16
+
+
+# Letting a simulator fail for some members.
+
+
+@contextmanager
+def forgiven_failures() -> Iterator[list[Exception]]:
+    """Within this, a member whose ``black_box`` raises becomes NaN, and its error is listed."""
+    token = _FORGIVEN.set(errors := list[Exception]())
+    try:
+        yield errors
+    finally:
+        _FORGIVEN.reset(token)
+
+
+def forgiving(function: Callable[..., Any], is_sent_away: bool) -> Callable[..., Any]:
+    return function if _FORGIVEN.get() is None else partial(_attempt, function, is_sent_away)
+
+
+def with_failures_as_nan(results: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    errors = _FORGIVEN.get()
+    if errors is None:
+        return results
+    errors += [result for result in results if isinstance(result, Exception)]
+    good = [result for result in results if isinstance(result, np.ndarray)]
+    blank = np.full(good[0].shape if good else shape, np.nan)
+    return [result if isinstance(result, np.ndarray) else blank for result in results]
+
+
+def _attempt(
+    function: Callable[..., Any], is_sent_away: bool, k: int, x: np.ndarray, p: Any
+) -> Any:
+    if not np.isfinite(x).all():  # it failed at an earlier step
+        return None
+    try:
+        return function(k, x, p)
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:
+        return _portable(error) if is_sent_away else error
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))
+
+
+# Calling a function of NumPy arrays for each member, here or on an executor.
 
 
 @dataclass(frozen=True)

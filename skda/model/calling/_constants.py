@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 
 # By the place of an array in memory: what it held there, and its converted copy.
 Converted = dict[tuple[Any, ...], tuple[Tensor, Tensor]]
-
 _FLOAT_FACTORIES = {torch.zeros, torch.ones, torch.empty, torch.eye, torch.linspace}
 _LITERALS = {torch.tensor, torch.as_tensor, Tensor.new_tensor}
 _FACTORIES = {*_FLOAT_FACTORIES, *_LITERALS, torch.full, torch.arange}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from skda.core._batch import take
+from skda.linalg._batch import take
 
 # Under these names, which no parameter has, there travel with the parameters: a likelihood's data,
 # the number of each series, and the values for an ``rng`` to give as its normal draws.

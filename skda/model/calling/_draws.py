@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from skda._random import normal, uniform
-from skda.core._matrices import covariance_factor
+from skda.linalg._matrices import covariance_factor
 
 Size = int | Sequence[int] | None
 

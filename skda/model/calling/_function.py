@@ -1,8 +1,10 @@
 """Calling a user's function of one state on a whole batch of states."""
 
 import copy
+import inspect
+import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from enum import Enum, auto
 from functools import partial
@@ -20,19 +22,106 @@ from skda._random import (
     unless_it_draws,
 )
 from skda._warnings import WarnOnce
-from skda.model._functions import batched, black_box
+from skda.model._declarations import batched, black_box
+from skda.model._priors import split_parameters
 from skda.model.calling._black_box import BlackBox, pop_data
 from skda.model.calling._constants import AdaptedConstants, Converted
 from skda.model.calling._context import DATA, DT, TIME, WHITE, Context, time_tensor
 from skda.model.calling._draws import Draws, NumpyDraws, TypicalDraws
-from skda.model.calling._execution import Execution
-from skda.model.calling._generators import find_generators, generator_states
-from skda.model.calling._signature import named_arguments
-from skda.model.calling._variables import Shapes, on_variables
+from skda.model.calling._execution import Execution, find_generators, generator_states
 from skda.space._domain import Domain
 
+Shapes = Mapping[str, tuple[int, ...]]
 # A gradient passes through these, while the others lead to counts and choices.
 _SMOOTH_DRAWS = {"normal", "gamma"}
+
+
+# Which of the optional arguments a user's function names.
+
+
+def named_arguments(function: Any) -> frozenset[str]:
+    """Of ``t``, ``dt`` and ``rng``. The last two keep a default, if they have one."""
+    has_default = _arguments(function)
+    return frozenset(
+        name
+        for name in ("t", "dt", "rng")
+        if name in has_default and (name == "t" or not has_default[name])
+    )
+
+
+def _arguments(function: Any) -> dict[str, bool]:
+    if isinstance(function, partial):
+        is_module = isinstance(function.func, torch.nn.Module)
+        found = _arguments(function.func) if is_module else _by_inspection(function)
+        return {name: has for name, has in found.items() if name not in function.keywords}
+    if isinstance(function, torch.nn.Module):
+        function = getattr(function, "_orig_mod", function).forward
+    if schema := getattr(function, "schema", None):  # TorchScript
+        return {argument.name: argument.has_default_value() for argument in schema.arguments}
+    return _by_inspection(function)
+
+
+def _by_inspection(function: Any) -> dict[str, bool]:
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # builtins have no signature
+        return {}
+    return {name: p.default is not p.empty for name, p in parameters.items()}
+
+
+# Functions of a state of several variables, which get and return dicts.
+
+
+def on_variables(
+    function: Callable[..., Any], shapes: Shapes, role: str, *arguments: Any, **time: Any
+) -> Any:
+    """Call it with the vector x cut into a dict. A dict that it returns is joined again."""
+    *data, x, p = arguments
+    result = function(*data, split_parameters(x, shapes), p, **time)
+    if not isinstance(result, Mapping):
+        return result
+    if set(result) != set(shapes):
+        raise ValueError(
+            f"{role} returned the variables {list(result)}, but must return all of {list(shapes)}. "
+            "To leave some as they are, write {**x, 'name': ...}."
+        )
+    parts = [
+        _flat(result[name], x, shape, f"{role} returned {name!r}") for name, shape in shapes.items()
+    ]
+    return torch.cat(parts, -1) if isinstance(x, Tensor) else np.concatenate(parts, -1)
+
+
+def noting_names(asked: set[str], function: Callable[..., Any], x: Any, p: Any, **time: Any) -> Any:
+    """Call it, and add the names of the variables that it looks up to ``asked``."""
+
+    class Noting(dict[str, Any]):
+        def __getitem__(self, name: str) -> Any:
+            asked.add(name)
+            return super().__getitem__(name)
+
+    return function(Noting(x), p, **time)
+
+
+def _flat(value: Any, x: Any, shape: tuple[int, ...], subject: str) -> Any:
+    """A single number holds for every cell."""
+    if isinstance(x, Tensor):
+        value = (
+            value.to(x.dtype)
+            if isinstance(value, Tensor)
+            else torch.tensor(value, dtype=x.dtype, device=x.device)
+        )
+    else:
+        value = np.ma.filled(np.ma.asarray(value, float), np.nan)
+    leading = tuple(x.shape[:-1])
+    if tuple(value.shape) not in ((*leading, *shape), leading, ()):
+        raise ValueError(
+            f"{subject} with shape {tuple(value.shape)}, but it must have {(*leading, *shape)}."
+        )
+    if value.ndim != len(leading) + 1:
+        value = value.reshape(*value.shape[: len(leading)], -1)
+    spread = torch.broadcast_to if isinstance(x, Tensor) else np.broadcast_to
+    wanted = *leading, math.prod(shape)
+    return value if value.shape == wanted else spread(value, wanted)
 
 
 class _Style(Enum):

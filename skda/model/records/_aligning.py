@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from skda.labels._array import LabelledArray
-from skda.labels._grid import Grid
-from skda.labels._series import BARE_AXIS, split_series
-from skda.labels._units import units_of
-from skda.labels.reading._merging import merged
-from skda.labels.reading._record import Expected, Record
-from skda.labels.time._times import union
-from skda.model.records._conventions import kept_units
+from skda.data._arrays import LabelledArray
+from skda.data._grid import Grid
+from skda.data._merging import merged
+from skda.data._record import Expected, Record
+from skda.data._series import BARE_AXIS, split_series
+from skda.data._times import union
+from skda.data._units import units_of
+from skda.model.records._expectations import kept_units
 
 
 def combined(

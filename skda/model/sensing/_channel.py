@@ -1,23 +1,149 @@
 """A sensor joined to the labels of its data: where labelled values become readings."""
 
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
-from skda.labels._arranging import labelled_for
-from skda.labels._array import LabelledArray
-from skda.labels._containers import n_dimensions
-from skda.labels._grid import Grid
-from skda.labels._series import split_series
-from skda.model.bound._noise import read_covariance, split_covariance
+from skda._warnings import FilterWarning
+from skda.data._arranging import axes_of, in_order, labelled_for
+from skda.data._arrays import UNNAMED, Coordinate, LabelledArray, n_dimensions
+from skda.data._coordinates import find_labels, is_numeric, own_coordinates
+from skda.data._grid import Grid
+from skda.data._record import Table
+from skda.data._series import split_series
+from skda.model._sensors import declared_places, station_positions
 from skda.model.calling._context import Context
-from skda.model.sensing._layouts import moves, stencil_source
-from skda.model.sensing._own_noise import among_seen, bad_noise, negligible_noise, singular_noise
-from skda.model.sensing._reading import Reading
+from skda.model.sensing._reading import (
+    Reading,
+    among_seen,
+    bad_noise,
+    negligible_noise,
+    singular_noise,
+)
 from skda.model.sensing._sensor import BoundSensor
+from skda.model.stepping._noise import read_covariance, split_covariance
+from skda.space._interpolation import stencils
+
+# Which of a sensor's outputs, or which stations and cells, the columns of its data stand for.
+
+
+def settle_layout(
+    sensor: BoundSensor, own: Grid | None, data: LabelledArray, params: Mapping[str, Any]
+) -> Grid:
+    """The labels that a sensor's data is matched to from now on, given the first data seen."""
+    if own is None:
+        return Grid.like(data)
+    is_states = any(own.coords is part.coords for part in sensor.geometry.grid.parts)
+    if own.labelled and not (is_states or sensor.interpolates):  # by the sensor's own settings
+        own = _along_data(own, data) if own.dims == (f"{sensor.name}_component",) else own
+        if (cells := own.match(data)[1]) is not None and (np.diff(cells) < 0).any():
+            raise ValueError(
+                f"{data.name} has its labels in another order than the sensor's noise or period, "
+                "and either could be that of the operator's outputs. Put both in the order in "
+                "which the operator returns them; later data may then come in any."
+            )
+        return own
+    if sensor.interpolates or own.labelled or data.dims is None or own.shares_dims(data):
+        return own
+    state = sensor.geometry.grid
+    if own.shape == state.shape and state.labelled and state.shares_dims(data):
+        return replace(state, active=None)
+    # The model has no names for these outputs, so the data's own keep later rows in order.
+    own.match(data)
+    _refuse_other_order(data, params, state)
+    kept = tuple(dim for dim, n in zip(data.dims, data.shape, strict=True) if n != 1)
+    squeezed = data.values.reshape(
+        *data.values.shape[: 1 + data.by_series], *(n for n in data.shape if n != 1)
+    )
+    adopted = Grid.like(replace(data, values=squeezed, dims=kept))
+    return adopted if adopted.shape == own.shape else own
+
+
+def _refuse_other_order(data: LabelledArray, params: Mapping[str, Any], state: Grid) -> None:
+    """An operator may take the order of its outputs from a parameter, such as a matrix's rows."""
+    given = {dim: data.coords[dim].values for dim in data.dims or () if dim in data.coords}
+    for name, value in params.items():
+        if not given or not isinstance(value := labelled_for(value, state), xr.DataArray):
+            continue
+        source = in_order(LabelledArray.of(value, f"Parameter {name!r}"), axes_of(state))
+        axes = {key: source.coords[key].values for key in source.dims or () if key in source.coords}
+        for (dim, labels), (key, among) in product(given.items(), axes.items()):
+            is_alike = len(labels) == len(among) and (dim == key or not is_numeric(labels))
+            found = find_labels(labels, among)
+            if is_alike and (found >= 0).all() and (np.diff(found) < 0).any():
+                raise ValueError(
+                    f"{data.name} has its labels in another order than the parameter {name!r}, and "
+                    "either could be that of the operator's outputs. Put both in the order in "
+                    "which the operator returns them; later data may then come in any."
+                )
+
+
+def _along_data(own: Grid, data: LabelledArray) -> Grid:
+    """Labels that were declared with no name take that of the data's coordinate."""
+    if len(data.dims or ()) != 1 or (dims := data.dims or ())[0].startswith(UNNAMED):
+        return own
+    labels = own.coords[own.dims[0]]._replace(dims=dims)
+    along = {name: coord.values for name, coord in data.coords.items() if coord.dims == dims}
+    keys = (name for name, given in along.items() if (find_labels(given, labels.values) >= 0).all())
+    return replace(own, dims=dims, coords={next(keys, dims[0]): labels})
+
+
+def stations_key(sensor: str) -> str:
+    """Among the layouts, that of a sensor's latest stations."""
+    return f"{sensor}'s stations"
+
+
+def station_layout(sensor: BoundSensor, data: LabelledArray) -> Grid:
+    """Stations are placed anew with each block of data, so they may come and go."""
+    if sum(n != 1 for n in data.shape) > 1:
+        raise ValueError(
+            f"{data.name} has dimensions {data.dims or data.shape}, but Stations need a single "
+            "dimension of stations. Stack them, give each its time and place as coordinates, or "
+            "use a Sensor for gridded data."
+        )
+    declared = max((v.size for v in station_positions(sensor.spec).values()), default=None)
+    return Grid.numbered((declared,)) if declared and data.dims is None else Grid.like(data)
+
+
+def stencil_source(
+    sensor: BoundSensor, data: LabelledArray
+) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+    at_row = lru_cache(maxsize=1)(partial(station_stencils, sensor, data))
+    return at_row if moves(data) else lambda row: at_row(0)
+
+
+def moves(data: LabelledArray) -> bool:
+    return any(data.row_dim in c.dims and name != data.row_dim for name, c in data.coords.items())
+
+
+def station_stencils(
+    sensor: BoundSensor, data: LabelledArray, row: int
+) -> tuple[np.ndarray, np.ndarray]:
+    n_stations = int(np.prod(data.shape))
+    own = _coords_at(data, row, f"{sensor.name}_")
+    names = next((c.values for n, c in own.items() if n in (data.dims or ())), None)
+    declared = declared_places(sensor.spec, names)
+    coords = {n: c for n, c in declared.items() if c.values.size in (1, n_stations)} | own
+    return stencils(sensor.part_geometry, coords, n_stations, sensor.name)
+
+
+def _coords_at(data: LabelledArray, row: int, prefix: str) -> dict[str, Coordinate]:
+    """The coordinates in one row. ``<sensor>_lat`` counts as ``lat``, and takes precedence."""
+    coords, own = {}, own_coordinates(data.coords, data.attrs)
+    for name, coord in sorted(own.items(), key=lambda item: item[0].startswith(prefix)):
+        values = coord.values
+        if data.row_dim in coord.dims:
+            values = np.asarray(values.take(row, coord.dims.index(data.row_dim)))
+        coords[name.removeprefix(prefix)] = coord._replace(values=values.reshape(-1))
+    return coords
 
 
 class Channel:
@@ -265,3 +391,78 @@ def _read_period(period: Any, layout: Grid, name: str) -> np.ndarray:
             "with None for those that are no angles."
         )
     return np.nan_to_num(periods, posinf=0)
+
+
+# Stations joined to a long table, which has other places at each time.
+
+
+class TableChannel:
+    """The values of each row of the record go through a ``Channel`` of their own."""
+
+    def __init__(
+        self,
+        sensor: BoundSensor,
+        table: Table,
+        allows_exact: bool = False,
+        is_lenient: bool = False,
+    ) -> None:
+        spec, self._options = sensor.spec, (allows_exact, is_lenient)
+        if any(
+            n_dimensions(labelled_for(v)) for v in (spec.noise_std, spec.noise_cov, spec.period)
+        ):
+            raise ValueError(
+                f"Sensor {sensor.name!r} gives its noise or period for each of some stations, but "
+                "the data is a table of points. Give one number, or name a column as noise_std."
+            )
+        self.sensor, self._table = sensor, _on_the_grid(sensor, table, warns=not is_lenient)
+        self._latest: tuple[int, Table, Channel] | None = None
+
+    def seen(self, n_rows: int) -> np.ndarray:
+        """Which rows have any value, as for one series and one output."""
+        rows = self._table.rows[np.isfinite(self._table.data.values[0])]
+        return np.isin(np.arange(n_rows), rows)[:, None, None]
+
+    def _at(self, row: int) -> tuple[Table, Channel] | None:
+        start, stop = np.searchsorted(self._table.rows, [row, row + 1])
+        if start == stop:
+            return None
+        if self._latest is None or self._latest[0] != row:
+            own = self._table.some(slice(start, stop))
+            layout = Grid(own.data.dims or (), own.data.shape)
+            channel = Channel(self.sensor, layout, own.data, own.errors, None, *self._options)
+            self._latest = row, own, channel
+        return self._latest[1:]
+
+    def value_at(self, row: int, series: int, position: int) -> float:
+        table = self._table
+        found = table.data.values[0, (table.rows == row) & (table.numbers == position)]
+        return found[0] if len(found) else np.nan
+
+    def set_aside(self, row: int, series: int, position: int) -> None:
+        if found := self._at(row):
+            found[1].set_aside(0, series, int((found[0].numbers == position).argmax()))
+
+    def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
+        if not (found := self._at(row)) or (reading := found[1].reading(0, when)) is None:
+            return None
+        numbers = torch.as_tensor(found[0].numbers, device=reading.values.device)
+        return replace(reading, stations=numbers[reading.positions()])
+
+
+def _on_the_grid(sensor: BoundSensor, table: Table, warns: bool) -> Table:
+    """Real tables stray onto a model's land, and below its floor."""
+    if not len(table.rows):
+        return table
+    if (inside := station_stencils(sensor, table.data, 0)[1].sum(1) > 0).all():
+        return table
+    first = int((~inside).argmax())
+    where = ", ".join(f"{name}={coord.values[first]}" for name, coord in table.data.coords.items())
+    problem = (
+        f"{(~inside).sum()} of the {len(inside)} values of {table.data.name} lie off the model's "
+        f"grid or among masked cells, such as number {table.numbers[first]} at {where}."
+    )
+    if not inside.any():
+        raise ValueError(f"{problem} Check the names, signs and units of the positions.")
+    if warns:
+        warnings.warn(f"{problem} They are left out.", FilterWarning, stacklevel=2)
+    return table.some(inside)

@@ -3,18 +3,12 @@
 import torch
 from torch import Tensor
 
-from skda.core._angles import nearest
-from skda.core._batch import all_finite
-from skda.core._differences import elementwise_slopes, jacobian_at
-from skda.core._jacobian import (
-    BatchFunction,
-    LinearMap,
-    mean_jacobian,
-    pushforward,
-    value_and_pullback,
-)
+from skda.linalg._batch import BatchFunction, all_finite
+from skda.linalg._derivatives import LinearMap, mean_jacobian, pushforward, value_and_pullback
+from skda.linalg._differences import elementwise_slopes, jacobian_at
 from skda.model.calling._context import Context
 from skda.model.sensing._reading import Reading
+from skda.space._domain import nearest
 
 _DENSE_JACOBIAN_ENTRIES = 4_000_000
 _MAX_AVERAGED_MEMBERS = 64

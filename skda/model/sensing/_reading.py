@@ -1,6 +1,7 @@
 """What one sensor gave at one time, and how far states are from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -8,19 +9,26 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from skda.core._angles import nearest, shortest, whole_turns
-from skda.core._batch import map_tensors
-from skda.core._differences import has_true_gradient
-from skda.core._likelihood import count_of
-from skda.core.devices._apple import eigh
-from skda.labels._grid import Grid
+from skda.data._grid import Grid
+from skda.linalg._batch import map_tensors
+from skda.linalg._devices import eigh
+from skda.linalg._differences import has_true_gradient, jacobian_at
+from skda.linalg._likelihood import count_of
+from skda.linalg._matrices import Spectrum, safe_sqrt
 from skda.model.calling._context import Context
-from skda.model.sensing._deviance import Deviance, find_deviance
-from skda.model.sensing._own_noise import gaussian_terms
 from skda.model.sensing._sensor import BoundSensor
+from skda.model.stepping._noise import as_matrices, checked_root
+from skda.space._domain import nearest, shortest, whole_turns
 
 # So many that a kink in a likelihood does not meet half of them by chance, in any row or value.
 _N_PROBED_MEMBERS = 8
+Terms = Callable[[Tensor], Tensor]
+_POINTS, _REFINEMENTS = 33, 5
+# The search reaches sinh of this many prior standard deviations.
+_REACH = 9.0
+_MAX_ENTRIES = 50_000_000
+# A count stands for an interval of width one, so it is never taken as sharper than that.
+_ROUNDING_VARIANCE = 1 / 12
 
 
 class PlacesDifferError(Exception):
@@ -29,6 +37,29 @@ class PlacesDifferError(Exception):
     def __init__(self, groups: Tensor) -> None:
         super().__init__("Series whose sensors lie at different places cannot share an analysis.")
         self.groups = groups.cpu().numpy()
+
+
+# Any likelihood as Gaussian residuals, for the updates that linearize.
+#
+# A term l(x) with its peak at l* equals ``l* - r^2 / 2`` for the deviance residual
+# ``r = +-sqrt(2 (l* - l))``, signed by the side of the peak that x lies on. Nothing is
+# approximated:
+# the sensor just becomes a nonlinear one with unit Gaussian noise.
+
+
+@dataclass(frozen=True)
+class Deviance:
+    """``side(x)`` is positive for the terms whose peak x has not reached."""
+
+    peak: Tensor
+    side: Terms
+
+    def residuals(self, terms: Tensor, x: Tensor) -> Tensor:
+        gap = (2 * (self.peak - terms)).clamp(min=0)
+        return (
+            torch.where(self.side(x.detach()) < 0, -1, 1)
+            * (gap + torch.finfo(gap.dtype).eps).sqrt()
+        )
 
 
 @dataclass(frozen=True)
@@ -324,3 +355,172 @@ class Reading:
             stations=self.positions()[kept],
             period=period,
         )
+
+
+def find_deviance(
+    terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None, is_torch: bool
+) -> Deviance:
+    """Each term reads the cell in ``cells``, or else is searched along its own gradient."""
+    # The height of a peak does not depend on where the search for it began.
+    mean, std = mean.detach().unsqueeze(-2), std.detach().unsqueeze(-2)
+    if cells is not None:
+        start, scale = mean[..., cells], std[..., cells]
+
+        def along(steps: Tensor) -> Tensor:
+            states = mean.expand(*steps.shape[:-1], -1)
+            return terms(states.index_copy(-1, cells, start + steps * scale))
+
+        best, peak = _maximize(along, torch.zeros_like(start))
+        summit = start + best * scale
+        return Deviance(peak, lambda x: summit - x[..., cells])
+    at_mean = terms(mean)
+    n, size = at_mean.shape[-1], mean.shape[-1]
+    if _POINTS * n * max(n, size) > _MAX_ENTRIES:
+        raise ValueError(
+            f"A log_prob sensor with {n} values is past the limit for this filter unless each "
+            "value reads one cell. If so, declare pointwise=True."
+        )
+    # Off the mean, where a term may happen to peak and so have no gradient.
+    point = mean + 0.05 * std * torch.arange(1, size + 1, device=mean.device).sin().to(mean)
+    with torch.no_grad():
+        gradient = jacobian_at(terms, point.squeeze(-2), std.squeeze(-2), None, is_torch)[1]
+    gradient = gradient.nan_to_num(0, 0, 0)
+    gradient = (gradient / (gradient * std).norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
+    directions = (gradient * std.square()).unsqueeze(-3)
+
+    def along_each(steps: Tensor) -> Tensor:
+        values = terms(mean + (steps[..., None] * directions).flatten(-3, -2))
+        return values.unflatten(-2, steps.shape[-2:]).diagonal(0, -2, -1)
+
+    best, peak = _maximize(along_each, torch.zeros_like(at_mean))
+    return Deviance(peak, lambda x: best - (x - mean) @ gradient.mT)
+
+
+def _maximize(along: Terms, centre: Tensor) -> tuple[Tensor, Tensor]:
+    offsets = torch.linspace(-1, 1, _POINTS, device=centre.device).to(centre)[:, None]
+    width = _REACH
+    for _ in range(_REFINEMENTS):
+        points = centre + width * offsets
+        with torch.no_grad():
+            heights = along(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        peak, best = heights.max(-2, keepdim=True)
+        centre, width = points.gather(-2, best), 2 * width / (_POINTS - 1)
+    return centre.sinh(), along(centre.sinh()) if torch.is_grad_enabled() else peak
+
+
+# Gaussian noise whose level is a function of the state and the parameters.
+#
+# A particle filter weighs each member by its own level. The other filters take the variance
+# averaged
+# over the forecast, which gives the best estimate that is linear in the data.
+
+
+def noise_at(reading: "Reading", x: Tensor, context: Context) -> Tensor:
+    """For each member: the standard deviations of the values read, or else their covariance."""
+    sensor, layout, leading = reading.sensor, reading.layout, x.ndim - 1
+    assert sensor.noise is not None
+    found = sensor.noise(x, context)
+    if sensor.has_noise_matrix:
+        matrices, read = as_matrices(found, x, layout.size, sensor.noise.role), reading.positions()
+        return matrices[..., read[:, None], read]
+    found, shape = found.abs(), found.shape[leading:]
+    if shape.numel() == 1:
+        return found.reshape(*x.shape[:-1], 1).expand(*x.shape[:-1], reading.size)
+    outputs = sensor.part if sensor.interpolates else layout
+    if shape.numel() != math.prod(outputs.shape):
+        raise ValueError(
+            f"{sensor.noise.role} returned shape {tuple(shape)}, but must return one number, or "
+            f"shape {outputs.shape}."
+        )
+    found = outputs.flatten(found, leading)
+    if not sensor.interpolates:
+        return found[..., reading.positions()]
+    return reading.select(torch.nn.functional.pad(found, (sensor.start * sensor.pointwise, 0)))
+
+
+def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Under each member's own noise: each value's log-likelihood, and its squared residual."""
+    predicted = reading.predicted(reading.sensor.outputs(x, context))
+    errors = shortest(reading.values - predicted, reading.period)
+    noise = noise_at(reading, x, context)
+    if reading.sensor.has_noise_matrix:
+        assert reading.sensor.noise is not None
+        factor = checked_root(among_seen(noise, reading.seen), reading.sensor.noise.role).mT
+        errors = reading.masked(errors)[..., None]
+        white = torch.linalg.solve_triangular(factor, errors, upper=False)[..., 0]
+        noise = factor.diagonal(0, -2, -1)
+    else:
+        white = errors / noise
+    squares = white.square()
+    return reading.masked(-squares / 2 - noise.log() - math.log(2 * math.pi) / 2), squares
+
+
+def with_mean_noise(
+    reading: "Reading", x: Tensor, context: Context, when: str, allows_exact: bool
+) -> "Reading":
+    """A plain Gaussian reading, for a forecast that the states x stand for."""
+    distribution = reading.sensor.distribution
+    if distribution is not None:
+        reading = reading.by_moments()
+    try:
+        noise = noise_at(reading, x, context)
+    except NotImplementedError:
+        noise = x.new_full((*x.shape[:-1], reading.size), torch.nan)
+    if distribution is not None and not noise.isfinite().all():
+        raise ValueError(
+            f"This filter needs the mean and covariance of sensor {reading.sensor.name!r}, but its "
+            f"distribution gives none at time {when}. Use a particle filter."
+        )
+    covariance = None
+    if reading.sensor.has_noise_matrix:
+        covariance = among_seen(noise, reading.seen).mean(-3)
+        variance = covariance.diagonal(0, -2, -1).unsqueeze(-2)
+    else:
+        variance = noise.square().mean(-2, keepdim=True)
+    if distribution is not None and distribution.is_discrete:
+        variance = variance.clamp(min=_ROUNDING_VARIANCE)
+    variance = variance if reading.seen is None else variance.where(reading.seen, 1.0)
+    std, exact, decorrelation = safe_sqrt(variance.view_as(reading.values)), None, None
+    if allows_exact and covariance is None and (std == 0).any():
+        exact = std == 0
+        std = std.where(~exact, negligible_noise(reading.values))
+    if not ((std > 0) & std.isfinite()).all():
+        raise bad_noise(reading.sensor.name, std[~((std > 0) & std.isfinite())][0].item(), when)
+    log_norm = std.log().sum(-1).view(x.shape[:-2])
+    if covariance is not None:
+        scale = std.view_as(variance)
+        spectrum = Spectrum((covariance + covariance.mT) / 2 / (scale * scale.mT))
+        if spectrum.values.min() < 1e-12:
+            raise singular_noise(reading.sensor.name)
+        identity = torch.ones_like(scale[..., 0, :]).diag_embed()
+        decorrelation = spectrum((torch.rsqrt, identity))
+        log_norm = log_norm + spectrum.values.log().sum((-2, -1)) / 2
+    return replace(reading, std=std, decorrelation=decorrelation, log_norm=log_norm, exact=exact)
+
+
+def negligible_noise(values: Tensor) -> Tensor:
+    """The unit in which the error of an exact value is measured."""
+    return torch.finfo(values.dtype).eps * values.abs().clamp(min=1)
+
+
+def bad_noise(sensor: str, std: float, when: str) -> ValueError:
+    advice = " Only KalmanFilter takes exact values. Add a little noise." if std == 0 else ""
+    return ValueError(
+        f"The noise of sensor {sensor!r} must be positive and finite wherever it observes, but is "
+        f"{std} at time {when}.{advice}"
+    )
+
+
+def singular_noise(sensor: str) -> ValueError:
+    return ValueError(
+        f"The noise_cov of sensor {sensor!r} is singular, so a combination of its outputs would "
+        "have no error. Add a small variance to its diagonal."
+    )
+
+
+def among_seen(covariance: Tensor, seen: Tensor | None) -> Tensor:
+    """Values that a series lacks get independent unit noise."""
+    if seen is None:
+        return covariance
+    both = seen[..., None] & seen[..., None, :]
+    return covariance.where(both, (~seen).to(covariance).diag_embed())

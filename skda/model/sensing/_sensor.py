@@ -1,30 +1,229 @@
 """A declared sensor, as a function of batches of states."""
 
 import copy
-from contextlib import suppress
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch import distributions as td
+from torch.distributions import Distribution, Independent, constraints
+from torch.overrides import TorchFunctionMode
 
-from skda._random import make_generator, normal
-from skda.core._batch import first_series
-from skda.core._differences import has_true_gradient
-from skda.labels._grid import Grid
-from skda.labels._variables import spans
-from skda.model._covariance import SpatialCovariance
+from skda._random import draw_seed, make_generator, normal
+from skda.data._arranging import labelled_for
+from skda.data._arrays import UNNAMED, LabelledArray
+from skda.data._grid import Grid
+from skda.data._series import split_series
+from skda.data._variables import spans
+from skda.linalg._batch import first_series
+from skda.linalg._differences import has_true_gradient
+from skda.model._declarations import SpatialCovariance, black_box
 from skda.model._sensors import LIKELIHOODS, Sensor, Stations, reads_grid
 from skda.model.bound._initial import Initial
-from skda.model.bound._noise import require_one_form
-from skda.model.bound._output_labels import named_outputs
 from skda.model.calling._context import Context
-from skda.model.calling._function import BoundFunction
-from skda.model.calling._variables import noting_names
-from skda.model.sensing._distribution import BoundDistribution
+from skda.model.calling._draws import Draws
+from skda.model.calling._function import BoundFunction, noting_names
+from skda.model.stepping._noise import require_one_form
 from skda.space._domain import Domain
-from skda.space._footprints import locate_outputs, response
 from skda.space._geometry import Geometry
+from skda.space._interpolation import locate_outputs, response
+
+_VALIDATION_LOCK = threading.RLock()
+_JOINT_NORMALS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
+_FILLERS = {Tensor.normal_, Tensor.uniform_, Tensor.exponential_, Tensor.cauchy_}
+
+
+# A sensor that returns a ``torch.distributions`` object: its density, moments and draws.
+
+
+class BoundDistribution:
+    """Each of its functions builds the distribution anew, since only tensors can leave vmap.
+
+    Attributes
+    ----------
+    is_valid
+        One for each output whose arguments are in range, and else zero.
+    spread
+        Standard deviations or, if it ``is_joint``, a covariance.
+    is_joint, is_joint_normal, is_discrete
+        Known after any call.
+    """
+
+    def __init__(self, function: Any, role: str, domain: Domain) -> None:
+        if isinstance(function, black_box):
+            raise TypeError(
+                f"{role} is a black_box, but must be written with torch. For NumPy or scipy, give "
+                "the sensor a log_prob and a sampler."
+            )
+        self.role = role
+        self.is_joint = self.is_joint_normal = self.is_discrete = False
+
+        def bound(use: Callable[..., Tensor], may_draw: bool = False) -> BoundFunction:
+            adapt = partial(partial, self._apply, use)
+            return BoundFunction(function, role, domain, adapt=adapt, may_draw=may_draw)
+
+        self.log_prob, self.is_valid = bound(_log_prob), bound(_is_valid)
+        self.mean, self.spread = bound(_mean), bound(_spread)
+        self._draw = bound(_draw, may_draw=True)
+
+    def draw(self, x: Tensor, context: Context, generator: torch.Generator, when: str) -> Tensor:
+        if not self.is_valid(x, context).all():  # some of torch's samplers would never return
+            raise ValueError(
+                f"{self.role} has an argument out of its range at time {when}, such as a negative "
+                "rate. Declare bounds, or clamp the argument."
+            )
+        return self._draw(x, context.seeded(draw_seed(generator)))
+
+    def _apply(
+        self, use: Callable[..., Tensor], function: Any, *arguments: Any, **times: Any
+    ) -> Any:
+        *data, x, p = arguments
+        with _unvalidated():
+            found = function(x, p, **times)
+            if not isinstance(found, Distribution):
+                raise TypeError(
+                    f"{self.role} must return a torch.distributions object, such as "
+                    f"torch.distributions.Poisson(rate), not a {type(found).__name__}."
+                )
+            while isinstance(found, Independent):  # so that each value may be missing by itself
+                found = found.base_dist
+            self.is_joint = bool(found.event_shape)
+            self.is_joint_normal = isinstance(found, _JOINT_NORMALS)
+            self.is_discrete = getattr(_support(found), "is_discrete", False)
+            like = next(iter(x.values())) if isinstance(x, dict) else x
+            return use(found, *data or [like.new_zeros(())])
+
+
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """torch would raise for all members if the data were impossible under one."""
+    with _VALIDATION_LOCK:
+        before, Distribution._validate_args = Distribution._validate_args, False
+        try:
+            yield
+        finally:
+            Distribution._validate_args = before
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def _in_range(distribution: Distribution, zero: Tensor) -> Tensor:
+    valid, given = (zero == 0).expand(distribution.batch_shape), vars(distribution)
+    for name, constraint in distribution.arg_constraints.items():
+        if name in given and not constraints.is_dependent(constraint):
+            # Its Cholesky factor has been taken already.
+            valid = valid & (constraint.check(given[name]) if constraint.event_dim < 2 else True)
+    base = given.get("base_dist")
+    if base is None or base.batch_shape != distribution.batch_shape:
+        return valid
+    return valid & _in_range(base, zero)
+
+
+def _is_valid(distribution: Distribution, zero: Tensor) -> Tensor:
+    batch, event = distribution.batch_shape, distribution.event_shape
+    return _in_range(distribution, zero).reshape(batch + (1,) * len(event)).expand(batch + event)
+
+
+def _log_prob(distribution: Distribution, y: Tensor) -> Tensor:
+    terms, possible = distribution.log_prob(y), _in_range(distribution, y.new_zeros(()))
+    support = _support(distribution)
+    if support is not None and vars(distribution).get("_validate_args", True):
+        possible = possible & support.check(y)
+    if (logits := vars(distribution).get("logits")) is not None and logits.shape == terms.shape:
+        # Where nothing can happen and nothing did, torch multiplies zero by infinity.
+        terms = terms.where(~(logits.isneginf() & (y == 0) & terms.isnan()), 0.0)
+    return terms.where(possible, -math.inf)
+
+
+def _mean(distribution: Distribution, zero: Tensor) -> Tensor:
+    return distribution.mean
+
+
+def _spread(distribution: Any, zero: Tensor) -> Tensor:
+    if not distribution.event_shape:
+        return distribution.variance.clamp(min=0).sqrt()
+    if not isinstance(distribution, _JOINT_NORMALS):
+        raise NotImplementedError
+    return distribution.covariance_matrix
+
+
+def _draw(distribution: Distribution, zero: Tensor) -> Tensor:
+    """torch's own samplers of the first four cannot be batched."""
+    with _OwnDraws(zero):
+        if isinstance(distribution, td.Beta):
+            shapes = [distribution.concentration1, distribution.concentration0]
+            return _draw(td.Dirichlet(torch.stack(shapes, -1)), zero)[..., 0]
+        if isinstance(distribution, td.Dirichlet):
+            parts = td.Gamma(distribution.concentration + zero, 1.0).sample()
+            return parts / parts.sum(-1, keepdim=True)
+        if isinstance(distribution, td.Geometric):
+            return td.NegativeBinomial(1 + zero, 1 - distribution.probs).sample()
+        if isinstance(distribution, td.Multinomial):
+            return Draws(zero, None).multinomial(distribution.total_count, distribution.probs)
+        return distribution.sample()
+
+
+class _OwnDraws(TorchFunctionMode):
+    """vmap refuses to fill a tensor that all members share, so each member gets one."""
+
+    def __init__(self, member: Tensor) -> None:
+        super().__init__()
+        self._member = member
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _FILLERS:
+            args = (args[0] + self._member, *args[1:])
+        if func is Tensor.clamp_:  # for which vmap would loop over the members
+            return args[0].copy_(torch.clamp(*args, **(kwargs or {})))
+        return func(*args, **(kwargs or {}))
+
+
+# The names that a sensor's own settings give to the outputs of its operator.
+
+
+def named_outputs(spec: Any, numbered: Grid, state: Grid, series: Grid | None) -> Grid:
+    """The outputs under the labels of a sensor's noise or period, if that has one for each.
+
+    They stand in the declared order, but the state's own labels in the state's.
+    """
+    for source in _settings(spec, series):
+        dims = source.dims or ()
+        if not dims or not set(dims) <= set(source.coords):
+            continue
+        for part in (replace(part, active=None) for part in state.parts if part.labelled):
+            if part.shape == numbered.shape and set(part.dims) <= set(part.coords):
+                with suppress(ValueError):  # other labels
+                    if part.match(source)[0].size == part.size:
+                        return replace(part, attrs={})
+        if source.shape == numbered.shape:
+            for dim, usual in zip(dims, numbered.dims, strict=True):
+                if dim.startswith(UNNAMED) or dim in state.all_dims:
+                    source = source.renamed(dim, usual)
+            return replace(Grid.like(source), attrs={})
+    return numbered
+
+
+def _settings(spec: Any, series: Grid | None) -> Iterator[LabelledArray]:
+    """Each over one series' outputs: of a covariance, its last axis with labels."""
+    for name in ("noise_std", "noise_cov", "period"):
+        value = labelled_for(getattr(spec, name), series)
+        if not getattr(value, "coords", None):
+            continue
+        if name == "noise_cov" and value.ndim == 2:
+            rows, columns = sorted(value.dims, key=lambda dim: dim in value.coords)
+            value = value.isel({rows: 0}, drop=True).rename({columns: UNNAMED})
+        yield split_series(LabelledArray.of(value, name, masks=False), series)
 
 
 class BoundSensor:

@@ -13,13 +13,25 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from skda.labels.time._clock import Gap
+from skda.data._clock import Gap
+from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
-from skda.model.calling._failures import forgiven_failures
-from skda.model.stepping._step import Step
+from skda.model.stepping._schemes import Step
 
 if TYPE_CHECKING:
     from skda.model.stepping._dynamics import BoundDynamics
+
+
+# How far a step's noise may be from what its scheme takes it for.
+_NOISE_TOLERANCE = 0.03
+# Of a gap. Noise that grows from nothing looks alike at any length of step, but adds little there.
+_SHORTEST_FOR_NOISE = 2.0**-8
+# A function of time may hide a pulse between two calls, and one that draws hides its noise.
+_N_TIMED_PARTS, _N_DRAWING_PARTS = 20, 50
+# Members are judged by their mean error, or each that crosses a jump would hold up all the others.
+_WORST_MEMBER = 1000
+_SHORTEST, _MOST_HALVINGS, _NEGLIGIBLE = 2.0**-30, 3, 1e-11
+_MANY_PARTS, _MOST_PARTS = 10_000, 1_000_000
 
 
 class _Tolerance(NamedTuple):
@@ -42,16 +54,6 @@ _TOLERANCES = {
     "stiff": _Tolerance(2, 1e-3, 1e-4, 1e-6, 2),
     "euler": _Tolerance(1, 5e-3, 5e-5, 5e-6, 16),
 }
-# How far a step's noise may be from what its scheme takes it for.
-_NOISE_TOLERANCE = 0.03
-# Of a gap. Noise that grows from nothing looks alike at any length of step, but adds little there.
-_SHORTEST_FOR_NOISE = 2.0**-8
-# A function of time may hide a pulse between two calls, and one that draws hides its noise.
-_N_TIMED_PARTS, _N_DRAWING_PARTS = 20, 50
-# Members are judged by their mean error, or each that crosses a jump would hold up all the others.
-_WORST_MEMBER = 1000
-_SHORTEST, _MOST_HALVINGS, _NEGLIGIBLE = 2.0**-30, 3, 1e-11
-_MANY_PARTS, _MOST_PARTS = 10_000, 1_000_000
 
 
 class StepControl:

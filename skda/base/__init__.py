@@ -1,0 +1,1 @@
+"""The scikit-learn face, the protocol of a filter, and the one time loop."""

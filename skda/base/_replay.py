@@ -1,0 +1,162 @@
+"""Filtering the opening of a record again, once the parameters are better known.
+
+A filter sums up each row as a Gaussian in the parameters, fitted where it then believes them to
+lie. For the first rows that is far from where they end up, and the error would stay for good.
+"""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._random import draw_seed
+from skda._warnings import FilterWarning
+from skda.base._protocol import Method
+from skda.base._series_status import SeriesStatus
+from skda.base._state import FilterState, ReplayBuffer
+from skda.data._record import Record
+from skda.linalg._batch import choose
+from skda.linalg._devices import eigh
+from skda.linalg._gaussian import Normal
+
+if TYPE_CHECKING:
+    from skda.base._loop import TimeLoop
+
+
+_MAX_BYTES, _MAX_ROWS_PER_INFORMED = 50_000_000, 10
+# A long spin-up would be run again and again for the sake of a few rows.
+_MAX_IDLE_PER_INFORMED = 8
+# In standard deviations. A replay that moves the estimate farther is repeated, a few times at most.
+_SETTLED, _MAX_PASSES = 3.0, 3
+# The start is then about twice as wide as the result.
+_POWER = 0.25
+# If the second run finds far less in the data, the factor is removed only as far as this share of
+# its precision.
+_MOST_REMOVED = 0.8
+
+
+@dataclass
+class Replays:
+    """For one record. A replay is due whenever the number of rows with data has doubled."""
+
+    # A Method that also Restarts.
+    method: Any
+    make_loop: Callable[[Method[Any], Record, FilterState], "TimeLoop"]
+    record: Record
+    replay_buffer: ReplayBuffer
+    n_kept: int
+
+    def __post_init__(self) -> None:
+        record, replay_buffer = self.record, self.replay_buffer
+        room = min(
+            _MAX_ROWS_PER_INFORMED * self.n_kept - sum(r.n_rows for r in replay_buffer.records),
+            (_MAX_BYTES - replay_buffer.n_bytes) * record.n_rows // max(record.n_bytes, 1),
+        )
+        self._room = max(min(room, record.n_rows), 0)
+        has_data = record.head(self._room + 1).has_data(self.method.model.sensors)
+        counts = replay_buffer.n_informed + np.cumsum(has_data)
+        before = counts - has_data
+        is_due = has_data & (before > 1) & (before & (before - 1) == 0) & (before <= self.n_kept)
+        self._n_idle = replay_buffer.n_idle + int((counts == 0).sum())
+        is_due &= before * _MAX_IDLE_PER_INFORMED >= self._n_idle
+        self.due, self._n_informed = set(np.flatnonzero(is_due).tolist()), int(counts[-1])
+
+    def kept(self) -> ReplayBuffer | None:
+        """What later records need; None once no replay will be due any more."""
+        record, replay_buffer = self.record, self.replay_buffer
+        if self._room < record.n_rows or self._n_informed > 2 ** (self.n_kept.bit_length() - 1):
+            return None
+        records = (*replay_buffer.records, copy.deepcopy(record.head(record.n_rows)))
+        return ReplayBuffer(
+            records, self._n_informed, self._n_idle, replay_buffer.n_bytes + record.n_bytes
+        )
+
+    def replayed(
+        self, k: int, belief: Any, series_status: SeriesStatus | None, generator: torch.Generator
+    ) -> Any:
+        """From all rows before the k-th."""
+        method = self.method
+        records = [*self.replay_buffer.records, *([self.record.head(k)] if k else [])]
+        is_constant, going = method.model.unknowns.is_constant, None
+        for _ in range(_MAX_PASSES):
+            old = method.latent(belief)
+            head_start = HeadStart.of(old, is_constant)
+            if (run := self._run(records, head_start.start, draw_seed(generator))) is None:
+                break
+            new = head_start.removed_from(method.latent(run.belief))
+            is_sound = new.isfinite().all(-1).all(-1)
+            if series_status is not None and run.series_status is not None:
+                is_level = (
+                    series_status.live
+                    & run.series_status.live
+                    & (series_status.since == run.series_status.since)
+                )
+                is_sound &= torch.as_tensor(is_level, device=new.device)
+            going = is_sound if going is None else going & is_sound
+            new = choose(going, new, method.latent(run.belief))
+            belief = choose(going, method.confined(method.with_latent(run.belief, new)), belief)
+            found = Normal.of(new)
+            moved = is_constant * (found.mean - old.mean(-2)).abs() / found.std
+            if not (going := going & (moved > _SETTLED).any(-1)).any():
+                break
+        return belief
+
+    def _run(self, records: list[Record], start: Normal, seed: int) -> FilterState | None:
+        method = replace(self.method.starting_from(start), is_smoothing=False)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)  # the first run has given them
+            try:
+                run = FilterState.begun(method, records[0], seed)
+                for record in records:
+                    loop = self.make_loop(method, record, run)
+                    loop.sets_aside, loop.verbose = True, False
+                    run = loop.run()
+            except (FloatingPointError, torch.linalg.LinAlgError):
+                return None
+        return run
+
+
+# Running a filter again from near its own result, without counting the data twice.
+#
+# The run starts from the prior times a small power of the Gaussian likelihood that the result
+# implies. Afterwards that factor is divided out. All is in latent coordinates, with a prior N(0,
+# I).
+
+
+class HeadStart(NamedTuple):
+    """The factor ``exp(tilt . z - z . precision . z / 2)``."""
+
+    precision: Tensor
+    tilt: Tensor
+
+    @classmethod
+    def of(cls, latent: Tensor, is_constant: Tensor) -> "HeadStart":
+        """A drifting parameter's present value says little of its first, so it gets none."""
+        result = Normal.of(latent[..., is_constant])
+        each = is_constant.to(latent).diag()[is_constant]
+        axes, values, _ = torch.linalg.svd(result.root.mT)
+        precisions = values.clamp(torch.finfo(latent.dtype).eps ** 0.75, 1).unsqueeze(-2) ** -2
+        precision = axes * (precisions - 1) @ axes.mT
+        tilt = result.mean.unsqueeze(-2) @ (axes * precisions @ axes.mT)
+        return cls(_POWER * each.T @ precision @ each, _POWER * tilt @ each)
+
+    @property
+    def start(self) -> Normal:
+        values, axes = eigh(self.precision)
+        root = (axes * (1 + values.clamp(min=0)).rsqrt().unsqueeze(-2)).mT
+        return Normal((self.tilt @ root.mT @ root).squeeze(-2), root)
+
+    def removed_from(self, latent: Tensor) -> Tensor:
+        """The second run's particles, moved to where they would be without it."""
+        found = Normal.of(latent)
+        mean, root = found.mean.unsqueeze(-2), found.root
+        values, axes = eigh(root @ self.precision @ root.mT)
+        share = _MOST_REMOVED / values[..., -1:, None].clamp(min=_MOST_REMOVED)
+        stretch = axes * (1 - share * values.unsqueeze(-2)).rsqrt() @ axes.mT
+        shift = share * (mean @ self.precision - self.tilt) @ root.mT @ stretch
+        return found.place((found.standardize(latent) + shift) @ stretch)

@@ -1,1 +1,0 @@
-"""Pure functions of tensors. Leading axes are a batch, and generators are explicit."""

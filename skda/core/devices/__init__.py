@@ -1,1 +1,0 @@
-"""Where tensors live and run: waiting for a GPU, what one cannot do, and the compiler."""

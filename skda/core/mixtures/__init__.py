@@ -1,1 +1,0 @@
-"""Updates under a prior of several Gaussians."""

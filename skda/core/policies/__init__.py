@@ -1,1 +1,0 @@
-"""How a filter adapts itself, with the constants that decide it."""

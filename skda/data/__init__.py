@@ -1,0 +1,1 @@
+"""One way from any input to one record, and results out."""

@@ -1,0 +1,1 @@
+"""The ensemble Kalman, score, United and direct filters."""

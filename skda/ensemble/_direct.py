@@ -1,0 +1,331 @@
+"""The direct filter: parameters from a state that is observed in full."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._checks import check_choice
+from skda._random import RandomState, centred_normal, normal
+from skda.base._attributes import parameter_means, parameter_stds, sample_params
+from skda.base._filter import Filter
+from skda.base._parameters import read_jitter
+from skda.base._protocol import Alarm, FilterStepRecord, Method, Traits, evenly_weighted
+from skda.base._requirements import require_no_draws, require_one_series, require_unknowns
+from skda.data._clock import Gap
+from skda.ensemble._forecast import forecast_jointly
+from skda.ensemble._inflation import Inflation
+from skda.ensemble._parameters import (
+    draw_latent,
+    drifted,
+    latent_moments,
+    not_blown_up,
+    published_update,
+    reweigh,
+    survivors,
+    with_particles,
+)
+from skda.ensemble._smoothing import EnsembleKernel
+from skda.ensemble._state import INTERVAL, Route, WindowInterval, kept_interval
+from skda.ensemble._tuning import Radius, Tuner
+from skda.io._schema import Schema
+from skda.linalg._gaussian import Normal, base_points
+from skda.linalg._likelihood import Update
+from skda.linalg._members import centre_kept, tile
+from skda.model._state_space import StateSpaceModel
+from skda.model.bound._model import BoundModel
+from skda.model.calling._context import Context
+from skda.model.records._rows import Row
+from skda.space._domain import nearest, shortest
+
+_MAX_REFITS = 40
+_DENSE_UP_TO = 20
+# The share of the forecast's variance that the sensor may add before estimates are biased.
+_MAX_SENSOR_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The parameters' ``latent`` particles, and the state as it was last observed.
+
+    After a time with no data, each particle has ``carried`` a state of its own. The last
+    observation's mean and error are then stacked in ``anchor``, and ``legs`` are the gaps since.
+    """
+
+    latent: Tensor
+    mean: Tensor
+    std: Tensor
+    carried: Tensor | None = None
+    anchor: Tensor | None = None
+    intervals: tuple[WindowInterval, ...] = ()
+
+
+@dataclass(frozen=True)
+class DirectMethod(Method[Observed]):
+    n_particles: int
+    is_published: bool
+    jitter: Any
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            "Check the model, its noise level and the priors.",
+            predicts_with_data=True,
+            compares_runs=True,
+        )
+
+    def start(self, generator: torch.Generator) -> Observed:
+        model = self.model
+        latent = base_points((self.n_particles, model.unknowns.size), model.like, generator)
+        return self.confined(Observed(latent, model.initial.mean, model.initial.std))
+
+    def predict(self, belief: Observed, row: Row, generator: torch.Generator) -> Observed:
+        latent = drifted(self.model, belief.latent, row, generator)
+        if row.observation.size:  # the update runs its own forecasts
+            return replace(belief, latent=latent)
+        context, states = self.model.with_latent(row.context, latent), belief.carried
+        states = self.draw(belief, len(latent), generator) if states is None else states
+        states = self.model.dynamics.advance(states, context, row.gap, generator)
+        kept = states[survivors(states, row, 2)]
+        anchor = torch.stack([belief.mean, belief.std]) if belief.carried is None else belief.anchor
+        interval = (
+            [kept_interval(states.new_empty(1, 0), None, row, self.model)]
+            if row.gap.n_steps
+            else []
+        )
+        return Observed(
+            latent, kept.mean(0), kept.std(0), states, anchor, (*belief.intervals, *interval)
+        )
+
+    def update(self, belief: Observed, row: Row, generator: torch.Generator) -> Update[Observed]:
+        model, latent = self.model, belief.latent
+        state, std = _observed_state(model, row, belief.mean)
+        crossings = [(row.gap, row.context)]
+        if belief.anchor is not None and not self.is_published:
+            route = Route.of(model, (*belief.intervals, *belief.intervals[-1:]), row).crossings
+            if len(route) > len(belief.intervals):  # or else the inputs have changed their shapes
+                belief, crossings = Observed(latent, *belief.anchor), list(route)
+        # A forecast is not data, so a step from one says nothing reliable.
+        learns = belief.carried is None and any(gap.n_steps for gap, _ in crossings)
+        if self.is_published and learns:
+            latent, evidence = published_update(
+                model, latent, belief.mean, state, row, self.jitter, generator
+            )
+            return Update(Observed(latent, state, std), evidence, {})
+        prior = guess = Normal.of(latent)
+        base = base_points(latent.shape, state, generator)
+        for _ in range(_MAX_REFITS):
+            points = guess.place(base)
+            steps = [(gap, model.with_latent(context, points)) for gap, context in crossings]
+            residuals, scales = _transition(model, belief, steps, state, std)
+            survivors(residuals, row, base.shape[1] + 2)
+            fit = reweigh(prior, guess, base, residuals, scales.log().sum(1))
+            guess = fit.posterior
+            if fit.converged:
+                break
+        diagnostics = {"innovation": fit.misfit / len(state)}
+        if learns:
+            latent = guess.place(base)
+            diagnostics["sensor_share"] = (std / scales.nanmedian(0).values).square().mean()
+        evidence = fit.log_evidence - len(state) * math.log(2 * math.pi) / 2
+        return Update(Observed(latent, state, std), evidence, diagnostics)
+
+    def backward_kernel(
+        self, passage: FilterStepRecord, generator: torch.Generator
+    ) -> EnsembleKernel:
+        model = self.model
+        members, after = (self._joint(b, generator) for b in (passage.before, passage.after))
+        forecast = forecast_jointly(model, members, passage.row, generator)
+        tuner = Tuner(model.localizer({}, None, True), Inflation(1.0), Radius())
+        return EnsembleKernel.of(model, tuner, passage, members, forecast, after)
+
+    def _joint(self, belief: Observed, generator: torch.Generator) -> Tensor:
+        if (states := belief.carried) is None:
+            white = centred_normal((len(belief.latent), len(belief.mean)), belief.mean, generator)
+            states = belief.mean + belief.std * white
+        return torch.cat([torch.add(*centre_kept(states, not_blown_up(states))), belief.latent], 1)
+
+    def confined(self, belief: Observed) -> Observed:
+        return replace(belief, mean=self.model.domain.confine(belief.mean))
+
+    def moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+        return belief.mean, belief.std
+
+    def parameter_moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+        return latent_moments(self.model, belief.latent)
+
+    def draw(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+        return belief.mean + belief.std * normal((n, len(belief.mean)), belief.mean, generator)
+
+    def draw_parameters(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+        return draw_latent(self.model, belief.latent, n, generator)
+
+    def draw_jointly(
+        self, belief: Observed, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        if belief.carried is None:
+            return self.draw(belief, n, generator), self.draw_parameters(belief, n, generator)
+        states, values, _ = self.forecast_samples(belief, False, generator)
+        rows = tile(torch.cat([states, values], 1), n, generator)
+        return rows[:, : states.shape[1]], rows[:, states.shape[1] :]
+
+    def forecast_samples(
+        self, belief: Observed, has_data: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        assert belief.carried is not None
+        kept = not_blown_up(belief.carried)
+        return evenly_weighted(
+            belief.carried[kept], self.model.unknowns.values(belief.latent[kept])
+        )
+
+    def resized(self, belief: Observed, generator: torch.Generator) -> Observed:
+        n = self.n_particles
+        if len(belief.latent) == n:
+            return belief
+        carried = None if belief.carried is None else tile(belief.carried, n, generator)
+        return replace(belief, latent=with_particles(belief.latent, n, generator), carried=carried)
+
+    def alarms(self, forecast: Observed, update: Update[Observed], row: Row) -> Iterator[Alarm]:
+        yield Alarm(
+            "sensor noise",
+            update.diagnostics.get("sensor_share", 0) > _MAX_SENSOR_SHARE,
+            lambda _: (
+                f"At time {row.observation.when} the sensor noise is as large as the model noise. "
+                "DirectFilter takes the data for the state, so its estimates may be biased and "
+                "their spread wrong. Use UnitedFilter."
+            ),
+        )
+
+
+class DirectFilter(Filter):
+    """The direct filter: each parameter particle is weighed by how well it steps from one observed
+    state to the next.
+
+    Sensors must read the whole state, with no operator, and with little noise beside the model's.
+    Otherwise use :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over
+    20 variables, the errors of a forecast are taken as independent between them.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=1000
+    method : {"adaptive", "published"}, default="adaptive"
+        ``"adaptive"`` moves the particles to the posterior and keeps its mean and covariance, with
+        no jitter. ``"published"`` jitters and resamples, as in Bao, Zhang and Zhang (2023).
+    jitter : float or dict, optional
+        For ``"published"``: the standard deviation added to the parameters at each step. By default
+        a twentieth of the prior's.
+    max_history, max_delay, random_state, device, dtype, verbose
+        As for :class:`EnsembleKalmanFilter`.
+    outlier_threshold, executor
+        As for :class:`EnsembleKalmanFilter`.
+
+    Examples
+    --------
+    >>> import scipy.stats as st, skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.Map(lambda x, p: p["memory"] * x, noise_std=1.0),
+    ...     skda.Sensor(noise_std=0.01),
+    ...     skda.Gaussian([0.0, 0.0], std=1.0),
+    ...     params={"memory": st.uniform(0, 1)},
+    ... )
+    >>> data = model.simulate(range(200), random_state=0, params={"memory": 0.8})
+    >>> round(skda.DirectFilter(model, random_state=0).fit(data).params_["memory"], 1)
+    0.8
+    """
+
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
+    _belief_schema = Schema(Observed, "latent mean std carried anchor", intervals=INTERVAL)
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 1000,
+        method: str = "adaptive",
+        jitter: Any = None,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        max_history: int | None = None,
+        max_delay: int | str = "auto",
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.method = method
+        self.jitter = jitter
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.max_history = max_history
+        self.max_delay = max_delay
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, model: BoundModel) -> None:
+        require_one_series(model, self)
+        require_no_draws(model, self, "the density of a step")
+        require_unknowns(model, self, self.n_particles, "n_particles")
+        check_choice("method", self.method, ["adaptive", "published"])
+        read_jitter(self.jitter, model.unknowns)
+        for name, sensor in model.sensors.items():
+            if sensor.operator or sensor.log_prob or sensor.interpolates:
+                raise ValueError(
+                    f"DirectFilter needs the state itself, but sensor {name!r} gives a function of "
+                    "it. Use UnitedFilter."
+                )
+
+    def build(self, model: BoundModel) -> DirectMethod:
+        return DirectMethod(model, self.n_particles, self.method == "published", self.jitter)
+
+
+def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The state and its error, from however many sensors saw each cell; angles next to ``last``."""
+    observation = row.observation
+    values = torch.cat(
+        [nearest(r.values, r.select(last[None])[0], r.period) for r in observation.readings]
+    )
+    weights = torch.cat([r.std for r in observation.readings if r.std is not None]) ** -2
+    precision = observation.sum_by_cell(weights)
+    if not (precision > 0).all():
+        raise ValueError(
+            f"DirectFilter needs the whole state, but {int((precision == 0).sum())} of its "
+            f"{model.grid.size} variables are missing at time {observation.when}. Use "
+            "UnitedFilter, or leave that time out."
+        )
+    return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
+
+
+def _transition(
+    model: BoundModel,
+    belief: Observed,
+    steps: list[tuple[Gap, Context]],
+    state: Tensor,
+    std: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
+    n, size = len(next(iter(steps[0][1].per_member.values()))), len(state)
+    dynamics, mean = model.dynamics, belief.mean.expand(n, -1)
+    if size > _DENSE_UP_TO:
+        total = belief.std.hypot(std)
+        for gap, context in steps:
+            total = total.hypot(dynamics.gap_std(mean, context, gap))
+            mean = dynamics.advance(mean, context, gap, None)
+        return shortest(state - mean, model.domain.period) / total, total
+    covariance = belief.std.square().diag().expand(n, -1, -1)
+    for gap, context in steps:
+        mean, covariance = dynamics.advance_moments(mean, covariance, context, gap)
+    factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
+    miss = shortest(state - mean, model.domain.period)
+    white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]
+    return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)

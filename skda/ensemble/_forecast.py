@@ -1,0 +1,173 @@
+"""An ensemble's forecast, which goes on without the members that fail."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from skda._random import normal
+from skda._warnings import FilterWarning
+from skda.base._requirements import require_finite_forecast
+from skda.ensemble._mixtures import Blur
+from skda.ensemble._parameters import drifted, survivors, unrelated_white
+from skda.ensemble._state import Ensemble
+from skda.linalg._batch import all_finite, pick_rows
+from skda.linalg._likelihood import count_of
+from skda.linalg._members import centre_kept, centred_white
+from skda.model.bound._model import BoundModel
+from skda.model.calling._black_box import forgiven_failures
+from skda.model.calling._context import Context
+from skda.model.records._rows import Row
+
+
+def forecast_members(
+    model: BoundModel,
+    members: Tensor,
+    context: Context,
+    row: Row,
+    generator: torch.Generator,
+    white: Callable[[Tensor, torch.Generator], Tensor] | None = centred_white,
+) -> Tensor:
+    with forgiven_failures() as errors:
+        members = model.dynamics.advance(members, context, row.gap, generator, white)
+    if all_finite(members):
+        return members
+    kept = members.isfinite().all(-1)
+    if kept.all() or (kept.sum(-1) < max(kept.shape[-1] / 2, 2)).any():
+        _raise_first(errors, kept)
+        require_finite_forecast(members, row)
+    _warn_of_failures(kept, errors, row)
+    return _redrawn(kept, generator, members)
+
+
+def forecast_trials(
+    model: BoundModel,
+    states: Tensor,
+    context: Context,
+    row: Row,
+    generator: torch.Generator | None,
+    white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
+) -> tuple[Tensor, Tensor, list[Exception]]:
+    """Under draws of the parameters, most of which may fail: which did not, and any errors."""
+    with forgiven_failures() as errors:
+        states = model.dynamics.advance(states, context, row.gap, generator, white)
+    needed, finite = model.unknowns.size + 2, states.isfinite().all(-1) if errors else None
+    if finite is not None and (finite.sum(-1) < needed).any():
+        _raise_first(errors, finite)
+    return states, survivors(states, row, needed), errors
+
+
+def forecast_with_latent(
+    model: BoundModel, states: Tensor, latent: Tensor, row: Row, generator: torch.Generator
+) -> list[Tensor]:
+    """The states and the parameters of members that each carry their own."""
+    latent = drifted(model, latent, row, generator)
+    context = model.with_latent(row.context, latent)
+    white = partial(unrelated_white, latent)
+    states, kept, errors = forecast_trials(model, states, context, row, generator, white)
+    if kept.all():
+        return [states, latent]
+    _warn_of_failures(kept, errors, row)
+    joint = _redrawn(kept, generator, torch.cat([states, latent], -1))
+    return list(joint.tensor_split([model.grid.size], -1))
+
+
+def forecast_jointly(
+    model: BoundModel, joint: Tensor, row: Row, generator: torch.Generator
+) -> Tensor:
+    """The same for rows that hold a state and then latent parameters."""
+    states, latent = joint.tensor_split([model.grid.size], -1)
+    parts = forecast_with_latent(model, model.domain.clip(states), latent, row, generator)
+    return torch.cat(parts, -1)
+
+
+def _raise_first(errors: list[Exception], kept: Tensor) -> None:
+    """For when too few members are left."""
+    if errors:
+        errors[0].add_note(
+            f"The dynamics failed for {int((~kept).sum())} of {kept.numel()} members, too many to "
+            "go on without. This is the first of their errors."
+        )
+        raise errors[0]
+
+
+def _warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
+    cause = f"raised {errors[0]!r}" if errors else "blew up"
+    warnings.warn(
+        f"On the way to time {row.observation.when} the dynamics {cause} for {int((~kept).sum())} "
+        f"of {kept.numel()} members. Those are drawn anew from the others, which biases the "
+        "estimate if it happens often.",
+        FilterWarning,
+        stacklevel=2,
+    )
+
+
+def _redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
+    """The members that are not kept are drawn from the Gaussian of the others."""
+    mean, anomalies = centre_kept(members, kept)
+    n_lost = int((~kept).sum(-1).max())
+    mixing = normal((*kept.shape[:-1], n_lost, kept.shape[-1]), mean, generator)
+    draws = mean + mixing @ anomalies / (count_of(kept, mean) - 1).sqrt()[..., None, None]
+    return members.where(kept[..., None], pick_rows(draws, ((~kept).cumsum(-1) - 1).clamp(min=0)))
+
+
+# A state of one variable, whose forecast density can be had without drawing the model's noise.
+#
+# Only a few members cross between two modes at a step. Left to chance, their number would decide
+# how
+# much a small mode weighs.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blurred(Ensemble):
+    """A forecast whose members are ``centres`` plus noise of one ``std``, ``(..., 1, 1)``."""
+
+    centres: Tensor
+    std: Tensor
+
+
+def has_plain_noise(model: BoundModel, row: Row) -> bool:
+    """Whether the gap is one step of one free variable, with a noise that is added at its end."""
+    dynamics, domain = model.dynamics, model.domain
+    return (
+        model.grid.size == 1
+        and dynamics.is_one_step(row.gap, row.context)
+        and dynamics.scheme in ("map", "euler")
+        and dynamics.is_noisy
+        and not dynamics.function.draws
+        and domain.bounds is domain.period is None
+    )
+
+
+def forecast_alone(
+    model: BoundModel,
+    belief: Ensemble,
+    row: Row,
+    generator: torch.Generator,
+    white: Callable[[Tensor, torch.Generator], Tensor],
+) -> Ensemble:
+    """It is ``Blurred``, unless the noise differs between members."""
+    before, dynamics = belief.members, model.dynamics
+    centres = forecast_members(
+        model, before, row.context, row, generator, lambda x, _: torch.zeros_like(x)
+    )
+    std = dynamics.gap_std(dynamics.restarted(before, row.gap), row.context, row.gap)
+    members = centres.addcmul(std, white(before, generator))
+    if row.context.scenarios or (std != std[..., :1, :]).any():
+        return Ensemble(members, belief.tuning)
+    return Blurred(members, belief.tuning, centres=centres, std=std[..., :1, :])
+
+
+def blur_of(belief: Ensemble, chosen: Tensor, factor: float) -> Blur | None:
+    """Of the chosen series, inflated as their members are."""
+    if not isinstance(belief, Blurred):
+        return None
+    centres = belief.centres.mean(-2, keepdim=True).lerp(belief.centres, factor)
+    return Blur(centres.mT[chosen], factor * belief.std.mT[chosen])
+
+
+def unblurred(belief: Ensemble) -> Ensemble:
+    return Ensemble(belief.members, belief.tuning) if isinstance(belief, Blurred) else belief

@@ -1,0 +1,69 @@
+"""Inflation, fixed or automatic.
+
+A small ensemble shrinks too much wherever it is updated. Raising each cell's variance by the
+factor ``(forecast / analysis)^exponent`` undoes that there, and leaves unobserved cells alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from skda.linalg._members import centre, spread_ratio
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Automatic inflation at one time."""
+
+    exponent: Tensor
+    max_factor: float
+
+    def __call__(self, shrinkage: Tensor) -> Tensor:
+        """The factor on each cell's anomalies, given the analysis' spread over the forecast's."""
+        shrinkage = shrinkage.clamp(torch.finfo(shrinkage.dtype).eps, 1)
+        return (shrinkage.log() * -self.exponent).exp().clamp(max=self.max_factor)
+
+    def apply(self, members: Tensor, before: Tensor) -> Tensor:
+        """To updated members, whose anomalies were ``before``."""
+        anomalies = centre(members)[1]
+        return members.addcmul(anomalies, self(spread_ratio(anomalies, before)) - 1)
+
+    def behind(self, ratio: Tensor) -> Tensor:
+        """The factor that has left the inflated spread at this ratio to the forecast's."""
+        return self(ratio ** (1 / (1 - self.exponent)))
+
+
+@dataclass(frozen=True)
+class Inflation:
+    # The factor on the forecast's anomalies, or None to relax the analysis' toward them instead.
+    fixed: float | None = None
+    # For an ensemble with no more members than independent cells. It falls in proportion to those.
+    exponent: float = 0.4
+    # Precise data shrinks the spread so far that a power of that would undo the update.
+    max_factor: float = 2.0
+    # Innovations that stay too large raise the exponent at this rate...
+    learning_rate: float = 0.1
+    # ...but only so many times, so that it still vanishes for a large ensemble.
+    max_boost: float = 4.0
+
+    @property
+    def factor(self) -> float:
+        return self.fixed or 1.0
+
+    def inflate(self, members: Tensor) -> Tensor:
+        return members if self.factor == 1 else members.mean(-2, True).lerp(members, self.factor)
+
+    def relaxation(self, crowding: Tensor, boost: Tensor) -> Relaxation:
+        """``crowding`` is the number of independent cells for each member."""
+        exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(max=1)
+        return Relaxation(exponent[..., None, None], self.max_factor)
+
+    def learn(self, boost: Tensor, innovation: Tensor, predicted_variance: Tensor) -> Tensor:
+        """A Fisher-scoring step toward the spread that the marginal squared innovations ask for."""
+        total = 1 + predicted_variance
+        share, squares = predicted_variance / total, innovation.square() / total
+        gradient = (share * (squares - 1)).sum((-2, -1))
+        step = (gradient / (2 + share.square().sum((-2, -1)))).clamp(-1, 1)
+        return boost.add(step, alpha=self.learning_rate).clamp(0, math.log(self.max_boost))

@@ -1,0 +1,221 @@
+"""The ensemble score filter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from skda._checks import check_choice, check_integer
+from skda._random import RandomState
+from skda.base._attributes import ensemble_members
+from skda.base._filter import Filter
+from skda.base._requirements import (
+    check_damping,
+    require_differentiable_sensors,
+    require_known_parameters,
+)
+from skda.diffusion._samplers import SCHEDULES
+from skda.ensemble._analysis import Analysis
+from skda.ensemble._column_analysis import ColumnScoreAnalysis
+from skda.ensemble._esmda import ESMDA, check_reruns
+from skda.ensemble._method import EnsembleMethod
+from skda.ensemble._modes import Modes
+from skda.ensemble._score_analysis import GaussianScoreAnalysis, SampleScoreAnalysis
+from skda.ensemble._score_updates import Relinearization
+from skda.ensemble._shocks import ShockRecovery
+from skda.ensemble._state import ENSEMBLE
+from skda.ensemble._tuning import Tuner, check_ensemble
+from skda.ensemble.offline._analyze import analyze
+from skda.model._state_space import StateSpaceModel
+from skda.model.bound._model import BoundModel
+
+
+class EnsembleScoreFilter(Filter):
+    """The ensemble score filter: a reverse diffusion carries the forecast to the posterior.
+
+    It needs no training, and copes with nonlinear sensors, a few modes, and unmodelled shocks.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_members : int, optional
+        By default 40, or all the members of an ``initial`` that is an ensemble.
+    prior_score : {"auto", "covariance", "diagonal", "samples"}, default="auto"
+        ``"covariance"`` takes the forecast as Gaussian with the tapered ensemble covariance, and is
+        the most accurate. ``"diagonal"`` keeps the variances alone: it is the fastest, and corrects
+        only what is observed. ``"samples"`` is the filter as published by Bao, Zhang and Zhang
+        (2024), which assumes a state of order one. ``"auto"`` is ``"covariance"``, but a mixture
+        where there are several modes, and ``"diagonal"`` at times when pointwise sensors cover a
+        state of over 20,000 variables.
+    n_steps : int, optional
+        The number of diffusion levels. By default 3, 4 and 500 for the three scores.
+    localization_radius : float, "auto", dict or None, default="auto"
+        The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper. A
+        dict gives a radius for each dimension, as in ``{"horizontal": 1500, "depth": 200}``.
+    inflation : float or "auto", default="auto"
+        A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
+        each update removes, and less the larger the ensemble; with ``"samples"`` it does nothing.
+    shock_recovery : bool, default=True
+        Widen the forecast where the data lies far outside it. Not used by ``"samples"``.
+    batch_size : int, default=1
+        For ``"samples"``: how many forecast members enter the score of each new member.
+    damping : callable, optional
+        For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
+    schedule : {"softened", "straight"}, default="softened"
+        For ``"samples"``: how the state is diffused. ``"straight"`` is the United Filter paper's,
+        ``(1 - t) x + t e``, and needs a ``batch_size`` above one. The default keeps clear of both
+        its ends, and clips the score.
+    max_reruns : int, default=0
+        How many more times an update may run the model, to follow a forecast that is far from
+        linear. It stops sooner once it has settled. ``n_runs`` in ``analysis_`` counts the runs.
+    window : int, default=1
+        How many of the latest gaps a rerun crosses.
+    coarsen : bool, default=True
+        On a grid of over 10,000 columns, make the analyses a quarter of the radius apart and
+        interpolate their weights. With False, every column has an analysis of its own.
+    analysis_interval : float, str or timedelta, optional
+        Make an analysis only so often, counted from ``t0``. Each value is still compared with the
+        members at its own time. By default there is one at every time of the data.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Runs the members of :class:`black_box` dynamics, and the parts of a large local analysis.
+    compile : bool, default=False
+        Compile the dynamics with ``torch.compile``. That takes up to a minute, and pays on large
+        states and where a gap holds many steps.
+    on_failure : {"raise", "set_aside"}, default="raise"
+        When one of the model's independent series fails: stop and name it, or go on without it and
+        list it in ``failures_``.
+    max_history : int, optional
+        How many of the latest times ``analysis_`` keeps. By default, all.
+    max_delay : int or "auto", default="auto"
+        How many of the latest rows stay open for late data: 10, or fewer for a very large state.
+    random_state : int, RandomState or Generator, optional
+    device : str or torch.device, default="cpu"
+    dtype : {"float64", "float32"}, default="float64"
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> import numpy as np, skda, torch
+    >>> sensor = skda.Sensor(lambda x, p: torch.atan(x), noise_std=0.05, pointwise=True)
+    >>> model = skda.systems.lorenz96(sensors={"y": sensor})
+    >>> data = model.simulate(0.1 * np.arange(1, 31), random_state=0)
+    >>> est = skda.EnsembleScoreFilter(model, random_state=0).fit(data)
+    >>> float(skda.metrics.rmse(est.state_, data["truth"][-1])) < 0.1
+    True
+    """
+
+    ensemble_ = property(ensemble_members)
+    analyze = analyze
+    _belief_schema = ENSEMBLE
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_members: int | None = None,
+        prior_score: str = "auto",
+        n_steps: int | None = None,
+        localization_radius: float | str | Mapping[str, Any] | None = "auto",
+        inflation: float | str = "auto",
+        shock_recovery: bool = True,
+        batch_size: int = 1,
+        damping: Callable[[float], float] | None = None,
+        schedule: str = "softened",
+        max_reruns: int = 0,
+        window: int = 1,
+        coarsen: bool = True,
+        analysis_interval: Any = None,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
+        on_failure: str = "raise",
+        max_history: int | None = None,
+        max_delay: int | str = "auto",
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_members = n_members
+        self.prior_score = prior_score
+        self.n_steps = n_steps
+        self.localization_radius = localization_radius
+        self.inflation = inflation
+        self.shock_recovery = shock_recovery
+        self.batch_size = batch_size
+        self.damping = damping
+        self.schedule = schedule
+        self.max_reruns = max_reruns
+        self.window = window
+        self.coarsen = coarsen
+        self.analysis_interval = analysis_interval
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
+        self.on_failure = on_failure
+        self.max_history = max_history
+        self.max_delay = max_delay
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, model: BoundModel) -> None:
+        require_known_parameters(model, self)
+        check_choice("prior_score", self.prior_score, ["auto", "covariance", "diagonal", "samples"])
+        check_score(self, model)
+        check_reruns(self, model)
+        spans_times = self.max_reruns or self.analysis_interval is not None
+        if spans_times and self.prior_score in ("diagonal", "samples"):
+            setting = "max_reruns" if self.max_reruns else "analysis_interval"
+            raise ValueError(
+                f"{setting} needs the covariance between times, which prior_score="
+                f"{self.prior_score!r} lacks. Use the default."
+            )
+
+    def build(self, model: BoundModel) -> EnsembleMethod:
+        analysis = score_analysis(self, model)
+        return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
+
+
+def check_score(estimator: Any, model: BoundModel) -> None:
+    check_ensemble(estimator)
+    check_integer("n_steps", estimator.n_steps, 1, [None])
+    check_choice("shock_recovery", estimator.shock_recovery, [True, False])
+    check_integer("batch_size", estimator.batch_size, 1)
+    check_damping(estimator.damping)
+    check_choice("schedule", estimator.schedule, list(SCHEDULES))
+    if estimator.prior_score == "samples":
+        if estimator.schedule == "straight":
+            check_integer("n_steps", estimator.n_steps, 2, [None])
+            _require_choice_of_members(estimator.batch_size)
+        require_differentiable_sensors(model, "The published score filter")
+    elif any(sensor.log_prob for sensor in model.sensors.values()):
+        require_differentiable_sensors(model, "With a log_prob sensor, this filter")
+
+
+def _require_choice_of_members(batch_size: int) -> None:
+    if batch_size == 1:
+        raise ValueError(
+            "With schedule='straight' each draw ends on one of the forecast members that it sees, "
+            "so batch_size=1 would ignore the data. Raise batch_size, up to n_members."
+        )
+
+
+def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
+    tuner = Tuner.of(model, estimator)
+    n_steps = estimator.n_steps
+    if estimator.prior_score == "samples":
+        schedule = SCHEDULES[estimator.schedule]
+        return SampleScoreAnalysis(
+            tuner, schedule, n_steps, estimator.batch_size, estimator.damping
+        )
+    levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
+    shocks = ShockRecovery() if estimator.shock_recovery else None
+    kind = ColumnScoreAnalysis if tuner.by_column else GaussianScoreAnalysis
+    modes = Modes() if estimator.prior_score == "auto" else None
+    return kind(tuner, shocks, estimator.prior_score, levels, model.execution, modes=modes)

@@ -1,0 +1,209 @@
+"""Noticing that the truth has jumped away from the ensemble, and how much noise would reach it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from skda._random import centred_normal
+from skda.ensemble._score_updates import Regression, regress
+from skda.ensemble._state import Background
+from skda.linalg._batch import BatchFunction, choose
+from skda.linalg._likelihood import Likelihood, Prediction, count_of, predict_independently
+from skda.linalg._matrices import safe_sqrt
+from skda.linalg._members import centre, variance
+
+_Squares = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class ShockRecovery:
+    # A neighbourhood is hit when its mean squared innovation is this many deviations high...
+    sigmas: float = 4.0
+    # ...and at least this large, for with very many values any small excess is significant.
+    least_excess: float = 2.0
+    # Squared innovations are clipped here, or one wild value would implicate its neighbours.
+    clip: float = 9.0
+    # A cell is hit by itself from the first of these, and is within reach again at the second.
+    lone_start: float = 25.0
+    lone_stop: float = 4.0
+    # The search for the noise, in ensemble deviations. It reaches a jump of any plausible size.
+    first_amplitude: float = 0.5
+    growth: float = 1.5
+    max_trials: int = 30
+    # A linear sensor answers with the square of the growth; one below this has saturated.
+    least_response: float = 1.5
+
+    def widen_ensemble(
+        self, prior: Background, likelihood: Likelihood, generator: torch.Generator
+    ) -> tuple[Background, Tensor | None]:
+        """Add independent noise, or stretch the anomalies, whichever explains a shock better.
+
+        Also returns the noise's amplitude, if there is a shock.
+        """
+        members, anomalies, residuals = prior.belief.members, prior.anomalies, prior.residuals
+
+        @cache
+        def white() -> Tensor:
+            return centred_normal(members.shape, members, generator)
+
+        def noisy(amplitude: Tensor) -> Tensor:
+            return members.addcmul(white() * safe_sqrt(variance(anomalies)), amplitude)
+
+        def stretched(amplitude: Tensor) -> Tensor:
+            return members.addcmul(anomalies, _stretch(amplitude) - 1)
+
+        def with_noise(amplitude: Tensor) -> tuple[Prediction, Tensor, Tensor]:
+            widened = likelihood.residuals(noisy(amplitude))
+            # So few draws of the noise span too little; its variance joins the sensor's instead.
+            shift, response = centre(widened - residuals)
+            added = variance(response)
+            return (
+                prior.predict((residuals + shift) / (1 + added).sqrt()),
+                widened,
+                added[..., 0, :],
+            )
+
+        @cache
+        def broad() -> Tensor:
+            """Which values read cells at which no value lies, as an average or a station does."""
+            unseen = likelihood.sum_by_cell(likelihood.seen).unsqueeze(-2) == 0
+            probed = likelihood.residuals(noisy(unseen.to(members.dtype)))
+            return (probed != likelihood.residuals(members)).any(-2)
+
+        def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            amplitude = amplitude.unsqueeze(-2)
+            joint, widened, added = with_noise(amplitude)
+            marginal = predict_independently(widened).squares
+            if broad().any():
+                # Noise in one of the many cells that a value reads must be huge to be felt. No cell
+                # needs more than the stretch by which all of them together would reach the value.
+                evenly = likelihood.residuals(stretched(amplitude.amax(-1, keepdim=True)))
+                marginal = marginal.minimum(predict_independently(evenly).squares).where(
+                    broad(), marginal
+                )
+            return joint.squares, marginal, added
+
+        joint, marginal = prior.prediction.squares, predict_independently(residuals).squares
+        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.pool)
+        if amplitude is None:
+            return prior, None
+        amplitude = _shared(amplitude, likelihood, prior.pool, broad())
+        wider = stretched(amplitude)
+        explained, _, added = with_noise(amplitude)
+        fit_of_noise = explained.fit - added.log1p().sum(-1) / 2
+        stretches = prior.predict(likelihood.residuals(wider)).fit > fit_of_noise
+        nugget = amplitude.square() * variance(anomalies) * ~stretches[..., None, None]
+        widened = replace(
+            prior,
+            belief=replace(prior.belief, members=choose(stretches, wider, noisy(amplitude))),
+            anomalies=choose(stretches, anomalies * _stretch(amplitude), anomalies),
+            nugget=None if stretches.all() else nugget,
+        )
+        return widened, amplitude
+
+    def widen_variances(
+        self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
+    ) -> Tensor | None:
+        """The factor on the deviations of independent cells that explains a shock, if any."""
+        before = fit.variance
+
+        def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            wider = regress(mean, std * _stretch(amplitude).unsqueeze(-2), likelihood)
+            squares = (wider.residual.square() / (1 + wider.variance)).squeeze(-2)
+            return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
+
+        squares = (fit.residual.square() / (1 + before)).squeeze(-2)
+        amplitude = self._amplitude(squares, squares, squares_with, likelihood, pool_all)
+        if amplitude is None:
+            return None
+        none_broad = torch.zeros_like(squares, dtype=torch.bool)
+        return _stretch(_shared(amplitude, likelihood, pool_all, none_broad))
+
+    @torch.no_grad()
+    def _amplitude(
+        self,
+        joint: Tensor,
+        marginal: Tensor,
+        squares_with: _Squares,
+        likelihood: Likelihood,
+        pooled: BatchFunction,
+    ) -> Tensor | None:
+        """The independent noise that explains the data, in ensemble standard deviations.
+
+        ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
+        without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
+        variance that the noise adds to each prediction. Returns None when there is no shock.
+        """
+        if marginal.max() <= self.least_excess:
+            return None
+        by_cell, seen = likelihood.sum_by_cell, likelihood.seen
+
+        def excess(joint: Tensor, marginal: Tensor, weights: Tensor) -> Tensor:
+            return torch.minimum(
+                *(pooled(z.clamp(max=self.clip) * weights) for z in (joint, marginal))
+            )
+
+        n_nearby, own_count = pooled(seen).clamp(min=1), by_cell(seen).clamp(min=1)
+        hit = excess(joint, marginal, seen) > n_nearby * self._limit(n_nearby)
+        own = by_cell(joint.minimum(marginal)) / own_count
+        lone = (own > self.lone_start) | (hit & (own > self.clip))
+        growing = hit | lone
+        if not growing.any():
+            return None
+
+        inside = seen * (1 - likelihood.at_values((~hit).expand_as(own).to(own.dtype)))
+        count = pooled(inside)
+        amplitude, last = self.first_amplitude * growing.to(own.dtype), torch.zeros_like(marginal)
+        for _ in range(self.max_trials):
+            joint, marginal, added = squares_with(amplitude)
+            saturated = (added < self.least_response * last).to(own.dtype)
+            responsive = (by_cell(saturated) < own_count) & growing.any(-1, keepdim=True)
+            hit = hit & (excess(joint, marginal, inside) > count) & (pooled(saturated) < count / 2)
+            lone = lone & (by_cell(joint.minimum(marginal)) > self.lone_stop * own_count)
+            growing, last = (hit | lone) & responsive, added
+            if not growing.any():
+                break
+            amplitude = torch.where(growing, self.growth * amplitude, amplitude)
+        # Where the sensor answers no noise at all, it cannot give the data, and noise only harms.
+        return amplitude.masked_fill(growing & (by_cell(last) == 0), 0)
+
+    def _limit(self, n: Tensor) -> Tensor:
+        """A high quantile of the mean of n squared normals (Wilson and Hilferty 1931)."""
+        quantile = (1 - 2 / (9 * n) + self.sigmas * (2 / (9 * n)).sqrt()) ** 3
+        return quantile.clamp(min=self.least_excess)
+
+
+def _shared(
+    amplitude: Tensor, likelihood: Likelihood, pooled: BatchFunction, broad: Tensor
+) -> Tensor:
+    """A row in which an unobserved cell is as far off as the observed ones around it.
+
+    Near ``broad`` values all cells count as unobserved: the update could not mend a field that an
+    uneven amplitude had torn.
+    """
+    by_cell, seen = likelihood.sum_by_cell, likelihood.seen
+    around = pooled(seen * likelihood.at_values(amplitude)) / pooled(seen).clamp(min=1)
+    others = around.where(
+        pooled(seen * broad * (likelihood.cells >= 0)) > 0, amplitude.maximum(around)
+    )
+    return amplitude.where(by_cell(seen * ~broad) > 0, others).unsqueeze(-2)
+
+
+def _stretch(amplitude: Tensor) -> Tensor:
+    """The factor on the deviations that adds as much variance as noise of this amplitude."""
+    return (1 + amplitude.square()).sqrt()
+
+
+def pool_all(values: Tensor) -> Tensor:
+    """With no taper, every cell has the same neighbourhood."""
+    return values.sum(-1, keepdim=True)
+
+
+def widened_share(amplitude: Tensor | None) -> Any:
+    if amplitude is None:
+        return 0.0
+    return count_of(amplitude.squeeze(-2) > 0, amplitude) / amplitude.shape[-1]

@@ -1,0 +1,253 @@
+"""What an ensemble filter knows: its members, the gaps that led to them, and its background."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from skda.data._clock import Gap
+from skda.io._schema import Schema
+from skda.linalg._batch import BatchFunction
+from skda.linalg._likelihood import Prediction, Predictor
+from skda.linalg._tapers import Dense, covariance_operator
+from skda.model.bound._model import BoundModel
+from skda.model.calling._black_box import forgiven_failures
+from skda.model.calling._context import Context
+from skda.model.records._rows import Row
+from skda.space._domain import shortest
+
+E = TypeVar("E", bound=Any)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the automatic inflation and radius have learnt. None or NaN is nothing yet.
+
+    Attributes
+    ----------
+    boost : (...)
+        The log of the factor by which innovations have raised the inflation.
+    areas : (..., radii)
+        How many cells' worth of squared correlation each radius takes in.
+    evidence : (..., candidates)
+        How much likelier the data was under each halving of the radius.
+    gains : (steps,)
+        How much better each step up in the radius predicted values that were left out.
+    odds : (..., size)
+        The log odds that the data informs each variable, where no taper can tell.
+    countdown : (...)
+        For how many more updates modes are watched for, since the last that had any.
+    """
+
+    boost: Tensor
+    areas: Tensor | None = None
+    evidence: Tensor | None = None
+    gains: Tensor | None = None
+    odds: Tensor | None = None
+    countdown: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Equally likely ``members``, ``(..., n, size)``, with their ``latent`` parameters if any."""
+
+    members: Tensor
+    tuning: Tuning
+    latent: Tensor | None = None
+
+    @property
+    def joint(self) -> Tensor:
+        """Each member's state, and then its latent parameters."""
+        return self.members if self.latent is None else torch.cat([self.members, self.latent], -1)
+
+
+@dataclass(frozen=True)
+class Background:
+    """A forecast ensemble beside the data, ready for an update that uses its covariance.
+
+    That is the tapered covariance of ``anomalies``, plus the variances ``nugget``.
+
+    Attributes
+    ----------
+    pool
+        Adds up one number for each observed value, tapered, around each cell.
+    crowding
+        How many independent cells the radius holds for each member, if that was measured.
+    uninformed
+        Which cells the data correlates with by chance alone, as a row; None if none.
+    """
+
+    belief: Ensemble
+    anomalies: Tensor
+    residuals: Tensor
+    predict: Predictor
+    prediction: Prediction
+    radius: Any
+    taper: Dense | None
+    pool: BatchFunction
+    crowding: Tensor | None
+    uninformed: Tensor | None = None
+    nugget: Tensor | None = None
+
+    def shielded(self, before: Tensor, after: Tensor) -> Tensor:
+        """Updated members, but for the uninformed cells, which stay as they were."""
+        return after if self.uninformed is None else before.where(self.uninformed, after)
+
+    def covariance(self) -> BatchFunction:
+        product, nugget = covariance_operator(self.anomalies, self.taper), self.nugget
+        return product if nugget is None else lambda rows: product(rows).addcmul(rows, nugget)
+
+
+def transformed(belief: E, transform: BatchFunction) -> E:
+    """The ``members`` and ``latent`` parameters of an ensemble, or of any dataclass like it."""
+    if belief.latent is None:
+        return replace(belief, members=transform(belief.members))
+    size = belief.members.shape[-1]
+    joint = transform(torch.cat([belief.members, belief.latent], -1))
+    return replace(belief, members=joint[..., :size], latent=joint[..., size:])
+
+
+# The last few gaps of a run, kept so that the model can cross them again.
+
+
+@dataclass(frozen=True)
+class WindowInterval:
+    """One gap. All is held as tensors of fixed shapes, so that series can be put side by side.
+
+    Attributes
+    ----------
+    members
+        At its start, given all data so far.
+    latent
+        The parameters that it was crossed with, if any of them drift.
+    times
+        The bits of the ``Gap``, as integers, which no change of dtype rounds. Zero is no gap.
+    drivers
+        Its inputs and known parameters, end to end.
+    """
+
+    members: Tensor
+    latent: Tensor | None
+    times: Tensor
+    drivers: Tensor | None = None
+
+    @classmethod
+    def idle(cls, belief: Ensemble, model: BoundModel) -> "WindowInterval":
+        members, width = belief.members, len(_numbers(Gap(0, 0, 0), model))
+        times = members.new_zeros(*members.shape[:-2], width, dtype=torch.int64)
+        return cls(members, belief.latent if model.unknowns.drifts else None, times)
+
+
+@dataclass(frozen=True)
+class Windowed(Ensemble):
+    """With the gaps that led to it, earliest first."""
+
+    intervals: tuple[WindowInterval, ...] = ()
+
+
+INTERVAL = Schema(WindowInterval, "members latent times drivers")
+ENSEMBLE = Schema(
+    Ensemble, "members latent", tuning=Schema(Tuning, "boost areas evidence gains odds countdown")
+)
+ENSEMBLE = ENSEMBLE.or_else(intervals=ENSEMBLE.extended(Windowed, "", intervals=INTERVAL))
+
+
+def with_intervals(belief: Ensemble, intervals: Sequence[WindowInterval]) -> Ensemble:
+    parts = belief.members, belief.tuning, belief.latent
+    return Windowed(*parts, tuple(intervals)) if intervals else Ensemble(*parts)
+
+
+def intervals_of(belief: Ensemble) -> tuple[WindowInterval, ...]:
+    return belief.intervals if isinstance(belief, Windowed) else ()
+
+
+def new_interval(
+    before: Ensemble, forecast: Ensemble, row: Row, model: BoundModel, is_kept: bool
+) -> WindowInterval:
+    """One that serves a single update can do with its row."""
+    interval = replace(WindowInterval.idle(forecast, model), members=before.members)
+    return kept_interval(interval.members, interval.latent, row, model) if is_kept else interval
+
+
+def kept_interval(
+    members: Tensor, latent: Tensor | None, row: Row, model: BoundModel
+) -> WindowInterval:
+    """With all that it takes to cross the row's gap again."""
+    times = torch.tensor(_numbers(row.gap, model), dtype=torch.float64, device="cpu").view(
+        torch.int64
+    )
+    drivers = [value.flatten() for value in _drivers(row.context).values()]
+    return WindowInterval(
+        members, latent, times.to(members.device), torch.cat([members[0, :0], *drivers])
+    )
+
+
+def _numbers(gap: Gap, model: BoundModel) -> list[float]:
+    return [*gap[:-1], *(gap.restarts or [0.0] * len(model.dynamics.accumulators))]
+
+
+def _drivers(context: Context) -> dict[str, Tensor]:
+    return {name: v for name, v in sorted(context.shared.items()) if v.is_floating_point()}
+
+
+@dataclass(frozen=True)
+class Route:
+    """Some legs up to a row, with how to run the model across each.
+
+    A rerun has no noise of its own. What the noise did over each leg is added afterwards, so that
+    an update can correct it like any other variable.
+    """
+
+    model: BoundModel
+    crossings: tuple[tuple[Gap, Context], ...]
+
+    @classmethod
+    def of(cls, model: BoundModel, intervals: Sequence[WindowInterval], row: Row) -> "Route":
+        """Over the latest legs that are real, and were driven by values of the present shapes."""
+        crossings, own = [(row.gap, row.context)], _drivers(row.context)
+        sizes = [value.numel() for value in own.values()]
+        for interval in reversed(intervals[:-1]):
+            if (
+                interval.drivers is None
+                or len(interval.drivers) != sum(sizes)
+                or not interval.times.any()
+            ):
+                break
+            start, end, length, tick, n_steps, *rest = (
+                interval.times.cpu().view(torch.float64).tolist()
+            )
+            gap = Gap(start, end, length, tick, int(n_steps), tuple(rest))
+            parts = interval.drivers.split(sizes)
+            values = {name: part.view_as(own[name]) for name, part in zip(own, parts, strict=True)}
+            crossings.insert(0, (gap, row.context.with_values(values)))
+        return cls(model, tuple(crossings))
+
+    def noises(self, intervals: Sequence[WindowInterval], end: Ensemble) -> tuple[Tensor, ...]:
+        """What each leg's end has beyond a run from its start."""
+        reached = [*(interval.members for interval in intervals[1:]), end.members]
+        return tuple(
+            shortest(members - self._cross(k, interval, end), self.model.domain.period)
+            for k, (interval, members) in enumerate(zip(intervals, reached, strict=True))
+        )
+
+    def rerun(
+        self, intervals: Sequence[WindowInterval], noises: Sequence[Tensor], end: Ensemble
+    ) -> tuple[tuple[WindowInterval, ...], Ensemble]:
+        """From the first leg's members. Those that fail are not finite."""
+        domain, members, found = self.model.domain, intervals[0].members, []
+        for k, interval in enumerate(intervals):
+            found.append(replace(interval, members=members))
+            members = self._cross(k, found[-1], end)
+            members = domain.gather(domain.clip(members + noises[k])) if noises else members
+        return tuple(found), replace(end, members=members)
+
+    def _cross(self, k: int, interval: WindowInterval, end: Ensemble) -> Tensor:
+        model, latent, (gap, context) = self.model, end.latent, self.crossings[k]
+        if latent is not None:
+            if interval.latent is not None:
+                latent = interval.latent.where(model.unknowns.drift_std > 0, latent)
+            context = model.with_latent(context, latent)
+        with forgiven_failures():
+            return model.dynamics.advance(model.domain.clip(interval.members), context, gap, None)

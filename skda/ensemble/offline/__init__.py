@@ -1,0 +1,1 @@
+"""``analyze``: one update of an ensemble that was forecast elsewhere."""

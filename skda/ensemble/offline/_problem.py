@@ -1,0 +1,244 @@
+"""What an estimator and some data ask of one analysis, once the ensemble's grid is known."""
+
+import copy
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skda._checks import check_positive
+from skda._random import make_generator, resolve_seed
+from skda.base._requirements import require_known_parameters
+from skda.base._step import departure_of
+from skda.data._grid import Grid
+from skda.data._reading import read_record
+from skda.data._timeline import Timeline
+from skda.ensemble._analysis import Analysis
+from skda.ensemble._column_analysis import ColumnAnalysis
+from skda.ensemble._columns import Correction, Mapper, in_turn
+from skda.ensemble._state import Ensemble, Tuning
+from skda.ensemble.offline._given import Selection, living_members, usable, warn
+from skda.linalg._devices import read_device, read_dtype
+from skda.linalg._likelihood import Update
+from skda.model._declarations import snapshot
+from skda.model._sensors import has_functions, named_sensors
+from skda.model.bound._initial import Initial, copied
+from skda.model.bound._model import BoundModel
+from skda.model.calling._execution import Execution
+from skda.model.records._expectations import expected_of, with_known_shapes
+from skda.model.records._rows import Rows
+from skda.model.sensing._observation import Observation, ObservationEnsemble, join_values, narrowed
+from skda.space._domain import Domain
+from skda.space._geometry import Places
+from skda.space._localizers import ColumnLocalizer
+from skda.space._neighbourhoods import Neighbourhoods, Neighbours
+from skda.space._radii import Anchors, Scope, sites_on
+
+# A mean squared innovation of this much, and a sum of its square, do not come by chance.
+_SURPRISE = 5.0
+
+
+class Task(NamedTuple):
+    analysis: Analysis
+    observation: Observation
+    threshold: float | None
+    seed: int
+
+    def generator(self, device: torch.device) -> torch.Generator:
+        """Each cycle's data has other perturbations, though the seed stays the same."""
+        values = join_values([reading.values for reading in self.observation.readings])
+        return make_generator(self.seed, f"analyze {zlib.crc32(values.cpu().numpy().data)}", device)
+
+    def screened(self, members: Tensor) -> Observation:
+        observation, readings = self.observation, []
+        if self.threshold is None:
+            return observation
+        for reading in observation.readings:
+            if reading.is_gaussian:
+                inflated = self.analysis.tuner.inflation.inflate(members)
+                reading = reading.only(
+                    departure_of(reading, inflated, observation.context).abs() <= self.threshold
+                )
+            readings += [reading] if reading.size else []
+        screened = replace(observation, readings=tuple(readings))
+        if n_outliers := observation.size - screened.size:
+            warn(
+                f"{n_outliers} of {observation.size} values lie past outlier_threshold, and are "
+                "left out."
+            )
+        return screened
+
+    def report(self, update: Update[Any]) -> None:
+        innovation = float(update.diagnostics["innovation"])
+        if innovation > _SURPRISE and innovation * self.observation.size > _SURPRISE**2:
+            warn(
+                f"The data misses the ensemble by {innovation**0.5:.1f} times what its spread and "
+                "the noise allow. Check the units and the errors, or set outlier_threshold or more "
+                "inflation."
+            )
+        for alarm in self.analysis.alarms(update, self.observation):
+            if alarm.raised:
+                warn(alarm.message(float(alarm.value)))
+
+
+def read_task(
+    estimator: Any, grid: Grid, X: Any, mean: Any = 0.0, std: Any = 1.0
+) -> tuple[BoundModel, Task]:
+    """``mean`` and ``std`` stand for the ensemble, where a sensor has to be tried out."""
+    declared = snapshot(copy.copy(estimator.model).set_params(dynamics=None, initial=None))
+    declared.accumulators = ()
+    sensors = named_sensors(declared.sensors).values()
+    if not any(map(has_functions, sensors)):
+        declared.set_params(params=None, inputs=())  # only the dynamics read them
+    like = torch.empty(0, dtype=read_dtype(estimator.dtype), device=read_device(estimator.device))
+    moments = (
+        torch.as_tensor(m, device=like.device).to(like).expand(grid.size) for m in (mean, std)
+    )
+    execution = Execution(getattr(estimator, "executor", None))
+    model = BoundModel(
+        declared, grid, like.device, like.dtype, execution, None, cast(Initial, _Moments(*moments))
+    )
+    require_known_parameters(model, estimator, "fit")
+    estimator._check(model)
+    check_positive("outlier_threshold", estimator.outlier_threshold, [None])
+    # The model as it was given: a column of its inputs is no sensor's, even if nothing reads it.
+    expected = expected_of(estimator.model, grid, one_row=True, estimator=type(estimator).__name__)
+    record = read_record(X, replace(with_known_shapes(expected, model, {}), on_steps=_all_at_once))
+    gridded = [n for n in record.arrays if n in model.sensors and not model.sensors[n].interpolates]
+    rows = list(Rows(model, record, Timeline.start(model.clock, record), {}))
+    readings = tuple(reading for row in rows for reading in row.observation.readings)
+    for name in (n for n in gridded if sum(r.sensor.name == n for r in readings) > 1):
+        raise ValueError(
+            f"{name!r} has values at several times, but analyze makes one update. Select one time, "
+            "or call fit."
+        )
+    observation = replace(rows[-1].observation, readings=readings)
+    analysis = estimator.build(model).analysis.keeping_members()
+    seed = resolve_seed(estimator.random_state)
+    return model, Task(analysis, observation, estimator.outlier_threshold, seed)
+
+
+def _all_at_once(times: np.ndarray, first: np.ndarray, zone: str | None) -> np.ndarray:
+    return first.repeat(len(times))
+
+
+class _Moments(NamedTuple):
+    mean: Tensor
+    std: Tensor
+
+
+# The analysis of a large ensemble, in two steps that each need only a part of it.
+#
+# A ``Problem`` is solved from the members at the observed cells. The ``Solution`` then corrects any
+# block of the grid by itself. Masks are found on the way, so nothing is read beforehand.
+
+
+@dataclass(frozen=True)
+class Solution:
+    correction: Correction
+    scope: Scope
+    radius: float
+    neighbours: Neighbours
+    members: np.ndarray
+
+    @torch.no_grad()
+    def correct(
+        self,
+        values: np.ndarray,
+        grid: Grid,
+        places: Sequence[Places],
+        domain: Domain,
+        mapper: Mapper = in_turn,
+    ) -> None:
+        """In place, for ``(members, cells)`` on an unmasked grid."""
+        chosen, like = Selection.of(values, self.members), self.correction.comparison.predicted
+        if not len(chosen.cells):
+            return
+        sites = sites_on(grid.with_active(chosen.cells), places)
+        columns = self.scope.columns(sites, self.radius, len(self.members), like)
+        domain = domain.on_cells(torch.from_numpy(chosen.cells).to(like.device))
+        members = domain.gather(chosen.read(like))
+        layout = Neighbourhoods(columns, self.neighbours, keeps=False)
+        reached = self.correction.write(members, layout, members, mapper)
+        chosen.write(domain.confine(members), reached)
+
+
+class Problem:
+    """It holds nothing of the size of the grid, so that it can be sent to a worker."""
+
+    def __init__(
+        self, model: BoundModel, task: Task, support: Tensor, places: list[Places]
+    ) -> None:
+        tuner = task.analysis.tuner
+        localizer = cast(ColumnLocalizer, tuner.localizer)
+        self.cells, self._sample = support.cpu().numpy(), None
+        if tuner.surveys:
+            sample = localizer.sampler(task.observation.cells.cpu().numpy())
+            self.cells = np.union1d(self.cells, sample.cells.numpy())
+            among = np.searchsorted(self.cells, sample.cells.numpy())
+            self._sample = sample._replace(cells=torch.from_numpy(among))
+        index = torch.from_numpy(self.cells).to(support.device)
+        self._sites, self._scope = sites_on(model.grid, places, self.cells), localizer.scope()
+        self._like, self._domain = model.like, model.domain.on_cells(index)
+        analysis = replace(
+            cast(ColumnAnalysis, task.analysis),
+            tuner=replace(tuner, localizer=cast(Any, None)),
+            execution=Execution(),
+        )
+        self._task = task._replace(analysis=analysis, observation=narrowed(task.observation, index))
+
+    @torch.no_grad()
+    def solve(self, values: np.ndarray) -> Solution | None:
+        """From the members at ``cells``. None if no value is left."""
+        like, alive = self._like, living_members(values)
+        valid = torch.from_numpy(usable(values)[alive].all(0)).to(like.device)
+        members = self._domain.gather(copied(values[alive], like).masked_fill_(~valid, 0))
+        task = self._task._replace(observation=_off_the_mask(self._task.observation, valid))
+        task = task._replace(observation=task.screened(members))
+        if not task.observation.size:
+            return None
+        localizer = ColumnLocalizer(
+            lambda: self._sites, lambda: self._scope, like, lambda _: self._valid_sample(valid)
+        )
+        analysis = replace(
+            cast(ColumnAnalysis, task.analysis),
+            tuner=replace(task.analysis.tuner, localizer=localizer),
+        )
+        belief = Ensemble(members, Tuning(like.new_zeros(())))
+        obs_ensemble = ObservationEnsemble.of(task.observation, members)
+        finding = analysis.find(belief, obs_ensemble, task.generator(like.device))
+        task.report(finding.prior.prediction.update(belief, obs_ensemble, **finding.diagnostics))
+        radius = finding.prior.radius
+        neighbours = localizer.network(obs_ensemble.cells).neighbours(radius)
+        return Solution(finding.correction, self._scope, radius, neighbours, alive)
+
+    def _valid_sample(self, valid: Tensor) -> Anchors:
+        assert self._sample is not None
+        cells = self._sample.cells
+        return self._sample._replace(cells=cells.where(valid.cpu()[cells], -1))
+
+
+def _off_the_mask(observation: Observation, valid: Tensor) -> Observation:
+    """Masked corners drop out of each station's blend, and values with no cell left drop out."""
+    readings, n_lost = [], 0
+    for reading in observation.readings:
+        index, shares = reading.index, reading.shares
+        assert index is not None
+        kept = valid[index]
+        if shares is not None:
+            shares = shares * kept
+            index = index.where(kept, index.gather(1, shares.argmax(1, keepdim=True)))
+            total = shares.sum(1)
+            reading, kept = replace(reading, index=index, shares=shares / total[:, None]), total > 0
+            n_lost += int((~kept).sum())
+        readings += [reading.only(kept)] if kept.any() else []
+    if n_lost or not readings:
+        warn(
+            f"{n_lost or observation.size} of {observation.size} values lie among masked cells, "
+            "and are left out."
+        )
+    return replace(observation, readings=tuple(readings))

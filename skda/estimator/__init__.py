@@ -1,1 +1,0 @@
-"""The scikit-learn face, the time loop and checkpoints."""

@@ -1,1 +1,0 @@
-"""One analysis of an ensemble that a model elsewhere has made, in memory or through Dask."""

@@ -1,1 +1,0 @@
-"""The recursive estimators. Import them from ``skda``."""

@@ -1,1 +1,0 @@
-"""Maximizing a particle filter's noisy likelihood, with no derivative."""

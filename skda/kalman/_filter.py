@@ -1,0 +1,337 @@
+"""The Kalman filter and smoother, extended where the model is nonlinear."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from skda._checks import check_choice, check_positive
+from skda._random import RandomState, make_generator
+from skda.base._filter import Filter
+from skda.base._protocol import (
+    ENTRIES_PER_STEP,
+    N_DRAWS,
+    Alarm,
+    BackwardKernel,
+    FilterStepRecord,
+    Method,
+    Traits,
+    evenly_weighted,
+)
+from skda.base._requirements import (
+    require_finite_forecast,
+    require_gaussian_sensors,
+    require_known_parameters,
+    require_no_draws,
+)
+from skda.io._schema import Schema
+from skda.kalman._equations import kalman_update, loses_precision, mean_bend, undo_forecast
+from skda.kalman._linear_system import exact_transition
+from skda.kalman._scan import ParallelKalman
+from skda.linalg._batch import any_series
+from skda.linalg._differences import jacobian_at
+from skda.linalg._gaussian import Normal, base_points
+from skda.linalg._likelihood import Transform, Update
+from skda.linalg._matrices import column_lengths, compress, product, sigma_points, stack_rows
+from skda.model._state_space import StateSpaceModel
+from skda.model.bound._model import BoundModel
+from skda.model.calling._context import Context
+from skda.model.records._rows import Row, Rows
+from skda.model.sensing._linearization import require_derivative
+from skda.model.stepping._schemes import Step
+from skda.model.stepping._step_control import members_about
+from skda.space._domain import nearest
+
+MAX_STATE_SIZE = 5000
+
+
+# The Kalman smoother, in the coordinates z that make each filtered Gaussian standard normal.
+
+
+@dataclass(frozen=True)
+class KalmanKernel(BackwardKernel[Normal]):
+    belief: Normal
+    undo_update: Transform | None
+    rotation: Tensor
+
+    def filtered(self) -> Normal:
+        mean = self.belief.mean
+        return Normal(torch.zeros_like(mean), torch.ones_like(mean).diag_embed())
+
+    def back(self, smoothed: Normal) -> Normal:
+        z = smoothed if self.undo_update is None else self.undo_update(smoothed)
+        return undo_forecast(z, self.rotation)
+
+    def moments(self, smoothed: Normal) -> tuple[Tensor, Tensor]:
+        mean = self.belief.place(smoothed.mean.unsqueeze(-2)).squeeze(-2)
+        return mean, column_lengths(smoothed.root @ self.belief.root)
+
+
+# The Kalman filter, extended where the model is nonlinear.
+
+
+@dataclass(frozen=True)
+class KalmanMethod(Method[Normal]):
+    inflation: float
+    curvature: bool
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            "Check the noise levels, raise inflation, or use an ensemble filter.",
+            compares_runs=True,
+            is_gaussian=True,
+            is_differentiable=True,
+            masks_idle_series=self.inflation == 1,
+            takes_exact_values=True,
+        )
+
+    def batch_size(self, n_values: int) -> int:
+        return max(ENTRIES_PER_STEP // (self.model.grid.size + n_values) ** 2, 1)
+
+    def start(self, generator: torch.Generator) -> Normal:
+        return self.confined(self.model.initial.as_normal())
+
+    def predict(self, belief: Normal, row: Row, generator: torch.Generator) -> Normal:
+        size = self.model.grid.size
+        # The old root, carried forward, and below it the root of the noise that was added since.
+        if (exact := exact_transition(self.model, row)) is None:
+            mean, sources = self._stepped(belief, row)
+        else:
+            mean = (product(belief.mean.unsqueeze(-2), exact.matrix) + exact.shift).squeeze(-2)
+            noise = exact.root.expand_as(belief.root)
+            sources = stack_rows(product(belief.root, exact.matrix), noise)
+        require_finite_forecast(sources.square(), row)
+        if row.observation.size and self.inflation > 1:  # as noise, which a smoother can undo
+            added = (self.inflation**2 - 1) ** 0.5 * compress(sources)
+            sources = stack_rows(sources, added)
+        elif row.observation.size and self.inflation < 1:
+            sources = self.inflation * sources
+        if not self.is_smoothing:
+            return Normal(mean, compress(sources))
+        rotation, root = torch.linalg.qr(sources, mode="complete")
+        return Retraceable(mean, root[..., :size, :], rotation[..., :size, :])
+
+    def _stepped(self, belief: Normal, row: Row) -> tuple[Tensor, Tensor]:
+        dynamics, size = self.model.dynamics, self.model.grid.size
+        mean, sources = belief.mean, belief.root
+        if dynamics.is_noisy and dynamics.chooses_steps:  # series may meet their first noise apart
+            sources = stack_rows(sources, torch.zeros_like(sources))
+
+        def members() -> Tensor:
+            return members_about(mean, column_lengths(sources))
+
+        automatic = None
+        for step in dynamics.steps(row.gap, row.context, members):
+            centre, root = (step.of(step.restarted(part)) for part in (mean, sources))
+            start, context = centre.unsqueeze(-2), step.context_of(row.context)
+            if step.duration:
+                if automatic is None:  # for each gap: an input may switch a term on
+                    whole = step.timed(row.context)
+                    automatic = dynamics.has_gradient(belief.mean, belief.std, whole)
+                centre, jacobian = self._moved(centre, root, context, row, step, automatic)
+                root = product(root, jacobian.mT)
+            if dynamics.is_noisy and step.noise_weight:
+                white = mean.new_full((size,), step.noise_weight**0.5).diag()
+                noise = dynamics.colour(white, start, context, step).expand(*centre.shape, size)
+                if root.shape[-2] > size:
+                    noise = compress(stack_rows(root[..., size:, :], noise))
+                root = stack_rows(root[..., :size, :], noise)
+            mean, sources = step.into(mean, centre), step.into(sources, root)
+        return mean, sources
+
+    def _moved(
+        self, mean: Tensor, root: Tensor, context: Context, row: Row, step: Step, automatic: bool
+    ) -> tuple[Tensor, Tensor]:
+        dynamics, domain = self.model.dynamics, self.model.domain
+        std = column_lengths(root.detach())
+        move = partial(dynamics.move, context=context, step=step)
+        moved, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
+        require_finite_forecast(moved, row)
+        require_derivative(jacobian, "The dynamics have", row.observation.when)
+        if self.curvature:
+            beside = partial(nearest, reference=moved.unsqueeze(-2), period=domain.period)
+            bend = mean_bend(lambda x: beside(move(x)), mean, root, jacobian, domain.bounds)
+            moved = moved + bend
+            require_finite_forecast(moved, row)
+        return domain.confine(moved), jacobian
+
+    def update(self, belief: Normal, row: Row, generator: torch.Generator) -> Update[Normal]:
+        observation, bounds = row.observation, self.model.domain.bounds
+        residual, jacobian = observation.tangent(belief.mean, belief.std)
+        if self.curvature and not observation.is_linear:
+            bend = mean_bend(observation.residuals, belief.mean, belief.root, -jacobian, bounds)
+            residual = residual + bend
+        update = kalman_update(belief, residual, jacobian, observation, observation.exact_units)
+        if any_series(update.diagnostics.get("contradicts", False)):
+            raise ValueError(
+                f"A value with no noise at time {observation.when} contradicts what the model "
+                "and other exact values have settled. Give the sensor or the dynamics some noise."
+            )
+        return update
+
+    def backward_kernel(
+        self, passage: FilterStepRecord, generator: torch.Generator
+    ) -> KalmanKernel:
+        return KalmanKernel(passage.after, passage.update.transform, passage.forecast.rotation)
+
+    def confined(self, belief: Normal) -> Normal:
+        return Normal(self.model.domain.confine(belief.mean), belief.root)
+
+    def moments(self, belief: Normal) -> tuple[Tensor, Tensor]:
+        return belief.mean, belief.std
+
+    def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
+        return belief.draw(n, generator)
+
+    def screening_draws(
+        self, forecast: Normal, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Fixed points with the forecast's own moments, so that no outlier depends on a seed."""
+        size, like = self.model.grid.size, self.model.like
+        n = max(N_DRAWS, 4 * size)
+        white = base_points((n, size), like, make_generator(0, "probe", like.device))
+        return forecast.place(white * (1 - 1 / n) ** 0.5), like
+
+    def forecast_samples(
+        self, belief: Normal, has_data: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return evenly_weighted(belief.place(sigma_points(self.model.grid.size, belief.mean)))
+
+    def alarms(self, forecast: Normal, update: Update[Normal], row: Row) -> Iterator[Alarm]:
+        is_noisy = row.observation.size and row.observation.exact_units is None
+        if is_noisy and self.model.grid.size > 1:
+            yield Alarm(
+                "precision",
+                loses_precision(forecast.std, update.belief.std),
+                lambda _: (
+                    f"At time {row.observation.when} the forecast is so much wider than the data "
+                    "that rounding may spoil the estimate. Narrow the initial distribution, or use "
+                    "dtype='float64'."
+                ),
+            )
+
+
+# The Kalman filter, extended where the model is nonlinear.
+
+
+class KalmanFilter(Filter):
+    """The Kalman filter: exact on a linear Gaussian model, and extended otherwise.
+
+    The matrices come from the model's functions, by automatic differentiation or, for a
+    :class:`black_box` and wherever that fails, by finite differences. The state may have up to
+    5,000 variables.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    inflation : float, default=1.0
+        Multiplies the forecast's standard deviations before each update.
+    curvature : bool, default=False
+        Average the dynamics and the sensors over the estimate's spread, instead of calling them at
+        its mean alone. On a nonlinear model that removes most of the bias of fitted parameters.
+    outlier_threshold : float, optional
+        Set aside values that lie more than so many predicted standard deviations from the forecast,
+        and list them in ``outliers_``.
+    on_failure : {"raise", "set_aside"}, default="raise"
+        When one of the model's independent series fails: stop and name it, or go on without it and
+        list it in ``failures_``.
+    max_history : int, optional
+        How many of the latest times ``analysis_`` keeps. By default, all.
+    max_delay : int or "auto", default="auto"
+        How many of the latest rows stay open for late data: 10, or fewer for a very large state.
+    random_state : int, RandomState or Generator, optional
+        Used by ``sample`` and ``simulate`` alone.
+    device : str or torch.device, default="cpu"
+    dtype : {"float64", "float32"}, default="float64"
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> import skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.Map(lambda x, p: x), skda.Sensor(noise_std=1.0), skda.Gaussian([0.0], std=1.0)
+    ... )
+    >>> skda.KalmanFilter(model).fit([2.0, 4.0]).analysis_["state"].values.ravel().round(6)
+    array([1., 2.])
+    """
+
+    _belief_schema = Schema(Normal, "mean root")
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        inflation: float = 1.0,
+        curvature: bool = False,
+        outlier_threshold: float | None = None,
+        on_failure: str = "raise",
+        max_history: int | None = None,
+        max_delay: int | str = "auto",
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.inflation = inflation
+        self.curvature = curvature
+        self.outlier_threshold = outlier_threshold
+        self.on_failure = on_failure
+        self.max_history = max_history
+        self.max_delay = max_delay
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    @property
+    def covariance_(self) -> Any:
+        """The current covariance of the unmasked cells, as an array in flattened order.
+
+        With independent series, their dimensions come first.
+        """
+        check_is_fitted(self)
+        root = self._run.belief.root
+        covariance = self._run.of_live_series((root.mT @ root).cpu().numpy())
+        by_series = self._labeller.by_series(
+            np.moveaxis(covariance, (-2, -1), (0, 1)), ("row ", "column ")
+        )
+        return np.moveaxis(by_series.values, (0, 1), (-2, -1))
+
+    def _check(self, model: BoundModel) -> None:
+        check_positive("inflation", self.inflation)
+        check_choice("curvature", self.curvature, [True, False])
+        require_known_parameters(model, self)
+        require_gaussian_sensors(model, self)
+        require_no_draws(model, self, "the derivative of a step")
+        if model.grid.size > MAX_STATE_SIZE:
+            raise ValueError(
+                f"KalmanFilter holds a dense covariance, and {model.grid.size} variables are past "
+                f"its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter or EnsembleKalmanFilter."
+            )
+
+    def build(self, model: BoundModel) -> KalmanMethod:
+        kind = ScanningKalmanMethod if self.inflation == 1 else KalmanMethod
+        return kind(model, self.inflation, self.curvature)
+
+
+@dataclass(frozen=True)
+class Retraceable(Normal):
+    """A forecast, with the rows of the rotation that made its z from the z before."""
+
+    rotation: Tensor
+
+
+@dataclass(frozen=True)
+class ScanningKalmanMethod(KalmanMethod):
+    """The plain Kalman filter, which takes the rows of a linear model all at once."""
+
+    def scan(self, rows: Rows) -> ParallelKalman | None:
+        return ParallelKalman(self.model, rows) if ParallelKalman.pay(rows) else None

@@ -1,1 +1,0 @@
-"""Times, coordinates and units: records coming in, and results going out."""

@@ -1,1 +1,0 @@
-"""Data coming in: from any accepted form to a record."""

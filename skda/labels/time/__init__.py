@@ -1,1 +1,0 @@
-"""Time: its labels, the model's clock, and where a record stands."""

@@ -1,0 +1,1 @@
+"""Tensor tools that all filters share."""

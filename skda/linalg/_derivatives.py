@@ -1,0 +1,67 @@
+"""Products with the Jacobian of a function that treats each row of a batch by itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from skda.linalg._batch import BatchFunction
+
+
+class LinearMap(NamedTuple):
+    """A matrix, known through its products with the rows of a batch."""
+
+    apply: BatchFunction
+    transpose: BatchFunction
+
+
+def value_and_pullback(
+    function: BatchFunction, x: Tensor, cotangent: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The value and J'w for each row. With no ``w``: the slopes of an elementwise function."""
+    tracked = _is_tracked(function, x, cotangent)
+    with torch.enable_grad():
+        x = _own_node(x, tracked)
+        value = function(x)
+        if not value.requires_grad:
+            return value, torch.zeros_like(x)
+        if cotangent is None:
+            cotangent = value.new_ones(()).expand_as(value)
+        gradient = _pull(value, x, cotangent, tracked)
+    return value if tracked else value.detach(), gradient
+
+
+def pushforward(function: BatchFunction, x: Tensor, tangent: Tensor) -> Tensor:
+    """Jv for each row, by two reverse passes, which more operations support than forward mode."""
+    tracked = _is_tracked(function, x, tangent)
+    with torch.enable_grad():
+        x = _own_node(x, tracked)
+        value = function(x)
+        if not value.requires_grad:
+            return torch.zeros_like(value)
+        w = torch.zeros_like(value, requires_grad=True)
+        pulled = _pull(value, x, w, True)
+        return _pull(pulled, w, tangent, tracked) if pulled.requires_grad else torch.zeros_like(w)
+
+
+def mean_jacobian(function: BatchFunction, x: Tensor, n_outputs: int) -> Tensor:
+    """The Jacobian ``(..., outputs, size)``, averaged over the rows of ``x``."""
+    basis = torch.eye(n_outputs, dtype=x.dtype, device=x.device).repeat(x.shape[-2], 1)
+    basis = basis.expand(*x.shape[:-2], -1, -1)
+    rows = value_and_pullback(function, x.repeat_interleave(n_outputs, -2), basis)[1]
+    return rows if x.shape[-2] == 1 else rows.unflatten(-2, (-1, n_outputs)).mean(-3)
+
+
+def _is_tracked(function: BatchFunction, x: Tensor, other: Tensor | None) -> bool:
+    """Whether the derivative will be differentiated in turn, on the way to a likelihood's."""
+    return torch.is_grad_enabled() and (
+        x.requires_grad or (other is not None and other.requires_grad) or function(x).requires_grad
+    )
+
+
+def _own_node(x: Tensor, tracked: bool) -> Tensor:
+    return x.clone() if tracked and x.requires_grad else x.detach().requires_grad_()
+
+
+def _pull(value: Tensor, x: Tensor, cotangent: Tensor, tracked: bool) -> Tensor:
+    return torch.autograd.grad(value, x, cotangent, create_graph=tracked, materialize_grads=True)[0]

@@ -1,0 +1,154 @@
+"""Moments and rotations of an ensemble of shape ``(..., members, size)``."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from skda._random import centred_normal, normal, uniform
+from skda.linalg._batch import BatchFunction
+from skda.linalg._matrices import safe_sqrt
+
+_ENTRIES_PER_BLOCK = 400_000
+
+
+def centre(members: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, as a single row, and the anomalies."""
+    mean = members.mean(-2, keepdim=True)
+    return mean, members - mean
+
+
+def variance(anomalies: Tensor) -> Tensor:
+    """As a single row."""
+    # Several times faster than torch.var along the member axis.
+    return anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
+
+
+def moments(members: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation, in blocks of cells, so that no second ensemble is made."""
+    whole = torch.compiler.is_compiling() or members.ndim > 2
+    if whole or len(blocks := column_blocks(members)) == 1:
+        mean, anomalies = centre(members)
+        return mean.squeeze(-2), safe_sqrt(variance(anomalies)).squeeze(-2)
+    means, stds = zip(*map(moments, blocks), strict=True)
+    return torch.cat(means), torch.cat(stds)
+
+
+def column_blocks(members: Tensor) -> tuple[Tensor, ...]:
+    """Views of one series' members, each small enough for a processor's cache."""
+    width = max(_ENTRIES_PER_BLOCK // len(members), 1)
+    if members.device.type != "cpu" or width >= members.shape[1]:
+        return (members,)
+    return members.split(width, 1)
+
+
+def spread_ratio(after: Tensor, before: Tensor) -> Tensor:
+    """Of two sets of anomalies' standard deviations; one where there was no spread."""
+    old = variance(before)
+    return safe_sqrt(variance(after).where(old > 0, 1.0) / old.where(old > 0, 1.0))
+
+
+def rescale(members: Tensor, old_mean: Tensor, new_mean: Tensor, scale: Tensor) -> Tensor:
+    return (members - old_mean).mul_(scale).add_(new_mean)
+
+
+def as_population(members: Tensor) -> Tensor:
+    """Widened, so that a plain average over them gives the ensemble's own variance."""
+    mean, anomalies = centre(members)
+    return mean + math.sqrt(members.shape[-2] / (members.shape[-2] - 1)) * anomalies
+
+
+def draw_like(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """From the Gaussian with the ensemble's mean and covariance."""
+    mean, anomalies = centre(members)
+    *batch, given, _ = members.shape
+    return mean + normal((*batch, n, given), mean, generator) / math.sqrt(given - 1) @ anomalies
+
+
+def centred_white(members: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals that leave the mean where it is."""
+    return centred_normal(members.shape, members, generator)
+
+
+def balanced_white(members: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals with an exact mean and variance within each run of a cell's sorted members.
+
+    Noise that moved one mode by chance would tip the weights of the modes for good.
+    """
+    n = members.shape[-2]
+    length = max(math.isqrt(n), min(n, 8))
+    white = normal(members.shape, members, generator)
+    runs = white[..., : n // length * length, :].unflatten(-2, (-1, length))
+    runs -= runs.mean(-2, keepdim=True)
+    runs /= runs.square().mean(-2, keepdim=True).sqrt()
+    return torch.empty_like(white).scatter_(-2, members.argsort(-2), white)
+
+
+def rotation(members: Tensor, generator: torch.Generator) -> BatchFunction:
+    """A random mixing of members that keeps their mean and covariance (Sakov and Oke 2008).
+
+    A deterministic square root tends to pile the spread onto a few outliers; this undoes that. It
+    does not depend on the members' values, so it is smooth, and serves for other variables too.
+    """
+    *batch, n, size = members.shape
+    if n - 1 <= size:
+        frame = _signed_qr(centred_normal((*batch, n, n - 1), members, generator))[0]
+        return lambda rows: _mixed(rows, frame)
+    # A dense matrix would cost more than the update. Shuffling and then shifting phases does not.
+    order = torch.randperm(n, generator=generator, device=members.device)
+    angles = 2 * math.pi * uniform((*batch, n // 2 + 1, 1), members, generator)
+    angles[..., 0, :] = angles[..., (n + 1) // 2 :, :] = 0
+    phases = torch.polar(torch.ones_like(angles), angles)
+
+    def shifted(rows: Tensor) -> Tensor:
+        mean, anomalies = centre(rows.index_select(-2, order))
+        mixed = torch.fft.irfft(torch.fft.rfft(anomalies, dim=-2) * phases, n, dim=-2)
+        return mixed.contiguous() + mean
+
+    return shifted
+
+
+def _mixed(members: Tensor, frame: Tensor) -> Tensor:
+    mean, anomalies = centre(members)
+    # A Householder reflection of the constant vector onto the first axis leaves one row less.
+    rows = anomalies[..., 1:, :] - anomalies[..., :1, :] / (1 + members.shape[-2] ** 0.5)
+    return (frame @ rows).add_(mean)
+
+
+def resize(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """n members with the same mean and covariance or, if they are too few, the same variances."""
+    mean, anomalies = centre(members)
+    given, size = members.shape
+    if n - 1 < min(size, given - 1):
+        kept = centre(tile(members, n, generator))[1]
+        return mean + kept * spread_ratio(anomalies, kept)
+    frame = _signed_qr(centred_normal((n, min(size, given - 1)), members, generator))[0]
+    frame = frame * ((n - 1) / (given - 1)) ** 0.5
+    return mean + frame @ _signed_qr(anomalies)[1] if size < given - 1 else _mixed(members, frame)
+
+
+def tile(rows: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """n of the rows in random order, each as often as any other, or once more."""
+    order = torch.randperm(rows.shape[-2], generator=generator, device=rows.device)
+    return rows[..., order[torch.arange(n, device=rows.device) % len(order)], :]
+
+
+def _signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    q, r = torch.linalg.qr(matrix)
+    signs = 1 - 2 * (r.diagonal(0, -2, -1) < 0).to(r.dtype)
+    return q * signs.unsqueeze(-2), r * signs[..., None]
+
+
+def centre_kept(rows: Tensor, kept: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean of the kept rows, and their anomalies; those of the others are zero."""
+    if kept is None or kept.all():
+        return centre(rows)
+    kept = kept[..., None]
+    mean = rows.where(kept, 0).sum(-2, keepdim=True) / kept.sum(-2, keepdim=True)
+    return mean, (rows - mean).where(kept, 0)
+
+
+def cellwise_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
+    slope = (anomalies * forecast).sum(-2, True) / forecast.square().sum(-2, True)
+    return partial(torch.mul, slope.nan_to_num(0, 0, 0))

@@ -1,1 +1,0 @@
-"""Each filter as a forecast and an update, put together from the core and a bound model."""

@@ -1,1 +1,0 @@
-"""The ensemble filters: their forecast, their analyses and what tunes those."""

@@ -1,1 +1,0 @@
-"""The steps of a smoother's pass back through a run."""

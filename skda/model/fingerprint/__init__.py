@@ -1,1 +1,0 @@
-"""Enough of a model, in numbers, to tell whether a checkpoint belongs to it."""

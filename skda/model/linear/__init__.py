@@ -1,1 +1,0 @@
-"""Recognising a linear Gaussian model, and reading its matrices from its functions."""

@@ -1,0 +1,85 @@
+"""The auxiliary particle filter (Pitt and Shephard 1999)."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from skda.base._protocol import Traits
+from skda.linalg._weights import resample
+from skda.model.bound._model import BoundModel
+from skda.model.records._rows import Row
+from skda.particle._bootstrap import BootstrapMethod, BootstrapParticleFilter
+from skda.particle._state import Particles, offspring
+
+_N_PILOTS = 64
+# This share of the first stage ignores the look-ahead, which bounds the second stage's weights.
+_DEFENSIVE_SHARE = 0.2
+
+
+# The bootstrap and auxiliary particle filters.
+
+
+class AuxiliaryParticleFilter(BootstrapParticleFilter):
+    """The filter of Pitt and Shephard (1999): it looks at the next data before it resamples.
+
+    The look-ahead is the likelihood of a forecast with no noise, widened by the model noise for
+    Gaussian sensors. It doubles the cost of a step. The parameters are those of
+    :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import skda
+    >>> model = skda.systems.lorenz63(noise_std=1.0)
+    >>> data = model.simulate([0.1, 0.2, 0.3], random_state=0)
+    >>> est = skda.AuxiliaryParticleFilter(model, random_state=0).fit(data)
+    >>> float(skda.metrics.rmse(est.state_, data["truth"][-1])) < 2
+    True
+    """
+
+    def build(self, model: BoundModel) -> BootstrapMethod:
+        return AuxiliaryMethod(model, self.n_particles, self.resampling, self.resample_threshold)
+
+
+@dataclass(frozen=True)
+class AuxiliaryMethod(BootstrapMethod):
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, predicts_with_data=True)
+
+    def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        if not row.observation.size:
+            return super().select(belief, row, generator)
+        promise = self._look_ahead(belief, row, generator)
+        gain = promise - (belief.log_weights + promise).logsumexp(-1, keepdim=True)
+        gain = gain.nan_to_num(0, 0, -math.inf) + math.log1p(-_DEFENSIVE_SHARE)
+        gain = gain.logaddexp(gain.new_tensor(_DEFENSIVE_SHARE).log())
+
+        def resampled(some: Particles, gain: Tensor, weights: Tensor) -> Particles:
+            ancestors = resample(weights, generator, self.resampling)
+            chosen = offspring(some, ancestors)
+            total = (some.log_weights + gain).logsumexp(-1, True)
+            # Left unnormalized, so that the update's total weight is the predictive density.
+            log_weights = chosen.log_weights + (total - gain.gather(-1, ancestors))
+            return replace(chosen, log_weights=log_weights)
+
+        weights = (belief.log_weights + gain).softmax(-1)
+        return self.where_uneven(weights, resampled, belief, gain, weights)
+
+    def _look_ahead(self, belief: Particles, row: Row, generator: torch.Generator) -> Tensor:
+        advance, observation = self.model.dynamics.advance, self.seen_by(belief, row)
+        expected = advance(belief.states, observation.context, row.gap, None)
+        lost = ~expected.isfinite().all(-1)
+        expected = expected.where(~lost[..., None], belief.states)
+        if not observation.is_gaussian:
+            promise = observation.log_prob(expected)
+        else:
+            residuals = observation.own_residuals(expected)
+            some = ..., slice(None, None, max(lost.shape[-1] // _N_PILOTS, 1)), slice(None)
+            pilots = observation.with_members(self.model.unknowns.named(belief.values[some]))
+            noisy = advance(belief.states[some], pilots.context, row.gap, generator)
+            added = (pilots.own_residuals(noisy) - residuals[some]).square().nanmean(-2, True)
+            promise = -(residuals.square() / (1 + added)).sum(-1) / 2
+        return promise.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)

@@ -1,0 +1,368 @@
+"""The particle filters that jitter: regularized and nested."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from skda._random import RandomState, normal
+from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
+from skda.base._filter import Filter
+from skda.base._monitor import OFFLINE
+from skda.base._parameters import jittered, read_jitter
+from skda.base._protocol import Alarm
+from skda.base._requirements import warn_of_discrete_priors
+from skda.linalg._batch import pick_rows
+from skda.linalg._gaussian import Normal
+from skda.linalg._likelihood import Update
+from skda.linalg._weights import are_few, effective_size, resample, temper
+from skda.model._state_space import StateSpaceModel
+from skda.model.bound._model import BoundModel
+from skda.model.bound._unknowns import Unknowns
+from skda.model.records._rows import Row
+from skda.particle._bootstrap import PARTICLES, BootstrapMethod, check_particles
+from skda.particle._smoothing import sample_trajectories
+from skda.particle._state import Particles, even_weights, offspring
+
+# The kernel's shape is taken from at least this many effective particles for each dimension.
+_PARTICLES_PER_DIMENSION = 5
+# Below one, since Silverman's rule oversmooths a cloud that is not Gaussian.
+_SCALE = 0.8
+
+
+class RegularizedParticleFilter(Filter):
+    """A particle filter that sets resampled copies apart, for parameters and noiseless dynamics.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, optional
+        By default 1000, or all the members of a larger ``initial`` ensemble.
+    jitter : "auto", float or dict, default="auto"
+        ``"auto"`` smooths states and parameters together after each resampling, with a kernel
+        shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
+        parameters alone at every step, reflected at their priors' bounds.
+    resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
+        As for :class:`BootstrapParticleFilter`.
+    outlier_threshold, on_failure, executor, compile
+        As for :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import numpy as np, skda
+    >>> model = skda.systems.lorenz63()
+    >>> data = model.simulate(0.25 * np.arange(1, 17), random_state=0)
+    >>> est = skda.RegularizedParticleFilter(model, random_state=0).fit(data)
+    >>> float(skda.metrics.rmse(est.analysis_["state"], data["truth"])) < 1
+    True
+    """
+
+    ensemble_ = property(weighted_members)
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
+    sample_trajectories = sample_trajectories
+    _keeps_latent = False
+    _belief_schema = PARTICLES
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int | None = None,
+        jitter: Any = "auto",
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
+        on_failure: str = "raise",
+        max_history: int | None = None,
+        max_delay: int | str = "auto",
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.jitter = jitter
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
+        self.on_failure = on_failure
+        self.max_history = max_history
+        self.max_delay = max_delay
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, model: BoundModel) -> None:
+        check_particles(self, model)
+        check_jitter(self.jitter, model)
+
+    def build(self, model: BoundModel) -> BootstrapMethod:
+        return RegularizedMethod(
+            model, self.n_particles, self.resampling, self.resample_threshold, self.jitter
+        )
+
+
+# The particle filters that look ahead, smooth their cloud, or come in two layers.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nested(Particles):
+    """Each run of ``n_inner`` states belongs to one particle of the parameters."""
+
+    n_inner: int
+
+
+class NestedParticleFilter(Filter):
+    """The filter of Crisan and Míguez: each parameter particle runs a bootstrap filter of its own.
+
+    Both layers run as one batch of ``n_particles * n_inner`` states.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_particles : int, default=200
+        Of the parameters.
+    n_inner : int, default=100
+        Of the state, for each parameter particle.
+    jitter : "auto", float or dict, default="auto"
+        As for :class:`RegularizedParticleFilter`, but on the parameters alone.
+    resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
+        As for :class:`BootstrapParticleFilter`.
+    outlier_threshold, on_failure, executor, compile
+        As for :class:`BootstrapParticleFilter`.
+
+    Examples
+    --------
+    >>> import scipy.stats as st, skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.Map(lambda x, p: x, noise_std=lambda x, p: p["level"]),
+    ...     skda.Sensor(noise_std=0.5),
+    ...     skda.Gaussian([0.0], std=1.0),
+    ...     params={"level": st.uniform(0, 3)},
+    ... )
+    >>> data = model.simulate(range(100), random_state=0, params={"level": 1.0})
+    >>> round(skda.NestedParticleFilter(model, random_state=0).fit(data).params_["level"])
+    1
+    """
+
+    ensemble_ = property(weighted_members)
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
+    sample_trajectories = sample_trajectories
+    _keeps_latent = False
+    _belief_schema = PARTICLES.extended(Nested, "n_inner")
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 200,
+        n_inner: int = 100,
+        jitter: Any = "auto",
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        outlier_threshold: float | None = None,
+        executor: Any = None,
+        compile: bool = False,
+        on_failure: str = "raise",
+        max_history: int | None = None,
+        max_delay: int | str = "auto",
+        random_state: RandomState = None,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.n_particles = n_particles
+        self.n_inner = n_inner
+        self.jitter = jitter
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.outlier_threshold = outlier_threshold
+        self.executor = executor
+        self.compile = compile
+        self.on_failure = on_failure
+        self.max_history = max_history
+        self.max_delay = max_delay
+        self.random_state = random_state
+        self.device = device
+        self.dtype = dtype
+        self.verbose = verbose
+
+    def _check(self, model: BoundModel) -> None:
+        check_particles(self, model)
+        check_jitter(self.jitter, model)
+
+    def build(self, model: BoundModel) -> BootstrapMethod:
+        return NestedMethod(
+            model,
+            self.n_particles,
+            self.resampling,
+            self.resample_threshold,
+            self.jitter,
+            self.n_inner,
+        )
+
+
+# Smoothing a resampled cloud with a Gaussian kernel of its own shape (Liu and West 2001).
+
+
+def kernel_move(
+    cloud: Tensor, log_weights: Tensor, ancestors: Tensor, widens: bool, generator: torch.Generator
+) -> Tensor:
+    """Move ``cloud[ancestors]``. Unless it ``widens``, the mean and covariance are kept."""
+    *batch, n, size = cloud.shape
+    weights = temper(log_weights, min(_PARTICLES_PER_DIMENSION * size, n / 4))
+    root = Normal.of(cloud, weights).root
+    # Silverman's rule. A cloud that nothing else renews needs more, the fewer particles count.
+    count = effective_size(log_weights.softmax(-1)) if widens else cloud.new_full((), n)
+    bandwidth = (_SCALE * (4 / (count * (size + 2))) ** (1 / (size + 4))).clamp(max=1)[
+        ..., None, None
+    ]
+    chosen = pick_rows(cloud, ancestors)
+    if not widens:
+        chosen = chosen.mean(-2, keepdim=True).lerp(chosen, (1 - bandwidth**2).sqrt())
+    return chosen.add_(normal((*batch, n, root.shape[-2]), cloud, generator) @ (bandwidth * root))
+
+
+@dataclass(frozen=True)
+class RegularizedMethod(BootstrapMethod):
+    jitter: Any
+
+    def move(
+        self, before: Particles, after: Particles, row: Row, generator: torch.Generator
+    ) -> Particles:
+        if not _is_auto(self.jitter):
+            return after
+        model, states = self.model, before.states
+        dynamics, unknowns = model.dynamics, model.unknowns
+        cloud = torch.cat([states, _smooth_part(unknowns, before.values)], -1)
+        # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
+        widens = not (
+            dynamics.is_noisy
+            or unknowns.size
+            or dynamics.is_random(states[..., 0, :], row.context, row.gap)
+        )
+        assert after.ancestors is not None
+        moved = kernel_move(cloud, before.log_weights, after.ancestors, widens, generator)
+        states, latent = moved.split([model.grid.size, unknowns.size], -1)
+        if dynamics.function.draws:  # counts of individuals stay whole
+            is_count = (before.states == before.states.round()).all(-2, keepdim=True)
+            states = after.states.where(is_count, states)
+        values = after.values.where(unknowns.discrete, unknowns.values(latent))
+        return replace(after, states=model.domain.clip(states.contiguous()), values=values)
+
+    def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        if not _is_auto(self.jitter):
+            belief = replace(
+                belief, values=jittered(self.model, belief.values, self.jitter, generator)
+            )
+        return super().propagate(belief, row, generator)
+
+
+@dataclass(frozen=True)
+class NestedMethod(BootstrapMethod):
+    n_particles: int
+    jitter: Any
+    n_inner: int
+
+    def batch_size(self, n_values: int) -> int:
+        return 1
+
+    def start(self, generator: torch.Generator) -> Particles:
+        model = self.model
+        states = model.first_states(self.n_particles * self.n_inner, generator)
+        latent = normal((*model.batch, self.n_particles, model.unknowns.size), states, generator)
+        values = model.unknowns.values(latent).repeat_interleave(self.n_inner, -2)
+        states = model.first_states_given(states, values, generator)
+        return Nested(states, values, *even_weights(states), n_inner=self.n_inner)
+
+    def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
+        belief = cast(Nested, belief)
+        log_weights = belief.log_weights.view(-1, belief.n_inner)
+        if log_weights.shape == (self.n_particles, self.n_inner):
+            return belief
+        outer = log_weights.logsumexp(1).softmax(0)
+        parents = resample(outer, generator, self.resampling, self.n_particles)
+        within = resample(log_weights[parents].softmax(1), generator, self.resampling, self.n_inner)
+        chosen = offspring(belief, (belief.n_inner * parents[:, None] + within).flatten())
+        return self.confined(replace(chosen, n_inner=self.n_inner))
+
+    def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        n_inner, unknowns = self.n_inner, self.model.unknowns
+        log_weights, values = belief.log_weights.view(-1, n_inner), belief.values[::n_inner]
+        outer, parents = log_weights.logsumexp(1), torch.arange(len(values), device=values.device)
+        inner = (log_weights - outer[:, None]).nan_to_num(-math.log(n_inner), 0, -math.inf)
+        if self.is_uneven(outer.softmax(0)):
+            parents = resample(outer.softmax(0), generator, self.resampling)
+            if _is_auto(self.jitter) and unknowns.size:
+                moved = kernel_move(
+                    _smooth_part(unknowns, values), outer, parents, False, generator
+                )
+                values = values[parents].where(unknowns.discrete, unknowns.values(moved))
+            else:
+                values = values[parents]
+            outer, inner = torch.full_like(outer, -math.log(len(outer))), inner[parents]
+        if not _is_auto(self.jitter):
+            values = jittered(self.model, values, self.jitter, generator)
+        weights = inner.exp()
+        uneven = 1 / weights.square().sum(1, keepdim=True) < self.threshold * n_inner
+        kept = torch.arange(n_inner, device=values.device)
+        within = resample(weights, generator, self.resampling).where(uneven, kept)
+        chosen = offspring(belief, (n_inner * parents[:, None] + within).flatten())
+        log_weights = (outer[:, None] + inner.masked_fill(uneven, -math.log(n_inner))).flatten()
+        values = values.repeat_interleave(n_inner, 0)
+        return replace(
+            chosen, values=values, log_weights=log_weights, weights=log_weights.softmax(0)
+        )
+
+    def drift_noise(self, belief: Particles, generator: torch.Generator) -> Tensor:
+        values = belief.values[:: self.n_inner]
+        return normal(values.shape, values, generator).repeat_interleave(self.n_inner, 0)
+
+    def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
+        yield from super().alarms(forecast, update, row)
+        if row.observation.size and self._is_constant.any():
+            count = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
+            yield Alarm(
+                "parameters collapsed",
+                are_few(count, self.n_particles),
+                lambda count: (
+                    f"The parameters collapsed at time {row.observation.when}: {count:.1f} of "
+                    f"{self.n_particles} particles count, so params_std_ is too small from here "
+                    f"on. Use {OFFLINE}."
+                ),
+                count,
+            )
+
+
+def _smooth_part(unknowns: Unknowns, values: Tensor) -> Tensor:
+    """Latent coordinates, with zero for discrete parameters, which no kernel can move."""
+    return unknowns.latent(values).masked_fill(unknowns.discrete, 0)
+
+
+def _is_auto(jitter: Any) -> bool:
+    return isinstance(jitter, str) and jitter == "auto"
+
+
+def check_jitter(jitter: Any, model: BoundModel) -> None:
+    if _is_auto(jitter):
+        return
+    if not model.unknowns.size:
+        raise ValueError(
+            f"jitter={jitter!r} acts on unknown parameters, and the model has none. Use 'auto'."
+        )
+    read_jitter(jitter, model.unknowns)
+    warn_of_discrete_priors(model, f"jitter={jitter!r}")

@@ -1,1 +1,0 @@
-"""Estimators of whole trajectories. Import them from ``skda``."""

@@ -1,1 +1,0 @@
-"""What a prior over windows learns from, and what it learns."""

@@ -1,0 +1,282 @@
+"""The radii that a filter may localize by, and the ensemble's correlations within each."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from skda.data._grid import Grid
+from skda.linalg._members import centre
+from skda.linalg._tapers import gaspari_cohn
+from skda.space._geometry import Geometry, Metric, Nearest, Places, at_cells
+from skda.space._neighbourhoods import Columns, Reach, Sites
+
+# A grid with no more columns than this is quick without interpolation, and so is left exact.
+EXACT_UP_TO = 10_000
+_NODES_PER_RADIUS = 4
+# A node costs about as much as so many cells that are each solved for themselves.
+_CELLS_PER_NODE = 8
+_N_SAMPLED = 64
+_RUNGS_PER_HALVING = 4
+_RUNG = 2 ** (1 / _RUNGS_PER_HALVING)
+N_ANCHORS = 48
+_N_NEAREST, _THINNING = 64, 8
+
+
+# The distances that a filter localizes by, and how coarse its analyses may be along each.
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The horizontal comes first. Its radius may change; the ``others`` are fixed.
+
+    A lattice pays only if its spacing is at least the metric's entry in ``resolutions``. It is used
+    only if the scope ``is_coarse``.
+    """
+
+    metrics: tuple[Metric, ...]
+    others: tuple[float, ...]
+    resolutions: tuple[float, ...]
+    is_coarse: bool
+
+    @classmethod
+    def of(cls, geometry: Geometry, others: Mapping[str, float], coarsens: bool) -> "Scope":
+        places = all_places(geometry)
+        n_columns = math.prod(map(len, places))
+        depth = sum(math.prod(part.shape) for part in geometry.grid.parts) / n_columns
+        served = [max(_CELLS_PER_NODE / max(depth, 1), 2), *[2] * len(others)]
+        return cls(
+            tuple(own.metric for own in places),
+            tuple(others.values()),
+            tuple(map(_resolution, places, served)) if coarsens else (math.inf,) * len(places),
+            n_columns > EXACT_UP_TO,
+        )
+
+    def is_global(self, radius: float) -> bool:
+        return min([radius, *self.others]) == math.inf
+
+    def reach(self, radius: float) -> Reach:
+        return Reach(self.metrics, (radius, *self.others))
+
+    def columns(
+        self, sites: Sites, radius: float, n_members: int, like: Tensor, exact: bool = False
+    ) -> Columns:
+        reach = self.reach(radius)
+        exact = exact or not self.is_coarse
+        steps = (own / _NODES_PER_RADIUS for own in reach.radii)
+        spacings = [
+            step if least <= step < math.inf and not exact else 0.0
+            for step, least in zip(steps, self.resolutions, strict=True)
+        ]
+        return Columns(sites, reach, spacings, n_members, like)
+
+
+def all_places(geometry: Geometry) -> list[Places]:
+    return [geometry.horizontal, *geometry.separate.values()]
+
+
+def sites_of(geometry: Geometry) -> Sites:
+    return sites_on(geometry.grid, all_places(geometry))
+
+
+def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = None) -> Sites:
+    """Those of all active cells, or of some."""
+    index = (own.of_cells(grid) if cells is None else own.of_some(grid, cells) for own in places)
+    layer = at_cells(grid, _layers(grid, places[0]), cells)
+    sites = Sites(tuple(own.positions for own in places), tuple(index), layer)
+    return sites if cells is None else sites.some(slice(None))
+
+
+def _layers(grid: Grid, places: Places) -> list[np.ndarray]:
+    """For each variable, a table of ``Sites.layer`` over the dimensions that add no distance."""
+    found, start = dict[int, np.ndarray](), 0
+    for k in np.argsort(list(grid.variables) or [""]):
+        part, table = grid.parts[k], places.tables[k]
+        layer = np.zeros([1] * table.ndim, int)
+        for dim, n, m in sorted(zip(part.dims, part.shape, table.shape, strict=True)):
+            if n > m:
+                layer = n * layer + part.aligned((dim,), pd.factorize(part.axis(dim), sort=True)[0])
+        found[k], start = start + layer, start + layer.size
+    return [found[k] for k in sorted(found)]
+
+
+def _resolution(places: Places, served: float) -> float:
+    """The spacing at which each node of a lattice serves about so many places."""
+    n_dims = 2 if places.metric.on_sphere else len(places.metric.periods)
+    nearest = places.nearest
+    if nearest.tree.n < 2:
+        return math.inf
+    some = nearest.tree.data[np.linspace(0, nearest.tree.n - 1, _N_SAMPLED).astype(int)]
+    for_two = float(np.median(nearest(some, 3 + 2 * n_dims)[0][:, -1]))
+    return for_two * (served / 2) ** (1 / n_dims) or math.inf
+
+
+# Candidate radii, which form a geometric ladder, and how many independent cells each holds.
+
+
+@dataclass(frozen=True)
+class RadiusCandidates:
+    """``n_cells`` is the tapered count of cells within each radius.
+
+    An area, for each radius, is how many cells' worth of squared correlation it takes in. On a
+    small state, a radius may be an array with one for each series.
+    """
+
+    radii: np.ndarray
+    n_cells: Tensor
+
+    def fits_whole(self, budget: float) -> bool:
+        """Whether there are no more cells than that with no taper."""
+        return bool(self.n_cells[-1] <= budget)
+
+    def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
+        """The largest radius that holds at most ``budget`` independent cells, and halves of it."""
+        if self.fits_whole(budget):
+            return [np.array(math.inf)]
+        top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1) - 1
+        below = _RUNGS_PER_HALVING * torch.arange(count, device=top.device)
+        rungs = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
+        return list(map(np.asarray, self.radii[rungs.cpu().numpy()]))
+
+    def steps(self, widest: float) -> np.ndarray:
+        """Radii a factor of root two apart, which stop growing at ``widest``."""
+        return np.append(self.radii[: -1 : _RUNGS_PER_HALVING // 2], math.inf).clip(max=widest)
+
+    def freedom(self, areas: Tensor, radius: Any) -> Tensor:
+        """How many independent cells lie within a radius."""
+        rung = np.searchsorted(self.radii, radius * (1 - 1e-9))
+        if isinstance(radius, np.ndarray):
+            return self.n_cells[rung] / areas[np.arange(len(rung)), rung]
+        return self.n_cells[rung] / areas[..., rung]
+
+
+def ladder_radii(spacing: float, extent: float) -> np.ndarray:
+    """From one that reaches the next place to one that spans them all, and then no taper."""
+    n_rungs = max(int(math.log(2 * extent / spacing, _RUNG)), 0) + 1 if extent else 0
+    return np.array([*(2 * spacing * _RUNG**k for k in range(n_rungs)), math.inf])
+
+
+def unit_anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
+    """Scaled to length one; and which cells have any spread beyond rounding."""
+    (mean, anomalies), n = centre(members), members.shape[-2]
+    lengths = anomalies.square().sum(-2, True)
+    spread = lengths > n * (8 * torch.finfo(mean.dtype).eps * mean.detach()).square()
+    return anomalies / lengths.where(spread, 1).sqrt(), spread
+
+
+def without_chance(squared_correlation: Tensor, n_members: int) -> Tensor:
+    """Sampling alone gives a squared correlation of 1 / (n - 1)."""
+    return (squared_correlation * (n_members - 1) - 1) / max(n_members - 2, 1)
+
+
+# The correlations of a large state, sampled around a few anchor cells at any distance.
+
+
+class Anchors(NamedTuple):
+    """``cells``, ``(anchors, 1 + neighbours)``, begins with each anchor. Cell -1 is masked.
+
+    ``weights``, ``(radii, anchors, neighbours)``, is the taper times the places each stands for.
+    """
+
+    cells: Tensor
+    radii: np.ndarray
+    weights: Tensor
+
+    def to(self, like: Tensor) -> "Anchors":
+        return Anchors(self.cells.to(like.device), self.radii, self.weights.to(like))
+
+    def measure(self, members: Tensor) -> tuple[Tensor, RadiusCandidates]:
+        """The area for each radius, and the ladder."""
+        cells = self.cells
+        units, spread = unit_anomalies(members[:, cells.flatten()])
+        units, counts = units.unflatten(1, cells.shape), spread.view(cells.shape) & (cells >= 0)
+        counts, n_anchors = counts[:, 1:] & counts[:, :1], counts[:, 0].sum().clamp(min=1)
+        squared = without_chance((units[..., :1] * units[..., 1:]).sum(0).square(), len(members))
+        terms = torch.stack([squared.where(counts, 0), counts.to(squared)]).flatten(1) / n_anchors
+        areas, n_cells = (terms @ self.weights.flatten(1).T).clamp(min=1)
+        return areas, RadiusCandidates(self.radii, n_cells.detach())
+
+
+class CorrelationSampler:
+    """Farther neighbours come from ever thinner samples of the places, so the cost stays fixed."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._grid, self._places = geometry.grid, geometry.horizontal
+        self._starts = np.cumsum([0, *(math.prod(part.shape) for part in self._grid.parts)])
+        self._thinned = cache(self._thin)
+
+    def around(self, observed: np.ndarray) -> Anchors:
+        """Within the variables and levels that are observed, for those decide the update."""
+        observed = (
+            np.unique(observed[observed >= 0])
+            if (observed >= 0).any()
+            else np.arange(self._grid.size)
+        )
+        chosen = np.linspace(0, len(observed) - 1, min(len(observed), N_ANCHORS)).astype(int)
+        order = sites_on(self._grid, [self._places], observed).order(np.arange(len(observed)))
+        anchors = self._grid.full_position(observed[np.sort(order[chosen])])
+        variable = np.searchsorted(self._starts, anchors, "right") - 1
+        found = [self._in_variable(k, anchors[variable == k]) for k in np.unique(variable)]
+        width = max(part[0].shape[1] for part in found)
+        cells, distance, count = (
+            np.vstack([np.pad(a, ((0, 0), (0, width - a.shape[1]))) for a in arrays])
+            for arrays in zip(*found, strict=True)
+        )
+        weights = [gaspari_cohn(torch.from_numpy(distance), radius) for radius in self._radii]
+        cells = self._grid.active_position(np.hstack([anchors[:, None], cells]))
+        return Anchors(
+            torch.from_numpy(cells), self._radii, torch.stack(weights) * torch.from_numpy(count)
+        )
+
+    def _in_variable(self, k: int, anchors: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Cells of the full grid, their distances, and how many each stands for."""
+        places, shape = self._places, self._grid.parts[k].shape
+        table = places.tables[k]
+        own = np.broadcast_to(table, shape).flat[anchors - self._starts[k]]
+        found, counts = [], []
+        for level, nearest in enumerate(self._thinned(int(table.flat[0]), table.size)):
+            ranks = slice(_N_NEAREST // _THINNING if level else 0, None)
+            found.append(nearest(np.nan_to_num(places.points[own]), _N_NEAREST)[1][:, ranks])
+            counts.append(np.full(found[-1].shape, float(_THINNING**level)))
+        others = np.hstack(found) if found else own[:, None]
+
+        def offset(place: np.ndarray) -> Any:
+            index = np.unravel_index(place - table.flat[0], table.shape or (1,))
+            return np.ravel_multi_index(index, shape or (1,))
+
+        here, there = (torch.from_numpy(places.positions[:, p]) for p in (own[:, None], others))
+        cells = (anchors - offset(own))[:, None] + offset(others)
+        count = np.hstack(counts) if counts else np.ones(others.shape)
+        return cells, places.metric.distance(here, there).numpy(), count
+
+    def _thin(self, first: int, size: int) -> list[Nearest]:
+        places = self._places
+        nearest = (
+            places.nearest if size == len(places) else Nearest(places, first + np.arange(size))
+        )
+        # A stride could fall in step with the rows of a grid.
+        order, found = np.random.default_rng(0).permutation(nearest.among), [nearest]
+        while len(order) > _N_NEAREST:
+            order = order[: len(order) // _THINNING]
+            found.append(Nearest(places, order))
+        return found if nearest.tree.n > 1 else []
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        nearest = self._places.nearest
+        points = nearest.tree.data
+        if len(points) < 2:
+            return ladder_radii(0, 0)
+        some = points[np.linspace(0, len(points) - 1, N_ANCHORS).astype(int)]
+        distance = np.median(nearest(some, _N_NEAREST)[0], 0)
+        if not distance.any():
+            return ladder_radii(0, 0)
+        # A chord is up to this much shorter than its arc.
+        extent = math.pi / 2 * float(np.linalg.norm(np.ptp(points, axis=0)))
+        return ladder_radii(float(distance[distance > 0][0]), extent)

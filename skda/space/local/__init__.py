@@ -1,1 +1,0 @@
-"""Localization: what lies within a radius, and which radius to take."""

@@ -1,1 +1,0 @@
-"""Networks, and training them with Lightning. Private."""
