@@ -16,12 +16,12 @@ from estimators import FILTERS, over
 from torch.overrides import TorchFunctionMode
 
 import skda
-from skda.linalg import _devices as _waiting
+from skda.linalg import _devices
 
 
 @pytest.fixture
 def remote(monkeypatch):
-    monkeypatch.setattr(_waiting, "_HOSTS", set())
+    monkeypatch.setattr(_devices, "_HOSTS", set())
 
 
 def tensors_in(value):
@@ -66,7 +66,7 @@ def outcome(est, data):
 def assert_same_when_remote(make, data, monkeypatch):
     """Returns the outcome."""
     near = outcome(make(), data)
-    monkeypatch.setattr(_waiting, "_HOSTS", set())
+    monkeypatch.setattr(_devices, "_HOSTS", set())
     far = outcome(make(), data)
     xr.testing.assert_allclose(far[0], near[0], atol=1e-6)
     assert far[0].attrs == near[0].attrs and far[1] == near[1]

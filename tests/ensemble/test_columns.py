@@ -24,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import skda
 from skda.ensemble import _local_analysis as _solve
-from skda.ensemble import _score_updates as _score
+from skda.ensemble import _score_updates
 
 LETKF = partial(skda.EnsembleKalmanFilter, rotate=False, **EXACT)
 SCORE = partial(skda.EnsembleScoreFilter, shock_recovery=False, **EXACT)
@@ -160,13 +160,13 @@ def test_one_badly_conditioned_place_is_solved_apart_and_exactly(monkeypatch):
 def test_one_hard_place_makes_only_its_own_neighbourhood_iterate(monkeypatch):
     members = ring_with_one_precise_value()[0]
     members = members * np.where(abs(members["x"] - 2000) < 5, 3.0, 0.01)
-    shares, solve = [], _score.local_increments
+    shares, solve = [], _score_updates.local_increments
 
     def watched(*arguments):
         shares.append(1 if arguments[-1] is None else float(arguments[-1].double().mean()))
         solve(*arguments)
 
-    monkeypatch.setattr(_score, "local_increments", watched)
+    monkeypatch.setattr(_score_updates, "local_increments", watched)
     sensor = skda.Sensor(lambda x, p: torch.atan(x), noise_std=0.05, pointwise=True)
     SCORE(offline(members, sensor), localization_radius=12).fit(np.zeros((1, 4000)))
     assert len(shares) > 2 and sum(shares) < 1.2

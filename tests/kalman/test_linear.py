@@ -17,7 +17,6 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import skda
 from skda.kalman import _scan
-from skda.kalman import _scan as _leaps
 from skda.kalman._filter import KalmanMethod, ScanningKalmanMethod
 
 N = 24
@@ -177,7 +176,7 @@ def test_leaps_agree_with_the_plain_step(name):
 
 
 def test_statsmodels_agrees_over_a_long_record(monkeypatch):
-    monkeypatch.setattr(_leaps, "_ENTRIES_PER_LEAP", 10_000)
+    monkeypatch.setattr(_scan, "_ENTRIES_PER_LEAP", 10_000)
     rng = np.random.default_rng(0)
     y = (rng.normal(size=3000) + rng.normal(size=3000).cumsum() / 10).cumsum()
     y[rng.random(3000) < 0.1] = np.nan
