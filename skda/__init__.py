@@ -3,11 +3,11 @@
 import importlib
 from types import ModuleType
 
-from skda import metrics, systems
+from skda import metrics, systems, testing
 from skda._comparison import compare
 from skda._load import load
 from skda._warnings import FilterWarning
-from skda.base._filter import Filter
+from skda.base._filter import Filter, JointFilter
 from skda.base._gradient import log_likelihood
 from skda.base._protocol import Method, Traits
 from skda.data._samples import as_samples
@@ -48,6 +48,7 @@ __all__ = [
     "Filter",
     "FilterWarning",
     "Gaussian",
+    "JointFilter",
     "KalmanFilter",
     "Map",
     "MaximumLikelihood",
@@ -76,6 +77,7 @@ __all__ = [
     "log_likelihood",
     "metrics",
     "systems",
+    "testing",
 ]
 
 

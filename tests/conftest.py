@@ -11,7 +11,7 @@ from hypothesis import settings
 
 import skda
 from skda.base._loop import SeriesSteps
-from skda.base._monitor import ModelRefusedError
+from skda.base._requirements import ModelRefusedError
 
 matplotlib.use("agg")
 

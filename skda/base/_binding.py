@@ -28,9 +28,10 @@ from skda.model.records._expectations import (
 
 
 class Binding:
-    """Models are shared between estimators, and ``set_params`` on any of them changes one in place.
+    """A copy of a model as it was given, and the ``BoundModel`` last made from it.
 
-    A run therefore keeps the model as it was given, until its own estimator is told otherwise.
+    Models are shared between estimators, and ``set_params`` on any of them changes one in place. A
+    run therefore keeps its own, until its estimator is told otherwise.
     """
 
     def __init__(
@@ -43,11 +44,11 @@ class Binding:
         self._built: tuple[tuple[Any, ...], BoundModel] | None = None
 
     def renewed(self, model: Any) -> "Binding":
-        """For a run that goes on with another model."""
+        """The binding of a run that goes on with another model."""
         return Binding(model, self._priors, is_renewed=True)
 
     def open(self, estimator: Any, X: Any, one_row: bool) -> tuple[BoundModel, Record]:
-        """For the first data of a run, which may settle the state's shape and the series."""
+        """Read a run's first data, which may settle the state's shape and the series, and bind."""
         model, record = self._opened(estimator, X, one_row)
         has_none = record.times is None or counts_rows(record, model.clock)
         if has_none and (one_row or record.n_rows > 1 or model.clock.has_t0):
@@ -70,6 +71,7 @@ class Binding:
         return model, record
 
     def bind(self, estimator: Any, grid: Grid, series: Grid | None) -> BoundModel:
+        """The model as tensors, made anew only if the settings or the series have changed."""
         executor = getattr(estimator, "executor", None)
         compile = getattr(estimator, "compile", False)
         settings = (estimator.device, estimator.dtype, executor, compile, series)
@@ -94,7 +96,7 @@ class Binding:
 
 
 def _require_same_state(old: Grid, new: Grid | None) -> None:
-    """A new model's functions and plain numbers are in the order and the units of its own state."""
+    """Refuse a new model whose state has other labels or units: its functions count on those."""
     if new is None:
         return
     pairs = [(old.variables.get(name), part) for name, part in new.variables.items()]
@@ -123,7 +125,7 @@ def _is_alike(old: Grid, new: Grid) -> bool:
 
 
 def refuse_lost_times(model: BoundModel) -> None:
-    """For rows with no times, between which a model would have to step."""
+    """Refuse rows with no times, if the model has a ``time_unit`` and must step between them."""
     if model.declared.time_unit is not None and model.dynamics.is_given:
         raise ValueError(
             "The model has a time_unit, but the rows have no times. Give them a column, an index "

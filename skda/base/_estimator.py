@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -14,14 +15,18 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from skda._checks import check_integer
+from skda._checks import check_integer, check_share
 from skda._random import RandomState, make_generator, resolve_seed
-from skda.base import _forecasting
 from skda.base._binding import Binding
-from skda.base._forecasting import ForecastCollector
+from skda.base._forecasting import (
+    ForecastCollector,
+    ObservationCollector,
+    TrajectoryCollector,
+    future_rows,
+)
 from skda.base._kept_rows import KeptRows
-from skda.base._requirements import require_same_unknowns
-from skda.base._resuming import Emit, refuse_left_out_rows, resume, run_on
+from skda.base._requirements import require_room, require_same_unknowns
+from skda.base._resuming import Emit, caught_up, refuse_left_out_rows, resume, run_on
 from skda.base._state import FilterState, RunningTotals, run_schema
 from skda.base._streaming import stream, take_in
 from skda.data._estimates import History, among_more_series
@@ -47,7 +52,7 @@ _NO_EFFECT_ON_ROWS = ("max_history", "max_delay", "verbose", "executor", "compil
 
 
 class Estimator(TransformerMixin, BaseEstimator, ABC):
-    """Reads data, keeps the history and answers queries. A subclass runs the records."""
+    """Reads data, keeps the history and answers queries. A subclass assimilates the records."""
 
     model: StateSpaceModel
     max_history: int | None = None
@@ -80,7 +85,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     @abstractmethod
     def _start(
         self, model: BoundModel, record: Record, seed: int, learnt: Any = None
-    ) -> FilterState: ...
+    ) -> FilterState:
+        """The state before a record's first row. ``learnt`` is what an earlier start trained."""
 
     @abstractmethod
     def _assimilate(
@@ -93,9 +99,8 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         """Run a record, and hand each estimate to ``emit``."""
 
     @abstractmethod
-    def _draw(
-        self, model: BoundModel, belief: Any, n: int, generator: torch.Generator
-    ) -> Tensor: ...
+    def _draw(self, model: BoundModel, belief: Any, n: int, generator: torch.Generator) -> Tensor:
+        """Draw n states from a belief."""
 
     @abstractmethod
     def _foresee(
@@ -118,7 +123,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _admitting(
         self, model: BoundModel, run: FilterState, series: Grid
     ) -> tuple[BoundModel, FilterState]:
-        """With more independent series. An estimator that takes none never gets any."""
+        """The model and the run with more independent series, if the estimator takes any."""
         return model, run
 
     def _cut_before(self, model: BoundModel, record: Record, run: FilterState, row: int) -> int:
@@ -200,9 +205,80 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         return self._labeller.feature_names()
 
-    forecast = _forecasting.forecast
-    simulate = _forecasting.simulate
-    predict_observations = _forecasting.predict_observations
+    def forecast(self, times: Any) -> xr.Dataset:
+        """Run on from the current estimate with no observations.
+
+        Parameters
+        ----------
+        times : array of numbers or dates, Dataset or DataFrame
+            Times after the fitted record. Labelled data also supplies the model's inputs.
+
+        Returns
+        -------
+        Dataset
+            Laid out like ``analysis_``.
+        """
+        model, run = caught_up(self)
+        estimates = History()
+        self._assimilate(model, future_rows(model, run, times, {}), run, estimates.append)
+        return self._labeller_for(run.series).dataset(estimates)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def simulate(self, times: Any, n: int = 100, random_state: RandomState = None) -> xr.Dataset:
+        """Draw futures: paths of the state from the current posterior, and the sensors' values.
+
+        Parameters
+        ----------
+        times : as for ``forecast``
+            Labelled data also supplies any errors that a sensor names.
+        n : int, default=100
+        random_state : int, RandomState or Generator, optional
+            By default the estimator's, as for ``sample``.
+
+        Returns
+        -------
+        Dataset
+            Laid out like the result of :meth:`StateSpaceModel.simulate`, over ``sample``.
+        """
+        check_integer("n", n, 1)
+        model, run = caught_up(self)
+        require_room(model, n, "n")
+        generator = self._user_generator("simulate", random_state)
+        draws = TrajectoryCollector(model, generator, n)
+        future = future_rows(model, run, times, model.errors)
+        self._run_free(model, future, run, n, generator, draws)
+        return draws.dataset(self._labeller_for(run.series))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def predict_observations(self, X: Any, quantiles: Sequence[float] = ()) -> xr.Dataset:
+        """Predict each row of X from the rows before it, missing values too.
+
+        X continues or restarts the record as in ``predict``, and the estimator does not change.
+
+        Parameters
+        ----------
+        X : as for ``fit``
+        quantiles : sequence of float, optional
+            Probabilities, such as ``[0.05, 0.95]``. They are found from at least 4,000 draws.
+
+        Returns
+        -------
+        Dataset
+            For each sensor in X, ``<sensor>`` and ``<sensor>_std``, which includes the sensor's own
+            noise; and ``<sensor>_quantile`` if any are asked for.
+        """
+        check_is_fitted(self)
+        levels = np.ravel(quantiles).tolist()
+        for level in levels:
+            check_share("quantiles", level)
+        model, record, start = resume(self, X)
+        predictions = ObservationCollector(model, self._side_generator("predictions", None), levels)
+        self._foresee(model, record, start, predictions)
+        times = start.timeline.place(model.clock, record)[0]
+        result = predictions.dataset(self._labeller_for(model.series), times)
+        return result.isel(time=record.asked_rows)
 
     def sample(self, n: int = 1, random_state: RandomState = None) -> Any:
         """Draw states from the current posterior, over the dimension ``sample``.
@@ -306,6 +382,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
     def _predictive_density(
         self, model: BoundModel, record: Record, start: FilterState
     ) -> tuple[float, int]:
+        """A record's summed one-step log predictive density, and its count of values."""
         if record.asked is not None:
             estimates = History()
             self._assimilate(model, record, start, estimates.append)
@@ -352,6 +429,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         )
 
     def _bound_model(self) -> BoundModel:
+        """The run's model as tensors, checked against the present settings."""
         if not self.__sklearn_is_fitted__():  # the check itself is slow beside a small step
             check_is_fitted(self)
         if self.model is not self._binding.source:
@@ -387,7 +465,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         return self
 
     def _renew_model(self) -> None:
-        """The new one did not hold for the data so far, so that is not filtered again."""
+        """Go on with another model. It did not hold for the rows so far, so none is replayed."""
         self._binding = self._binding.renewed(self.model)
         self._run = replace(self._run, replay_buffer=None)
 
@@ -396,6 +474,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         self._run = self._run.reseeded(self._seed, torch.device("cpu"))
 
     def _pieces(self, X: Any) -> list[Any]:
+        """X in the pieces that are read one after another."""
         return time_chunks(X)
 
     def _estimates_for(self, X: Any) -> tuple[Labeller, History, Record]:
@@ -419,12 +498,12 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         )
 
     def _user_generator(self, purpose: str, random_state: RandomState) -> torch.Generator:
-        """For draws that the user asked for, which are fresh unless there is a seed."""
+        """A generator for draws that the user asked for: fresh ones, unless there is a seed."""
         chosen = self.random_state if random_state is None else random_state
         return self._side_generator(purpose, resolve_seed(chosen))
 
     def _side_generator(self, purpose: str, seed: int | None) -> torch.Generator:
-        """It leaves the filter's own stream alone. With no seed, it follows from the run's."""
+        """A generator beside the filter's own. With no seed, it follows from the run's."""
         seed = self._seed if seed is None else seed
         purpose = f"{purpose} {self._run.timeline.n_rows}"
         return make_generator(seed, purpose, self._bound_model().like.device)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -13,10 +13,12 @@ from torch import Tensor
 
 from skda._checks import check_choice, check_integer, check_positive
 from skda._random import draw_seed, make_generator
+from skda.base._attributes import parameter_means, parameter_stds, sample_params
+from skda.base._batches import drawn, resized, started
 from skda.base._estimator import Estimator
 from skda.base._forecasting import ForecastCollector, FreeRun, Runs
 from skda.base._loop import TimeLoop
-from skda.base._protocol import Method, Restarts, Smooths, evenly_weighted, resized
+from skda.base._protocol import Method, Restarts, Smooths, evenly_weighted
 from skda.base._replay import Replays
 from skda.base._requirements import require_known_parameters
 from skda.base._resuming import Emit, resume
@@ -123,6 +125,14 @@ class Filter(Estimator):
             table.insert(0, dim, labels, allow_duplicates=True)
         return table
 
+    def _saved_state(self) -> dict[str, Any]:
+        if self._belief_schema is None and is_dataclass(self._run.belief):
+            raise TypeError(
+                f"{type(self).__name__} keeps a {type(self._run.belief).__name__}, and a "
+                "checkpoint holds no classes. Let its belief be a dict of tensors."
+            )
+        return super()._saved_state()
+
     @torch.no_grad()
     def _start(
         self, model: BoundModel, record: Record, seed: int, learnt: Any = None
@@ -142,7 +152,7 @@ class Filter(Estimator):
             run = replace(run, belief=belief, shown=None)
         model = self._binding.bind(self, self._grid, series)
         self._check(model)
-        fresh = self.build(model.starting_at(run.timeline)).start(generator)
+        fresh = started(self.build(model), model.starting_at(run.timeline), generator)
         return model, run.admitting(series, fresh)
 
     @torch.inference_mode(False)
@@ -187,15 +197,18 @@ class Filter(Estimator):
             and isinstance(method, Restarts)
             and method.model.unknowns.is_constant.any()
         ):
-            loop.replays = Replays(method, self._loop, record, replay_buffer, self._n_replayed)
+            loop.replays = Replays(method, self._refilter, record, replay_buffer, self._n_replayed)
         return loop
+
+    def _refilter(self, method: Method[Any], record: Record, run: FilterState) -> FilterState:
+        return replace(self._loop(method, record, run), sets_aside=True, verbose=False).run()
 
     def _foresee(
         self, model: BoundModel, record: Record, run: FilterState, collector: ForecastCollector
     ) -> None:
         loop = self._loop(self.build(model), record, run)
         collector.open(loop.rows)
-        loop.run(foresee=collector.add)
+        loop.run(on_forecast=collector.add)
 
     def _run_free(
         self,
@@ -206,7 +219,8 @@ class Filter(Estimator):
         generator: torch.Generator,
         collector: ForecastCollector,
     ) -> None:
-        states, values = self.build(model).draw_jointly(run.belief, n, generator)
+        own = self.build(model)
+        states, values = drawn(own, own.draw_jointly, run.belief, n, generator)
         belief = Runs(*evenly_weighted(model.domain.clip(states).contiguous(), values))
         method = FreeRun(model, belief)
         stream = make_generator(draw_seed(generator), "free run", generator.device)
@@ -214,12 +228,24 @@ class Filter(Estimator):
             method, record, replace(run, belief=belief, random_state=stream.get_state())
         )
         collector.open(loop.rows)
-        loop.run(foresee=collector.add)
+        loop.run(on_forecast=collector.add)
 
     def _draw(self, model: BoundModel, belief: Any, n: int, generator: torch.Generator) -> Tensor:
-        return self.build(model).draw(belief, n, generator)
+        return drawn(method := self.build(model), method.draw, belief, n, generator)
 
     def _draw_parameters(
         self, model: BoundModel, belief: Any, n: int, generator: torch.Generator
     ) -> Tensor:
-        return self.build(model).draw_parameters(belief, n, generator)
+        return drawn(method := self.build(model), method.draw_parameters, belief, n, generator)
+
+
+class JointFilter(Filter):
+    """A :class:`Filter` whose method estimates the unknown parameters too.
+
+    It has ``params_``, ``params_std_`` and ``sample_params``. Its method must define
+    ``parameter_moments`` and ``draw_jointly``.
+    """
+
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params

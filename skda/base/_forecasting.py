@@ -4,22 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from skda._checks import check_integer, check_share
-from skda._random import RandomState, normal, numpy_generator
+from skda._random import normal, numpy_generator
 from skda.base._protocol import ENTRIES_PER_STEP, Alarm, Method, Traits
-from skda.base._requirements import require_finite_forecast, require_room
-from skda.base._resuming import caught_up, resume
+from skda.base._requirements import require_finite_forecast
 from skda.base._state import FilterState
 from skda.data._coordinates import find_labels
-from skda.data._estimates import History
 from skda.data._record import Expected, Record
 from skda.data._results import Labeller
 from skda.data._times import describe
@@ -35,12 +31,6 @@ from skda.model.records._rows import Row, Rows
 from skda.model.sensing._prediction import ObservationPredictor, Streams, WeightedSamples
 from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
-
-if TYPE_CHECKING:
-    from skda.base._estimator import Estimator
-
-
-# Draws of the future: runs of the model that meet no data.
 
 
 @dataclass(frozen=True)
@@ -130,9 +120,9 @@ class ForecastCollector(ABC):
 
     @abstractmethod
     def _found(
-        self, predictor: ObservationPredictor, reading: Reading, cloud: WeightedSamples, when: str
+        self, predictor: ObservationPredictor, reading: Reading, samples: WeightedSamples, when: str
     ) -> Tensor:
-        """``(..., depth, values)``."""
+        """What to keep for the values of a reading, ``(..., depth, values)``."""
 
     def _wants(self, sensor: BoundSensor) -> bool:
         return True
@@ -153,7 +143,7 @@ class ForecastCollector(ABC):
         dtype = dtype_name(self._model.like.dtype)
         return np.full((n_rows, *self._model.batch, self._depth, width), np.nan, dtype)
 
-    def add(self, k: int, series: Any, cloud: WeightedSamples) -> None:
+    def add(self, k: int, series: Any, samples: WeightedSamples) -> None:
         when = describe(self._rows.labels[k])
         for predictor, values in zip(self._predictors, self._values, strict=True):
             if self._rows.inputs.lacking(k, series, predictor.sensor.name):
@@ -161,32 +151,32 @@ class ForecastCollector(ABC):
             if (reading := predictor.reading(k, when, series)) is not None:
                 row = values[k if predictor.table is None else 0]
                 block = row[series]
-                found = self._found(predictor, reading, cloud, when)
+                found = self._found(predictor, reading, samples, when)
                 block[..., predictor.columns(reading)] = found.cpu().numpy()
                 row[series] = block
 
 
 class TrajectoryCollector(ForecastCollector):
-    """Of the states, the parameters and the sensors' values."""
+    """Keeps draws of the states, the parameters and the sensors' values."""
 
     def open(self, rows: Rows) -> None:
         super().open(rows)
         self._states = self._blank(len(rows), self._model.grid.size + self._model.unknowns.size)
 
-    def add(self, k: int, series: Any, cloud: WeightedSamples) -> None:
+    def add(self, k: int, series: Any, samples: WeightedSamples) -> None:
         for name in self._model.sensors:
             self._rows.require_inputs_of(name, k, series)
-        super().add(k, series, cloud)
-        own, leading = cloud.context.per_member, cloud.weights.shape
+        super().add(k, series, samples)
+        own, leading = samples.context.per_member, samples.weights.shape
         parts = [own[name].reshape(*leading, -1) for name in self._model.unknowns.shapes]
-        rows = torch.cat([self._model.domain.confine(cloud.states), *parts], -1)
-        self._states[k][series] = _unless_lost(rows, cloud).cpu().numpy()
+        rows = torch.cat([self._model.domain.confine(samples.states), *parts], -1)
+        self._states[k][series] = _unless_lost(rows, samples).cpu().numpy()
 
     def _found(
-        self, predictor: ObservationPredictor, reading: Reading, cloud: WeightedSamples, when: str
+        self, predictor: ObservationPredictor, reading: Reading, samples: WeightedSamples, when: str
     ) -> Tensor:
-        drawn = predictor.draws(reading, cloud.states, cloud.context, self._streams, when)
-        return _unless_lost(drawn, cloud)
+        drawn = predictor.draws(reading, samples.states, samples.context, self._streams, when)
+        return _unless_lost(drawn, samples)
 
     def dataset(self, labeller: Labeller) -> xr.Dataset:
         model, leading = self._model, ("sample", "time")
@@ -206,7 +196,7 @@ class TrajectoryCollector(ForecastCollector):
 
 
 class ObservationCollector(ForecastCollector):
-    """The mean and the standard deviation of each value, and any quantiles."""
+    """Keeps the mean and the standard deviation of each predicted value, and any quantiles."""
 
     def __init__(
         self, model: BoundModel, generator: torch.Generator, quantiles: Sequence[float]
@@ -222,17 +212,17 @@ class ObservationCollector(ForecastCollector):
         return sensor.name in self._rows.record.arrays or sensor.name in self._rows.record.tables
 
     def _found(
-        self, predictor: ObservationPredictor, reading: Reading, cloud: WeightedSamples, when: str
+        self, predictor: ObservationPredictor, reading: Reading, samples: WeightedSamples, when: str
     ) -> Tensor:
-        found = torch.stack(predictor.moments(reading, cloud, self._streams, when), -2)
+        found = torch.stack(predictor.moments(reading, samples, self._streams, when), -2)
         if not self._quantiles:
             return found
-        drawn = predictor.draws_from(reading, cloud, self._streams, when).cpu().numpy()
+        drawn = predictor.draws_from(reading, samples, self._streams, when).cpu().numpy()
         levels = np.quantile(drawn, self._quantiles, -2, method="inverted_cdf")
         return torch.cat([found, found.new_tensor(np.moveaxis(levels, 0, -2))], -2)
 
     def dataset(self, labeller: Labeller, times: np.ndarray) -> xr.Dataset:
-        """At ``times``, to which analyses may have added others."""
+        """The predictions at ``times``, without any that analyses have added between them."""
         result, labels = xr.Dataset(coords=labeller.time(times)), self._rows.labels
         kept = slice(None) if len(labels) == len(times) else find_labels(times, labels)
         for predictor, values in zip(self._predictors, self._values, strict=True):
@@ -249,96 +239,14 @@ class ObservationCollector(ForecastCollector):
         return result
 
 
-def _unless_lost(rows: Tensor, cloud: WeightedSamples) -> Tensor:
-    return rows.where(cloud.weights[..., None] > 0, torch.nan)
+def _unless_lost(rows: Tensor, samples: WeightedSamples) -> Tensor:
+    return rows.where(samples.weights[..., None] > 0, torch.nan)
 
 
-# The methods by which every estimator looks ahead.
-
-
-def forecast(self: "Estimator", times: Any) -> xr.Dataset:
-    """Run on from the current estimate with no observations.
-
-    Parameters
-    ----------
-    times : array of numbers or dates, Dataset or DataFrame
-        Times after the fitted record. Labelled data also supplies the model's inputs.
-
-    Returns
-    -------
-    Dataset
-        Laid out like ``analysis_``.
-    """
-    model, run = caught_up(self)
-    estimates = History()
-    self._assimilate(model, _future(model, run, times, {}), run, estimates.append)
-    return self._labeller_for(run.series).dataset(estimates)
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def simulate(
-    self: "Estimator", times: Any, n: int = 100, random_state: RandomState = None
-) -> xr.Dataset:
-    """Draw futures: paths of the state from the current posterior, and the sensors' values.
-
-    Parameters
-    ----------
-    times : as for ``forecast``
-        Labelled data also supplies any errors that a sensor names.
-    n : int, default=100
-    random_state : int, RandomState or Generator, optional
-        By default the estimator's, as for ``sample``.
-
-    Returns
-    -------
-    Dataset
-        Laid out like the result of :meth:`StateSpaceModel.simulate`, over ``sample``.
-    """
-    check_integer("n", n, 1)
-    model, run = caught_up(self)
-    require_room(model, n, "n")
-    generator = self._user_generator("simulate", random_state)
-    draws, future = (
-        TrajectoryCollector(model, generator, n),
-        _future(model, run, times, model.errors),
-    )
-    self._run_free(model, future, run, n, generator, draws)
-    return draws.dataset(self._labeller_for(run.series))
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def predict_observations(self: "Estimator", X: Any, quantiles: Sequence[float] = ()) -> xr.Dataset:
-    """Predict each row of X from the rows before it, missing values too.
-
-    X continues or restarts the record as in ``predict``, and the estimator does not change.
-
-    Parameters
-    ----------
-    X : as for ``fit``
-    quantiles : sequence of float, optional
-        Probabilities, such as ``[0.05, 0.95]``. They are found from at least 4,000 draws.
-
-    Returns
-    -------
-    Dataset
-        For each sensor in X, ``<sensor>`` and ``<sensor>_std``, which includes the sensor's own
-        noise; and ``<sensor>_quantile`` if any are asked for.
-    """
-    check_is_fitted(self)
-    levels = np.ravel(quantiles).tolist()
-    for level in levels:
-        check_share("quantiles", level)
-    model, record, start = resume(self, X)
-    predictions = ObservationCollector(model, self._side_generator("predictions", None), levels)
-    self._foresee(model, record, start, predictions)
-    times = start.timeline.place(model.clock, record)[0]
-    result = predictions.dataset(self._labeller_for(model.series), times)
-    return result.isel(time=record.asked_rows)
-
-
-def _future(model: BoundModel, run: FilterState, times: Any, errors: Mapping[str, str]) -> Record:
+def future_rows(
+    model: BoundModel, run: FilterState, times: Any, errors: Mapping[str, str]
+) -> Record:
+    """Read the times to forecast, with their inputs and any ``errors`` that sensors name."""
     dims = model.series.dims if model.series else ()
     expected = Expected({}, model.inputs, model.grid.all_dims, series=dims, errors=errors)
     record = read_times(times, replace(expected, known_series=model.series))

@@ -103,7 +103,7 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
 
 
 def _bound_with(estimator: Filter, X: Any, params: Mapping[str, Any]) -> tuple[BoundModel, Record]:
-    """The model is bound with plain values, which the user's own tensors then replace."""
+    """Bind the model with plain values, and then put the user's own tensors in their place."""
     binding = Binding(estimator.model)
     declared = dict(binding.declared.params or {})
     require_among(params, declared)
@@ -136,7 +136,7 @@ def _watched(name: str, tensor: Tensor) -> Tensor:
 
 
 def _as_tensor(name: str, value: Any) -> Any:
-    """So that plain numbers mean what a tensor of them would."""
+    """Make a tensor of plain numbers, so that both mean the same."""
     if isinstance(as_labelled(value), Tensor | xr.DataArray) or is_unknown(value):
         return value
     return torch.tensor(LabelledArray.of(value, f"Parameter {name!r}").values[0], device="cpu")
@@ -148,9 +148,6 @@ def _stand_in(value: Any) -> Any:
     return frozen(prior).median() if is_unknown(value) else value
 
 
-# Checking that gradients pass through a model's functions, to its state and its parameters.
-
-
 class _Probe(NamedTuple):
     call: _Call
     is_torch: bool
@@ -159,7 +156,7 @@ class _Probe(NamedTuple):
 
 
 class Probes:
-    """Keeps, for each function, the place where a run first called it."""
+    """Checks that gradients pass through a model's functions, where a run first called each."""
 
     def __init__(self, model: BoundModel) -> None:
         self._model, self._by_role = model, dict[str, _Probe]()

@@ -62,7 +62,7 @@ class KeptRows:
         return self.earlier is not None or (bool(self.blocks) and self.blocks[0].start is None)
 
     def seeing(self, record: Record, n_seen: int) -> "KeptRows":
-        """With the digests of a record that follows so many rows."""
+        """Add the digests of a record that follows so many rows."""
         has_room = self.is_whole and self.n_bytes + record.n_bytes <= MAX_BYTES
         n_rows = record.n_rows if has_room else min(record.n_rows, _N_FIRST_ROWS - n_seen)
         if n_rows < 1 or n_seen > len(self.digests):
@@ -73,7 +73,7 @@ class KeptRows:
     def adding(
         self, record: Record, start: FilterState | None, depth: int, keeps_all: bool
     ) -> "KeptRows":
-        """With a block that can be filtered again, and no more blocks than hold ``depth`` rows."""
+        """Add a block that can be filtered again, and close those beyond ``depth`` rows."""
         own = record.head(record.n_rows) if depth else record
         blocks, n_open, n_rows = (*self.blocks, Block((own,), start)), 0, 0
         while n_rows < depth and n_open < len(blocks):
@@ -91,11 +91,11 @@ class KeptRows:
         return KeptRows(blocks[cut:], earlier, n_bytes, digests)
 
     def closed(self) -> "KeptRows":
-        """With no block that can be filtered again."""
+        """Close all blocks, so that none is filtered again."""
         return replace(self, blocks=(), earlier=tuple(self) if self.is_whole else None)
 
     def reopened(self, time: np.ndarray) -> tuple["KeptRows", Block] | None:
-        """Those up to the latest block that begins before a time, and the rest as one block."""
+        """Split at the latest block that begins before a time: the rows before, and the rest."""
         for k, block in reversed(list(enumerate(self.blocks))):
             if block.start is None or not block.start.timeline.has_passed(time):
                 records = tuple(record for own in self.blocks[k:] for record in own.records)
@@ -113,7 +113,7 @@ class KeptRows:
         return Block(rows_before(records, time), start)
 
     def saved(self, runs: Schema) -> dict[str, Any]:
-        """For a checkpoint: the latest rows alone, in two or three blocks."""
+        """Its state for a checkpoint: the latest rows alone, in two or three blocks."""
         blocks, most = list[Block](), sum(block.n_rows for block in self.blocks[1:])
         for block in self.blocks:
             if blocks and blocks[-1].n_rows + block.n_rows <= most:

@@ -1,20 +1,19 @@
 """What the time loop asks of a filter: five methods, and some optional protocols.
 
-In shapes, ``...`` is an axis over independent series. Only a method whose ``batch_size`` exceeds
-one ever meets it.
+In shapes, ``...`` is an axis over independent series. Only a method that defines ``batch_size``
+ever meets it.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from skda.base._series_status import SeriesStatus
 from skda.data._estimates import EstimateBlock
-from skda.linalg._batch import map_tensors, take
 from skda.linalg._gaussian import Normal
 from skda.linalg._likelihood import B, Update
 from skda.linalg._weights import Sample
@@ -170,7 +169,10 @@ class Method(ABC, Generic[B]):
         return ()
 
     def batch_size(self, n_values: int) -> int:
-        """How many series it steps at once, if each has so many observed values."""
+        """How many series it steps at once, if each has so many observed values.
+
+        A method that defines this also starts and draws for all series at once.
+        """
         return 1
 
     def confined(self, belief: B) -> B:
@@ -265,24 +267,7 @@ class DefersUpdates(Protocol):
         """What a row's sensors see of the members, for a later analysis."""
 
 
-def with_model(method: Method[B], model: BoundModel) -> Method[B]:
-    """The same method, and any that it is made of, for another model."""
-    parts = {n: with_model(v, model) for n, v in vars(method).items() if isinstance(v, Method)}
-    return replace(method, model=model, **cast(Any, parts))
-
-
 def evenly_weighted(states: Tensor, values: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """States, their parameters and equal weights, as ``Method.forecast_samples`` gives them."""
     values = states[..., :0] if values is None else values
     return states, values, torch.full_like(states[..., 0], 1 / states.shape[-2])
-
-
-def resized(method: Method[B], belief: B, generator: torch.Generator) -> B:
-    """With as many members as the settings now ask for, in every series."""
-    if not method.model.batch:
-        return method.resized(belief, generator)
-    first, series = take(belief, 0), range(*method.model.batch)
-    if (changed := method.resized(first, generator)) is first:
-        return belief
-    parts = [changed, *(method.resized(take(belief, k), generator) for k in series[1:])]
-    return map_tensors(lambda *tensors: torch.stack(tensors), *parts)

@@ -8,7 +8,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,10 +24,6 @@ from skda.linalg._batch import choose
 from skda.linalg._devices import eigh
 from skda.linalg._gaussian import Normal
 
-if TYPE_CHECKING:
-    from skda.base._loop import TimeLoop
-
-
 _MAX_BYTES, _MAX_ROWS_PER_INFORMED = 50_000_000, 10
 # A long spin-up would be run again and again for the sake of a few rows.
 _MAX_IDLE_PER_INFORMED = 8
@@ -42,11 +38,12 @@ _MOST_REMOVED = 0.8
 
 @dataclass
 class Replays:
-    """For one record. A replay is due whenever the number of rows with data has doubled."""
+    """The replays within one record. One is due whenever the rows with data have doubled."""
 
     # A Method that also Restarts.
     method: Any
-    make_loop: Callable[[Method[Any], Record, FilterState], "TimeLoop"]
+    # Filters a record, and sets aside any series that fail.
+    refilter: Callable[[Method[Any], Record, FilterState], FilterState]
     record: Record
     replay_buffer: ReplayBuffer
     n_kept: int
@@ -79,7 +76,7 @@ class Replays:
     def replayed(
         self, k: int, belief: Any, series_status: SeriesStatus | None, generator: torch.Generator
     ) -> Any:
-        """From all rows before the k-th."""
+        """The belief after filtering all rows before the k-th again."""
         method = self.method
         records = [*self.replay_buffer.records, *([self.record.head(k)] if k else [])]
         is_constant, going = method.model.unknowns.is_constant, None
@@ -113,30 +110,25 @@ class Replays:
             try:
                 run = FilterState.begun(method, records[0], seed)
                 for record in records:
-                    loop = self.make_loop(method, record, run)
-                    loop.sets_aside, loop.verbose = True, False
-                    run = loop.run()
+                    run = self.refilter(method, record, run)
             except (FloatingPointError, torch.linalg.LinAlgError):
                 return None
         return run
 
 
-# Running a filter again from near its own result, without counting the data twice.
-#
-# The run starts from the prior times a small power of the Gaussian likelihood that the result
-# implies. Afterwards that factor is divided out. All is in latent coordinates, with a prior N(0,
-# I).
-
-
 class HeadStart(NamedTuple):
-    """The factor ``exp(tilt . z - z . precision . z / 2)``."""
+    """A factor, exp(tilt . z - z . precision . z / 2), that starts a replay near its result.
+
+    It is a small power of the Gaussian likelihood that the first result implies, in latent
+    coordinates z with the prior N(0, I). It is divided out afterwards, so no data counts twice.
+    """
 
     precision: Tensor
     tilt: Tensor
 
     @classmethod
     def of(cls, latent: Tensor, is_constant: Tensor) -> "HeadStart":
-        """A drifting parameter's present value says little of its first, so it gets none."""
+        """From a result's particles. A drifting parameter gets none: its first value is another."""
         result = Normal.of(latent[..., is_constant])
         each = is_constant.to(latent).diag()[is_constant]
         axes, values, _ = torch.linalg.svd(result.root.mT)
@@ -147,6 +139,7 @@ class HeadStart(NamedTuple):
 
     @property
     def start(self) -> Normal:
+        """The prior times the factor: N(C tilt, C), with C = (I + precision)^-1."""
         values, axes = eigh(self.precision)
         root = (axes * (1 + values.clamp(min=0)).rsqrt().unsqueeze(-2)).mT
         return Normal((self.tilt @ root.mT @ root).squeeze(-2), root)

@@ -1,16 +1,31 @@
-"""What filters require of a model, each with the way out."""
+"""What filters require of a model: as it is declared, and as probing it during a run shows.
+
+Each refusal names the way out.
+"""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from skda._checks import check_integer
-from skda.linalg._batch import all_finite
+from skda.base._protocol import Method
+from skda.linalg._batch import all_finite, first_series
+from skda.linalg._likelihood import B
 from skda.model.bound._model import BoundModel
+from skda.model.calling._context import Context
 from skda.model.records._rows import Row
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._reading import Reading
+from skda.space._domain import shortest
 
 MAX_ENSEMBLE_ENTRIES = 4_000_000_000
+OFFLINE = "ParameterPosterior or MaximumLikelihood"
+_MAX_SUSPECTS = 16
 _JOINT_FILTERS = "UnitedFilter, AugmentedEnKF, DirectFilter or a particle filter"
 
 
@@ -100,7 +115,7 @@ def require_finite_forecast(values: Tensor, row: Row) -> None:
 
 
 def blaming(error: Exception, values: Tensor) -> Exception:
-    """It notes which rows are not finite. In a batch, that spares a search for those series."""
+    """Note on an error which series are not finite, which spares the loop a search for them."""
     sums = values.detach().reshape(len(values), -1).sum(1)
     vars(error)["at_fault"] = ~sums.isfinite().cpu().numpy()
     return error
@@ -118,7 +133,7 @@ def require_unknowns(model: BoundModel, estimator: object, n_particles: int, nam
 
 
 def require_stable_draws(draws: Tensor, when: str, default: str) -> None:
-    """For the published reverse SDEs, whose explicit steps can overshoot without bound."""
+    """Refuse draws that a published reverse SDE has blown up: its explicit steps can overshoot."""
     if not draws.square().isfinite().all():
         raise FloatingPointError(
             f"At time {when} the published update blew up. Either the forecast has run away from "
@@ -130,3 +145,140 @@ def require_stable_draws(draws: Tensor, when: str, default: str) -> None:
 def check_damping(damping: Any) -> None:
     if damping is not None and not callable(damping):
         raise ValueError(f"damping={damping!r} is not valid. Use a function of t, or None.")
+
+
+class ModelRefusedError(ValueError):
+    """The model does not suit the filter, which is no fault of any one series."""
+
+
+@torch.no_grad()
+def _noise_levels(model: BoundModel, mean: Tensor, std: Tensor, row: Row) -> dict[str, str | None]:
+    """The unknowns that change a noise and nothing else, each with its sensor's name or None.
+
+    They are tried one at a time, around the first series' state.
+    """
+    dynamics, unknowns = model.dynamics, model.unknowns
+    sensors = [s.by_moments if s.distribution else s for s in model.sensors.values()]
+    noises: dict[str | None, Callable[[Tensor, Context], Tensor]] = {
+        sensor.name: sensor.noise for sensor in sensors if sensor.noise
+    }
+    if dynamics.noise.function:
+        noises[None] = dynamics.noise.function
+    if not noises:
+        return {}
+    # A factor has no effect on a state or an input of zero.
+    state = first_series(mean + std, 1)
+    states = model.domain.clip(state.where(state != 0, 1).expand(2, -1))
+    typical, found = model.typical(row.context), {}
+    inputs = {n: v.where(v != 0, 1) for n, v in typical.shared.items() if n in model.inputs}
+    typical = typical.with_values(inputs)
+    means: list[Callable[..., Tensor]] = [
+        partial(dynamics.advance, gap=row.gap, generator=None),
+        *(s.outputs for s in sensors),
+    ]
+    for name, values in unknowns.named(states.new_tensor(unknowns.quantiles)).items():
+        context = typical.with_members({name: values})
+
+        def changes(function: Callable[..., Tensor], context: Context = context) -> bool:
+            with suppress(NotImplementedError):  # a distribution with no moments is refused later
+                first, second = function(states, context)
+                return not torch.allclose(first, second, 1e-12, 0, equal_nan=True)
+            return False
+
+        owners = [owner for owner, noise in noises.items() if changes(noise)]
+        if owners and not any(map(changes, means)) and not _sets_first_state(model, name):
+            found[name] = owners[0]
+    return found
+
+
+def _sets_first_state(model: BoundModel, name: str) -> bool:
+    if not model.starts_from_unknowns:
+        return False
+    unknowns = model.unknowns
+    is_varied = unknowns.flatten({own: own == name for own in unknowns.shapes}).bool()
+    values = model.like.new_tensor(unknowns.quantiles).where(is_varied, unknowns.median)
+    states = model.first_states_given(model.like, values.expand(*model.batch, 2, -1), None)
+    return not torch.equal(*states.unbind(-2))
+
+
+def must_check_noise(method: Method[B]) -> bool:
+    return method.traits.on_noise_level != "learn" and not method.model.has_checked_noise
+
+
+def check_noise_levels(method: Method[B], belief: B, row: Row, estimator: str) -> None:
+    """Warn of, or refuse, unknowns that set only a noise. It is done once, at the first step."""
+    model = method.model
+    if not (must_check_noise(method) and row.gap.n_steps):
+        return
+    for name, sensor in _noise_levels(model, *method.moments(belief), row).items():
+        owner = "the dynamics" if sensor is None else f"sensor {sensor!r}"
+        message = (
+            f"The unknown {name!r} sets the noise of {owner} and nothing else, so {estimator} "
+            f"cannot learn it. Give it a value, or use {OFFLINE}."
+        )
+        if sensor is not None and method.traits.on_noise_level == "refuse":
+            raise ModelRefusedError(message)
+        model.warn_once(f"noise level {name}", message)
+    model.has_checked_noise = True
+
+
+@torch.no_grad()
+def check_dynamics(method: Method[B], belief: B, row: Row, name: str) -> None:
+    """Warn of a step that is too long, or of draws that the method cannot allow for."""
+    model = method.model
+    if model.dynamics.scheme == "map" and not method.traits.compares_runs:
+        return
+    (mean, std), values = method.moments(belief), method.parameter_moments(belief)[0]
+    context = row.context.with_values(model.unknowns.named(values))
+    model.step_check.look(mean, std, context, row.gap, row.observation.when)
+    names_rng = model.dynamics.function.draws  # a filter that cannot use it has refused it
+    if (
+        method.traits.compares_runs
+        and not names_rng
+        and model.dynamics.is_random(mean, context, row.gap)
+    ):
+        model.warn_once(
+            "random",
+            f"The dynamics draw random numbers of their own, which {name} cannot allow for, "
+            "so its estimates are wrong. Declare the noise by noise_std, or use an ensemble "
+            "Kalman or score filter with no reruns, or a bootstrap particle filter.",
+        )
+
+
+def warn_of_undeclared_angles(
+    model: BoundModel, observation: Observation, mean: Tensor, std: Tensor
+) -> None:
+    """Warn of a wide entry that a sensor reads as an angle, if it was not declared one.
+
+    The sensor cannot tell whole turns apart, so members that differ by them stay apart.
+    """
+    for reading in observation.readings:
+        if reading.period is None:
+            continue
+        mean, std = first_series(mean, 1), std.reshape(-1, std.shape[-1]).amax(0)
+        declared, context = model.domain.period, model.typical(observation.context)
+        spread = std if declared is None else std.masked_fill(declared > 0, 0)
+        for period in reading.period[reading.period > 0].unique().tolist():
+            wide = (spread > period / 10).nonzero()[:_MAX_SUSPECTS]
+            for cell in _read_as_angles(reading, wide, period, mean, context)[:1]:
+                model.warn_once(
+                    "angles",
+                    f"Entry {cell} of the state is an angle to sensor {reading.sensor.name!r}, and "
+                    f"at time {observation.when} its members may lie whole turns apart, so that "
+                    "their mean has no meaning. Declare it: "
+                    f"StateSpaceModel(..., angles={{{cell}: {period:g}}}).",
+                )
+
+
+def _read_as_angles(
+    reading: Reading, cells: Tensor, period: float, mean: Tensor, context: Context
+) -> list[int]:
+    """The cells at which half a turn moves some value by as much, and a whole turn does not."""
+    if not len(cells):
+        return []
+    turn = mean.new_zeros(len(cells), len(mean)).scatter(1, cells, period)
+    states = mean + torch.cat([0 * turn, turn / 2, turn])
+    first, half, whole = reading.predicted(reading.sensor.outputs(states, context)).chunk(3)
+    moved, back = (shortest(z - first, reading.period).abs() / period for z in (half, whole))
+    follows = (moved > 0.49) & (back < 0.01) & (reading.period == period)
+    return cells[follows.any(1), 0].tolist()

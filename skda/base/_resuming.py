@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from skda.base._binding import Binding
 from skda.base._kept_rows import Block, KeptRows, rows_before, stale_since
 from skda.base._state import FilterState
 from skda.data._estimates import Estimate, EstimateBlock, History
@@ -24,15 +25,33 @@ from skda.model.records._aligning import among_fitted, begins_unevenly, combined
 from skda.model.records._expectations import expected_of, with_known_shapes, without_blank_rows
 from skda.model.records._rows import Rows
 
-if TYPE_CHECKING:
-    from skda.base._estimator import Estimator
-
-
 Emit = Callable[[Estimate | EstimateBlock], None]
 
 
+class Fitted(Protocol):
+    """What resuming needs of a fitted ``Estimator``, which documents each."""
+
+    max_history: int | None
+    max_delay: int | str
+    _grid: Grid
+    _sizes_itself: bool
+    _seed: int
+    _run: FilterState
+    _kept: KeptRows
+    _binding: Binding
+
+    def _pieces(self, X: Any) -> list[Any]: ...
+    def _running(self) -> tuple[BoundModel, FilterState]: ...
+    def _admitting(self, model: BoundModel, run: FilterState, series: Grid) -> Any: ...
+    def _cut_before(self, model: BoundModel, record: Record, run: FilterState, row: int) -> int: ...
+    def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any) -> FilterState: ...
+    def _assimilate(
+        self, model: BoundModel, record: Record, run: FilterState, emit: Emit | None = None
+    ) -> FilterState: ...
+
+
 @torch.inference_mode(False)
-def resume(estimator: "Estimator", X: Any) -> tuple[BoundModel, Record, FilterState]:
+def resume(estimator: Fitted, X: Any) -> tuple[BoundModel, Record, FilterState]:
     """Read X for a query, and give the run just before its first row."""
     record, leading = _placed(estimator, X)
     if leading is None:
@@ -52,7 +71,7 @@ def resume(estimator: "Estimator", X: Any) -> tuple[BoundModel, Record, FilterSt
 
 
 @torch.inference_mode(False)
-def caught_up(estimator: "Estimator") -> tuple[BoundModel, FilterState]:
+def caught_up(estimator: Fitted) -> tuple[BoundModel, FilterState]:
     """The model and the run, with the open rows filtered again for a covariate's late jump."""
     (model, run), kept = estimator._running(), estimator._kept
     since = stale_since(model, run, kept)
@@ -61,7 +80,7 @@ def caught_up(estimator: "Estimator") -> tuple[BoundModel, FilterState]:
     return _after(estimator, reopened[1], reopened[1].records[0])
 
 
-def _after(estimator: "Estimator", block: Block, first: Record) -> tuple[BoundModel, FilterState]:
+def _after(estimator: Fitted, block: Block, first: Record) -> tuple[BoundModel, FilterState]:
     """Filter a block's rows again. ``first`` is the first of them, or else what will follow."""
     model, run = estimator._running()
     series = series_in(model.declared, _arrays(first), run.series, anew=True)
@@ -72,7 +91,7 @@ def _after(estimator: "Estimator", block: Block, first: Record) -> tuple[BoundMo
     return model, run
 
 
-def _placed(estimator: "Estimator", X: Any) -> tuple[Record, Block | None]:
+def _placed(estimator: Fitted, X: Any) -> tuple[Record, Block | None]:
     """Read X for a query, with the fitted rows that lead to it; None if it follows them all."""
     (model, run), kept = estimator._running(), estimator._kept
     record, timeline = read(estimator, model, X, run, one_row=False), run.timeline
@@ -101,7 +120,7 @@ def _rows_are_gone(record: Record) -> ValueError:
 
 
 def _require_same_rows(record: Record, kept: KeptRows) -> None:
-    """Rows with the numbers of fitted ones are those, unless their values say otherwise."""
+    """Refuse rows that have the numbers of fitted ones, but other values."""
     for old in kept:
         for k in np.flatnonzero(old.labels == record.labels[0]).tolist():
             if digests_of(old.span(k, k + 1)) != digests_of(record.span(0, 1)):
@@ -112,8 +131,8 @@ def _require_same_rows(record: Record, kept: KeptRows) -> None:
                 )
 
 
-def refuse_left_out_rows(estimator: "Estimator", X: Any) -> None:
-    """A fold that lacks rows within it has lost their inputs, and the restarts at their reports."""
+def refuse_left_out_rows(estimator: Fitted, X: Any) -> None:
+    """Refuse a fold that lacks rows within it, if it has lost inputs or restarts with them."""
     model, run = estimator._running()
     if not (model.inputs or model.dynamics.accumulates) or len(estimator._pieces(X)) > 1:
         return
@@ -130,7 +149,7 @@ def refuse_left_out_rows(estimator: "Estimator", X: Any) -> None:
         )
 
 
-def _is_scattered(estimator: "Estimator", X: Any) -> bool:
+def _is_scattered(estimator: Fitted, X: Any) -> bool:
     """Whether held-out rows lie among fitted ones, or come before some and in random order."""
     record, leading = _placed(estimator, X)
     if leading is None or not record.has_times:
@@ -147,7 +166,7 @@ def _is_scattered(estimator: "Estimator", X: Any) -> bool:
 
 
 def _is_drawn_at_random(record: Record) -> bool:
-    """Half of such rows are earlier than the one before, and their times are uneven."""
+    """Whether its rows look shuffled: half are earlier than the one before, at uneven times."""
     steps = np.zeros(1) if record.order is None else np.diff(record.order)
     if not ((steps > 0).any() and (steps < 0).mean() > 1 / 4):
         return False
@@ -163,13 +182,13 @@ def _ranks(record: Record, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:
     return own, np.concatenate([own[:0], *fitted])
 
 
-def order_of(estimator: "Estimator", X: Any) -> np.ndarray | None:
+def order_of(estimator: Fitted, X: Any) -> np.ndarray | None:
     """The row of the record that each of X's goes to, unless they stand in order."""
     model, run = estimator._running()
     return read(estimator, model, X, run, one_row=False).order
 
 
-def rows_before_held_out(estimator: "Estimator", X: Any) -> Record | None:
+def rows_before_held_out(estimator: Fitted, X: Any) -> Record | None:
     """The fitted rows before X, if it shares no time with them and later ones were fitted too."""
     (record, leading), run, kept = _placed(estimator, X), estimator._run, estimator._kept
     if leading is None or not kept.is_whole:
@@ -184,7 +203,7 @@ def rows_before_held_out(estimator: "Estimator", X: Any) -> Record | None:
 
 
 @torch.inference_mode(False)
-def run_on(estimator: "Estimator", X: Any, emit: Emit) -> tuple[FilterState, Record]:
+def run_on(estimator: Fitted, X: Any, emit: Emit) -> tuple[FilterState, Record]:
     """Run X for a query. With the run comes the record, or its last piece."""
     first, *later = estimator._pieces(X)
     model, record, run = resume(estimator, first)
@@ -202,9 +221,8 @@ def run_on(estimator: "Estimator", X: Any, emit: Emit) -> tuple[FilterState, Rec
     return run, record
 
 
-def read(
-    estimator: "Estimator", model: BoundModel, X: Any, run: FilterState, one_row: bool
-) -> Record:
+def read(estimator: Fitted, model: BoundModel, X: Any, run: FilterState, one_row: bool) -> Record:
+    """Read X as a record for a running estimator, without its blank rows."""
     name = type(estimator).__name__
     expected = expected_of(model.declared, model.grid, one_row=one_row, estimator=name)
     is_vector = isinstance(X, np.ndarray | list | tuple | Tensor) and np.ndim(X) == 1
@@ -230,7 +248,7 @@ def _starts_again(model: BoundModel, record: Record, timeline: Timeline) -> bool
 
 
 def recognised(model: BoundModel, record: Record, run: FilterState, kept: KeptRows) -> Record:
-    """With the times of the fitted rows whose values it repeats, if it has none of its own."""
+    """Give a record with no times those of the fitted rows whose values it repeats."""
     if record.n_rows < 2 or (record.times is not None and (record.has_times or record.labels[0])):
         return record
     start, timeline = position_among(record, kept.digests), run.timeline
@@ -256,20 +274,21 @@ def _arrays(record: Record) -> list[Any]:
 
 
 def series_of(model: BoundModel, record: Record, run: FilterState) -> Grid | None:
-    """Those of a run, with any others that a record brings."""
+    """The series of a run, with any others that a record brings."""
     return run.series and series_in(model.declared, _arrays(record), run.series)
 
 
 def admitting(
-    estimator: "Estimator", model: BoundModel, run: FilterState, series: Grid | None
+    estimator: Fitted, model: BoundModel, run: FilterState, series: Grid | None
 ) -> tuple[BoundModel, FilterState]:
+    """The model and the run with any series that are new."""
     if series is None or series is run.series:
         return model, run
     return estimator._admitting(model, run, series)
 
 
 def rewound(
-    estimator: "Estimator", start: FilterState | None, record: Record, series: Grid | None
+    estimator: Fitted, start: FilterState | None, record: Record, series: Grid | None
 ) -> tuple[BoundModel, FilterState]:
     """Go back to an earlier run or, for None, begin with a record and its series, as fit would."""
     run, series = estimator._run, series if start is None else start.series

@@ -19,7 +19,9 @@ Group = tuple[np.ndarray, Gap]
 
 @dataclass
 class SeriesStatus:
-    """A series begins at ``t0``, or else at its first row, and steps to its own rows alone.
+    """Where each series stands in time, and which have failed.
+
+    A series begins at ``t0``, or else at its first row, and steps to its own rows alone.
 
     Attributes
     ----------
@@ -69,6 +71,7 @@ class SeriesStatus:
 
     @property
     def live(self) -> np.ndarray:
+        """Which series have begun, and not failed."""
         live = ~np.isnan(self.since)
         live[list(self.failures)] = False
         return live
@@ -144,7 +147,7 @@ class SeriesStatus:
         return 0
 
     def close_rows(self, rows: Rows, span: slice) -> None:
-        """After all series have crossed these together."""
+        """Move all clocks past rows that the series have crossed together."""
         if span.start == span.stop:
             return
         self._begin(rows, span.start, np.isnan(self.since))
@@ -166,7 +169,7 @@ class SeriesStatus:
         return rows.model.dynamics.cut(gap)
 
     def _keep_even(self, rows: Rows, span: slice, series: np.ndarray) -> None:
-        """For series with the same past. Raises ValueError if these rows do not go on like it."""
+        """Refuse rows that break the even spacing of some series, all with the same past."""
         if not rows.model.dynamics.needs_even_rows:
             return
         since, pairs = (
@@ -179,7 +182,7 @@ class SeriesStatus:
         self.spacings[series] = [found.get(measure, np.nan) for measure in MEASURES]
 
     def _alike(self, rows: Rows, k: int, series: np.ndarray, gap: Gap) -> Iterator[Group]:
-        """Apart by their totals' restarts, the inputs that they lack, and their own time."""
+        """Group series by their totals' restarts, the inputs that they lack, and their own time."""
         restarts = np.empty((self.series.size, 0))
         if rows.totals is not None:
             restarts = rows.totals.restarts(k, gap.start)
@@ -198,6 +201,7 @@ def _groups(series: np.ndarray, *keys: np.ndarray) -> list[np.ndarray]:
 
 
 def spread_out(values: np.ndarray, places: np.ndarray, size: int, filler: Any) -> np.ndarray:
+    """Put rows at their ``places`` in a longer array."""
     whole = np.full((size, *values.shape[1:]), filler, values.dtype)
     whole[places] = values
     return whole

@@ -1,4 +1,4 @@
-"""A filter's run, with passes back through its latest steps."""
+"""Smoothing: a filter's run, with passes back through its latest steps."""
 
 import copy
 from functools import partial
@@ -19,15 +19,15 @@ from skda.linalg._weights import LEVELS, quantiles_of
 
 
 class _Step(NamedTuple):
-    """A link, where its series stand in arrays over all, and how many rows each has had."""
+    """A kernel, where its series stand in arrays over all, and how many rows each has had."""
 
     place: Any
-    link: BackwardKernel[Any]
+    kernel: BackwardKernel[Any]
     n_rows: np.ndarray
 
 
 class Smoothing:
-    """Holds the links of each series' last ``lag`` rows, and revises each that leaves those."""
+    """Holds the kernels of each series' last ``lag`` rows, and revises each that leaves those."""
 
     def __init__(self, loop: TimeLoop, lag: int | None, generator: torch.Generator) -> None:
         self._loop, self._lag, self._generator = loop, lag, generator
@@ -52,8 +52,8 @@ class Smoothing:
         passage = FilterStepRecord(outcome.found.row, *beliefs, is_one_gap)
         self._has_row[place] = self._loop.rows.own[outcome.k, ...][place]
         self._counts[place] += self._has_row[place]
-        link = cast(Smooths, self._loop.method).backward_kernel(passage, self._generator)
-        self._steps.append(_Step(place, link, self._counts[place].copy()))
+        kernel = cast(Smooths, self._loop.method).backward_kernel(passage, self._generator)
+        self._steps.append(_Step(place, kernel, self._counts[place].copy()))
         if self._is_constant.any():
             latest = _table(estimate.params, estimate.params_std, estimate.quantiles)
             self._latest[place] = latest
@@ -76,23 +76,23 @@ class Smoothing:
         return self._counts[step.place] - step.n_rows
 
     def _pass_back(self, series: np.ndarray, least: int, too_many: int) -> None:
-        """For the flagged series. It writes the rows that have between so many later ones."""
+        """Smooth the flagged series, and write the rows that have between so many later ones."""
         if not any((self._n_later(step) >= least).any() for _, own in self._rows for step in own):
             return
         smoothed, has_later = None, np.zeros(self._model.batch, bool)
         for k, (estimate, steps) in reversed(list(enumerate(self._rows))):
             for step in steps:
-                (place, link, _), n_later = step, self._n_later(step)
+                (place, kernel, _), n_later = step, self._n_later(step)
                 if not (is_open := series[place] & (n_later < too_many)).any():
                     continue
-                own, flags = link.filtered(), np.array(has_later[place] & is_open)
+                own, flags = kernel.filtered(), np.array(has_later[place] & is_open)
                 if flags.any():
                     later = map_tensors(itemgetter(place), smoothed)
                     own = choose(torch.tensor(flags, device=self._model.like.device), later, own)
                     if (due := np.array(flags & (n_later >= least))).any():
-                        self._write(estimate, place, due, self._summary(link, own, place))
+                        self._write(estimate, place, due, self._summary(kernel, own, place))
                 if k:
-                    smoothed = self._stored(smoothed, place, link.back(own))
+                    smoothed = self._stored(smoothed, place, kernel.back(own))
                 has_later[place] = True
 
     def _stored(self, whole: Any, place: Any, part: Any) -> Any:
@@ -104,12 +104,12 @@ class Smoothing:
         map_tensors(partial(_put, place), whole, part)
         return whole
 
-    def _summary(self, link: BackwardKernel[Any], smoothed: Any, place: Any) -> np.ndarray:
+    def _summary(self, kernel: BackwardKernel[Any], smoothed: Any, place: Any) -> np.ndarray:
         """A row for each statistic, over the state and then the parameters."""
         model, size = self._model, self._model.grid.size
-        mean, std = link.moments(smoothed)
+        mean, std = kernel.moments(smoothed)
         quantiles = (
-            quantiles_of(link.quantile_sample(smoothed)) if self._loop.keeps_quantiles else None
+            quantiles_of(kernel.quantile_sample(smoothed)) if self._loop.keeps_quantiles else None
         )
         table = _table(mean.cpu().numpy(), std.cpu().numpy(), quantiles)
         state, params = table[..., :size], table[..., size:]
@@ -120,7 +120,7 @@ class Smoothing:
         return table
 
     def _write(self, estimate: Estimate, place: Any, flags: np.ndarray, table: np.ndarray) -> None:
-        """In place, for the flagged series."""
+        """Overwrite an estimate for the flagged series."""
         if not np.isfinite(table[..., :2, :]).all():
             raise FloatingPointError(
                 f"The smoothed estimate became non-finite at time {describe(estimate.label)}. Pass "
@@ -135,7 +135,7 @@ class Smoothing:
 
 
 def _table(mean: np.ndarray, std: np.ndarray, quantiles: np.ndarray | None) -> np.ndarray:
-    """Of the last columns of ``quantiles``. They are NaN if there are none."""
+    """Stack the moments, and the last columns of ``quantiles`` or NaN, as rows."""
     table = np.full((*mean.shape[:-1], 2 + len(LEVELS), mean.shape[-1]), np.nan, mean.dtype)
     table[..., 0, :], table[..., 1, :] = mean, std
     if quantiles is not None:

@@ -1,4 +1,4 @@
-"""Where a run stands."""
+"""The state of a running estimator: all that one row hands on to the next."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from skda._random import make_generator
-from skda.base._protocol import Method, with_model
+from skda.base._batches import started
+from skda.base._protocol import Method
 from skda.base._series_status import SeriesStatus, spread_out
 from skda.data._estimates import Estimate, among_more_series
 from skda.data._grid import Grid
@@ -84,7 +85,7 @@ class FilterState:
 
     @classmethod
     def begun(cls, method: Method[Any], record: Record, seed: int) -> "FilterState":
-        """Gradients may pass through it, to the parameters of ``initial``."""
+        """The state before a record's first row. Gradients pass through it to ``initial``."""
         model = method.model
         generator = make_generator(seed, "filter", model.like.device)
         timeline, series_status = Timeline.start(model.clock, record), None
@@ -92,7 +93,7 @@ class FilterState:
             series_status = SeriesStatus.start(
                 model.series, timeline.now if model.clock.has_t0 else np.nan
             )
-        belief = with_model(method, model.starting_at(timeline)).start(generator)
+        belief = started(method, model.starting_at(timeline), generator)
         return cls(
             belief, generator.get_state(), timeline, RunningTotals.empty(model.batch), series_status
         )
@@ -107,7 +108,7 @@ class FilterState:
         return None if self.series_status is None else self.series_status.series
 
     def to(self, like: Tensor, seed: int) -> "FilterState":
-        """On the device and in the dtype of ``like``."""
+        """Move it to the device and the dtype of ``like``."""
 
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
@@ -134,7 +135,7 @@ class FilterState:
         return values
 
     def admitting(self, series: Grid, fresh: Any) -> "FilterState":
-        """With more series, which take their part of the ``fresh`` belief."""
+        """Add series, which take their part of the ``fresh`` belief."""
         assert self.series_status is not None and self.last is not None
         places = places_in(self.series_status.series, series)
         new = np.setdiff1d(np.arange(series.size), places)

@@ -1,7 +1,7 @@
 """Assimilating rows as they arrive, whether they are new, late or sent again."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from skda.base._binding import refuse_lost_times
 from skda.base._kept_rows import MAX_BYTES, KeptRows, earlier_of, open_jumps, stale_since
-from skda.base._resuming import Emit, admitting, read, recognised, rewound, series_of
+from skda.base._resuming import Emit, Fitted, admitting, read, recognised, rewound, series_of
 from skda.base._state import FilterState
 from skda.data._grid import Grid
 from skda.data._record import Expected, NoRowsError, Record
@@ -19,15 +19,11 @@ from skda.model.bound._model import BoundModel
 from skda.model.records._aligning import combined
 from skda.model.records._expectations import expected_of
 
-if TYPE_CHECKING:
-    from skda.base._estimator import Estimator
-
-
 _USUAL_DELAY = 10
 
 
 @torch.inference_mode(False)
-def stream(estimator: "Estimator", X: Any, emit: Emit) -> tuple[FilterState, KeptRows]:
+def stream(estimator: Fitted, X: Any, emit: Emit) -> tuple[FilterState, KeptRows]:
     """Assimilate what is new in X, from an earlier run if some of it is late."""
     (model, run), kept = estimator._running(), estimator._kept
     first, *later = estimator._pieces(X)
@@ -63,7 +59,7 @@ def stream(estimator: "Estimator", X: Any, emit: Emit) -> tuple[FilterState, Kep
 
 @torch.inference_mode(False)
 def take_in(
-    estimator: "Estimator",
+    estimator: Fitted,
     model: BoundModel,
     record: Record,
     later: list[Any],
@@ -86,7 +82,7 @@ def take_in(
     return run, replace(kept, jumps=open_jumps(model, run, kept)) if model.covariates else kept
 
 
-def _depth(estimator: "Estimator", record: Record, run: FilterState) -> int:
+def _depth(estimator: Fitted, record: Record, run: FilterState) -> int:
     """How many of the latest rows stay open for late data."""
     if estimator.max_delay != "auto":
         return int(estimator.max_delay)

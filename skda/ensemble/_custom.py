@@ -1,23 +1,26 @@
-"""The public way to write a filter."""
+"""An ensemble filter around a user's own update."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from skda._random import RandomState
-from skda.base._attributes import ensemble_members
+from skda._random import RandomState, draw_seed, make_generator
+from skda.base._attributes import ensemble_members, parameter_means, parameter_stds, sample_params
 from skda.base._filter import Filter
-from skda.base._requirements import require_known_parameters
+from skda.base._requirements import require_unknowns
 from skda.ensemble._analysis import Analysis
+from skda.ensemble._kalman import AugmentedMethod
+from skda.ensemble._local_analysis import weigh_copies
 from skda.ensemble._method import EnsembleMethod
 from skda.ensemble._state import ENSEMBLE, Ensemble
 from skda.ensemble._tuning import Tuner, check_ensemble
 from skda.ensemble.offline._analyze import analyze
-from skda.linalg._likelihood import FullLikelihood, Update
-from skda.linalg._members import moments
+from skda.linalg._likelihood import Update
+from skda.linalg._members import centre, moments
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
@@ -32,8 +35,15 @@ class CustomFilter(Filter):
     ----------
     model : StateSpaceModel
     n_members : int, optional
-        By default 40, or all the members of an ``initial`` that is an ensemble.
+        By default 40, or 200 with unknown parameters; or all the members of an ``initial`` that is
+        an ensemble.
+    localization_radius : float, "auto", dict or None, default=None
+        As for :class:`EnsembleKalmanFilter`. With a radius, ``update`` is called once for each
+        place, under a likelihood that is tapered around it, and the place keeps its own cells of
+        the result. That suits up to some hundreds of places.
     inflation : float or "auto", default=1.0
+    replay_rows : int, default=512
+        For unknown parameters, as for :class:`AugmentedEnKF`.
     outlier_threshold, on_failure, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
 
@@ -49,8 +59,15 @@ class CustomFilter(Filter):
     """
 
     ensemble_ = property(ensemble_members)
+    params_ = property(parameter_means)
+    params_std_ = property(parameter_stds)
+    sample_params = sample_params
     analyze = analyze
-    localization_radius, coarsen = None, True
+    # For a subclass whose __init__ leaves them out.
+    n_members: int | None = None
+    localization_radius: float | str | Mapping[str, Any] | None = None
+    inflation: float | str = 1.0
+    replay_rows, coarsen = 512, False
     _belief_schema = ENSEMBLE
 
     def __init__(
@@ -58,7 +75,9 @@ class CustomFilter(Filter):
         model: StateSpaceModel,
         *,
         n_members: int | None = None,
+        localization_radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | str = 1.0,
+        replay_rows: int = 512,
         outlier_threshold: float | None = None,
         on_failure: str = "raise",
         max_history: int | None = None,
@@ -70,7 +89,9 @@ class CustomFilter(Filter):
     ) -> None:
         self.model = model
         self.n_members = n_members
+        self.localization_radius = localization_radius
         self.inflation = inflation
+        self.replay_rows = replay_rows
         self.outlier_threshold = outlier_threshold
         self.on_failure = on_failure
         self.max_history = max_history
@@ -82,11 +103,12 @@ class CustomFilter(Filter):
 
     @abstractmethod
     def update(
-        self, members: Tensor, likelihood: FullLikelihood, generator: torch.Generator
+        self, members: Tensor, likelihood: "TaperedLikelihood", generator: torch.Generator
     ) -> Tensor:
         """Turn the forecast's members, ``(members, size)``, into the posterior's.
 
-        ``size`` counts the unmasked cells. ``members`` is a copy, and gradients are off unless
+        ``size`` counts the unmasked cells, and then any unknown parameters, in coordinates in which
+        their priors are standard normal. ``members`` is a copy, and gradients are off unless
         enabled. Draw all random numbers from ``generator``, so that streaming equals ``fit``.
 
         ``likelihood`` has two functions of such states. ``residuals`` gives data minus prediction,
@@ -96,15 +118,46 @@ class CustomFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         check_ensemble(self)
-        require_known_parameters(model, self)
+        if model.unknowns.size:
+            require_unknowns(model, self, self.build(model).first_size, "n_members")
 
     def build(self, model: BoundModel) -> EnsembleMethod:
-        tuner = Tuner.of(model, self)
-        return EnsembleMethod(model, self.n_members, _CustomAnalysis(tuner, self))
+        tuner = Tuner.of(model, self, None if self.localization_radius is None else False)
+        analysis = _CustomAnalysis(tuner, model, self)
+        if model.unknowns.size:
+            return AugmentedMethod(model, self.n_members, analysis, 0.0)
+        return EnsembleMethod(model, self.n_members, analysis)
+
+
+@dataclass(frozen=True)
+class TaperedLikelihood:
+    """One row's likelihood, with each value's raised to the power ``taper``; None is one."""
+
+    model: BoundModel
+    observation: Observation
+    taper: Tensor | None = None
+
+    def residuals(self, members: Tensor) -> Tensor:
+        """sqrt(taper) R^-1/2 (y - h(x)), ``(members, observed)``."""
+        observation, states = self._split(members)
+        residuals = observation.residuals(states)
+        return residuals if self.taper is None else residuals * self.taper.sqrt()
+
+    def log_prob(self, members: Tensor) -> Tensor:
+        """log p(y | x), ``(members,)``; under a taper, up to a constant."""
+        if self.taper is not None:
+            return -self.residuals(members).square().sum(-1) / 2
+        observation, states = self._split(members)
+        return observation.log_prob(states)
+
+    def _split(self, members: Tensor) -> tuple[Observation, Tensor]:
+        states, latent = members.tensor_split([self.model.grid.size], -1)
+        return self.model.seen_with(self.observation, latent if latent.shape[-1] else None), states
 
 
 @dataclass(frozen=True)
 class _CustomAnalysis(Analysis):
+    model: BoundModel
     estimator: CustomFilter
 
     is_pure = False
@@ -113,13 +166,46 @@ class _CustomAnalysis(Analysis):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
         observation = observation.as_gaussian(*moments(belief.members))
-        prior = self.tuner.prepare(belief, observation)
-        before = prior.belief.members
-        members = self.estimator.update(before.clone(), observation, generator)
+        background = self.tuner.prepare(belief, observation)
+        before, likelihood = background.belief.joint, TaperedLikelihood(self.model, observation)
+        if background.taper is None:
+            after = self._updated(before, likelihood, generator)
+        else:
+            tapers = background.taper.weights_at(observation.cells)
+            after = self._by_place(before, likelihood, tapers, draw_seed(generator))
+        members, latent = after.tensor_split([self.model.grid.size], -1)
+        belief = replace(
+            background.belief, members=members, latent=None if belief.latent is None else latent
+        )
+        return self.tuner.conclude(background, background.prediction.update(belief, observation))
+
+    def _by_place(
+        self, before: Tensor, likelihood: TaperedLikelihood, tapers: Tensor, seed: int
+    ) -> Tensor:
+        """Domain localization, for ``tapers`` of shape ``(size, observed)``.
+
+        Every place makes the same draws, so that neighbours' members stay coherent. The parameters
+        belong to all places, and take a weighted mean of their updates.
+        """
+        size, after, copies = len(tapers), before.clone(), []
+        distinct, place_of = tapers.unique(dim=0, return_inverse=True)
+        for place in distinct.any(1).nonzero()[:, 0].tolist():
+            generator = make_generator(seed, "local update", before.device)
+            found = self._updated(before, replace(likelihood, taper=distinct[place]), generator)
+            after[:, :size] = found[:, :size].where(place_of == place, after[:, :size])
+            copies.append((found - before)[:, size:].T)
+        if before.shape[1] > size and copies:
+            total, weight = weigh_copies(centre(before[:, size:])[1].T, torch.stack(copies))
+            after[:, size:] += (total / weight).T
+        return after
+
+    def _updated(
+        self, before: Tensor, likelihood: TaperedLikelihood, generator: torch.Generator
+    ) -> Tensor:
+        members = self.estimator.update(before.clone(), likelihood, generator)
         if not isinstance(members, Tensor) or members.shape != before.shape:
             raise ValueError(
                 f"{type(self.estimator).__name__}.update must return a tensor shaped like members, "
                 f"{tuple(before.shape)}, not {getattr(members, 'shape', members)}."
             )
-        belief = replace(prior.belief, members=members.detach().to(before))
-        return self.tuner.conclude(prior, prior.prediction.update(belief, observation))
+        return members.detach().to(before)

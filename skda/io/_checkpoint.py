@@ -97,12 +97,12 @@ class Checkpoint:
         return estimator
 
     def _thaw(self, frozen: State, settings: State, fixed: State) -> Any:
+        cls = self._find_class(frozen)
         if missing := [name for name in frozen["withheld"] if name not in settings]:
             raise TypeError(
                 f"A checkpoint holds no code, so give {missing[0]} again: skda.load(..., "
                 f"{missing[0]}=...)."
             )
-        cls = self._find_class(frozen)
         own = {name: value for name, value in settings.items() if name in cls._get_param_names()}
         inner = {name: value for name, value in settings.items() if name not in own}
         if inner and not frozen["nested"]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,8 +13,6 @@ from skda.linalg._derivatives import LinearMap
 from skda.linalg._matrices import Spectrum
 from skda.linalg._members import centre, variance
 from skda.linalg._tapers import take_rows
-
-
 
 B = TypeVar("B")
 # Does to the members' values of other variables what an update did to those of the state.

@@ -53,7 +53,7 @@ def assert_gradient(est, data, values, rtol=1e-4, step=1e-6):
 def test_the_value_alone_takes_the_linear_scan():
     model = random_walk(lambda x, p: p["level"], params={"level": 1.0})
     y, est = np.sin(np.arange(200.0)).reshape(-1, 2), skda.KalmanFilter(model)
-    with torch.no_grad(), calls_of(Stepper, "take") as steps:
+    with torch.no_grad(), calls_of(Stepper, "step") as steps:
         found = skda.log_likelihood(est, y, {"level": 0.5})
     assert not steps
     assert_allclose(found, skda.log_likelihood(est, y, {"level": 0.5}), rtol=1e-12)

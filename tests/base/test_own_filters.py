@@ -1,0 +1,192 @@
+"""Filters that users write: as an ensemble update, and as a whole method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.stats as st
+import torch
+import xarray as xr
+from estimators import Nudging
+from numpy.testing import assert_allclose
+from references import random_walk
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+
+import skda
+
+
+@dataclass(frozen=True)
+class Linearized(skda.Method):
+    """The extended Kalman filter as a textbook has it, for one series at a time."""
+
+    inflation: float = 1.0
+
+    def start(self, generator):
+        first = self.model.initial.as_normal()
+        return {"mean": first.mean, "cov": first.root.T @ first.root}
+
+    def predict(self, belief, row, generator):
+        batch = belief["mean"][None], belief["cov"][None]
+        mean, cov = self.model.dynamics.advance_moments(*batch, row.context, row.gap)
+        return {"mean": mean[0], "cov": self.inflation**2 * cov[0]}
+
+    def update(self, belief, row, generator):
+        mean, cov = belief["mean"], belief["cov"]
+        residual = row.observation.residuals(mean[None])[0]
+        sensor = (residual - row.observation.residuals(mean + torch.ones_like(mean).diag())).T
+        total = sensor @ cov @ sensor.T + torch.ones_like(residual).diag()
+        gain = torch.linalg.solve(total, sensor @ cov).T
+        fit = residual @ torch.linalg.solve(total, residual) + total.logdet()
+        after = {"mean": mean + gain @ residual, "cov": cov - gain @ total @ gain.T}
+        return skda.Update(after, -fit / 2 - row.observation.log_constant)
+
+    def moments(self, belief):
+        return belief["mean"], belief["cov"].diag().sqrt()
+
+    def draw(self, belief, n, generator):
+        white = belief["mean"].new_empty(n, len(belief["mean"])).normal_(generator=generator)
+        return belief["mean"] + white @ torch.linalg.cholesky(belief["cov"]).T
+
+
+class Own(skda.Filter):
+    def __init__(self, model, kind=Linearized, inflation=1.0):
+        self.model, self.kind, self.inflation = model, kind, inflation
+
+    def build(self, model):
+        return self.kind(model, self.inflation)
+
+
+def test_a_whole_filter_is_exact_and_passes_the_common_checks():
+    skda.testing.check_filter(Own(None), tolerance=1e-4)
+
+
+@pytest.mark.parametrize(
+    "est",
+    [
+        skda.KalmanFilter(None),
+        skda.EnsembleScoreFilter(None, n_members=200),
+        skda.BootstrapParticleFilter(None),
+        Nudging(None, n_members=400),
+    ],
+    ids=lambda est: type(est).__name__,
+)
+def test_the_built_in_filters_pass_them_too(est):
+    skda.testing.check_filter(est)
+
+
+class WritesIntoItsBelief(Linearized):
+    def predict(self, belief, row, generator):
+        belief.update(super().predict(belief, row, generator))
+        return belief
+
+
+class DrawsGlobally(Linearized):
+    def update(self, belief, row, generator):
+        found = super().update(belief, row, generator)
+        return skda.Update(found.belief, found.log_evidence + 1e-3 * torch.rand(()))
+
+
+class AssumesUnits(Linearized):
+    def moments(self, belief):
+        return belief["mean"], (belief["cov"].diag() + 1e-4).sqrt()
+
+
+@pytest.mark.parametrize(
+    ("settings", "rule"),
+    [
+        ({"inflation": 2.0}, "near the exact filter"),
+        ({"kind": WritesIntoItsBelief}, "must not write into the belief"),
+        ({"kind": DrawsGlobally}, "(?s)default device.*Row by row"),
+        ({"kind": AssumesUnits}, "^[^\n]*\n- It is as good in other units[^\n]*$"),
+    ],
+)
+def test_the_checks_name_the_rule_that_a_filter_breaks(settings, rule):
+    with pytest.raises(AssertionError, match=rule):
+        skda.testing.check_filter(Own(None, **settings))
+
+
+def test_a_grid_search_finds_that_it_needs_no_inflation():
+    y = random_walk().simulate(range(120), random_state=0)["y"].values
+    search = GridSearchCV(Own(random_walk()), {"inflation": [0.3, 1, 3]}, cv=TimeSeriesSplit(2))
+    assert search.fit(y).best_params_ == {"inflation": 1}
+
+
+def test_series_start_from_their_own_parameters():
+    level = xr.DataArray([-5.0, 5.0], {"site": ["a", "b"]})
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: x, 0.1, dt=1),
+        skda.Sensor(noise_std=1.0),
+        lambda p, rng: p["level"] + rng.normal(0.0, 1.0),
+        {"level": level},
+        independent="site",
+    )
+    y = (0 * level).expand_dims(time=[0])
+    assert_allclose(Own(model).fit(y).state_.values.ravel(), [-2.5, 2.5])
+
+
+def test_what_a_method_cannot_do_is_refused_with_the_way_out(tmp_path):
+    est = Own(random_walk()).fit(np.zeros((2, 2)))
+    with pytest.raises(TypeError, match="no backward_kernel"):
+        est.smooth(np.zeros((2, 2)))
+    est.save(tmp_path / "run")
+    for wrong in (None, Nudging):
+        with pytest.raises(TypeError, match="cls=Own"):
+            skda.load(tmp_path / "run", est.model, cls=wrong)
+    with pytest.raises(ValueError, match="cannot estimate parameters"):
+        Own(random_walk(params={"push": st.norm()})).fit(np.zeros((2, 2)))
+
+
+def test_only_faults_of_the_data_or_the_users_model_are_put_down_to_a_series():
+    class Buggy(Linearized):
+        def update(self, belief, row, generator):
+            raise IndexError("of the filter")
+
+    y = xr.DataArray(np.zeros((2, 2, 2)), dims=("time", "site", "component"))
+    est = Own(random_walk().set_params(independent="site"), Buggy)
+    est.on_failure = "set_aside"
+    with pytest.raises(IndexError) as caught:
+        est.fit(y)
+    assert not hasattr(caught.value, "__notes__")
+
+
+def pushed(size):
+    """Cells that know nothing of each other, but for one unknown push."""
+    step = skda.Map(lambda x, p: 0.5 * x + p["push"], noise_std=0.5, dt=1)
+    first = skda.Gaussian(xr.DataArray(np.zeros(size), {"x": np.arange(size * 1.0)}), std=1.0)
+    return skda.StateSpaceModel(step, skda.Sensor(noise_std=0.5), first, {"push": st.norm(1, 2)})
+
+
+@pytest.mark.parametrize("radius", [None, 50.0])
+def test_an_update_learns_an_unknown_parameter_as_the_exact_filter_does(radius):
+    y = pushed(2).simulate(range(12), random_state=0)["y"]
+    joint = skda.StateSpaceModel(
+        skda.Map(lambda x, p: torch.cat([0.5 * x[:2] + x[2], x[2:]]), [0.5, 0.5, 0], dt=1),
+        skda.Sensor(lambda x, p: x[:2], noise_std=0.5),
+        skda.Gaussian([0.0, 0.0, 1.0], std=[1.0, 1.0, 2.0]),
+    )
+    mean, std = (v.values[2] for v in skda.KalmanFilter(joint).fit(y.values).predict(None, True))
+    est = Nudging(pushed(2), n_members=2000, localization_radius=radius, random_state=0).fit(y)
+    assert est.params_["push"] == pytest.approx(mean, abs=0.2 * std)
+    assert est.params_std_["push"] == pytest.approx(std, rel=0.15)
+
+
+class Resampler(skda.CustomFilter):
+    def update(self, members, likelihood, generator):
+        weights = likelihood.log_prob(members).softmax(0)
+        return members[torch.multinomial(weights, len(members), True, generator=generator)]
+
+
+@pytest.mark.filterwarnings("ignore::skda.FilterWarning")
+@pytest.mark.parametrize("make", [Nudging, Resampler])
+def test_a_radius_lets_few_members_follow_many_cells(make):
+    model = pushed(60).set_params(params={"push": 0.0})
+    y = model.simulate(range(4), random_state=0)["y"]
+    exact = skda.KalmanFilter(model).fit(y).analysis_
+
+    def errors(radius):
+        found = make(model, n_members=50, localization_radius=radius, random_state=0).fit(y)
+        gaps = (found.analysis_ - exact) / exact["state_std"]
+        return [math.sqrt((gaps[name] ** 2).mean()) for name in ("state", "state_std")]
+
+    assert max(errors(1.0)) < 0.4 < errors(None)[0]
