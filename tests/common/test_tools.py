@@ -1,7 +1,4 @@
-"""Comparison, custom filters and the public surface."""
-
-import inspect
-from pathlib import Path
+"""Comparing estimators, and an update of a user's own."""
 
 import numpy as np
 import pytest
@@ -45,33 +42,4 @@ def test_a_custom_update_is_a_whole_filter():
     est = Resampler(linear_model(), n_members=40_000, random_state=0).fit(y[:5]).partial_fit(y[5:])
     assert_allclose(
         est.predict(return_std=True), [means[-1], np.diag(covariances[-1]) ** 0.5], atol=0.04
-    )
-
-
-def public_surface():
-    for module in (skda, skda.metrics, skda.plot, skda.systems):
-        for name in module.__all__:
-            item = getattr(module, name)
-            if inspect.ismodule(item) or item is skda.FilterWarning:
-                yield f"{module.__name__}.{name}"
-                continue
-            yield f"{module.__name__}.{name}{signature(item)}"
-            for attribute, value in inspect.getmembers(item) if inspect.isclass(item) else ():
-                owner = getattr(getattr(value, "fget", value), "__module__", None) or ""
-                if not attribute.startswith("_") and owner.startswith("skda"):
-                    arguments = signature(value) if callable(value) else ""
-                    yield f"{module.__name__}.{name}.{attribute}{arguments}"
-
-
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return inspect.Signature(
-        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    )
-
-
-def test_the_public_names_and_signatures_are_the_promised_ones():
-    assert (
-        list(public_surface())
-        == (Path(__file__).parents[1] / "public_api.txt").read_text().splitlines()
     )

@@ -64,7 +64,14 @@ def test_files_of_format_1_open_whole_and_go_on(name):
     est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", ALL[name](model).model)
     stored = xr.load_dataset(HERE / "fixtures" / "format1-states.nc")[name]
     assert np.array_equal(est.analysis_["state"], stored)
-    assert abs(est.partial_fit(data[3:]).state_ - data[-1]).max() < 1
+    assert_holds_its_belief(est, stored[-1])
+    assert est.partial_fit(data[3:]).analysis_.sizes["time"] == 5
+
+
+def assert_holds_its_belief(est, last):
+    """The next data would hide a lost belief, but a random walk's forecast cannot."""
+    assert abs(last - est.model.initial.mean).max() > 0.5
+    assert_allclose(est.forecast([3])["state"][0], last, atol=0.25)
 
 
 RESUMED = xr.load_dataset(HERE / "fixtures" / "format1-resumed.nc")
@@ -76,6 +83,7 @@ def test_files_of_format_1_resume_as_the_first_release_did(name):
     est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", ALL[name](model).model)
     if name not in SMOOTHERS:  # which revised these rows as they went on
         assert_allclose(est.analysis_["state"], RESUMED[name][:3], rtol=1e-12)
+        assert_holds_its_belief(est, RESUMED[name][2])
     # Another processor may round differently, and so resample other particles.
     tolerance = 1e-9 if name in ("kalman", "diagonal", "direct") else 0.15
     assert_allclose(est.partial_fit(data[3:]).analysis_["state"], RESUMED[name], atol=tolerance)

@@ -1,5 +1,6 @@
 """Checkpoints that earlier releases wrote open whole, and go on as those releases did."""
 
+import inspect
 import zipfile
 
 import numpy as np
@@ -80,7 +81,8 @@ def test_a_stored_prior_smooths_as_it_did(version, tmp_path):
 def test_every_estimator_that_saves_is_stored():
     public = [getattr(skda, name) for name in skda.__all__]
     saving = {c for c in public if isinstance(c, type) and issubclass(c, BaseEstimator)}
-    saving = {c for c in saving if hasattr(c, "save")} - {skda.CustomFilter, skda.TrajectoryPrior}
+    saving = {c for c in saving if hasattr(c, "save")} - {skda.TrajectoryPrior}
+    saving = {c for c in saving if not inspect.isabstract(c)}
     assert saving == {type(run.estimator) for run in runs().values()}
 
 
