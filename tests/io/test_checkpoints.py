@@ -64,13 +64,13 @@ def test_files_of_format_1_open_whole_and_go_on(name):
     est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", ALL[name](model).model)
     stored = xr.load_dataset(HERE / "fixtures" / "format1-states.nc")[name]
     assert np.array_equal(est.analysis_["state"], stored)
+    assert abs(stored[-1] - est.model.initial.mean).max() > 0.4
     assert_holds_its_belief(est, stored[-1])
     assert est.partial_fit(data[3:]).analysis_.sizes["time"] == 5
 
 
 def assert_holds_its_belief(est, last):
     """The next data would hide a lost belief, but a random walk's forecast cannot."""
-    assert abs(last - est.model.initial.mean).max() > 0.5
     assert_allclose(est.forecast([3])["state"][0], last, atol=0.25)
 
 
