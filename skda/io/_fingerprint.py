@@ -1,7 +1,8 @@
 """A model's fingerprint, by which ``load`` tells it from another.
 
-It maps the name of each fact to text or to an array. Only the facts that both sides have are
-compared, so that a later version may record more, or less.
+It maps the name of each fact to text or to an array. The facts are the model's settings, and what
+its functions give at a ``Probe``: at states, times and inputs like those of its run. Only facts
+that both sides have are compared, so that a later version may record more, or less.
 """
 
 import datetime
@@ -52,11 +53,56 @@ _LIBRARIES = f"torch {torch.__version__}, NumPy {np.__version__}"
 _WHOLE_SIZE = 4096
 
 
-# Numbers that are compared one by one, each on its own scale.
+class Trial(NamedTuple):
+    """The arguments of one call. ``signs`` give the direction in which each state is perturbed."""
+
+    states: np.ndarray
+    signs: np.ndarray
+    time: float
+    dt: float
+    values: dict[str, np.ndarray]
+
+
+class Probe(NamedTuple):
+    """Where a model's functions are tried. It is saved, so that a covariate may change meanwhile.
+
+    Attributes
+    ----------
+    mean, std
+        The latest estimate of one series.
+    first, last, gap
+        The model times of the record, and the length of a gap.
+    ranges
+        Of the inputs, the covariates, and the data that a ``log_prob`` reads.
+    """
+
+    mean: np.ndarray
+    std: np.ndarray
+    first: float
+    last: float
+    gap: float
+    ranges: Ranges
+
+    def trials(self, unknowns: Ranges) -> Iterator[Trial]:
+        """Two trials near the estimate, for small changes, and two far off, for other regimes."""
+        random = np.random.RandomState(0)  # NumPy promises never to change its stream
+        mean, std = (np.nan_to_num(part.astype(float), posinf=0) for part in (self.mean, self.std))
+        near = np.where(std > 0, 3 * std, np.where(mean == 0, 1, abs(mean) / 100))
+        shape = np.clip(_ENTRIES_PER_TRIAL // len(mean), 2, 16), len(mean)
+        ranges = sorted((name, _filled(ends)) for name, ends in {**self.ranges, **unknowns}.items())
+        for k, width in enumerate([near, near, *[4 * near + abs(mean) / 2] * 2]):
+            yield Trial(
+                mean + width * random.uniform(-1, 1, shape),
+                random.choice([-1.0, 1.0], shape),
+                # A function may look the time up in a table that ends with the record.
+                self.first + (0, 0.97, 0.31, 0.62)[k] * (self.last - self.first),
+                self.gap * (1, 1, 0.5, 0.75)[k],
+                {name: _value_within(ends, k, random) for name, ends in ranges},
+            )
 
 
 class Entries(NamedTuple):
-    """Flat ``values``, and how far rounding may have moved each."""
+    """Numbers to compare one by one: flat ``values``, and how far rounding may have moved each."""
 
     values: np.ndarray
     tolerance: np.ndarray
@@ -67,7 +113,7 @@ class Entries(NamedTuple):
         return cls(values.astype(float).ravel(), tolerance.ravel())
 
     def folded(self, most: int) -> "Entries":
-        """Weighted sums over neighbours, if there are more than ``most`` entries."""
+        """Reduce to at most ``most`` entries, by weighted sums over neighbours."""
         if (size := len(self.values)) <= most:
             return self
         starts = np.arange(most) * size // most
@@ -89,78 +135,24 @@ class Entries(NamedTuple):
 Facts = dict[tuple[Any, ...], Entries | str | None]
 
 
-# Where a model's functions are tried: at states, times and inputs like those of its run.
+def fingerprint(model: BoundModel, probe: Probe) -> dict[str, Any]:
+    """The model's settings and labels, and what its functions give at the ``probe``."""
+    facts = _facts(model, probe, is_single=False)
+    kept = {key: fact.values if isinstance(fact, Entries) else fact for key, fact in facts.items()}
+    return {"facts": kept, "probe": probe._asdict()}
 
 
-class Trial(NamedTuple):
-    """The arguments of one call. ``nudges`` has a sign for each entry of the ``states``."""
+def differences(saved: dict[str, Any], model: BoundModel, is_single: bool) -> list[str]:
+    """Name what has changed since the fingerprint was taken, beyond rounding.
 
-    states: np.ndarray
-    nudges: np.ndarray
-    time: float
-    dt: float
-    values: dict[str, np.ndarray]
-
-
-class Probe(NamedTuple):
-    """It is saved with the results, so that a covariate may grow, or lose its past, meanwhile.
-
-    Attributes
-    ----------
-    mean, std
-        The latest estimate of one series.
-    first, last, gap
-        The model times of the record, and the length of a gap.
-    ranges
-        Of the inputs, the covariates, and the data that a ``log_prob`` reads.
+    With ``is_single``, either side may have been rounded to single precision.
     """
-
-    mean: np.ndarray
-    std: np.ndarray
-    first: float
-    last: float
-    gap: float
-    ranges: Ranges
-
-    def trials(self, unknowns: Ranges) -> Iterator[Trial]:
-        """Two close to the estimate, which show small changes; and two far, for other regimes."""
-        random = np.random.RandomState(0)  # NumPy promises never to change its stream
-        mean, std = (np.nan_to_num(part.astype(float), posinf=0) for part in (self.mean, self.std))
-        near = np.where(std > 0, 3 * std, np.where(mean == 0, 1, abs(mean) / 100))
-        shape = np.clip(_ENTRIES_PER_TRIAL // len(mean), 2, 16), len(mean)
-        ranges = sorted((name, _filled(ends)) for name, ends in {**self.ranges, **unknowns}.items())
-        for k, width in enumerate([near, near, *[4 * near + abs(mean) / 2] * 2]):
-            yield Trial(
-                mean + width * random.uniform(-1, 1, shape),
-                random.choice([-1.0, 1.0], shape),
-                # A function may look the time up in a table that ends with the record.
-                self.first + (0, 0.97, 0.31, 0.62)[k] * (self.last - self.first),
-                self.gap * (1, 1, 0.5, 0.75)[k],
-                {name: _within(ends, k, random) for name, ends in ranges},
-            )
-
-
-def _filled(ends: np.ndarray) -> np.ndarray:
-    """An entry that never had a value takes the highest of the others."""
-    return np.nan_to_num(np.where(np.isnan(ends), np.fmax.reduce(ends, None), ends))
-
-
-def _within(ends: np.ndarray, k: int, random: np.random.RandomState) -> np.ndarray:
-    """Values that occurred, and so are valid, but for the last trial."""
-    low, high = ends
-    if k < 3:
-        is_high = random.uniform(size=low.shape) < (0, 1, 0.5)[k]
-        return np.asarray(np.where(is_high, high, low))
-    return np.where(low < high, (low + high) / 2, np.where(high == 0, 1, 2 * high))
-
-
-def data_key(sensor: str) -> str:
-    """Among the ranges. No parameter's name begins with a space."""
-    return f" {sensor}"
+    old, new = saved["facts"], _facts(model, Probe(**saved["probe"]), is_single)
+    return list({key[0]: None for key in old if key in new and not _agree(old[key], new[key])})
 
 
 def widened(ranges: Ranges, model: BoundModel, rows: Rows) -> Ranges:
-    """The ranges of a run, after these rows too."""
+    """Widen the ranges of a run by the inputs, covariates and data of these rows."""
     found = {}
     if model.inputs or model.covariates:
         varying = rows.varying(slice(None), list(rows.gaps.ends))
@@ -170,7 +162,7 @@ def widened(ranges: Ranges, model: BoundModel, rows: Rows) -> Ranges:
         data = in_sensor_units(model.sensors[name], data, None, rows.layouts)[0]
         layout = rows.layouts[name]
         values = layout.fill(data, False).reshape(-1, layout.size)
-        found[data_key(name)] = layout.unflatten(torch.tensor(values, device="cpu")).numpy()
+        found[_data_key(name)] = layout.unflatten(torch.tensor(values, device="cpu")).numpy()
     after = dict(ranges)
     for name, values in found.items():
         ends = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)]).astype(float)
@@ -180,11 +172,45 @@ def widened(ranges: Ranges, model: BoundModel, rows: Rows) -> Ranges:
     return after
 
 
-# The facts of a model that take no call: its layout, its noise levels, its parameters.
+@torch.inference_mode(False)
+@torch.no_grad()
+def _facts(model: BoundModel, probe: Probe, is_single: bool) -> Facts:
+    facts = _setting_facts(model) | _function_facts(model, probe, is_single)
+    most = max(_WHOLE_SIZE, model.grid.size)
+    return {key: f.folded(most) if isinstance(f, Entries) else f for key, f in facts.items()}
 
 
-def setting_facts(model: BoundModel) -> Facts:
-    """All but the first state's values, which play no part in going on."""
+def _agree(old: Any, new: Any) -> bool:
+    if isinstance(old, np.ndarray):
+        return isinstance(new, Entries) and new.matches(old)
+    # What failed when it was saved says nothing.
+    return old is None or (isinstance(new, str) and old == new)
+
+
+def _filled(ends: np.ndarray) -> np.ndarray:
+    """Give an entry that never had a value the highest of the others."""
+    return np.nan_to_num(np.where(np.isnan(ends), np.fmax.reduce(ends, None), ends))
+
+
+def _value_within(ends: np.ndarray, k: int, random: np.random.RandomState) -> np.ndarray:
+    """Values for trial ``k``. But for the last trial they have occurred, and so are valid."""
+    low, high = ends
+    if k < 3:
+        is_high = random.uniform(size=low.shape) < (0, 1, 0.5)[k]
+        return np.asarray(np.where(is_high, high, low))
+    return np.where(low < high, (low + high) / 2, np.where(high == 0, 1, 2 * high))
+
+
+def _data_key(sensor: str) -> str:
+    """The key of a sensor's data among the ranges. No parameter's name begins with a space."""
+    return f" {sensor}"
+
+
+def _setting_facts(model: BoundModel) -> Facts:
+    """The facts that take no call: layout, noise levels, parameters.
+
+    The first state's values are left out, since they play no part in going on.
+    """
     declared, domain = model.declared, model.domain
     grid = initial_grid(declared) or model.grid
     settings = {
@@ -209,7 +235,7 @@ def setting_facts(model: BoundModel) -> Facts:
     }
     facts: Facts = {}
     for name, value in settings.items():
-        facts |= _described((name,), value)
+        facts |= _facts_of_setting((name,), value)
     if facts.get(("dynamics__dt",)) == "row":  # it only says outright what None has done so far
         facts["dynamics__dt",] = "None"
     known = model.known | model.known_by_series
@@ -218,12 +244,14 @@ def setting_facts(model: BoundModel) -> Facts:
             facts |= _covariate_facts(name, value, model)
             value = Covariate(None, value.interpolation)
         # One that is worked out may hold rounding errors for zeros. The functions show its effect.
-        facts |= _described((f"params__{name}",), known.get(name, value), is_uniform=name in known)
+        facts |= _facts_of_setting(
+            (f"params__{name}",), known.get(name, value), is_uniform=name in known
+        )
     return facts
 
 
 def _covariate_facts(name: str, covariate: Covariate, model: BoundModel) -> Facts:
-    """Its units, and the labels of its columns in the order in which they reach the functions."""
+    """A covariate's units, and its columns' labels in the order that the functions get them."""
     source = split_series(read_covariate(name, covariate)[1], model.series)
     source = in_order(source, axes_of(model.grid))
     labels = [source.coords[dim].values for dim in source.dims or () if dim in source.coords]
@@ -231,29 +259,31 @@ def _covariate_facts(name: str, covariate: Covariate, model: BoundModel) -> Fact
         {(f"params__{name}", "units"): units} if (units := units_of(source.attrs)) else {}
     )
     for k, own in enumerate(labels):
-        facts |= _described((f"params__{name}", "columns", k), comparable(own, np.zeros(0)))
+        facts |= _facts_of_setting((f"params__{name}", "columns", k), comparable(own, np.zeros(0)))
     return facts
 
 
 def _rules(accumulators: Any) -> str:
-    """A plain list says "report", and so may be put in that word."""
+    """The accumulators' rules as text. "report" is left out, as a plain list means it too."""
     rules = accumulators.items() if isinstance(accumulators, Mapping) else ()
     said = [(str(name), rule) for name, rule in rules if rule not in (None, "report")]
     return repr(sorted((name, rule if rule == "row" else float(rule)) for name, rule in said))
 
 
 def _parsed(value: Any, kind: Any) -> Any:
-    """One spelling for each date, and for each length of time."""
+    """Give each date, and each length of time, one spelling."""
     if isinstance(value, str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
         with suppress(ValueError):
             return kind(value).isoformat()
     return value
 
 
-def _described(key: tuple[Any, ...], value: Any, is_uniform: bool = False) -> Facts:
+def _facts_of_setting(key: tuple[Any, ...], value: Any, is_uniform: bool = False) -> Facts:
     """The facts of one setting and its parts. With ``is_uniform``, an array has a single scale."""
     if is_distribution(value):
-        return _described(key, np.array([frozen(value).ppf(q) for q in (0.01, 0.3, 0.7, 0.99)]))
+        return _facts_of_setting(
+            key, np.array([frozen(value).ppf(q) for q in (0.01, 0.3, 0.7, 0.99)])
+        )
     if callable(value):
         return {key: "a function"}
     if isinstance(value, Component):
@@ -267,9 +297,9 @@ def _described(key: tuple[Any, ...], value: Any, is_uniform: bool = False) -> Fa
     if not isinstance(value, pd.Series | pd.DataFrame):
         value = as_labelled(value)
     if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
-        return _labelled(key, xr.DataArray(value))
+        return _array_facts(key, xr.DataArray(value))
     if hasattr(value, "magnitude"):
-        return _described(key, value.magnitude) | {(*key, "units"): str(value.units)}
+        return _facts_of_setting(key, value.magnitude) | {(*key, "units"): str(value.units)}
     if isinstance(value, torch.Tensor):
         value = value.numpy(force=True)
     if _is_numeric(value):
@@ -280,19 +310,19 @@ def _described(key: tuple[Any, ...], value: Any, is_uniform: bool = False) -> Fa
 def _with_parts(key: tuple[Any, ...], text: str, parts: dict[Any, Any]) -> Facts:
     facts: Facts = {key: text}
     for own, part in parts.items():
-        facts |= _described(own, part)
+        facts |= _facts_of_setting(own, part)
     return facts
 
 
-def _labelled(key: tuple[Any, ...], array: xr.DataArray) -> Facts:
-    """In the order of its labels, since that is how it is matched."""
+def _array_facts(key: tuple[Any, ...], array: xr.DataArray) -> Facts:
+    """The facts of a labelled array, sorted by label, since that is how it is matched."""
     array = array.transpose(*sorted(array.dims, key=str))
     facts: Facts = {(*key, "units"): str(array.attrs["units"])} if "units" in array.attrs else {}
     for dim in (dim for dim in array.dims if dim in array.indexes):
         with suppress(TypeError):  # labels of mixed kinds have no order
             array = array.isel({dim: array.indexes[dim].argsort()})
-        facts |= _described((*key, "labels", str(dim)), array[dim].values)
-    return facts | _described(key, array.values)
+        facts |= _facts_of_setting((*key, "labels", str(dim)), array[dim].values)
+    return facts | _facts_of_setting(key, array.values)
 
 
 def _is_numeric(value: Any) -> bool:
@@ -303,6 +333,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _entries(values: np.ndarray, is_uniform: bool) -> Entries:
+    """A setting's numbers, each with a tolerance relative to itself and to the array's scale."""
     size = np.nan_to_num(abs(values.astype(float)), posinf=0)
     scale: Any = size.max(initial=0) if is_uniform else 0
     if not is_uniform and size.ndim == 2 and size.size:  # as for a covariance
@@ -310,12 +341,7 @@ def _entries(values: np.ndarray, is_uniform: bool) -> Entries:
     return Entries.of(values, _SINGLE_SETTING * size + _DOUBLE_SETTING * scale)
 
 
-# What each of a model's functions gives at a probe.
-#
-# A ``black_box`` is never called: it may run for hours, submit jobs or write files.
-
-
-class _Subject(NamedTuple):
+class _NamedFunction(NamedTuple):
     """A function under its name, with the sensor whose data it reads."""
 
     key: tuple[str, ...]
@@ -323,8 +349,8 @@ class _Subject(NamedTuple):
     sensor: str | None = None
 
 
-def function_facts(model: BoundModel, probe: Probe, is_single: bool) -> Facts:
-    """Taken on the CPU in the model's dtype, so that devices do not differ."""
+def _function_facts(model: BoundModel, probe: Probe, is_single: bool) -> Facts:
+    """What each function gives at the probe: on the CPU, so that devices do not differ."""
     like, unknowns = model.like.cpu(), model.unknowns
     is_single |= like.dtype != torch.float64
     known = map_tensors(Tensor.cpu, dict(model.typical(model.context({}, 0.0)).shared))
@@ -332,35 +358,37 @@ def function_facts(model: BoundModel, probe: Probe, is_single: bool) -> Facts:
     facts: Facts = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would be about states that the run never met
-        subjects = list(_subjects(model))
+        functions = list(_model_functions(model))
         for k, trial in enumerate(probe.trials(priors)):
             values = {name: like.new_tensor(value) for name, value in trial.values.items()}
-            given = {name: values[name] for name in values if not name.startswith(data_key(""))}
+            given = {name: values[name] for name in values if not name.startswith(_data_key(""))}
             context = Context(known | given, time=trial.time, dt=trial.dt)
-            for key, function, sensor in subjects:
+            for key, function, sensor in functions:
                 if sensor is None:
-                    facts |= _facts_of((*key, k), function, trial, context, like, is_single)
-                elif data_key(sensor) in values:
-                    own = context.with_values({DATA: values[data_key(sensor)]})
-                    facts |= _facts_of((*key, k), function, trial, own, like, is_single)
+                    facts |= _facts_of_call((*key, k), function, trial, context, like, is_single)
+                elif _data_key(sensor) in values:
+                    own = context.with_values({DATA: values[_data_key(sensor)]})
+                    facts |= _facts_of_call((*key, k), function, trial, own, like, is_single)
     return facts
 
 
-def _subjects(model: BoundModel) -> Iterator[_Subject]:
-    """Bound anew, since the run's own would remember these calls and their warnings."""
+def _model_functions(model: BoundModel) -> Iterator[_NamedFunction]:
+    """The model's functions, bound anew: the run's own would remember these calls."""
     own, declared = model.domain, model.declared
     domain = Domain(own.grid, *map_tensors(Tensor.cpu, (own.bounds, own.start, own.period)))
 
-    def bound(name: str, function: Any, sensor: str | None = None) -> Iterator[_Subject]:
+    def bound(name: str, function: Any, sensor: str | None = None) -> Iterator[_NamedFunction]:
         if _can_call(function):
-            yield _Subject((name,), BoundFunction(function, name, domain, may_draw=True), sensor)
+            yield _NamedFunction(
+                (name,), BoundFunction(function, name, domain, may_draw=True), sensor
+            )
 
     if declared.dynamics is not None:
         yield from bound("the function of the dynamics", model.dynamics.function.source)
     noise = model.dynamics.noise.function
     yield from bound("the noise function of the dynamics", noise and noise.source)
     if _can_call(declared.initial):
-        yield _Subject(("the initial function",), bind_function(declared.initial, model.grid))
+        yield _NamedFunction(("the initial function",), bind_function(declared.initial, model.grid))
     for name, sensor in model.sensors.items():
         spec, of = sensor.spec, f"of sensor {name!r}"
         yield from bound(f"the function {of}", spec.operator)
@@ -368,17 +396,18 @@ def _subjects(model: BoundModel) -> Iterator[_Subject]:
         yield from bound(f"the log_prob {of}", getattr(spec, "log_prob", None), name)
         if _can_call(sampler := getattr(spec, "sampler", None)):
             drawing = black_box(partial(_sampled, sampler))
-            yield _Subject(
+            yield _NamedFunction(
                 (f"the sampler {of}",), BoundFunction(drawing, of, domain, may_draw=True)
             )
         if sensor.distribution is not None:
             twin, label = BoundDistribution(spec.distribution, of, domain), f"the distribution {of}"
-            yield _Subject((label, "mean"), twin.mean)
-            yield _Subject((label, "spread"), twin.spread)
-            yield _Subject((label, "log_prob"), twin.log_prob, name)
+            yield _NamedFunction((label, "mean"), twin.mean)
+            yield _NamedFunction((label, "spread"), twin.spread)
+            yield _NamedFunction((label, "log_prob"), twin.log_prob, name)
 
 
 def _can_call(function: Any) -> bool:
+    """Whether it is a function, but no ``black_box``, which may run for hours or write files."""
     return callable(function) and not isinstance(function, black_box)
 
 
@@ -386,7 +415,7 @@ def _sampled(sampler: Any, x: Any, p: Any, rng: Any) -> Any:
     return sampler(x, p, rng)
 
 
-def _facts_of(
+def _facts_of_call(
     key: tuple[Any, ...],
     function: BoundFunction,
     trial: Trial,
@@ -394,17 +423,17 @@ def _facts_of(
     like: Tensor,
     is_single: bool,
 ) -> Facts:
-    """With typical draws, which hold everywhere, and with seeded ones, which show their spread."""
+    """What a function gives with typical draws, and with seeded ones, which show their spread."""
 
-    def results(is_seeded: bool, nudge: float = 0.0) -> np.ndarray:
-        x = like.new_tensor(trial.states * (1 + nudge * trial.nudges))
+    def results(is_seeded: bool, step: float = 0.0) -> np.ndarray:
+        x = like.new_tensor(trial.states * (1 + step * trial.signs))
         own = context.drawing_from(torch.Generator().manual_seed(0)) if is_seeded else context
         return function(x, own).reshape(len(x), -1).double().numpy()
 
     facts: Facts = {}
     for is_seeded in (False, True) if function.draws else (False,):
         try:
-            values, again, nudged = (results(is_seeded, nudge) for nudge in (0, 0, _SINGLE))
+            values, again, perturbed = (results(is_seeded, step) for step in (0, 0, _SINGLE))
         except Exception:  # a trial may lie outside the function's domain
             return {key: None}
         if not np.array_equal(values, again, equal_nan=True):  # it has a generator of its own
@@ -413,52 +442,19 @@ def _facts_of(
         if is_seeded or function.draws_from_torch or not function.is_torch:
             key = *key, _LIBRARIES
         facts[key[0], "draws"] = str(draws)
-        facts[key] = Entries.of(values.T, _tolerance(values, nudged, is_single)[:, None])
+        facts[key] = Entries.of(values.T, _tolerance(values, perturbed, is_single)[:, None])
     return facts
 
 
-def _tolerance(values: np.ndarray, nudged: np.ndarray, is_single: bool) -> np.ndarray:
-    """For each output. The nudge shows terms that cancel, and a step that magnifies rounding."""
-    finite, nudged = np.nan_to_num([values, nudged], posinf=0, neginf=0)
-    size = (abs(finite) + abs(nudged - finite) / _SINGLE).max(0)
+def _tolerance(values: np.ndarray, perturbed: np.ndarray, is_single: bool) -> np.ndarray:
+    """How far rounding may move each output, from values ``(states, outputs)``.
+
+    It is a share of ``max(|f(x)| + |f(x (1 ± e)) - f(x)| / e)``, where the perturbation shows terms
+    that cancel, and a step that magnifies rounding.
+    """
+    finite, perturbed = np.nan_to_num([values, perturbed], posinf=0, neginf=0)
+    size = (abs(finite) + abs(perturbed - finite) / _SINGLE).max(0)
     spread = np.ptp(finite, axis=0)
     # A function may use single precision within, but a large offset must not hide a change.
     strict = np.where(spread > 0, _NOTICEABLE * spread + _DOUBLE * size, np.inf)
     return _SINGLE * size if is_single else np.minimum(_SINGLE * size, strict)
-
-
-# Taking a model's fingerprint, and comparing a model with one.
-#
-# A fingerprint maps the name of each fact to text or to an array. Only the facts that both sides
-# have are compared, so that a later version may record more, or less.
-
-
-def fingerprint(model: BoundModel, probe: Probe) -> dict[str, Any]:
-    """The model's settings and labels, and what its functions give at the ``probe``."""
-    facts = _facts(model, probe, is_single=False)
-    kept = {key: fact.values if isinstance(fact, Entries) else fact for key, fact in facts.items()}
-    return {"facts": kept, "probe": probe._asdict()}
-
-
-def differences(saved: dict[str, Any], model: BoundModel, is_single: bool) -> list[str]:
-    """Name what has changed since the fingerprint was taken, beyond rounding.
-
-    With ``is_single``, either side may have been rounded to single precision.
-    """
-    old, new = saved["facts"], _facts(model, Probe(**saved["probe"]), is_single)
-    return list({key[0]: None for key in old if key in new and not _agree(old[key], new[key])})
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def _facts(model: BoundModel, probe: Probe, is_single: bool) -> Facts:
-    facts = setting_facts(model) | function_facts(model, probe, is_single)
-    most = max(_WHOLE_SIZE, model.grid.size)
-    return {key: f.folded(most) if isinstance(f, Entries) else f for key, f in facts.items()}
-
-
-def _agree(old: Any, new: Any) -> bool:
-    if isinstance(old, np.ndarray):
-        return isinstance(new, Entries) and new.matches(old)
-    # What failed when it was saved says nothing.
-    return old is None or (isinstance(new, str) and old == new)
