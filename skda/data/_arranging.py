@@ -1,4 +1,4 @@
-"""Parameters, covariates and inputs, in the order of the state whose labels they bear."""
+"""Putting parameters, covariates and inputs in the order of the state whose labels they bear."""
 
 import math
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from skda.data._units import between, units_of
 
 
 def labelled_for(value: Any, *grids: Grid | None) -> Any:
-    """As ``as_labelled``, for the dimensions of these grids. A dict of numbers is by label."""
+    """Label a value as ``as_labelled`` does, for these grids. A dict's keys become labels."""
     if isinstance(value, dict) and value and not any(map(n_dimensions, value.values())):
         values, attrs = magnitude_of(list(value.values()))
         labels = pd.Index(list(value), tupleize_cols=False).to_numpy()
@@ -31,7 +31,7 @@ def labelled_for(value: Any, *grids: Grid | None) -> Any:
 
 
 def like_state(source: LabelledArray, state: Grid) -> np.ndarray:
-    """Its rows in the state's shape, with zeros in masked cells, if it lies on the state's grid.
+    """Lay out values on the state's grid as ``(rows, ..., *shape)``, with zeros in masked cells.
 
     Anything else, such as a matrix over the state's labels, keeps its shape.
     """
@@ -48,7 +48,7 @@ def like_state(source: LabelledArray, state: Grid) -> np.ndarray:
 
 
 def axes_of(state: Grid) -> dict[str, Coordinate]:
-    """The labels along each of its dimensions that has some."""
+    """The labels along each dimension of the state that has some."""
     parts = (part for part in state.parts if part.labelled)
     return {dim: part.coords[dim] for part in parts for dim in part.dims if dim in part.coords}
 
@@ -94,11 +94,12 @@ def in_order(source: LabelledArray, axes: Mapping[str, Coordinate]) -> LabelledA
 
 
 def _counts(labels: np.ndarray) -> bool:
+    """Whether labels count up from 0 or from 1."""
     return any(np.array_equal(labels, first + np.arange(len(labels))) for first in (0, 1))
 
 
 def _refuse_counted_matrix(source: LabelledArray, dim: str) -> None:
-    """Both axes of a transition follow the state, but an operator's rows are only numbered."""
+    """Refuse a square matrix with a counting axis, which may or may not follow the state."""
     if source.shape == (source.shape[0],) * 2:
         raise ValueError(
             f"{source.name} is square, and {dim!r} has the state's labels in another order, which "
@@ -108,7 +109,7 @@ def _refuse_counted_matrix(source: LabelledArray, dim: str) -> None:
 
 
 def _refuse_half_labelled(source: LabelledArray) -> None:
-    """The rows of a square table follow its columns in a transition, but not in an operator."""
+    """Refuse to reorder one axis of a square table, whose other may or may not follow it."""
     is_bare = any(d.startswith(UNNAMED) and d not in source.coords for d in source.dims or ())
     if is_bare and source.shape == (source.shape[0],) * 2:
         raise ValueError(
@@ -119,7 +120,11 @@ def _refuse_half_labelled(source: LabelledArray) -> None:
 
 
 def _grid_for(source: LabelledArray, state: Grid) -> Grid | None:
-    """Of several variables, the smallest with all its dimensions, masked where all such are."""
+    """The grid that an array lies on, or None.
+
+    Among several variables, that is the smallest with all its dimensions, masked where all such
+    are.
+    """
     dims = set(source.dims or ())
     if not state.variables:
         long = {dim for dim, n in zip(source.dims or (), source.shape, strict=True) if n > 1}

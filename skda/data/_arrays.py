@@ -1,4 +1,8 @@
-"""Users' values as light labelled arrays of real numbers, from any library's container."""
+"""Users' values, from any library's container, as light labelled arrays of real numbers.
+
+``LabelledArray.of`` is the way in. It takes tables to xarray (``as_labelled``), moves pint's units
+to attributes, decodes by the CF conventions (``valid``), and converts to floats (``as_real``).
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -24,163 +28,9 @@ ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 VALIDITY = ("valid_range", "valid_min", "valid_max")
 
 
-# The labelled values of pandas, polars and pint, as xarray has them.
-
-
-def as_labelled(value: Any, keys: Collection[str] = ()) -> Any:
-    """Turn a table or a series into a DataArray, and pint's units on one into attributes.
-
-    A table's labels are its index, or else its columns of text and those among ``keys``, which name
-    dimensions. With no labels at all it counts as a bare array. Anything else passes through.
-    """
-    if isinstance(value, xr.DataArray | xr.Dataset):
-        return without_quantities(value)
-    if not hasattr(value, "__len__") or isinstance(value, np.ndarray | list | tuple | dict):
-        return value
-    if not isinstance(table := as_pandas(value), pd.Series | pd.DataFrame):
-        return value
-    if isinstance(table, pd.DataFrame) and only_counts(table.index):
-        if held := [n for n, own in table.items() if n in keys or _is_text(own)]:
-            table = table.set_index(held)
-            table = table.iloc[:, 0] if table.shape[1] == 1 else table
-        elif len(table) == 1 and not only_counts(table.columns):
-            table = table.iloc[0]
-    if table.ndim == 1 and table.index.nlevels > 1 and set(table.index.names) & set(keys):
-        return table.to_xarray()
-    values, attrs = magnitude_of(table)
-    if all(map(only_counts, table.axes)):
-        return table if isinstance(value, pd.Series | pd.DataFrame) else table.to_numpy()
-    dims = [f"{UNNAMED} {k}" for k in range(table.ndim)]
-    array = xr.DataArray(np.asarray(values), dims=dims, attrs=attrs)
-    for dim, index in zip(array.dims, table.axes, strict=True):
-        if index.name is not None and index.name not in array.dims:
-            array, dim = array.rename({dim: str(index.name)}), str(index.name)
-        if not only_counts(index):
-            array = array.assign_coords({dim: index.to_flat_index().to_numpy()})
-        if index.nlevels > 1:
-            levels = (n for n in index.names if n is not None and n not in array.coords)
-            array = array.assign_coords({n: (dim, index.get_level_values(n)) for n in levels})
-    return array
-
-
-def n_dimensions(value: Any) -> int:
-    """As ``np.ndim``, which not every container answers without a copy or a warning."""
-    return len(value.shape) if hasattr(value, "shape") else np.ndim(magnitude_of(value)[0])
-
-
-def only_counts(index: pd.Index) -> bool:
-    """Whether it is pandas' default, which only gives positions."""
-    is_range = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    return is_range and index.name is None
-
-
-def _is_text(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(column)
-
-
-def without_quantities(data: Any) -> Any:
-    """A DataArray or a Dataset with plain numbers, and ``units`` where it held pint's."""
-    is_array = isinstance(data, xr.DataArray)
-    variables = {**data.coords.variables, None: data.variable} if is_array else data.variables
-    plain = {name: _plain(variable) for name, variable in variables.items()}
-    if all(plain[name] is variable for name, variable in variables.items()):
-        return data
-    coords = {name: plain.pop(name) for name in data.coords}
-    if not is_array:
-        return xr.Dataset(plain, coords, data.attrs)
-    array = xr.DataArray(plain[None], coords, name=data.name)
-    array.encoding = data.encoding
-    return array
-
-
-def magnitude_of(value: Any) -> tuple[Any, dict[str, Any]]:
-    """The plain numbers of pint quantities, or any other value, and its attributes."""
-    if isinstance(value, pd.Series) and value.dtype == object and _holds_quantities(value):
-        value = list(value)
-    if isinstance(value, list | tuple) and (first := _first_quantity(value)) is not None:
-        return np.array(_magnitudes(value, first.units), float), magnitude_of(first)[1]
-    if hasattr(value, "magnitude") and not isinstance(value, xr.DataArray):
-        return value.magnitude, {"units": f"{value.units:D}"}
-    if isinstance(value, xr.DataArray | xr.Variable):
-        return value, dict(value.attrs)
-    units = value.attrs.get("units") if isinstance(value, pd.Series) else _netcdf_units(value)
-    return value, {"units": units} if isinstance(units, str) else {}
-
-
-def _netcdf_units(value: Any) -> Any:
-    return getattr(value, "units", None) if hasattr(value, "ncattrs") else None
-
-
-def _holds_quantities(column: pd.Series) -> bool:
-    return any(hasattr(item, "m_as") for item in column.dropna().iloc[:1])
-
-
-def _first_quantity(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return next((own for own in map(_first_quantity, value) if own is not None), None)
-    return value if hasattr(value, "m_as") else None
-
-
-def _magnitudes(value: Any, units: Any) -> Any:
-    """Of nested lists of quantities, among which NaN or None may stand for what is missing."""
-    if isinstance(value, list | tuple):
-        return [_magnitudes(item, units) for item in value]
-    if hasattr(value, "m_as"):
-        return value.m_as(units)
-    if not np.all(pd.isna(value)):
-        raise ValueError(f"A list holds {value!r} beside quantities in {units}. Give it units too.")
-    return np.full(np.shape(value), np.nan)
-
-
-def _plain(variable: xr.Variable) -> xr.Variable:
-    held: Any = variable._data  # `data` would read a file, or copy an index
-    if not hasattr(held, "magnitude"):
-        return variable
-    values, attrs = magnitude_of(held)
-    return xr.Variable(variable.dims, values, variable.attrs | attrs, variable.encoding)
-
-
-# Tables of any library, as pandas has them.
-
-
-def as_pandas(value: Any) -> Any:
-    """Convert a frame or a series of polars, Arrow and their like. Anything else passes through."""
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return _with_saved_index(value) if value.ndim == 2 else value
-    found = nw.from_native(value, allow_series=True, pass_through=True)
-    if isinstance(found, nw.LazyFrame):
-        found = found.collect()
-    if isinstance(found, nw.DataFrame):
-        return _with_saved_index(pd.DataFrame({n: _column(found[n]) for n in found.columns}))
-    return _column(found) if isinstance(found, nw.Series) else value
-
-
-def _with_saved_index(table: pd.DataFrame) -> pd.DataFrame:
-    """An index of numbers with no name comes back from a CSV file as a column with no header."""
-    if table.shape[1] < 2 or table.columns[0] not in ("Unnamed: 0", ""):
-        return table
-    first, index = table.iloc[:, 0], table.index
-    is_index = first.dtype.kind in "iuf" and first.notna().all()
-    if not is_index or index.names != [None] or index.dtype.kind != "i":
-        return table
-    index, counted = pd.Index(first.to_numpy()), pd.RangeIndex(len(table))
-    only_counts = index.dtype.kind == "i" and index.equals(counted)
-    return table.iloc[:, 1:].set_axis(counted if only_counts else index)
-
-
-def _column(column: Any) -> pd.Series:
-    """By way of NumPy, since polars' own conversion needs pyarrow."""
-    if zone := getattr(column.dtype, "time_zone", None):
-        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return _column(utc).dt.tz_localize("UTC").dt.tz_convert(zone)
-    values = column.to_numpy()
-    return pd.Series(values if values.ndim == 1 else list(values), name=column.name or None)
-
-
-# A light labelled array, and the one conversion of user values to real numbers.
-
-
 class Coordinate(NamedTuple):
+    """A coordinate as xarray has it, without the cost of its objects."""
+
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: Mapping[str, Any]
@@ -229,14 +79,14 @@ class LabelledArray:
         return cls(name, values, others, coords, attrs, row_dim)
 
     def in_units(self, attrs: Mapping[str, Any], power: int | None = None) -> "LabelledArray":
-        """In those that ``attrs`` declare, if any. ``power`` is as for ``conversion``."""
-        if units_of(attrs) in ("", units_of(self.attrs)):
+        """Convert to the units in ``attrs``, if any. ``power`` is as for ``conversion``."""
+        if not (wanted := units_of(attrs)) or wanted == units_of(self.attrs):
             return self
         values = conversion(self.name, self.attrs, attrs, power)(self.values)
         return replace(self, values=values, attrs={**self.attrs, "units": attrs["units"]})
 
     def renamed(self, old: str, dim: str, key: str | None = None) -> "LabelledArray":
-        """With ``dim`` for the dimension ``old``, whose labels become the coordinate ``key``."""
+        """Rename the dimension ``old`` to ``dim``. Its labels become the coordinate ``key``."""
 
         def swap(dims: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(dim if own == old else own for own in dims)
@@ -248,7 +98,7 @@ class LabelledArray:
         return replace(self, dims=swap(self.dims or ()), coords=coords)
 
     def taken(self, dim: str, index: np.ndarray) -> "LabelledArray":
-        """The entries at ``index`` along a dimension."""
+        """Select the entries at ``index`` along a dimension."""
         coords = {
             name: c._replace(values=c.values.take(index, c.dims.index(dim))) if dim in c.dims else c
             for name, c in self.coords.items()
@@ -258,14 +108,199 @@ class LabelledArray:
 
 
 def coordinates_of(array: xr.DataArray) -> dict[str, Coordinate]:
+    """The decoded coordinates of an array, by name."""
     return {
         str(key): Coordinate(tuple(map(str, coord.dims)), decoded(coord), _attributes(coord))
         for key, coord in array.coords.variables.items()
     }
 
 
+def _attributes(variable: xr.Variable, left_out: Collection[str] = ENCODING) -> dict[str, Any]:
+    attrs = {key: value for key, value in variable.attrs.items() if key not in left_out}
+    named = variable.encoding.get("coordinates")  # where xarray moves it on reading
+    return {"coordinates": named, **attrs} if named else attrs
+
+
+def as_real(value: Any, name: str) -> np.ndarray:
+    """Convert to floats, with NaN for anything missing. May share memory with ``value``."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, list | tuple) and any(map(_holds_mask, value)):
+        return np.stack([as_real(item, name) for item in value])
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
+    array = np.asarray(value)
+    if array.dtype.kind == "f":
+        unwritten = array == _UNWRITTEN_FLOAT if array.itemsize > 2 else np.False_
+        return np.where(unwritten, np.nan, array) if unwritten.any() else array
+    if array.dtype.kind in "iub":
+        return array.astype(float)
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: split {name} into real and imaginary parts.")
+    if array.dtype.kind == "O":
+        array = np.where(pd.isna(array), np.nan, array)
+        if not any(isinstance(item, str | bytes) for item in array.flat):
+            try:
+                return array.astype(float)
+            except TypeError as error:
+                raise TypeError(f"{name} must hold numbers: {error}") from error
+    raise ValueError(
+        f"{name} holds text or dates, not numbers. Convert it first, for instance with "
+        "pandas.to_numeric, and mark missing values as NaN."
+    )
+
+
+def _holds_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_mask, value))
+    return isinstance(value, np.ma.MaskedArray)
+
+
+def as_labelled(value: Any, keys: Collection[str] = ()) -> Any:
+    """Turn a table or a series into a DataArray, and pint's units on one into attributes.
+
+    A table's labels are its index, or else its columns of text and those among ``keys``, which name
+    dimensions. With no labels at all it counts as a bare array. Anything else passes through.
+    """
+    if isinstance(value, xr.DataArray | xr.Dataset):
+        return without_quantities(value)
+    if not hasattr(value, "__len__") or isinstance(value, np.ndarray | list | tuple | dict):
+        return value
+    if not isinstance(table := as_pandas(value), pd.Series | pd.DataFrame):
+        return value
+    if isinstance(table, pd.DataFrame) and only_counts(table.index):
+        if held := [n for n, own in table.items() if n in keys or _is_text(own)]:
+            table = table.set_index(held)
+            table = table.iloc[:, 0] if table.shape[1] == 1 else table
+        elif len(table) == 1 and not only_counts(table.columns):
+            table = table.iloc[0]
+    if table.ndim == 1 and table.index.nlevels > 1 and set(table.index.names) & set(keys):
+        return table.to_xarray()
+    values, attrs = magnitude_of(table)
+    if all(map(only_counts, table.axes)):
+        return table if isinstance(value, pd.Series | pd.DataFrame) else table.to_numpy()
+    dims = [f"{UNNAMED} {k}" for k in range(table.ndim)]
+    array = xr.DataArray(np.asarray(values), dims=dims, attrs=attrs)
+    for dim, index in zip(array.dims, table.axes, strict=True):
+        if index.name is not None and index.name not in array.dims:
+            array, dim = array.rename({dim: str(index.name)}), str(index.name)
+        if not only_counts(index):
+            array = array.assign_coords({dim: index.to_flat_index().to_numpy()})
+        if index.nlevels > 1:
+            levels = (n for n in index.names if n is not None and n not in array.coords)
+            array = array.assign_coords({n: (dim, index.get_level_values(n)) for n in levels})
+    return array
+
+
+def only_counts(index: pd.Index) -> bool:
+    """Whether an index is pandas' default, which only gives positions."""
+    is_range = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return is_range and index.name is None
+
+
+def _is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(column)
+
+
+def as_pandas(value: Any) -> Any:
+    """Convert a frame or a series of polars, Arrow and their like. Anything else passes through."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _with_saved_index(value) if value.ndim == 2 else value
+    found = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if isinstance(found, nw.DataFrame):
+        return _with_saved_index(pd.DataFrame({n: _pandas_column(found[n]) for n in found.columns}))
+    return _pandas_column(found) if isinstance(found, nw.Series) else value
+
+
+def _with_saved_index(table: pd.DataFrame) -> pd.DataFrame:
+    """Restore an unnamed index of numbers, which a CSV file holds as a column with no header."""
+    if table.shape[1] < 2 or table.columns[0] not in ("Unnamed: 0", ""):
+        return table
+    first, index = table.iloc[:, 0], table.index
+    is_index = first.dtype.kind in "iuf" and first.notna().all()
+    if not is_index or index.names != [None] or index.dtype.kind != "i":
+        return table
+    index, counted = pd.Index(first.to_numpy()), pd.RangeIndex(len(table))
+    is_default = index.dtype.kind == "i" and index.equals(counted)
+    return table.iloc[:, 1:].set_axis(counted if is_default else index)
+
+
+def _pandas_column(column: Any) -> pd.Series:
+    """Convert a narwhals series by way of NumPy, since polars' own conversion needs pyarrow."""
+    if zone := getattr(column.dtype, "time_zone", None):
+        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return _pandas_column(utc).dt.tz_localize("UTC").dt.tz_convert(zone)
+    values = column.to_numpy()
+    return pd.Series(values if values.ndim == 1 else list(values), name=column.name or None)
+
+
+def n_dimensions(value: Any) -> int:
+    """As ``np.ndim``, which not every container answers without a copy or a warning."""
+    return len(value.shape) if hasattr(value, "shape") else np.ndim(magnitude_of(value)[0])
+
+
+def without_quantities(data: Any) -> Any:
+    """Replace the pint quantities in a DataArray or a Dataset by numbers and ``units``."""
+    is_array = isinstance(data, xr.DataArray)
+    variables = {**data.coords.variables, None: data.variable} if is_array else data.variables
+    # `data` would read a file, or copy an index.
+    held = [name for name, own in variables.items() if hasattr(own._data, "magnitude")]
+    if not held:
+        return data
+    plain = dict(variables)
+    for name in held:
+        own = variables[name]
+        values, attrs = magnitude_of(own.data)
+        plain[name] = xr.Variable(own.dims, values, own.attrs | attrs, own.encoding)
+    coords = {name: plain.pop(name) for name in data.coords}
+    if not is_array:
+        return xr.Dataset(plain, coords, data.attrs)
+    array = xr.DataArray(plain[None], coords, name=data.name)
+    array.encoding = data.encoding
+    return array
+
+
+def magnitude_of(value: Any) -> tuple[Any, dict[str, Any]]:
+    """Split a value into its plain numbers and its attributes, among them pint's units."""
+    if isinstance(value, pd.Series) and value.dtype == object and _holds_quantities(value):
+        value = list(value)
+    if isinstance(value, list | tuple) and (first := _first_quantity(value)) is not None:
+        return np.array(_magnitudes(value, first.units), float), magnitude_of(first)[1]
+    if hasattr(value, "magnitude") and not isinstance(value, xr.DataArray):
+        return value.magnitude, {"units": f"{value.units:D}"}
+    if isinstance(value, xr.DataArray | xr.Variable):
+        return value, dict(value.attrs)
+    units = value.attrs.get("units") if isinstance(value, pd.Series) else None
+    if hasattr(value, "ncattrs"):  # a variable of netCDF4
+        units = getattr(value, "units", None)
+    return value, {"units": units} if isinstance(units, str) else {}
+
+
+def _holds_quantities(column: pd.Series) -> bool:
+    return any(hasattr(item, "m_as") for item in column.dropna().iloc[:1])
+
+
+def _first_quantity(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return next((own for own in map(_first_quantity, value) if own is not None), None)
+    return value if hasattr(value, "m_as") else None
+
+
+def _magnitudes(value: Any, units: Any) -> Any:
+    """Convert nested lists of quantities to ``units``. NaN or None stands for what is missing."""
+    if isinstance(value, list | tuple):
+        return [_magnitudes(item, units) for item in value]
+    if hasattr(value, "m_as"):
+        return value.m_as(units)
+    if not np.all(pd.isna(value)):
+        raise ValueError(f"A list holds {value!r} beside quantities in {units}. Give it units too.")
+    return np.full(np.shape(value), np.nan)
+
+
 def decoded(variable: xr.Variable) -> np.ndarray:
-    """The values as the CF conventions mean them: unpacked, and with NaN for fill values."""
+    """Unpack values as the CF conventions say, with NaN for fill values."""
     if variable.dtype.kind not in "iuf":
         return variable.values
     encoding = {key: variable.attrs[key] for key in ENCODING if key in variable.attrs}
@@ -284,10 +319,10 @@ def decoded(variable: xr.Variable) -> np.ndarray:
 
 
 def valid(variable: xr.Variable, name: str) -> np.ndarray:
-    """Decoded, with NaN for what lies outside the valid range."""
+    """The decoded values, with NaN for those outside the valid range."""
     values = decoded(variable)
-    invalid = is_invalid(variable, values, name) if values.dtype.kind in "iuf" else np.False_
-    if not invalid.any():
+    has_range = values.dtype.kind in "iuf" and any(key in variable.attrs for key in VALIDITY)
+    if not has_range or not (invalid := is_invalid(variable, values, name)).any():
         return values
     # A fill value is one number, however often it stands.
     is_given = np.isfinite(values) & (values != _UNWRITTEN_FLOAT)
@@ -335,44 +370,3 @@ def is_invalid(variable: xr.Variable, values: Any, name: str) -> Any:
             seen, bound = values.astype(np.float32), np.float32(np.clip(bound, -3e38, 3e38))  # type: ignore[assignment]
         found = found | (seen > bound + slack if sign > 0 else seen < bound - slack)
     return found
-
-
-def _attributes(variable: xr.Variable, left_out: Collection[str] = ENCODING) -> dict[str, Any]:
-    attrs = {key: value for key, value in variable.attrs.items() if key not in left_out}
-    named = variable.encoding.get("coordinates")  # where xarray moves it on reading
-    return {"coordinates": named, **attrs} if named else attrs
-
-
-def as_real(value: Any, name: str) -> np.ndarray:
-    """Floating-point values, with NaN for anything missing. May share memory with ``value``."""
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().numpy()
-    if isinstance(value, list | tuple) and any(map(_holds_mask, value)):
-        return np.stack([as_real(item, name) for item in value])
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
-    array = np.asarray(value)
-    if array.dtype.kind == "f":
-        unwritten = array == _UNWRITTEN_FLOAT if array.itemsize > 2 else np.False_
-        return np.where(unwritten, np.nan, array) if unwritten.any() else array
-    if array.dtype.kind in "iub":
-        return array.astype(float)
-    if array.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: split {name} into real and imaginary parts.")
-    if array.dtype.kind == "O":
-        array = np.where(pd.isna(array), np.nan, array)
-        if not any(isinstance(item, str | bytes) for item in array.flat):
-            try:
-                return array.astype(float)
-            except TypeError as error:
-                raise TypeError(f"{name} must hold numbers: {error}") from error
-    raise ValueError(
-        f"{name} holds text or dates, not numbers. Convert it first, for instance with "
-        "pandas.to_numeric, and mark missing values as NaN."
-    )
-
-
-def _holds_mask(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_holds_mask, value))
-    return isinstance(value, np.ma.MaskedArray)

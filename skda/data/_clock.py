@@ -1,4 +1,4 @@
-"""Model time, and the gaps between the rows of a record."""
+"""Converting time labels to model time, and the gaps between the rows of a record."""
 
 import copy
 import datetime
@@ -41,7 +41,7 @@ _YEAR = 365.25 * 86_400
 
 
 class Gap(NamedTuple):
-    """From one row to the next in model time. ``length`` is more exact than ``end - start``.
+    """The way from one row to the next, in model time. ``length`` is more exact than a difference.
 
     ``tick`` is the least that a label can change by. The dynamics cut a gap into ``n_steps``.
     ``restarts`` says how long after its start each accumulator goes back to zero: by default at
@@ -65,7 +65,7 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class Gaps:
-    """Those of a record, by columns: an object for each would cost more than a quick filter."""
+    """The gaps of a record, by columns: an object for each would cost more than a quick filter."""
 
     starts: list[float]
     ends: list[float]
@@ -84,7 +84,7 @@ class Gaps:
         return map(self.__getitem__, range(len(self)))
 
     def cut(self, cut: Callable[[Gap], Gap]) -> "Gaps":
-        """With the steps that the dynamics take, unless the rows have been counted already."""
+        """Let the dynamics ``cut`` each gap into steps, unless the rows have set their counts."""
         kinds = list(zip(self.lengths, self.ticks, strict=True))
         found = {kind: cut(Gap(0.0, 0.0, *kind)) for kind in dict.fromkeys(kinds)}
         gaps = [found[kind] for kind in kinds]
@@ -93,9 +93,11 @@ class Gaps:
 
 
 class Clock:
-    """Model time is the label itself for numbers, and units since the origin otherwise.
+    """Converts between labels and model time.
 
-    Gaps are differences of exact labels, so they stay right however far off the origin lies.
+    Model time is the label itself for numbers, and ``(label - origin) / time_unit`` otherwise. Gaps
+    are differences of exact labels, so they stay right however far off the origin lies. ``step`` is
+    the ``dt`` of a Map.
     """
 
     def __init__(
@@ -107,17 +109,20 @@ class Clock:
         step: float | None = None,
         needs_even_rows: bool = False,
     ) -> None:
-        """``step`` is the ``dt`` of a Map."""
         self._t0, self.has_t0, self.has_dt = t0, t0 is not None, has_dt
         self._step, self.needs_even_rows = step, needs_even_rows
         # The model time between rows that carry no times.
         self.default_gap = step or 1.0
         self._unit = None if time_unit is None else read_duration(time_unit)
         self._needs_unit = has_dt or reads_time
+        # The mean length of one unit of model time, if it is given and it matters.
+        self.unit_seconds = None
+        if self._unit and self._needs_unit:
+            self.unit_seconds = self._unit.nanoseconds / 1e9
         self.zone: str | None = None
 
     def in_zone(self, zone: str | None) -> "Clock":
-        """For a record whose days and months are those of a time zone."""
+        """A copy whose days and months are those of a time zone."""
         twin = copy.copy(self)
         twin.zone = zone
         return twin
@@ -125,11 +130,6 @@ class Clock:
     @property
     def t0_zone(self) -> str | None:
         return zone_of(self._t0) if self.has_t0 else None
-
-    @property
-    def unit_seconds(self) -> float | None:
-        """The mean length of one unit of model time, if it is given and it matters."""
-        return self._unit.nanoseconds / 1e9 if self._unit and self._needs_unit else None
 
     def origin(self, times: np.ndarray | None) -> np.ndarray:
         """The label at which ``initial`` holds, as a vector of one, of the kind of ``times``."""
@@ -140,15 +140,16 @@ class Clock:
         return as_times(self._t0)
 
     def model_time(self, times: np.ndarray, origin: np.ndarray) -> list[float]:
-        if kind_of(times) != kind_of(origin):
+        """Convert labels to model time. Refuses those of another kind than the origin."""
+        if (kind := kind_of(times)) != (wanted := kind_of(origin)):
+            hint = " A number is read as a time, not as a count of steps." * (kind == "numbers")
             raise ValueError(
-                f"The times are {kind_of(times)}, but the record starts at {describe(origin[0])}. "
-                f"Give t0 and all times as {kind_of(origin)}, or all as {kind_of(times)}."
-                + " A number is read as a time, not as a count of steps."
-                * is_numeric(times)
+                f"The times are {kind}, but the record starts at {describe(origin[0])}. "
+                f"Give t0 and all times as {wanted}, or all as {kind}.{hint}"
             )
-        if is_numeric(times):
-            self._refuse_unix_times(times)
+        if kind == "numbers":
+            if self.unit_seconds and len(times):
+                _refuse_unix_time(float(times[0]), self.unit_seconds)
             return times.astype(float).tolist()
         (measure, unit), zone = self._unit_for(times), self._wall_zone
         origin, times = on_wall(origin, zone), on_wall(times, zone)
@@ -157,11 +158,16 @@ class Clock:
         (zero,) = instants(origin)
         return [(instant - zero) / unit for instant in instants(times)]
 
+    def elapsed(self, times: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """The model time that passes from the origin to each label."""
+        return np.array(self.model_time(times, origin)) - self.model_time(origin, origin)[0]
+
     def gaps(self, labels: np.ndarray, before: np.ndarray, origin: np.ndarray) -> Gaps:
-        """The gap that leads to each label. The first is empty if it starts at that very time."""
+        """The gap that leads to each label, from ``before`` on. The first may have no length."""
         times = [*self.model_time(before, origin), *self.model_time(labels, origin)]
-        exact = [t for own in (before, labels) for t in instants(on_wall(own, self._wall_zone))]
-        unit = Duration(ELAPSED, 1) if is_numeric(labels) else self._unit_for(labels)
+        zone, are_numbers = self._wall_zone, is_numeric(labels)
+        exact = [*instants(on_wall(before, zone)), *instants(on_wall(labels, zone))]
+        unit = Duration(ELAPSED, 1) if are_numbers else self._unit_for(labels)
         lengths = [(later - earlier) / unit.amount for earlier, later in pairwise(exact)]
         if unit.measure != ELAPSED:
             lengths = np.diff(times).tolist()
@@ -177,7 +183,7 @@ class Clock:
                 f"No model time passes from {describe(labels[row - 1])} to "
                 f"{describe(labels[row])}. Give each time once, in order, and check time_unit."
             )
-        if self._step and not is_numeric(labels) and (unit.measure == MONTHS or self._wall_zone):
+        if self._step and not are_numbers and (unit.measure == MONTHS or zone):
             # A month's middle moves about, and labels may keep UTC's hour through summer time.
             slack = MONTH_SLACK if unit.measure == MONTHS else 1.01 * HOUR
             whole = np.round(np.array(lengths) / self._step) * self._step
@@ -188,19 +194,13 @@ class Clock:
         ticks = resolutions(labels) / unit.nanoseconds
         return Gaps(times[:-1], times[1:], lengths, ticks.tolist())
 
-    def _refuse_unix_times(self, times: np.ndarray) -> None:
-        """A billion seconds is a date, and a billion days is no record that is kept in days."""
-        unit, first = self.unit_seconds, float(times[0]) if len(times) else 0
-        if unit and unit < _YEAR / 2 and first >= max(1e9, 1e3 * _YEAR / unit):
-            raise ValueError(
-                f"The time {first:.0f} could be a Unix timestamp, or so many time_units. Convert "
-                "timestamps with pandas.to_datetime(..., unit=...). For model time, drop time_unit."
-            )
-
     def _refuse_mixed_labels(
         self, before: np.ndarray, labels: np.ndarray, origin: np.ndarray, lengths: np.ndarray
     ) -> None:
-        """From 31 August to 1 December is three months by the clock, and four by their names."""
+        """Refuse months that are labelled now by their starts and now by their ends.
+
+        From 31 August to 1 December is three months by the clock, and four by their names.
+        """
         times = np.append(before, labels)
         months = lengths * self._unit_for(labels).amount
         is_mixed = shift_in_month(on_wall(times, self.zone), months) & (lengths > 0)
@@ -213,7 +213,7 @@ class Clock:
             )
 
     def in_units_of(self, times: np.ndarray, given: str | None, wanted: str | None) -> np.ndarray:
-        """Numeric times in the ``wanted`` units, a record's, or else in those of model time."""
+        """Convert numeric times to the ``wanted`` units or, for None, to those of model time."""
         if given is None or given == wanted:
             return times
         seconds = seconds_in(given), seconds_in(wanted) if wanted else self.unit_seconds
@@ -225,10 +225,8 @@ class Clock:
                 f"The times are numbers in {given!r}, but the record so far is in {wanted!r}. "
                 "Decode them all with xarray.decode_cf."
             )
-        ratio = seconds[0] / seconds[1]
-        return (
-            times if abs(ratio - 1) < 0.02 else times * seconds[0] / seconds[1]
-        )  # months and years vary so much
+        is_same = abs(seconds[0] / seconds[1] - 1) < 0.02  # months and years vary so much
+        return times if is_same else times * seconds[0] / seconds[1]
 
     def later(self, start: np.ndarray, gap: float, counts: np.ndarray) -> np.ndarray:
         """The labels that lie ``counts`` gaps of model time after ``start``."""
@@ -243,21 +241,21 @@ class Clock:
         return off_wall(_elapsed_on(start, Fraction(gap) * unit, counts), zone)
 
     def zone_offsets(self, times: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """How far the clock on the wall is ahead of model time, at some model times."""
+        """How far local time is ahead of UTC at some model times, in units of model time."""
         if not self.zone or self._wall_zone or origin.dtype.kind != "M":
             return np.zeros_like(times)
         unit = self._unit_for(origin).nanoseconds / 1e9
         utc = origin.astype("M8[s]") + (np.nan_to_num(times).ravel() * unit).round().astype("m8[s]")
-        return ((on_wall(utc, self.zone) - utc) / np.timedelta64(1, "s") / unit).reshape(
-            times.shape
-        )
+        seconds = (on_wall(utc, self.zone) - utc) / np.timedelta64(1, "s")
+        return (seconds / unit).reshape(times.shape)
 
     def in_units(self, seconds: float) -> float:
+        """Convert seconds to model time."""
         return seconds * 1e9 / self._unit_for(np.zeros(1, "M8[s]")).nanoseconds
 
     @property
     def _wall_zone(self) -> str | None:
-        """Months, and steps of whole days, go by the clock on the wall, and nothing else does."""
+        """The zone, if model time follows its local clock, as months and steps of whole days do."""
         if not self.zone or self._unit is None:
             return None
         days = (self._step or 0) * self._unit.nanoseconds / DAY
@@ -265,6 +263,7 @@ class Clock:
         return self.zone if is_daily or self._unit.measure != ELAPSED else None
 
     def _unit_for(self, times: np.ndarray) -> Duration:
+        """The unit of model time, for labels that are not numbers."""
         if self._unit is None and self._needs_unit:
             raise ValueError(
                 f"The times are {kind_of(times)}, but the model has no time_unit. Say how long one "
@@ -272,6 +271,15 @@ class Clock:
             )
         # With one step a row, the unit only has to put the rows in order.
         return self._unit or Duration(ELAPSED, DAY)
+
+
+def _refuse_unix_time(time: float, unit_seconds: float) -> None:
+    """Refuse what may be a Unix timestamp: no record that is kept in days reaches a billion."""
+    if unit_seconds < _YEAR / 2 and time >= max(1e9, 1e3 * _YEAR / unit_seconds):
+        raise ValueError(
+            f"The time {time:.0f} could be a Unix timestamp, or so many time_units. Convert "
+            "timestamps with pandas.to_datetime(..., unit=...). For model time, drop time_unit."
+        )
 
 
 def _elapsed_on(start: np.ndarray, step: Fraction, counts: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The one door: every container of data becomes Datasets here, and nowhere else."""
+"""Turning every container of data into Datasets."""
 
 import math
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ from skda.data._matching import in_units_like
 from skda.data._record import Expected, Record
 from skda.data._samples import Samples, TableSamples
 from skda.data._series import BARE_AXIS
-from skda.data._tables import units_column, with_units_apart, with_units_attached
+from skda.data._tables import attach_units, split_mixed_quantities, units_column
 from skda.data._time_axis import ROWS, find_time, is_like_date
 from skda.data._times import without_zones
 
@@ -45,17 +45,23 @@ class Source(NamedTuple):
 
 
 def sources_of(X: Any, expected: Expected) -> list[Source] | Record:
-    """One for each part of X that may have times of its own. A bare array has nothing to read."""
+    """Split X into the parts that may have times of their own. A bare array is a Record at once."""
     if scipy.sparse.issparse(X):
         raise TypeError("Sparse data is not supported: pass a dense array, NaN where not observed.")
     X = as_pandas(X.table if isinstance(X, TableSamples) else X)
     X = X._asdict() if hasattr(X, "_asdict") and _names_anything(X._fields, expected) else X
-    X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else _of_rows(X, expected)
+    X = (
+        pd.DataFrame(X)
+        if isinstance(X, np.ndarray) and X.dtype.names
+        else _concatenated_rows(X, expected)
+    )
     if isinstance(X, pd.DataFrame | dict):
-        X = with_units_apart(X, expected)
+        X = split_mixed_quantities(X, expected)
     if isinstance(X, Mapping) and not isinstance(X, xr.Dataset):
         entries = (
-            pd.Series(own) if isinstance(own, dict) else as_pandas(_of_rows(own, expected))
+            pd.Series(own)
+            if isinstance(own, dict)
+            else as_pandas(_concatenated_rows(own, expected))
             for own in X.values()
         )
         return _from_mapping(dict(zip(X, entries, strict=True)), expected)
@@ -69,7 +75,7 @@ def sources_of(X: Any, expected: Expected) -> list[Source] | Record:
     if expected.series:
         return [_from_arrays({name: X}, expected)]
     values, attrs = magnitude_of(X)
-    values = _by_rows(as_real(values, "X"), name, None, expected)
+    values = _with_row_axis(as_real(values, "X"), name, None, expected)
     _require_width(name, values, expected)
     return Record({name: LabelledArray(repr(name), values, attrs=attrs, row_dim=ROWS)}, len(values))
 
@@ -81,8 +87,8 @@ def _names_anything(fields: Any, expected: Expected) -> bool:
     return find_time(xr.Dataset(dict.fromkeys(map(str, fields), 0))) is not None
 
 
-def _of_rows(rows: Any, expected: Expected) -> Any:
-    """A list of labelled rows as one table or array. Anything else passes through."""
+def _concatenated_rows(rows: Any, expected: Expected) -> Any:
+    """Join a list of labelled rows into one table or array. Anything else passes through."""
     first = rows[0] if isinstance(rows, list | tuple) and len(rows) else None
     if isinstance(first, dict | pd.Series) or hasattr(first, "_asdict"):
         table = pd.DataFrame(list(rows))
@@ -115,6 +121,7 @@ def _from_labelled(value: _Labelled, expected: Expected, entry: str | None = Non
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray, expected: Expected, name: Any = None) -> Any:
+    """A Dataset with no quantities and no zones. A DataArray becomes its one variable."""
     data = without_zones(without_quantities(data))
     if isinstance(data, xr.Dataset):
         return data
@@ -124,7 +131,7 @@ def _as_dataset(data: xr.Dataset | xr.DataArray, expected: Expected, name: Any =
 
 
 def _as_frame(series: pd.Series, expected: Expected, name: str | None) -> pd.DataFrame:
-    """A Series is a row of a table if it is labelled as columns are, and else a column."""
+    """Make a Series a row of a table if it is labelled as columns are, and else a column."""
     labels, shapes = series.index, expected.shapes
     shape = shapes.get(name) if name else next(iter(shapes.values())) if len(shapes) == 1 else None
     is_row = math.prod(shape or ()) > 1 or (bool(expected.series) and name in (None, *shapes))
@@ -140,7 +147,7 @@ def _are_names(labels: pd.Index) -> bool:
 
 
 def from_frame(frame: pd.DataFrame, expected: Expected) -> Source:
-    """Columns become variables, and the index their coordinates."""
+    """Turn a table's columns into variables, and its index into their coordinates."""
     spaced = (name for name in frame if isinstance(name, str) and name not in expected.taken)
     if names := {name: name.strip() for name in spaced if name.strip() in expected.taken}:
         frame = frame.rename(columns=names)
@@ -154,7 +161,7 @@ def from_frame(frame: pd.DataFrame, expected: Expected) -> Source:
         name = name or (rows if index.nlevels == 1 else f"level_{k}")
         if name not in frame:
             is_column = name in expected.names or expected.is_place(name)
-            (variables if is_column else coords)[name] = rows, _array(index.get_level_values(k))
+            (variables if is_column else coords)[name] = rows, _as_numpy(index.get_level_values(k))
     for name in frame.columns.unique(0):
         part = frame[name]
         if part.ndim == 2:
@@ -162,12 +169,12 @@ def from_frame(frame: pd.DataFrame, expected: Expected) -> Source:
         elif len(part) and isinstance(part.iloc[0], list | np.ndarray):
             variables[name] = bare_variable(name, np.stack(list(part)), (rows,), expected)
         else:
-            variables[name] = rows, _array(part), _column_attributes(part)
+            variables[name] = rows, _as_numpy(part), _column_attributes(part)
     return Source(xr.Dataset(variables, coords, {"columns": frame.columns.name}), rows)
 
 
 def _column_attributes(column: pd.Series) -> dict[str, Any]:
-    """Its units. pandas hands a table's ``attrs`` to each column, so those must name this one."""
+    """A column's units. pandas hands it the table's ``attrs``, so those must name the column."""
     if isinstance(units := column.attrs.get("units"), Mapping) and column.name in units:
         return {"units": units[column.name]}
     values, attrs = magnitude_of(column)
@@ -175,7 +182,7 @@ def _column_attributes(column: pd.Series) -> dict[str, Any]:
 
 
 def stacked(name: str, values: np.ndarray, labels: pd.Index, rows: str, expected: Expected) -> Any:
-    """Columns side by side, as the series or as the outputs of one sensor."""
+    """Label columns that stand side by side, as the series or as the outputs of one sensor."""
     if expected.series:
         dim = expected.series[0]
     elif labels.name:
@@ -191,16 +198,17 @@ def stacked(name: str, values: np.ndarray, labels: pd.Index, rows: str, expected
 
 
 def _from_mapping(data: dict[Any, Any], expected: Expected) -> list[Source]:
+    """Read a dict as one table, or as a source for each labelled entry and one for the rest."""
     data = {n: v for n, v in data.items() if n in expected.names or _is_flat(v)}
     if _is_table(data, expected):
-        columns = {n: v if isinstance(v, pd.Series) else _array(v)[()] for n, v in data.items()}
+        columns = {n: v if isinstance(v, pd.Series) else _as_numpy(v)[()] for n, v in data.items()}
         has_rows = any(map(n_dimensions, columns.values()))
         source = from_frame(pd.DataFrame(columns, None if has_rows else [0]), expected)
         for name, value in data.items():
             source.data.variables[name].attrs.update(magnitude_of(value)[1])
         return [source]
     labelled = [name for name in expected.present(data) if isinstance(data[name], _Labelled)]
-    data = with_units_attached(data, labelled, expected)
+    data = attach_units(data, labelled, expected)
     rest = _from_arrays({n: v for n, v in data.items() if n not in labelled}, expected)
     sources = [_from_labelled(data[name], expected, name) for name in labelled]
     return [*sources, rest] if rest.data.variables or not sources else sources
@@ -230,10 +238,10 @@ def _is_table(data: dict[Any, Any], expected: Expected) -> bool:
 
 
 def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
-    """Values with no labels, beside any times and labels of series. Time is their first axis."""
+    """Label bare arrays by the times and the series beside them. Time is their first axis."""
     beside = {name: value for name, value in given.items() if name not in expected.names}
     labels = {dim: np.atleast_1d(beside.pop(dim)) for dim in expected.series if dim in beside}
-    columns = {name: (_array(value), magnitude_of(value)[1]) for name, value in beside.items()}
+    columns = {name: (_as_numpy(value), magnitude_of(value)[1]) for name, value in beside.items()}
     extras = xr.Dataset(
         {n: ((f"along {n}",) * v.ndim, v, attrs) for n, (v, attrs) in columns.items()}
     )
@@ -242,7 +250,7 @@ def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
     variables = dict[Any, xr.Variable]()
     for name in (name for name in expected.shapes if name in given):
         values = as_real(magnitude_of(given[name])[0], repr(name))
-        values = _by_rows(values, name, n_rows, expected)
+        values = _with_row_axis(values, name, n_rows, expected)
         variables[name] = bare_variable(name, values, (ROWS, *expected.series), expected)
         if n_rows not in (None, len(values)):
             others = f"others {n_rows}" if time is None else f"but X has {n_rows} times"
@@ -253,7 +261,9 @@ def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
     sizes |= dict(zip(expected.series, known, strict=False))
     sizes |= {str(dim): n for own in variables.values() for dim, n in own.sizes.items()}
     for name in (name for name in expected.others if name in given):
-        variables[name] = _beside_data(name, magnitude_of(given[name])[0], sizes, expected.series)
+        variables[name] = _input_variable(
+            name, magnitude_of(given[name])[0], sizes, expected.series
+        )
     for name, variable in variables.items():
         variable.attrs = magnitude_of(given[name])[1]
     for name, (values, attrs) in columns.items():
@@ -264,8 +274,8 @@ def _from_arrays(given: Mapping[Any, Any], expected: Expected) -> Source:
     return Source(xr.Dataset(variables, labels), ROWS)
 
 
-def _array(value: Any) -> np.ndarray:
-    """Dates with a zone stay objects, so that they keep it."""
+def _as_numpy(value: Any) -> np.ndarray:
+    """Convert a column to NumPy. Dates with a zone stay objects, so that they keep it."""
     if isinstance(value, np.ma.MaskedArray):
         return as_real(value, "X")
     value = value.detach().cpu() if hasattr(value, "detach") else magnitude_of(value)[0]
@@ -275,8 +285,10 @@ def _array(value: Any) -> np.ndarray:
     return np.asarray(value, object) if array.dtype.kind == "U" else array  # NaN stays NaN
 
 
-def _by_rows(values: np.ndarray, name: str, n_rows: int | None, expected: Expected) -> np.ndarray:
-    """With a first axis over time, which the values of one time lack."""
+def _with_row_axis(
+    values: np.ndarray, name: str, n_rows: int | None, expected: Expected
+) -> np.ndarray:
+    """Give a sensor's values a first axis over time, if they are those of one time."""
     shape, series, known = expected.shapes[name], expected.series, expected.known_series
     if values.ndim == 2 and not values.shape[1]:
         raise ValueError(
@@ -302,6 +314,7 @@ def _by_rows(values: np.ndarray, name: str, n_rows: int | None, expected: Expect
 
 
 def bare_variable(name: str, values: np.ndarray, leading: Any, expected: Expected) -> xr.Variable:
+    """Name the ``leading`` axes of a bare array, and mark the others as unnamed."""
     if len(leading) == 1:
         _require_width(name, values, expected)
     axes = (f"{BARE_AXIS} {k} of {name}" for k in range(values.ndim - len(leading)))
@@ -318,8 +331,8 @@ def _require_width(name: str, values: np.ndarray, expected: Expected) -> None:
         )
 
 
-def _beside_data(name: str, value: Any, sizes: Mapping[str, int], series: Any) -> xr.Variable:
-    """An input or an error: over time and series, over either, or the same for all."""
+def _input_variable(name: str, value: Any, sizes: Mapping[str, int], series: Any) -> xr.Variable:
+    """Label a bare input or error, which may vary over time, series, both or neither."""
     values = as_real(value, repr(name))
     for dims in ((ROWS, *series), (ROWS,), series, ()):
         lengths = tuple(sizes.get(dim) for dim in dims)

@@ -1,12 +1,16 @@
-"""Recognising coordinates, and finding one set of labels in another."""
+"""Finding one set of labels in another, and telling what a coordinate measures.
+
+Latitude, longitude, x, y and the vertical are told by their names or their CF attributes.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from skda.data._arrays import Coordinate
@@ -25,127 +29,6 @@ _FROM_THE_TOP = re.compile("(atmosphere_(hybrid_)?|hybrid_)sigma.*")
 _LABEL_TOLERANCE = 0.01
 
 
-def is_numeric(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iuf"
-
-
-def comparable(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Labels as the ``other`` would be written: a header of a CSV file holds numbers as text."""
-    if labels.dtype.kind == "S" or (labels.size and isinstance(labels.flat[0], bytes)):
-        labels = np.char.decode(labels.astype(bytes), "utf-8")
-    if labels.dtype.kind in "OUT" and is_numeric(other):
-        with suppress(ValueError, TypeError):
-            return np.asarray(pd.to_numeric(labels.astype(object)))
-    return labels
-
-
-def geographic_role(name: str, coords: Mapping[str, Coordinate]) -> str | None:
-    """Tell latitude and longitude by their name or CF attributes."""
-    if name not in coords or not is_numeric(coords[name].values):
-        return None
-    attrs = coords[name].attrs
-    for role, (names, units) in _GEOGRAPHIC.items():
-        by_units = str(attrs.get("units", "")).lower() in units
-        if name.lower() in names or by_units or attrs.get("standard_name") == role:
-            return role
-    return None
-
-
-def find_role(role: str, coords: Mapping[str, Coordinate]) -> str | None:
-    return next((name for name in coords if geographic_role(name, coords) == role), None)
-
-
-def geographic_names(coords: Mapping[str, Coordinate]) -> list[str]:
-    """Latitude and longitude, or nothing unless both are there."""
-    names = [find_role(role, coords) for role in _GEOGRAPHIC]
-    return [name for name in names if name] if all(names) else []
-
-
-def planar_names(coords: Mapping[str, Coordinate]) -> list[str]:
-    """The same for x and y, which are told by their name or CF attributes."""
-    names = [next((n for n in coords if _is_planar(n, coords, axis)), None) for axis in _PLANAR]
-    return [name for name in names if name] if all(names) else []
-
-
-def _is_planar(name: str, coords: Mapping[str, Coordinate], axis: str) -> bool:
-    attrs = coords[name].attrs
-    by_standard = attrs.get("standard_name") == f"projection_{axis}_coordinate"
-    by_name = re.fullmatch(_PLANAR[axis], name.lower()) is not None
-    is_named = by_name or by_standard or attrs.get("axis") == axis.upper()
-    return is_named and is_numeric(coords[name].values)
-
-
-def counterpart(
-    name: str, own: Mapping[str, Coordinate], other: Mapping[str, Coordinate]
-) -> str | None:
-    """The coordinate of ``other`` that means what ``name`` means in ``own``."""
-    if name in other:
-        return name
-    if role := geographic_role(name, own):
-        return find_role(role, other)
-    depths = (key for key in other if key not in own and is_depth(key, other))
-    return next(depths, None) if is_depth(name, own) else None
-
-
-def own_coordinates(
-    coords: Mapping[str, Coordinate], attrs: Mapping[str, Any]
-) -> Mapping[str, Coordinate]:
-    """Those that place a variable: on a staggered grid, its CF ``coordinates`` displace rivals."""
-    named = [name for name in str(attrs.get("coordinates", "")).split() if name in coords]
-    if not named:
-        return coords
-
-    def role(name: str) -> str | None:
-        planar = (axis for axis in _PLANAR if _is_planar(name, coords, axis))
-        return geographic_role(name, coords) or (
-            "depth" if is_depth(name, coords) else next(planar, None)
-        )
-
-    taken = set(map(role, named)) - {None}
-    return {
-        name: coord
-        for name, coord in coords.items()
-        if name in named or coord.dims == (name,) or role(name) not in taken
-    }
-
-
-def in_degrees(name: str, coords: Mapping[str, Coordinate]) -> np.ndarray:
-    """A latitude or a longitude is in degrees north or east, unless its units say otherwise."""
-    values, factor = coords[name].values, _degrees_in(coords[name])
-    return values if factor == 1 else values.astype(float) * factor
-
-
-def _degrees_in(coord: Coordinate) -> float:
-    is_backward = _WEST_OR_SOUTH.fullmatch(units_of(coord.attrs).lower())
-    return 180 / np.pi if _is_radians(coord) else -1 if is_backward else 1
-
-
-def _is_radians(coord: Coordinate) -> bool:
-    return units_of(coord.attrs).lower().startswith("rad")
-
-
-def full_turn(name: str, coords: Mapping[str, Coordinate]) -> float | None:
-    """The period of a longitude, in its own units; None for any other coordinate."""
-    if geographic_role(name, coords) != "longitude":
-        return None
-    return 2 * np.pi if _is_radians(coords[name]) else 360.0
-
-
-def measured_like(
-    given: Coordinate, name: str, coords: Mapping[str, Coordinate], label: str
-) -> np.ndarray:
-    """The values of ``given`` in the units and the direction of the coordinate ``name``."""
-    own = coords.get(name)
-    if own is None or not (is_numeric(given.values) and is_numeric(own.values)):
-        return given.values
-    if geographic_role(name, coords):
-        factor = _degrees_in(given) / _degrees_in(own) if units_of(given.attrs) else 1
-        return given.values if factor == 1 else given.values.astype(float) * factor
-    values = conversion(f"The coordinate {name!r} of {label}", given.attrs, own.attrs)(given.values)
-    directions = {str(coord.attrs.get("positive")).lower() for coord in (given, own)}
-    return -values.astype(float) if directions == {"up", "down"} else values
-
-
 def find_along(
     given: Coordinate, name: str, coords: Mapping[str, Coordinate], label: str
 ) -> np.ndarray:
@@ -155,7 +38,10 @@ def find_along(
 
 
 def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = None) -> np.ndarray:
-    """The position of each label in ``among``, or -1."""
+    """The position of each label in ``among``, or -1.
+
+    Numbers match within a hundredth of the smallest spacing, and modulo any ``period``.
+    """
     labels, among = comparable(labels, among), comparable(among, labels)
     if labels.shape == among.shape and (labels == among).all():
         return np.arange(len(among))
@@ -176,10 +62,36 @@ def find_labels(labels: np.ndarray, among: np.ndarray, period: float | None = No
     return np.where(np.abs(axis[nearest] - labels) <= tolerance, order[nearest], -1)
 
 
-def find_rows(
+def find_cells(
+    cells: Sequence[Coordinate],
+    among: Sequence[Coordinate],
+    dims: Sequence[str],
+    periods: list[float | None],
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Find the cells of one mesh in another, by coordinates that are not labels of a dimension.
+
+    ``cells`` and ``among`` hold the same coordinates, which together span ``dims``. Returns each
+    cell's flat index in ``among``, or -1, laid out along ``dims``; and the shape of ``among``.
+    """
+
+    def columns(coords: Sequence[Coordinate]) -> tuple[list[np.ndarray], tuple[int, ...]]:
+        known = {d: n for c in coords for d, n in zip(c.dims, c.values.shape, strict=True)}
+        sizes = {dim: known[dim] for dim in dims}
+        spread = (xr.Variable(c.dims, c.values).set_dims(sizes).transpose(*dims) for c in coords)
+        return [own.values.ravel() for own in spread], tuple(sizes.values())
+
+    (wanted, shape), (offered, other_shape) = columns(cells), columns(among)
+    return _find_rows(wanted, offered, periods).reshape(shape), other_shape
+
+
+def _find_rows(
     columns: list[np.ndarray], among: list[np.ndarray], periods: list[float | None]
 ) -> np.ndarray:
-    """The position of each row of labels in ``among``, or -1. Text, if any, decides alone."""
+    """The position of each row of labels in ``among``, or -1.
+
+    Text, if any, decides alone. Numbers match the nearest point, within a hundredth of its distance
+    to the next; one with a period lies on a circle.
+    """
     pairs = list(zip(columns, among, strict=True))
     if all(
         a.shape == b.shape and np.array_equal(a, b, equal_nan=is_numeric(a) and is_numeric(b))
@@ -196,15 +108,137 @@ def find_rows(
         axes = [np.zeros(len(arrays[0]))]
         for values, period in zip(arrays, periods, strict=True):
             if is_numeric(values):
-                ring = (period or 1) / (2 * np.pi)
-                bent = (ring * turn(values.astype(float) / ring) for turn in (np.cos, np.sin))
-                axes += bent if period else [values]
+                radius = (period or 1) / (2 * np.pi)
+                circle = (radius * f(values.astype(float) / radius) for f in (np.cos, np.sin))
+                axes += circle if period else [values]
         return np.nan_to_num(np.stack(axes, 1))
 
     tree = KDTree(embed(among))
     distance, nearest = tree.query(embed(columns))
     spacing = tree.query(tree.data[nearest], 2)[0][:, 1]
     return np.where(distance <= _LABEL_TOLERANCE * spacing, nearest, -1)
+
+
+def measured_like(
+    given: Coordinate, name: str, coords: Mapping[str, Coordinate], label: str
+) -> np.ndarray:
+    """The values of ``given`` in the units and the direction of the coordinate ``name``."""
+    own = coords.get(name)
+    if own is None or not (given.attrs and is_numeric(given.values) and is_numeric(own.values)):
+        return given.values
+    if geographic_role(name, coords):
+        factor = _degrees_in(given) / _degrees_in(own) if units_of(given.attrs) else 1
+        return given.values if factor == 1 else given.values.astype(float) * factor
+    values = conversion(f"The coordinate {name!r} of {label}", given.attrs, own.attrs)(given.values)
+    directions = {str(coord.attrs.get("positive")).lower() for coord in (given, own)}
+    return -values.astype(float) if directions == {"up", "down"} else values
+
+
+def comparable(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Write labels as the ``other`` ones are: the header of a CSV file holds numbers as text."""
+    if labels.dtype.kind == "S" or (labels.size and isinstance(labels.flat[0], bytes)):
+        labels = np.char.decode(labels.astype(bytes), "utf-8")
+    if labels.dtype.kind in "OUT" and is_numeric(other):
+        with suppress(ValueError, TypeError):
+            return np.asarray(pd.to_numeric(labels.astype(object)))
+    return labels
+
+
+def is_numeric(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf"
+
+
+def counterpart(
+    name: str, own: Mapping[str, Coordinate], other: Mapping[str, Coordinate]
+) -> str | None:
+    """The coordinate of ``other`` that means what ``name`` means in ``own``."""
+    if name in other:
+        return name
+    if role := geographic_role(name, own):
+        return _find_role(role, other)
+    depths = (key for key in other if key not in own and is_depth(key, other))
+    return next(depths, None) if is_depth(name, own) else None
+
+
+def own_coordinates(
+    coords: Mapping[str, Coordinate], attrs: Mapping[str, Any]
+) -> Mapping[str, Coordinate]:
+    """The coordinates that place a variable. On a staggered grid, CF ``coordinates`` decides."""
+    named = [name for name in str(attrs.get("coordinates", "")).split() if name in coords]
+    if not named:
+        return coords
+
+    def role(name: str) -> str | None:
+        planar = (axis for axis in _PLANAR if _is_planar(name, coords, axis))
+        return geographic_role(name, coords) or (
+            "depth" if is_depth(name, coords) else next(planar, None)
+        )
+
+    taken = set(map(role, named)) - {None}
+    return {
+        name: coord
+        for name, coord in coords.items()
+        if name in named or coord.dims == (name,) or role(name) not in taken
+    }
+
+
+def geographic_role(name: str, coords: Mapping[str, Coordinate]) -> str | None:
+    """Tell latitude and longitude by their name or CF attributes."""
+    if name not in coords:
+        return None
+    attrs = coords[name].attrs
+    for role, (names, units) in _GEOGRAPHIC.items():
+        by_units = str(attrs.get("units", "")).lower() in units
+        if name.lower() in names or by_units or attrs.get("standard_name") == role:
+            return role if is_numeric(coords[name].values) else None
+    return None
+
+
+def _find_role(role: str, coords: Mapping[str, Coordinate]) -> str | None:
+    return next((name for name in coords if geographic_role(name, coords) == role), None)
+
+
+def geographic_names(coords: Mapping[str, Coordinate]) -> list[str]:
+    """The names of latitude and longitude, or nothing unless both are there."""
+    names = [_find_role(role, coords) for role in _GEOGRAPHIC]
+    return [name for name in names if name] if all(names) else []
+
+
+def planar_names(coords: Mapping[str, Coordinate]) -> list[str]:
+    """The names of x and y, or nothing unless both are there."""
+    names = [next((n for n in coords if _is_planar(n, coords, axis)), None) for axis in _PLANAR]
+    return [name for name in names if name] if all(names) else []
+
+
+def _is_planar(name: str, coords: Mapping[str, Coordinate], axis: str) -> bool:
+    attrs = coords[name].attrs
+    by_standard = attrs.get("standard_name") == f"projection_{axis}_coordinate"
+    by_name = re.fullmatch(_PLANAR[axis], name.lower()) is not None
+    is_named = by_name or by_standard or attrs.get("axis") == axis.upper()
+    return is_named and is_numeric(coords[name].values)
+
+
+def in_degrees(name: str, coords: Mapping[str, Coordinate]) -> np.ndarray:
+    """A latitude or a longitude in degrees north or east, which it is unless its units differ."""
+    values, factor = coords[name].values, _degrees_in(coords[name])
+    return values if factor == 1 else values.astype(float) * factor
+
+
+def _degrees_in(coord: Coordinate) -> float:
+    """The degrees north or east in one unit of a coordinate."""
+    is_backward = _WEST_OR_SOUTH.fullmatch(units_of(coord.attrs).lower())
+    return 180 / np.pi if _is_radians(coord) else -1 if is_backward else 1
+
+
+def _is_radians(coord: Coordinate) -> bool:
+    return units_of(coord.attrs).lower().startswith("rad")
+
+
+def full_turn(name: str, coords: Mapping[str, Coordinate]) -> float | None:
+    """The period of a longitude, in its own units; None for any other coordinate."""
+    if geographic_role(name, coords) != "longitude":
+        return None
+    return 2 * np.pi if _is_radians(coords[name]) else 360.0
 
 
 def is_place_name(name: str, attrs: Mapping[str, Any]) -> bool:
@@ -226,7 +260,7 @@ def is_vertical(name: str, coords: Mapping[str, Coordinate]) -> bool:
 
 
 def grows_downward(name: str, coords: Mapping[str, Coordinate]) -> bool:
-    """As depth and pressure do, unless the coordinate itself says otherwise."""
+    """Whether a coordinate grows downward, as depth and pressure do unless they say otherwise."""
     attrs = coords[name].attrs if name in coords else {}
     if "positive" in attrs:
         return str(attrs["positive"]).lower() == "down"
@@ -249,6 +283,7 @@ def _counts_from_the_top(name: str, attrs: Mapping[str, Any]) -> bool:
 
 
 def _measures(attrs: Mapping[str, Any], units: str) -> bool:
+    """Whether the declared units can be converted to ``units``."""
     return bool(units_of(attrs)) and between(units_of(attrs), units) is not None
 
 

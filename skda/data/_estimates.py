@@ -1,4 +1,4 @@
-"""The estimates of a run, as arrays: at one time, over a stretch of times, and all together."""
+"""The estimates of a run, as arrays: at one time, over a block of times, and all together."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,6 +14,8 @@ ARRAYS = ("state", "state_std", "params", "params_std")
 
 
 class Outlier(NamedTuple):
+    """A value that was rejected: its ``position`` among the sensor's, and its ``departure``."""
+
     sensor: str
     position: int
     value: float
@@ -59,7 +61,7 @@ class EstimateBlock:
 
     @classmethod
     def of(cls, estimates: Sequence[Estimate]) -> "EstimateBlock":
-        """A diagnostic or a quantile is NaN at the times that have none."""
+        """Stack estimates. A diagnostic or a quantile is NaN at the times that have none."""
         names = {name: None for estimate in estimates for name in estimate.diagnostics}
         return cls(
             joined([estimate.label for estimate in estimates]),
@@ -83,6 +85,7 @@ class EstimateBlock:
         return map(self.at, range(len(self)))
 
     def at(self, k: int) -> Estimate:
+        """A view of the estimate at time ``k``."""
         return Estimate._make(
             [
                 *(getattr(self, name)[k] for name in ("label", *ARRAYS)),
@@ -93,13 +96,13 @@ class EstimateBlock:
         )
 
     def copy_at(self, k: int) -> Estimate:
-        """It holds on to none of the memory of the others."""
+        """A copy of the estimate at time ``k``, which does not keep the block alive."""
         found = self.at(range(len(self))[k])
         quantiles = None if found.quantiles is None else found.quantiles.copy()
         return found.with_moments(map(np.copy, found.moments))._replace(quantiles=quantiles)
 
     def since(self, first: int) -> "EstimateBlock":
-        """It holds on to the memory of the earlier times only while they are the fewer."""
+        """The times from ``first`` on: a view while they are the majority, and else a copy."""
         return self._span(first, len(self), copies=2 * first > len(self))
 
     def until(self, stop: int) -> "EstimateBlock":
@@ -119,7 +122,7 @@ class EstimateBlock:
 
 
 class History:
-    """The latest ``most`` estimates. A stretch stays in its arrays."""
+    """The latest ``most`` estimates. A block stays in its arrays."""
 
     def __init__(
         self, pieces: Iterable[Estimate | EstimateBlock] = (), most: int | None = None
@@ -136,9 +139,9 @@ class History:
             yield from piece if isinstance(piece, EstimateBlock) else [piece]
 
     def append(self, piece: Estimate | EstimateBlock) -> None:
-        if _length(piece):
+        if n_times := _length(piece):
             self.pieces.append(piece)
-        self._length += _length(piece)
+        self._length += n_times
         while self.most is not None and (excess := self._length - self.most) > 0:
             oldest = self.pieces.popleft()
             self._length -= min(_length(oldest), excess)
@@ -154,7 +157,7 @@ class History:
                 self.append(piece.until(n_before(piece.label, label)))
 
     def revise(self, estimates: Sequence[Estimate]) -> None:
-        """In place of the latest ones, as far as those are held."""
+        """Replace the latest estimates, as far as those are held."""
         latest: list[Estimate] = []
         while self.pieces and len(latest) < len(estimates):
             latest[:0] = History([self.pieces.pop()])
@@ -162,7 +165,7 @@ class History:
         self.pieces.extend([*latest[: len(latest) - n], *estimates[len(estimates) - n :]])
 
     def stretch(self) -> EstimateBlock:
-        """All of it, in new arrays."""
+        """Copy all the estimates into one block."""
         if not any(isinstance(piece, EstimateBlock) for piece in self.pieces):
             return EstimateBlock.of(list(self))
         parts: list[Any] = []
@@ -177,7 +180,7 @@ def _length(piece: Estimate | EstimateBlock) -> int:
 
 
 def _stacked(values: Sequence[Any]) -> Any:
-    """NaN in place of each None; None if all are."""
+    """Stack values, with NaN in place of each None. None if all are."""
     if (some := next((value for value in values if value is not None), None)) is None:
         return None
     blank = np.full(np.shape(some), np.nan, np.result_type(some, np.float32))
@@ -216,7 +219,10 @@ def _concatenated(parts: Sequence[EstimateBlock]) -> EstimateBlock:
 def idle_estimate(
     label: Any, like: np.ndarray, n_unknown: int, names: Iterable[str], n_series: int
 ) -> Estimate:
-    """For series that took no step: nothing observed, and nothing known of states ``like`` this."""
+    """The estimate of series that took no step: nothing observed, and NaN moments.
+
+    ``like`` gives the size and the dtype of a state, and ``names`` the diagnostics.
+    """
     state, params = (
         np.full((n_series, n), np.nan, like.dtype) for n in (like.shape[-1], n_unknown)
     )
@@ -226,7 +232,7 @@ def idle_estimate(
 
 
 def with_estimate(whole: Estimate, series: Any, part: Estimate) -> Estimate:
-    """With that of some series written into its arrays."""
+    """Write the estimate of some series into the arrays of the whole."""
     for target, values in zip(whole.moments, part.moments, strict=True):
         target[series] = values
     for name, values in part.diagnostics.items():
@@ -242,6 +248,7 @@ def with_estimate(whole: Estimate, series: Any, part: Estimate) -> Estimate:
 
 
 def among_more_series(estimate: Estimate, places: np.ndarray, n_series: int) -> Estimate:
+    """Move an estimate's series to their ``places`` among more, of which the others are idle."""
     whole = idle_estimate(
         estimate.label, estimate.state, estimate.params.shape[-1], estimate.diagnostics, n_series
     )

@@ -1,4 +1,7 @@
-"""The labels of a state or of a sensor's output, and matching data to them."""
+"""The labels of a state or of a sensor's output, and matching data to them.
+
+Labelled data is matched by label, in any order, and bare data by position: see ``Grid.match``.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +18,7 @@ from skda.data._arrays import COUNTED, UNNAMED, Coordinate, LabelledArray
 from skda.data._coordinates import (
     counterpart,
     find_along,
-    find_rows,
+    find_cells,
     full_turn,
     is_numeric,
     measured_like,
@@ -38,13 +41,14 @@ class Grid:
 
     @classmethod
     def numbered(cls, shape: tuple[int, ...], stem: str = "component") -> "Grid":
-        """Labels made up for a bare array."""
+        """Make up labels for a bare array."""
         dims = (stem,) if len(shape) == 1 else tuple(f"{stem}_{k}" for k in range(len(shape)))
         coords = {d: Coordinate((d,), np.arange(n), {}) for d, n in zip(dims, shape, strict=True)}
         return cls(dims, shape, coords, labelled=False)
 
     @classmethod
     def like(cls, source: LabelledArray) -> "Grid":
+        """The grid on which one row of ``source`` lies."""
         if source.dims is None:
             return replace(cls.numbered(source.shape), attrs=dict(source.attrs))
         for dim, usual in zip(source.dims, cls.numbered(source.shape).dims, strict=True):
@@ -67,6 +71,7 @@ class Grid:
 
     @property
     def size(self) -> int:
+        """The number of active cells."""
         return math.prod(self.shape) if self.active is None else len(self.active)
 
     @property
@@ -76,6 +81,7 @@ class Grid:
 
     @property
     def parts(self) -> list["Grid"]:
+        """The grid of each variable, or else itself."""
         return list(self.variables.values()) or [self]
 
     @property
@@ -84,7 +90,7 @@ class Grid:
 
     @property
     def own_coords(self) -> Mapping[str, Coordinate]:
-        """Those that say where its cells lie."""
+        """The coordinates that say where its cells lie."""
         return own_coordinates(self.coords, self.attrs)
 
     def axis(self, dim: str) -> np.ndarray:
@@ -98,18 +104,20 @@ class Grid:
         return self.at_cells(self.aligned(dims, values))
 
     def aligned(self, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
-        """Values along some of the dimensions, with an axis of length one for each other."""
+        """Give values along some of the dimensions an axis of length one for each other."""
         return xr.Variable(dims, values).set_dims(self.dims).transpose(*self.dims).values
 
     def at_cells(self, aligned: np.ndarray) -> np.ndarray:
+        """Broadcast ``aligned`` values to the active cells, ``(size,)``."""
         full = np.broadcast_to(aligned, self.shape)
         return full.ravel() if self.active is None else full.flat[self.active]
 
     def with_active(self, cells: np.ndarray) -> "Grid":
-        """With only these cells, given in order as indices into the full grid."""
+        """Mask all but these cells, given in order as indices into the full grid."""
         return replace(self, active=None if len(cells) == math.prod(self.shape) else cells)
 
     def full_position(self, cells: np.ndarray) -> np.ndarray:
+        """Turn indices of active cells into indices into the full grid."""
         return cells if self.active is None else self.active[cells]
 
     def active_position(self, cells: np.ndarray) -> np.ndarray:
@@ -127,11 +135,12 @@ class Grid:
         return x if len(self.shape) == 1 else x.reshape((*x.shape[:-1], *self.shape))
 
     def flatten(self, x: Tensor, n_leading: int = 1) -> Tensor:
+        """``(..., *shape)`` to ``(..., size)``, after ``n_leading`` axes."""
         x = x if x.ndim == n_leading + 1 else x.reshape(*x.shape[:n_leading], -1)
         return x if self.active is None else x[..., torch.as_tensor(self.active, device=x.device)]
 
     def label(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> xr.DataArray:
-        """Flat values, after any ``leading`` dimensions, as a DataArray with NaN where masked."""
+        """Label values ``(*leading, size)`` as a DataArray, with NaN where masked."""
         batch = values.shape[:-1]
         if self.active is not None:
             full = np.full((*batch, math.prod(self.shape)), np.nan, values.dtype)
@@ -149,6 +158,7 @@ class Grid:
         return array
 
     def _xarray_coords(self) -> Any:
+        """Its coordinates for xarray, with a MultiIndex for each stacked dimension."""
         plain = {name: (c.dims, c.values, dict(c.attrs)) for name, c in self.coords.items()}
         stacked = {dim: levels for dim in self.dims if (levels := self._levels(dim))}
         if not stacked:
@@ -172,16 +182,15 @@ class Grid:
         }
         levels: list[str] = []
         for level in map(pd.Index, zip(*labels, strict=True)):
-            levels += [n for n, index in along.items() if n not in levels and index.equals(level)][
-                :1
-            ]
+            equal = [n for n, index in along.items() if n not in levels and index.equals(level)]
+            levels += equal[:1]
         return levels if len(levels) == len(labels[0]) else []
 
     def shares_dims(self, source: LabelledArray) -> bool:
-        return any(self._source_name(dim, source) in (source.dims or ()) for dim in self.dims)
+        return not set(self._dims_in(source)).isdisjoint(source.dims or ())
 
     def recognised(self, source: LabelledArray) -> LabelledArray:
-        """With this grid's names for the axes that bear its labels under another name, or none."""
+        """Rename the axes of ``source`` that bear this grid's labels under another name."""
         for dim in source.dims or () if self.labelled else ():
             given, is_unnamed = source.coords.get(dim), dim.startswith(UNNAMED)
             is_text = given is not None and not is_numeric(given.values)
@@ -205,7 +214,7 @@ class Grid:
         """Refuse pandas' 0, 1, 2 on either side, if the other has those labels in another order."""
         for part in self.parts:
             for one, other in ((part, source), (source, part)):
-                for n in _counted_lengths(one):
+                for n in _default_index_lengths(one):
                     axes = (other.coords[d].values for d in other.dims or () if d in other.coords)
                     for labels in (own for own in axes if _is_shuffled_count(own, n)):
                         raise ValueError(
@@ -216,7 +225,7 @@ class Grid:
                         )
 
     def cropped(self, source: LabelledArray) -> LabelledArray:
-        """For a grid of one dimension: without the entries whose labels it lacks."""
+        """Drop the entries of ``source`` whose labels this grid lacks, if both are vectors."""
         if not (self.labelled and len(self.dims) == len(source.dims or ()) == 1):
             return source
         named = self.recognised(source)
@@ -230,7 +239,11 @@ class Grid:
     def match(
         self, source: LabelledArray, broadcast: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values as ``(rows, ..., k)``, and each column's active cell; None means all, in order."""
+        """Match the values of ``source`` to cells.
+
+        Returns them as ``(rows, ..., k)``, and each column's active cell, ``(k,)``; None means all
+        cells, in order. With ``broadcast``, they are repeated along the dimensions that they lack.
+        """
         if source.by_series:
             leading = source.values.shape[:2]
             folded = source.values.reshape(math.prod(leading), *source.shape)
@@ -253,7 +266,7 @@ class Grid:
         return values[:, cells >= 0], cells[cells >= 0]
 
     def fill(self, source: LabelledArray, broadcast: bool = True) -> np.ndarray:
-        """Values as ``(rows, ..., size)``, NaN at the cells that ``source`` leaves out."""
+        """Match values to cells as ``(rows, ..., size)``, with NaN where ``source`` has none."""
         values, cells = self.match(source, broadcast)
         if cells is None:
             return values
@@ -262,36 +275,37 @@ class Grid:
         return full
 
     def _match_by_position(self, source: LabelledArray, broadcast: bool) -> np.ndarray:
-        values, rows = source.values, len(source.values)
-        squeezed = tuple(n for n in source.shape if n != 1)
+        values, rows, shape = source.values, len(source.values), source.shape
         fits = (tuple(n for n in self.shape if n != 1), (math.prod(self.shape),), (self.size,))
-        if squeezed in fits:
+        if tuple(n for n in shape if n != 1) in fits:
             return values.reshape(rows, -1)
-        if broadcast and len(source.shape) <= len(self.shape):
-            padded = (1,) * (len(self.shape) - len(source.shape)) + source.shape
+        if broadcast and len(shape) <= len(self.shape):
+            padded = (1,) * (len(self.shape) - len(shape)) + shape
             if all(n in (1, m) for n, m in zip(padded, self.shape, strict=True)):
                 spread = np.broadcast_to(values.reshape(rows, *padded), (rows, *self.shape))
                 return spread.reshape(rows, -1)
         raise ValueError(
-            f"{source.name} has shape {source.shape}, but the model expects {self.shape}. "
+            f"{source.name} has shape {shape}, but the model expects {self.shape}. "
             "Mark what is not observed with NaN, or pass a DataArray with coordinates."
         )
 
-    def _source_name(self, dim: str, source: LabelledArray) -> str:
-        return counterpart(dim, self.coords, source.coords) or dim
+    def _dims_in(self, source: LabelledArray) -> list[str]:
+        """What ``source`` calls each of this grid's dimensions, as 'latitude' for 'lat'."""
+        return [counterpart(dim, self.coords, source.coords) or dim for dim in self.dims]
 
     def _match_by_name(
         self, source: LabelledArray, broadcast: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        given = source.dims or ()
-        names = [self._source_name(dim, source) for dim in self.dims]
+        """As ``match``, by label, with indices into the full grid."""
+        given, names = source.dims or (), self._dims_in(source)
+        sizes = dict(zip(given, source.shape, strict=True))
         extra = [dim for dim in given if dim not in names]
-        if any(source.shape[given.index(dim)] != 1 for dim in extra):
+        if any(sizes[dim] != 1 for dim in extra):
             raise ValueError(
                 f"{source.name} has dimensions {given}, but the model expects {self.dims}. Rename "
                 "or select to match; for points off the grid, use skda.Stations."
             )
-        kept = [source.shape[given.index(name)] if name in given else 1 for name in names]
+        kept = [sizes.get(name, 1) for name in names]
         located = self._by_other_coordinates(source, kept)
         positions = [
             np.arange(n) if dim in located else self._positions(dim, name, source, broadcast)
@@ -321,43 +335,30 @@ class Grid:
             for dim in self.dims
             if dim in (source.dims or ()) and not (dim in self.coords and dim in source.coords)
         }
-        theirs = own_coordinates(source.coords, source.attrs) if bare else {}
-
-        def measured(key: str, given: Coordinate) -> Coordinate:
-            return given._replace(values=measured_like(given, key, self.coords, source.name))
-
-        pairs = {
-            key: (own, measured(key, source.coords[other]))
-            for key, own in self.own_coords.items()
-            if set(own.dims) <= bare
-            and (other := counterpart(key, self.coords, theirs))
-            and set(source.coords[other].dims) == set(own.dims)
-        }
-        spanned = [dim for dim in self.dims if any(dim in own.dims for own, _ in pairs.values())]
+        if not bare:
+            return {}
+        theirs, own, given = own_coordinates(source.coords, source.attrs), {}, []
+        for key, coord in self.own_coords.items():
+            name = counterpart(key, self.coords, theirs)
+            if name and set(theirs[name].dims) == set(coord.dims) <= bare:
+                values = measured_like(theirs[name], key, self.coords, source.name)
+                own[key] = coord
+                given.append(theirs[name]._replace(values=values))
+        spanned = [dim for dim in self.dims if any(dim in coord.dims for coord in given)]
         if not spanned:
             return {}
-        shapes = [[shape[self.dims.index(dim)] for dim in spanned] for shape in (self.shape, sizes)]
-        own_keys, keys = (
-            [
-                xr.Variable(pair[side].dims, pair[side].values)
-                .set_dims(dict(zip(spanned, shape, strict=True)))
-                .transpose(*spanned)
-                .values.ravel()
-                for pair in pairs.values()
-            ]
-            for side, shape in enumerate(shapes)
-        )
-        found = find_rows(keys, own_keys, [full_turn(key, self.coords) for key in pairs])
-        if (found < 0).any() or len(np.unique(found)) < len(found):
+        periods = [full_turn(key, self.coords) for key in own]
+        found, shape = find_cells(given, list(own.values()), spanned, periods)
+        if (found < 0).any() or len(np.unique(found)) < found.size:
             raise ValueError(
-                f"The coordinates {list(pairs)} of {source.name} do not each name one of the "
+                f"The coordinates {list(own)} of {source.name} do not each name one of the "
                 "model's cells. Select the model's cells; for points off the grid, use "
                 "skda.Stations."
             )
-        if shapes[0] == shapes[1] and (found == np.arange(len(found))).all():
+        if found.shape == shape and (found.ravel() == np.arange(found.size)).all():
             return {}
         spread = [n if dim in spanned else 1 for dim, n in zip(self.dims, sizes, strict=True)]
-        return dict(zip(spanned, np.unravel_index(found.reshape(spread), shapes[0]), strict=True))
+        return dict(zip(spanned, np.unravel_index(found.reshape(spread), shape), strict=True))
 
     def _positions(self, dim: str, name: str, source: LabelledArray, broadcast: bool) -> np.ndarray:
         """Where the entries of ``source`` along ``name`` stand along this grid's ``dim``."""
@@ -384,12 +385,12 @@ class Grid:
         return np.arange(length)
 
 
-def _counted_lengths(own: Grid | LabelledArray) -> list[int]:
-    """Those of its axes that had pandas' default index."""
+def _default_index_lengths(own: Grid | LabelledArray) -> list[int]:
+    """The lengths of the axes that had pandas' default index."""
     if COUNTED in own.attrs and not (own.labelled if isinstance(own, Grid) else own.dims):
         return list(own.shape)
-    sizes = zip(own.dims or (), own.shape, strict=False)
-    return [n for dim, n in sizes if dim.startswith(UNNAMED) and dim not in own.coords]
+    axes = enumerate(own.dims or ())
+    return [own.shape[k] for k, dim in axes if dim.startswith(UNNAMED) and dim not in own.coords]
 
 
 def _is_shuffled_count(labels: np.ndarray, n: int) -> bool:

@@ -1,4 +1,4 @@
-"""Lining up an estimate and the truth: by label, in one unit, in UTC, with angles side by side."""
+"""Lining up an estimate and the truth for a score: by label, in one unit and in UTC."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,8 +19,8 @@ from skda.data._arrays import (
 )
 from skda.data._coordinates import (
     counterpart,
+    find_cells,
     find_labels,
-    find_rows,
     full_turn,
     is_numeric,
     measured_like,
@@ -36,7 +36,7 @@ _DRAWS = ("member", "sample", "quantile")
 
 
 def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
-    """At the labels that all have, in the units of the first. One called ``std`` is a spread."""
+    """Align arrays at the labels that all have, in the first one's units. ``std`` is a spread."""
     axes = {
         dim: without_quantities(array)[dim].values
         for array in arrays.values()
@@ -77,7 +77,10 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
 
 
 def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
-    """A Series runs over time, unless its index has the name or the labels of one of ``axes``."""
+    """Read an argument of a metric as a decoded DataArray, with its dates in UTC.
+
+    A Series runs over time, unless its index has the name or the labels of one of ``axes``.
+    """
     if isinstance(array := as_pandas(array), pd.Series):
         array = _from_series(array, axes or {})
     if not isinstance(array, xr.DataArray):
@@ -106,7 +109,7 @@ def _from_series(series: pd.Series, axes: Mapping[Any, np.ndarray]) -> xr.DataAr
 
 
 def unpacked(array: xr.DataArray, name: str) -> xr.DataArray:
-    """With plain numbers, and NaN where its attributes say that a value is missing."""
+    """Decode an array to plain numbers, with NaN where its attributes say that one is missing."""
     array = without_quantities(array)
     if not set(array.attrs).intersection(ENCODING + VALIDITY):
         return array
@@ -115,7 +118,7 @@ def unpacked(array: xr.DataArray, name: str) -> xr.DataArray:
 
 
 def in_units_like(data: Any, like: Any, name: str = "A row") -> Any:
-    """A DataArray, or each variable of a Dataset, in the units of another."""
+    """Convert a DataArray, or each variable of a Dataset, to the units of another."""
     if isinstance(data, xr.Dataset):
         return data.assign({n: in_units_like(data[n], like[n], name) for n in data if n in like})
     convert = conversion(name, data.attrs, like.attrs, 1 if name == "std" else None)
@@ -125,7 +128,7 @@ def in_units_like(data: Any, like: Any, name: str = "A row") -> Any:
 
 
 def measured_as(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataArray:
-    """In the units of ``like``, and with its labels for the same places."""
+    """Convert an array to the units of ``like``, and to its labels for the same places."""
     array = in_units_like(array, like, name)
     own, given = coordinates_of(like), coordinates_of(array)
     if "time" in own and "time" in given:
@@ -141,17 +144,11 @@ def measured_as(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataAr
     keys = [key for key in keys if own[key].dims and key != "angle_period"]
     for dims in {own[key].dims for key in keys}:
         along = [key for key in keys if own[key].dims == dims]
-        theirs = [
-            xr.Variable(given[key].dims, measured_like(given[key], key, own, name)).transpose(*dims)
-            for key in along
-        ]
-        found = find_rows(
-            [own[key].values.ravel() for key in along],
-            [variable.values.ravel() for variable in theirs],
-            [full_turn(key, own) for key in along],
-        )
+        theirs = [given[k]._replace(values=measured_like(given[k], k, own, name)) for k in along]
+        periods = [full_turn(key, own) for key in along]
+        found, shape = find_cells([own[key] for key in along], theirs, dims, periods)
         if (found >= 0).all():
-            index = np.unravel_index(found.reshape(own[along[0]].values.shape), theirs[0].shape)
+            index = np.unravel_index(found, shape)
             array = array.isel({d: xr.Variable(dims, k) for d, k in zip(dims, index, strict=True)})
             given = coordinates_of(array)
     return array
@@ -160,7 +157,7 @@ def measured_as(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataAr
 def _same_labels(
     given: Coordinate, dim: str, own: Mapping[str, Coordinate], name: str
 ) -> np.ndarray:
-    """Its labels, but those of ``own`` where they differ only by units, rounding or a turn."""
+    """Replace labels by those of ``own`` that differ only by units, rounding or a full turn."""
     axis, turn = own[dim].values, full_turn(dim, own)
     labels = measured_like(given, dim, own, name)
     if not all(is_numeric(values) and values.size for values in (axis, labels)):
@@ -173,15 +170,12 @@ def _same_labels(
 
 
 def beside(array: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
-    """With each angle turned to within half a period of the reference."""
+    """Turn each angle to within half a period P of the reference: ``x - P round((x - r) / P)``."""
     marked = [a["angle_period"] for a in (array, reference) if "angle_period" in a.coords]
     if not marked:
         return array
     values, reference, period = (a.reset_coords(drop=True) for a in (array, reference, marked[0]))
     return values - period * ((values - reference) / period.where(period > 0)).round().fillna(0)
-
-
-# Pooling the errors of variables that have different units.
 
 
 def error_scales(truth: np.ndarray, grid: Grid, period: np.ndarray | None) -> np.ndarray:

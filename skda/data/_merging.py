@@ -1,4 +1,4 @@
-"""Several records as one. A value that two of them have for one time and place counts once."""
+"""Merging records. A value that two of them have for one time and place counts once."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ _ROUNDING = 2e-7
 
 
 def merged(records: Sequence[Record], expected: Expected, held: Collection[str] = ()) -> Record:
-    """With a row for each time that any of them has. ``held`` is as for ``Record.among``.
+    """Merge records over the union of their times. ``held`` is as for ``Record.among``.
 
     A sensor's values fill the gaps in its array. Those that cannot, since it has another value
     there or lies at other places, go into ``repeats``.
@@ -35,7 +35,7 @@ def merged(records: Sequence[Record], expected: Expected, held: Collection[str] 
             _add_values(layers, name, record.arrays, expected)
         beside = {*sensors, *(expected.errors.get(name) for name in sensors)}
         for name in (n for n in record.arrays if n not in beside or n in expected.inputs):
-            layers[0][name] = _one_input(layers[0].get(name), record.arrays[name], times)
+            layers[0][name] = _merged_input(layers[0].get(name), record.arrays[name], times)
         for name, table in record.tables.items():
             _add_table(layers, name, table, expected.errors.get(name))
     first, *repeats = (
@@ -52,7 +52,7 @@ def merged(records: Sequence[Record], expected: Expected, held: Collection[str] 
         arrays=first.arrays,
         tables=first.tables,
         repeats=tuple(repeats),
-        present=_present([record.present for record in records if record.arrays]),
+        present=_merged_present([record.present for record in records if record.arrays]),
         time_units=next((record.time_units for record in records if record.time_units), None),
     )
 
@@ -60,7 +60,7 @@ def merged(records: Sequence[Record], expected: Expected, held: Collection[str] 
 def _add_values(
     layers: list[dict[str, Any]], name: str, given: Mapping[str, LabelledArray], expected: Expected
 ) -> None:
-    """In place. A sensor's errors go wherever its values do."""
+    """Add a sensor's array, with its errors, to the first layers that have room, in place."""
     new, error = given[name], expected.errors.get(name)
     own = {} if error is None or error not in given else {error: given[error]}
     is_shared = list(expected.errors.values()).count(error) > 1 if error else False
@@ -119,9 +119,12 @@ def _filled(old: LabelledArray, new: LabelledArray) -> LabelledArray:
 
 
 def _is_among(new: Any, errors: Any, old: Any, old_errors: Any) -> np.ndarray:
-    """Which values of an array or a table another has too: at that time and place, and as sure."""
+    """Which values of ``new`` are in ``old`` too, with the same time, place and error."""
     if isinstance(new, LabelledArray) and isinstance(old, LabelledArray) and _is_alike(old, new):
-        pairs = (new.values, old.values), (_beside(errors, new), _beside(old_errors, old))
+        pairs = (
+            (new.values, old.values),
+            (_errors_per_value(errors, new), _errors_per_value(old_errors, old)),
+        )
         return np.logical_and(*(np.isclose(*pair, _ROUNDING, 0) for pair in pairs))
     frames = _as_frame(new, errors), _as_frame(old, old_errors)
     shape = (-1,) if isinstance(new, Table) else new.values.shape
@@ -132,7 +135,7 @@ def _is_among(new: Any, errors: Any, old: Any, old_errors: Any) -> np.ndarray:
     return own.isin(others).reshape(shape)
 
 
-def _beside(errors: LabelledArray | None, data: LabelledArray) -> np.ndarray:
+def _errors_per_value(errors: LabelledArray | None, data: LabelledArray) -> np.ndarray:
     """An error for each value; zeros if there are none, or if they are laid out otherwise."""
     if errors is None or errors.shape not in ((), data.shape):
         return np.zeros(data.values.shape)
@@ -140,11 +143,11 @@ def _beside(errors: LabelledArray | None, data: LabelledArray) -> np.ndarray:
 
 
 def _as_frame(given: LabelledArray | Table, errors: LabelledArray | None) -> pd.DataFrame:
-    """A row for each value, with its row of the record, its error and its coordinates."""
+    """Tabulate the values, each with its row of the record, its error and its coordinates."""
     array, errors = (given.data, given.errors) if isinstance(given, Table) else (given, errors)
     shape, dims = array.values.shape, (array.row_dim or "", *(array.dims or ()))
     index = np.indices(shape).reshape(len(shape), -1)
-    columns = {"value ": array.values.ravel(), "error ": _beside(errors, array).ravel()}
+    columns = {"value ": array.values.ravel(), "error ": _errors_per_value(errors, array).ravel()}
     for name, coord in array.coords.items():
         if _is_position(name, array) and set(coord.dims) <= set(dims):
             own = coord.values[tuple(index[dims.index(dim)] for dim in coord.dims)]
@@ -155,24 +158,26 @@ def _as_frame(given: LabelledArray | Table, errors: LabelledArray | None) -> pd.
 
 
 def _add_table(layers: list[dict[str, Any]], name: str, new: Table, error: str | None) -> None:
-    """In place."""
+    """Add a table's new values to the first layer that can take them, in place."""
     for layer in (layer for layer in layers if name in layer):
         new = new.some(~_is_among(new, None, layer[name], layer.get(str(error))))
     for layer in layers:
         if name not in layer:
             return layer.update({name: new})
-        if isinstance(layer[name], Table) and _form_of(layer[name]) == _form_of(new):
-            return layer.update({name: _joined(layer[name], new)})
+        if isinstance(layer[name], Table) and _units_by_column(layer[name]) == _units_by_column(
+            new
+        ):
+            return layer.update({name: _concatenated(layer[name], new)})
     return layers.append({name: new})
 
 
-def _form_of(table: Table) -> dict[str, Any]:
+def _units_by_column(table: Table) -> dict[str, Any]:
     parts: dict[str, Any] = {"value ": table.data, "error ": table.errors or table.data}
     parts |= table.data.coords
     return {n: (own.attrs.get("units"), own.attrs.get("positive")) for n, own in parts.items()}
 
 
-def _joined(old: Table, new: Table) -> Table:
+def _concatenated(old: Table, new: Table) -> Table:
     def joined(first: Any, second: Any) -> Any:
         return first and replace(first, values=np.hstack([first.values, second.values]))
 
@@ -186,8 +191,8 @@ def _joined(old: Table, new: Table) -> Table:
     return table.some(rows.argsort(kind="stable"))
 
 
-def _one_input(old: LabelledArray | None, new: LabelledArray, times: Any) -> LabelledArray:
-    """A table repeats an input in each row of a time."""
+def _merged_input(old: LabelledArray | None, new: LabelledArray, times: Any) -> LabelledArray:
+    """Merge two copies of an input, which must agree wherever both have a value."""
     if old is None:
         return new
     if old.values.shape != new.values.shape:
@@ -202,7 +207,8 @@ def _one_input(old: LabelledArray | None, new: LabelledArray, times: Any) -> Lab
     return _filled(old, new)
 
 
-def _present(flags: list[LabelledArray | None]) -> LabelledArray | None:
+def _merged_present(flags: list[LabelledArray | None]) -> LabelledArray | None:
+    """Merge the flags of which series have a row. None unless all are laid out alike."""
     if not flags or (found := flags[0]) is None:
         return None
     for own in flags[1:]:

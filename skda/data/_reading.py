@@ -1,4 +1,8 @@
-"""Reading data of any form into a record: its time, its layout, and the order of its rows."""
+"""Reading data of any form into a record: its time, its layout, and the order of its rows.
+
+``read_record`` takes each part of X through ``_read_source``, which brings a Dataset to one
+variable for each sensor, and ``_from_rows``, which puts its rows in order. It then merges them.
+"""
 
 import math
 from collections.abc import Hashable
@@ -43,12 +47,12 @@ def read_record(X: Any, expected: Expected) -> Record:
         raise NoRowsError("X has no rows. Pass at least one time; it may be all NaN.")
     _refuse_unlike_periods(sources)
     entries = [source.entry for source in sources]
-    parts = [part for source in sources for part in _read(source, expected, entries)]
-    return parts[0] if len(parts) == 1 and not parts[0].tables else _together(parts, expected)
+    parts = [part for source in sources for part in _read_source(source, expected, entries)]
+    return parts[0] if len(parts) == 1 and not parts[0].tables else _merged_parts(parts, expected)
 
 
-def _read(source: Source, expected: Expected, entries: list[str | None]) -> list[Record]:
-    """A record for each sensor that comes as points, and one for all else."""
+def _read_source(source: Source, expected: Expected, entries: list[str | None]) -> list[Record]:
+    """Read a source as a record for each sensor that comes as points, and one for all else."""
     data, rows, entry, whole = source
     time = find_time(data, (*expected.taken, VALUE))
     if entry is not None:
@@ -88,8 +92,115 @@ def _read(source: Source, expected: Expected, entries: list[str | None]) -> list
     return parts
 
 
+def _from_rows(
+    data: xr.Dataset,
+    given: dict[str, xr.DataArray],
+    rows: str | None,
+    time: Any,
+    expected: Expected,
+    among_points: bool,
+) -> Record:
+    """Read the ``given`` variables as a record, sorted by time and pivoted if the table is long."""
+    arrays = {name: _labelled_rows(array, name, rows, expected) for name, array in given.items()}
+    n_rows = data.sizes.get(rows, 1)
+    keys = [] if among_points else key_columns(data, rows, time, expected)
+    for name in (name for name in expected.shapes if name in arrays):
+        if len(arrays[name].values) != n_rows:
+            raise ValueError(f"{name!r} has no dimension {rows!r}, which the other variables have.")
+        if not set(expected.series) <= {*keys, *(arrays[name].dims or ())}:
+            raise ValueError(
+                f"The model has independent={list(expected.series)}, but {name!r} has the "
+                f"dimensions {arrays[name].dims} beside time. Rename one, or add it by expand_dims."
+            )
+    unused = {
+        name: variable
+        for name, variable in data.variables.items()
+        if variable.dims == (rows,) and name not in (rows, time, VALUE, *expected.taken, *keys)
+    }
+    is_long = bool(keys) or among_points
+    is_numbered = time == ROWS and data[time].dtype.kind in "iu"
+    times = zone = units = None
+    if time in data.variables and not (is_numbered and keys):
+        times, zone, units = read_time(time, data.variables[time])
+        if len(times) != n_rows:
+            raise ValueError(f"The time {time!r} has {data[time].ndim} dimensions. Give it one.")
+    record = Record(arrays, n_rows, times, time_units=units, zone=zone)
+    if times is None or is_numbered:
+        suspects = {str(name): own for name, own in unused.items() if could_be_time(name, own)}
+        dated = [name for name, own in suspects.items() if own.dtype.kind in "OUT"]
+        record = replace(
+            record, unused=next(iter(dated or suspects), None), has_unused_dates=bool(dated)
+        )
+    elif n_rows > 1 and times.dtype.kind != "M":
+        _refuse_split_time(times, time, unused)
+        refuse_wrapped(time, times, is_long)
+    if is_numbered and not keys:
+        return _numbered(record)
+    if not is_long and (times is None or (times[1:] > times[:-1]).all()):
+        return record
+    layers, order = pivoted(
+        record, {key: data.variables[key] for key in keys}, rows, expected.series
+    )
+    found = layers[0]
+    if len(layers) > 1 and times is None:
+        raise ValueError(
+            f"The table has several rows for the same {' and '.join(map(repr, keys))}, and no "
+            "time. Name the time column 'time'."
+        )
+    for layer in layers[1:]:
+        found = merged([found, layer], expected)
+        _refuse_repeats(found, order, unused, among_points)
+    return replace(found, order=None if is_long else order.to_numpy())
+
+
+def _merged_parts(parts: list[Record], expected: Expected) -> Record:
+    """Merge the parts of X. One with no times holds at all of them, or has a row for each."""
+    timed = [part for part in parts if part.has_times]
+    if not timed and all(part.times is not None for part in parts):
+        timed = parts
+    zone = None
+    for part in timed:
+        zone = common_zone(zone, part.zone, ("One part of X", "another"))
+    if timed and expected.on_steps is not None:
+        first = union([part.labels for part in timed])[0][:1]
+        timed = [_on_steps(part, first, expected, zone) for part in timed]
+    rest = [part for part in parts if not part.has_times] if timed is not parts else []
+    rest = [] if timed and all(part.maybe_row_numbers for part in timed) else rest
+    held = expected.others if any(part.tables for part in parts) else ()
+    whole = merged(timed, expected, held) if timed else max(rest, key=lambda part: part.n_rows)
+    for part in rest:
+        has_data = bool(part.tables or set(part.arrays) & set(expected.shapes))
+        is_alike = part.n_rows == whole.n_rows and (part.n_rows == 1 or not whole.tables)
+        if not is_alike and (part.n_rows > 1 or has_data):
+            raise ValueError(
+                "Only a part of X has times, so it is not clear when the rest was observed. Give "
+                "every table and array a column or coordinate 'time'."
+            )
+        arrays = {
+            name: array if is_alike else replace(array, row_dim=None)
+            for name, array in part.arrays.items()
+        }
+        whole = replace(
+            whole,
+            arrays={**whole.arrays, **arrays},
+            tables={**whole.tables, **part.tables},
+            unused=whole.unused or part.unused,
+            has_unused_dates=whole.has_unused_dates or part.has_unused_dates,
+        )
+    return replace(whole, zone=zone)
+
+
+def _on_steps(part: Record, first: np.ndarray, expected: Expected, zone: str | None) -> Record:
+    """Move the times of a table to those that the model can reach."""
+    if not part.tables or part.times is None or expected.on_steps is None:
+        return part
+    times, (rows,) = union([expected.on_steps(part.labels, first, zone)])
+    tables = {name: replace(table, rows=rows[table.rows]) for name, table in part.tables.items()}
+    return replace(part, times=times, n_rows=len(times), tables=tables)
+
+
 def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Dataset:
-    """Those with no time and no value, as a spreadsheet leaves them."""
+    """Drop the rows with no time and no value, which a spreadsheet may leave."""
     if time not in data.variables or not (is_empty := pd.isna(data.variables[time].values)).any():
         return data
     for own in (own for own in data.data_vars.values() if rows in own.dims):
@@ -98,7 +209,7 @@ def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Datas
 
 
 def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | None) -> xr.Dataset:
-    """With a variable for each sensor whose values a table holds in its column ``value``."""
+    """Apply columns of units, and give each sensor in a column ``value`` a variable of its own."""
     if VALUE not in data.data_vars or VALUE in expected.names:
         return with_units_beside(data, expected)
     column = units_column(data, expected, VALUE) or units_column(data, expected)
@@ -120,7 +231,7 @@ def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | Non
 def _by_variable(
     data: xr.Dataset, units: xr.Variable | None, time: Any, expected: Expected
 ) -> xr.Dataset:
-    """For a table whose column ``variable`` says what each ``value`` is."""
+    """Split the column ``value`` by the column ``variable``, which says what each value is."""
     names = pd.unique(data[VARIABLE].values.ravel()).tolist()
     names = names if set(names) <= set(expected.inputs) else expected.present(names)
     value, which = data.variables[VALUE], data.variables[VARIABLE]
@@ -128,7 +239,7 @@ def _by_variable(
     groups = [data.variables[n].values for n in keys if data.variables[n].dims == value.dims]
 
     def spread(own: xr.Variable) -> Any:
-        """To the other rows of the same time and place."""
+        """Copy a value to the other rows of the same time and place."""
         return pd.Series(own.values).groupby(groups, dropna=False).transform("first").to_numpy()
 
     data = data.drop_vars([VALUE, VARIABLE]).assign({n: value.where(which == n) for n in names})
@@ -144,7 +255,7 @@ def _by_variable(
 
 
 def _spare_dimension(data: xr.Dataset, expected: Expected) -> str | None:
-    """Time under an unusual name: the dimension that one row of a sensor does not account for."""
+    """Find time under an unusual name: the dimension that a sensor's shape does not explain."""
     if ROWS in data.dims and ROWS not in expected.spatial:
         return ROWS
     for name, shape in expected.shapes.items():
@@ -163,7 +274,7 @@ def _spare_dimension(data: xr.Dataset, expected: Expected) -> str | None:
 
 
 def _labels_along(data: xr.Dataset, rows: str, expected: Expected) -> Hashable | None:
-    """Where nothing says that it is the time, the rows' own labels are: an index or its level."""
+    """The index of the rows, or its level, which is the time where nothing else says so."""
     if rows in data.coords:
         is_long = any(expected.is_place(name) for name in data.data_vars)
         return None if is_long and data[rows].dtype.kind not in "fMm" else rows
@@ -208,7 +319,7 @@ def _with_components(
 def _with_silent_sensor(
     data: xr.Dataset, rows: str | None, time: Any, expected: Expected
 ) -> xr.Dataset:
-    """Data that holds only inputs says that no sensor has reported, as NaN does."""
+    """Add a sensor of NaN to data that holds only inputs, since none has reported."""
     held = set(data.variables) - set(data.dims) - {time, *expected.series}
     if not expected.shapes or not held or not held <= set(expected.inputs):
         return data
@@ -225,6 +336,7 @@ def _with_silent_sensor(
 
 
 def _are_components(columns: list[Any], name: str, expected: Expected) -> bool:
+    """Whether the columns of a table are the outputs of its only sensor."""
     if len(expected.shapes) > 1:
         return False
     shape = expected.shapes.get(name)
@@ -237,67 +349,10 @@ def _are_components(columns: list[Any], name: str, expected: Expected) -> bool:
     return not (scalar and any(isinstance(column, str) for column in columns))
 
 
-def _from_rows(
-    data: xr.Dataset,
-    given: dict[str, xr.DataArray],
-    rows: str | None,
-    time: Any,
-    expected: Expected,
-    among_points: bool,
-) -> Record:
-    arrays = {name: _array(array, name, rows, expected) for name, array in given.items()}
-    n_rows = data.sizes.get(rows, 1)
-    keys = [] if among_points else key_columns(data, rows, time, expected)
-    for name in (name for name in expected.shapes if name in arrays):
-        if len(arrays[name].values) != n_rows:
-            raise ValueError(f"{name!r} has no dimension {rows!r}, which the other variables have.")
-        if not set(expected.series) <= {*keys, *(arrays[name].dims or ())}:
-            raise ValueError(
-                f"The model has independent={list(expected.series)}, but {name!r} has the "
-                f"dimensions {arrays[name].dims} beside time. Rename one, or add it by expand_dims."
-            )
-    unused = {
-        name: variable
-        for name, variable in data.variables.items()
-        if variable.dims == (rows,) and name not in (rows, time, VALUE, *expected.taken, *keys)
-    }
-    record = Record(arrays, n_rows)
-    is_numbered = time == ROWS and data[time].dtype.kind in "iu"
-    if time in data.variables and not (is_numbered and keys):
-        labels, zone, units = read_time(time, data.variables[time])
-        if len(labels) != n_rows:
-            raise ValueError(f"The time {time!r} has {data[time].ndim} dimensions. Give it one.")
-        record = replace(record, times=labels, zone=zone, time_units=units)
-    if record.times is None or is_numbered:
-        suspects = {str(name): own for name, own in unused.items() if could_be_time(name, own)}
-        dated = [name for name, own in suspects.items() if own.dtype.kind in "OUT"]
-        record = replace(
-            record, unused=next(iter(dated or suspects), None), has_unused_dates=bool(dated)
-        )
-    elif record.labels.dtype.kind != "M":
-        _refuse_split_time(record.labels, time, unused)
-        refuse_wrapped(time, record.labels, is_long=bool(keys) or among_points)
-    if is_numbered and not keys:
-        return _numbered(record)
-    is_long = bool(keys) or among_points
-    if not is_long and (record.times is None or (record.labels[1:] > record.labels[:-1]).all()):
-        return record
-    layers, order = pivoted(
-        record, {key: data.variables[key] for key in keys}, rows, expected.series
-    )
-    found = layers[0]
-    if len(layers) > 1 and record.times is None:
-        raise ValueError(
-            f"The table has several rows for the same {' and '.join(map(repr, keys))}, and no "
-            "time. Name the time column 'time'."
-        )
-    for layer in layers[1:]:
-        found = merged([found, layer], expected)
-        _refuse_repeats(found, order, unused, among_points)
-    return replace(found, order=None if is_long else order.to_numpy())
-
-
-def _array(array: xr.DataArray, name: str, rows: str | None, expected: Expected) -> LabelledArray:
+def _labelled_rows(
+    array: xr.DataArray, name: str, rows: str | None, expected: Expected
+) -> LabelledArray:
+    """Wrap a variable by its rows. One that came as a bare array stays bare."""
     found = LabelledArray.of(array, repr(name), rows)
     dims = found.dims or ()
     is_bare = any(dim.startswith(BARE_AXIS) for dim in dims) and not set(dims) & {*expected.series}
@@ -305,7 +360,7 @@ def _array(array: xr.DataArray, name: str, rows: str | None, expected: Expected)
 
 
 def _numbered(record: Record) -> Record:
-    """A table's index may leave numbers out, start again from zero, or have been shuffled."""
+    """Order rows by an index that may leave numbers out, restart from zero, or be shuffled."""
     numbers, record = record.labels.astype(int), replace(record, maybe_row_numbers=True)
     steps = np.diff(numbers)
     if (numbers[1:][steps <= 0] == 0).all() and (steps > 0).all() | (numbers[0] == 0):
@@ -324,7 +379,7 @@ def _numbered(record: Record) -> Record:
 
 
 def _refuse_split_time(labels: np.ndarray, time: Any, unused: dict[Any, xr.Variable]) -> None:
-    """Hours run into the next day, and weeks into the next year, which another column holds."""
+    """Refuse a time that lies in two columns, such as days and hours, or years and weeks."""
     for name in (name for name, own in unused.items() if is_part_of_time(name, own)):
         column = pd.Index(unused[name].values)
         ordered = column[labels.argsort(kind="stable")]
@@ -338,7 +393,7 @@ def _refuse_split_time(labels: np.ndarray, time: Any, unused: dict[Any, xr.Varia
 def _refuse_repeats(
     record: Record, places: pd.Series, unused: dict[Any, xr.Variable], among_points: bool
 ) -> None:
-    """Two values for one time and place are two readings, unless something tells them apart."""
+    """Refuse two values for one time and place, if something tells their rows apart."""
     if not record.repeats:
         return
     name = next(iter(record.repeats[0].arrays))
@@ -356,6 +411,7 @@ def _refuse_repeats(
 
 
 def _with_spacings(record: Record, whole: xr.Dataset | xr.DataArray, time: Any) -> Record:
+    """Give a fold the spacings of the ``whole`` data that it was cut from."""
     if record.has_times:
         with suppress(ValueError):  # a model that needs even rows will say so itself
             times = union([read_time(time, whole[time].variable).labels])[0]
@@ -371,49 +427,3 @@ def _refuse_unlike_periods(sources: list[Source]) -> None:
             f"X has periods of the lengths {sorted(kinds)}, and a value of a longer one could "
             "belong to its start or its end. Say which, as in quarterly.asfreq('M', how='end')."
         )
-
-
-def _together(parts: list[Record], expected: Expected) -> Record:
-    """A part with no times holds at all of them, or has a row for each."""
-    timed = [part for part in parts if part.has_times]
-    if not timed and all(part.times is not None for part in parts):
-        timed = parts
-    zone = None
-    for part in timed:
-        zone = common_zone(zone, part.zone, ("One part of X", "another"))
-    if timed and expected.on_steps is not None:
-        first = union([part.labels for part in timed])[0][:1]
-        timed = [_on_steps(part, first, expected, zone) for part in timed]
-    rest = [part for part in parts if not part.has_times] if timed is not parts else []
-    rest = [] if timed and all(part.maybe_row_numbers for part in timed) else rest
-    held = expected.others if any(part.tables for part in parts) else ()
-    whole = merged(timed, expected, held) if timed else max(rest, key=lambda part: part.n_rows)
-    for part in rest:
-        has_data = bool(part.tables or set(part.arrays) & set(expected.shapes))
-        is_alike = part.n_rows == whole.n_rows and (part.n_rows == 1 or not whole.tables)
-        if not is_alike and (part.n_rows > 1 or has_data):
-            raise ValueError(
-                "Only a part of X has times, so it is not clear when the rest was observed. Give "
-                "every table and array a column or coordinate 'time'."
-            )
-        arrays = {
-            name: array if is_alike else replace(array, row_dim=None)
-            for name, array in part.arrays.items()
-        }
-        whole = replace(
-            whole,
-            arrays={**whole.arrays, **arrays},
-            tables={**whole.tables, **part.tables},
-            unused=whole.unused or part.unused,
-            has_unused_dates=whole.has_unused_dates or part.has_unused_dates,
-        )
-    return replace(whole, zone=zone)
-
-
-def _on_steps(part: Record, first: np.ndarray, expected: Expected, zone: str | None) -> Record:
-    """With a table's times moved to those that the model can reach."""
-    if not part.tables or part.times is None or expected.on_steps is None:
-        return part
-    times, (rows,) = union([expected.on_steps(part.labels, first, zone)])
-    tables = {name: replace(table, rows=rows[table.rows]) for name, table in part.tables.items()}
-    return replace(part, times=times, n_rows=len(times), tables=tables)

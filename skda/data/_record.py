@@ -1,8 +1,12 @@
-"""Data as named arrays over rows of time, and what a model expects of it."""
+"""The ``Record``, which holds data as named arrays over rows of time, and what a model expects.
+
+Rows that carry no times are recognised by their values, through ``digests_of``.
+"""
 
 import difflib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +38,7 @@ class Table:
     numbers: np.ndarray
 
     def some(self, chosen: Any) -> "Table":
+        """Select values by an index or a mask."""
         coords = {n: c._replace(values=c.values[chosen]) for n, c in self.data.coords.items()}
         errors = self.errors and replace(self.errors, values=self.errors.values[:, chosen])
         data = replace(self.data, values=self.data.values[:, chosen], coords=coords)
@@ -46,6 +51,8 @@ class Record:
 
     Attributes
     ----------
+    arrays, tables
+        By name: values with a first axis over the rows, and values at scattered places.
     maybe_row_numbers
         The times come from an index with no name, which may only count the rows.
     time_units, zone
@@ -85,16 +92,18 @@ class Record:
 
     @property
     def has_times(self) -> bool:
+        """Whether it has times, and not only an index that may count its rows."""
         return self.times is not None and not self.maybe_row_numbers
 
     @property
     def labels(self) -> np.ndarray:
-        """Its times, where it is known to have some."""
+        """Its times, for callers that know that it has some."""
         assert self.times is not None
         return self.times
 
     @property
     def layers(self) -> tuple["Record", ...]:
+        """Itself, and then its ``repeats``."""
         return (self, *self.repeats)
 
     @property
@@ -105,11 +114,11 @@ class Record:
         return np.flatnonzero(np.isfinite(self.asked.values).reshape(self.n_rows, -1).any(1))
 
     def take(self, rows: np.ndarray) -> "Record":
-        """A copy of some rows, without the labels that a checkpoint may be unable to hold."""
+        """Copy some rows, without the labels that a checkpoint may be unable to hold."""
         place = np.full(self.n_rows, -1)
         place[rows] = np.arange(len(rows))
         return self._mapped(
-            lambda name, array: _bare(_rows_of(array, rows)),
+            lambda name, array: _storable(_rows_of(array, rows)),
             {name: _table_rows(table, place) for name, table in self.tables.items()},
             None if self.times is None else self.times[rows],
             len(rows),
@@ -120,7 +129,7 @@ class Record:
         return self.take(np.arange(min(n, self.n_rows)))
 
     def span(self, start: int, stop: int) -> "Record":
-        """Some rows, which share its memory."""
+        """A view of the rows from ``start`` to ``stop``."""
         if (start, stop) == (0, self.n_rows):
             return self
         place = np.arange(self.n_rows) - start
@@ -136,7 +145,7 @@ class Record:
     def among(
         self, times: np.ndarray, rows: np.ndarray, held: Collection[str] = (), lasts: bool = False
     ) -> "Record":
-        """With more times, among which its own stand at ``rows``.
+        """Spread its rows over more ``times``, among which its own stand at ``rows``.
 
         An array has NaN at the others. One that is ``held`` has its next value there, and past its
         end nothing, unless it ``lasts``.
@@ -176,7 +185,7 @@ class Record:
         )
 
     def counts(self, names: Collection[str]) -> np.ndarray:
-        """How many values each row has under these names."""
+        """Count the values that each row has under these names."""
         found = np.zeros(self.n_rows, int)
         for layer in self.layers:
             for values in (own.values for name, own in layer.arrays.items() if name in names):
@@ -186,49 +195,13 @@ class Record:
         return found
 
     def has_data(self, sensors: Collection[str]) -> np.ndarray:
-        """For each row."""
+        """Whether each row has a value of any of these sensors."""
         return self.counts(sensors) > 0
 
     @property
     def n_bytes(self) -> int:
         arrays = (*self.arrays.values(), *(table.data for table in self.tables.values()))
         return sum(own.values.nbytes for own in arrays) + sum(own.n_bytes for own in self.repeats)
-
-
-def _rows_of(array: LabelledArray, rows: Any) -> LabelledArray:
-    coords = {
-        name: c._replace(values=c.values[(slice(None),) * c.dims.index(array.row_dim) + (rows,)])
-        if array.row_dim in c.dims
-        else c
-        for name, c in array.coords.items()
-    }
-    holds_for_all = len(array.values) == 1 and array.row_dim is None
-    values = array.values.copy() if holds_for_all else array.values[rows]
-    return replace(array, values=values, coords=coords)
-
-
-def _table_rows(table: Table, place: np.ndarray) -> Table:
-    """``place`` gives each row's new number, or a negative one to leave it out."""
-    rows = place[table.rows]
-    kept = np.flatnonzero(rows >= 0)
-    own = replace(table, rows=rows).some(kept[np.argsort(rows[kept], kind="stable")])
-    return replace(own, data=_bare(own.data), errors=own.errors and _bare(own.errors))
-
-
-def _bare(array: LabelledArray) -> LabelledArray:
-    """With the coordinates that are labels, numbers or text, and the attributes that are text."""
-    coords = {
-        name: coord._replace(attrs=_texts(coord.attrs))
-        for name, coord in array.coords.items()
-        if name in (array.dims or ())
-        or coord.values.dtype != object
-        or all(isinstance(value, str) for value in coord.values.flat)
-    }
-    return replace(array, coords=coords, attrs=_texts(array.attrs))
-
-
-def _texts(attrs: Mapping[str, Any]) -> dict[str, str]:
-    return {key: value for key, value in attrs.items() if isinstance(value, str)}
 
 
 @dataclass(frozen=True)
@@ -273,15 +246,17 @@ class Expected:
     on_steps: Callable[[np.ndarray, np.ndarray, str | None], np.ndarray] | None = None
     is_numbered: bool = False
 
-    @property
+    @cached_property
     def others(self) -> tuple[str, ...]:
+        """The names of the inputs and the errors."""
         return tuple(dict.fromkeys([*self.inputs, *self.errors.values()]))
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
+        """The names of the sensors, the inputs and the errors."""
         return (*self.shapes, *self.others)
 
-    @property
+    @cached_property
     def taken(self) -> tuple[str, ...]:
         """The names that are never the time."""
         return (*self.names, *self.spatial, *self.series, *self.places)
@@ -294,7 +269,7 @@ class Expected:
         return any(own in self.places or is_place_name(own, attrs or {}) for own in names)
 
     def for_entry(self, name: str) -> "Expected":
-        """Of data that a dict holds under this name."""
+        """What is expected of the data that a dict holds under this name."""
         if name not in self.shapes:
             return replace(self, shapes={}, inputs=(name,), errors={}, stations=())
         errors = {name: self.errors[name]} if name in self.errors else {}
@@ -305,6 +280,7 @@ class Expected:
         return name if name in self.names else self.lone_sensor(f"{what} named {name!r}")
 
     def lone_sensor(self, what: str) -> str:
+        """The name of the only sensor, to which unnamed data belongs."""
         if len(self.shapes) != 1:
             raise ValueError(
                 f"X is {what}, which does not say which of the sensors {list(self.shapes)} it "
@@ -313,7 +289,7 @@ class Expected:
         return next(iter(self.shapes))
 
     def present(self, available: Collection[Any]) -> list[str]:
-        """The wanted names that are there, if a sensor is among them."""
+        """The wanted names that are available. Refuses data with no sensor, or a misspelt one."""
         if self.shapes and not any(name in available for name in self.shapes):
             names = [str(name) for name in available]
             lowered = {name.strip().lower(): name for name in names}
@@ -337,11 +313,44 @@ class Expected:
         return [name for name in self.names if name in available]
 
 
-# Knowing rows that carry no times by their values.
+def _rows_of(array: LabelledArray, rows: Any) -> LabelledArray:
+    coords = {
+        name: c._replace(values=c.values[(slice(None),) * c.dims.index(array.row_dim) + (rows,)])
+        if array.row_dim in c.dims
+        else c
+        for name, c in array.coords.items()
+    }
+    holds_for_all = len(array.values) == 1 and array.row_dim is None
+    values = array.values.copy() if holds_for_all else array.values[rows]
+    return replace(array, values=values, coords=coords)
+
+
+def _table_rows(table: Table, place: np.ndarray) -> Table:
+    """Renumber a table's rows: ``place`` gives each a new number, or a negative one to drop it."""
+    rows = place[table.rows]
+    kept = np.flatnonzero(rows >= 0)
+    own = replace(table, rows=rows).some(kept[np.argsort(rows[kept], kind="stable")])
+    return replace(own, data=_storable(own.data), errors=own.errors and _storable(own.errors))
+
+
+def _storable(array: LabelledArray) -> LabelledArray:
+    """Keep the coordinates that are labels, numbers or text, and the attributes that are text."""
+    coords = {
+        name: coord._replace(attrs=_texts(coord.attrs))
+        for name, coord in array.coords.items()
+        if name in (array.dims or ())
+        or coord.values.dtype != object
+        or all(isinstance(value, str) for value in coord.values.flat)
+    }
+    return replace(array, coords=coords, attrs=_texts(array.attrs))
+
+
+def _texts(attrs: Mapping[str, Any]) -> dict[str, str]:
+    return {key: value for key, value in attrs.items() if isinstance(value, str)}
 
 
 def digests_of(record: Record) -> np.ndarray:
-    """A number for each row, which stands for its values."""
+    """Hash the values of each row to 64 bits, ``(rows,)``."""
     found = np.zeros(record.n_rows, np.uint64)
     for _, array in sorted(record.arrays.items()):
         values = array.values.reshape(len(array.values), -1).astype(float)
@@ -355,7 +364,7 @@ def digests_of(record: Record) -> np.ndarray:
 
 
 def position_among(record: Record, known: np.ndarray) -> int | None:
-    """Where the rows of a record begin among some digests, past whose end they may go on.
+    """Find where the rows of a record begin among ``known`` digests. They may run past the end.
 
     None unless they agree there, and not by chance: counts and rounded readings recur.
     """
@@ -378,7 +387,7 @@ def position_among(record: Record, known: np.ndarray) -> int | None:
 
 
 def _has_many_digits(record: Record) -> np.ndarray:
-    """For each row, whether a value has more digits than recur by chance."""
+    """Whether each row has a value with more digits than recur by chance."""
     found = np.zeros(record.n_rows, bool)
     for array in record.arrays.values():
         sizes = np.nan_to_num(abs(array.values.astype(float)), nan=0, posinf=0)

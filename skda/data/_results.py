@@ -1,4 +1,4 @@
-"""Estimates going out: from the arrays of a run to xarray."""
+"""Labelling the arrays of a run, as the xarray objects that users get."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Labeller:
         return {"time": time_coordinate(labels, self.zone)}
 
     def states(self, values: np.ndarray, leading: tuple[str, ...]) -> Any:
-        """A DataArray or, for several variables, a Dataset."""
+        """Label states as a DataArray or, for several variables, a Dataset."""
         if self.grid.variables:
             return xr.Dataset(
                 {name: self._variable(name, values, leading) for name in self.grid.variables}
@@ -53,7 +53,7 @@ class Labeller:
     def named(
         self, values: np.ndarray, leading: tuple[str, ...], form: str = "{}"
     ) -> dict[str, Any]:
-        """Each variable, or else ``state``, under its name put into ``form``."""
+        """Label states by variable, or else as ``state``, with each name put into ``form``."""
         states = self.states(values, leading)
         arrays = states if self.grid.variables else {"state": states}
         return {form.format(name): array for name, array in arrays.items()}
@@ -65,16 +65,19 @@ class Labeller:
         return result[names], xr.Dataset({name: result[f"{name}_std"] for name in names})
 
     def params(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        """Label values ``(*leading, [series], parameters)``."""
         result = self.by_series(np.moveaxis(values, -1, 0), ("parameter", *leading))
         return result.assign_coords(parameter=list(self.parameters)).transpose(..., "parameter")
 
     def by_series(self, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+        """Label values ``(*leading, [series])``."""
         if self.series is None:
             return xr.DataArray(values, dims=leading)
         is_masked = self.series.active is not None and values.dtype.kind != "f"
         return self.series.label(values.astype(float) if is_masked else values, leading)
 
     def label(self, values: np.ndarray, leading: tuple[str, ...], grid: Grid) -> xr.DataArray:
+        """Label values ``(*leading, [series], cells)`` that lie on ``grid``."""
         if self.series is None:
             return grid.label(values, leading)
         outer = self.series.label(np.moveaxis(values, -1, 0), ("cell ", *leading))
@@ -82,6 +85,7 @@ class Labeller:
         return inner.assign_coords(outer.coords)
 
     def dataset(self, history: History) -> xr.Dataset:
+        """The moments, diagnostics and quantiles of a history, as in ``analysis_``."""
         whole, batch = history.stretch(), () if self.series is None else (self.series.size,)
 
         def stacked(name: str, width: int) -> np.ndarray:
@@ -108,7 +112,7 @@ class Labeller:
     def trajectories(
         self, states: np.ndarray, params: np.ndarray, labels: Sequence[Any]
     ) -> xr.Dataset:
-        """From arrays of shape ``(samples, times, ...)``."""
+        """Label draws of states and parameters, each ``(samples, times, ...)``."""
         leading = ("sample", "time")
         result = xr.Dataset(self.named(states, leading), self.time(joined(list(labels))))
         return result.assign(params=self.params(params, leading)) if self.parameters else result
@@ -121,6 +125,7 @@ class Labeller:
 
 
 def quantile_name(variable: str, level: float) -> str:
+    """A name such as ``state_q05``."""
     return f"{variable}_q{round(100 * level):02}"
 
 
@@ -135,7 +140,7 @@ def _suffixes(grid: Grid) -> np.ndarray:
 
 
 def state_table(history: History, X: Any, order: np.ndarray | None, for_pandas: bool) -> Any:
-    """With a row for each of X, in its ``order``, or else for each time.
+    """Tabulate the mean states, with a row for each of X in its ``order``, or else for each time.
 
     scikit-learn would give a DataFrame the index of X, whose rows may not be its times.
     """

@@ -13,6 +13,45 @@ from skda.data._time_axis import ROWS, find_time, read_time, time_dimension
 _HAS_HOLES = "skda left times out"
 
 
+def as_samples(data: Any, time: str | None = None) -> Any:
+    """Wrap labelled data as rows of time, for ``GridSearchCV`` and its like.
+
+    scikit-learn splits along the first axis, and takes ``len(Dataset)`` as the number of variables.
+    The wrapper has one row for each time, and keeps every label.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        Or a long table, whose rows of one time then stay together. A DataFrame or Series with one
+        row for each time is returned as it is.
+    time : str, optional
+        The dimension or column to take as time, if it is not found by itself.
+
+    Examples
+    --------
+    >>> import skda
+    >>> data = skda.systems.lorenz63().simulate([0.25, 0.5, 0.75], random_state=0)
+    >>> len(data), len(skda.as_samples(data))
+    (2, 3)
+    """
+    table = as_pandas(data)
+    if isinstance(table, pd.DataFrame) and (times := _repeated_times(table, time)) is not None:
+        return TableSamples(table.rename(columns={time: "time"}), times)
+    if isinstance(table, Samples | TableSamples | pd.DataFrame | pd.Series):
+        return table  # pandas' index shows where a fold's rows came from
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise TypeError(f"as_samples takes a Dataset or a DataArray, not {type(data).__name__}.")
+    dim = time or time_dimension(data)
+    if dim not in data.dims:
+        raise ValueError(
+            f"None of the dimensions {tuple(data.dims)} is time. Name it: as_samples(data, "
+            "time=...)."
+        )
+    if dim not in data.coords and find_time(data) in (dim, None):  # number the rows, as tables do
+        data, dim = data.rename({dim: ROWS}).assign_coords({ROWS: np.arange(data.sizes[dim])}), ROWS
+    return Samples(data, str(dim), data)
+
+
 class Samples:
     """A Dataset or DataArray whose length is its number of times. See :func:`as_samples`."""
 
@@ -61,7 +100,7 @@ class TableSamples:
 
 
 def has_holes(X: Any) -> bool:
-    """Whether it is a part of ``as_samples`` that leaves out times between its first and last."""
+    """Whether X is a part of ``as_samples`` that leaves out times between its first and last."""
     if isinstance(X, pd.DataFrame):
         return _HAS_HOLES in X.attrs
     if not isinstance(X, Samples) or X.whole is None or X.dim not in X.data.indexes:
@@ -70,46 +109,8 @@ def has_holes(X: Any) -> bool:
     return bool((~every.isin(own) & (every > own.min()) & (every < own.max())).any())
 
 
-def as_samples(data: Any, time: str | None = None) -> Any:
-    """Wrap labelled data as rows of time, for ``GridSearchCV`` and its like.
-
-    scikit-learn splits along the first axis, and takes ``len(Dataset)`` as the number of variables.
-    The wrapper has one row for each time, and keeps every label.
-
-    Parameters
-    ----------
-    data : Dataset or DataArray
-        Or a long table, whose rows of one time then stay together. A DataFrame or Series with one
-        row for each time is returned as it is.
-    time : str, optional
-        The dimension or column to take as time, if it is not found by itself.
-
-    Examples
-    --------
-    >>> import skda
-    >>> data = skda.systems.lorenz63().simulate([0.25, 0.5, 0.75], random_state=0)
-    >>> len(data), len(skda.as_samples(data))
-    (2, 3)
-    """
-    table = as_pandas(data)
-    if isinstance(table, pd.DataFrame) and (times := _repeated_times(table, time)) is not None:
-        return TableSamples(table.rename(columns={time: "time"}), times)
-    if isinstance(table, Samples | TableSamples | pd.DataFrame | pd.Series):
-        return table  # pandas' index shows where a fold's rows came from
-    if not isinstance(data, xr.Dataset | xr.DataArray):
-        raise TypeError(f"as_samples takes a Dataset or a DataArray, not {type(data).__name__}.")
-    dim = time or time_dimension(data)
-    if dim not in data.dims:
-        raise ValueError(
-            f"None of the dimensions {tuple(data.dims)} is time. Name it: as_samples(data, "
-            "time=...)."
-        )
-    if dim not in data.coords and find_time(data) in (dim, None):  # number the rows, as tables do
-        data, dim = data.rename({dim: ROWS}).assign_coords({ROWS: np.arange(data.sizes[dim])}), ROWS
-    return Samples(data, str(dim), data)
-
-
 def _repeated_times(table: pd.DataFrame, time: str | None) -> np.ndarray | None:
+    """The time of each row of a long table; None if it has one row for each time."""
     index = table.index
     counts_rows = index.name is None and index.dtype.kind in "iu"
     if time is None and index.nlevels == 1 and index.is_unique and not counts_rows:
@@ -123,7 +124,7 @@ def _repeated_times(table: pd.DataFrame, time: str | None) -> np.ndarray | None:
 
 
 def time_chunks(X: Any) -> list[Any]:
-    """Dask-backed data as its chunks of time, still lazy; anything else as one piece."""
+    """Split Dask-backed data into its chunks of time, still lazy. Anything else is one piece."""
     data = X.data if isinstance(X, Samples) else X
     if not isinstance(data, xr.Dataset | xr.DataArray):
         return [X]

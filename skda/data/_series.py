@@ -18,6 +18,7 @@ BARE_AXIS = "unnamed axis"
 
 
 def series_dims(independent: Any) -> tuple[str, ...]:
+    """Read a model's ``independent`` as a tuple of dimensions."""
     if independent is None:
         return ()
     dims = (independent,) if isinstance(independent, str) else independent
@@ -31,7 +32,7 @@ def series_dims(independent: Any) -> tuple[str, ...]:
 
 
 def find_series(arrays: Sequence[LabelledArray], dims: tuple[str, ...]) -> Grid:
-    """Each dimension as the first array has it. Where that has no labels, another may lend them."""
+    """The grid of series: each dimension as the first array has it, or labelled by a later one."""
     shape, coords = [], dict[str, Coordinate]()
     for dim in dims:
         along = [(a, a.shape[a.dims.index(dim)]) for a in arrays if a.dims and dim in a.dims]
@@ -53,7 +54,10 @@ def find_series(arrays: Sequence[LabelledArray], dims: tuple[str, ...]) -> Grid:
 
 
 def split_series(array: LabelledArray, series: Grid | None, absent: Any = None) -> LabelledArray:
-    """With one axis over the series, if it varies by them. ``absent`` fills in for any it lacks."""
+    """Gather an array's dimensions over series into one axis, ``(rows, series, ...)``.
+
+    An array that does not vary by series stays as it is. ``absent`` fills in for any that it lacks.
+    """
     if series is None:
         return array
     for dim in (dim for dim in array.coords if dim.startswith(UNNAMED)):
@@ -90,6 +94,7 @@ def split_series(array: LabelledArray, series: Grid | None, absent: Any = None) 
 
 
 def _positions(array: LabelledArray, series: Grid, dim: str, may_lack: bool) -> np.ndarray:
+    """Where each of the series' labels along ``dim`` stands in the array, or -1."""
     wanted = series.axis(dim)
     if array.dims is None or dim not in array.dims:
         return np.zeros(len(wanted), int)
@@ -110,7 +115,7 @@ def _positions(array: LabelledArray, series: Grid, dim: str, may_lack: bool) -> 
 
 
 def _find(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Only measured labels may differ by rounding: the stations 1000 and 1001 are two."""
+    """As ``find_labels``, but integers must be equal: the stations 1000 and 1001 are two."""
     labels, among = comparable(labels, among), comparable(among, labels)
     if "f" in (labels.dtype.kind, among.dtype.kind) or np.array_equal(labels, among):
         return find_labels(labels, among)
@@ -118,7 +123,7 @@ def _find(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def with_newcomers(known: Grid, given: Grid) -> Grid:
-    """``known`` itself, unless ``given`` brings new labels. Sorted labels stay sorted."""
+    """Add any new labels of ``given`` to ``known``, or else return it. Sorted ones stay sorted."""
     coords, shape = dict(known.coords), list(known.shape)
     for axis, dim in enumerate(known.dims):
         if dim not in known.coords or dim not in given.coords:
@@ -161,7 +166,7 @@ def labels_of(series: Grid, index: Any) -> dict[str, Any]:
 
 
 def name_series(series: Grid, indices: Sequence[int] | np.ndarray) -> str:
-    """For a message: the first few, and how many others."""
+    """Name some series for a message: the first few, and how many others."""
     names = [
         ", ".join(f"{dim}={_shown(label)}" for dim, label in labels_of(series, index).items())
         for index in indices[:3]

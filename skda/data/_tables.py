@@ -1,4 +1,8 @@
-"""Long tables: rows that each have a time and a series, a cell or a place, and maybe units."""
+"""Long tables, whose rows each have a time and a series, a cell or a place.
+
+Rows for series and cells are ``pivoted`` to arrays, and scattered points are read as a ``Table``.
+Before either, values whose units stand in a column beside them are brought to one unit.
+"""
 
 import math
 import re
@@ -22,153 +26,8 @@ from skda.data._units import RIVAL, Conversion, between, conversion, is_unit, un
 # A hospital's or a plant's unit, which pint would read as a number, or as so many amperes.
 _LABEL = re.compile(r"\d+[A-Za-z]?")
 # Not a placeholder, such as "-" or ".".
-_SAYS_SOMETHING = re.compile(r"[\w%‰°]")
+_NOT_BLANK = re.compile(r"[\w%‰°]")
 _ROW = "row"
-
-
-# Tables in which a column gives the units of each row's value.
-
-
-def units_column(columns: Iterable[Any], expected: Expected, name: str = "") -> Any:
-    """The column ``<name>_units`` or ``<name> unit``, in any case; None if there is none."""
-    header = re.compile(rf" *{re.escape(name)}[ _.]?units? *", re.IGNORECASE)
-    found = (own for own in columns if header.fullmatch(str(own)) and own not in expected.taken)
-    return next(found, None)
-
-
-def with_units_beside(data: xr.Dataset, expected: Expected) -> xr.Dataset:
-    """Convert the sensors' and inputs' own columns by a column ``<name>_units``, or ``units``."""
-    unread = [name for name in expected.errors if name not in expected.shapes and name in data]
-    names = [name for name in (*expected.names, *unread) if name in data.data_vars]
-    columns = {n: own for n in names if (own := units_column(data.variables, expected, n))}
-    if shared := units_column(data.variables, expected):
-        column, errors = data.variables[shared], expected.errors.values()
-        along = [n for n in names if n not in (*columns, *errors) and _fits(column, data[n])]
-        texts = {text for name in along for text in _texts(_beside(data.variables[name], column))}
-        if _are_units(texts):
-            n_values = sum(data.variables[name].notnull().astype(int) for name in along)
-            if ((n_values > 1) & column.notnull()).any():
-                raise _whose_units(shared, along)
-            columns |= dict.fromkeys(along, shared)
-    if units := {name: data.variables[column] for name, column in columns.items()}:
-        data = in_one_unit(data, units, expected.errors).drop_vars(set(columns.values()))
-    # A simulation ignores a sensor's values, but their errors keep their units.
-    for name in (name for name in unread if units_of(data[name].attrs)):
-        if (error := expected.errors[name]) in data and not units_of(data[error].attrs):
-            data = data.assign({error: data[error].assign_attrs(units=data[name].attrs["units"])})
-    return data
-
-
-def with_units_apart(table: Any, expected: Expected) -> Any:
-    """A DataFrame or a dict, with a column of units for each list of quantities in mixed ones."""
-    for name in (name for name in (*expected.names, "value") if name in table):
-        column = table[name]
-        is_column = isinstance(table, pd.DataFrame) and column.ndim == 1 and column.dtype == object
-        if not (is_column or isinstance(column, list | tuple)):
-            continue
-        units = [f"{own.units:D}" if hasattr(own, "m_as") else None for own in column]
-        if len(set(units) - {None}) < 2:
-            continue
-        values = [getattr(own, "magnitude", own) for own in column]
-        pairs = zip(values, units, strict=True)
-        if all(not np.ndim(value) and (own or pd.isna(value)) for value, own in pairs):
-            table = table.copy()
-            table[name], table[f"{name}_units"] = values, units
-    return table
-
-
-def with_units_attached(
-    data: dict[Any, Any], labelled: list[str], expected: Expected
-) -> dict[Any, Any]:
-    """A dict whose labelled entries carry, as an attribute, the units that other entries give."""
-    data, keys = dict(data), {name: units_column(data, expected, name) for name in labelled}
-    shared = units_column(data, expected)
-    if labelled and isinstance(data.get(shared), str) and _are_units({data[shared]}):
-        along = [n for n in (*expected.shapes, *expected.inputs) if n in data and not keys.get(n)]
-        if len(along) > 1:
-            raise _whose_units(shared, along)
-        keys |= {name: shared for name in along if name in labelled}
-    for name, key in ((name, key) for name, key in keys.items() if key):
-        if not isinstance(data[key], str) or isinstance(data[name], pd.DataFrame | xr.Dataset):
-            raise ValueError(f"Put {name!r} and {key!r} in one table, as the entry {name!r}.")
-        data[name] = data[name].copy(deep=False)
-        data[name].attrs = {**data[name].attrs, "units": data.pop(key)}
-    return data
-
-
-def _whose_units(column: str, names: list[str]) -> ValueError:
-    return ValueError(
-        f"The column {column!r} could give the units of any of {names}. Call it "
-        f"'{names[0]}_units', or likewise for another; or drop it."
-    )
-
-
-def _fits(column: xr.Variable, values: xr.Variable | xr.DataArray) -> bool:
-    return column.size == 1 or set(column.dims) <= set(values.dims)
-
-
-def _are_units(texts: set[str]) -> bool:
-    known = [text for text in texts if is_unit(text) and not _LABEL.fullmatch(text)]
-    return 0 < len(known) == len(texts) or any(between(*two) for two in combinations(known, 2))
-
-
-def _beside(values: xr.Variable, column: xr.Variable) -> np.ndarray:
-    """The units of each value, and NaN where there is no value."""
-    column = column.squeeze().set_dims(values.sizes).transpose(*values.dims)
-    return np.where(values.notnull().values, column.values.astype(object), np.nan)
-
-
-def _texts(values: np.ndarray) -> list[str]:
-    found = pd.unique(values.ravel())
-    return sorted(own for own in found if isinstance(own, str) and _SAYS_SOMETHING.search(own))
-
-
-def in_one_unit(
-    data: xr.Dataset, units: Mapping[str, xr.Variable], errors: Mapping[str, str]
-) -> xr.Dataset:
-    """Convert each variable, whose values have ``units`` beside them, to one of those.
-
-    An error that has no units of its own follows the value in its row.
-    """
-    for name, column in units.items():
-        values = data.variables[name]
-        if not _fits(column, values):
-            raise ValueError(
-                f"The units of {name!r} lie along {column.dims}, but its values along "
-                f"{values.dims}. Give it a value for each, or one unit for all."
-            )
-        own = _beside(values, column)
-        if not (found := _texts(own)):
-            continue
-        numbers, factors = as_real(values.values, repr(name)).astype(float), np.ones(own.shape)
-        attrs, power = {**values.attrs, "units": found[0]}, 1 if name in errors.values() else None
-        for text in found:
-            convert = conversion(repr(name), {"units": text}, attrs, power)
-            numbers[own == text], factors[own == text] = convert(numbers[own == text]), convert[0]
-            if convert != Conversion():
-                attrs[RIVAL] = text
-        data = data.assign({name: (values.dims, numbers, attrs)})
-        error = errors.get(name)
-        if error in data and error not in units and not units_of(data[error].attrs):
-            data = _with_scaled_error(data, name, xr.Variable(values.dims, factors), errors)
-    return data
-
-
-def _with_scaled_error(
-    data: xr.Dataset, name: str, factors: xr.Variable, errors: Mapping[str, str]
-) -> xr.Dataset:
-    error = errors[name]
-    for other in (n for n, own in errors.items() if own == error and n != name and n in data):
-        if (data.variables[other].notnull() & (factors != 1)).any():
-            raise ValueError(
-                f"{error!r} is the error of both {name!r} and {other!r}, whose units change from "
-                f"row to row. Give it a column '{error}_units'."
-            )
-    given = data.variables[error]
-    return data.assign({error: given.copy(data=as_real(given.values, repr(error))) * factors})
-
-
-# Long tables, whose rows each belong to a time and to a series or a cell.
 
 
 def key_columns(data: xr.Dataset, rows: str | None, time: Any, expected: Expected) -> list[str]:
@@ -176,6 +35,8 @@ def key_columns(data: xr.Dataset, rows: str | None, time: Any, expected: Expecte
     along = [
         n for n, own in data.variables.items() if own.dims == (rows,) and n not in (rows, time)
     ]
+    if not along:
+        return []
     levels = list(data.coords) if rows == ROWS and rows not in data.coords else []
     has_cells = any(
         shape is not None and math.prod(shape) > 1 and name in data and data[name].dims == (rows,)
@@ -194,7 +55,7 @@ def key_columns(data: xr.Dataset, rows: str | None, time: Any, expected: Expecte
 def pivoted(
     record: Record, keys: dict[str, xr.Variable], rows: str | None, series: tuple[str, ...]
 ) -> tuple[list[Record], pd.Series]:
-    """Records over the distinct times in order, with a dimension for each key.
+    """Pivot a long table to records over its distinct times, with a dimension for each key.
 
     The first has the first row for each time and keys, the second any second, and so on. With them
     comes each row's place among all times and keys.
@@ -212,7 +73,7 @@ def pivoted(
         coords[dim] = Coordinate((dim,), labels, variable.attrs)
     shape = (int(at.max()) + 1, *(len(coord.values) for coord in coords.values()))
     places = pd.Series(np.ravel_multi_index(codes, shape))
-    turns = places.groupby(places).cumcount().to_numpy()
+    occurrence = places.groupby(places).cumcount().to_numpy()
 
     def spread(array: LabelledArray, chosen: np.ndarray) -> LabelledArray:
         if array.row_dim is None:
@@ -227,11 +88,11 @@ def pivoted(
         )
 
     layers = []
-    for chosen in (np.flatnonzero(turns == turn) for turn in range(turns.max() + 1)):
+    for chosen in (np.flatnonzero(occurrence == k) for k in range(occurrence.max() + 1)):
         if keys:
             arrays = {name: spread(array, chosen) for name, array in record.arrays.items()}
             ones = LabelledArray("The table", np.ones(len(at)), (), row_dim=rows)
-            present = _by_series(spread(ones, chosen), series)
+            present = _present_series(spread(ones, chosen), series)
             layers.append(
                 replace(record, arrays=arrays, n_rows=shape[0], times=times, present=present)
             )
@@ -241,20 +102,18 @@ def pivoted(
     return layers, places
 
 
-def _by_series(present: LabelledArray, series: tuple[str, ...]) -> LabelledArray | None:
-    """1 where a series has a row for any of its cells. Its keys come first."""
+def _present_series(present: LabelledArray, series: tuple[str, ...]) -> LabelledArray | None:
+    """Reduce flags over series and cells to 1 where a series has a row for any cell."""
     dims = tuple(dim for dim in present.dims or () if dim in series)
+    if not dims:
+        return None
     values = present.values.reshape(*present.values.shape[: 1 + len(dims)], -1)
     coords = {dim: present.coords[dim] for dim in dims}
-    return (
-        replace(present, values=np.fmax.reduce(values, -1), dims=dims, coords=coords)
-        if dims
-        else None
-    )
+    return replace(present, values=np.fmax.reduce(values, -1), dims=dims, coords=coords)
 
 
 def _refuse_stray_spaces(dim: str, labels: np.ndarray) -> None:
-    """One series would otherwise pass for two."""
+    """Refuse labels that differ only in spaces, by which one series would pass for two."""
     seen: dict[str, str] = {}
     for label in (label for label in labels.tolist() if isinstance(label, str)):
         if (other := seen.setdefault(" ".join(label.split()), label)) != label:
@@ -262,9 +121,6 @@ def _refuse_stray_spaces(dim: str, labels: np.ndarray) -> None:
                 f"The labels {other!r} and {label!r} of {dim!r} differ only in their spaces. Clean "
                 "the column, for instance with .str.split().str.join(' ')."
             )
-
-
-# Tables of points and profiles: values that each have a time and a place of their own.
 
 
 def read_points(
@@ -275,7 +131,7 @@ def read_points(
     rows: str | None,
     expected: Expected,
 ) -> Record | None:
-    """A sensor's values as a table. None for an array over times and stations, which needs none."""
+    """Read a sensor's values as a ``Table``. None for a plain array over times and stations."""
     along = {n: own for n, own in data.variables.items() if set(own.dims) <= set(values.dims)}
     places = {
         str(key): variable
@@ -289,10 +145,8 @@ def read_points(
         return None
 
     def flat(variable: xr.Variable, own: np.ndarray) -> np.ndarray:
-        spread = xr.Variable(variable.dims, own.reshape(variable.shape)).set_dims(
-            dict(values.sizes)
-        )
-        return spread.transpose(*values.dims).values.ravel()
+        shaped = xr.Variable(variable.dims, own.reshape(variable.shape))
+        return shaped.set_dims(dict(values.sizes)).transpose(*values.dims).values.ravel()
 
     coords = {}
     for key, variable in places.items():
@@ -329,3 +183,146 @@ def read_points(
     whole = LabelledArray(repr(name), array.values.reshape(1, -1), (_ROW,), coords, array.attrs)
     table = Table(whole, errors, at, np.arange(values.size))
     return replace(record, tables={name: table.some(numbers[at[numbers].argsort(kind="stable")])})
+
+
+def units_column(columns: Iterable[Any], expected: Expected, name: str = "") -> Any:
+    """Find the column ``<name>_units`` or ``<name> unit``, in upper or lower case; or None."""
+    header = re.compile(rf" *{re.escape(name)}[ _.]?units? *", re.IGNORECASE)
+    found = (own for own in columns if header.fullmatch(str(own)) and own not in expected.taken)
+    return next(found, None)
+
+
+def with_units_beside(data: xr.Dataset, expected: Expected) -> xr.Dataset:
+    """Convert the sensors' and inputs' own columns by a column ``<name>_units``, or ``units``."""
+    unread = [name for name in expected.errors if name not in expected.shapes and name in data]
+    names = [name for name in (*expected.names, *unread) if name in data.data_vars]
+    columns = {n: own for n in names if (own := units_column(data.variables, expected, n))}
+    if shared := units_column(data.variables, expected):
+        column, errors = data.variables[shared], expected.errors.values()
+        along = [n for n in names if n not in (*columns, *errors) and _fits(column, data[n])]
+        texts = {
+            text
+            for name in along
+            for text in _distinct_units(_units_per_value(data.variables[name], column))
+        }
+        if _are_units(texts):
+            n_values = sum(data.variables[name].notnull().astype(int) for name in along)
+            if ((n_values > 1) & column.notnull()).any():
+                raise _ambiguous_units(shared, along)
+            columns |= dict.fromkeys(along, shared)
+    if units := {name: data.variables[column] for name, column in columns.items()}:
+        data = in_one_unit(data, units, expected.errors).drop_vars(set(columns.values()))
+    # A simulation ignores a sensor's values, but their errors keep their units.
+    for name in (name for name in unread if units_of(data[name].attrs)):
+        if (error := expected.errors[name]) in data and not units_of(data[error].attrs):
+            data = data.assign({error: data[error].assign_attrs(units=data[name].attrs["units"])})
+    return data
+
+
+def in_one_unit(
+    data: xr.Dataset, units: Mapping[str, xr.Variable], errors: Mapping[str, str]
+) -> xr.Dataset:
+    """Convert each variable, whose values have ``units`` beside them, to one of those.
+
+    An error that has no units of its own follows the value in its row.
+    """
+    for name, column in units.items():
+        values = data.variables[name]
+        if not _fits(column, values):
+            raise ValueError(
+                f"The units of {name!r} lie along {column.dims}, but its values along "
+                f"{values.dims}. Give it a value for each, or one unit for all."
+            )
+        own = _units_per_value(values, column)
+        if not (found := _distinct_units(own)):
+            continue
+        numbers, factors = as_real(values.values, repr(name)).astype(float), np.ones(own.shape)
+        attrs, power = {**values.attrs, "units": found[0]}, 1 if name in errors.values() else None
+        for text in found:
+            convert = conversion(repr(name), {"units": text}, attrs, power)
+            numbers[own == text], factors[own == text] = convert(numbers[own == text]), convert[0]
+            if convert != Conversion():
+                attrs[RIVAL] = text
+        data = data.assign({name: (values.dims, numbers, attrs)})
+        error = errors.get(name)
+        if error in data and error not in units and not units_of(data[error].attrs):
+            data = _with_scaled_error(data, name, xr.Variable(values.dims, factors), errors)
+    return data
+
+
+def split_mixed_quantities(table: Any, expected: Expected) -> Any:
+    """Give a DataFrame or a dict a column of units for each list of quantities in mixed units."""
+    for name in (name for name in (*expected.names, "value") if name in table):
+        column = table[name]
+        is_column = isinstance(table, pd.DataFrame) and column.ndim == 1 and column.dtype == object
+        if not (is_column or isinstance(column, list | tuple)):
+            continue
+        units = [f"{own.units:D}" if hasattr(own, "m_as") else None for own in column]
+        if len(set(units) - {None}) < 2:
+            continue
+        values = [getattr(own, "magnitude", own) for own in column]
+        pairs = zip(values, units, strict=True)
+        if all(not np.ndim(value) and (own or pd.isna(value)) for value, own in pairs):
+            table = table.copy()
+            table[name], table[f"{name}_units"] = values, units
+    return table
+
+
+def attach_units(data: dict[Any, Any], labelled: list[str], expected: Expected) -> dict[Any, Any]:
+    """Move a dict's entries of units into the attributes of its labelled entries."""
+    data, keys = dict(data), {name: units_column(data, expected, name) for name in labelled}
+    shared = units_column(data, expected)
+    if labelled and isinstance(data.get(shared), str) and _are_units({data[shared]}):
+        along = [n for n in (*expected.shapes, *expected.inputs) if n in data and not keys.get(n)]
+        if len(along) > 1:
+            raise _ambiguous_units(shared, along)
+        keys |= {name: shared for name in along if name in labelled}
+    for name, key in ((name, key) for name, key in keys.items() if key):
+        if not isinstance(data[key], str) or isinstance(data[name], pd.DataFrame | xr.Dataset):
+            raise ValueError(f"Put {name!r} and {key!r} in one table, as the entry {name!r}.")
+        data[name] = data[name].copy(deep=False)
+        data[name].attrs = {**data[name].attrs, "units": data.pop(key)}
+    return data
+
+
+def _ambiguous_units(column: str, names: list[str]) -> ValueError:
+    return ValueError(
+        f"The column {column!r} could give the units of any of {names}. Call it "
+        f"'{names[0]}_units', or likewise for another; or drop it."
+    )
+
+
+def _fits(column: xr.Variable, values: xr.Variable | xr.DataArray) -> bool:
+    return column.size == 1 or set(column.dims) <= set(values.dims)
+
+
+def _are_units(texts: set[str]) -> bool:
+    """Whether the texts of a column called ``units`` are physical units, and not labels."""
+    known = [text for text in texts if is_unit(text) and not _LABEL.fullmatch(text)]
+    return 0 < len(known) == len(texts) or any(between(*two) for two in combinations(known, 2))
+
+
+def _units_per_value(values: xr.Variable, column: xr.Variable) -> np.ndarray:
+    """The units of each value, and NaN where there is no value."""
+    column = column.squeeze().set_dims(values.sizes).transpose(*values.dims)
+    return np.where(values.notnull().values, column.values.astype(object), np.nan)
+
+
+def _distinct_units(values: np.ndarray) -> list[str]:
+    found = pd.unique(values.ravel())
+    return sorted(own for own in found if isinstance(own, str) and _NOT_BLANK.search(own))
+
+
+def _with_scaled_error(
+    data: xr.Dataset, name: str, factors: xr.Variable, errors: Mapping[str, str]
+) -> xr.Dataset:
+    """Scale a sensor's error by the ``factors`` that converted its values."""
+    error = errors[name]
+    for other in (n for n, own in errors.items() if own == error and n != name and n in data):
+        if (data.variables[other].notnull() & (factors != 1)).any():
+            raise ValueError(
+                f"{error!r} is the error of both {name!r} and {other!r}, whose units change from "
+                f"row to row. Give it a column '{error}_units'."
+            )
+    given = data.variables[error]
+    return data.assign({error: given.copy(data=as_real(given.values, repr(error))) * factors})

@@ -1,4 +1,4 @@
-"""The one rule that finds the time in labelled data."""
+"""Finding the time in labelled data by one rule, reading it, and noticing doubtful cases."""
 
 import datetime
 import re
@@ -22,7 +22,7 @@ _DATE_TEXT = re.compile(
     r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|\d{4}([-/]\d|[-/ ]?[QWM]\d)|^(19|20)\d{6}"
     "|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+[0-9]"
 )
-Variables = Mapping[Hashable, xr.Variable]
+_ByName = Mapping[Hashable, xr.Variable]
 
 
 class Times(NamedTuple):
@@ -46,7 +46,7 @@ def find_time(data: xr.Dataset | xr.DataArray, taken: Collection[Any] = ()) -> H
     columns = [n for n in free if n not in dims and set(variables[n].dims).difference(taken)]
     scalars = [name for name in free if name not in dims and not variables[name].ndim]
     declared, likely = (_is_called_time, _is_marked), (_holds_dates, _has_time_name)
-    steps: list[tuple[list[Hashable], tuple[Callable[[Any, Variables], bool], ...]]] = [
+    steps: list[tuple[list[Hashable], tuple[Callable[[Any, _ByName], bool], ...]]] = [
         (dims, declared + likely),
         (columns, declared),
         (scalars, declared),
@@ -56,8 +56,9 @@ def find_time(data: xr.Dataset | xr.DataArray, taken: Collection[Any] = ()) -> H
     for names, tests in steps:
         for test in tests:
             found = [name for name in names if test(name, variables)]
-            named = [name for name in found if _has_time_name(name, variables)]
-            found = ["time"] if "time" in found else named or found
+            if len(found) > 1:
+                named = [name for name in found if _has_time_name(name, variables)]
+                found = ["time"] if "time" in found else named or found
             if len(found) > 1:
                 raise ValueError(
                     f"Any of {found} could be the time. Rename the right one to 'time', or combine "
@@ -76,7 +77,7 @@ def time_dimension(data: xr.Dataset | xr.DataArray, taken: Collection[Any] = ())
 
 
 def read_time(name: Hashable, variable: xr.Variable) -> Times:
-    """Flattened. Whole numbers such as 20240131 are dates if their name says so."""
+    """Read a variable as a flat vector of times. 20240131 is a date if the name says so."""
     values = decoded(variable).ravel()
     dates = _packed_dates(name, values)
     labels = as_times(values if dates is None else dates)
@@ -97,20 +98,20 @@ def could_be_time(name: Hashable, variable: xr.Variable) -> bool:
     if len(gaps) and (gaps == 1).all():  # it counts the rows too
         return False
     is_sorted = (len(gaps) > 0 and (gaps > 0).all()) or (len(gaps) > 3 and (gaps < 0).all())
-    return bool(is_sorted or _TIME_WORD.search(_plain(name)))
+    return bool(is_sorted or _TIME_WORD.search(_lowered(name)))
 
 
 def is_part_of_time(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a column holds dates, or is named as a year or an hour would be."""
-    return _holds_dates(name, {name: variable}) or bool(_TIME_WORD.search(_plain(name)))
+    return _holds_dates(name, {name: variable}) or bool(_TIME_WORD.search(_lowered(name)))
 
 
 def refuse_wrapped(name: Hashable, labels: np.ndarray, is_long: bool) -> None:
-    """Weeks that run from 52 to 1 are in a new year, or out of order."""
-    if _plain(name) not in _LAST_NUMBERS or not is_numeric(labels):
+    """Refuse weeks, months or days that run back to 1: a new year, or rows out of order?"""
+    if _lowered(name) not in _LAST_NUMBERS or not is_numeric(labels):
         return
     drops = np.flatnonzero(labels[1:] < labels[:-1])
-    wraps = np.isin(labels[drops], _LAST_NUMBERS[_plain(name)]) & (labels[drops + 1] == 1)
+    wraps = np.isin(labels[drops], _LAST_NUMBERS[_lowered(name)]) & (labels[drops + 1] == 1)
     # In a long table, each series may run through the one year.
     if len(drops) and wraps.all() and not (is_long and labels[0] == 1):
         raise ValueError(
@@ -120,7 +121,8 @@ def refuse_wrapped(name: Hashable, labels: np.ndarray, is_long: bool) -> None:
 
 
 def _packed_dates(name: Any, values: np.ndarray) -> np.ndarray | None:
-    if "date" not in _plain(name) or not is_numeric(values):
+    """Read numbers as YYYYMMDD, if their name says "date" and all are valid; else None."""
+    if "date" not in _lowered(name) or not is_numeric(values):
         return None
     if not ((values >= 10**7) & (values < 10**8) & (values % 1 == 0)).all():
         return None
@@ -129,28 +131,29 @@ def _packed_dates(name: Any, values: np.ndarray) -> np.ndarray | None:
 
 
 def is_like_date(text: str) -> bool:
+    """Whether a text looks like a date or an hour, even one that can be read in several ways."""
     return bool(_DATE_TEXT.search(text))
 
 
-def _plain(name: Any) -> str:
+def _lowered(name: Any) -> str:
     return str(name).strip().lower()
 
 
-def _is_called_time(name: Any, variables: Variables) -> bool:
-    return _plain(name) == "time"
+def _is_called_time(name: Any, variables: _ByName) -> bool:
+    return _lowered(name) == "time"
 
 
-def _is_marked(name: Any, variables: Variables) -> bool:
+def _is_marked(name: Any, variables: _ByName) -> bool:
     attrs = variables[name].attrs if name in variables else {}
     return attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
 
 
-def _holds_dates(name: Any, variables: Variables) -> bool:
+def _holds_dates(name: Any, variables: _ByName) -> bool:
     if name not in variables or not (variable := variables[name]).size:
         return False
     if variable.dtype.kind in "iufb":
         is_packed = (
-            "date" in _plain(name) and _packed_dates(name, variable.values.ravel()) is not None
+            "date" in _lowered(name) and _packed_dates(name, variable.values.ravel()) is not None
         )
         return is_packed or " since " in str(variable.attrs.get("units", ""))
     if variable.dtype.kind in "Mm":
@@ -162,5 +165,5 @@ def _holds_dates(name: Any, variables: Variables) -> bool:
     return isinstance(first, kinds) or is_cftime(first)
 
 
-def _has_time_name(name: Any, variables: Variables) -> bool:
-    return _plain(name) in _NAMES
+def _has_time_name(name: Any, variables: _ByName) -> bool:
+    return _lowered(name) in _NAMES

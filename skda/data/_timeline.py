@@ -1,4 +1,8 @@
-"""Where a record stands in time, and where new rows fall in it."""
+"""Where a run stands in time, and where new rows fall in it.
+
+``Timeline.timed`` gives rows their labels, and ``Timeline.place`` the gaps between them. The
+functions after it add rows for analyses, and tell an index that counts rows from one that is time.
+"""
 
 import math
 import zlib
@@ -19,6 +23,7 @@ from skda.data._times import (
     even_spacings,
     gaps_by,
     joined,
+    kind_of,
     like_origin,
     n_before,
     off_wall,
@@ -74,13 +79,14 @@ class Timeline:
 
     @classmethod
     def start(cls, clock: Clock, record: Record) -> "Timeline":
+        """The timeline before the first row of a record."""
         is_counted = record.is_counted or record.times is None or counts_rows(record, clock)
         origin = clock.origin(None if is_counted else record.times)
         zone = common_zone(record.zone, clock.t0_zone, ("The data", "t0"))
         return cls(origin, clock.model_time(origin, origin)[0], origin, zone=zone)
 
     def place(self, clock: Clock, record: Record) -> tuple[np.ndarray, Gaps, "Timeline"]:
-        """The labels of rows that continue the record, their gaps, and the timeline after them."""
+        """Continue with a record: give its labels, their gaps, and the timeline after them."""
         record = self.timed(clock, record)
         labels = record.labels
         clock = clock.in_zone(record.zone)
@@ -90,7 +96,7 @@ class Timeline:
                 "assimilated already. Pass later times only."
             )
         gaps = clock.gaps(labels, self.last, self.origin)
-        times = _after(self.last, labels) if gaps.lengths[0] else labels
+        times = _prepended(self.last, labels) if gaps.lengths[0] else labels
         if clock.has_dt and times.dtype.kind in "iu":
             _refuse_packed_dates(np.append(self.origin, times))
         spacings = self.spacings
@@ -109,10 +115,10 @@ class Timeline:
             spacing = usual if regular else lengths[-1]
         after = replace(
             self,
-            now=gaps[-1].end,
+            now=gaps.ends[-1],
             last=labels[-1:].copy(),
-            first=self.first if self.n_rows else gaps[0].end,
-            n_rows=self.n_rows + len(gaps),
+            first=self.first if self.n_rows else gaps.ends[0],
+            n_rows=self.n_rows + len(labels),
             gap=spacing,
             regular=regular,
             checksum=_checksum(record, self.checksum or 0) if record.is_counted else None,
@@ -124,15 +130,17 @@ class Timeline:
         return labels, gaps, replace(after, number=number)
 
     def timed(self, clock: Clock, record: Record) -> Record:
-        """With the times that its rows have in this run. Rows with none follow the latest."""
+        """Give a record the times that it has in this run. Rows with none follow the latest."""
+        if self._is_timed(record):
+            return record
         record = self._in_own_units(clock, record)
         zone = common_zone(self.zone, record.zone, ("The record so far", "these times"))
         clock, numbers = clock.in_zone(zone), record.times if record.maybe_row_numbers else None
         is_counted = self.checksum is not None and (self.n_rows > 0 or counts_rows(record, clock))
-        if record.has_times or (numbers is not None and not is_counted and _is_model_time(record)):
+        if record.has_times or (numbers is not None and not is_counted and _has_own_index(record)):
             times = like_origin(record.labels, self.origin)
             clock.model_time(times[:1], self.origin)  # refuses labels of another kind
-            record = record if numbers is None else _as_model_time(record, clock)
+            record = record if numbers is None else _with_index_as_time(record, clock)
             return replace(record, times=times, zone=zone, maybe_row_numbers=False)
         if record.unused and (clock.has_dt or (record.has_unused_dates and clock.needs_even_rows)):
             raise ValueError(
@@ -146,7 +154,7 @@ class Timeline:
         return replace(self._counted(clock, record), zone=zone, maybe_row_numbers=False)
 
     def has_passed(self, times: np.ndarray) -> bool:
-        """Whether the first of some times does not come after the latest."""
+        """Whether ``times[0]`` is no later than the latest row."""
         return not n_before(self.last, times[0])
 
     def is_begun_by(self, record: Record, clock: Clock) -> bool:
@@ -158,6 +166,13 @@ class Timeline:
         else:
             first = (self.number or 0) - round((self.now - self.first) / clock.default_gap)
         return _counts_from_zero(record) and 1 <= first / record.n_rows < 2
+
+    def _is_timed(self, record: Record) -> bool:
+        """Whether the record's times already have this run's kind, zone and units."""
+        if record.times is None or record.maybe_row_numbers:
+            return False
+        is_alike = record.zone == self.zone and record.time_units in (None, self.units)
+        return is_alike and kind_of(record.times) == kind_of(self.origin)
 
     def _following(self, clock: Clock, n_rows: int) -> np.ndarray:
         """Labels for rows that carry none, at the record's spacing or else the model's own."""
@@ -175,7 +190,7 @@ class Timeline:
         return clock.later(self.last, self.gap or lead or clock.default_gap, counts)
 
     def _counted(self, clock: Clock, record: Record) -> Record:
-        """Counting from the origin gives every split of the record the very same times."""
+        """Label rows by their count from the origin, so that every split gives the same times."""
         count = self.count_of(clock, self.last) + 1 if self.n_rows else int(clock.has_t0)
         counts, offset, spacings = count + np.arange(record.n_rows), None, None
         if (numbers := record.times) is not None:  # a table's, of which some may have been dropped
@@ -187,8 +202,7 @@ class Timeline:
 
     def count_of(self, clock: Clock, label: np.ndarray) -> int:
         """How many rows lie from the origin to a time, while rows are counted."""
-        start, end = (clock.model_time(own, self.origin)[0] for own in (self.origin, label))
-        return round((end - start) / clock.default_gap)
+        return round(float(clock.elapsed(label, self.origin)[0]) / clock.default_gap)
 
     def _in_own_units(self, clock: Clock, record: Record) -> Record:
         """Convert numeric times that say what they count. The first ones label all results."""
@@ -206,8 +220,77 @@ class Timeline:
         return replace(record, times=times, time_units=self.units)
 
 
+def with_analyses(
+    record: Record, clock: Clock, timeline: Timeline, interval: Any, held: Collection[str]
+) -> tuple[Record, np.ndarray]:
+    """Add a row at the end of each analysis interval, up to that of the last data.
+
+    Also returns which rows lie between analyses. ``held`` is as for ``Record.among``.
+    """
+    if not record.has_times or record.is_counted or not clock.has_dt:
+        raise ValueError(
+            "analysis_interval needs data with times, and dynamics with a dt. Give both, or set it "
+            "to None."
+        )
+    clock = clock.in_zone(timeline.zone)
+    interval = _in_model_time(interval, clock)
+    try:
+        times, origin = timeline.place(clock, record)[0], timeline.origin
+    except ValueError as error:
+        error.add_note("With analysis_interval, each call runs to the end of its last interval.")
+        raise
+    first, last = interval_numbers(times[[0, -1]], clock, timeline, interval)
+    if timeline.n_rows:
+        first = math.floor(clock.elapsed(timeline.last, origin)[0] / interval + _ROUNDING) + 1
+    if last - first > _MAX_ANALYSES:
+        raise ValueError(
+            f"analysis_interval asks for {last - first:.2g} analyses. Check it against time_unit."
+        )
+    ends = clock.later(origin, float(interval), np.arange(int(first), int(last) + 1))
+    # Data that misses the end of an interval by rounding alone lies on it.
+    counts = clock.elapsed(times, origin) / interval
+    on_end = np.abs(counts - counts.round()) < _ROUNDING
+    missing = np.setdiff1d(np.arange(len(ends)), counts[on_end].round() - first)
+    labels, (rows, *added) = union([times, ends[missing]] if len(missing) else [times])
+    between = np.zeros(len(labels), bool)
+    between[rows[~on_end]] = True
+    return record.among(labels, rows, held, lasts=True) if added else record, between
+
+
+def interval_numbers(times: np.ndarray, clock: Clock, timeline: Timeline, interval: Any) -> Any:
+    """The analysis interval that each time lies in: ``ceil((t - origin) / interval)``."""
+    clock = clock.in_zone(timeline.zone)
+    counts = clock.elapsed(times, timeline.origin) / _in_model_time(interval, clock)
+    return np.ceil(counts - _ROUNDING)
+
+
+def nearest_steps(
+    clock: Clock,
+    dt: float,
+    timeline: Timeline | None,
+    times: np.ndarray,
+    first: np.ndarray,
+    zone: str | None,
+) -> np.ndarray:
+    """Move each time to the model's nearest step: ``origin + dt round((t - origin) / dt)``."""
+    clock = clock.in_zone(timeline.zone or zone if timeline else zone)
+    origin = clock.origin(first) if timeline is None else timeline.origin
+    steps = clock.elapsed(like_origin(times, origin), origin) / dt
+    distinct, which = np.unique(np.floor(steps + 0.5).astype(int), return_inverse=True)
+    return clock.later(origin, dt, distinct)[which]
+
+
+def _in_model_time(interval: Any, clock: Clock) -> float:
+    """Read an ``analysis_interval``, given as a number or a duration."""
+    if not isinstance(interval, Real) or isinstance(interval, np.timedelta64):
+        interval = clock.in_units(read_duration(interval, "analysis_interval").nanoseconds / 1e9)
+    if not 0 < interval < math.inf:
+        raise ValueError(f"analysis_interval={interval!r} is not valid. Use a positive length.")
+    return float(interval)
+
+
 def counts_rows(record: Record, clock: Clock) -> bool:
-    """Whether its index is a table's default, or a part of one that the model could not step by."""
+    """Whether a record's index counts rows: it is a default one, or lies off the model's steps."""
     if not record.maybe_row_numbers or record.times is None:
         return False
     steps = 1 / clock.default_gap
@@ -224,16 +307,17 @@ def _counts_from_zero(record: Record) -> bool:
     return record.labels[0] == 0 and np.gcd.reduce(record.labels) <= 1
 
 
-def _after(first: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _prepended(first: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.append(first, labels) if first.dtype == labels.dtype else joined([*first, *labels])
 
 
-def _is_model_time(record: Record) -> bool:
+def _has_own_index(record: Record) -> bool:
+    """Whether its index is other than 0, 1, 2..."""
     return not np.array_equal(record.labels, np.arange(record.n_rows))
 
 
-def _as_model_time(record: Record, clock: Clock) -> Record:
-    """An index of whole numbers that does not begin a table may be the rest of one."""
+def _with_index_as_time(record: Record, clock: Clock) -> Record:
+    """Take an index of whole numbers as time, unless it could be a table's with rows dropped."""
     gaps = np.diff(record.labels)
     if np.gcd.reduce(gaps) != 1:
         return record
@@ -247,7 +331,7 @@ def _as_model_time(record: Record, clock: Clock) -> Record:
 
 
 def _rows_between(times: np.ndarray, record: Record) -> np.ndarray:
-    """From each time to the next, with those that the record is known to have left out."""
+    """Count the rows from each time to the next, with those known to have been left out."""
     for measure, spacing in (record.spacings or {}).items():
         if np.isfinite(gaps := gaps_by(measure, times, record.zone)).all():
             return (gaps / spacing).round().astype(int).clip(min=1)
@@ -255,7 +339,7 @@ def _rows_between(times: np.ndarray, record: Record) -> np.ndarray:
 
 
 def _refuse_packed_dates(times: np.ndarray) -> None:
-    """From 20240131 to 20240201 is a day, and from 202412 to 202501 a month."""
+    """Refuse integers that may be dates: from 20240131 to 20240201 is a day, and not 70."""
     major, minor = np.divmod(times, 100)
     is_year = (major >= 1800) & (major <= 2200) & (minor <= 53)
     is_month = (major >= 180_001) & (major <= 220_012) & (major % 100 <= 12) & (minor <= 31)
@@ -267,7 +351,7 @@ def _refuse_packed_dates(times: np.ndarray) -> None:
 
 
 def _checksum(record: Record, checksum: int) -> int:
-    """Row by row, so that every split of a record gives the same."""
+    """Continue a CRC of the values, row by row, so that every split of a record gives the same."""
     arrays = [rows.values for _, rows in sorted(record.arrays.items())]
     size = max(_CHECKED_AT_ONCE // max(sum(values[0].size for values in arrays), 1), 1)
     for first in range(0, record.n_rows if arrays else 0, size):
@@ -275,75 +359,3 @@ def _checksum(record: Record, checksum: int) -> int:
         parts = [a[index % len(a)].reshape(len(index), -1) for a in arrays]
         checksum = zlib.crc32(np.concatenate(parts, 1, dtype=float).tobytes(), checksum)
     return checksum
-
-
-# Times that data is moved to, or that are put between its own: model steps, and analyses.
-
-
-def nearest_steps(
-    clock: Clock,
-    dt: float,
-    timeline: Timeline | None,
-    times: np.ndarray,
-    first: np.ndarray,
-    zone: str | None,
-) -> np.ndarray:
-    """The time of the model's step that is nearest to each."""
-    clock = clock.in_zone(timeline.zone or zone if timeline else zone)
-    origin = clock.origin(first) if timeline is None else timeline.origin
-    steps = _elapsed(clock, like_origin(times, origin), origin) / dt
-    distinct, which = np.unique(np.floor(steps + 0.5).astype(int), return_inverse=True)
-    return clock.later(origin, dt, distinct)[which]
-
-
-def with_analyses(
-    record: Record, clock: Clock, timeline: Timeline, interval: Any, held: Collection[str]
-) -> tuple[Record, np.ndarray]:
-    """With a row at the end of each interval up to the last data; and which rows lie between."""
-    if not record.has_times or record.is_counted or not clock.has_dt:
-        raise ValueError(
-            "analysis_interval needs data with times, and dynamics with a dt. Give both, or set it "
-            "to None."
-        )
-    clock = clock.in_zone(timeline.zone)
-    interval = _in_model_time(interval, clock)
-    try:
-        times, origin = timeline.place(clock, record)[0], timeline.origin
-    except ValueError as error:
-        error.add_note("With analysis_interval, each call runs to the end of its last interval.")
-        raise
-    first, last = interval_numbers(times[[0, -1]], clock, timeline, interval)
-    if timeline.n_rows:
-        first = math.floor(_elapsed(clock, timeline.last, origin)[0] / interval + _ROUNDING) + 1
-    if last - first > _MAX_ANALYSES:
-        raise ValueError(
-            f"analysis_interval asks for {last - first:.2g} analyses. Check it against time_unit."
-        )
-    ends = clock.later(origin, float(interval), np.arange(int(first), int(last) + 1))
-    # Data that misses the end of an interval by rounding alone lies on it.
-    counts = _elapsed(clock, times, origin) / interval
-    on_end = np.abs(counts - counts.round()) < _ROUNDING
-    missing = np.setdiff1d(np.arange(len(ends)), counts[on_end].round() - first)
-    labels, (rows, *added) = union([times, ends[missing]] if len(missing) else [times])
-    between = np.zeros(len(labels), bool)
-    between[rows[~on_end]] = True
-    return record.among(labels, rows, held, lasts=True) if added else record, between
-
-
-def interval_numbers(times: np.ndarray, clock: Clock, timeline: Timeline, interval: Any) -> Any:
-    """Which interval between analyses each time lies in."""
-    clock = clock.in_zone(timeline.zone)
-    counts = _elapsed(clock, times, timeline.origin) / _in_model_time(interval, clock)
-    return np.ceil(counts - _ROUNDING)
-
-
-def _in_model_time(interval: Any, clock: Clock) -> float:
-    if not isinstance(interval, Real) or isinstance(interval, np.timedelta64):
-        interval = clock.in_units(read_duration(interval, "analysis_interval").nanoseconds / 1e9)
-    if not 0 < interval < math.inf:
-        raise ValueError(f"analysis_interval={interval!r} is not valid. Use a positive length.")
-    return float(interval)
-
-
-def _elapsed(clock: Clock, times: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    return np.array(clock.model_time(times, origin)) - clock.model_time(origin, origin)[0]

@@ -1,4 +1,8 @@
-"""Time labels of every kind, and the lengths of time that the calendar sets."""
+"""Time labels of every kind, and the lengths of time that the calendar sets.
+
+Labels are vectors of numbers, of durations, or of dates in any calendar; dates with a zone are kept
+in UTC. Reading and comparing them comes first, then months, business days and local time.
+"""
 
 import datetime
 import math
@@ -27,11 +31,12 @@ ZONE = "utc_from_zone"
 _OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?) *$"
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 DAY = 86_400 * 10**9
+HOUR = DAY // 24
+_KINDS = {"i": "numbers", "u": "numbers", "f": "numbers", "M": "dates", "m": "durations"}
 # A label as an exact Python number: nanoseconds for dates and durations, and else itself.
 Instant = int | float
 ELAPSED, MONTHS, BUSINESS_DAYS = "elapsed", "months", "business days"
 MEASURES = ELAPSED, MONTHS, BUSINESS_DAYS
-HOUR = DAY // 24
 # In months. The same place in two months, such as their middles, differs by up to 3 days in 28.
 MONTH_SLACK = 0.11
 # The share of a step by which a logger's clock may jitter.
@@ -45,18 +50,14 @@ _SPELLINGS = {
 }
 
 
-# Time labels of every kind: numbers, durations, and dates of any calendar.
-
-
 def as_times(values: Any) -> np.ndarray:
-    """A vector of numbers, timedelta64, datetime64 (UTC where zoned) or cftime dates."""
+    """Read times as a vector of numbers, timedelta64, datetime64 (UTC where zoned) or cftime."""
     if isinstance(values, torch.Tensor):
         values = values.cpu()
     values = as_pandas(values)
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        values = pd.DatetimeIndex(values.data if hasattr(values, "dims") else values).tz_convert(
-            None
-        )
+        zoned = pd.DatetimeIndex(values.data if hasattr(values, "dims") else values)
+        values = zoned.tz_convert(None)
     times = np.atleast_1d(np.asarray(values))
     if times.ndim != 1 or not len(times):
         raise ValueError(f"Times must form a vector with an entry, but have shape {times.shape}.")
@@ -78,6 +79,48 @@ def as_times(values: Any) -> np.ndarray:
     return converted
 
 
+def _from_objects(times: np.ndarray) -> np.ndarray:
+    """Read periods, timedeltas, numbers, datetimes or text."""
+    first = times[0]
+    if isinstance(first, pd.Period):
+        return pd.PeriodIndex(times).to_timestamp().to_numpy()
+    if isinstance(first, datetime.timedelta):
+        return pd.to_timedelta(times).to_numpy()
+    if isinstance(first, int | float | np.number):
+        return np.array(times.tolist())
+    if isinstance(first, str | bytes):
+        times = np.char.strip(times.astype(str))
+        for text in times:
+            if not is_date(text):
+                raise ValueError(
+                    f"The time {str(text)!r} is not an ISO date such as '2024-01-31', and could be "
+                    "read in several ways. Convert it with pandas.to_datetime(..., format=...)."
+                )
+    form = "mixed" if _WORDED_DATE.fullmatch(str(times[0])) else "ISO8601"
+    return pd.to_datetime(times, utc=True, format=form).tz_localize(None).to_numpy()
+
+
+def is_date(text: str) -> bool:
+    """Whether a text is a date that can be read in one way only."""
+    return bool(_ISO_DATE.fullmatch(text.strip()) or _WORDED_DATE.fullmatch(text.strip()))
+
+
+def is_cftime(value: Any) -> bool:
+    return hasattr(value, "calendar")
+
+
+def kind_of(times: np.ndarray) -> str:
+    """Name the kind of labels: numbers, durations, dates, or dates of another calendar."""
+    return _KINDS.get(times.dtype.kind) or f"{times[0].calendar} dates"
+
+
+def describe(time: Any) -> str:
+    """A time label as it should read in a message."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    return f"{time:.15g}" if isinstance(time, float | np.floating) else str(time)
+
+
 def zone_of(values: Any) -> str:
     """The time zone of valid times, or "" if they have none. Offsets give that of the first."""
     if ZONE in (attrs := getattr(values, "attrs", {})):
@@ -96,12 +139,10 @@ def zone_of(values: Any) -> str:
             zones = [getattr(time, "tzinfo", None) for time in times.flat]
     if len({zone is None for zone in zones}) > 1:
         raise _mixed_zones("Some times", "others")
-    return _zone_name(zones[0])
+    return "" if zones[0] is None else _zone_name(zones[0])
 
 
 def _zone_name(zone: Any) -> str:
-    if zone is None:
-        return ""
     if (offset := zone.utcoffset(None)) is not None:
         return str(datetime.timezone(offset))
     path = getattr(zone, "_filename", None)  # dateutil's zones have no name
@@ -125,37 +166,50 @@ def _mixed_zones(zoned: str, naive: str) -> ValueError:
     )
 
 
+def without_zones(data: Any) -> Any:
+    """Convert the zoned dates of a DataArray or a Dataset to UTC, as results have them."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    plain = {}
+    for name, own in variables.items():
+        # Older versions of xarray show a coordinate's zone only on its index.
+        dates = data.indexes[name] if own.dtype == object and name in data.xindexes else own
+        if getattr(dates.dtype, "tz", None) is not None:
+            labels = as_times(own.data if dates is own else dates).reshape(own.shape)
+            plain[name] = own.dims, labels, own.attrs | {ZONE: zone_of(dates)}
+    return data.assign_coords(plain) if plain else data
+
+
 def time_coordinate(labels: Any, zone: str | None) -> xr.Variable:
-    """For results. It keeps their meaning when they are passed back."""
+    """The time coordinate of a result, which keeps its zone when it is passed back."""
     return xr.Variable(["time"][: np.ndim(labels)], labels, {ZONE: zone} if zone else {})
 
 
-def joined(labels: list[Any]) -> np.ndarray:
-    """Labels as one array. NumPy alone would overflow a far date to suit a fine one."""
-    dtypes = {np.asarray(label).dtype for label in labels}
-    if len(dtypes) < 2 or not all(dtype.kind in "Mm" for dtype in dtypes):
-        return np.array(labels)
-    finest = min((np.datetime_data(dtype)[0] for dtype in dtypes), key=_NANOSECONDS.__getitem__)
-    values = [instants(np.array([label]))[0] for label in labels]
-    return from_instants(values, labels[0].dtype.kind, finest)
+def like_origin(times: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Convert ordinary dates to the same days in the origin's calendar."""
+    if times.dtype.kind != "M" or not is_cftime(origin[0]):
+        return times
+    return np.concatenate([in_calendar(time, origin[0]) for time in times])
 
 
-def union(records: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The distinct times in order, and where among them those of each record stand."""
-    if len(kinds := {kind_of(times) for times in records}) > 1:
-        raise ValueError(f"The times of X are {' and '.join(sorted(kinds))}. Give them all alike.")
-    is_alike = len({times.dtype for times in records}) == 1
-    every = np.concatenate(records) if is_alike else joined([t for own in records for t in own])
-    times, rows = np.unique(every, return_inverse=True)
-    if times.dtype.kind == "f" and (np.diff(times) < 1e-8 * (1 + abs(times).max())).any():
-        is_new = np.array([True, *(not same_time(a, b) for a, b in pairwise(times.tolist()))])
-        times, rows = times[is_new], (is_new.cumsum() - 1)[rows]
-    return times, np.split(rows, np.cumsum([len(times) for times in records])[:-1])
+def in_calendar(t0: Any, like: Any) -> np.ndarray:
+    """Read ``t0`` in the calendar of ``like``. Text goes by field, since 30 February may exist."""
+    if not isinstance(t0, str):
+        parsed = as_times(t0)
+        if parsed.dtype.kind != "M":
+            return parsed
+        t0 = np.datetime_as_string(parsed[0], unit="us")
+    if not _ISO_DATE.fullmatch(t0):
+        raise ValueError(f"t0={t0!r} is not an ISO date such as '2024-01-31'.")
+    given = [int(part) for part in re.findall(r"\d+", t0)[:6]]
+    if fraction := re.search(r":\d+\.(\d{1,6})", t0):
+        given.append(int(fraction[1].ljust(6, "0")))
+    names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+    fields = given + [1, 1, 1, 0, 0, 0, 0][len(given) :]
+    return np.array([like.replace(**dict(zip(names, fields, strict=True)))])
 
 
 def instants(times: np.ndarray) -> list[Instant]:
-    if is_numeric(times):
-        return times.tolist()
+    """Labels as exact Python numbers: nanoseconds for dates and durations."""
     if times.dtype.kind == "O":
         return [
             t.toordinal() * DAY
@@ -163,12 +217,14 @@ def instants(times: np.ndarray) -> list[Instant]:
             + t.microsecond * 1000
             for t in times
         ]
+    if times.dtype.kind not in "Mm":
+        return times.tolist()
     scale = _NANOSECONDS[np.datetime_data(times.dtype)[0]]
     return [scale * ticks for ticks in times.astype(np.int64).tolist()]
 
 
 def from_instants(values: list[Any], kind: str, unit: str) -> np.ndarray:
-    """In ``unit``, or else in a coarser one that reaches far enough and loses nothing."""
+    """Invert ``instants``, in ``unit`` or in a coarser one that reaches and loses nothing."""
     for name, scale in reversed(_NANOSECONDS.items()):
         if scale >= _NANOSECONDS[unit] and max(map(abs, values)) < scale * 2**63:
             if any(value % scale for value in values):
@@ -178,48 +234,6 @@ def from_instants(values: list[Any], kind: str, unit: str) -> np.ndarray:
         "These times are too far off for a datetime64 as fine as the record's, which in "
         "nanoseconds ends in 2262. Round the dates to microseconds, or give numbers instead."
     )
-
-
-def is_date(text: str) -> bool:
-    """Whether a text is a date that can be read in one way only."""
-    return bool(_ISO_DATE.fullmatch(text.strip()) or _WORDED_DATE.fullmatch(text.strip()))
-
-
-def is_cftime(value: Any) -> bool:
-    return hasattr(value, "calendar")
-
-
-def _from_objects(times: np.ndarray) -> np.ndarray:
-    first = times[0]
-    if isinstance(first, pd.Period):
-        return pd.PeriodIndex(times).to_timestamp().to_numpy()
-    if isinstance(first, datetime.timedelta):
-        return pd.to_timedelta(times).to_numpy()
-    if isinstance(first, int | float | np.number):
-        return np.array(times.tolist())
-    if isinstance(first, str | bytes):
-        times = np.char.strip(times.astype(str))
-        for text in times:
-            if not is_date(text):
-                raise ValueError(
-                    f"The time {str(text)!r} is not an ISO date such as '2024-01-31', and could be "
-                    "read in several ways. Convert it with pandas.to_datetime(..., format=...)."
-                )
-    form = "mixed" if _WORDED_DATE.fullmatch(str(times[0])) else "ISO8601"
-    return pd.to_datetime(times, utc=True, format=form).tz_localize(None).to_numpy()
-
-
-def describe(time: Any) -> str:
-    """A time label as it should read in a message."""
-    if isinstance(time, np.datetime64):
-        return str(np.datetime_as_string(time, unit="auto"))
-    return f"{time:.15g}" if isinstance(time, float | np.floating) else str(time)
-
-
-def kind_of(times: np.ndarray) -> str:
-    if is_numeric(times):
-        return "numbers"
-    return {"M": "dates", "m": "durations"}.get(times.dtype.kind) or f"{times[0].calendar} dates"
 
 
 def same_time(first: Instant, second: Instant) -> bool:
@@ -245,48 +259,31 @@ def resolutions(labels: np.ndarray) -> np.ndarray:
     return np.full(len(labels), 1000 if labels.dtype.kind == "O" else 0)
 
 
-def like_origin(times: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Ordinary dates as the same days of the record's own calendar."""
-    if times.dtype.kind != "M" or not is_cftime(origin[0]):
-        return times
-    return np.concatenate([in_calendar(time, origin[0]) for time in times])
+def joined(labels: list[Any]) -> np.ndarray:
+    """Join labels into one array. NumPy alone would overflow a far date to suit a fine one."""
+    dtypes = {np.asarray(label).dtype for label in labels}
+    if len(dtypes) < 2 or not all(dtype.kind in "Mm" for dtype in dtypes):
+        return np.array(labels)
+    finest = min((np.datetime_data(dtype)[0] for dtype in dtypes), key=_NANOSECONDS.__getitem__)
+    values = [instants(np.array([label]))[0] for label in labels]
+    return from_instants(values, labels[0].dtype.kind, finest)
 
 
-def in_calendar(t0: Any, like: Any) -> np.ndarray:
-    """``t0`` in the calendar of ``like``. Text is read by field, since 30 February may exist."""
-    if not isinstance(t0, str):
-        parsed = as_times(t0)
-        if parsed.dtype.kind != "M":
-            return parsed
-        t0 = np.datetime_as_string(parsed[0], unit="us")
-    if not _ISO_DATE.fullmatch(t0):
-        raise ValueError(f"t0={t0!r} is not an ISO date such as '2024-01-31'.")
-    given = [int(part) for part in re.findall(r"\d+", t0)[:6]]
-    if fraction := re.search(r":\d+\.(\d{1,6})", t0):
-        given.append(int(fraction[1].ljust(6, "0")))
-    names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-    fields = given + [1, 1, 1, 0, 0, 0, 0][len(given) :]
-    return np.array([like.replace(**dict(zip(names, fields, strict=True)))])
-
-
-def without_zones(data: Any) -> Any:
-    """A DataArray or a Dataset with its dates in UTC, as results have them."""
-    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
-    plain = {}
-    for name, own in variables.items():
-        # Older versions of xarray show a coordinate's zone only on its index.
-        dates = data.indexes[name] if own.dtype == object and name in data.xindexes else own
-        if getattr(dates.dtype, "tz", None) is not None:
-            labels = as_times(own.data if dates is own else dates).reshape(own.shape)
-            plain[name] = own.dims, labels, own.attrs | {ZONE: zone_of(dates)}
-    return data.assign_coords(plain) if plain else data
-
-
-# Lengths of time that the calendar sets: months, business days, and days in a time zone.
+def union(records: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The distinct times in order, and where among them those of each record stand."""
+    if len(kinds := {kind_of(times) for times in records}) > 1:
+        raise ValueError(f"The times of X are {' and '.join(sorted(kinds))}. Give them all alike.")
+    is_alike = len({times.dtype for times in records}) == 1
+    every = np.concatenate(records) if is_alike else joined([t for own in records for t in own])
+    times, rows = np.unique(every, return_inverse=True)
+    if times.dtype.kind == "f" and (np.diff(times) < 1e-8 * (1 + abs(times).max())).any():
+        is_new = np.array([True, *(not same_time(a, b) for a, b in pairwise(times.tolist()))])
+        times, rows = times[is_new], (is_new.cumsum() - 1)[rows]
+    return times, np.split(rows, np.cumsum([len(times) for times in records])[:-1])
 
 
 class Duration(NamedTuple):
-    """So many nanoseconds, months or business days."""
+    """A length of time: so many nanoseconds, months or business days."""
 
     measure: str
     amount: int
@@ -332,7 +329,7 @@ def read_duration(given: Any, name: str = "time_unit") -> Duration:
 
 
 def on_wall(times: np.ndarray, zone: str | None) -> np.ndarray:
-    """What the clocks of a zone show at these times in UTC."""
+    """Convert times in UTC to the local time of a zone."""
     if not zone or times.dtype.kind != "M":
         return times
     return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
@@ -348,7 +345,7 @@ def off_wall(times: np.ndarray, zone: str | None) -> np.ndarray:
 
 
 def counted_since(origin: np.ndarray, times: np.ndarray, measure: str) -> np.ndarray:
-    """How many months or business days, and what share of the next, lie between."""
+    """Count the months or business days from the origin to each time, with their fractions."""
     if times.dtype.kind == "m" or (measure == BUSINESS_DAYS and times.dtype.kind != "M"):
         raise ValueError(
             f"time_unit counts {measure}, which these times do not have. Give them as ordinary "
@@ -366,7 +363,7 @@ def counted_since(origin: np.ndarray, times: np.ndarray, measure: str) -> np.nda
 
 
 def counted_on(origin: np.ndarray, counts: np.ndarray, measure: str) -> np.ndarray:
-    """The inverse of ``counted_since``."""
+    """The times that lie ``counts`` months or business days after the origin."""
     whole = np.floor(counts + 1e-9).astype(int)
     if measure == BUSINESS_DAYS:
         day = origin.astype("M8[D]")
@@ -404,7 +401,7 @@ def shift_in_month(times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
 
 def gaps_by(measure: str, times: np.ndarray, zone: str | None) -> np.ndarray:
-    """From each time to the next. NaN where that is no whole number of months or business days."""
+    """The gaps between times, by a measure. NaN for fractions of months or of business days."""
     if measure == ELAPSED:
         return np.diff(np.array(instants(times), object)).astype(float)
     if times.dtype.kind not in ("MO" if measure == MONTHS else "M"):

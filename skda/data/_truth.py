@@ -1,4 +1,4 @@
-"""The arguments that are not observations: times to forecast, and true states to score against."""
+"""Reading the arguments that are not observations: times to forecast, and true states."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ from skda.data._units import units_of
 
 
 def read_times(times: Any, expected: Expected) -> Record:
-    """Rows with times and inputs, but no observations."""
+    """Read the times to forecast, and any inputs, as a record with no observations."""
     times = times_or_table(times)
     if isinstance(times, xr.Dataset | pd.DataFrame | Samples | TableSamples | Mapping):
         return read_record(times, expected)
@@ -34,7 +34,7 @@ def read_times(times: Any, expected: Expected) -> Record:
 
 
 def times_or_table(given: Any) -> Any:
-    """A Series or a DataArray over time is a table of one column. Any other holds the times."""
+    """Turn a Series or a DataArray over time into a table. Any other holds the times itself."""
     if isinstance(given, list) and given and isinstance(given[0], dict):
         return pd.DataFrame(given)
     if not isinstance(given := as_pandas(given), pd.Series | xr.DataArray) or not given.ndim:
@@ -54,7 +54,7 @@ def times_or_table(given: Any) -> Any:
 def read_truth(
     y: Any, labeller: Labeller, labels: Sequence[Any], may_lack: bool = False, order: Any = None
 ) -> np.ndarray | None:
-    """True states as ``(times, ..., size)``, or None if ``y`` is some other target.
+    """Read true states as ``(times, ..., size)``, or None if ``y`` is some other target.
 
     If it ``may_lack`` some of the times, those are NaN. With no times of its own, it has the rows
     of X, which went to the times in this ``order``.
@@ -100,7 +100,7 @@ def read_truth(
 def _true_variables(
     data: xr.Dataset, labeller: Labeller, labels: Sequence[Any], may_lack: bool, order: Any
 ) -> np.ndarray:
-    """A variable whose truth is not given is left out of any score."""
+    """Read the truth of several variables. One that is not given is NaN, and so is not scored."""
     grid, series = labeller.grid, labeller.series
     names = {
         name: next((n for n in (f"true_{name}", name) if n in data), None)

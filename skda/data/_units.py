@@ -1,4 +1,4 @@
-"""Converting between units as the CF conventions, or pint, spell them."""
+"""Converting between units, as the CF conventions or pint spell them."""
 
 import math
 import re
@@ -32,7 +32,7 @@ RIVAL = "rival units"
 
 
 class Conversion(NamedTuple):
-    """``factor * value + offset``."""
+    """The map ``factor * value + offset``."""
 
     factor: float = 1.0
     offset: float = 0.0
@@ -49,7 +49,7 @@ def units_of(attrs: Mapping[str, Any]) -> str:
 def conversion(
     name: str, given: Mapping[str, Any], wanted: Mapping[str, Any], power: int | None = None
 ) -> Conversion:
-    """From the units in some attributes to those in others; none unless both declare some.
+    """The conversion between the units in two sets of attributes, if both declare some.
 
     ``power`` is 1 for differences, such as errors, to which no offset applies, and 2 for variances.
     """
@@ -71,7 +71,7 @@ def conversion(
 
 @lru_cache(maxsize=256)
 def between(source: str, target: str, power: int = 1) -> Conversion | None:
-    """From one unit to a power of another, or None if they measure different things."""
+    """The conversion from one unit to a power of another; None if they measure other things."""
     if source == target and power == 1:
         return Conversion()
     one, other = _parse(source), _parse(target)
@@ -96,7 +96,7 @@ def seconds_in(units: str) -> float | None:
 
 
 class _Unit(NamedTuple):
-    """A value v of it is ``scale * v + zero`` in ``base``."""
+    """A unit in which the value v is ``scale * v + zero`` in ``base``."""
 
     base: Any
     scale: float
@@ -104,6 +104,7 @@ class _Unit(NamedTuple):
 
 
 def _parse(units: str) -> _Unit | None:
+    """Read a unit with pint. None if it is unknown, or not linear."""
     registry, multiple = _registry(), 1.0
     try:
         if number := _FACTOR.match(units):
@@ -123,11 +124,12 @@ def _parse(units: str) -> _Unit | None:
 
 @cache
 def _registry() -> Any:
-    """One of our own, which leaves the user's alone. It takes a moment to load."""
+    """A registry of our own, which leaves the user's alone. It takes a moment to load."""
     import pint
 
     return pint.UnitRegistry()
 
 
 def _plain(units: str) -> str:
+    """A spelling by which units that pint does not know are compared."""
     return "".join(c for c in units.lower() if c not in " _^*°")

@@ -1,4 +1,4 @@
-"""A state of several variables, each on a grid of its own."""
+"""A state of several variables, each on a grid of its own, and settings given cell by cell."""
 
 import math
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _RESERVED = {
 
 @dataclass(frozen=True, eq=False)
 class Variables(Grid):
-    """One vector, which runs through all the cells of each variable in turn."""
+    """A grid whose one dimension runs through all the cells of each variable in turn."""
 
     named: Mapping[str, Grid] = field(default_factory=dict)
 
@@ -53,7 +53,7 @@ class Variables(Grid):
 
 
 def by_part(grid: Grid, cells: np.ndarray) -> list[np.ndarray]:
-    """Sorted indices into the full grid, as indices into the full grid of each variable."""
+    """Split sorted indices into the full grid into indices into that of each variable."""
     starts = _starts([math.prod(part.shape) for part in grid.parts])
     pieces = np.split(cells, np.searchsorted(cells, starts[1:-1]))
     return [own - start for own, start in zip(pieces, starts, strict=False)]
@@ -78,7 +78,7 @@ def read_cells(
     absent: float | None = None,
     power: int | None = None,
 ) -> np.ndarray:
-    """As ``(rows, ..., size)``, in the grid's units.
+    """Read a value for each cell, as ``(rows, ..., size)`` in the grid's units.
 
     ``absent`` stands for a variable that ``value`` leaves out. ``power`` is 1 for standard
     deviations, and 2 for variances.
@@ -104,6 +104,7 @@ def read_cells(
 
 
 def by_variable(value: Any, grid: Grid, name: str, absent: Any = None) -> dict[str, Any]:
+    """Split a value by the state's variables. A number or a DataArray holds for each."""
     names, value = list(grid.variables), as_labelled(value)
     if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] not in grid.all_dims:
         labels = value[value.dims[0]].values.tolist()
