@@ -1,12 +1,18 @@
-"""The ensemble Kalman analysis at each node of some patches (Hunt, Kostelich and Szunyogh 2007).
+"""The local ensemble transform Kalman analysis (Hunt, Kostelich and Szunyogh 2007).
 
-With Y the predictions' anomalies and W a node's taper, all of it is a function of ``A = Y' W Y``.
+Let Y hold the anomalies of the predicted values and D the innovations, both whitened, and let W be
+one node's taper on those values. With ``A = Y' W Y``, the analysis adds to a row x of anomalies::
+
+    x (I + A)^-1 Y' W D  +  x ((I + A)^-1/2 - I)
+
+The first term is the Kalman shift, and the second, if wanted, the symmetric square root. Nearby
+nodes form a patch, which shares its rows of Y. Here members run along the last axis.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,12 +29,20 @@ _DECOMPOSITION_COST = 400
 
 
 class WhitenedInnovations(NamedTuple):
-    """Whitened observations as rows: the anomalies of the ``predicted`` values, and innovations.
+    """The data's side of an analysis, in units of the noise and divided by ``sqrt(members - 1)``.
 
-    Each column of ``innovations`` is a shift to be found: one for all members, or one for each.
-    With ``shrinks``, the anomalies take the symmetric square root as well. With ``regulates``, the
-    taper acts on the gain, as one on the covariance would, and not on the values' precision. A
-    ``draft`` is solved to three digits, which halves the work.
+    Attributes
+    ----------
+    predicted : (..., values, members)
+        Y, the anomalies of the predicted values.
+    innovations : (..., values, k)
+        D. Each column gives a shift: one for all members, or one for each.
+    shrinks
+        Whether the anomalies take the symmetric square root as well.
+    regulates
+        Whether the taper acts on the gain, as one on the covariance would, and not on the noise.
+    draft
+        Whether three digits will do, which halves the work.
     """
 
     predicted: Tensor
@@ -39,13 +53,14 @@ class WhitenedInnovations(NamedTuple):
 
     @classmethod
     def of(cls, predicted: Tensor, innovations: Tensor, shrinks: bool) -> "WhitenedInnovations":
-        """From members as rows."""
+        """From whitened anomalies and innovations that have the members as rows."""
         scale = (predicted.shape[-2] - 1) ** -0.5
         return cls(
             (scale * predicted).mT.contiguous(), (scale * innovations).mT.contiguous(), shrinks
         )
 
     def mapped(self, function: BatchFunction) -> "WhitenedInnovations":
+        """With a function applied to both Y and D."""
         return self._replace(
             predicted=function(self.predicted), innovations=function(self.innovations)
         )
@@ -56,193 +71,193 @@ class WhitenedInnovations(NamedTuple):
         return (self.predicted if self.shrinks else self.innovations).shape[-1]
 
 
-def increments(anomalies: Tensor, comparison: WhitenedInnovations) -> Tensor:
-    """What an analysis adds to rows of anomalies, ``(..., rows, members)``.
+def increments(anomalies: Tensor, whitened: WhitenedInnovations) -> Tensor:
+    """The increments with no taper, ``(..., rows, width)``, of anomalies ``(..., rows, members)``.
 
-    The smaller of the two Gram matrices of the predictions is decomposed.
+    The smaller of ``Y' Y`` and ``Y Y'`` is decomposed.
     """
-    predicted, innovations, shrinks, *_ = comparison
+    predicted, innovations, shrinks, *_ = whitened
     if predicted.shape[-2] < predicted.shape[-1]:
         of_gram, cross = Spectrum(predicted @ predicted.mT), anomalies @ predicted.mT
         shift = of_gram((inverse, cross)) @ innovations
         return shift - of_gram((root_deficit, cross)) @ predicted if shrinks else shift
-    of_gram, pull = Spectrum(predicted.mT @ predicted), predicted.mT @ innovations
-    if pull.shape[-1] < anomalies.shape[-2]:
-        shift = anomalies @ of_gram((inverse, pull.mT)).mT
+    of_gram, projected = Spectrum(predicted.mT @ predicted), predicted.mT @ innovations
+    if projected.shape[-1] < anomalies.shape[-2]:
+        shift = anomalies @ of_gram((inverse, projected.mT)).mT
     else:
-        shift = of_gram((inverse, anomalies)) @ pull
+        shift = of_gram((inverse, anomalies)) @ projected
     return shift + of_gram((_shrinkage, anomalies)) if shrinks else shift
 
 
-def patch_increments(anomalies: Tensor, comparison: WhitenedInnovations, weights: Tensor) -> Tensor:
-    """For ``anomalies``, ``(patches, width, rows, members)``, and each patch's own comparison."""
-    weights = _regulated(weights, comparison)
-    return _by_cheapest(anomalies, weights, _spectral_bounds(comparison, weights), comparison)
+def patch_increments(anomalies: Tensor, whitened: WhitenedInnovations, weights: Tensor) -> Tensor:
+    """The increments at each node of some patches, ``(patches, nodes, rows, width)``.
+
+    ``anomalies`` is ``(patches, nodes, rows, members)``, ``whitened`` has each patch's own values,
+    and the taper ``weights`` is ``(patches, nodes, values)``.
+    """
+    return increments_of_batches([(anomalies, whitened, weights)])[0]
 
 
 def increments_of_batches(
     batches: Iterable[tuple[Tensor, WhitenedInnovations, Tensor]],
 ) -> list[Tensor]:
-    """As ``patch_increments`` for each, with one wait for a GPU, and one degree for each batch."""
-    batches = [(rows, own, _regulated(weights, own)) for rows, own, weights in batches]
-    bounds = torch.stack([_spectral_bounds(own, weights).amax() for _, own, weights in batches])
-    return [
-        _by_cheapest(rows, weights, [bound], own)
-        for (rows, own, weights), bound in zip(batches, bounds.tolist(), strict=True)
-    ]
+    """``patch_increments`` of each batch, with one wait for a GPU to give all patches' bounds."""
+    batches = [(rows, own, _regulated(own, weights)) for rows, own, weights in batches]
+    bounds = torch.cat([_spectral_bounds(own, weights) for _, own, weights in batches]).cpu()
+    by_batch = bounds.split([len(rows) for rows, _, _ in batches])
+    return [_by_cheapest(*b, own.tolist()) for b, own in zip(batches, by_batch, strict=True)]
 
 
-def _by_cheapest(
-    anomalies: Tensor,
-    weights: Tensor,
-    bounds: Tensor | list[float],
-    comparison: WhitenedInnovations,
-) -> Tensor:
-    """As a polynomial in A, a function of it is two matrix products a term for a whole patch.
+def _regulated(whitened: WhitenedInnovations, weights: Tensor) -> Tensor:
+    """The taper ``w / (1 + (1 - w)^2 v)``, where v is a value's whitened forecast variance.
 
-    Each patch takes the degree that it needs, or decompositions where those are cheaper.
+    A value far more precise than the forecast would count in full under any small w (Nerger,
+    Janjic, Schroeter and Hiller 2012). The square leaves the nearest values their weight, which a
+    node that stands in for the cells around it needs.
     """
-    halo, n_members = comparison.predicted.shape[1:]
-    rank = min(halo, n_members)
-    most = (_DECOMPOSITION_COST * rank / (halo * n_members) + 1 / 3) * rank / anomalies.shape[2]
-    tolerance = 1e-3 if comparison.draft else 1e-8 if anomalies.dtype == torch.float64 else 1e-4
-
-    def top_for(bound: float) -> float:
-        """A power of two, so that few sets of coefficients serve."""
-        top = 2.0 ** math.ceil(math.log2(max(bound, 1 / 16) if bound < 1e30 else 1e30))
-        return top if chebyshev_degree(top, tolerance) <= most else math.inf
-
-    def solve(top: float, chosen: Tensor | None = None) -> Tensor:
-        some = anomalies, comparison, weights
-        if chosen is not None:
-            some = anomalies[chosen], comparison.mapped(lambda rows: rows[chosen]), weights[chosen]
-        return (
-            _by_decomposition(*some) if top == math.inf else _by_polynomial(*some, top, tolerance)
-        )
-
-    if top_for(1.0) == math.inf:
-        return solve(math.inf)
-    tops = list(map(top_for, bounds if isinstance(bounds, list) else bounds.tolist()))
-    if len(set(tops)) == 1:
-        return solve(tops[0])
-    result = anomalies.new_empty(*anomalies.shape[:3], comparison.width)
-    for top in set(tops):
-        chosen = torch.from_numpy(np.flatnonzero(np.equal(tops, top))).to(anomalies.device)
-        result[chosen] = solve(top, chosen)
-    return result
-
-
-def _regulated(weights: Tensor, comparison: WhitenedInnovations) -> Tensor:
-    """A value far more precise than the forecast would count in full under any small weight.
-
-    After Nerger, Janjic, Schroeter and Hiller (2012). The square leaves the nearest values their
-    weight, which a node that stands in for the cells around it needs.
-    """
-    if not comparison.regulates:
+    if not whitened.regulates:
         return weights
-    variances = comparison.predicted.square().sum(2)[:, None]
+    variances = whitened.predicted.square().sum(2)[:, None]
     return weights / (1 + (1 - weights).square() * variances)
 
 
-def _spectral_bounds(comparison: WhitenedInnovations, weights: Tensor) -> Tensor:
-    """On the eigenvalues of A, for each patch. Frobenius' norm is closer than the trace."""
-    predicted, weights = comparison.predicted.detach(), weights.detach()
+def _spectral_bounds(whitened: WhitenedInnovations, weights: Tensor) -> Tensor:
+    """A bound on A's eigenvalues in each patch: its trace or, if cheap, its Frobenius norm."""
+    predicted, weights = whitened.predicted.detach(), weights.detach()
     if predicted.shape[1] > 8 * weights.shape[1]:
         return weights.bmm(predicted.square().sum(2, keepdim=True)).amax((1, 2))
     squares = predicted.bmm(predicted.mT).square_()
     return weights.bmm(squares).mul_(weights).sum(2).amax(1).sqrt_()
 
 
-def _by_decomposition(
-    anomalies: Tensor, comparison: WhitenedInnovations, weights: Tensor
+def _by_cheapest(
+    anomalies: Tensor, whitened: WhitenedInnovations, weights: Tensor, bounds: list[float]
 ) -> Tensor:
+    """Solve each patch by a polynomial of the degree that it needs, or by decompositions.
+
+    A term of the polynomial costs two matrix products for the whole patch.
+    """
+    n_values, n_members = whitened.predicted.shape[1:]
+    rank, n_rows = min(n_values, n_members), anomalies.shape[2]
+    max_degree = (_DECOMPOSITION_COST * rank / (n_values * n_members) + 1 / 3) * rank / n_rows
+    tolerance = 1e-3 if whitened.draft else 1e-8 if anomalies.dtype == torch.float64 else 1e-4
+
+    def top_for(bound: float) -> float:
+        """The bound as a power of two, so that few polynomials serve; infinite to decompose."""
+        top = 2.0 ** math.ceil(math.log2(max(bound, 1 / 16) if bound < 1e30 else 1e30))
+        return top if chebyshev_degree(top, tolerance) <= max_degree else math.inf
+
+    def solve(top: float, chosen: Tensor | None = None) -> Tensor:
+        some = anomalies, whitened, weights
+        if chosen is not None:
+            some = anomalies[chosen], whitened.mapped(lambda rows: rows[chosen]), weights[chosen]
+        if top == math.inf:
+            return _by_decomposition(*some)
+        return _by_polynomial(*some, top, tolerance)
+
+    if top_for(1.0) == math.inf:
+        return solve(math.inf)
+    tops = list(map(top_for, bounds))
+    if len(set(tops)) == 1:
+        return solve(tops[0])
+    result = anomalies.new_empty(*anomalies.shape[:3], whitened.width)
+    for top in set(tops):
+        chosen = torch.from_numpy(np.flatnonzero(np.equal(tops, top))).to(anomalies.device)
+        result[chosen] = solve(top, chosen)
+    return result
+
+
+def _by_decomposition(anomalies: Tensor, whitened: WhitenedInnovations, weights: Tensor) -> Tensor:
+    """The untapered analysis at each node, of the values in its reach times ``W^1/2``."""
+
     def solve(anomalies: Tensor, predicted: Tensor, innovations: Tensor, weights: Tensor) -> Tensor:
         reached = front_load(weights > 0)
-        felt = weights.gather(2, reached)[..., None]
-        scale = felt.where(felt > 0, 1.0).sqrt() * (felt > 0)  # a root has no derivative at zero
-        nearby = WhitenedInnovations(predicted, innovations, comparison.shrinks).mapped(
+        taper = weights.gather(2, reached)[..., None]
+        scale = taper.where(taper > 0, 1.0).sqrt() * (taper > 0)  # a root has no derivative at zero
+        nearby = WhitenedInnovations(predicted, innovations, whitened.shrinks).mapped(
             lambda rows: pick_rows(rows, reached.flatten(1)).unflatten(1, reached.shape[1:]) * scale
         )
         return increments(anomalies, nearby)
 
     step = max(ENTRIES_AT_ONCE // (weights[0].numel() * anomalies.shape[3]), 1)
-    parts = (tensor.split(step) for tensor in (anomalies, *comparison[:2], weights))
+    parts = (tensor.split(step) for tensor in (anomalies, *whitened[:2], weights))
     return torch.cat(list(map(solve, *parts)))
 
 
 def _by_polynomial(
-    anomalies: Tensor,
-    comparison: WhitenedInnovations,
-    weights: Tensor,
-    top: float,
-    tolerance: float,
+    anomalies: Tensor, whitened: WhitenedInnovations, weights: Tensor, top: float, tolerance: float
 ) -> Tensor:
-    predicted, innovations, shrinks, *_ = comparison
+    """With Chebyshev series for both functions of A, whose eigenvalues lie below ``top``."""
+    predicted, innovations, shrinks, *_ = whitened
     rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
     weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights
-    transposed, series = predicted.mT.contiguous(), _series(top, tolerance)[: 1 + shrinks]
-    solved, *shrunk = _sums(rows, transposed, weights, predicted, top, series)
-    result = solved.bmm(transposed).mul_(weights).bmm(innovations)
-    if shrinks:  # the polynomial is not quite zero where nothing is felt
+    transposed = predicted.mT.contiguous()
+
+    def in_data_space(rows: Tensor) -> Tensor:
+        return rows.bmm(transposed).mul_(weights)
+
+    series = _coefficients(top, tolerance)[: 1 + shrinks]
+    solved, *shrunk = _chebyshev_sums(rows, in_data_space, predicted, top, series)
+    result = in_data_space(solved).bmm(innovations)
+    if shrinks:  # the polynomial is not quite zero where no value is in reach
         result = result + shrunk[0] * (weights.amax(2, keepdim=True) > 0)
     return result.unflatten(1, anomalies.shape[1:3])
 
 
-def _sums(
-    rows: Tensor, transposed: Tensor, weights: Tensor, predicted: Tensor, top: float, series: Any
-) -> Sequence[Tensor]:
-    """Each series of Chebyshev's polynomials in ``2 A / top - 1``, times the rows."""
-    previous = rows
-    current = rows.baddbmm(rows.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=2 / top)
-    sums = [rows * own[0] for own in series]
-    for k in range(1, len(series[0])):
+def _chebyshev_sums(
+    rows: Tensor, left: BatchFunction, right: Tensor, top: float, series: Sequence[list[float]]
+) -> list[Tensor]:
+    """``rows sum_k c_k T_k(2 A / top - I)`` for each series c, where ``x A = left(x) @ right``.
+
+    This forward recurrence gives several functions of the same rows for one product a term.
+    Clenshaw's, in ``linalg._matrices``, gives one sum over different rows, and would need two here.
+    """
+    previous, current = rows, rows.baddbmm(left(rows), right, beta=-1, alpha=2 / top)
+    sums, degree = [rows * own[0] for own in series], len(series[0]) - 1
+    for k in range(1, degree + 1):
         for total, own in zip(sums, series, strict=True):
             total.add_(current, alpha=own[k])
-        if k < len(series[0]) - 1:
+        if k < degree:
             following = previous.add(current, alpha=2)
-            following.baddbmm_(
-                current.bmm(transposed).mul_(weights), predicted, beta=-1, alpha=4 / top
-            )
+            following.baddbmm_(left(current), right, beta=-1, alpha=4 / top)
             previous, current = current, following
     return sums
 
 
 @lru_cache(maxsize=64)
-def _series(top: float, tolerance: float) -> tuple[list[float], list[float]]:
+def _coefficients(top: float, tolerance: float) -> tuple[list[float], ...]:
+    """The Chebyshev series of ``(1 + b)^-1`` and of ``(1 + b)^-1/2 - 1``, from 0 to ``top``."""
     degree = chebyshev_degree(top, tolerance)
-    return (
-        chebyshev_coefficients(inverse, top, degree),
-        chebyshev_coefficients(_shrinkage, top, degree),
-    )
+    return tuple(chebyshev_coefficients(f, top, degree) for f in (inverse, _shrinkage))
 
 
 def _shrinkage(b: Tensor) -> Tensor:
     return inverse_root(b) - 1
 
 
-def weigh_copies(anomalies: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
-    """For global variables, of which each node updates a copy. Those that learn most count most.
+def weigh_copies(anomalies: Tensor, copies: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted sum of the nodes' increments of global variables, and the sum of the weights.
 
-    ``found`` is ``(..., nodes, variables, members)``. Returns its weighted sum, and the weights'.
+    Each node updates a copy, and weighs ``forecast variance / analysis variance - 1``. ``copies``
+    is ``(..., nodes, variables, members)``, and ``anomalies`` lacks the nodes.
     """
     before = anomalies.unsqueeze(-3)
-    gain = before.var(-1, keepdim=True) / (before + found).var(-1, keepdim=True) - 1
-    gain = gain.nan_to_num(0, 0).clamp(min=0) + torch.finfo(gain.dtype).eps
-    return (gain * found).sum(-3), gain.sum(-3)
-
-
-# How well a local analysis predicts values that it was not given.
+    weights = before.var(-1, keepdim=True) / (before + copies).var(-1, keepdim=True) - 1
+    weights = weights.nan_to_num(0, 0).clamp(min=0) + torch.finfo(weights.dtype).eps
+    return (weights * copies).sum(-3), weights.sum(-3)
 
 
 @torch.no_grad()
 def left_out_errors(
     innovation: Tensor, anomalies: Tensor, batches: Iterable[Patches]
 ) -> tuple[Tensor, Tensor]:
-    """Each node's innovation after the analysis there, and the variance that it foresees.
+    """How a local analysis misses values that it was not given, and the variance that it expects.
 
-    The arguments are whitened residuals. Each patch is one value, which does not feel itself.
+    For a value with the row y of Y and the innovation e, those are ``e - y (I + A)^-1 Y' W d`` and
+    ``1 + y (I + A)^-1 y'``. The arguments are the mean d, ``(values,)``, and the anomalies,
+    ``(members, values)``, of whitened residuals. Each patch is one value, with no weight on itself.
     """
-    n_members, found = len(anomalies), [innovation.new_empty(2, 0)]
+    n_members, results = len(anomalies), [innovation.new_empty(2, 0)]
     predicted = (anomalies.T / (n_members - 1) ** 0.5).contiguous()
     for patches in batches:
         size = max(ENTRIES_AT_ONCE // (n_members * patches.sources.shape[1]), 1)
@@ -255,12 +270,11 @@ def left_out_errors(
             gram.diagonal(0, 1, 2).add_(1)
             pair = [nearby @ own.mT, misses] if is_thin else [own.mT, nearby.mT @ misses]
             root = torch.linalg.cholesky_ex(gram)[0]
-            first, second = torch.linalg.solve_triangular(
-                root, torch.cat(pair, 2), upper=False
-            ).unbind(2)
+            solved = torch.linalg.solve_triangular(root, torch.cat(pair, 2), upper=False)
+            first, second = solved.unbind(2)
             squares = first.square().sum(1)
             left = own.square().sum((1, 2)) - squares if is_thin else squares
             errors = innovation[nodes[:, 0]] - (first * second).sum(1)
-            found.append(torch.stack([errors, 1 + left.clamp(min=0)]))
-    errors, variances = torch.cat(found, 1)
+            results.append(torch.stack([errors, 1 + left.clamp(min=0)]))
+    errors, variances = torch.cat(results, 1)
     return errors, variances
