@@ -4,21 +4,15 @@ Each first finds a ``Correction`` from the cells that the sensors read, and then
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from skda._random import centred_normal
-from skda.ensemble._columns import (
-    Correction,
-    LocalTransform,
-    Mapper,
-    global_increments,
-    in_turn,
-    shifts,
-)
-from skda.ensemble._kalman_update import KalmanAnalysis
+from skda.ensemble._analysis import KalmanAnalysis
+from skda.ensemble._columns import Correction, Mapper, global_increments, in_turn, shifts
 from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._score_analysis import GaussianScoreAnalysis, Response
 from skda.ensemble._score_updates import Settled, local_score_update
@@ -32,15 +26,15 @@ from skda.model.sensing._observation import Observation, ObservationEnsemble
 from skda.space._localizers import ColumnLocalizer
 
 
-class Finding(NamedTuple):
-    """A correction, the prior of the observed cells that it came from, and what else it found.
+class ColumnSolution(NamedTuple):
+    """A correction, and the background at the observed cells from which it was found.
 
-    After a shock, ``amplitude`` is the noise that each value called for, and ``settled`` says how
-    the members took it.
+    A score analysis adds how its linearization ``settled``. After a shock, ``amplitude`` is the
+    noise that each observed cell called for, and ``adds_noise`` whether the members got it.
     """
 
     correction: Correction
-    prior: Background
+    background: Background
     tuning: Tuning
     diagnostics: dict[str, Any]
     settled: Settled | None = None
@@ -50,28 +44,31 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class ColumnKalmanAnalysis(KalmanAnalysis):
+    """The LETKF, or its perturbed-observation form."""
+
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
-        return self.of_observation_ensemble(
-            belief, ObservationEnsemble.of(observation, belief.members), generator
-        )
+        observed = ObservationEnsemble.of(observation, belief.members)
+        return self.of_observation_ensemble(belief, observed, generator)
 
     def of_observation_ensemble(
-        self, belief: Ensemble, obs_ensemble: ObservationEnsemble, generator: torch.Generator
+        self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
     ) -> Update[Ensemble]:
-        finding = self.find(belief, obs_ensemble, generator)
-        return _applied(self, belief, obs_ensemble, finding, self.ends_by_rotating, generator)
+        return _applied(self, belief, observed, self.solve(belief, observed, generator), generator)
 
-    def find(
-        self, belief: Ensemble, obs_ensemble: ObservationEnsemble, generator: torch.Generator
-    ) -> Finding:
-        prior = self.tuner.prepare(belief, obs_ensemble)
-        return _finding(self.tuner, prior, obs_ensemble, self.comparison(prior, generator), {})
+    def solve(
+        self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
+    ) -> ColumnSolution:
+        """Find the correction."""
+        background = self.tuner.prepare(belief, observed)
+        return _solution(self.tuner, background, observed, self.whitened(background, generator))
 
 
 @dataclass(frozen=True)
 class ColumnScoreAnalysis(GaussianScoreAnalysis):
+    """The covariance score's update, which is the LETKF's once the sensors are linearized."""
+
     def with_covariance(
         self,
         belief: Ensemble,
@@ -81,133 +78,125 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
     ) -> tuple[Update[Ensemble], Response]:
         if variances_only:
             return super().with_covariance(belief, observation, generator, variances_only)
-        obs_ensemble = ObservationEnsemble.of(observation, belief.members)
-        finding = self.find(belief, obs_ensemble, generator)
-        layout = _layout(self.tuner, finding.prior, obs_ensemble, None)
+        observed = ObservationEnsemble.of(observation, belief.members)
+        solution = self.solve(belief, observed, generator)
+        layout = _layout(self.tuner, solution.background, observed, None)
 
         def respond(moves: Tensor, innovations: Tensor) -> Tensor:
-            settled, factor = finding.settled, finding.correction.factor
+            """``m + K (d - H m)``, for moves m of the prior mean and d of the innovations."""
+            settled, factor = solution.settled, solution.correction.factor
             assert settled is not None
-            total = settled.weight * (
-                innovations - settled.jacobian.apply(moves[:, obs_ensemble.columns])
-            )
+            predicted = settled.jacobian.apply(moves[:, observed.columns])
+            total = settled.weight * (innovations - predicted)
             scaled = factor * total.T / (len(belief.members) - 1) ** 0.5
-            comparison = settled.comparison._replace(
+            whitened = solution.correction.whitened._replace(
                 innovations=scaled.contiguous(), shrinks=False, draft=True
             )
-            return moves + shifts(belief.members, comparison, layout)
+            return moves + shifts(belief.members, whitened, layout)
 
-        return _applied(
-            self, belief, obs_ensemble, finding, self.ends_by_rotating, generator
-        ), respond
+        return _applied(self, belief, observed, solution, generator), respond
 
     def of_observation_ensemble(
-        self, belief: Ensemble, obs_ensemble: ObservationEnsemble, generator: torch.Generator
+        self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
     ) -> Update[Ensemble]:
-        """Noise that was added to earlier members would not reach these, so shocks pass."""
-        finding = replace(self, shocks=None).find(belief, obs_ensemble, generator)
-        return _applied(self, belief, obs_ensemble, finding, self.ends_by_rotating, generator)
+        # Noise that was added to earlier members would not reach these, so shocks pass.
+        solution = replace(self, shocks=None).solve(belief, observed, generator)
+        return _applied(self, belief, observed, solution, generator)
 
-    def find(
-        self, belief: Ensemble, obs_ensemble: ObservationEnsemble, generator: torch.Generator
-    ) -> Finding:
-        prior = widened = self.tuner.prepare(belief, obs_ensemble)
+    def solve(
+        self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
+    ) -> ColumnSolution:
+        """Find the correction, after widening the background for any shock."""
+        background = widened = self.tuner.prepare(belief, observed)
         amplitude = None
         # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
-        if self.shocks is not None and obs_ensemble.is_gaussian:
-            widened, amplitude = self.shocks.widen_ensemble(prior, obs_ensemble, generator)
-        around = _layout(self.tuner, prior, obs_ensemble, obs_ensemble.support)
+        if self.shocks is not None and observed.is_gaussian:
+            widened, amplitude = self.shocks.widen_ensemble(background, observed, generator)
+        around = _layout(self.tuner, background, observed, observed.support)
+        is_draft = observed.support is not None
         settled = local_score_update(
-            widened,
-            obs_ensemble,
-            around,
-            self.relinearization,
-            mapper_of(self),
-            draft=obs_ensemble.support is not None,
+            widened, observed, around, self.relinearization, mapper_of(self), draft=is_draft
         )
-        finding = _finding(
-            self.tuner, prior, obs_ensemble, settled.comparison, {"stalled": settled.stalled}
-        )
-        return finding._replace(
-            settled=settled, amplitude=amplitude, adds_noise=widened.nugget is not None
-        )
+        return _solution(
+            self.tuner, background, observed, settled.comparison, stalled=settled.stalled
+        )._replace(settled=settled, amplitude=amplitude, adds_noise=widened.nugget is not None)
 
 
 ColumnAnalysis = ColumnKalmanAnalysis | ColumnScoreAnalysis
 
 
-def _finding(
+def _solution(
     tuner: Tuner,
-    prior: Background,
-    obs_ensemble: ObservationEnsemble,
-    comparison: WhitenedInnovations,
-    diagnostics: dict[str, Any],
-) -> Finding:
-    relaxation, tuning = tuner.relaxation(prior)
-    around = _layout(tuner, prior, obs_ensemble, obs_ensemble.support)
-    correction = Correction(comparison, around, tuner.inflation.factor, relaxation)
-    found = {**diagnostics, "localization_radius": prior.radius}
-    return Finding(correction, prior, tuning, found)
+    background: Background,
+    observed: ObservationEnsemble,
+    whitened: WhitenedInnovations,
+    **diagnostics: Any,
+) -> ColumnSolution:
+    relaxation, tuning = tuner.relaxation(background)
+    around = _layout(tuner, background, observed, observed.support)
+    correction = Correction(whitened, around, tuner.inflation.factor, relaxation)
+    diagnostics["localization_radius"] = background.radius
+    return ColumnSolution(correction, background, tuning, diagnostics)
 
 
 def _applied(
     analysis: ColumnAnalysis,
     belief: Ensemble,
-    obs_ensemble: ObservationEnsemble,
-    finding: Finding,
-    rotates: bool,
+    observed: ObservationEnsemble,
+    solution: ColumnSolution,
     generator: torch.Generator,
 ) -> Update[Ensemble]:
-    correction, prior, before = finding.correction, finding.prior, belief.members
-    layout, diagnostics = _layout(analysis.tuner, prior, obs_ensemble, None), finding.diagnostics
-    ends = finding.settled and finding.settled.ends
-    if ends is not None and obs_ensemble.support is None:
-        members = correction.relaxed(ends.T, prior.anomalies.T).T.contiguous()
-        reached = reached_cells(prior, obs_ensemble)
-        diagnostics = {**diagnostics, "shocked": widened_share(finding.amplitude)}
+    """Apply a solution to all cells and to the parameters, and then rotate."""
+    correction, background, before = solution.correction, solution.background, belief.members
+    layout, diagnostics = _layout(analysis.tuner, background, observed, None), solution.diagnostics
+    inflate, ends = analysis.tuner.inflation.inflate, solution.settled and solution.settled.ends
+    if ends is not None and observed.support is None:  # solving has updated every cell already
+        members = correction.relaxed(ends.T, background.anomalies.T).T.contiguous()
+        reached = reached_cells(background, observed)
+        diagnostics = {**diagnostics, "shocked": widened_share(solution.amplitude)}
     else:
-        members = analysis.tuner.inflation.inflate(before)
+        members, widening = inflate(before), None
         members = before.clone() if members is before else members
-        stretch = None
-        if finding.amplitude is not None:
-            amplitude = _spread_out(finding.amplitude, obs_ensemble, layout)
+        if solution.amplitude is not None:
+            amplitude = _at_all_cells(solution.amplitude, observed, layout)
             diagnostics = {**diagnostics, "shocked": widened_share(amplitude[None])}
-            stretch = None if finding.adds_noise else (1 + amplitude.square()).sqrt()
-        reached = correction.write(before, layout, members, mapper_of(analysis), stretch)
-        if finding.adds_noise:
+            widening = None if solution.adds_noise else (1 + amplitude.square()).sqrt()
+        reached = correction.write(before, layout, members, mapper_of(analysis), widening)
+        if solution.adds_noise:
             assert ends is not None
             hit = amplitude.nonzero()[:, 0]
             scale = amplitude[hit] * correction.factor * moments(before[:, hit])[1]
             members[:, hit] += scale * centred_normal((len(before), len(hit)), before, generator)
-            members[:, obs_ensemble.columns] = correction.relaxed(ends.T, prior.anomalies.T).T
-    if prior.uninformed is not None:
-        members = prior.shielded(analysis.tuner.inflation.inflate(before), members)
+            members[:, observed.columns] = correction.relaxed(ends.T, background.anomalies.T).T
+    if background.uninformed is not None:
+        members = background.shielded(inflate(before), members)
     latent = belief.latent
     if latent is not None:
-        latent = latent + global_increments(latent, correction.comparison, correction.around).T
-    after = replace(belief, members=members, tuning=finding.tuning, latent=latent)
-    transform = LocalTransform(correction.comparison, layout, correction.around)
-    update = prior.prediction.update(after, obs_ensemble, transform, **diagnostics)
+        latent = latent + global_increments(latent, correction.whitened, correction.around).T
+    after = replace(belief, members=members, tuning=solution.tuning, latent=latent)
+    transform = partial(correction.transform, layout)
+    update = background.prediction.update(after, observed, transform, **diagnostics)
     update = replace(update, relaxation=correction.relaxation)
-    return rotated(update, generator, reached.all(), in_place=True) if rotates else update
+    if analysis.ends_by_rotating:
+        return rotated(update, generator, reached.all(), in_place=True)
+    return update
 
 
-def _spread_out(amplitude: Tensor, obs_ensemble: ObservationEnsemble, layout: Layout) -> Tensor:
-    """An unobserved cell is likely to be as far off as the observed ones around it."""
-    total, count = pool(
-        layout, torch.cat([obs_ensemble.at_values(amplitude), obs_ensemble.seen[None]])
-    )
-    return (total / count.clamp(min=1)).index_copy(0, obs_ensemble.columns, amplitude[0])
+def _at_all_cells(amplitude: Tensor, observed: ObservationEnsemble, layout: Layout) -> Tensor:
+    """A shock's amplitude, where an unobserved cell takes the tapered mean of those around it."""
+    total, count = pool(layout, torch.cat([observed.at_values(amplitude), observed.seen[None]]))
+    return (total / count.clamp(min=1)).index_copy(0, observed.columns, amplitude[0])
 
 
 def _layout(
-    tuner: Tuner, prior: Background, obs_ensemble: ObservationEnsemble, support: Tensor | None
+    tuner: Tuner, background: Background, observed: ObservationEnsemble, support: Tensor | None
 ) -> Layout:
-    network = cast(ColumnLocalizer, tuner.localizer).network(obs_ensemble.cells)
-    return network.layout(prior.radius, len(prior.residuals), support)
+    """The nodes that serve the cells in ``support``, or all cells."""
+    network = cast(ColumnLocalizer, tuner.localizer).network(observed.cells)
+    return network.layout(background.radius, len(background.residuals), support)
 
 
 def mapper_of(analysis: ColumnAnalysis) -> Mapper:
-    # No gradient comes back from a worker.
+    """What runs the batches of patches: the executor, unless a gradient has to come back."""
     is_local = analysis.execution.executor is None or torch.is_grad_enabled()
     return in_turn if is_local else analysis.execution.map

@@ -1,7 +1,8 @@
 """Carrying the analyses at the nodes to the cells (Yang, Kalnay, Hunt and Bowler 2009).
 
 A cell's increment is its anomalies times a matrix of the node's, so one analysis serves a whole
-column, and the matrices can be interpolated where the cells' own values could not.
+column, and the matrices can be interpolated where the cells' own values could not. ``members`` is
+``(members, cells)`` here, and ``rows`` has one row of members for each cell.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -35,178 +36,25 @@ _ENTRIES_ON_A_GPU = 5_000_000
 
 
 def in_turn(function: Callable[..., Tensor], tasks: Iterable[tuple[Any, ...]]) -> Iterable[Tensor]:
+    """The mapper that uses no workers."""
     return starmap(function, tasks)
-
-
-def local_increments(
-    members: Tensor,
-    comparison: WhitenedInnovations,
-    layout: Layout,
-    take: Take,
-    mapper: Mapper = in_turn,
-    wanted: Tensor | None = None,
-) -> None:
-    """Hand each cell that an observation reaches to ``take``, once. ``take`` may overwrite it.
-
-    If only some cells are ``wanted``, nodes that serve none of them may be passed over.
-    """
-    for block in layout.blocks():
-        if block.columns is not None:
-            _by_column(members, comparison, block, take, mapper, wanted)
-        else:
-            _by_matrix(members, comparison, block, take, mapper, wanted)
-
-
-def global_increments(members: Tensor, comparison: WhitenedInnovations, layout: Layout) -> Tensor:
-    """For variables that have no place, as rows: the blend of what each node would do to them."""
-    anomalies = _centred(members.T)
-    total, weight = torch.zeros_like(anomalies), members.new_tensor(torch.finfo(members.dtype).tiny)
-    for block in layout.blocks():
-        for patches, _, found in _solved(
-            block, comparison, None, lambda nodes: anomalies.expand(*nodes.shape, -1, -1), in_turn
-        ):
-            sums = weigh_copies(anomalies, found[_counts(patches)])
-            total, weight = total + sums[0], weight + sums[1]
-    return total / weight
-
-
-def _by_column(
-    members: Tensor,
-    comparison: WhitenedInnovations,
-    block: Block,
-    take: Take,
-    mapper: Mapper,
-    wanted: Tensor | None,
-) -> None:
-    columns = block.columns
-    assert columns is not None
-    needed = None if wanted is None else (wanted[columns] & (columns >= 0)).any(1)
-
-    def rows_of(nodes: Tensor) -> Tensor:
-        return _gathered(members, columns[nodes])
-
-    for patches, rows, found in _solved(block, comparison, needed, rows_of, mapper):
-        cells = columns[patches.nodes].masked_fill(~_counts(patches)[..., None], -1)
-        _hand_over(cells, rows, found, take)
-
-
-def _by_matrix(
-    members: Tensor,
-    comparison: WhitenedInnovations,
-    block: Block,
-    take: Take,
-    mapper: Mapper,
-    wanted: Tensor | None,
-) -> None:
-    batches, needed, n_members = block.boxes, None, len(members)
-    # One more node takes the padding.
-    felt = members.new_zeros(block.n_nodes + 1, dtype=torch.bool)
-    if wanted is not None:
-        batches = [
-            boxes.some((wanted[boxes.cells] & (boxes.cells >= 0)).any(1)) for boxes in batches
-        ]
-        needed = felt.index_fill(0, torch.cat([boxes.corners.flatten() for boxes in batches]), True)
-    identity = torch.diag(members.new_ones(n_members))
-    matrices = members.new_zeros(block.n_nodes + 1, n_members, comparison.width)
-    for patches, _, found in _solved(
-        block, comparison, needed, lambda nodes: identity.expand(*nodes.shape, -1, -1), mapper
-    ):
-        nodes = patches.nodes.masked_fill(~_counts(patches), block.n_nodes)
-        matrices[nodes], felt[nodes] = found, True
-    for boxes in batches:
-        cells, corners, shares = boxes.some(felt[boxes.corners].any(1))
-        if len(cells):
-            rows = _gathered(members, cells)
-            _hand_over(cells, rows, _blended(_centred(rows), matrices, corners, shares), take)
-
-
-def _blended(anomalies: Tensor, matrices: Tensor, corners: Tensor, shares: Tensor) -> Tensor:
-    if shares.shape[1] > 1:
-        weighed = (shares[..., None] * anomalies[:, :, None]).flatten(2)
-        return weighed @ matrices[corners].flatten(1, 2)
-    # One pass, with no copy of each corner's matrix.
-    blend = embedding_bag(corners, matrices.flatten(1), mode="sum", per_sample_weights=shares[:, 0])
-    return anomalies @ blend.unflatten(1, matrices.shape[1:])
-
-
-def _solved(
-    block: Block,
-    comparison: WhitenedInnovations,
-    needed: Tensor | None,
-    rows_of: BatchFunction,
-    mapper: Mapper,
-) -> Iterator[tuple[Patches, Tensor, Tensor]]:
-    """The patches that are needed, with their rows and those rows' increments."""
-    chosen = (p if needed is None else p.some(needed[p.nodes].any(1)) for p in block.patches())
-    batches = (part for patches in chosen for part in _split(patches, rows_of))
-    waits = mapper is in_turn and is_remote(comparison.predicted)
-    while some := list(islice(batches, 1 if mapper is in_turn and not waits else _TASKS_AT_ONCE)):
-        tasks = (
-            (
-                _centred(rows),
-                comparison.mapped(partial(take_rows, index=p.sources)),
-                p.weights.clone(),
-            )
-            for p, rows in some
-        )
-        solved = increments_of_batches(tasks) if waits else mapper(patch_increments, tasks)
-        for (patches, rows), found in zip(some, solved, strict=True):
-            yield patches, rows, found
-
-
-def _split(patches: Patches, rows_of: BatchFunction) -> Iterator[tuple[Patches, Tensor]]:
-    """In batches whose work stays in the cache."""
-    if len(patches.nodes):
-        _, width, depth, n_members = rows_of(patches.nodes[:1]).shape
-        entries = _ENTRIES_ON_A_GPU if is_remote(patches.nodes) else ENTRIES_AT_ONCE
-        step = max(entries // (width * depth * max(n_members, patches.sources.shape[1])), 1)
-        for parts in zip(*(tensor.split(step) for tensor in patches), strict=True):
-            yield Patches(*parts), rows_of(parts[0])
-
-
-def _counts(patches: Patches) -> Tensor:
-    """Which nodes feel an observation, and are no padding."""
-    counts = patches.weights.amax(2) > 0
-    counts[:, 1:] &= patches.nodes.diff() != 0
-    return counts
-
-
-def _gathered(members: Tensor, cells: Tensor) -> Tensor:
-    columns = members.gather(1, cells.clamp(min=0).view(1, -1).expand(len(members), -1))
-    return columns.T.contiguous().unflatten(0, cells.shape)
-
-
-def _centred(rows: Tensor) -> Tensor:
-    return rows - rows.mean(-1, keepdim=True)
-
-
-def _hand_over(cells: Tensor, rows: Tensor, found: Tensor, take: Take) -> None:
-    parts = cells.flatten(), rows.flatten(0, -2), found.flatten(0, -2)
-    if (real := places_of(parts[0] >= 0)) is None:
-        return take(*parts)
-    take(*(part.index_select(0, real) for part in parts))
-
-
-def write_columns(members: Tensor, cells: Tensor, rows: Tensor) -> None:
-    members.scatter_(1, cells.expand(len(members), -1), rows.T)
-
-
-# What a local update does to members. It knows no grid, so it serves any array and any chunk.
 
 
 @dataclass(frozen=True)
 class Correction:
-    """``around`` lays out the observed cells, which stand in for all where a variable has no place.
+    """A local analysis with its inflation. It knows no grid, so it serves any array or chunk.
 
     Attributes
     ----------
+    around
+        The layout of the observed cells, whose nodes update the variables that have no place.
     factor
         On the forecast's anomalies.
     relaxation
         Gives the factor on the analysis' anomalies, from their spread over the forecast's.
     """
 
-    comparison: WhitenedInnovations
+    whitened: WhitenedInnovations
     around: Layout
     factor: float = 1.0
     relaxation: Relaxation | None = None
@@ -217,18 +65,18 @@ class Correction:
         layout: Layout,
         out: Tensor,
         mapper: Mapper = in_turn,
-        stretch: Tensor | None = None,
+        widening: Tensor | None = None,
     ) -> Tensor:
         """Update the cells that an observation reaches, and flag them. ``out`` may be ``members``.
 
-        Columns past the layout's last cell are global. ``stretch`` widens each cell beforehand.
+        Columns past the layout's last cell are global. ``widening`` inflates each cell as well.
         """
         reached = members.new_zeros(members.shape[1], dtype=torch.bool)
 
-        def take(cells: Tensor, rows: Tensor, found: Tensor) -> None:
-            after = rows + found
-            if stretch is not None or self.factor != 1:
-                wider = self.factor if stretch is None else self.factor * stretch[cells, None]
+        def take(cells: Tensor, rows: Tensor, increments: Tensor) -> None:
+            after = rows + increments
+            if widening is not None or self.factor != 1:
+                wider = self.factor if widening is None else self.factor * widening[cells, None]
                 mean = rows.mean(1, keepdim=True)
                 after = mean + wider * (after - mean)
             write_columns(out, cells, self.relaxed(after, rows))
@@ -236,39 +84,185 @@ class Correction:
 
         beyond = torch.arange(layout.size, members.shape[1], device=members.device)
         shared = members[:, cells := torch.cat([layout.unplaced, beyond])]  # before any is written
-        local_increments(members, self.comparison, layout, take, mapper)
+        local_increments(members, self.whitened, layout, take, mapper)
         if len(cells):
-            take(cells, shared.T, global_increments(shared, self.comparison, self.around))
+            take(cells, shared.T, global_increments(shared, self.whitened, self.around))
         return reached
 
+    def transform(self, layout: Layout, members: Tensor) -> Tensor:
+        """The analysis alone, with no inflation, of other variables on the layout's cells."""
+        out = members.clone()
+        Correction(self.whitened, self.around).write(members, layout, out)
+        return out
+
     def relaxed(self, after: Tensor, before: Tensor) -> Tensor:
-        """With members as columns."""
+        """Updated rows, with the automatic inflation that the rows ``before`` call for."""
         if self.relaxation is None:
             return after
-        anomalies, earlier = (rows - rows.mean(1, keepdim=True) for rows in (after, before))
+        anomalies, earlier = _centred(after), _centred(before)
         new, old = (torch.linalg.vector_norm(rows, dim=1)[None] for rows in (anomalies, earlier))
         shrinkage = new.where(old > 0, 1.0) / old.where(old > 0, 1.0)
         return after.addcmul(anomalies, self.relaxation(shrinkage).T - 1)
 
 
-@dataclass(frozen=True)
-class LocalTransform:
-    """For arrays over the layout's cells. Columns past the last cell are global."""
-
-    comparison: WhitenedInnovations
-    layout: Layout
-    around: Layout
-
-    def __call__(self, members: Tensor) -> Tensor:
-        out = members.clone()
-        Correction(self.comparison, self.around).write(members, self.layout, out)
-        return out
-
-
-def shifts(members: Tensor, comparison: WhitenedInnovations, layout: Layout) -> Tensor:
-    """The move of the mean for each column of the innovations, as rows."""
-    out = members.new_zeros(comparison.width, layout.size)
-    local_increments(
-        members, comparison, layout, lambda cells, _, found: write_columns(out, cells, found)
-    )
+def shifts(members: Tensor, whitened: WhitenedInnovations, layout: Layout) -> Tensor:
+    """The move of the mean for each column of the innovations, ``(columns, cells)``."""
+    out = members.new_zeros(whitened.width, layout.size)
+    local_increments(members, whitened, layout, lambda at, _, rows: write_columns(out, at, rows))
     return out
+
+
+def write_columns(members: Tensor, cells: Tensor, rows: Tensor) -> None:
+    """``members[:, cells] = rows.T``."""
+    members.scatter_(1, cells.expand(len(members), -1), rows.T)
+
+
+def local_increments(
+    members: Tensor,
+    whitened: WhitenedInnovations,
+    layout: Layout,
+    take: Take,
+    mapper: Mapper = in_turn,
+    wanted: Tensor | None = None,
+) -> None:
+    """Hand each cell that an observation reaches to ``take``, once. ``take`` may overwrite it.
+
+    If only some cells are ``wanted``, nodes that serve none of them may be passed over.
+    """
+    for block in layout.blocks():
+        update = _by_matrix if block.columns is None else _by_column
+        update(members, whitened, block, take, mapper, wanted)
+
+
+def global_increments(members: Tensor, whitened: WhitenedInnovations, layout: Layout) -> Tensor:
+    """The increments of variables with no place, as rows: a blend of those from each node."""
+    anomalies = _centred(members.T)
+    total, weight = torch.zeros_like(anomalies), members.new_tensor(torch.finfo(members.dtype).tiny)
+
+    def rows_of(nodes: Tensor) -> Tensor:
+        return anomalies.expand(*nodes.shape, -1, -1)
+
+    for block in layout.blocks():
+        for patches, _, increments in _solved(block, whitened, None, rows_of, in_turn):
+            sums = weigh_copies(anomalies, increments[_is_reached(patches)])
+            total, weight = total + sums[0], weight + sums[1]
+    return total / weight
+
+
+def _by_column(
+    members: Tensor,
+    whitened: WhitenedInnovations,
+    block: Block,
+    take: Take,
+    mapper: Mapper,
+    wanted: Tensor | None,
+) -> None:
+    """Solve for the cells of each node's own column directly."""
+    columns = block.columns
+    assert columns is not None
+    needed = None if wanted is None else (wanted[columns] & (columns >= 0)).any(1)
+
+    def rows_of(nodes: Tensor) -> Tensor:
+        return _gathered(members, columns[nodes])
+
+    for patches, rows, increments in _solved(block, whitened, needed, rows_of, mapper):
+        cells = columns[patches.nodes].masked_fill(~_is_reached(patches)[..., None], -1)
+        _pass_on(cells, rows, increments, take)
+
+
+def _by_matrix(
+    members: Tensor,
+    whitened: WhitenedInnovations,
+    block: Block,
+    take: Take,
+    mapper: Mapper,
+    wanted: Tensor | None,
+) -> None:
+    """Solve for each node's matrix, and interpolate those to the cells."""
+    batches, needed, n_members = block.boxes, None, len(members)
+    # One more node takes the padding.
+    is_solved = members.new_zeros(block.n_nodes + 1, dtype=torch.bool)
+    if wanted is not None:
+        batches = [
+            boxes.some((wanted[boxes.cells] & (boxes.cells >= 0)).any(1)) for boxes in batches
+        ]
+        in_use = torch.cat([boxes.corners.flatten() for boxes in batches])
+        needed = is_solved.index_fill(0, in_use, True)
+    identity = torch.diag(members.new_ones(n_members))
+    matrices = members.new_zeros(block.n_nodes + 1, n_members, whitened.width)
+    for patches, _, increments in _solved(
+        block, whitened, needed, lambda nodes: identity.expand(*nodes.shape, -1, -1), mapper
+    ):
+        nodes = patches.nodes.masked_fill(~_is_reached(patches), block.n_nodes)
+        matrices[nodes], is_solved[nodes] = increments, True
+    for boxes in batches:
+        cells, corners, shares = boxes.some(is_solved[boxes.corners].any(1))
+        if len(cells):
+            rows = _gathered(members, cells)
+            _pass_on(cells, rows, _blended(_centred(rows), matrices, corners, shares), take)
+
+
+def _blended(anomalies: Tensor, matrices: Tensor, corners: Tensor, shares: Tensor) -> Tensor:
+    """``x sum_k share_k M_k`` for each cell's anomalies x, and the matrices M of its corners."""
+    if shares.shape[1] > 1:
+        weighted = (shares[..., None] * anomalies[:, :, None]).flatten(2)
+        return weighted @ matrices[corners].flatten(1, 2)
+    # One pass, with no copy of each corner's matrix.
+    blend = embedding_bag(corners, matrices.flatten(1), mode="sum", per_sample_weights=shares[:, 0])
+    return anomalies @ blend.unflatten(1, matrices.shape[1:])
+
+
+def _solved(
+    block: Block,
+    whitened: WhitenedInnovations,
+    needed: Tensor | None,
+    rows_of: BatchFunction,
+    mapper: Mapper,
+) -> Iterator[tuple[Patches, Tensor, Tensor]]:
+    """The patches that are needed, with their rows and those rows' increments."""
+    chosen = (p if needed is None else p.some(needed[p.nodes].any(1)) for p in block.patches())
+    batches = (part for patches in chosen for part in _split(patches, rows_of))
+    waits = mapper is in_turn and is_remote(whitened.predicted)
+    while some := list(islice(batches, 1 if mapper is in_turn and not waits else _TASKS_AT_ONCE)):
+        tasks = (
+            (_centred(rows), whitened.mapped(partial(take_rows, index=sources)), weights.clone())
+            for (_, sources, weights), rows in some
+        )
+        solved = increments_of_batches(tasks) if waits else mapper(patch_increments, tasks)
+        for (patches, rows), increments in zip(some, solved, strict=True):
+            yield patches, rows, increments
+
+
+def _split(patches: Patches, rows_of: BatchFunction) -> Iterator[tuple[Patches, Tensor]]:
+    """Patches with their rows, in batches whose work stays in the cache."""
+    if len(patches.nodes):
+        _, width, depth, n_members = rows_of(patches.nodes[:1]).shape
+        entries = _ENTRIES_ON_A_GPU if is_remote(patches.nodes) else ENTRIES_AT_ONCE
+        step = max(entries // (width * depth * max(n_members, patches.sources.shape[1])), 1)
+        for parts in zip(*(tensor.split(step) for tensor in patches), strict=True):
+            yield Patches(*parts), rows_of(parts[0])
+
+
+def _is_reached(patches: Patches) -> Tensor:
+    """Which nodes have an observation in reach, and are no padding."""
+    is_reached = patches.weights.amax(2) > 0
+    is_reached[:, 1:] &= patches.nodes.diff() != 0
+    return is_reached
+
+
+def _gathered(members: Tensor, cells: Tensor) -> Tensor:
+    """The rows of some cells, ``(*cells.shape, members)``."""
+    columns = members.gather(1, cells.clamp(min=0).view(1, -1).expand(len(members), -1))
+    return columns.T.contiguous().unflatten(0, cells.shape)
+
+
+def _centred(rows: Tensor) -> Tensor:
+    return rows - rows.mean(-1, keepdim=True)
+
+
+def _pass_on(cells: Tensor, rows: Tensor, increments: Tensor, take: Take) -> None:
+    """Call ``take`` for the cells that are no padding."""
+    parts = cells.flatten(), rows.flatten(0, -2), increments.flatten(0, -2)
+    if (real := places_of(parts[0] >= 0)) is None:
+        return take(*parts)
+    take(*(part.index_select(0, real) for part in parts))

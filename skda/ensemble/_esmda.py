@@ -1,26 +1,25 @@
-"""An update in stages, between which the model is run again.
+"""The ensemble smoother with multiple data assimilation, ES-MDA (Emerick and Reynolds 2013).
 
 Each stage takes a share of the likelihood, moves the members at the start of the window by it, and
-reruns them. So the forecast is linearized anew around an ever narrower ensemble. The shares add up
-to one, and a linear model gives the plain update (Emerick and Reynolds 2013).
+reruns the model from there. So the forecast is linearized anew around an ever narrower ensemble.
+The shares add up to one, and a linear model gives the plain update.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from skda._checks import check_integer
+from skda.ensemble._analysis import Analysis
 from skda.ensemble._state import (
     Background,
     Ensemble,
     Route,
     WindowInterval,
-    intervals_of,
-    new_interval,
+    kept_interval,
     transformed,
-    with_intervals,
 )
 from skda.ensemble._tuning import reached_cells, rotated, shielded
 from skda.linalg._batch import choose
@@ -31,11 +30,10 @@ from skda.model.records._rows import Row
 from skda.model.sensing._observation import Observation
 from skda.space._domain import shortest
 
-if TYPE_CHECKING:
-    from skda.ensemble._analysis import Analysis
-
-
+# The diagnostics of the last stage that stand for the whole update.
 _PASSED_ON = ("shocked", "stalled", "mixed")
+# What the stages' linearizations may miss the model by, in all, in units of the spread.
+_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,64 +50,43 @@ class _Stage:
     left: Tensor
 
 
-# How the data is shared out among reruns of the model.
-
-
-@dataclass(frozen=True)
-class Tempering:
-    """The stages are the score filter's levels: each shrinks the largest misfit by one factor."""
-
-    # What the stages' straight lines may miss the model by, in all, in units of the spread.
-    tolerance: float = 0.02
-
-    def share(self, left: Tensor, misfit: Tensor, n_stages: Tensor) -> Tensor:
-        """Of the likelihood, for the first of so many stages that take all that is ``left``."""
-        misfit = misfit.clamp(min=torch.finfo(misfit.dtype).eps)
-        return (left * misfit).log1p().div(n_stages).expm1() / misfit
-
-    def n_stages(self, miss: Tensor, taken: Tensor, to_take: Tensor) -> Tensor:
-        """How many are still needed, if the last one's line was off by ``miss``.
-
-        ``taken`` and ``to_take`` are shares times the misfit. The members move by the root of how
-        much they shrink, and a line's error over several stages falls with their number.
-        """
-        growth = (to_take.log1p() / taken.log1p()).sqrt()
-        return (miss * growth / self.tolerance).nan_to_num(1.0).ceil()
-
-
 @dataclass(frozen=True)
 class ESMDA:
+    """An update with up to ``max_reruns`` more runs, each across the latest ``window`` gaps."""
+
     model: BoundModel
-    most: int
+    max_reruns: int
     window: int
-    policy: Tempering = field(default_factory=Tempering)
 
     @classmethod
     def of(cls, model: BoundModel, estimator: Any) -> "ESMDA | None":
-        """From an estimator's settings."""
+        """From an estimator's settings; None if they ask for no reruns."""
         return cls(model, estimator.max_reruns, estimator.window) if estimator.max_reruns else None
 
-    def remembering(self, before: Ensemble, forecast: Ensemble, row: Row) -> Ensemble:
-        interval = new_interval(before, forecast, row, self.model, self.window > 1)
-        return with_intervals(forecast, (*intervals_of(before), interval))
+    def with_interval(self, before: Ensemble, forecast: Ensemble, row: Row) -> Ensemble:
+        """The forecast, with the row's gap added to the window."""
+        interval = replace(WindowInterval.idle(forecast, self.model), members=before.members)
+        if self.window > 1:  # or else it serves only this update, which has the row
+            interval = kept_interval(interval.members, interval.latent, row, self.model)
+        return replace(forecast, intervals=(*before.intervals, interval))
 
-    def settled(self, belief: Ensemble) -> Ensemble:
-        """With the legs that the next update will cross again; idle ones for any that it lacks."""
-        intervals, n_kept = intervals_of(belief), self.window - 1
+    def trimmed(self, belief: Ensemble) -> Ensemble:
+        """With the intervals that the next update crosses again; idle ones for any it lacks."""
+        intervals, n_kept = belief.intervals, self.window - 1
         if len(intervals) == n_kept:
             return belief
         idle = (WindowInterval.idle(belief, self.model),) * n_kept
-        return with_intervals(belief, (*idle, *intervals)[len(intervals) :])
+        return replace(belief, intervals=(*idle, *intervals)[len(intervals) :])
 
     def update(
-        self, analysis: "Analysis", belief: Ensemble, row: Row, generator: torch.Generator
+        self, analysis: Analysis, belief: Ensemble, row: Row, generator: torch.Generator
     ) -> Update[Ensemble]:
-        """Stages would settle on one mode, so a series that has several takes the plain update."""
+        """Update in stages, but for a series with several modes, which would settle on one."""
         seen = self.model.seen_with(row.observation, belief.latent)
         seen = seen.as_gaussian(*moments(belief.members))
         if row.gap.n_steps and not analysis.may_find_modes(belief, seen):
             return self._in_stages(analysis, belief, seen, row, generator)
-        plain = analysis(with_intervals(belief, ()), seen, generator)
+        plain = analysis(replace(belief, intervals=()), seen, generator)
         n_runs = torch.full_like(plain.log_evidence, bool(row.gap.n_steps))
         plain = replace(plain, diagnostics={**plain.diagnostics, "n_runs": n_runs})
         countdown = plain.belief.tuning.countdown
@@ -122,86 +99,87 @@ class ESMDA:
 
     def _in_stages(
         self,
-        analysis: "Analysis",
+        analysis: Analysis,
         belief: Ensemble,
         seen: Observation,
         row: Row,
         generator: torch.Generator,
     ) -> Update[Ensemble]:
-        """Its evidence, radius and inflation are those of the first forecast."""
+        """Take all stages. The evidence, radius and inflation are those of the first forecast."""
         tuner = analysis.tuner
-        prior, route = tuner.prepare(belief, seen), Route.of(self.model, intervals_of(belief), row)
-        inner, last = (analysis.as_stage(tuner.held_at(prior.radius), end) for end in (False, True))
-        stage, n_runs = self._first_stage(route, prior, row, analysis)
-        stage, n_more = self._iterate(route, stage, inner, seen, row, generator)
-        rest = row.observation.tempered(stage.left[..., None])
-        final = last(stage.end, self.model.seen_with(rest, stage.end.latent), generator)
+        background, route = tuner.prepare(belief, seen), Route.of(self.model, belief.intervals, row)
+        held = tuner.held_at(background.radius)
+        stage = self._first_stage(route, background, row, analysis)
+        n_runs = 1 + len(stage.noises)
+        inner, last = analysis.as_stage(held, False), analysis.as_stage(held, True)
+        stage, n_reruns = self._iterate(route, stage, inner, seen, row, generator)
+        final = self._assimilate(last, stage, stage.left, row, generator)
         found = {name: final.diagnostics[name] for name in _PASSED_ON if name in final.diagnostics}
-        update = prior.prediction.update(final.belief, seen, _same, n_runs=n_runs + n_more, **found)
-        update = tuner.conclude(prior, shielded(prior, update))
+        # The transform starts as the identity, so that it ends as the rotation alone.
+        update = background.prediction.update(
+            final.belief, seen, lambda members: members, n_runs=n_runs + n_reruns, **found
+        )
+        update = tuner.conclude(background, shielded(background, update))
         if analysis.ends_by_rotating and final.transform is not None:
-            update = rotated(update, generator, reached_cells(prior, seen).all(-1))
+            update = rotated(update, generator, reached_cells(background, seen).all(-1))
         tuning = replace(update.belief.tuning, countdown=final.belief.tuning.countdown)
-        intervals: list[WindowInterval] = []
+        intervals: tuple[WindowInterval, ...] = ()
         # Neither a shock nor a mixture can be carried back, and a rerun from before would undo it.
         if self.window > 1 and final.transform is not None and not found.get("shocked", 0) > 0:
-            pairs = zip(
-                stage.intervals[::-1][: self.window - 1], intervals_of(belief)[::-1], strict=False
-            )
-            intervals = [
-                _concluded(interval, first, prior, final, update) for interval, first in pairs
-            ][::-1]
-        belief = with_intervals(replace(update.belief, tuning=tuning), intervals)
+            n_kept = min(len(stage.intervals), self.window - 1)
+            pairs = zip(stage.intervals[-n_kept:], belief.intervals[-n_kept:], strict=True)
+            intervals = tuple(_concluded(*pair, background, final, update) for pair in pairs)
+        belief = replace(update.belief, tuning=tuning, intervals=intervals)
         return replace(update, belief=belief, transform=None)
 
     def _first_stage(
-        self, route: Route, prior: Background, row: Row, analysis: "Analysis"
-    ) -> tuple[_Stage, int]:
-        """With the number of runs so far."""
-        inflate, end = analysis.tuner.inflation.inflate, with_intervals(prior.belief, ())
-        intervals = intervals_of(prior.belief)[-len(route.crossings) :]
-        intervals = tuple(
-            replace(interval, members=inflate(interval.members)) for interval in intervals
-        )
+        self, route: Route, background: Background, row: Row, analysis: Analysis
+    ) -> _Stage:
+        """The inflated window, with the model noise that each member had along it."""
+        inflate, end = analysis.tuner.inflation.inflate, replace(background.belief, intervals=())
+        crossed = background.belief.intervals[-len(route.crossings) :]
+        intervals = tuple(replace(own, members=inflate(own.members)) for own in crossed)
         noises = route.noises(intervals, end) if self.model.dynamics.adds_noise(row.context) else ()
-        squares = prior.residuals.square().mean(-2)
-        return _Stage(intervals, noises, end, squares, torch.ones_like(squares[..., 0])), 1 + len(
-            noises
-        )
+        squares = background.residuals.square().mean(-2)
+        return _Stage(intervals, noises, end, squares, torch.ones_like(squares[..., 0]))
+
+    def _assimilate(
+        self, analysis: Analysis, stage: _Stage, share: Tensor, row: Row, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        """Update the end of the window by the likelihood to the power ``share``."""
+        tempered = row.observation.tempered(share[..., None])
+        return analysis(stage.end, self.model.seen_with(tempered, stage.end.latent), generator)
 
     def _iterate(
         self,
         route: Route,
         stage: _Stage,
-        analysis: "Analysis",
+        analysis: Analysis,
         seen: Observation,
         row: Row,
         generator: torch.Generator,
     ) -> tuple[_Stage, Tensor]:
-        """Up to the last stage, which needs no rerun. Each series takes as many as it needs."""
-        policy, n_runs = self.policy, torch.zeros_like(stage.left)
-        n_stages = n_runs + self.most + 1
-        for n_done in range(1, self.most + 1):
+        """Take the stages before the last, as many as each series needs, and count their runs."""
+        n_runs = torch.zeros_like(stage.left)
+        n_stages = n_runs + self.max_reruns + 1
+        for n_done in range(1, self.max_reruns + 1):
             if not (going := n_stages > 1).any():
                 break
             misfit = stage.squares.amax(-1)
-            share = policy.share(stage.left, misfit, n_stages.clamp(min=2))
-            tempered = row.observation.tempered(share[..., None])
-            update = analysis(
-                stage.end, self.model.seen_with(tempered, stage.end.latent), generator
-            )
+            share = _first_share(stage.left, misfit, n_stages.clamp(min=2))
+            update = self._assimilate(analysis, stage, share, row, generator)
             tried = self._rerun(route, stage, update, seen, share)
             n_runs = n_runs + going * len(stage.intervals)
-            # More of the data can only bring the members closer to it, unless the line misled them.
+            # More of the data brings the members closer to it, unless the linearization misled.
             improved = going & (tried.squares.sum(-1) <= stage.squares.sum(-1))
-            if len(stage.intervals) > 1 and not improved:
+            if len(stage.intervals) > 1 and not improved:  # try again over a shorter window
                 route = replace(route, crossings=route.crossings[1:])
                 stage = replace(stage, intervals=stage.intervals[1:], noises=stage.noises[1:])
                 n_stages = n_stages - 1
                 continue
-            miss = self._miss(update.belief.members, tried.end.members)
-            needed = policy.n_stages(miss, share * misfit, tried.left * tried.squares.amax(-1))
-            n_stages = needed.clamp(max=self.most + 1 - n_done).where(improved, 1.0)
+            error = self._linearization_error(update.belief.members, tried.end.members)
+            needed = _n_stages(error, share * misfit, tried.left * tried.squares.amax(-1))
+            n_stages = needed.clamp(max=self.max_reruns + 1 - n_done).where(improved, 1.0)
             stage = choose(improved, tried, stage)
         return stage, n_runs
 
@@ -213,6 +191,7 @@ class ESMDA:
         seen: Observation,
         share: Tensor,
     ) -> _Stage:
+        """The next stage: move the window's start and its noise by the update, and run again."""
         transform = update.transform
         assert transform is not None
         drifts = self.model.unknowns.drifts
@@ -228,14 +207,70 @@ class ESMDA:
         squares = squares.where(is_finite[..., None], torch.inf)
         return _Stage(rerun, noises, end, squares, stage.left - share)
 
-    def _miss(self, expected: Tensor, found: Tensor) -> Tensor:
-        """In units of each cell's spread."""
+    def _linearization_error(self, expected: Tensor, rerun: Tensor) -> Tensor:
+        """The root mean square of a rerun less the linear update, in units of the spread."""
         spread = variance(centre(expected)[1])
-        squares = shortest(found - expected, self.model.domain.period).square().mean(-2, True)
+        squares = shortest(rerun - expected, self.model.domain.period).square().mean(-2, True)
         return (squares / spread).where(spread > 0, torch.nan).nanmean((-2, -1)).sqrt()
 
 
+def _first_share(left: Tensor, misfit: Tensor, n_stages: Tensor) -> Tensor:
+    """The share ``((1 + left m)^(1 / n) - 1) / m`` of the likelihood, for the first of n stages.
+
+    Each stage then shrinks the largest misfit m by the same factor, as the score filter's do.
+    """
+    misfit = misfit.clamp(min=torch.finfo(misfit.dtype).eps)
+    return (left * misfit).log1p().div(n_stages).expm1() / misfit
+
+
+def _n_stages(error: Tensor, taken: Tensor, to_take: Tensor) -> Tensor:
+    """How many stages are still needed, given the last one's linearization error.
+
+    ``taken`` and ``to_take`` are shares times the misfit. The members move by the root of how much
+    they shrink, and the error over several stages falls with their number.
+    """
+    growth = (to_take.log1p() / taken.log1p()).sqrt()
+    return (error * growth / _TOLERANCE).nan_to_num(1.0).ceil()
+
+
+def _by_series(
+    flags: Tensor, plain: Update[Ensemble], staged: Update[Ensemble]
+) -> Update[Ensemble]:
+    """The plain update of the flagged series, and the staged one of the others."""
+    members = choose(flags, plain.belief.members, staged.belief.members)
+    found = {
+        name: torch.where(flags, *(own.diagnostics.get(name, 0.0) for own in (plain, staged)))
+        for name in (*_PASSED_ON, "n_runs")
+    }
+    return Update(
+        replace(plain.belief, members=members),  # both have the same tuning
+        plain.log_evidence,
+        {**staged.diagnostics, **found},
+        relaxation=staged.relaxation,
+    )
+
+
+def _concluded(
+    interval: WindowInterval,
+    first: WindowInterval,
+    background: Background,
+    final: Update[Any],
+    update: Update[Any],
+) -> WindowInterval:
+    """Take an interval through the last stage, and the inflation and rotation of the update.
+
+    ``first`` is the same interval before any stage.
+    """
+    assert final.transform is not None and update.transform is not None
+    interval = transformed(interval, final.transform)
+    members = background.shielded(first.members, interval.members)
+    if update.relaxation is not None:
+        members = update.relaxation.apply(members, centre(first.members)[1])
+    return transformed(replace(interval, members=members), update.transform)
+
+
 def check_reruns(estimator: Any, model: BoundModel) -> None:
+    """Check ``max_reruns`` and ``window``."""
     check_integer("max_reruns", estimator.max_reruns, 0)
     check_integer("window", estimator.window, 1)
     if not estimator.max_reruns:
@@ -250,42 +285,3 @@ def check_reruns(estimator: Any, model: BoundModel) -> None:
             "max_reruns needs to run the dynamics without their noise, but they are a black_box "
             "that draws from rng. Declare the noise by noise_std, or set max_reruns=0."
         )
-
-
-def _by_series(
-    flags: Tensor, plain: Update[Ensemble], staged: Update[Ensemble]
-) -> Update[Ensemble]:
-    """Both have learnt the same from the forecast."""
-    members = choose(flags, plain.belief.members, staged.belief.members)
-    found = {
-        name: torch.where(flags, *(own.diagnostics.get(name, 0.0) for own in (plain, staged)))
-        for name in (*_PASSED_ON, "n_runs")
-    }
-    return Update(
-        replace(plain.belief, members=members),
-        plain.log_evidence,
-        {**staged.diagnostics, **found},
-        relaxation=staged.relaxation,
-    )
-
-
-def _same(members: Tensor) -> Tensor:
-    return members
-
-
-def _concluded(
-    interval: WindowInterval,
-    first: WindowInterval,
-    prior: Background,
-    final: Update[Any],
-    update: Update[Any],
-) -> WindowInterval:
-    """Through the last stage, and then the inflation and rotation that the present members got."""
-    assert final.transform is not None and update.transform is not None
-    interval = transformed(interval, final.transform)
-    interval = replace(interval, members=prior.shielded(first.members, interval.members))
-    if (relaxation := update.relaxation) is not None:
-        interval = replace(
-            interval, members=relaxation.apply(interval.members, centre(first.members)[1])
-        )
-    return transformed(interval, update.transform)

@@ -31,6 +31,10 @@ def forecast_members(
     generator: torch.Generator,
     white: Callable[[Tensor, torch.Generator], Tensor] | None = centred_white,
 ) -> Tensor:
+    """Advance ``members``, ``(..., n, size)``, across the row's gap, and redraw those that fail.
+
+    ``white`` draws the standard normals of the model's noise. At least half the members must last.
+    """
     with forgiven_failures() as errors:
         members = model.dynamics.advance(members, context, row.gap, generator, white)
     if all_finite(members):
@@ -51,7 +55,10 @@ def forecast_trials(
     generator: torch.Generator | None,
     white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor, list[Exception]]:
-    """Under draws of the parameters, most of which may fail: which did not, and any errors."""
+    """Advance states under draws of the parameters, of which most may fail.
+
+    Returns the states, which of them survived, and the errors that were raised.
+    """
     with forgiven_failures() as errors:
         states = model.dynamics.advance(states, context, row.gap, generator, white)
     needed, finite = model.unknowns.size + 2, states.isfinite().all(-1) if errors else None
@@ -63,7 +70,7 @@ def forecast_trials(
 def forecast_with_latent(
     model: BoundModel, states: Tensor, latent: Tensor, row: Row, generator: torch.Generator
 ) -> list[Tensor]:
-    """The states and the parameters of members that each carry their own."""
+    """Advance members that each carry latent parameters, and return both."""
     latent = drifted(model, latent, row, generator)
     context = model.with_latent(row.context, latent)
     white = partial(unrelated_white, latent)
@@ -78,14 +85,14 @@ def forecast_with_latent(
 def forecast_jointly(
     model: BoundModel, joint: Tensor, row: Row, generator: torch.Generator
 ) -> Tensor:
-    """The same for rows that hold a state and then latent parameters."""
+    """As ``forecast_with_latent``, for rows that hold a state and then its parameters."""
     states, latent = joint.tensor_split([model.grid.size], -1)
     parts = forecast_with_latent(model, model.domain.clip(states), latent, row, generator)
     return torch.cat(parts, -1)
 
 
 def _raise_first(errors: list[Exception], kept: Tensor) -> None:
-    """For when too few members are left."""
+    """Raise the first of the dynamics' errors, if any, when too few members are left."""
     if errors:
         errors[0].add_note(
             f"The dynamics failed for {int((~kept).sum())} of {kept.numel()} members, too many to "
@@ -106,7 +113,7 @@ def _warn_of_failures(kept: Tensor, errors: list[Exception], row: Row) -> None:
 
 
 def _redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tensor:
-    """The members that are not kept are drawn from the Gaussian of the others."""
+    """Replace the members that are not kept by draws from the Gaussian of the others."""
     mean, anomalies = centre_kept(members, kept)
     n_lost = int((~kept).sum(-1).max())
     mixing = normal((*kept.shape[:-1], n_lost, kept.shape[-1]), mean, generator)
@@ -114,16 +121,13 @@ def _redrawn(kept: Tensor, generator: torch.Generator, members: Tensor) -> Tenso
     return members.where(kept[..., None], pick_rows(draws, ((~kept).cumsum(-1) - 1).clamp(min=0)))
 
 
-# A state of one variable, whose forecast density can be had without drawing the model's noise.
-#
-# Only a few members cross between two modes at a step. Left to chance, their number would decide
-# how
-# much a small mode weighs.
-
-
 @dataclass(frozen=True, kw_only=True)
-class Blurred(Ensemble):
-    """A forecast whose members are ``centres`` plus noise of one ``std``, ``(..., 1, 1)``."""
+class MixtureForecast(Ensemble):
+    """The forecast of one variable, with its density ``mean_i N(centres_i, std^2)``.
+
+    Only a few members cross between two modes at a step. Left to the draws of the noise, their
+    number would decide how much a small mode weighs. ``std`` is ``(..., 1, 1)``.
+    """
 
     centres: Tensor
     std: Tensor
@@ -142,14 +146,14 @@ def has_plain_noise(model: BoundModel, row: Row) -> bool:
     )
 
 
-def forecast_alone(
+def forecast_as_mixture(
     model: BoundModel,
     belief: Ensemble,
     row: Row,
     generator: torch.Generator,
     white: Callable[[Tensor, torch.Generator], Tensor],
 ) -> Ensemble:
-    """It is ``Blurred``, unless the noise differs between members."""
+    """Advance one variable, as a ``MixtureForecast`` unless the noise differs between members."""
     before, dynamics = belief.members, model.dynamics
     centres = forecast_members(
         model, before, row.context, row, generator, lambda x, _: torch.zeros_like(x)
@@ -158,16 +162,18 @@ def forecast_alone(
     members = centres.addcmul(std, white(before, generator))
     if row.context.scenarios or (std != std[..., :1, :]).any():
         return Ensemble(members, belief.tuning)
-    return Blurred(members, belief.tuning, centres=centres, std=std[..., :1, :])
+    return MixtureForecast(members, belief.tuning, centres=centres, std=std[..., :1, :])
 
 
 def blur_of(belief: Ensemble, chosen: Tensor, factor: float) -> Blur | None:
-    """Of the chosen series, inflated as their members are."""
-    if not isinstance(belief, Blurred):
+    """The forecast density of the chosen series, if it is known, inflated as their members are."""
+    if not isinstance(belief, MixtureForecast):
         return None
     centres = belief.centres.mean(-2, keepdim=True).lerp(belief.centres, factor)
     return Blur(centres.mT[chosen], factor * belief.std.mT[chosen])
 
 
-def unblurred(belief: Ensemble) -> Ensemble:
-    return Ensemble(belief.members, belief.tuning) if isinstance(belief, Blurred) else belief
+def without_mixture(belief: Ensemble) -> Ensemble:
+    """The members alone, without their forecast density."""
+    is_mixture = isinstance(belief, MixtureForecast)
+    return Ensemble(belief.members, belief.tuning) if is_mixture else belief

@@ -15,28 +15,30 @@ from skda.linalg._members import centre, spread_ratio
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Automatic inflation at one time."""
+    """Automatic inflation at one time: the factor ``min(s^-exponent, max_factor)`` on anomalies."""
 
     exponent: Tensor
     max_factor: float
 
     def __call__(self, shrinkage: Tensor) -> Tensor:
-        """The factor on each cell's anomalies, given the analysis' spread over the forecast's."""
+        """The factor for each cell, given s, the analysis' spread over the forecast's."""
         shrinkage = shrinkage.clamp(torch.finfo(shrinkage.dtype).eps, 1)
         return (shrinkage.log() * -self.exponent).exp().clamp(max=self.max_factor)
 
     def apply(self, members: Tensor, before: Tensor) -> Tensor:
-        """To updated members, whose anomalies were ``before``."""
+        """Inflate updated members, whose anomalies were ``before``."""
         anomalies = centre(members)[1]
         return members.addcmul(anomalies, self(spread_ratio(anomalies, before)) - 1)
 
-    def behind(self, ratio: Tensor) -> Tensor:
-        """The factor that has left the inflated spread at this ratio to the forecast's."""
+    def applied_factor(self, ratio: Tensor) -> Tensor:
+        """The factor that was applied, given the inflated spread over the forecast's."""
         return self(ratio ** (1 / (1 - self.exponent)))
 
 
 @dataclass(frozen=True)
 class Inflation:
+    """The settings of inflation, and how the automatic kind adapts to the innovations."""
+
     # The factor on the forecast's anomalies, or None to relax the analysis' toward them instead.
     fixed: float | None = None
     # For an ensemble with no more members than independent cells. It falls in proportion to those.
@@ -53,15 +55,20 @@ class Inflation:
         return self.fixed or 1.0
 
     def inflate(self, members: Tensor) -> Tensor:
+        """Multiply a forecast's anomalies by the fixed factor, if there is one."""
         return members if self.factor == 1 else members.mean(-2, True).lerp(members, self.factor)
 
     def relaxation(self, crowding: Tensor, boost: Tensor) -> Relaxation:
-        """``crowding`` is the number of independent cells for each member."""
+        """The relaxation, given ``crowding``, the number of independent cells for each member."""
         exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(max=1)
         return Relaxation(exponent[..., None, None], self.max_factor)
 
     def learn(self, boost: Tensor, innovation: Tensor, predicted_variance: Tensor) -> Tensor:
-        """A Fisher-scoring step toward the spread that the marginal squared innovations ask for."""
+        """The boost after a Fisher-scoring step on the log of the forecast's variance.
+
+        With the whitened innovations d and variances v, ``(..., 1, values)``, the step is
+        ``sum(g (d^2 / (1 + v) - 1)) / (2 + sum(g^2))``, where ``g = v / (1 + v)``.
+        """
         total = 1 + predicted_variance
         share, squares = predicted_variance / total, innovation.square() / total
         gradient = (share * (squares - 1)).sum((-2, -1))

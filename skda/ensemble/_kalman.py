@@ -1,40 +1,26 @@
-"""The ensemble Kalman filters: plain, and on a state augmented with the parameters."""
+"""The estimators ``EnsembleKalmanFilter`` and ``AugmentedEnKF``."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
-
-import torch
-from torch import Tensor
+from typing import Any
 
 from skda._checks import check_choice, check_share
 from skda._random import RandomState
 from skda.base._attributes import ensemble_members, parameter_means, parameter_stds, sample_params
 from skda.base._filter import Filter
-from skda.base._protocol import Traits
 from skda.base._requirements import (
     require_gaussian_sensors,
     require_known_parameters,
     require_unknowns,
 )
+from skda.ensemble._analysis import KalmanAnalysis
 from skda.ensemble._column_analysis import ColumnKalmanAnalysis
 from skda.ensemble._esmda import ESMDA, check_reruns
-from skda.ensemble._forecast import forecast_with_latent
-from skda.ensemble._kalman_update import KalmanAnalysis
-from skda.ensemble._method import EnsembleMethod
-from skda.ensemble._parameters import draw_latent, first_latent, latent_moments
-from skda.ensemble._state import ENSEMBLE, Ensemble
+from skda.ensemble._method import AugmentedMethod, EnsembleMethod
+from skda.ensemble._state import ENSEMBLE
 from skda.ensemble._tuning import Tuner, check_ensemble
 from skda.ensemble.offline._analyze import analyze
-from skda.linalg._gaussian import Normal, regress_rows
-from skda.linalg._likelihood import Update
-from skda.linalg._members import centre, draw_like, spread_ratio
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.records._rows import Row
-
-# The ensemble Kalman filters.
 
 
 class EnsembleKalmanFilter(Filter):
@@ -167,9 +153,6 @@ class EnsembleKalmanFilter(Filter):
         return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
 
 
-# The ensemble Kalman filter on a state augmented with the parameters.
-
-
 class AugmentedEnKF(EnsembleKalmanFilter):
     """The ensemble Kalman filter with the unknown parameters appended to the state.
 
@@ -274,68 +257,3 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         return AugmentedMethod(
             model, self.n_members, plain.analysis, self.parameter_relaxation, reruns=plain.reruns
         )
-
-
-# The ensemble filters: one forecast, and a choice of analysis.
-
-
-@dataclass(frozen=True)
-class AugmentedMethod(EnsembleMethod):
-    """Each member carries parameters, which the analysis updates with its state."""
-
-    relaxation: float
-    first_latent: Normal | None = field(default=None, kw_only=True)
-
-    usual_size = 200
-
-    @cached_property
-    def traits(self) -> Traits:
-        return replace(super().traits, on_noise_level="warn")
-
-    def _first_members(self, generator: torch.Generator) -> Ensemble:
-        model = self.model
-        n = self.first_size
-        latent = first_latent(model, self.first_latent, n, generator)
-        belief = super()._first_members(generator)
-        members = model.first_states_given(belief.members, model.unknowns.values(latent), generator)
-        return replace(belief, members=members, latent=latent)
-
-    def starting_from(self, latent: Normal) -> Self:
-        return replace(self, first_latent=latent)
-
-    def latent(self, belief: Ensemble) -> Tensor:
-        return _latent(belief)
-
-    def with_latent(self, belief: Ensemble, latent: Tensor) -> Ensemble:
-        slope = regress_rows(_latent(belief), belief.members)[1]
-        return Ensemble(belief.members + (latent - _latent(belief)) @ slope, belief.tuning, latent)
-
-    def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        parts = forecast_with_latent(self.model, belief.members, _latent(belief), row, generator)
-        return replace(belief, members=parts[0], latent=parts[1])
-
-    def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
-        before = _latent(belief)
-        update = super().update(belief, row, generator)
-        mean, anomalies = centre(_latent(update.belief))
-        lost = spread_ratio(centre(before)[1], anomalies) - 1
-        latent = mean + anomalies * (1 + self.relaxation * lost)
-        return replace(update, belief=replace(update.belief, latent=latent))
-
-    def parameter_moments(self, belief: Ensemble) -> tuple[Tensor, Tensor]:
-        return latent_moments(self.model, _latent(belief))
-
-    def draw_parameters(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:
-        return draw_latent(self.model, _latent(belief), n, generator)
-
-    def draw_jointly(
-        self, belief: Ensemble, n: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        rows = draw_like(belief.joint, n, generator)
-        states, latent = rows.split([self.model.grid.size, self.model.unknowns.size], -1)
-        return states, self.model.unknowns.values(latent)
-
-
-def _latent(belief: Ensemble) -> Tensor:
-    assert belief.latent is not None
-    return belief.latent

@@ -1,9 +1,9 @@
-"""The ensemble filters: one forecast, and a choice of analysis."""
+"""The steps that all ensemble filters share, for the state alone or with its parameters."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -19,19 +19,29 @@ from skda.base._protocol import (
 from skda.base._requirements import require_room
 from skda.ensemble._analysis import Analysis
 from skda.ensemble._esmda import ESMDA
-from skda.ensemble._forecast import forecast_alone, forecast_members, has_plain_noise, unblurred
+from skda.ensemble._forecast import (
+    forecast_as_mixture,
+    forecast_members,
+    forecast_with_latent,
+    has_plain_noise,
+    without_mixture,
+)
+from skda.ensemble._parameters import draw_latent, first_latent, latent_moments
 from skda.ensemble._smoothing import EnsembleKernel
-from skda.ensemble._state import Ensemble, Tuning, intervals_of, transformed, with_intervals
+from skda.ensemble._state import Ensemble, Tuning, transformed
 from skda.linalg._batch import choose
+from skda.linalg._gaussian import Normal, regress_rows
 from skda.linalg._likelihood import Update
 from skda.linalg._matrices import ALWAYS_DENSE
 from skda.linalg._members import (
     as_population,
     balanced_white,
+    centre,
     centred_white,
     draw_like,
     moments,
     resize,
+    spread_ratio,
     tile,
 )
 from skda.linalg._weights import Sample, sample_of_members
@@ -41,6 +51,8 @@ from skda.model.sensing._observation import ObservationEnsemble
 
 @dataclass(frozen=True)
 class EnsembleMethod(Method[Ensemble]):
+    """A filter that forecasts each member, and leaves the update to its ``analysis``."""
+
     n_members: int | None
     analysis: Analysis
     reruns: ESMDA | None = field(default=None, kw_only=True)
@@ -69,8 +81,8 @@ class EnsembleMethod(Method[Ensemble]):
         return self.n_members or self.model.initial.n_members or self.usual_size
 
     def batch_size(self, n_values: int) -> int:
-        """A large state has work enough by itself, and needs columns and polynomials of its own."""
         width = max(self.model.grid.size, n_values)
+        # A large state has work enough by itself, and needs columns and polynomials of its own.
         if width > ALWAYS_DENSE or not self.analysis.is_pure or self.analysis.tuner.by_column:
             return 1
         # Windows differ by series, and a black box is too dear to run for those that have settled.
@@ -82,9 +94,10 @@ class EnsembleMethod(Method[Ensemble]):
         return self._with_window(self._first_members(generator))
 
     def _with_window(self, belief: Ensemble) -> Ensemble:
+        """With as many intervals as the settings keep between updates."""
         if self.reruns:
-            return self.reruns.settled(belief)
-        return with_intervals(belief, ()) if intervals_of(belief) else belief
+            return self.reruns.trimmed(belief)
+        return replace(belief, intervals=()) if belief.intervals else belief
 
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         n = self.first_size
@@ -94,12 +107,14 @@ class EnsembleMethod(Method[Ensemble]):
 
     def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         forecast = self._advanced(belief, row, generator)
-        return self.reruns.remembering(belief, forecast, row) if self.reruns else forecast
+        if self.reruns:
+            return self.reruns.with_interval(belief, without_mixture(forecast), row)
+        return forecast
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         white = centred_white if belief.tuning.countdown is None else balanced_white
         if self.analysis.keeps_modes and has_plain_noise(self.model, row):
-            return forecast_alone(self.model, belief, row, generator, white)
+            return forecast_as_mixture(self.model, belief, row, generator, white)
         members = forecast_members(self.model, belief.members, row.context, row, generator, white)
         return replace(belief, members=members)
 
@@ -109,38 +124,31 @@ class EnsembleMethod(Method[Ensemble]):
         if not row.earlier:
             seen = self.model.seen_with(row.observation, belief.latent)
             return self.analysis(belief, seen, generator)
-        obs_ensembles = [
-            *row.earlier,
-            *([self.observation_ensemble(belief, row)] if row.observation.size else []),
-        ]
-        return self.analysis.of_observation_ensemble(
-            belief, ObservationEnsemble.joined(obs_ensembles), generator
-        )
+        latest = [self.observation_ensemble(belief, row)] if row.observation.size else []
+        observed = ObservationEnsemble.joined([*row.earlier, *latest])
+        return self.analysis.of_observation_ensemble(belief, observed, generator)
 
     def observation_ensemble(self, forecast: Ensemble, row: Row) -> ObservationEnsemble:
-        return ObservationEnsemble.of(
-            self.model.seen_with(row.observation, forecast.latent), forecast.members
-        )
+        seen = self.model.seen_with(row.observation, forecast.latent)
+        return ObservationEnsemble.of(seen, forecast.members)
 
-    def backward_kernel(
-        self, passage: FilterStepRecord, generator: torch.Generator
-    ) -> EnsembleKernel:
-        tuner, forecast = self.analysis.tuner, passage.forecast
-        if passage.row.has_data:
+    def backward_kernel(self, step: FilterStepRecord, generator: torch.Generator) -> EnsembleKernel:
+        tuner, forecast = self.analysis.tuner, step.forecast
+        if step.row.has_data:
             forecast = replace(forecast, members=tuner.inflation.inflate(forecast.members))
-        joint = (belief.joint for belief in (passage.before, forecast, passage.after))
-        return EnsembleKernel.of(self.model, tuner, passage, *joint)
+        joint = (belief.joint for belief in (step.before, forecast, step.after))
+        return EnsembleKernel.of(self.model, tuner, step, *joint)
 
     def confined(self, belief: Ensemble) -> Ensemble:
-        domain, belief = self.model.domain, unblurred(belief)
-        return self._with_window(
-            replace(belief, members=domain.gather(domain.clip(belief.members)))
-        )
+        domain, belief = self.model.domain, without_mixture(belief)
+        members = domain.gather(domain.clip(belief.members))
+        return self._with_window(replace(belief, members=members))
 
     def moments(self, belief: Ensemble) -> tuple[Tensor, Tensor]:
         return moments(belief.members)
 
     def members(self, belief: Ensemble, generator: torch.Generator) -> Tensor:
+        """What ``ensemble_`` shows."""
         return belief.members
 
     def draw(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:
@@ -153,21 +161,29 @@ class EnsembleMethod(Method[Ensemble]):
     def forecast_samples(
         self, belief: Ensemble, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        members, latent = belief.members, belief.latent
+        members = belief.members
         members = self.analysis.tuner.inflation.inflate(members) if has_data else members
-        values = None if latent is None else self.model.unknowns.values(latent)
-        return evenly_weighted(as_population(members), values)
+        return evenly_weighted(as_population(members), self._parameters(belief))
+
+    def screening_draws(
+        self, forecast: Ensemble, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        members = self.analysis.tuner.inflation.inflate(forecast.members)
+        values = self._parameters(forecast)
+        return members, self.model.like if values is None else values
 
     def quantile_sample(self, belief: Ensemble) -> Sample | None:
-        values = None if belief.latent is None else self.model.unknowns.values(belief.latent)
-        return sample_of_members(belief.members, values)
+        return sample_of_members(belief.members, self._parameters(belief))
+
+    def _parameters(self, belief: Ensemble) -> Tensor | None:
+        return None if belief.latent is None else self.model.unknowns.values(belief.latent)
 
     def resized(self, belief: Ensemble, generator: torch.Generator) -> Ensemble:
         n = self.n_members or len(belief.members)
         if n == len(belief.members):
             return self._with_window(belief)
         require_room(self.model, n, "n_members")
-        belief = with_intervals(belief, ()) if intervals_of(belief) else belief
+        belief = replace(belief, intervals=())
         has_modes = belief.tuning.countdown is not None and belief.tuning.countdown > 0
         change = tile if has_modes else self._resize
         return self.confined(transformed(belief, lambda rows: change(rows, n, generator)))
@@ -175,11 +191,67 @@ class EnsembleMethod(Method[Ensemble]):
     def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:
         return resize(members, n, generator)
 
-    def screening_draws(
-        self, forecast: Ensemble, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        members, latent = self.analysis.tuner.inflation.inflate(forecast.members), forecast.latent
-        return members, self.model.like if latent is None else self.model.unknowns.values(latent)
-
     def alarms(self, forecast: Ensemble, update: Update[Ensemble], row: Row) -> Iterable[Alarm]:
         return self.analysis.alarms(update, row.observation) if row.has_data else ()
+
+
+@dataclass(frozen=True)
+class AugmentedMethod(EnsembleMethod):
+    """Each member carries latent parameters, which the analysis updates with its state.
+
+    Their spread s then relaxes toward the forecast's, to ``s + relaxation (s_forecast - s)``.
+    """
+
+    relaxation: float
+    first_latent: Normal | None = field(default=None, kw_only=True)
+
+    usual_size = 200
+
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, on_noise_level="warn")
+
+    def _first_members(self, generator: torch.Generator) -> Ensemble:
+        model = self.model
+        latent = first_latent(model, self.first_latent, self.first_size, generator)
+        belief = super()._first_members(generator)
+        members = model.first_states_given(belief.members, model.unknowns.values(latent), generator)
+        return replace(belief, members=members, latent=latent)
+
+    def starting_from(self, latent: Normal) -> Self:
+        return replace(self, first_latent=latent)
+
+    def latent(self, belief: Ensemble) -> Tensor:
+        assert belief.latent is not None
+        return belief.latent
+
+    def with_latent(self, belief: Ensemble, latent: Tensor) -> Ensemble:
+        before = self.latent(belief)
+        slope = regress_rows(before, belief.members)[1]
+        return Ensemble(belief.members + (latent - before) @ slope, belief.tuning, latent)
+
+    def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
+        latent = self.latent(belief)
+        members, latent = forecast_with_latent(self.model, belief.members, latent, row, generator)
+        return replace(belief, members=members, latent=latent)
+
+    def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
+        before = self.latent(belief)
+        update = super().update(belief, row, generator)
+        mean, anomalies = centre(self.latent(update.belief))
+        lost = spread_ratio(centre(before)[1], anomalies) - 1
+        latent = mean + anomalies * (1 + self.relaxation * lost)
+        return replace(update, belief=replace(update.belief, latent=latent))
+
+    def parameter_moments(self, belief: Ensemble) -> tuple[Tensor, Tensor]:
+        return latent_moments(self.model, self.latent(belief))
+
+    def draw_parameters(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:
+        return draw_latent(self.model, self.latent(belief), n, generator)
+
+    def draw_jointly(
+        self, belief: Ensemble, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        rows = draw_like(belief.joint, n, generator)
+        states, latent = rows.split([self.model.grid.size, self.model.unknowns.size], -1)
+        return states, self.model.unknowns.values(latent)

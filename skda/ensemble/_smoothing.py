@@ -1,4 +1,13 @@
-"""The ensemble Rauch-Tung-Striebel smoother: regress the members on their own forecasts."""
+"""The ensemble Rauch-Tung-Striebel smoother (Rauch, Tung and Striebel 1965).
+
+Each step back regresses the members x on their own forecasts f::
+
+    x_smoothed = x + G (f_smoothed - f),    G = cov(x, f) (cov(f) + ridge)^-1
+
+It needs nothing of the update, so it serves every ensemble filter. A taper spans one gap only,
+however long the lag, so the signal never outruns it. Members are ``(..., n, size + unknowns)``:
+the state, and then any latent parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,106 +40,13 @@ Gain = Callable[[Tensor, Tensor], BatchFunction]
 _PLAUSIBLE = 3.0
 
 
-# The Rauch-Tung-Striebel step for ensembles: regress the members on their own forecasts.
-#
-# It needs nothing of the update, so it serves every ensemble filter. A taper spans one gap only,
-# however long the lag, so the signal never outruns it.
-
-
-def carried_back(
-    members: Tensor, forecast: Tensor, shift: Tensor, smoothed: Tensor, gain: BatchFunction
-) -> Tensor:
-    """The members, given that their forecast has moved by ``shift`` and has ``smoothed`` anomalies.
-
-    Updates rotate and redraw members, so those anomalies need not be in the members' order. Each
-    cell's variance is therefore set to what the regression leaves, plus what it carries back.
-    """
-    (mean, anomalies), n = centre(members), members.shape[-2]
-    shift, explained, carried = gain(torch.cat([shift, forecast, smoothed], -2)).split(
-        [1, n, n], -2
-    )
-    left = (variance(anomalies) - variance(explained)).clamp(min=0)
-    combined = with_variance(anomalies - explained, left) + carried
-    return mean + shift + with_variance(combined, left + variance(carried))
-
-
-def with_variance(anomalies: Tensor, wanted: Tensor) -> Tensor:
-    given = variance(anomalies)
-    return anomalies * safe_sqrt(wanted / given.where(given > 0, 1.0))
-
-
-def global_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
-    n, size = forecast.shape[-2:]
-    if size > n:
-        return lambda rows: increments(anomalies.mT, _comparison(forecast, rows)).mT
-    matrix = increments(anomalies.mT, _comparison(forecast, _identity(forecast))).mT
-    return lambda rows: rows @ matrix
-
-
-def tapered_gain(weights: Tensor, anomalies: Tensor, forecast: Tensor) -> BatchFunction:
-    """``weights`` lie between a small state's cells and all columns of the forecast."""
-    comparison, batch = _comparison(forecast, _identity(forecast)), forecast.shape[:-2]
-    patches = comparison.mapped(lambda rows: rows.reshape(-1, *rows.shape[-2:]))
-    size, n = weights.shape[-2], forecast.shape[-2]
-    cells = anomalies[..., :size].mT.reshape(-1, size, 1, n)
-    found = patch_increments(cells.contiguous(), patches, weights.expand(len(cells), -1, -1))
-    matrix = found[:, :, 0].mT.reshape(*batch, forecast.shape[-1], -1)
-    placeless = torch.arange(size, forecast.shape[-1], device=forecast.device)
-    return _with_placeless(lambda rows: rows @ matrix, placeless, anomalies, forecast)
-
-
-def column_gain(layout: Layout, anomalies: Tensor, forecast: Tensor) -> BatchFunction:
-    """``layout`` takes all columns of the forecast for its observations."""
-
-    def local(rows: Tensor) -> Tensor:
-        return shifts(anomalies, _comparison(forecast, rows)._replace(draft=True), layout)
-
-    beyond = torch.arange(layout.size, forecast.shape[-1], device=forecast.device)
-    return _with_placeless(local, torch.cat([layout.unplaced, beyond]), anomalies, forecast)
-
-
-def _with_placeless(
-    local: BatchFunction, placeless: Tensor, anomalies: Tensor, forecast: Tensor
-) -> BatchFunction:
-    """Those are regressed on each other alone, since all cells together would explain anything."""
-    if not len(placeless):
-        return local
-    among = global_gain(anomalies[..., placeless], forecast[..., placeless])
-
-    def gain(rows: Tensor) -> Tensor:
-        found = local(rows)
-        found = torch.nn.functional.pad(found, (0, rows.shape[-1] - found.shape[-1]))
-        return found.index_copy(-1, placeless, among(rows[..., placeless]))
-
-    return gain
-
-
-def _comparison(forecast: Tensor, changes: Tensor) -> WhitenedInnovations:
-    """The forecast's cells as observations, whose noise is the regression's ridge.
-
-    The ridge keeps directions that a small ensemble barely spans from growing on the way back. It
-    is half the variance of a chance correlation.
-    """
-    noise = variance(forecast) / (2 * forecast.shape[-2])
-    weight = noise.rsqrt().where(noise > 0, 0.0)
-    comparison = WhitenedInnovations.of(weight * forecast, weight * changes, shrinks=False)
-    return comparison._replace(regulates=True)
-
-
-def _identity(like: Tensor) -> Tensor:
-    return like.new_ones(like.shape[-1]).diag()
-
-
-# The ensemble smoother. Its members hold the state, and then any latent parameters.
-
-
 @dataclass(frozen=True)
 class EnsembleKernel(BackwardKernel[Tensor]):
-    """Each of the ``members`` at the time before has led to its own ``forecast``.
+    """One step back, from the update ``after`` to the ``members`` that led to ``forecast``.
 
     Attributes
     ----------
-    typical
+    noiseless
         The forecast without its noise, where it has any and the model can run so.
     widening
         The factor by which inflation widened each cell after the update.
@@ -143,7 +59,7 @@ class EnsembleKernel(BackwardKernel[Tensor]):
     forecast: Tensor
     after: Tensor
     gain: Gain
-    typical: Tensor | None = None
+    noiseless: Tensor | None = None
     widening: Any = 1.0
     shocked: Any = False
 
@@ -152,25 +68,25 @@ class EnsembleKernel(BackwardKernel[Tensor]):
         cls,
         model: BoundModel,
         tuner: Tuner,
-        passage: FilterStepRecord,
+        step: FilterStepRecord,
         members: Tensor,
         forecast: Tensor,
         after: Tensor,
     ) -> "EnsembleKernel":
-        """``forecast`` is as the update took it, with any fixed inflation."""
-        found, size = passage.update.diagnostics, model.grid.size
+        """The kernel of a step. ``forecast`` is as the update took it, with fixed inflation."""
+        diagnostics, size = step.update.diagnostics, model.grid.size
         widening: Any = 1.0
-        if (relaxation := passage.update.relaxation) is not None:
+        if (relaxation := step.update.relaxation) is not None:
             ratio = spread_ratio(centre(after)[1], centre(forecast)[1])[..., :size]
-            widening = pad(relaxation.behind(ratio), (0, model.unknowns.size), value=1.0)
-        radius = found.get("localization_radius")
+            widening = pad(relaxation.applied_factor(ratio), (0, model.unknowns.size), value=1.0)
+        radius = diagnostics.get("localization_radius")
         radius = tuner.radius_for(forecast[..., :size]) if radius is None else radius
-        typical = _without_noise(model, members, passage) if passage.is_one_gap else None
-        if typical is not None and passage.row.has_data:
-            typical = tuner.inflation.inflate(typical)
-        n_rows = forecast.shape[-2] * (1 if typical is None else 2)
-        gain, shocked = _gain_for(model, tuner, radius, n_rows), found.get("shocked", 0) > 0
-        return cls(model, members, forecast, after, gain, typical, widening, shocked)
+        noiseless = _without_noise(model, members, step) if step.is_one_gap else None
+        if noiseless is not None and step.row.has_data:
+            noiseless = tuner.inflation.inflate(noiseless)
+        n_rows = forecast.shape[-2] * (1 if noiseless is None else 2)
+        gain, shocked = _gain_for(model, tuner, radius, n_rows), diagnostics.get("shocked", 0) > 0
+        return cls(model, members, forecast, after, gain, noiseless, widening, shocked)
 
     def filtered(self) -> Tensor:
         return self.after
@@ -181,7 +97,7 @@ class EnsembleKernel(BackwardKernel[Tensor]):
         shift, size = mean - expected, self.model.grid.size
         shift[..., :size] = shortest(shift[..., :size], self.model.domain.period)
         trust = self._trust(shift, anomalies, forecast)
-        earlier = carried_back(
+        earlier = _carried_back(
             self.members, trust * forecast, trust * shift, trust * anomalies, self._gain
         )
         # A constant is the same at both times, whatever the regression makes of it.
@@ -192,23 +108,27 @@ class EnsembleKernel(BackwardKernel[Tensor]):
     @cached_property
     def _gain(self) -> BatchFunction:
         members, forecast = centre(self.members)[1], centre(self.forecast)[1]
-        if self.typical is None:
+        if self.noiseless is None:
             return self.gain(members, forecast)
         # The noise gets rows of its own, so that it has no chance correlation with the members.
-        typical = centre(self.typical)[1]
+        noiseless = centre(self.noiseless)[1]
         return self.gain(
             torch.cat([members, torch.zeros_like(members)], -2),
-            torch.cat([typical, forecast - typical], -2),
+            torch.cat([noiseless, forecast - noiseless], -2),
         )
 
     def _deflated(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
-        """Inflation counts as noise that was added, or the spread would grow on the way back."""
+        """The smoothed mean and anomalies, without the automatic inflation.
+
+        That counts as noise which was added, or the spread would grow on the way back.
+        """
         (mean, anomalies), (filtered, before) = centre(smoothed), centre(self.after)
         kept = self.widening**-2
         wanted = kept * variance(before).lerp(variance(anomalies), kept)
-        return filtered.lerp(mean, kept), with_variance(anomalies, wanted)
+        return filtered.lerp(mean, kept), _with_variance(anomalies, wanted)
 
     def _trust(self, shift: Tensor, anomalies: Tensor, forecast: Tensor) -> Any:
+        """A weight on each cell, below one where a shock moved or widened it beyond belief."""
         shocked = torch.as_tensor(self.shocked, device=shift.device)
         if not shocked.any():
             return 1.0
@@ -227,8 +147,9 @@ class EnsembleKernel(BackwardKernel[Tensor]):
         return torch.cat([self.model.domain.clip(states), self.model.unknowns.values(latent)], -1)
 
 
-def _without_noise(model: BoundModel, members: Tensor, passage: FilterStepRecord) -> Tensor | None:
-    dynamics, row = model.dynamics, passage.row
+def _without_noise(model: BoundModel, members: Tensor, step: FilterStepRecord) -> Tensor | None:
+    """The members' forecast with no noise; None if there is none to leave out, or no such run."""
+    dynamics, row = model.dynamics, step.row
     is_noisy = dynamics.adds_noise(row.context) or model.unknowns.drifts
     if not (row.gap.n_steps and is_noisy and dynamics.runs_without_noise):
         return None
@@ -238,16 +159,106 @@ def _without_noise(model: BoundModel, members: Tensor, passage: FilterStepRecord
     return torch.cat([states, latent], -1) if all_finite(states) else None
 
 
+def _carried_back(
+    members: Tensor, forecast: Tensor, shift: Tensor, smoothed: Tensor, gain: BatchFunction
+) -> Tensor:
+    """The members, given that their forecast has moved by ``shift`` and has ``smoothed`` anomalies.
+
+    Updates rotate and redraw members, so those anomalies need not be in the members' order. Each
+    cell's variance is therefore set to what the regression leaves, plus what it carries back.
+    """
+    (mean, anomalies), n = centre(members), members.shape[-2]
+    shift, explained, carried = gain(torch.cat([shift, forecast, smoothed], -2)).split(
+        [1, n, n], -2
+    )
+    left = (variance(anomalies) - variance(explained)).clamp(min=0)
+    combined = _with_variance(anomalies - explained, left) + carried
+    return mean + shift + _with_variance(combined, left + variance(carried))
+
+
+def _with_variance(anomalies: Tensor, wanted: Tensor) -> Tensor:
+    """Rescale each cell's anomalies to the wanted variance."""
+    given = variance(anomalies)
+    return anomalies * safe_sqrt(wanted / given.where(given > 0, 1.0))
+
+
 def _gain_for(model: BoundModel, tuner: Tuner, radius: Any, n_members: int) -> Gain:
+    """The kind of regression that goes with the filter's localization."""
     localizer, n_unknown = tuner.localizer, model.unknowns.size
     if np.all(radius == 0):
         return cellwise_gain
     if isinstance(localizer, DenseLocalizer):
         if (taper := localizer.taper(radius)) is None:
-            return global_gain
-        return partial(tapered_gain, pad(taper.weights, (0, n_unknown), value=1.0))
+            return _global_gain
+        return partial(_tapered_gain, pad(taper.weights, (0, n_unknown), value=1.0))
     if localizer.scope().is_global(radius):
-        return global_gain
+        return _global_gain
     # What is left to learn lies between the data, where the filter's own lattice is too coarse.
     layout = localizer.for_smoothing(n_unknown).layout(radius / 2, n_members)
-    return partial(column_gain, layout)
+    return partial(_column_gain, layout)
+
+
+def _global_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
+    """The regression with no taper."""
+    n, size = forecast.shape[-2:]
+    if size > n:
+        return lambda rows: increments(anomalies.mT, _as_observations(forecast, rows)).mT
+    matrix = increments(anomalies.mT, _as_observations(forecast, _identity(forecast))).mT
+    return lambda rows: rows @ matrix
+
+
+def _tapered_gain(weights: Tensor, anomalies: Tensor, forecast: Tensor) -> BatchFunction:
+    """The regression of a small state, under a taper ``(..., cells, columns of the forecast)``."""
+    whitened, batch = _as_observations(forecast, _identity(forecast)), forecast.shape[:-2]
+    patches = whitened.mapped(lambda rows: rows.reshape(-1, *rows.shape[-2:]))
+    size, n = weights.shape[-2], forecast.shape[-2]
+    cells = anomalies[..., :size].mT.reshape(-1, size, 1, n)
+    found = patch_increments(cells.contiguous(), patches, weights.expand(len(cells), -1, -1))
+    matrix = found[:, :, 0].mT.reshape(*batch, forecast.shape[-1], -1)
+    placeless = torch.arange(size, forecast.shape[-1], device=forecast.device)
+    return _with_placeless(lambda rows: rows @ matrix, placeless, anomalies, forecast)
+
+
+def _column_gain(layout: Layout, anomalies: Tensor, forecast: Tensor) -> BatchFunction:
+    """The regression of a large state, whose ``layout`` has the forecast for its observations."""
+
+    def local(rows: Tensor) -> Tensor:
+        return shifts(anomalies, _as_observations(forecast, rows)._replace(draft=True), layout)
+
+    beyond = torch.arange(layout.size, forecast.shape[-1], device=forecast.device)
+    return _with_placeless(local, torch.cat([layout.unplaced, beyond]), anomalies, forecast)
+
+
+def _with_placeless(
+    local: BatchFunction, placeless: Tensor, anomalies: Tensor, forecast: Tensor
+) -> BatchFunction:
+    """Extend a local gain to the variables that have no place.
+
+    Those are regressed on each other alone, since all cells together would explain anything.
+    """
+    if not len(placeless):
+        return local
+    among = _global_gain(anomalies[..., placeless], forecast[..., placeless])
+
+    def gain(rows: Tensor) -> Tensor:
+        changes = local(rows)
+        changes = pad(changes, (0, rows.shape[-1] - changes.shape[-1]))
+        return changes.index_copy(-1, placeless, among(rows[..., placeless]))
+
+    return gain
+
+
+def _as_observations(forecast: Tensor, changes: Tensor) -> WhitenedInnovations:
+    """The forecast's cells as observations, whose noise is the regression's ridge.
+
+    The ridge keeps directions that a small ensemble barely spans from growing on the way back. It
+    is half the variance of a chance correlation.
+    """
+    noise = variance(forecast) / (2 * forecast.shape[-2])
+    weight = noise.rsqrt().where(noise > 0, 0.0)
+    whitened = WhitenedInnovations.of(weight * forecast, weight * changes, shrinks=False)
+    return whitened._replace(regulates=True)
+
+
+def _identity(like: Tensor) -> Tensor:
+    return like.new_ones(like.shape[-1]).diag()

@@ -1,7 +1,7 @@
 """What an ensemble filter knows: its members, the gaps that led to them, and its background."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -23,7 +23,7 @@ E = TypeVar("E", bound=Any)
 
 @dataclass(frozen=True)
 class Tuning:
-    """What the automatic inflation and radius have learnt. None or NaN is nothing yet.
+    """The running statistics of the automatic inflation and radius. None or NaN is nothing yet.
 
     Attributes
     ----------
@@ -50,12 +50,45 @@ class Tuning:
 
 
 @dataclass(frozen=True)
+class WindowInterval:
+    """A gap that the model may cross again, as tensors of fixed shapes so that series stack.
+
+    Attributes
+    ----------
+    members
+        At its start, given all data so far.
+    latent
+        The parameters that it was crossed with, if any of them drift.
+    times
+        The bits of the ``Gap``, as integers, which no change of dtype rounds. Zero is no gap.
+    drivers
+        Its inputs and known parameters, end to end.
+    """
+
+    members: Tensor
+    latent: Tensor | None
+    times: Tensor
+    drivers: Tensor | None = None
+
+    @classmethod
+    def idle(cls, belief: "Ensemble", model: BoundModel) -> "WindowInterval":
+        """A placeholder with no gap."""
+        members, width = belief.members, len(_numbers(Gap(0, 0, 0), model))
+        times = members.new_zeros(*members.shape[:-2], width, dtype=torch.int64)
+        return cls(members, belief.latent if model.unknowns.drifts else None, times)
+
+
+@dataclass(frozen=True)
 class Ensemble:
-    """Equally likely ``members``, ``(..., n, size)``, with their ``latent`` parameters if any."""
+    """Equally likely ``members``, ``(..., n, size)``, with their ``latent`` parameters if any.
+
+    ``intervals`` are the latest gaps that led to it, earliest first, if the model may be rerun.
+    """
 
     members: Tensor
     tuning: Tuning
     latent: Tensor | None = None
+    intervals: tuple[WindowInterval, ...] = field(default=(), kw_only=True)
 
     @property
     def joint(self) -> Tensor:
@@ -63,14 +96,27 @@ class Ensemble:
         return self.members if self.latent is None else torch.cat([self.members, self.latent], -1)
 
 
+INTERVAL = Schema(WindowInterval, "members latent times drivers")
+ENSEMBLE = Schema(
+    Ensemble,
+    "members latent",
+    tuning=Schema(Tuning, "boost areas evidence gains odds countdown"),
+    intervals=INTERVAL,
+)
+
+
 @dataclass(frozen=True)
 class Background:
-    """A forecast ensemble beside the data, ready for an update that uses its covariance.
-
-    That is the tapered covariance of ``anomalies``, plus the variances ``nugget``.
+    """An inflated forecast ensemble, localized and compared with the data.
 
     Attributes
     ----------
+    residuals : (..., n, values)
+        Data minus each member's prediction, whitened.
+    predict, prediction
+        What gives the predictive density from any residuals, and that of these.
+    taper
+        Between the cells of a small state. None with no localization, and by column.
     pool
         Adds up one number for each observed value, tapered, around each cell.
     crowding
@@ -96,12 +142,13 @@ class Background:
         return after if self.uninformed is None else before.where(self.uninformed, after)
 
     def covariance(self) -> BatchFunction:
+        """Multiplies rows by ``taper * cov(anomalies) + diag(nugget)``."""
         product, nugget = covariance_operator(self.anomalies, self.taper), self.nugget
         return product if nugget is None else lambda rows: product(rows).addcmul(rows, nugget)
 
 
 def transformed(belief: E, transform: BatchFunction) -> E:
-    """The ``members`` and ``latent`` parameters of an ensemble, or of any dataclass like it."""
+    """Apply a transform to the ``members`` and ``latent`` of an ensemble or an interval."""
     if belief.latent is None:
         return replace(belief, members=transform(belief.members))
     size = belief.members.shape[-1]
@@ -109,79 +156,13 @@ def transformed(belief: E, transform: BatchFunction) -> E:
     return replace(belief, members=joint[..., :size], latent=joint[..., size:])
 
 
-# The last few gaps of a run, kept so that the model can cross them again.
-
-
-@dataclass(frozen=True)
-class WindowInterval:
-    """One gap. All is held as tensors of fixed shapes, so that series can be put side by side.
-
-    Attributes
-    ----------
-    members
-        At its start, given all data so far.
-    latent
-        The parameters that it was crossed with, if any of them drift.
-    times
-        The bits of the ``Gap``, as integers, which no change of dtype rounds. Zero is no gap.
-    drivers
-        Its inputs and known parameters, end to end.
-    """
-
-    members: Tensor
-    latent: Tensor | None
-    times: Tensor
-    drivers: Tensor | None = None
-
-    @classmethod
-    def idle(cls, belief: Ensemble, model: BoundModel) -> "WindowInterval":
-        members, width = belief.members, len(_numbers(Gap(0, 0, 0), model))
-        times = members.new_zeros(*members.shape[:-2], width, dtype=torch.int64)
-        return cls(members, belief.latent if model.unknowns.drifts else None, times)
-
-
-@dataclass(frozen=True)
-class Windowed(Ensemble):
-    """With the gaps that led to it, earliest first."""
-
-    intervals: tuple[WindowInterval, ...] = ()
-
-
-INTERVAL = Schema(WindowInterval, "members latent times drivers")
-ENSEMBLE = Schema(
-    Ensemble, "members latent", tuning=Schema(Tuning, "boost areas evidence gains odds countdown")
-)
-ENSEMBLE = ENSEMBLE.or_else(intervals=ENSEMBLE.extended(Windowed, "", intervals=INTERVAL))
-
-
-def with_intervals(belief: Ensemble, intervals: Sequence[WindowInterval]) -> Ensemble:
-    parts = belief.members, belief.tuning, belief.latent
-    return Windowed(*parts, tuple(intervals)) if intervals else Ensemble(*parts)
-
-
-def intervals_of(belief: Ensemble) -> tuple[WindowInterval, ...]:
-    return belief.intervals if isinstance(belief, Windowed) else ()
-
-
-def new_interval(
-    before: Ensemble, forecast: Ensemble, row: Row, model: BoundModel, is_kept: bool
-) -> WindowInterval:
-    """One that serves a single update can do with its row."""
-    interval = replace(WindowInterval.idle(forecast, model), members=before.members)
-    return kept_interval(interval.members, interval.latent, row, model) if is_kept else interval
-
-
 def kept_interval(
     members: Tensor, latent: Tensor | None, row: Row, model: BoundModel
 ) -> WindowInterval:
-    """With all that it takes to cross the row's gap again."""
-    times = torch.tensor(_numbers(row.gap, model), dtype=torch.float64, device="cpu").view(
-        torch.int64
-    )
-    drivers = [value.flatten() for value in _drivers(row.context).values()]
-    return WindowInterval(
-        members, latent, times.to(members.device), torch.cat([members[0, :0], *drivers])
-    )
+    """An interval with all that it takes to cross the row's gap again."""
+    times = torch.tensor(_numbers(row.gap, model), dtype=torch.float64, device="cpu")
+    drivers = torch.cat([members[0, :0], *(v.flatten() for v in _drivers(row.context).values())])
+    return WindowInterval(members, latent, times.view(torch.int64).to(members.device), drivers)
 
 
 def _numbers(gap: Gap, model: BoundModel) -> list[float]:
@@ -194,10 +175,10 @@ def _drivers(context: Context) -> dict[str, Tensor]:
 
 @dataclass(frozen=True)
 class Route:
-    """Some legs up to a row, with how to run the model across each.
+    """Runs the model again across the intervals up to a row, each with its own gap and context.
 
-    A rerun has no noise of its own. What the noise did over each leg is added afterwards, so that
-    an update can correct it like any other variable.
+    A rerun has no noise of its own. What the noise did over each interval is added afterwards, so
+    that an update can correct it like any other variable.
     """
 
     model: BoundModel
@@ -205,27 +186,22 @@ class Route:
 
     @classmethod
     def of(cls, model: BoundModel, intervals: Sequence[WindowInterval], row: Row) -> "Route":
-        """Over the latest legs that are real, and were driven by values of the present shapes."""
+        """Over the latest intervals that have a gap, and drivers of the present shapes."""
         crossings, own = [(row.gap, row.context)], _drivers(row.context)
         sizes = [value.numel() for value in own.values()]
         for interval in reversed(intervals[:-1]):
-            if (
-                interval.drivers is None
-                or len(interval.drivers) != sum(sizes)
-                or not interval.times.any()
-            ):
+            drivers, times = interval.drivers, interval.times.cpu()
+            if drivers is None or len(drivers) != sum(sizes) or not times.any():
                 break
-            start, end, length, tick, n_steps, *rest = (
-                interval.times.cpu().view(torch.float64).tolist()
-            )
+            start, end, length, tick, n_steps, *rest = times.view(torch.float64).tolist()
             gap = Gap(start, end, length, tick, int(n_steps), tuple(rest))
-            parts = interval.drivers.split(sizes)
+            parts = drivers.split(sizes)
             values = {name: part.view_as(own[name]) for name, part in zip(own, parts, strict=True)}
             crossings.insert(0, (gap, row.context.with_values(values)))
         return cls(model, tuple(crossings))
 
     def noises(self, intervals: Sequence[WindowInterval], end: Ensemble) -> tuple[Tensor, ...]:
-        """What each leg's end has beyond a run from its start."""
+        """The model noise of each interval: its end, less a noiseless run from its start."""
         reached = [*(interval.members for interval in intervals[1:]), end.members]
         return tuple(
             shortest(members - self._cross(k, interval, end), self.model.domain.period)
@@ -235,13 +211,13 @@ class Route:
     def rerun(
         self, intervals: Sequence[WindowInterval], noises: Sequence[Tensor], end: Ensemble
     ) -> tuple[tuple[WindowInterval, ...], Ensemble]:
-        """From the first leg's members. Those that fail are not finite."""
-        domain, members, found = self.model.domain, intervals[0].members, []
+        """Run from the first interval's members, adding ``noises``. Failures are not finite."""
+        domain, members, crossed = self.model.domain, intervals[0].members, []
         for k, interval in enumerate(intervals):
-            found.append(replace(interval, members=members))
-            members = self._cross(k, found[-1], end)
+            crossed.append(replace(interval, members=members))
+            members = self._cross(k, crossed[-1], end)
             members = domain.gather(domain.clip(members + noises[k])) if noises else members
-        return tuple(found), replace(end, members=members)
+        return tuple(crossed), replace(end, members=members)
 
     def _cross(self, k: int, interval: WindowInterval, end: Ensemble) -> Tensor:
         model, latent, (gap, context) = self.model, end.latent, self.crossings[k]

@@ -1,10 +1,14 @@
-"""Localization and inflation around an ensemble's update, fixed or automatic."""
+"""Localization and inflation around an ensemble's update, fixed or automatic.
+
+``Tuner.prepare`` comes before every analysis, and ``Tuner.conclude`` after it. ``Radius`` holds the
+rules that choose a radius, and ``Relevance`` the test that stands in where no taper can.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,43 +17,20 @@ from torch import Tensor
 from skda._checks import check_choice, check_integer, check_positive
 from skda.ensemble._inflation import Inflation, Relaxation
 from skda.ensemble._local_analysis import left_out_errors
-from skda.ensemble._shocks import pool_all
 from skda.ensemble._state import Background, Ensemble, Tuning, transformed
 from skda.linalg._batch import BatchFunction, choose
 from skda.linalg._likelihood import Likelihood, Prediction, Update
 from skda.linalg._members import centre, column_blocks, rotation, variance
-from skda.linalg._tapers import Dense, Layout, Patches, pool
+from skda.linalg._tapers import Dense, Patches, pool
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation, ObservationEnsemble
 from skda.space._localizers import ColumnLocalizer, DenseLocalizer, Network, shared_if_equal
 
-# Checks of the settings that estimators share.
-
-
-def check_ensemble(estimator: Any) -> None:
-    check_integer("n_members", estimator.n_members, 2, [None])
-    read_radii(estimator.localization_radius)
-    check_choice("coarsen", estimator.coarsen, [True, False])
-    check_positive("inflation", estimator.inflation, ["auto"])
-
-
-def read_radii(setting: Any) -> tuple[float | None, dict[str, float]]:
-    """The horizontal radius, which is None where it is to be chosen, and the others by name."""
-    if not isinstance(setting, Mapping):
-        check_positive("localization_radius", setting, ["auto", None, math.inf])
-        return None if setting == "auto" else float(setting or math.inf), {}
-    for name, radius in setting.items():
-        also = ["auto", None, math.inf] if name == "horizontal" else [None, math.inf]
-        check_positive(f"localization_radius[{name!r}]", radius, also)
-    others = {str(n): float(r or math.inf) for n, r in setting.items() if n != "horizontal"}
-    return read_radii(setting.get("horizontal"))[0], others
-
-
-# The localization radius, fixed or automatic.
-
 
 @dataclass(frozen=True)
 class Radius:
+    """The localization radius, and the rules that choose it where it is automatic."""
+
     # In the grid's units and infinite for no taper, or None to choose it from the ensemble.
     fixed: float | None = None
     # The widest candidate holds at most this many independent cells for each member.
@@ -72,22 +53,26 @@ class Radius:
     # The most that one time counts for, or a cold start or a shock would be remembered for long.
     max_gain: float = 4.0
 
-    def remembered(self, latest: Tensor, earlier: Tensor | None) -> Tensor:
+    def running_mean(self, latest: Tensor, earlier: Tensor | None) -> Tensor:
+        """``memory * earlier + (1 - memory) * latest``, where there is an earlier value."""
         if earlier is None or earlier.shape != latest.shape:
             return latest
         return latest.lerp(latest.where(earlier.isnan(), earlier), self.memory)
 
-    def judge(
+    def best_candidate(
         self, predictions: Sequence[Prediction], count: Any, earlier: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The best of the candidates, widest first, and the evidence for each."""
+        """The index of the best radius, and the evidence for each, ``(..., candidates)``.
+
+        That is the running mean of its gain in log density per value over the first and widest.
+        """
         excess = torch.stack([p.squares for p in predictions]).detach() - self.max_square
         fits = torch.stack([p.fit for p in predictions]).detach() + excess.relu_().sum(-1) / 2
-        evidence = self.remembered(((fits - fits[0]) / count).movedim(0, -1), earlier)
+        evidence = self.running_mean(((fits - fits[0]) / count).movedim(0, -1), earlier)
         costs = self.halving_cost * torch.arange(len(fits), device=fits.device)
         return (evidence - costs).argmax(-1), evidence
 
-    def climb(
+    def best_step(
         self, fit: Callable[[int], float | None], top: int, earlier: np.ndarray
     ) -> tuple[int, np.ndarray]:
         """The first step, up to ``top``, past which the fit gets worse; and each step's gain.
@@ -113,23 +98,24 @@ class Radius:
         return step, gains
 
     def is_dense(self, batches: Sequence[Patches]) -> bool:
+        """Whether the values that are left out have neighbours enough to judge a radius by."""
         counts = [patches.weights.sum(2).flatten() for patches in batches]
         return bool(counts) and bool(torch.cat(counts).mean() >= self.min_neighbours)
 
     def left_out_fit(self, errors: Tensor, variances: Tensor) -> float:
+        """Their Gaussian log density, but for a constant, with wild values clipped."""
         squares = (errors.square() / variances).clamp(max=self.max_square)
         return float((squares + variances.log()).sum()) / -2
 
 
-# Telling variables that the data informs from those that only correlate with it by chance.
-#
-# Each chance correlation takes a little of a variable's spread. Where no taper removes them, one
-# that
-# nothing renews collapses in the end. So each variable keeps a running test of its correlations.
-
-
 @dataclass(frozen=True)
 class Relevance:
+    """A running test of whether the data informs a variable, or correlates with it by chance.
+
+    Each chance correlation takes a little of a variable's spread. Where no taper removes them, a
+    variable that nothing renews collapses in the end.
+    """
+
     # The test's alternative: the data explains so many times the share that chance would.
     excess: float = 4.0
     # The log odds below which a variable is left alone.
@@ -138,7 +124,11 @@ class Relevance:
     max_odds: float = 8.0
 
     def odds(self, anomalies: Tensor, predicted: Tensor, earlier: Tensor | None) -> Tensor:
-        """For each variable. ``predicted`` has the values' anomalies, whitened by their density."""
+        """The log odds, ``(..., size)``, after adding ``(F (1 - 1 / excess) - log(excess)) / 2``.
+
+        F compares the share of a variable's variance that the data explains with the share that
+        chance would. ``predicted`` has the values' anomalies, whitened by their predictive density.
+        """
         n, tiny = anomalies.shape[-2], torch.finfo(anomalies.dtype).eps
         if predicted.shape[-1] < n:
             explained = (predicted.mT @ anomalies).square().sum(-2)
@@ -153,16 +143,15 @@ class Relevance:
         return total.clamp(-self.max_odds, self.max_odds)
 
     def is_informed(self, odds: Tensor, earlier: Tensor | None) -> Tensor:
-        """It takes a time to shut a variable out, but new evidence lets it in at once."""
+        """Which variables to update. It takes two times to shut one out, and one to let it in."""
         earlier = torch.zeros_like(odds) if earlier is None else earlier.nan_to_num(0)
         return odds.maximum(earlier) > self.least_odds
 
 
-# Localization and inflation around an ensemble's update.
-
-
 @dataclass(frozen=True)
 class Tuner:
+    """Prepares the background of an update, and inflates its result."""
+
     localizer: DenseLocalizer | ColumnLocalizer
     inflation: Inflation
     radius: Radius
@@ -194,45 +183,41 @@ class Tuner:
         return isinstance(self.localizer, ColumnLocalizer)
 
     @property
-    def surveys(self) -> bool:
+    def is_automatic(self) -> bool:
+        """Whether the radius or the inflation needs the ensemble's correlations."""
         return self.radius.fixed is None or self.inflation.fixed is None
 
     def prepare(
         self, belief: Ensemble, observation: Observation | ObservationEnsemble
     ) -> Background:
-        """Inflate the forecast, choose its radius, and hold it against the data.
+        """Inflate the forecast, choose its radius, and compare it with the data.
 
-        Given a glimpse, the prior holds only the glimpse's own cells.
+        Given an ``ObservationEnsemble``, the background holds only the cells that it reads.
         """
         localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
-        seen = (
-            observation.members if isinstance(observation, ObservationEnsemble) else belief.members
-        )
-        members = self.inflation.inflate(seen)
-        residuals, prediction, crowding = observation.residuals(members), None, None
+        holder = observation if isinstance(observation, ObservationEnsemble) else belief
+        members = self.inflation.inflate(holder.members)
+        residuals, n_members = observation.residuals(members), members.shape[-2]
         radius: Any = self.radius.fixed
-        lacks_taper = False
-        if self.surveys:
-            latest, ladder = localizer.survey(belief.members, cells)
-            tuning = replace(tuning, areas=(areas := self.radius.remembered(latest, tuning.areas)))
-            budget = self.radius.cells_per_member * residuals.shape[-2]
-            lacks_taper = ladder.fits_whole(budget) or (radius is None and len(ladder.radii) == 1)
+        prediction, crowding, uninformed, lacks_taper = None, None, None, False
+        if self.is_automatic:
+            latest, scales = localizer.survey(belief.members, cells)
+            areas = self.radius.running_mean(latest, tuning.areas)
+            tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
+            lacks_taper, radii = scales.fits_whole(budget), []
             if radius is None:
-                radii = ladder.candidates(areas, budget, self.radius.n_candidates)
+                lacks_taper |= len(scales.radii) == 1
+                radii = scales.candidates(areas, budget, self.radius.n_candidates)
                 radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
             # Before narrowing: data that belies the correlations is no cause for less inflation.
-            crowding = ladder.freedom(areas, radius) / residuals.shape[-2]
-            if (
-                self.radius.fixed is None
-                and isinstance(localizer, ColumnLocalizer)
-                and len(radii) > 1
-            ):
+            crowding = scales.freedom(areas, radius) / n_members
+            if len(radii) > 1 and isinstance(localizer, ColumnLocalizer):
                 widest, network = radius, localizer.network(cells)
-                radius, tuning = self._narrow(network, ladder.steps(widest), tuning, residuals)
+                radius, tuning = self._narrow(network, scales.steps(widest), tuning, residuals)
                 prediction = prediction if radius == widest else None
         predict = localizer.predictor(radius, cells)
-        taper, pooled = self.pooling(radius, observation, members.shape[-2])
-        prediction, uninformed = prediction or predict(residuals), None
+        taper, pooled = self.pooling(radius, observation, n_members)
+        prediction = prediction or predict(residuals)
         if lacks_taper and radius == math.inf:
             uninformed, tuning = self._uninformed(
                 belief.members, residuals, prediction, cells, tuning
@@ -250,38 +235,36 @@ class Tuner:
             uninformed,
         )
 
-    @torch.no_grad()
-    def _uninformed(
-        self,
-        members: Tensor,
-        residuals: Tensor,
-        prediction: Prediction,
-        cells: Tensor,
-        tuning: Tuning,
-    ) -> tuple[Tensor | None, Tuning]:
-        # The first entry takes the values that have no place.
-        is_unseen = members.new_ones(members.shape[-1] + 1, dtype=torch.bool)
-        is_unseen = is_unseen.index_fill(0, cells + 1, False)[1:]
-        if not is_unseen.any():
+    def conclude(self, background: Background, update: Update[Ensemble]) -> Update[Ensemble]:
+        """Apply the automatic inflation, which is no part of the transform; report the radius."""
+        belief, (relaxation, tuning) = update.belief, self.relaxation(background)
+        if relaxation is not None:
+            members = relaxation.apply(belief.members, background.anomalies)
+            belief = replace(belief, members=members, tuning=tuning)
+        diagnostics = {**update.diagnostics, "localization_radius": background.radius}
+        return replace(update, belief=belief, diagnostics=diagnostics, relaxation=relaxation)
+
+    def relaxation(self, background: Background) -> tuple[Relaxation | None, Tuning]:
+        """The automatic inflation for this update, if any, and the tuning with its new boost."""
+        tuning = background.belief.tuning
+        if self.inflation.fixed is not None or background.crowding is None:
             return None, tuning
-        predicted = prediction.whiten(centre(residuals)[1])
-        odds = self.relevance.odds(centre(members)[1], predicted, tuning.odds)
-        uninformed = (is_unseen & ~self.relevance.is_informed(odds, tuning.odds)).unsqueeze(-2)
-        has_any = bool(uninformed.any())
-        return uninformed if has_any else None, replace(tuning, odds=odds)
+        innovation, predicted = centre(background.residuals)
+        boost = self.inflation.learn(tuning.boost, innovation, variance(predicted))
+        return self.inflation.relaxation(background.crowding, boost), replace(tuning, boost=boost)
 
     def held_at(self, radius: Any) -> "Tuner":
-        """One that chooses nothing, and does not inflate."""
+        """A tuner with this radius, which chooses nothing and does not inflate."""
         return Tuner(self.localizer, Inflation(1.0), Radius(radius))
 
     def radius_for(self, members: Tensor) -> Any:
-        """Where there is no data to choose it by."""
+        """The radius from the members' correlations alone, for a time with no data."""
         if self.radius.fixed is not None:
             return self.radius.fixed
         everywhere = torch.tensor([-1], device=members.device)
-        areas, ladder = self.localizer.survey(members, everywhere)
+        areas, scales = self.localizer.survey(members, everywhere)
         budget = self.radius.cells_per_member * members.shape[-2]
-        return shared_if_equal(ladder.candidates(areas, budget, 1)[0])
+        return shared_if_equal(scales.candidates(areas, budget, 1)[0])
 
     def pooling(
         self, radius: Any, observation: Observation | ObservationEnsemble, n_members: int
@@ -291,10 +274,8 @@ class Tuner:
             taper = self.localizer.taper(radius)
             return taper, partial(_pool_densely, taper, observation)
         support = observation.support if isinstance(observation, ObservationEnsemble) else None
-        layout = partial(
-            self.localizer.network(observation.cells).layout, radius, n_members, support
-        )
-        return None, partial(_pool_by_column, layout)
+        layout = self.localizer.network(observation.cells).layout
+        return None, lambda values: pool(layout(radius, n_members, support), values[None])[0]
 
     def _choose(
         self,
@@ -303,14 +284,15 @@ class Tuner:
         residuals: Tensor,
         observation: Observation | ObservationEnsemble,
     ) -> tuple[Any, Prediction | None, Tuning]:
-        policy, localizer = self.radius, self.localizer
+        """The candidate under which the data is likeliest, with its density if that is at hand."""
+        rule, localizer = self.radius, self.localizer
         if len(radii) == 1:
             return shared_if_equal(radii[0]), None, tuning
         predictions = [
             localizer.predictor(shared_if_equal(radius), observation.cells)(residuals)
             for radius in radii
         ]
-        best, evidence = policy.judge(predictions, observation.count, tuning.evidence)
+        best, evidence = rule.best_candidate(predictions, observation.count, tuning.evidence)
         tuning = replace(tuning, evidence=evidence)
         if best.ndim:
             return shared_if_equal(np.choose(best.cpu().numpy(), radii)), None, tuning
@@ -320,53 +302,54 @@ class Tuner:
         self, network: Network, radii: np.ndarray, tuning: Tuning, residuals: Tensor
     ) -> tuple[float, Tuning]:
         """Where data is dense, the radius that best predicts values which are left out."""
-        policy, earlier = self.radius, tuning.gains
+        rule, earlier = self.radius, tuning.gains
         innovation, anomalies = centre(residuals.detach())
 
         def fit(step: int) -> float | None:
-            patches = network.left_out(float(radii[step]), policy.n_left_out)
-            if not policy.is_dense(patches):
+            patches = network.left_out(float(radii[step]), rule.n_left_out)
+            if not rule.is_dense(patches):
                 return None
-            return policy.left_out_fit(*left_out_errors(innovation[0], anomalies, patches))
+            return rule.left_out_fit(*left_out_errors(innovation[0], anomalies, patches))
 
-        is_kept = earlier is not None and earlier.shape == radii.shape
-        gains = (
-            cast(Tensor, earlier).nan_to_num(0).cpu().numpy() if is_kept else np.zeros(len(radii))
-        )
-        step, gains = policy.climb(fit, int(radii.argmax()), gains)
+        gains = np.zeros(len(radii))
+        if earlier is not None and earlier.shape == radii.shape:
+            gains = earlier.nan_to_num(0).cpu().numpy()
+        step, gains = rule.best_step(fit, int(radii.argmax()), gains)
         return float(radii[step]), replace(tuning, gains=residuals.new_tensor(gains))
 
-    def relaxation(self, prior: Background) -> tuple[Relaxation | None, Tuning]:
-        """Automatic inflation, as a factor for the spread that is left; and what it has learnt."""
-        tuning = prior.belief.tuning
-        if self.inflation.fixed is not None or prior.crowding is None:
+    @torch.no_grad()
+    def _uninformed(
+        self,
+        members: Tensor,
+        residuals: Tensor,
+        prediction: Prediction,
+        cells: Tensor,
+        tuning: Tuning,
+    ) -> tuple[Tensor | None, Tuning]:
+        """The unobserved cells that fail the test of relevance, as a row; None if none do."""
+        # The first entry takes the values that have no place.
+        is_unseen = members.new_ones(members.shape[-1] + 1, dtype=torch.bool)
+        is_unseen = is_unseen.index_fill(0, cells + 1, False)[1:]
+        if not is_unseen.any():
             return None, tuning
-        innovation, predicted = centre(prior.residuals)
-        boost = self.inflation.learn(tuning.boost, innovation, variance(predicted))
-        return self.inflation.relaxation(prior.crowding, boost), replace(tuning, boost=boost)
-
-    def conclude(self, prior: Background, update: Update[Ensemble]) -> Update[Ensemble]:
-        """After automatic inflation, which is no part of the transform."""
-        belief, (factors, tuning) = update.belief, self.relaxation(prior)
-        if factors is not None:
-            members = factors.apply(belief.members, prior.anomalies)
-            belief = replace(belief, members=members, tuning=tuning)
-        found = {**update.diagnostics, "localization_radius": prior.radius}
-        return replace(update, belief=belief, diagnostics=found, relaxation=factors)
+        predicted = prediction.whiten(centre(residuals)[1])
+        odds = self.relevance.odds(centre(members)[1], predicted, tuning.odds)
+        uninformed = (is_unseen & ~self.relevance.is_informed(odds, tuning.odds)).unsqueeze(-2)
+        return uninformed if uninformed.any() else None, replace(tuning, odds=odds)
 
 
-def shielded(prior: Background, update: Update[Ensemble]) -> Update[Ensemble]:
-    """With the cells that the data does not inform as they were. It precedes any rotation."""
-    if prior.uninformed is None:
+def shielded(background: Background, update: Update[Ensemble]) -> Update[Ensemble]:
+    """The update with the uninformed cells put back as they were. It precedes any rotation."""
+    if background.uninformed is None:
         return update
-    members = prior.shielded(prior.belief.members, update.belief.members)
+    members = background.shielded(background.belief.members, update.belief.members)
     return replace(update, belief=replace(update.belief, members=members))
 
 
 def rotated(
     update: Update[Ensemble], generator: torch.Generator, reached: Tensor, in_place: bool = False
 ) -> Update[Ensemble]:
-    """In the series whose every cell was ``reached``.
+    """Mix the members at random, in the series whose every cell was ``reached``.
 
     Mixing some cells alone would tear the members apart, and the others are to stay as they are.
     """
@@ -377,7 +360,7 @@ def rotated(
     mix = rotation(update.belief.members, generator)
 
     def mixed(rows: Tensor) -> Tensor:
-        return mix(rows) if not reached.ndim else choose(reached, mix(rows), rows)
+        return choose(reached, mix(rows), rows) if reached.ndim else mix(rows)
 
     belief = update.belief
     if in_place and not torch.is_grad_enabled():
@@ -389,15 +372,32 @@ def rotated(
     return replace(update, belief=belief, transform=lambda z: mixed(transform(z)))
 
 
-def reached_cells(prior: Background, likelihood: Likelihood) -> Tensor:
-    return prior.pool(likelihood.seen) > 0
+def reached_cells(background: Background, likelihood: Likelihood) -> Tensor:
+    """Which cells have an observed value within the radius."""
+    return background.pool(likelihood.seen) > 0
 
 
 def _pool_densely(taper: Dense | None, likelihood: Likelihood, values: Tensor) -> Tensor:
     if taper is None:
-        return pool_all(values)
+        return values.sum(-1, keepdim=True)
     return (taper.weights_at(likelihood.cells) @ values[..., None]).squeeze(-1)
 
 
-def _pool_by_column(layout: Callable[[], Layout], values: Tensor) -> Tensor:
-    return pool(layout(), values[None])[0]
+def check_ensemble(estimator: Any) -> None:
+    """Check the settings that all ensemble estimators share."""
+    check_integer("n_members", estimator.n_members, 2, [None])
+    read_radii(estimator.localization_radius)
+    check_choice("coarsen", estimator.coarsen, [True, False])
+    check_positive("inflation", estimator.inflation, ["auto"])
+
+
+def read_radii(setting: Any) -> tuple[float | None, dict[str, float]]:
+    """The horizontal radius, which is None where it is to be chosen, and the others by name."""
+    if not isinstance(setting, Mapping):
+        check_positive("localization_radius", setting, ["auto", None, math.inf])
+        return None if setting == "auto" else float(setting or math.inf), {}
+    for name, radius in setting.items():
+        also = ["auto", None, math.inf] if name == "horizontal" else [None, math.inf]
+        check_positive(f"localization_radius[{name!r}]", radius, also)
+    others = {str(n): float(r or math.inf) for n, r in setting.items() if n != "horizontal"}
+    return read_radii(setting.get("horizontal"))[0], others

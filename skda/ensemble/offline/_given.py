@@ -34,47 +34,15 @@ from skda.data._variables import Variables
 from skda.model._initial import Gaussian, as_ensemble
 
 _CELLS_AT_ONCE = 16_384
+# netCDF's default fill value lies just above this.
 _HUGE = 9.9e36
 
 
-# Keeping the encoding of an analysis only where a file can still hold its values.
+class GivenEnsemble:
+    """A user's ensemble as ``arrays``, one ``(members, *shape)`` for each part of ``grid``.
 
-
-def with_values(old: xr.Variable, values: Any) -> xr.Variable:
-    """The variable with other values, less any packing or valid range that they may not fit.
-
-    Lazy values are not known yet, and so keep neither.
-    """
-    new = old.copy(deep=False, data=values)
-    new.attrs.pop("actual_range", None)
-    is_known = new.chunks is None
-    dtype = np.dtype(new.encoding.get("dtype", float))
-    overflows = dtype.kind in "iu" and not (is_known and _fits(new, dtype))
-    if overflows or not is_known or is_invalid(new, values, "The analysis").any():
-        new.attrs = {key: value for key, value in new.attrs.items() if key not in VALIDITY}
-    if overflows:
-        dropped = (*ENCODING, "dtype", "fill_value")
-        new.encoding = {key: value for key, value in new.encoding.items() if key not in dropped}
-    return new
-
-
-def _fits(variable: xr.Variable, dtype: np.dtype) -> bool:
-    stored, values = variable.encoding, variable.values
-    fills = [stored[k] for k in ("_FillValue", "missing_value") if stored.get(k) is not None]
-    known = values[~np.isnan(values)]
-    packed = np.round((known - stored.get("add_offset", 0)) / stored.get("scale_factor", 1))
-    kind = {"true": "u", "false": "i"}.get(str(stored.get("_Unsigned")).lower(), dtype.kind)
-    limits = np.iinfo(f"{kind}{dtype.itemsize}")
-    # With no fill value of its own, a file has netCDF's.
-    taken = np.hstack(fills).astype(dtype).view(limits.dtype) if fills else [limits.min + 1]
-    is_free = (limits.min <= packed) & (packed <= limits.max) & ~np.isin(packed, taken)
-    return bool(is_free.all() and (fills or len(known) == values.size))
-
-
-class Given:
-    """``arrays`` holds ``(members, *shape)`` for each part of the unmasked ``grid``.
-
-    ``initial`` is the model's. It lends the order of the dimensions, which operators rely on.
+    The grid is unmasked. The model's ``initial`` lends the units, and the order of the dimensions,
+    which operators rely on.
     """
 
     def __init__(self, ensemble: Any, initial: Any) -> None:
@@ -93,6 +61,7 @@ class Given:
         self._lay_out()
 
     def _lay_out(self) -> None:
+        """Set ``grid`` and ``arrays``."""
         ensemble = self._ensemble
         self._converted = {n: self._in_model_units(n, a) for n, a in self._labelled.items()}
         parts = (own for own in map(self._counterpart, self._labelled) if own is not None)
@@ -106,6 +75,7 @@ class Given:
         self.arrays = [array.data for array in self._converted.values()]
 
     def _counterpart(self, name: str) -> Any:
+        """The model's variable of that name, if it is labelled."""
         own = self._model.get(name) if isinstance(self._model, Mapping) else self._model
         return own if isinstance(own := as_labelled(own), xr.DataArray) else None
 
@@ -115,16 +85,17 @@ class Given:
         )
 
     def _in_model_units(self, name: str, array: xr.DataArray) -> xr.DataArray:
-        """Noise levels, bounds and operators are written for those."""
+        """Convert to the units for which noise levels, bounds and operators are written."""
         own = self._counterpart(name)
         return array if own is None else in_units_like(array, own, "The ensemble")
 
     def _by_the_models_labels(self, table: xr.DataArray) -> xr.DataArray:
-        """A table's columns run along the state's one dimension."""
+        """Name a table's columns after the state's one dimension."""
         dims = [d for d in getattr(self._counterpart(""), "dims", ()) if d != "member"]
         return table.rename({table.dims[1]: dims[0]}) if len(dims) == 1 else table
 
     def _arranged(self, name: str, array: xr.DataArray) -> xr.DataArray:
+        """As floats, with the members first, the model's dimensions last, and NaN if invalid."""
         if packed := [key for key in ENCODING if key in array.attrs]:
             raise ValueError(
                 f"The ensemble was read undecoded: it has the attribute {packed[0]}. Pass it "
@@ -181,41 +152,15 @@ class Given:
         for name, new in values.items():
             own, held = ((data[name] if name else data).variable for data in (ensemble, given))
             new = new.set_dims(own.dims).transpose(*own.dims)
-            new = with_values(own, (new.chunk(own.chunksizes) if own.chunks else new).data)
+            new = _with_values(own, (new.chunk(own.chunksizes) if own.chunks else new).data)
             target = result.variables[name] if name else result.variable
             target.data, target.encoding = _like_quantity(held.data, new.data), new.encoding
             target.attrs = {key: value for key, value in new.attrs.items() if key in held.attrs}
         return result
 
 
-def _like_quantity(given: Any, values: Any) -> Any:
-    return type(given)(values, given.units) if hasattr(given, "magnitude") else values
-
-
-def _like_table(given: Any, values: np.ndarray) -> Any:
-    """From ``(members, cells)``."""
-    table = as_pandas(given).astype({n: float for n in given.columns if n != "member"})
-    cells = table.columns != "member"
-    table.loc[:, cells] = values.T if table.columns.name == "member" else values
-    if isinstance(given, pd.DataFrame):
-        return table
-    columns = {name: column.to_numpy() for name, column in table.items()}
-    return nw.from_dict(columns, backend=nw.get_native_namespace(given)).to_native()
-
-
-def flattened(arrays: list[Any]) -> np.ndarray:
-    """A copy, ``(members, all cells)``."""
-    return np.concatenate([np.asarray(array).reshape(len(array), -1) for array in arrays], 1)
-
-
-def unflattened(values: np.ndarray, like: list[Any]) -> list[np.ndarray]:
-    parts = np.split(values, np.cumsum([math.prod(array.shape[1:]) for array in like])[:-1], 1)
-    return [
-        p.reshape(a.shape).astype(a.dtype, copy=False) for p, a in zip(parts, like, strict=True)
-    ]
-
-
 def _named(ensemble: Any, model: Any) -> dict[str, xr.DataArray]:
+    """The variables to analyse, by name. A lone array has the name ``""``."""
     if not isinstance(ensemble, xr.Dataset | xr.DataArray):
         ensemble = _labelled(ensemble, model)
     if ensemble.sizes.get("member", 0) < 2:
@@ -236,6 +181,7 @@ def _named(ensemble: Any, model: Any) -> dict[str, xr.DataArray]:
 
 
 def _labelled(values: Any, model: Any) -> xr.DataArray:
+    """Give a bare array the model's labels."""
     if isinstance(values, Mapping) or isinstance(model, Mapping):
         raise TypeError("An ensemble of several variables must be a Dataset over 'member'.")
     values, attrs = magnitude_of(values)
@@ -269,7 +215,7 @@ def _measured_on(grid: Grid, axes: Mapping[str, Coordinate]) -> Grid:
 
 
 def _grid_of(array: xr.DataArray, name: str) -> Grid:
-    """No value is read."""
+    """The unmasked grid of one member, with no value read."""
     first = array.isel(member=0, drop=True)
     blank = xr.DataArray(
         np.broadcast_to(np.float16(0), first.shape), first.coords, first.dims, attrs=first.attrs
@@ -279,16 +225,73 @@ def _grid_of(array: xr.DataArray, name: str) -> Grid:
     return Grid.like(LabelledArray.of(blank, label, masks=False))
 
 
-# The members and cells that take part in an analysis. The others stay as they are.
+def _with_values(old: xr.Variable, values: Any) -> xr.Variable:
+    """The variable with other values, less any packing or valid range that they may not fit.
+
+    Lazy values are not known yet, and so keep neither.
+    """
+    new = old.copy(deep=False, data=values)
+    new.attrs.pop("actual_range", None)
+    is_known = new.chunks is None
+    dtype = np.dtype(new.encoding.get("dtype", float))
+    overflows = dtype.kind in "iu" and not (is_known and _fits(new, dtype))
+    if overflows or not is_known or is_invalid(new, values, "The analysis").any():
+        new.attrs = {key: value for key, value in new.attrs.items() if key not in VALIDITY}
+    if overflows:
+        dropped = (*ENCODING, "dtype", "fill_value")
+        new.encoding = {key: value for key, value in new.encoding.items() if key not in dropped}
+    return new
+
+
+def _fits(variable: xr.Variable, dtype: np.dtype) -> bool:
+    """Whether the values can be packed into the integers of the variable's encoding."""
+    stored, values = variable.encoding, variable.values
+    fills = [stored[k] for k in ("_FillValue", "missing_value") if stored.get(k) is not None]
+    known = values[~np.isnan(values)]
+    packed = np.round((known - stored.get("add_offset", 0)) / stored.get("scale_factor", 1))
+    kind = {"true": "u", "false": "i"}.get(str(stored.get("_Unsigned")).lower(), dtype.kind)
+    limits = np.iinfo(f"{kind}{dtype.itemsize}")
+    # With no fill value of its own, a file has netCDF's.
+    taken = np.hstack(fills).astype(dtype).view(limits.dtype) if fills else [limits.min + 1]
+    is_free = (limits.min <= packed) & (packed <= limits.max) & ~np.isin(packed, taken)
+    return bool(is_free.all() and (fills or len(known) == values.size))
+
+
+def _like_quantity(given: Any, values: Any) -> Any:
+    return type(given)(values, given.units) if hasattr(given, "magnitude") else values
+
+
+def _like_table(given: Any, values: np.ndarray) -> Any:
+    """A table like the given one, with the values ``(members, cells)``."""
+    table = as_pandas(given).astype({n: float for n in given.columns if n != "member"})
+    cells = table.columns != "member"
+    table.loc[:, cells] = values.T if table.columns.name == "member" else values
+    if isinstance(given, pd.DataFrame):
+        return table
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    return nw.from_dict(columns, backend=nw.get_native_namespace(given)).to_native()
+
+
+def flattened(arrays: list[Any]) -> np.ndarray:
+    """Join arrays into one copy, ``(members, all cells)``."""
+    return np.concatenate([np.asarray(array).reshape(len(array), -1) for array in arrays], 1)
+
+
+def unflattened(values: np.ndarray, like: list[Any]) -> list[np.ndarray]:
+    """Undo ``flattened``."""
+    parts = np.split(values, np.cumsum([math.prod(array.shape[1:]) for array in like])[:-1], 1)
+    return [
+        p.reshape(a.shape).astype(a.dtype, copy=False) for p, a in zip(parts, like, strict=True)
+    ]
 
 
 def usable(values: np.ndarray) -> np.ndarray:
-    """Neither NaN nor infinite, nor netCDF's default fill."""
+    """Which values are neither NaN nor infinite, nor netCDF's default fill."""
     return (values > -_HUGE) & (values < _HUGE) if values.itemsize > 2 else np.isfinite(values)
 
 
 def living_members(values: np.ndarray) -> np.ndarray:
-    """A run that failed has left no value at all."""
+    """The indices of the members that have any value. A run that failed has left none."""
     alive = np.flatnonzero(usable(values).any(1))
     if not len(alive):  # all these cells are masked
         return np.arange(len(values))
@@ -300,7 +303,7 @@ def living_members(values: np.ndarray) -> np.ndarray:
 
 
 class Selection(NamedTuple):
-    """Of ``values``, ``(members, cells)``."""
+    """The members and cells of ``values``, ``(members, cells)``, that take part in an analysis."""
 
     values: np.ndarray
     members: np.ndarray
@@ -308,18 +311,20 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, members: np.ndarray) -> "Selection":
+        """With the cells that all these members have."""
         counts = usable(values)[members].sum(0, np.int32)
         if n_partial := np.count_nonzero((counts > 0) & (counts < len(members))):
             warn(f"{n_partial} cells are missing in some members only. They are left as they are.")
         return cls(values, members, np.flatnonzero(counts == len(members)))
 
     def read(self, like: Tensor) -> Tensor:
-        """The values themselves, where nothing is left out or converted."""
+        """As a tensor, which shares their memory if nothing is left out or converted."""
         values = self.values if len(self.members) == len(self.values) else self.values[self.members]
         values = values if len(self.cells) == values.shape[1] else values.take(self.cells, 1)
         return torch.from_numpy(values).to(like)
 
     def write(self, members: Tensor, reached: Tensor) -> None:
+        """Put the ``reached`` cells of updated members back into ``values``."""
         if members.data_ptr() == self.values.ctypes.data:
             return
         for some in reached.nonzero()[:, 0].split(_CELLS_AT_ONCE):

@@ -1,4 +1,9 @@
-"""What an estimator and some data ask of one analysis, once the ensemble's grid is known."""
+"""One analysis, as an estimator and some data ask for it on the ensemble's grid.
+
+A large one has two steps, which each need only a part of the ensemble. A ``Problem`` is solved from
+the members at the observed cells. The ``Solution`` then corrects any block of the grid by itself.
+Masks are found on the way, so nothing is read beforehand.
+"""
 
 import copy
 import zlib
@@ -38,31 +43,33 @@ from skda.space._localizers import ColumnLocalizer
 from skda.space._neighbourhoods import Neighbourhoods, Neighbours
 from skda.space._radii import Anchors, Scope, sites_on
 
-# A mean squared innovation of this much, and a sum of its square, do not come by chance.
+# A mean squared innovation above this, with a sum above its square, does not come by chance.
 _SURPRISE = 5.0
 
 
-class Task(NamedTuple):
+class AnalysisTask(NamedTuple):
+    """An analysis with its data, its ``outlier_threshold`` and its seed."""
+
     analysis: Analysis
     observation: Observation
     threshold: float | None
     seed: int
 
     def generator(self, device: torch.device) -> torch.Generator:
-        """Each cycle's data has other perturbations, though the seed stays the same."""
+        """Seeded by the data too, so that each cycle has other perturbations."""
         values = join_values([reading.values for reading in self.observation.readings])
         return make_generator(self.seed, f"analyze {zlib.crc32(values.cpu().numpy().data)}", device)
 
-    def screened(self, members: Tensor) -> Observation:
+    def screened(self, members: Tensor) -> "AnalysisTask":
+        """The task without the values that lie past the threshold."""
         observation, readings = self.observation, []
         if self.threshold is None:
-            return observation
+            return self
         for reading in observation.readings:
             if reading.is_gaussian:
                 inflated = self.analysis.tuner.inflation.inflate(members)
-                reading = reading.only(
-                    departure_of(reading, inflated, observation.context).abs() <= self.threshold
-                )
+                departure = departure_of(reading, inflated, observation.context)
+                reading = reading.only(departure.abs() <= self.threshold)
             readings += [reading] if reading.size else []
         screened = replace(observation, readings=tuple(readings))
         if n_outliers := observation.size - screened.size:
@@ -70,9 +77,10 @@ class Task(NamedTuple):
                 f"{n_outliers} of {observation.size} values lie past outlier_threshold, and are "
                 "left out."
             )
-        return screened
+        return self._replace(observation=screened)
 
     def report(self, update: Update[Any]) -> None:
+        """Warn of data that is far from the ensemble, and of the analysis' own alarms."""
         innovation = float(update.diagnostics["innovation"])
         if innovation > _SURPRISE and innovation * self.observation.size > _SURPRISE**2:
             warn(
@@ -87,8 +95,11 @@ class Task(NamedTuple):
 
 def read_task(
     estimator: Any, grid: Grid, X: Any, mean: Any = 0.0, std: Any = 1.0
-) -> tuple[BoundModel, Task]:
-    """``mean`` and ``std`` stand for the ensemble, where a sensor has to be tried out."""
+) -> tuple[BoundModel, AnalysisTask]:
+    """Bind the estimator's sensors to a grid, and read all of X as one observation.
+
+    ``mean`` and ``std`` stand for the ensemble, where a sensor has to be tried out.
+    """
     declared = snapshot(copy.copy(estimator.model).set_params(dynamics=None, initial=None))
     declared.accumulators = ()
     sensors = named_sensors(declared.sensors).values()
@@ -119,7 +130,7 @@ def read_task(
     observation = replace(rows[-1].observation, readings=readings)
     analysis = estimator.build(model).analysis.keeping_members()
     seed = resolve_seed(estimator.random_state)
-    return model, Task(analysis, observation, estimator.outlier_threshold, seed)
+    return model, AnalysisTask(analysis, observation, estimator.outlier_threshold, seed)
 
 
 def _all_at_once(times: np.ndarray, first: np.ndarray, zone: str | None) -> np.ndarray:
@@ -131,52 +142,19 @@ class _Moments(NamedTuple):
     std: Tensor
 
 
-# The analysis of a large ensemble, in two steps that each need only a part of it.
-#
-# A ``Problem`` is solved from the members at the observed cells. The ``Solution`` then corrects any
-# block of the grid by itself. Masks are found on the way, so nothing is read beforehand.
-
-
-@dataclass(frozen=True)
-class Solution:
-    correction: Correction
-    scope: Scope
-    radius: float
-    neighbours: Neighbours
-    members: np.ndarray
-
-    @torch.no_grad()
-    def correct(
-        self,
-        values: np.ndarray,
-        grid: Grid,
-        places: Sequence[Places],
-        domain: Domain,
-        mapper: Mapper = in_turn,
-    ) -> None:
-        """In place, for ``(members, cells)`` on an unmasked grid."""
-        chosen, like = Selection.of(values, self.members), self.correction.comparison.predicted
-        if not len(chosen.cells):
-            return
-        sites = sites_on(grid.with_active(chosen.cells), places)
-        columns = self.scope.columns(sites, self.radius, len(self.members), like)
-        domain = domain.on_cells(torch.from_numpy(chosen.cells).to(like.device))
-        members = domain.gather(chosen.read(like))
-        layout = Neighbourhoods(columns, self.neighbours, keeps=False)
-        reached = self.correction.write(members, layout, members, mapper)
-        chosen.write(domain.confine(members), reached)
-
-
 class Problem:
-    """It holds nothing of the size of the grid, so that it can be sent to a worker."""
+    """A task that needs only the members at ``cells``: those observed, and a sample for tuning.
+
+    It holds nothing of the size of the grid, so that it can be sent to a worker.
+    """
 
     def __init__(
-        self, model: BoundModel, task: Task, support: Tensor, places: list[Places]
+        self, model: BoundModel, task: AnalysisTask, support: Tensor, places: list[Places]
     ) -> None:
         tuner = task.analysis.tuner
         localizer = cast(ColumnLocalizer, tuner.localizer)
         self.cells, self._sample = support.cpu().numpy(), None
-        if tuner.surveys:
+        if tuner.is_automatic:
             sample = localizer.sampler(task.observation.cells.cpu().numpy())
             self.cells = np.union1d(self.cells, sample.cells.numpy())
             among = np.searchsorted(self.cells, sample.cells.numpy())
@@ -192,13 +170,13 @@ class Problem:
         self._task = task._replace(analysis=analysis, observation=narrowed(task.observation, index))
 
     @torch.no_grad()
-    def solve(self, values: np.ndarray) -> Solution | None:
-        """From the members at ``cells``. None if no value is left."""
+    def solve(self, values: np.ndarray) -> "Solution | None":
+        """Find the correction from ``values``, ``(members, cells)``. None if no data is left."""
         like, alive = self._like, living_members(values)
         valid = torch.from_numpy(usable(values)[alive].all(0)).to(like.device)
         members = self._domain.gather(copied(values[alive], like).masked_fill_(~valid, 0))
         task = self._task._replace(observation=_off_the_mask(self._task.observation, valid))
-        task = task._replace(observation=task.screened(members))
+        task = task.screened(members)
         if not task.observation.size:
             return None
         localizer = ColumnLocalizer(
@@ -209,21 +187,54 @@ class Problem:
             tuner=replace(task.analysis.tuner, localizer=localizer),
         )
         belief = Ensemble(members, Tuning(like.new_zeros(())))
-        obs_ensemble = ObservationEnsemble.of(task.observation, members)
-        finding = analysis.find(belief, obs_ensemble, task.generator(like.device))
-        task.report(finding.prior.prediction.update(belief, obs_ensemble, **finding.diagnostics))
-        radius = finding.prior.radius
-        neighbours = localizer.network(obs_ensemble.cells).neighbours(radius)
-        return Solution(finding.correction, self._scope, radius, neighbours, alive)
+        observed = ObservationEnsemble.of(task.observation, members)
+        solution = analysis.solve(belief, observed, task.generator(like.device))
+        prediction, radius = solution.background.prediction, solution.background.radius
+        task.report(prediction.update(belief, observed, **solution.diagnostics))
+        neighbours = localizer.network(observed.cells).neighbours(radius)
+        return Solution(solution.correction, self._scope, radius, neighbours, alive)
 
     def _valid_sample(self, valid: Tensor) -> Anchors:
+        """The sample of cells for tuning, with -1 for those that are masked."""
         assert self._sample is not None
         cells = self._sample.cells
         return self._sample._replace(cells=cells.where(valid.cpu()[cells], -1))
 
 
+@dataclass(frozen=True)
+class Solution:
+    """What all blocks share: the correction, where the data lies, and the living ``members``."""
+
+    correction: Correction
+    scope: Scope
+    radius: float
+    neighbours: Neighbours
+    members: np.ndarray
+
+    @torch.no_grad()
+    def correct(
+        self,
+        values: np.ndarray,
+        grid: Grid,
+        places: Sequence[Places],
+        domain: Domain,
+        mapper: Mapper = in_turn,
+    ) -> None:
+        """Update ``values``, ``(members, cells)`` on an unmasked grid, in place."""
+        chosen, like = Selection.of(values, self.members), self.correction.whitened.predicted
+        if not len(chosen.cells):
+            return
+        sites = sites_on(grid.with_active(chosen.cells), places)
+        columns = self.scope.columns(sites, self.radius, len(self.members), like)
+        domain = domain.on_cells(torch.from_numpy(chosen.cells).to(like.device))
+        members = domain.gather(chosen.read(like))
+        layout = Neighbourhoods(columns, self.neighbours, keeps=False)
+        reached = self.correction.write(members, layout, members, mapper)
+        chosen.write(domain.confine(members), reached)
+
+
 def _off_the_mask(observation: Observation, valid: Tensor) -> Observation:
-    """Masked corners drop out of each station's blend, and values with no cell left drop out."""
+    """Drop masked corners from each station's blend, and the values that have no cell left."""
     readings, n_lost = [], 0
     for reading in observation.readings:
         index, shares = reading.index, reading.shares
