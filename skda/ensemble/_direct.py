@@ -214,14 +214,14 @@ class DirectFilter(Filter):
     model : StateSpaceModel
     n_particles : int, default=1000
     method : {"adaptive", "published"}, default="adaptive"
-        ``"adaptive"`` moves the particles to the posterior and keeps its mean and covariance, with
-        no jitter. ``"published"`` jitters and resamples, as in Bao, Zhang and Zhang (2023).
+        The form of the algorithm. ``"adaptive"`` moves the particles to the posterior and keeps its
+        mean and covariance. ``"published"`` jitters and resamples (Bao, Zhang and Zhang 2023).
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each step. By default
         a twentieth of the prior's.
     max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
-    outlier_threshold, executor
+    outlier_threshold, executor, compile
         As for :class:`EnsembleKalmanFilter`.
 
     Examples
@@ -252,6 +252,7 @@ class DirectFilter(Filter):
         jitter: Any = None,
         outlier_threshold: float | None = None,
         executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         max_delay: int | str = "auto",
         random_state: RandomState = None,
@@ -265,6 +266,7 @@ class DirectFilter(Filter):
         self.jitter = jitter
         self.outlier_threshold = outlier_threshold
         self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.max_delay = max_delay
         self.random_state = random_state

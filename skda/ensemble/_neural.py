@@ -51,7 +51,7 @@ from skda.model.sensing._observation import Observation
 from skda.space._domain import Domain, nearest
 
 MAX_STATE_SIZE = 1000
-GUIDANCE_STEPS = {"covariance": 24, "damped": 500, "published": 500}
+_GUIDANCE_STEPS = {"covariance": 24, "damped": 500}
 _HIGHEST_LEVEL, _LOWEST_LEVEL = 30.0, 0.01
 _SOLVER_STEPS, _WARM_UPS = 12, 3
 _FIRST_TRAINING = 4
@@ -87,6 +87,8 @@ class NeuralAnalysis(ShockedAnalysis):
 
     domain: Domain
     guidance: str
+    # The paper diffuses the state as it is, and not standardized.
+    in_own_units: bool
     damping: Callable[[float], float] | None
     n_steps: int
     n_train_steps: int
@@ -123,7 +125,7 @@ class NeuralAnalysis(ShockedAnalysis):
             score = replace(score, weights=last.weights, buffers=last.buffers)
         denoiser = self._denoiser(score, generator)
         standard = ((prior.belief.members - mean) @ unit).cpu()[:, None]
-        scale = _nonzero(std).cpu() if self.guidance == "published" else None
+        scale = _nonzero(std).cpu() if self.in_own_units else None
         self._train(denoiser, partial(_batches, standard, scale), last is None, generator)
         weights = parameters_to_vector(denoiser.network.parameters())
         return replace(score, weights=weights, buffers=dict(denoiser.network.named_buffers()))
@@ -182,9 +184,7 @@ class NeuralAnalysis(ShockedAnalysis):
             return observation.own_residuals(mean + std * z)
 
         white = centred_normal((n, len(mean)), mean, generator)
-        if self.guidance == "damped":
-            return mean + std * self._damped(prior, residuals, white, _DAMPED_SCHEDULE, generator)
-        if self.guidance == "published":  # which diffuses the state in its own units
+        if self.in_own_units:
             scale = _nonzero(std)
             draws = self._damped(
                 lambda x, sigma: mean + std * prior((x - mean) / scale, sigma / scale),
@@ -195,6 +195,8 @@ class NeuralAnalysis(ShockedAnalysis):
             )
             require_stable_draws(draws, observation.when, "guidance='covariance'")
             return draws
+        if self.guidance == "damped":
+            return mean + std * self._damped(prior, residuals, white, _DAMPED_SCHEDULE, generator)
         values, vectors = eigh(score.correlation)
         values = values.clamp(min=0)
 
@@ -271,15 +273,17 @@ class NeuralScoreFilter(Filter):
     model : StateSpaceModel
     n_members : int, optional
         By default 1000, or all the members of an ``initial`` that is an ensemble.
-    guidance : {"covariance", "damped", "published"}, default="covariance"
-        ``"covariance"`` gives each draw a Kalman update at every noise level. ``"published"`` is
-        the paper's filter: it adds the likelihood's gradient times ``damping``, which is no
-        Bayesian update, and has no localization, inflation or shock recovery. ``"damped"`` keeps
-        those three, standardizes the state and clips the score.
+    method : {"adaptive", "published"}, default="adaptive"
+        The form of the algorithm. ``"published"`` is the paper's filter: by default it has damped
+        guidance, and no localization, inflation or shock recovery.
+    guidance : {"auto", "covariance", "damped"}, default="auto"
+        ``"covariance"``, the default unless published, gives each draw a Kalman update at every
+        noise level. ``"damped"`` adds the likelihood's gradient times ``damping``, which is no
+        Bayesian update. Unless published, it standardizes the state and clips the score.
     damping : callable, optional
         The weight of that gradient at diffusion time t. By default ``1 - t``.
     n_steps : int, optional
-        Noise levels: by default 24 for ``"covariance"``, and otherwise 500.
+        Noise levels: by default 24 for ``"covariance"``, and 500 for ``"damped"``.
     n_train_steps : int, default=50
         Gradient steps at each time, and four times as many at the first.
     learning_rate : float, default=0.003
@@ -287,11 +291,9 @@ class NeuralScoreFilter(Filter):
         As for :class:`TrajectoryPrior`, with a window of one.
     trainer_kwargs : dict, optional
         Arguments of ``pytorch_lightning.Trainer``, for the training at each time.
-    localization_radius, inflation, shock_recovery, max_history, max_delay, random_state, device
-        As for :class:`EnsembleScoreFilter`.
-    verbose : bool, default=False
-        Show a progress bar.
-    outlier_threshold, executor
+    localization_radius, inflation, shock_recovery : default="auto"
+        As for :class:`EnsembleScoreFilter`. If published, ``"auto"`` turns each off.
+    outlier_threshold, executor, compile, max_history, max_delay, random_state, device, verbose
         As for :class:`EnsembleScoreFilter`.
     dtype : {"float32", "float64"}, default="float32"
 
@@ -324,7 +326,8 @@ class NeuralScoreFilter(Filter):
         model: StateSpaceModel,
         *,
         n_members: int | None = None,
-        guidance: str = "covariance",
+        method: str = "adaptive",
+        guidance: str = "auto",
         damping: Callable[[float], float] | None = None,
         n_steps: int | None = None,
         n_train_steps: int = 50,
@@ -333,9 +336,10 @@ class NeuralScoreFilter(Filter):
         trainer_kwargs: Mapping[str, Any] | None = None,
         localization_radius: float | str | None = "auto",
         inflation: float | str = "auto",
-        shock_recovery: bool = True,
+        shock_recovery: bool | str = "auto",
         outlier_threshold: float | None = None,
         executor: Any = None,
+        compile: bool = False,
         max_history: int | None = None,
         max_delay: int | str = "auto",
         random_state: RandomState = None,
@@ -345,6 +349,7 @@ class NeuralScoreFilter(Filter):
     ) -> None:
         self.model = model
         self.n_members = n_members
+        self.method = method
         self.guidance = guidance
         self.damping = damping
         self.n_steps = n_steps
@@ -357,6 +362,7 @@ class NeuralScoreFilter(Filter):
         self.shock_recovery = shock_recovery
         self.outlier_threshold = outlier_threshold
         self.executor = executor
+        self.compile = compile
         self.max_history = max_history
         self.max_delay = max_delay
         self.random_state = random_state
@@ -367,8 +373,13 @@ class NeuralScoreFilter(Filter):
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)
         check_ensemble(self)
-        check_choice("guidance", self.guidance, list(GUIDANCE_STEPS))
-        check_choice("shock_recovery", self.shock_recovery, [True, False])
+        check_choice("method", self.method, ["adaptive", "published"])
+        if isinstance(self.guidance, str) and self.guidance == "published":
+            raise ValueError(
+                "guidance='published' is unknown. For the paper's filter, use method='published'."
+            )
+        check_choice("guidance", self.guidance, ["auto", *_GUIDANCE_STEPS])
+        check_choice("shock_recovery", self.shock_recovery, ["auto", True, False])
         check_integer("n_steps", self.n_steps, 2, [None])
         check_damping(self.damping)
         check_integer("n_train_steps", self.n_train_steps, 1)
@@ -383,14 +394,23 @@ class NeuralScoreFilter(Filter):
             )
 
     def build(self, model: BoundModel) -> NeuralMethod:
-        is_published = self.guidance == "published"
+        is_published, guidance = self.method == "published", self.guidance
+        if guidance == "auto":
+            guidance = "damped" if is_published else "covariance"
+        tuner = Tuner.of(model, self, by_column=False)
+        if is_published and self.localization_radius == "auto":
+            tuner = replace(tuner, radius=Tuner.idle(model).radius)
+        if is_published and self.inflation == "auto":
+            tuner = replace(tuner, inflation=Tuner.idle(model).inflation)
+        recovers = not is_published if self.shock_recovery == "auto" else self.shock_recovery
         analysis = NeuralAnalysis(
-            Tuner.idle(model) if is_published else Tuner.of(model, self, by_column=False),
-            ShockRecovery() if self.shock_recovery and not is_published else None,
+            tuner,
+            ShockRecovery() if recovers else None,
             model.domain,
-            self.guidance,
+            guidance,
+            is_published and guidance == "damped",
             self.damping,
-            self.n_steps or GUIDANCE_STEPS[self.guidance],
+            self.n_steps or _GUIDANCE_STEPS[guidance],
             self.n_train_steps,
             self.learning_rate,
             self.network,

@@ -1,7 +1,7 @@
 """The ensemble score filter."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 from skda._checks import check_choice, check_integer
 from skda._random import RandomState
@@ -28,6 +28,13 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
 
+class ScorePreset(NamedTuple):
+    """What ``"auto"`` stands for in two settings, under one ``method``."""
+
+    prior_score: str
+    schedule: str
+
+
 class EnsembleScoreFilter(Filter):
     """The ensemble score filter: a reverse diffusion carries the forecast to the posterior.
 
@@ -38,13 +45,15 @@ class EnsembleScoreFilter(Filter):
     model : StateSpaceModel
     n_members : int, optional
         By default 40, or all the members of an ``initial`` that is an ensemble.
+    method : {"adaptive", "published"}, default="adaptive"
+        The form of the algorithm. ``"published"`` is the filter of Bao, Zhang and Zhang (2024),
+        which assumes a state of order one. It makes ``"samples"`` the default ``prior_score``.
     prior_score : {"auto", "covariance", "diagonal", "samples"}, default="auto"
         ``"covariance"`` takes the forecast as Gaussian with the tapered ensemble covariance, and is
         the most accurate. ``"diagonal"`` keeps the variances alone: it is the fastest, and corrects
-        only what is observed. ``"samples"`` is the filter as published by Bao, Zhang and Zhang
-        (2024), which assumes a state of order one. ``"auto"`` is ``"covariance"``, but a mixture
-        where there are several modes, and ``"diagonal"`` at times when pointwise sensors cover a
-        state of over 20,000 variables.
+        only what is observed. ``"samples"`` is the score of the members themselves. Unless
+        published, ``"auto"`` is ``"covariance"``, but a mixture where there are several modes, and
+        ``"diagonal"`` at times when pointwise sensors cover a state of over 20,000 variables.
     n_steps : int, optional
         The number of diffusion levels. By default 3, 4 and 500 for the three scores.
     localization_radius : float, "auto", dict or None, default="auto"
@@ -56,19 +65,20 @@ class EnsembleScoreFilter(Filter):
         each update removes, and less the larger the ensemble; with ``"samples"`` it does nothing.
     shock_recovery : bool, default=True
         Widen the forecast where the data lies far outside it. Not used by ``"samples"``.
-    batch_size : int, default=1
-        For ``"samples"``: how many forecast members enter the score of each new member.
+    batch_size : int, optional
+        For ``"samples"``: how many forecast members enter the score of each new member. By default
+        one, or all of them on the straight schedule.
     damping : callable, optional
         For ``"samples"``: the weight of the likelihood at diffusion time t. By default ``1 - t``.
-    schedule : {"softened", "straight"}, default="softened"
-        For ``"samples"``: how the state is diffused. ``"straight"`` is the United Filter paper's,
-        ``(1 - t) x + t e``, and needs a ``batch_size`` above one. The default keeps clear of both
-        its ends, and clips the score.
+    schedule : {"auto", "softened", "straight"}, default="auto"
+        For ``"samples"``: how the state is diffused. ``"straight"`` is ``(1 - t) x + t e``, and
+        needs a ``batch_size`` above one. ``"softened"`` keeps clear of both its ends, and clips the
+        score. ``"auto"`` is the paper's: softened here, and straight for :class:`UnitedFilter`.
     max_reruns : int, default=0
         How many more times an update may run the model, to follow a forecast that is far from
         linear. It stops sooner once it has settled. ``n_runs`` in ``analysis_`` counts the runs.
     window : int, default=1
-        How many of the latest gaps a rerun crosses.
+        How many consecutive rows are estimated together: a rerun crosses the gap before each.
     coarsen : bool, default=True
         On a grid of over 10,000 columns, make the analyses a quarter of the radius apart and
         interpolate their weights. With False, every column has an analysis of its own.
@@ -110,20 +120,25 @@ class EnsembleScoreFilter(Filter):
     ensemble_ = property(ensemble_members)
     analyze = analyze
     _belief_schema = ENSEMBLE
+    _presets: ClassVar = {
+        "adaptive": ScorePreset("auto", "softened"),
+        "published": ScorePreset("samples", "softened"),
+    }
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
         n_members: int | None = None,
+        method: str = "adaptive",
         prior_score: str = "auto",
         n_steps: int | None = None,
         localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         damping: Callable[[float], float] | None = None,
-        schedule: str = "softened",
+        schedule: str = "auto",
         max_reruns: int = 0,
         window: int = 1,
         coarsen: bool = True,
@@ -141,6 +156,7 @@ class EnsembleScoreFilter(Filter):
     ) -> None:
         self.model = model
         self.n_members = n_members
+        self.method = method
         self.prior_score = prior_score
         self.n_steps = n_steps
         self.localization_radius = localization_radius
@@ -166,15 +182,18 @@ class EnsembleScoreFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         require_known_parameters(model, self)
+        check_choice("method", self.method, list(self._presets))
         check_choice("prior_score", self.prior_score, ["auto", "covariance", "diagonal", "samples"])
         check_score(self, model)
         check_reruns(self, model)
+        prior_score = _resolved(self).prior_score
         spans_times = self.max_reruns or self.analysis_interval is not None
-        if spans_times and self.prior_score in ("diagonal", "samples"):
+        if spans_times and prior_score in ("diagonal", "samples"):
             setting = "max_reruns" if self.max_reruns else "analysis_interval"
+            cause = "method" if self.prior_score == "auto" else "prior_score"
             raise ValueError(
-                f"{setting} needs the covariance between times, which prior_score="
-                f"{self.prior_score!r} lacks. Use the default."
+                f"{setting} needs the covariance between times, which {cause}="
+                f"{getattr(self, cause)!r} lacks. Use the default."
             )
 
     def build(self, model: BoundModel) -> EnsembleMethod:
@@ -182,40 +201,47 @@ class EnsembleScoreFilter(Filter):
         return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
 
 
+def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
+    """The analysis that the settings of a score filter, or of a United Filter, ask for."""
+    tuner, n_steps = Tuner.of(model, estimator), estimator.n_steps
+    prior_score, schedule = _resolved(estimator)
+    if prior_score == "samples":
+        batch_size = estimator.batch_size or (None if schedule == "straight" else 1)
+        return SampleScoreAnalysis(
+            tuner, SCHEDULES[schedule], n_steps, batch_size, estimator.damping
+        )
+    levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
+    shocks = ShockRecovery() if estimator.shock_recovery else None
+    kind = ColumnScoreAnalysis if tuner.by_column else GaussianScoreAnalysis
+    modes = Modes() if prior_score == "auto" else None
+    return kind(tuner, shocks, prior_score, levels, model.execution, modes=modes)
+
+
 def check_score(estimator: Any, model: BoundModel) -> None:
+    """Refuse the settings and the sensors that ``score_analysis`` cannot take."""
     check_ensemble(estimator)
     check_integer("n_steps", estimator.n_steps, 1, [None])
     check_choice("shock_recovery", estimator.shock_recovery, [True, False])
-    check_integer("batch_size", estimator.batch_size, 1)
+    check_integer("batch_size", estimator.batch_size, 1, [None])
     check_damping(estimator.damping)
-    check_choice("schedule", estimator.schedule, list(SCHEDULES))
-    if estimator.prior_score == "samples":
-        if estimator.schedule == "straight":
+    check_choice("schedule", estimator.schedule, ["auto", *SCHEDULES])
+    prior_score, schedule = _resolved(estimator)
+    if prior_score == "samples":
+        if schedule == "straight":
             check_integer("n_steps", estimator.n_steps, 2, [None])
-            _require_choice_of_members(estimator.batch_size)
+            if estimator.batch_size == 1:
+                raise ValueError(
+                    "With schedule='straight' each draw ends on one of the forecast members that "
+                    "it sees, so batch_size=1 would ignore the data. Raise batch_size, up to "
+                    "n_members."
+                )
         require_differentiable_sensors(model, "The published score filter")
     elif any(sensor.log_prob for sensor in model.sensors.values()):
         require_differentiable_sensors(model, "With a log_prob sensor, this filter")
 
 
-def _require_choice_of_members(batch_size: int) -> None:
-    if batch_size == 1:
-        raise ValueError(
-            "With schedule='straight' each draw ends on one of the forecast members that it sees, "
-            "so batch_size=1 would ignore the data. Raise batch_size, up to n_members."
-        )
-
-
-def score_analysis(estimator: Any, model: BoundModel) -> Analysis:
-    tuner = Tuner.of(model, estimator)
-    n_steps = estimator.n_steps
-    if estimator.prior_score == "samples":
-        schedule = SCHEDULES[estimator.schedule]
-        return SampleScoreAnalysis(
-            tuner, schedule, n_steps, estimator.batch_size, estimator.damping
-        )
-    levels = Relinearization(n_steps, n_steps) if n_steps else Relinearization()
-    shocks = ShockRecovery() if estimator.shock_recovery else None
-    kind = ColumnScoreAnalysis if tuner.by_column else GaussianScoreAnalysis
-    modes = Modes() if estimator.prior_score == "auto" else None
-    return kind(tuner, shocks, estimator.prior_score, levels, model.execution, modes=modes)
+def _resolved(estimator: Any) -> ScorePreset:
+    """The preset of an estimator's ``method``, overridden by the settings that it was given."""
+    preset: ScorePreset = estimator._presets[estimator.method]
+    given = {name: getattr(estimator, name) for name in preset._fields}
+    return preset._replace(**{name: value for name, value in given.items() if value != "auto"})

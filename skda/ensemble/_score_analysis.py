@@ -185,7 +185,7 @@ class SampleScoreAnalysis(Analysis):
 
     schedule: Schedule
     n_steps: int | None
-    batch_size: int
+    batch_size: int | None
     damping: Callable[[float], float] | None
 
     is_pure = False
@@ -212,7 +212,7 @@ class SampleScoreAnalysis(Analysis):
             observation.log_prob,
             self.schedule,
             self.n_steps or _SAMPLE_STEPS,
-            self.batch_size,
+            self.batch_size or len(before),
             self.damping or (lambda t: 1 - t),
             generator,
         )
@@ -225,8 +225,8 @@ class SampleScoreAnalysis(Analysis):
 
     def keeping_members(self) -> Analysis:
         raise ValueError(
-            "prior_score='samples' draws new members, so they could not go back to the model runs "
-            "that they came from. Use the default."
+            "method='published', like prior_score='samples', draws new members, so they could not "
+            "go back to the model runs that they came from. Use the default."
         )
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ from skda.ensemble._parameters import (
     survivors,
     with_particles,
 )
-from skda.ensemble._score import check_score, score_analysis
+from skda.ensemble._score import ScorePreset, check_score, score_analysis
 from skda.ensemble._score_analysis import GaussianScoreAnalysis
 from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import ENSEMBLE, Ensemble
@@ -312,10 +312,11 @@ class UnitedFilter(Filter):
         How often state and parameters alternate at one time. ``"adaptive"`` stops sooner once the
         parameters have settled, usually after one or two; by default at most 20, or 3 if published.
     method : {"adaptive", "published"}, default="adaptive"
-        ``"published"`` is Algorithm 1 as written: jittered particles are weighed by the model noise
-        between estimated states.
-    prior_score : {"covariance", "samples"}, default="covariance"
-        As for :class:`EnsembleScoreFilter`. The paper's ``"samples"`` needs ``method="published"``.
+        The form of the algorithm. ``"published"`` is the paper's Algorithm 1: jittered particles
+        are weighed by the model noise between estimated states. It makes ``"samples"`` the default
+        ``prior_score``, on the straight ``schedule`` and with all the members in each batch.
+    prior_score : {"auto", "covariance", "samples"}, default="auto"
+        As for :class:`EnsembleScoreFilter`. Unless published, it is always ``"covariance"``.
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each iteration. By
         default a twentieth of the prior's.
@@ -344,6 +345,10 @@ class UnitedFilter(Filter):
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     _belief_schema = ENSEMBLE.extended(Conditional, "particles sensitivity")
+    _presets: ClassVar = {
+        "adaptive": ScorePreset("covariance", "straight"),
+        "published": ScorePreset("samples", "straight"),
+    }
 
     def __init__(
         self,
@@ -353,16 +358,16 @@ class UnitedFilter(Filter):
         n_particles: int = 128,
         n_iterations: int | None = None,
         method: str = "adaptive",
-        prior_score: str = "covariance",
+        prior_score: str = "auto",
         jitter: Any = None,
         replay_rows: int = 512,
         n_steps: int | None = None,
         localization_radius: float | str | Mapping[str, Any] | None = "auto",
         inflation: float | str = "auto",
         shock_recovery: bool = True,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         damping: Callable[[float], float] | None = None,
-        schedule: str = "softened",
+        schedule: str = "auto",
         coarsen: bool = True,
         outlier_threshold: float | None = None,
         executor: Any = None,
@@ -407,12 +412,12 @@ class UnitedFilter(Filter):
         return 0 if self.method == "published" else super()._n_replayed
 
     def _check(self, model: BoundModel) -> None:
-        check_choice("method", self.method, list(_DEFAULT_ITERATIONS))
+        check_choice("method", self.method, list(self._presets))
         check_integer("n_iterations", self.n_iterations, 1, [None])
         require_unknowns(model, self, self.n_particles, "n_particles")
         read_jitter(self.jitter, model.unknowns)
         scores = ["covariance", "samples"] if self.method == "published" else ["covariance"]
-        check_choice("prior_score", self.prior_score, scores)
+        check_choice("prior_score", self.prior_score, ["auto", *scores])
         check_score(self, model)
         if self.method == "published":
             return require_no_draws(model, self, "the density of a step")

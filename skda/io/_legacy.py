@@ -45,6 +45,19 @@ def upgraded(state: State, version: int, model: Any) -> State:
     return state
 
 
+def upgraded_settings(saved: State, version: int) -> State:
+    """A saved estimator, with the settings that now name the algorithm that it was saved with."""
+    settings = saved["settings"]
+    if version < 10 and saved["class"] == "UnitedFilter":
+        # Early files lack these two, and method="published" did not change them.
+        settings = {"prior_score": "covariance", "schedule": "softened"} | settings
+    if version < 10 and settings.get("guidance") == "published":
+        # NeuralScoreFilter then ignored the last three, which would now override the preset.
+        automatic = ("guidance", "localization_radius", "inflation", "shock_recovery")
+        settings = settings | dict.fromkeys(automatic, "auto") | {"method": "published"}
+    return saved | {"settings": settings}
+
+
 def saved_series(state: State, version: int) -> State | None:
     """The grid of any independent series, in a state of any format."""
     status = state.get("run", {}).get("roster" if version < 10 else _RUN_KEYS["roster"])
