@@ -1,4 +1,8 @@
-"""The score filter with a trained network."""
+"""The score filter with a network (Bao, Zhang and Zhang 2023, arXiv:2306.09282).
+
+At each time a denoiser ``D(z, sigma) = E[x | z]`` is trained on the standardized forecast, as the
+Gaussian one plus a network's correction. The new members are drawn from it, guided by the data.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -33,9 +37,9 @@ from skda.diffusion._samplers import (
     log_levels,
     probability_flow,
 )
-from skda.diffusion._training import Batch, Batches, Training, check_trainer_kwargs
+from skda.diffusion._training import Batch, Training, check_trainer_kwargs
 from skda.ensemble._method import EnsembleMethod
-from skda.ensemble._score_analysis import ShockedAnalysis
+from skda.ensemble._score_analysis import ShockRecoveringAnalysis
 from skda.ensemble._shocks import ShockRecovery
 from skda.ensemble._state import ENSEMBLE, Background, Ensemble
 from skda.ensemble._tuning import Tuner, check_ensemble
@@ -50,21 +54,25 @@ from skda.model.records._rows import Row
 from skda.model.sensing._observation import Observation
 from skda.space._domain import Domain, nearest
 
-MAX_STATE_SIZE = 1000
+_MAX_STATE_SIZE = 1000
 _GUIDANCE_STEPS = {"covariance": 24, "damped": 500}
+# Of the noise, in the forecast's standard deviations.
 _HIGHEST_LEVEL, _LOWEST_LEVEL = 30.0, 0.01
+# Conjugate-gradient steps at each level, and linearizations before the draws start to move.
 _SOLVER_STEPS, _WARM_UPS = 12, 3
+# The first training is so many times as long as the others.
 _FIRST_TRAINING = 4
-_PATTERNS, _SAMPLES_PER_PATTERN = 8, 32
+# A training batch has so many noise levels, and so many members at each.
+_LEVELS_PER_BATCH, _SAMPLES_PER_LEVEL = 8, 32
 _DAMPED_SCHEDULE = Schedule(final_alpha=0.05, first_variance=_LOWEST_LEVEL**2)
 
 
 @dataclass(frozen=True)
-class LearntScore:
-    """A network's correction to the Gaussian score of a standardized forecast.
+class TrainedScore:
+    """The denoiser of one forecast: its moments, and the network's ``weights`` and ``buffers``.
 
-    ``observation`` is the data at the time that it was learnt, until the next forecast.
-    ``widening`` is what inflation then did to the draws, for fresh ones to get the same.
+    ``observation`` is the data at that time, until the next forecast. ``widening`` is the factor by
+    which inflation then scaled each cell's anomalies, for fresh draws to get the same.
     """
 
     mean: Tensor
@@ -77,13 +85,15 @@ class LearntScore:
 
 
 @dataclass(frozen=True)
-class Drawn(Ensemble):
-    score: LearntScore | None = None
+class NeuralBelief(Ensemble):
+    """An ensemble, with the ``score`` that it was last drawn from."""
+
+    score: TrainedScore | None = None
 
 
 @dataclass(frozen=True)
-class NeuralAnalysis(ShockedAnalysis):
-    """Its members are new draws, so it has no transform."""
+class NeuralAnalysis(ShockRecoveringAnalysis):
+    """Trains the denoiser on the forecast, and draws new members. So it has no transform."""
 
     domain: Domain
     guidance: str
@@ -102,35 +112,48 @@ class NeuralAnalysis(ShockedAnalysis):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
         observation.require_gradients(belief.members, "NeuralScoreFilter")
-        seen, prior, widened, shocked = self.prepare(belief, observation, generator)
+        seen, background, widened, shocked = self.prepare(belief, observation, generator)
         before = widened.belief.members
-        score = self._learn(widened, cast(Drawn, belief).score, generator)
+        score = self._trained_score(widened, cast(NeuralBelief, belief).score, generator)
         members = self.domain.gather(self.posterior(score, seen, len(before), generator))
         misfits = (seen.residuals(x).square().mean(0) for x in (before, members))
         stalled = stalled_share(next(misfits), next(misfits), seen)
-        drawn = replace(prior.belief, members=members)
-        update = prior.prediction.update(drawn, seen, shocked=shocked, stalled=stalled)
-        update = self.tuner.conclude(prior, update)
+        drawn = replace(background.belief, members=members)
+        update = background.prediction.update(drawn, seen, shocked=shocked, stalled=stalled)
+        update = self.tuner.conclude(background, update)
         widening = spread_ratio(centre(update.belief.members)[1], centre(members)[1])[0]
         score = replace(score, widening=widening, observation=observation.detached())
-        return replace(update, belief=replace(cast(Drawn, update.belief), score=score))
+        return replace(update, belief=replace(cast(NeuralBelief, update.belief), score=score))
 
-    def _learn(
-        self, prior: Background, last: LearntScore | None, generator: torch.Generator
-    ) -> LearntScore:
-        mean, std = moments(prior.belief.members)
+    def _trained_score(
+        self, background: Background, last: TrainedScore | None, generator: torch.Generator
+    ) -> TrainedScore:
+        """Train on the standardized members, starting from the ``last`` weights."""
+        from skda.diffusion._lightning import train  # Lightning takes seconds to import
+
+        mean, std = moments(background.belief.members)
         unit = (1 / std).nan_to_num(0, 0).diag()
-        score = LearntScore(mean, std, prior.covariance()(unit) @ unit)
+        score = TrainedScore(mean, std, background.covariance()(unit) @ unit)
         if last is not None:
             score = replace(score, weights=last.weights, buffers=last.buffers)
         denoiser = self._denoiser(score, generator)
-        standard = ((prior.belief.members - mean) @ unit).cpu()[:, None]
+        standard = ((background.belief.members - mean) @ unit).cpu()[:, None]
         scale = _nonzero(std).cpu() if self.in_own_units else None
-        self._train(denoiser, partial(_batches, standard, scale), last is None, generator)
+        training = Training(
+            partial(_batches, standard, scale),
+            self.n_train_steps * (_FIRST_TRAINING if last is None else 1),
+            self.learning_rate,
+            draw_seed(generator),
+            None,
+            self.trainer_kwargs,
+            is_users_network=self.network is not None,
+        )
+        train(denoiser, training)
         weights = parameters_to_vector(denoiser.network.parameters())
         return replace(score, weights=weights, buffers=dict(denoiser.network.named_buffers()))
 
-    def _denoiser(self, score: LearntScore, generator: torch.Generator) -> NetworkDenoiser:
+    def _denoiser(self, score: TrainedScore, generator: torch.Generator) -> NetworkDenoiser:
+        """A new copy of the denoiser that a score describes."""
         like = score.mean
         if self.network is None:
             network = seeded(lambda: GatedMLP(len(like), 64, 2), like, generator)
@@ -141,28 +164,10 @@ class NeuralAnalysis(ShockedAnalysis):
         baseline = GaussianDenoiser(torch.zeros_like(like)[None], score.correlation)
         return NetworkDenoiser(baseline, network)
 
-    def _train(
-        self, denoiser: NetworkDenoiser, batches: Batches, first: bool, generator: torch.Generator
-    ) -> None:
-        from skda.diffusion._lightning import train
-
-        n_steps = self.n_train_steps * (_FIRST_TRAINING if first else 1)
-        train(
-            denoiser,
-            Training(
-                batches,
-                n_steps,
-                self.learning_rate,
-                draw_seed(generator),
-                None,
-                self.trainer_kwargs,
-                is_users_network=self.network is not None,
-            ),
-        )
-
     def posterior(
-        self, score: LearntScore, observation: Observation, n: int, generator: torch.Generator
+        self, score: TrainedScore, observation: Observation, n: int, generator: torch.Generator
     ) -> Tensor:
+        """Draw n states given the observation, ``(n, size)``."""
         network = self._denoiser(score, generator).eval().requires_grad_(False)
         with seeded_layers(self.network, generator):
             return self._guided_draws(network, score, observation, n, generator)
@@ -170,11 +175,16 @@ class NeuralAnalysis(ShockedAnalysis):
     def _guided_draws(
         self,
         network: NetworkDenoiser,
-        score: LearntScore,
+        score: TrainedScore,
         observation: Observation,
         n: int,
         generator: torch.Generator,
     ) -> Tensor:
+        """Draw by the damped reverse SDE, or by the probability flow with covariance guidance.
+
+        That gives each ``D(z, sigma)`` a Kalman update, with the Gaussian part's covariance of x
+        given z, ``sigma^2 C / (C + sigma^2 I)`` for the forecast's correlation C.
+        """
         mean, std = score.mean, score.std
 
         def prior(z: Tensor, sigma: float | Tensor) -> Tensor:
@@ -186,7 +196,7 @@ class NeuralAnalysis(ShockedAnalysis):
         white = centred_normal((n, len(mean)), mean, generator)
         if self.in_own_units:
             scale = _nonzero(std)
-            draws = self._damped(
+            draws = self._damped_draws(
                 lambda x, sigma: mean + std * prior((x - mean) / scale, sigma / scale),
                 observation.own_residuals,
                 white,
@@ -196,7 +206,9 @@ class NeuralAnalysis(ShockedAnalysis):
             require_stable_draws(draws, observation.when, "guidance='covariance'")
             return draws
         if self.guidance == "damped":
-            return mean + std * self._damped(prior, residuals, white, _DAMPED_SCHEDULE, generator)
+            return mean + std * self._damped_draws(
+                prior, residuals, white, _DAMPED_SCHEDULE, generator
+            )
         values, vectors = eigh(score.correlation)
         values = values.clamp(min=0)
 
@@ -205,15 +217,16 @@ class NeuralAnalysis(ShockedAnalysis):
             return lambda rows: rows @ matrix
 
         first_guess = normal(white.shape, white, generator) @ (vectors * values.sqrt()) @ vectors.T
-        sharpness = float(variance(centre(residuals(first_guess))[1]).max().sqrt())
-        lowest = min(_LOWEST_LEVEL, 0.1 / max(sharpness, 1))
+        # The last level must lie well below the posterior's width, which is about 1 / this.
+        signal_to_noise = float(variance(centre(residuals(first_guess))[1]).max().sqrt())
+        lowest = min(_LOWEST_LEVEL, 0.1 / max(signal_to_noise, 1))
         levels = log_levels(_HIGHEST_LEVEL, lowest, self.n_steps)
         guided = relinearized(prior, covariance, residuals, first_guess, _SOLVER_STEPS)
         for _ in range(_WARM_UPS):
             start = guided(levels[0] * white, levels[0])
         return mean + std * probability_flow(guided, start + levels[0] * white, levels)
 
-    def _damped(
+    def _damped_draws(
         self,
         prior: LevelDenoiser,
         residuals: Function,
@@ -221,6 +234,7 @@ class NeuralAnalysis(ShockedAnalysis):
         schedule: Schedule,
         generator: torch.Generator,
     ) -> Tensor:
+        """Solve the reverse SDE with the score ``S(z, t) + damping(t) grad log p(y | z)``."""
         score = damped_guidance(
             denoiser_score(prior, schedule),
             lambda z: value_and_pullback(lambda x: -residuals(x).square().sum(1) / 2, z)[1],
@@ -232,21 +246,23 @@ class NeuralAnalysis(ShockedAnalysis):
 
 @dataclass(frozen=True)
 class NeuralMethod(EnsembleMethod):
+    """An ensemble filter that keeps its trained score, and so can make fresh draws."""
+
     analysis: NeuralAnalysis
 
     usual_size = 1000
 
     def start(self, generator: torch.Generator) -> Ensemble:
-        return Drawn(**vars(super().start(generator)))
+        return NeuralBelief(**vars(super().start(generator)))
 
     def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        belief = cast(Drawn, super().predict(belief, row, generator))
+        belief = cast(NeuralBelief, super().predict(belief, row, generator))
         return replace(belief, score=belief.score and replace(belief.score, observation=None))
 
     def draw(self, belief: Ensemble, n: int, generator: torch.Generator) -> Tensor:
-        members, score = belief.members, cast(Drawn, belief).score
+        members, score = belief.members, cast(NeuralBelief, belief).score
         if score is None or score.observation is None or score.widening is None:
-            # No score was learnt at this time, so the forecast must serve.
+            # No score was trained at this time, so the forecast must serve.
             return members[
                 torch.randint(len(members), (n,), generator=generator, device=members.device)
             ]
@@ -257,7 +273,7 @@ class NeuralMethod(EnsembleMethod):
         return mean.lerp(nearest(draws[:n], mean, self.model.domain.period), score.widening)
 
     def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:
-        """Copies keep the modes apart, and the next update draws anew."""
+        # Copies keep the modes apart, and the next update draws anew.
         return tile(members, n, generator)
 
 
@@ -314,10 +330,10 @@ class NeuralScoreFilter(Filter):
 
     coarsen = False
     _belief_schema = ENSEMBLE.extended(
-        Drawn,
+        NeuralBelief,
         "",
         score=Schema(
-            LearntScore, "mean std correlation weights buffers widening", observation=OBSERVATION
+            TrainedScore, "mean std correlation weights buffers widening", observation=OBSERVATION
         ),
     )
 
@@ -387,10 +403,10 @@ class NeuralScoreFilter(Filter):
         check_trainer_kwargs(self.trainer_kwargs)
         require_known_parameters(model, self)
         require_differentiable_sensors(model, "NeuralScoreFilter")
-        if model.grid.size > MAX_STATE_SIZE:
+        if model.grid.size > _MAX_STATE_SIZE:
             raise ValueError(
                 f"NeuralScoreFilter holds a dense covariance, and {model.grid.size} variables are "
-                f"past its limit of {MAX_STATE_SIZE}. Use EnsembleScoreFilter."
+                f"past its limit of {_MAX_STATE_SIZE}. Use EnsembleScoreFilter."
             )
 
     def build(self, model: BoundModel) -> NeuralMethod:
@@ -426,20 +442,23 @@ def _nonzero(std: Tensor) -> Tensor:
 def _batches(
     examples: Tensor, scale: Tensor | None, n: int, generator: torch.Generator
 ) -> Iterator[Batch]:
-    """With a ``scale``, the noise is equal in the state's own units, at uniform diffusion times."""
+    """Make n training batches of examples and noise levels, which are log-normal.
+
+    With the state's ``scale`` they are the paper's: ``t / (1 - t)`` in its units, for uniform t.
+    """
     for _ in range(n):
         chosen = torch.randint(
-            len(examples), (_PATTERNS, _SAMPLES_PER_PATTERN), generator=generator
+            len(examples), (_LEVELS_PER_BATCH, _SAMPLES_PER_LEVEL), generator=generator
         )
         if scale is None:
-            level = (1.2 * normal((_PATTERNS, 1, 1), examples, generator) - 0.7).exp()
+            level = (1.2 * normal((_LEVELS_PER_BATCH, 1, 1), examples, generator) - 0.7).exp()
         else:
-            t = uniform((_PATTERNS, 1, 1), examples, generator)
+            t = uniform((_LEVELS_PER_BATCH, 1, 1), examples, generator)
             level = t / (1 - t) / scale
         yield examples[chosen], level.expand(-1, *examples.shape[1:])
 
 
-def _restore(network: nn.Module, score: LearntScore) -> None:
+def _restore(network: nn.Module, score: TrainedScore) -> None:
     """Put back what the last training left: the weights, and buffers such as running means."""
     assert score.weights is not None
     if len(score.weights) != sum(weight.numel() for weight in network.parameters()):

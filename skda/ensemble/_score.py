@@ -1,4 +1,7 @@
-"""The ensemble score filter."""
+"""The ensemble score filter (Bao, Zhang and Zhang 2024): its settings, and the analysis they pick.
+
+The analyses are in ``_score_analysis``, and their equations in ``_score_updates``.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple

@@ -1,4 +1,9 @@
-"""The score analyses of an ensemble."""
+"""The analyses of the ensemble score filter: what happens between a forecast and the data.
+
+``GaussianScoreAnalysis`` is the default. It inflates and widens the forecast, calls one of
+``_score_updates``, and turns to ``_mixtures`` where ``_modes`` finds that one Gaussian will not do.
+``SampleScoreAnalysis`` is the reverse SDE of Bao, Zhang and Zhang (2024).
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,11 +14,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from skda._random import centred_normal
 from skda.base._protocol import Alarm
 from skda.base._requirements import require_stable_draws
-from skda.diffusion._samplers import Schedule
+from skda.diffusion._samplers import Schedule, damped_guidance, ensemble_score, euler_maruyama
 from skda.ensemble._analysis import Analysis
-from skda.ensemble._modes import Modes, has_reason_for_modes, update_with_modes
+from skda.ensemble._forecast import blur_of
+from skda.ensemble._mixtures import LikelihoodGrid, mixture_update
+from skda.ensemble._modes import Ambiguity, Modes
 from skda.ensemble._score_updates import (
     Relinearization,
     ScoreTransform,
@@ -21,48 +29,56 @@ from skda.ensemble._score_updates import (
     covariance_update,
     diagonal_update,
     regress,
-    sample_score_update,
 )
 from skda.ensemble._shocks import ShockRecovery, widened_share
 from skda.ensemble._state import Background, Ensemble
 from skda.ensemble._tuning import Tuner, reached_cells, rotated, shielded
-from skda.linalg._likelihood import Update, predict_from_moments, predict_independently
-from skda.linalg._members import moments, rescale
+from skda.linalg._derivatives import value_and_pullback
+from skda.linalg._likelihood import Update, count_of, predict_from_moments, predict_independently
+from skda.linalg._members import moments, rescale, variance
 from skda.model.calling._execution import Execution
 from skda.model.sensing._observation import Observation
 
-# How the posterior mean answers small changes in the prior mean and in the innovations.
+# The change in the posterior mean, for small changes in the prior mean and in the innovations.
 Response = Callable[[Tensor, Tensor], Tensor]
 _SAMPLE_STEPS = 500
 # "auto" gives up the covariance only for states this large, and observed this fully.
 _LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
 _STALLED_SHARE = 0.01
 _UNSTABLE_MISFIT = 100.0
-_UNTROUBLED = {"shocked": 0.0, "stalled": 0.0}
+_IDLE_DIAGNOSTICS = {"shocked": 0.0, "stalled": 0.0}
+# A value that is withheld from the Gaussian update keeps this much of its weight.
+_WITHHELD = 1e-14
+# Data that a cell's mixture finds less likely than this, in logs, is left to shock recovery.
+_IMPLAUSIBLE = -20.0
 
 
 @dataclass(frozen=True)
-class ShockedAnalysis(Analysis):
-    """One that may widen the forecast first, and may fail to follow the data."""
+class ShockRecoveringAnalysis(Analysis):
+    """An analysis that widens the forecast after a shock, and warns if it stalls."""
 
     shocks: ShockRecovery | None
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
-        return {**super().idle_diagnostics, **_UNTROUBLED}
+        return {**super().idle_diagnostics, **_IDLE_DIAGNOSTICS}
 
     def prepare(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> tuple[Observation, Background, Background, Any]:
-        """The observation with residuals, the prior, the widened prior and the widened share."""
+        """Inflate and localize the forecast, and widen it after a shock.
+
+        Returns the observation in Gaussian form, the background before and after the widening, and
+        the share of cells that were widened.
+        """
         # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
         if not (is_gaussian := observation.is_gaussian):
             observation = observation.as_gaussian(*moments(belief.members))
-        prior = self.tuner.prepare(belief, observation)
+        background = self.tuner.prepare(belief, observation)
         if self.shocks is None or not is_gaussian:
-            return observation, prior, prior, 0.0
-        widened, amplitude = self.shocks.widen_ensemble(prior, observation, generator)
-        return observation, prior, widened, widened_share(amplitude)
+            return observation, background, background, 0.0
+        widened, amplitude = self.shocks.widen_ensemble(background, observation, generator)
+        return observation, background, widened, widened_share(amplitude)
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
         share = update.diagnostics["stalled"]
@@ -81,13 +97,13 @@ class ShockedAnalysis(Analysis):
 
 
 @dataclass(frozen=True)
-class GaussianScoreAnalysis(ShockedAnalysis):
-    """With the score of a Gaussian: ``"covariance"``, ``"diagonal"``, or ``"auto"`` for either."""
+class GaussianScoreAnalysis(ShockRecoveringAnalysis):
+    """The analysis for a ``prior_score`` of ``"covariance"``, ``"diagonal"`` or ``"auto"``."""
 
     prior_score: str
     relinearization: Relinearization
     execution: Execution
-    # For all series, or for each.
+    # Whether to mix the members at the end: for all series, or for each.
     rotates: bool | Tensor = True
     modes: Modes | None = None
 
@@ -102,7 +118,7 @@ class GaussianScoreAnalysis(ShockedAnalysis):
             return self._with_variances(belief, observation)
         if self.modes is None or not self.keeps_modes:
             return self.with_covariance(belief, observation, generator, diagonal)[0]
-        return update_with_modes(self, self.modes, belief, observation, generator)
+        return self._with_modes(self.modes, belief, observation, generator)
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
@@ -122,11 +138,15 @@ class GaussianScoreAnalysis(ShockedAnalysis):
 
     @property
     def keeps_modes(self) -> bool:
-        """No gradient passes the choice of a mode."""
+        # No gradient passes the choice of a mode.
         return self.modes is not None and not torch.is_grad_enabled()
 
     def may_find_modes(self, belief: Ensemble, seen: Observation) -> bool:
-        return self.modes is not None and has_reason_for_modes(self.modes, belief, seen)
+        """Whether a small state may need a mixture. Reruns follow a split forecast anyway."""
+        if self.modes is None or not self.modes.is_small(belief.members):
+            return False
+        unsplit = torch.zeros_like(belief.members[..., 0, :], dtype=torch.bool)
+        return self.modes.ambiguity(belief, seen, unsplit) is not None
 
     def with_covariance(
         self,
@@ -135,17 +155,18 @@ class GaussianScoreAnalysis(ShockedAnalysis):
         generator: torch.Generator,
         variances_only: bool = False,
     ) -> tuple[Update[Ensemble], Response]:
-        observation, prior, widened, shocked = self.prepare(belief, observation, generator)
+        """The update under one Gaussian, and how its mean depends on the prior and the data."""
+        observation, background, widened, shocked = self.prepare(belief, observation, generator)
         update = covariance_update(widened, observation, self.relinearization, variances_only)
         transform = cast(ScoreTransform, update.transform)
-        update = replace(update, diagnostics={**update.diagnostics, "shocked": shocked})
-        update = shielded(widened, update)
+        update = shielded(widened, _reporting(update, shocked=shocked))
         if self.rotates is not False:
-            is_reached = reached_cells(prior, observation).all(-1)
+            is_reached = reached_cells(background, observation).all(-1)
             update = rotated(update, generator, is_reached & self.rotates)
-        return self.tuner.conclude(prior, update), transform.correct
+        return self.tuner.conclude(background, update), transform.response
 
     def _with_variances(self, belief: Ensemble, observation: Observation) -> Update[Ensemble]:
+        """The diagonal update for pointwise sensors, which touches the members only once."""
         inflation, fused, tuning = self.tuner.inflation, self.execution.fused_kernel, belief.tuning
         old_mean, std = fused(moments)(belief.members)
         shocks = self.shocks if observation.is_gaussian else None
@@ -178,10 +199,112 @@ class GaussianScoreAnalysis(ShockedAnalysis):
         )
         return replace(update, relaxation=relaxation)
 
+    def _with_modes(
+        self, modes: Modes, belief: Ensemble, seen: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        """The covariance update, unless the forecast or the sensor calls for a mixture."""
+        members, countdown = belief.members, belief.tuning.countdown
+        if not seen.is_gaussian:
+            seen = seen.as_gaussian(*moments(members))
+        plain, split = None, modes.split_cells(members, seen, countdown is not None)
+        if countdown is None and not split.any():
+            plain = self.with_covariance(belief, seen, generator)[0]
+            if not modes.may_turn(plain.bend):
+                return plain
+        if (ambiguity := modes.ambiguity(belief, seen, split)) is None:
+            if plain is not None:
+                return plain
+            ambiguity = Ambiguity(torch.zeros_like(split[..., 0]), torch.zeros_like(split))
+        # A rotation would blur the modes, and any that are forming anew after they were lost.
+        has_modes = ambiguity.whole | split.any(-1) | ambiguity.cells.any(-1)
+        has_modes = has_modes if countdown is None else has_modes | (countdown > 0)
+        analysis = replace(self, rotates=~has_modes & self.rotates)
+        if ambiguity.cells.any():
+            update = analysis._with_cell_mixtures(ambiguity.cells, belief, seen, generator)
+        else:
+            update = analysis.with_covariance(belief, seen, generator)[0]
+            update = _reporting(update, mixed=torch.zeros_like(update.log_evidence))
+        if ambiguity.whole.any():
+            widened = analysis.prepare(belief, seen, generator)[2].belief.members
+            update = _with_whole_mixtures(update, ambiguity.whole, widened, seen, generator)
+        countdown = modes.counted_down(countdown, update.belief.members)
+        tuning = replace(update.belief.tuning, countdown=countdown)
+        return replace(update, belief=replace(update.belief, tuning=tuning), transform=None)
+
+    def _with_cell_mixtures(
+        self, chosen: Tensor, belief: Ensemble, seen: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        """Update each ``chosen`` cell under a mixture of its own.
+
+        The other values get the covariance update first, since they may settle a cell's mode.
+        """
+        before, size = self.tuner.inflation.inflate(belief.members), belief.members.shape[-1]
+        kernel = partial(blur_of, belief, factor=self.tuner.inflation.factor)
+        grid = LikelihoodGrid.of(before, chosen, seen.cells, seen.own_residuals)
+        values, evidence = grid.update(before.mT[chosen], kernel(chosen))
+        plausible = evidence > _IMPLAUSIBLE
+        if size == 1 and chosen.all() and plausible.all():
+            background = self.tuner.prepare(belief, seen)
+            after = replace(background.belief, members=values.view_as(before))
+            update = background.prediction.update(after, seen)
+            evidence = evidence.view_as(update.log_evidence) - seen.log_constant
+            return _reporting(
+                replace(update, log_evidence=evidence),
+                localization_radius=background.radius,
+                stalled=0.0,
+                mixed=torch.ones_like(evidence),
+            )
+        chosen, grid = chosen.masked_scatter(chosen, plausible), grid.of_cells(plausible)
+        withheld = chosen[..., seen.cells]
+        power = torch.ones_like(withheld, dtype=before.dtype).masked_fill(withheld, _WITHHELD)
+        update = self.with_covariance(belief, seen.tempered(power), generator)[0]
+        members, evidence = update.belief.members.clone(), torch.zeros_like(before[..., 0, :])
+        if plausible.any():
+            members.mT[chosen], evidence[chosen] = grid.update(members.mT[chosen], kernel(chosen))
+        squares = predict_independently(seen.residuals(before)).squares
+        innovation = update.diagnostics["innovation"] + (squares * withheld).sum(-1) / seen.count
+        after, evidence = replace(update.belief, members=members), evidence.sum(-1)
+        update = replace(update, belief=after, log_evidence=update.log_evidence + evidence)
+        return _reporting(update, innovation=innovation, mixed=count_of(chosen, before) / size)
+
+
+def _with_whole_mixtures(
+    update: Update[Ensemble],
+    chosen: Tensor,
+    forecast: Tensor,
+    seen: Observation,
+    generator: torch.Generator,
+) -> Update[Ensemble]:
+    """Replace the update of each ``chosen`` series by its mixture's, if that reaches the data."""
+    members, evidence = update.belief.members.clone(), update.log_evidence.clone()
+    stalled, mixed = (
+        update.diagnostics[name] + torch.zeros_like(evidence) for name in ("stalled", "mixed")
+    )
+    for series in chosen.view(-1).nonzero():
+        place: Any = int(series) if chosen.ndim else ...
+        log_prob = partial(_unbatched, seen.of_series(series)) if chosen.ndim else seen.log_prob
+        if (found := mixture_update(forecast[place], log_prob, generator)) is not None:
+            members[place], evidence[place], stalled[place], mixed[place] = *found, 0.0, 1.0
+    update = replace(update, belief=replace(update.belief, members=members), log_evidence=evidence)
+    return _reporting(replace(update, relaxation=None), stalled=stalled, mixed=mixed)
+
+
+def _unbatched(seen: Observation, states: Tensor) -> Tensor:
+    return seen.log_prob(states[None])[0]
+
+
+def _reporting(update: Update[Ensemble], **diagnostics: Any) -> Update[Ensemble]:
+    return replace(update, diagnostics={**update.diagnostics, **diagnostics})
+
 
 @dataclass(frozen=True)
 class SampleScoreAnalysis(Analysis):
-    """As published. Its members are new draws, so it has no transform."""
+    """The published analysis: draw new members by the reverse SDE, from t = 1 to 0, with the score
+
+        S(z, t) = -(z - alpha E[x | z]) / sigma^2 + damping(t) grad log p(y | z).
+
+    The mean is over ``batch_size`` forecast members; None is all. New draws have no transform.
+    """
 
     schedule: Schedule
     n_steps: int | None
@@ -192,7 +315,7 @@ class SampleScoreAnalysis(Analysis):
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
-        return {**super().idle_diagnostics, **_UNTROUBLED}
+        return {**super().idle_diagnostics, **_IDLE_DIAGNOSTICS}
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
@@ -207,15 +330,15 @@ class SampleScoreAnalysis(Analysis):
             update = Update(
                 belief, observation.log_prob(before).logsumexp(0) - math.log(len(before)), {}
             )
-        members = sample_score_update(
-            before,
-            observation.log_prob,
-            self.schedule,
-            self.n_steps or _SAMPLE_STEPS,
-            self.batch_size or len(before),
+        score = damped_guidance(
+            ensemble_score(before, self.schedule, self.batch_size or len(before), generator),
+            lambda z: value_and_pullback(observation.log_prob, z)[1],
             self.damping or (lambda t: 1 - t),
-            generator,
+            self.schedule.clip,
         )
+        start = centred_normal(before.shape, before, generator)
+        start, n_steps = start / variance(start).sqrt(), self.n_steps or _SAMPLE_STEPS
+        members = euler_maruyama(score, start, self.schedule, n_steps, generator)
         require_stable_draws(members, observation.when, "prior_score='covariance'")
         misfit = (
             observation.own_residuals(members).square().mean() if observation.is_gaussian else 0

@@ -1,4 +1,14 @@
-"""The score updates: with the ensemble's covariance, its variances, by column, and as published."""
+"""The score updates under a Gaussian prior: with its covariance, its variances, or by column.
+
+The prior N(m, P) is diffused with noise shaped like itself, ``z - m = a (x - m) + (c P)^(1/2) e``
+with ``c = 1 - a^2``, so the forecast members are already draws of z at the level a = 0. Once the
+sensor is linearized, the posterior score is linear in z, and the probability flow has an exact
+solution between any two levels. The sensor is linearized anew at each level, around where the
+members are headed. A linear sensor therefore gives the square-root Kalman update in one step.
+
+The data is whitened. Its variance R is one plus the linearization variance, which is what the
+linearized sensor fails to follow. Members are ``(..., n, size)``, residuals ``(..., n, values)``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,130 +17,112 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from skda._random import centred_normal
-from skda.diffusion._samplers import Schedule, damped_guidance, ensemble_score, euler_maruyama
 from skda.ensemble._columns import Mapper, local_increments, write_columns
 from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._state import Background, Ensemble
 from skda.linalg._batch import BatchFunction, choose
-from skda.linalg._derivatives import LinearMap, value_and_pullback
+from skda.linalg._derivatives import LinearMap
 from skda.linalg._likelihood import Likelihood, Update, inverse, stalled_share
 from skda.linalg._matrices import matrix_functions, safe_sqrt
 from skda.linalg._members import cellwise_gain, centre, variance
 from skda.linalg._tapers import Layout, covariance_operator, pool
 
+# The outer nodes of three-point Gauss-Hermite quadrature, in standard deviations.
 _NODE = 3**0.5
-
-
-# How often a score update linearizes a nonlinear sensor anew, and how far it trusts the line.
 
 
 @dataclass(frozen=True)
 class Relinearization:
+    """How often an update linearizes a nonlinear sensor anew, and how far it trusts the result."""
+
     # The diffusion levels; and the fits of the diagonal update, which has no warm-ups.
     n_steps: int = 3
     n_diagonal_steps: int = 4
     # The most linearizations before the members start to move.
     warm_ups: int = 6
-    # They end once what the line leaves out is this small beside the noise variance.
+    # They end once the linearization variance is this small beside the noise variance.
     settled: float = 0.25
-    # A line that predicts the residuals this well, in units of the noise, is final.
+    # A linearization that predicts the residuals this well, in units of the noise, is final.
     tolerance: float = 0.05
-    # Gauss-Newton overshoots on a saturating sensor; this share of its last miss counts as noise.
-    distrust: float = 0.25
-
-
-# The score update under a Gaussian prior with the ensemble's covariance.
-#
-# The prior N(m, P) is diffused with noise shaped like itself, ``z - m = a (x - m) + (c P)^(1/2) e``
-# with ``c = 1 - a^2``, so that forecast members are already draws of z at a = 0. Once the sensor is
-# linearized, the posterior score is linear in z, and the probability-flow equation has an exact
-# solution between any two levels. The sensor is linearized anew at each level, around where the
-# members are headed. A linear sensor therefore gives the square-root Kalman update in one step.
+    # Gauss-Newton overshoots on a saturating sensor. This share of the squared error with which
+    # it predicted the last residuals counts as noise.
+    error_share: float = 0.25
 
 
 def covariance_update(
-    prior: Background, likelihood: Likelihood, policy: Relinearization, variances_only: bool = False
+    background: Background,
+    likelihood: Likelihood,
+    policy: Relinearization,
+    variances_only: bool = False,
 ) -> Update[Ensemble]:
-    """Carry the members to the posterior. Each series takes as many linearizations as it needs."""
-    members = prior.belief.members
+    """Carry the members along the probability flow, from the forecast to the posterior.
+
+    Each pass linearizes the sensor at the members' ``ends``, solves the flow up to a = 1 for new
+    ends, and advances one level. The warm-ups are passes that stay at a = 0. Each series takes as
+    many passes as it needs.
+    """
+    members = background.belief.members
     mean, anomalies = centre(members)
-    covariance = variance(anomalies).mul if variances_only else prior.covariance()
+    covariance = variance(anomalies).mul if variances_only else background.covariance()
     residuals, jacobian = likelihood.linearize(members)
     first_misfit, batch = residuals.square().mean(-2), members.shape[:-2]
     step = torch.full(batch, -policy.warm_ups, device=members.device)
-    level = torch.zeros(*batch, 1, 1, dtype=members.dtype, device=members.device)
-    at = _Place(members, anomalies, level, level, level, step)
-    bend = None
+    zero = torch.zeros(*batch, 1, 1, dtype=members.dtype, device=members.device)
+    at = _FlowState(members, anomalies, zero, zero, zero, step)
+    first_error = None
     while True:
         innovations = residuals + jacobian.apply(at.ends - mean)
         shared, nonlinear = centre(innovations)
-        bend = nonlinear.detach().abs().amax() if bend is None else bend
-        doubt, step = variance(nonlinear) + at.distrust, at.step
-        warming = (step > -policy.warm_ups) & (step < 0)
-        step = step.masked_fill(warming & (doubt.amax((-2, -1)) < policy.settled), 0)
+        first_error = nonlinear.detach().abs().amax() if first_error is None else first_error
+        linearization_variance, step = variance(nonlinear) + at.extra_variance, at.step
+        is_settled = linearization_variance.amax((-2, -1)) < policy.settled
+        step = step.masked_fill((step > -policy.warm_ups) & (step < 0) & is_settled, 0)
         # Each member follows its own residual only once the linearization has settled.
         targets = choose(step < 0, shared, innovations)
-        flow = _Flow(covariance, jacobian, (1 + doubt).rsqrt(), targets, at)
-        pull = flow.pull_to(1.0)
-        ends = mean + (at.deviations + covariance(pull))
+        flow = _Flow(covariance, jacobian, (1 + linearization_variance).rsqrt(), targets, at)
+        dual = flow.dual_increment(1.0)
+        ends = mean + (at.deviations + covariance(dual))
         expected = targets - jacobian.apply(ends - mean)
         residuals, jacobian = likelihood.linearize(ends)
-        miss = residuals - expected
-        close = miss.square().mean(-2).sum(-1) < policy.tolerance**2 * likelihood.count
+        error = residuals - expected
+        close = error.square().mean(-2).sum(-1) < policy.tolerance**2 * likelihood.count
         done = close | (step == policy.n_steps - 1)
         if done.all():
             break
-        distrust = policy.distrust * miss.mean(-2, keepdim=True).square()
-        following = replace(at, ends=ends, distrust=distrust, step=step + 1)
+        extra_variance = policy.error_share * error.mean(-2, keepdim=True).square()
+        following = replace(at, ends=ends, extra_variance=extra_variance, step=step + 1)
         if (step >= 0).any():
-            moved = flow.onward(following, policy.n_steps - step)
+            moved = flow.advanced(following, policy.n_steps - step)
             following = choose(step >= 0, moved, following)
         # A series that is done stays where it was, and so repeats its last pass.
         at = choose(done, at, following)
         if done.any():
             residuals, jacobian = likelihood.linearize(at.ends)
     stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
-    transform = ScoreTransform(prior, at.pull + pull, flow.correct, variances_only)
-    belief = replace(prior.belief, members=ends)
-    update = prior.prediction.update(belief, likelihood, transform, stalled=stalled)
-    return replace(update, bend=bend)
+    transform = ScoreTransform(background, at.dual + dual, flow.response, variances_only)
+    belief = replace(background.belief, members=ends)
+    update = background.prediction.update(belief, likelihood, transform, stalled=stalled)
+    return replace(update, bend=first_error)
 
 
 @dataclass(frozen=True)
-class ScoreTransform:
-    """Each member moves by the covariance times its ``pull``, and other variables by theirs.
+class _FlowState:
+    """The members at a ``level`` a of the flow, after pass ``step``, which is negative in warm-ups.
 
-    ``correct(shifts, innovations)`` is how the posterior mean answers small changes in the prior
-    mean and in the innovations.
+    They lie ``deviations`` from the prior mean, which are their anomalies plus P times ``dual``,
+    and are headed for ``ends``. The last pass's error adds ``extra_variance`` to R.
     """
-
-    prior: Background
-    pull: Tensor
-    correct: Callable[[Tensor, Tensor], Tensor]
-    variances_only: bool
-
-    def __call__(self, others: Tensor) -> Tensor:
-        anomalies, own = centre(others)[1], self.prior.anomalies
-        if self.variances_only:
-            return others + (anomalies * own).sum(-2, True) / (own.shape[-2] - 1) * self.pull
-        return others + covariance_operator(own, self.prior.taper, anomalies)(self.pull)
-
-
-@dataclass(frozen=True)
-class _Place:
-    """Where the members are headed, and how far they have come from the prior mean at ``level``."""
 
     ends: Tensor
     deviations: Tensor
-    pull: Tensor
+    dual: Tensor
     level: Tensor
-    distrust: Tensor
+    extra_variance: Tensor
     step: Tensor
 
 
 class _Flow:
-    """The probability flow from one level on, for a frozen linearization.
+    """The probability flow from one level on, for a frozen Jacobian H and ``weight = R^(-1/2)``.
 
     All of it is a function of ``B = R^(-1/2) H P H' R^(-1/2)``, in the space of the observations.
     """
@@ -141,19 +133,24 @@ class _Flow:
         jacobian: LinearMap,
         weight: Tensor,
         innovations: Tensor,
-        start: _Place,
+        start: _FlowState,
     ) -> None:
         self._covariance, self._jacobian, self._weight = covariance, jacobian, weight
-        self._to_pull = to_pull = lambda w: jacobian.transpose(weight * w)
+        self._adjoint = adjoint = lambda w: jacobian.transpose(weight * w)
         self._innovations = weight * innovations
-        self._seen = weight * jacobian.apply(start.deviations)
+        self._observed = weight * jacobian.apply(start.deviations)
         self._of_b = matrix_functions(
-            lambda w: weight * jacobian.apply(covariance(to_pull(w))), self._seen
+            lambda w: weight * jacobian.apply(covariance(adjoint(w))), self._observed
         )
         self._level = start.level.to(self._of_b.largest)
 
-    def pull_to(self, level: Any) -> Tensor:
-        """What the covariance turns into each member's move to a later level."""
+    def dual_increment(self, level: Any) -> Tensor:
+        """The u for which the members move by ``P u``, from the level a0 to a later one a.
+
+        With innovations d, deviations v and ``S = ((I + c B) / (I + c0 B))^(1/2)``,
+
+            u = H' R^(-1/2) [(a - a0 S) / (I + B) R^(-1/2) d + (S - I) / B R^(-1/2) H v].
+        """
         start, before, after = self._level, 1 - self._level**2, 1 - level**2
 
         def shrinkage(b: Tensor) -> Tensor:
@@ -161,34 +158,49 @@ class _Flow:
 
         weights = self._of_b(
             (lambda b: (level - shrinkage(b) * start) / (1 + b), self._innovations),
-            (lambda b: (after - before) / ((1 + before * b) * (1 + shrinkage(b))), self._seen),
+            (lambda b: (after - before) / ((1 + before * b) * (1 + shrinkage(b))), self._observed),
         )
-        return self._to_pull(weights)
+        return self._adjoint(weights)
 
-    def onward(self, place: _Place, n_left: Tensor) -> _Place:
-        """To the next of the levels at which the best-observed direction shrinks evenly."""
+    def advanced(self, state: _FlowState, n_left: Tensor) -> _FlowState:
+        """Move to the next of ``n_left`` levels, spaced evenly in ``log(1 + c max(B))``."""
         b = self._of_b.largest + 1e-9
         share = 1 - 1 / n_left.to(b)[..., None, None]
         level = safe_sqrt(1 - (((1 - self._level**2) * b).log1p() * share).expm1() / b)
-        pull = self.pull_to(level)
-        deviations = place.deviations + self._covariance(pull)
-        return replace(place, deviations=deviations, pull=place.pull + pull, level=level)
+        dual = self.dual_increment(level)
+        deviations = state.deviations + self._covariance(dual)
+        return replace(state, deviations=deviations, dual=state.dual + dual, level=level)
 
-    def correct(self, shifts: Tensor, innovations: Tensor) -> Tensor:
+    def response(self, shifts: Tensor, innovations: Tensor) -> Tensor:
+        """The posterior mean's change ``s + K (d - H s)``, for changes s of m and d of the data."""
         total = self._weight * (innovations - self._jacobian.apply(shifts))
-        return shifts + self._covariance(self._to_pull(self._of_b((inverse, total))))
+        return shifts + self._covariance(self._adjoint(self._of_b((inverse, total))))
 
 
-# The score update under a Gaussian prior with independent cells, for pointwise sensors.
-#
-# With one linearization for all members, the probability flow of each cell is a shift and a
-# scaling.
-# So the sensor is fitted on three quadrature points, and the members are touched only once.
-# Means, standard deviations and fits are single rows.
+@dataclass(frozen=True)
+class ScoreTransform:
+    """Moves other variables w as the update moved the state x: ``w + cov(w, x) dual``.
+
+    It also carries the ``response`` of the flow's last pass.
+    """
+
+    background: Background
+    dual: Tensor
+    response: Callable[[Tensor, Tensor], Tensor]
+    variances_only: bool
+
+    def __call__(self, others: Tensor) -> Tensor:
+        anomalies, own = centre(others)[1], self.background.anomalies
+        if self.variances_only:
+            return others + (anomalies * own).sum(-2, True) / (own.shape[-2] - 1) * self.dual
+        return others + covariance_operator(own, self.background.taper, anomalies)(self.dual)
 
 
 class Regression(NamedTuple):
-    """Residuals under N(mean, std^2) as ``residual - slope * (x - mean) / std``, and the rest."""
+    """Residuals under N(mean, std^2), as ``residual - slope * (x - mean) / std`` plus a rest.
+
+    The rest has the variance ``unexplained``. All three are ``(..., 1, values)``.
+    """
 
     residual: Tensor
     slope: Tensor
@@ -196,27 +208,35 @@ class Regression(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
+        """The variance of the residuals."""
         return self.unexplained.addcmul(self.slope, self.slope)
 
     @property
     def misfit(self) -> Tensor:
+        """Their mean square."""
         return self.variance.addcmul(self.residual, self.residual)
 
 
 def regress(mean: Tensor, std: Tensor, likelihood: Likelihood) -> Regression:
-    """Fit a line to each observed value by three-point Gauss-Hermite quadrature."""
+    """Linearize pointwise sensors under N(mean, std^2), by three-point Gauss-Hermite quadrature."""
     nodes = torch.arange(-1, 2, dtype=mean.dtype, device=mean.device).mul_(_NODE)[:, None]
     below, middle, above = likelihood.residuals(torch.addcmul(mean, nodes, std)).split(1, -2)
-    bend = (below + above).sub_(middle, alpha=2).div_(6)
-    return Regression(middle + bend, (below - above).div_(2 * _NODE), bend.square().mul_(2))
+    bias = (below + above).sub_(middle, alpha=2).div_(6)
+    return Regression(middle + bias, (below - above).div_(2 * _NODE), bias.square().mul_(2))
 
 
 def diagonal_update(
     mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood, policy: Relinearization
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The posterior's mean, its standard deviation over the prior's, and the stalled share.
+    """The update of independent cells: the new mean, the factor on ``std``, and the stalled share.
 
-    ``fit`` is the regression under the prior. Each step refits under the latest posterior.
+    With one linearization for all members, the flow of each cell is a shift and a scaling. In
+    units of ``std``, for values with slopes g, innovations d and variances R,
+
+        scale^2 = 1 / (1 + sum g^2 / R),    shift = scale^2 sum g d / R.
+
+    ``fit`` is the regression under the prior, and each step refits under the latest posterior.
+    Means and standard deviations are ``(..., 1, size)``.
     """
     # In units of the prior's standard deviation, so that a cell with no spread needs no care.
     shift, scale = torch.zeros_like(mean), torch.ones_like(mean)
@@ -226,16 +246,16 @@ def diagonal_update(
         weighted = slope / noise
         curvature = likelihood.sum_by_cell(weighted * slope)
         precision = 1 + curvature
-        pull = likelihood.sum_by_cell(weighted * fit.residual)
-        moved = pull.addcmul_(curvature, shift).div_(precision)
+        gradient = likelihood.sum_by_cell(weighted * fit.residual)
+        moved = gradient.addcmul_(curvature, shift).div_(precision)
         expected = fit.residual.addcmul(slope, likelihood.at_values(moved - shift), value=-1)
         shift, scale = moved, precision.rsqrt()
         if step < policy.n_diagonal_steps - 1:
             fit = regress(mean.addcmul(shift, std), scale * std, likelihood)
-            miss = fit.residual - expected
-            noise = (1 + fit.unexplained).addcmul_(miss, miss, value=policy.distrust)
+            error = fit.residual - expected
+            noise = (1 + fit.unexplained).addcmul_(error, error, value=policy.error_share)
     mean = mean.addcmul(shift, std)
-    # The last step may have leapt past where its fit holds, so the sensor itself is asked.
+    # The last step may have gone past where its fit holds, so the sensor itself is asked.
     last = Regression(
         likelihood.residuals(mean), slope * likelihood.at_values(scale), fit.unexplained
     )
@@ -247,16 +267,8 @@ def cellwise_transform(before: Tensor, after: Tensor, others: Tensor) -> Tensor:
     return others + cellwise_gain(centre(others)[1], centre(before)[1])(after - before)
 
 
-# The score update by column: the covariance score's flow, with each node's own taper.
-#
-# For a frozen line through the sensor, the flow ends in the local square-root analysis. So the
-# sensor
-# is linearized around where the members are headed, until they head for the same place again. Each
-# neighbourhood stops by itself, so that one hard place costs the others nothing.
-
-
 class Settled(NamedTuple):
-    """The last line through the sensor, and where it takes the members, if that was worked out."""
+    """The last linearization, its ``weight = R^(-1/2)``, and the members' ``ends`` if computed."""
 
     comparison: WhitenedInnovations
     jacobian: LinearMap
@@ -266,25 +278,30 @@ class Settled(NamedTuple):
 
 
 def local_score_update(
-    prior: Background,
+    background: Background,
     likelihood: Likelihood,
     layout: Layout,
     policy: Relinearization,
     mapper: Mapper,
     draft: bool,
 ) -> Settled:
-    """``layout`` is that of the prior's own cells, which need be only those that sensors read.
+    """The covariance update of one series by column, each with its own taper.
 
-    With ``draft``, ``ends`` has three digits. That is enough to find the line, and for members that
-    have just taken a shock's noise.
+    For a frozen linearization the flow ends in the local square-root analysis. So the sensor is
+    linearized around where the members are headed, until they head for the same place again. Each
+    neighbourhood stops by itself, so that one hard place costs the others nothing.
+
+    ``layout`` is that of the background's own cells, which need be only those that sensors read.
+    With ``draft``, ``ends`` has three digits. That is enough to linearize around, and for members
+    that have just taken a shock's noise.
     """
-    members, anomalies = prior.belief.members, prior.anomalies
-    noise = None if prior.nugget is None else members - members.mean(0) - anomalies
+    members, anomalies = background.belief.members, background.anomalies
+    noise = None if background.nugget is None else members - members.mean(0) - anomalies
     smooth = members if noise is None else members - noise
     ends, analysis, mean = members, smooth.clone(), smooth.mean(0, keepdim=True)
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit, distrust = residuals.square().mean(0), torch.zeros_like(residuals[:1])
-    n_followed, wanted = torch.zeros_like(distrust), None
+    first_misfit, extra_variance = residuals.square().mean(0), torch.zeros_like(residuals[:1])
+    n_followed, wanted = torch.zeros_like(extra_variance), None
 
     def take(cells: Tensor, rows: Tensor, found: Tensor) -> None:
         write_columns(analysis, cells, rows + found)
@@ -292,71 +309,52 @@ def local_score_update(
     for step in range(policy.warm_ups + policy.n_steps):
         innovations = residuals + jacobian.apply(ends - mean)
         shared, nonlinear = centre(innovations)
-        doubt = variance(nonlinear) + distrust
-        # A member follows its own residual only once the line has settled.
-        follows = ((doubt < policy.settled) & (step > 0)) | (step >= policy.warm_ups)
+        linearization_variance = variance(nonlinear) + extra_variance
+        # A member follows its own residual only once the linearization has settled.
+        is_settled = (linearization_variance < policy.settled) & (step > 0)
+        follows = is_settled | (step >= policy.warm_ups)
         targets, n_followed = innovations.where(follows, shared), n_followed + follows
-        rough = _Rough(noise, jacobian, likelihood, 1 + doubt)
-        weight = rough.variance.rsqrt()
+        nugget = _Nugget(noise, jacobian, likelihood, 1 + linearization_variance)
+        weight = nugget.variance.rsqrt()
         comparison = WhitenedInnovations.of(
             weight * jacobian.apply(anomalies), weight * targets, shrinks=True
         )._replace(regulates=True)
         if likelihood.is_linear and noise is None:
             return Settled(comparison, jacobian, weight, None, 0.0)
         local_increments(smooth, comparison._replace(draft=draft), layout, take, mapper, wanted)
-        ends = rough.added_to(analysis, mean, targets)
+        ends = nugget.added_to(analysis, mean, targets)
         expected = targets - jacobian.apply(ends - mean)
-        line = jacobian
+        used = jacobian
         residuals, jacobian = likelihood.linearize(ends)
-        miss = residuals - expected
-        squares = miss.square().mean(0, keepdim=True) * (n_followed < policy.n_steps)
+        error = residuals - expected
+        squares = error.square().mean(0, keepdim=True) * (n_followed < policy.n_steps)
         wanted = pool(layout, squares - policy.tolerance**2)[0] > 0
         if not wanted.any():
             break
-        distrust = policy.distrust * miss.mean(0, keepdim=True).square()
+        extra_variance = policy.error_share * error.mean(0, keepdim=True).square()
     stalled = stalled_share(first_misfit, residuals.square().mean(0), likelihood)
-    return Settled(comparison, line, weight, ends, stalled)
+    return Settled(comparison, used, weight, ends, stalled)
 
 
-class _Rough:
+class _Nugget:
     """Noise that each cell has by itself, as after a shock. Too few members could span it.
 
-    To the rest of the state it is more noise in the data. Given that rest, a cell learns its own.
+    To the rest of the state it is more noise in the data, and raises the ``base`` variance R to
+    ``variance``. Given that rest, each cell's noise gets a scalar Kalman update.
     """
 
     def __init__(
-        self, noise: Tensor | None, jacobian: LinearMap, likelihood: Likelihood, sensor: Tensor
+        self, noise: Tensor | None, jacobian: LinearMap, likelihood: Likelihood, base: Tensor
     ) -> None:
-        self._noise, self._jacobian, self._sensor, self.variance = noise, jacobian, sensor, sensor
+        self._noise, self._jacobian, self._base, self.variance = noise, jacobian, base, base
         if noise is not None:
-            self._precision = 1 + likelihood.sum_by_cell(variance(jacobian.apply(noise)) / sensor)
-            self.variance = sensor * likelihood.at_values(self._precision).clamp(min=1)
+            self._precision = 1 + likelihood.sum_by_cell(variance(jacobian.apply(noise)) / base)
+            self.variance = base * likelihood.at_values(self._precision).clamp(min=1)
 
     def added_to(self, smooth: Tensor, mean: Tensor, innovations: Tensor) -> Tensor:
+        """The analysis of the ``smooth`` part, plus the noise's own given that."""
         if self._noise is None:
             return smooth.clone()
-        left = (innovations - self._jacobian.apply(smooth - mean)) / self._sensor
-        pull = variance(self._noise) * self._jacobian.transpose(left)
-        return smooth + pull / self._precision + self._noise * self._precision.rsqrt()
-
-
-# The ensemble score update as published (Bao, Zhang and Zhang 2024).
-
-
-def sample_score_update(
-    members: Tensor,
-    log_likelihood: BatchFunction,
-    schedule: Schedule,
-    n_steps: int,
-    batch_size: int,
-    damping: Callable[[float], float],
-    generator: torch.Generator,
-) -> Tensor:
-    score = damped_guidance(
-        ensemble_score(members, schedule, batch_size, generator),
-        lambda z: value_and_pullback(log_likelihood, z)[1],
-        damping,
-        schedule.clip,
-    )
-    start = centred_normal(members.shape, members, generator)
-    return euler_maruyama(score, start / variance(start).sqrt(), schedule, n_steps, generator)
+        left = (innovations - self._jacobian.apply(smooth - mean)) / self._base
+        shift = variance(self._noise) * self._jacobian.transpose(left)
+        return smooth + shift / self._precision + self._noise * self._precision.rsqrt()

@@ -1,4 +1,8 @@
-"""Noticing that the truth has jumped away from the ensemble, and how much noise would reach it."""
+"""Shock recovery: noticing that the truth has jumped away, and widening the forecast to reach it.
+
+The widening of a cell is an amplitude A, in the ensemble's standard deviations there. Either as
+independent noise or as a factor on the anomalies, it multiplies the variance by ``1 + A^2``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,6 +25,8 @@ _Squares = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class ShockRecovery:
+    """The test for a shock, and the search for the amplitude that explains it."""
+
     # A neighbourhood is hit when its mean squared innovation is this many deviations high...
     sigmas: float = 4.0
     # ...and at least this large, for with very many values any small excess is significant.
@@ -38,13 +44,14 @@ class ShockRecovery:
     least_response: float = 1.5
 
     def widen_ensemble(
-        self, prior: Background, likelihood: Likelihood, generator: torch.Generator
+        self, background: Background, likelihood: Likelihood, generator: torch.Generator
     ) -> tuple[Background, Tensor | None]:
-        """Add independent noise, or stretch the anomalies, whichever explains a shock better.
+        """Add independent noise, or scale the anomalies, whichever makes the data likelier.
 
-        Also returns the noise's amplitude, if there is a shock.
+        Also returns the amplitude, ``(..., 1, size)``, or None if there is no shock.
         """
-        members, anomalies, residuals = prior.belief.members, prior.anomalies, prior.residuals
+        members, anomalies = background.belief.members, background.anomalies
+        residuals = background.residuals
 
         @cache
         def white() -> Tensor:
@@ -53,22 +60,20 @@ class ShockRecovery:
         def noisy(amplitude: Tensor) -> Tensor:
             return members.addcmul(white() * safe_sqrt(variance(anomalies)), amplitude)
 
-        def stretched(amplitude: Tensor) -> Tensor:
-            return members.addcmul(anomalies, _stretch(amplitude) - 1)
+        def scaled(amplitude: Tensor) -> Tensor:
+            return members.addcmul(anomalies, _inflation_factor(amplitude) - 1)
 
         def with_noise(amplitude: Tensor) -> tuple[Prediction, Tensor, Tensor]:
+            """The predictive density, the residuals, and the variance added to each value."""
             widened = likelihood.residuals(noisy(amplitude))
             # So few draws of the noise span too little; its variance joins the sensor's instead.
             shift, response = centre(widened - residuals)
             added = variance(response)
-            return (
-                prior.predict((residuals + shift) / (1 + added).sqrt()),
-                widened,
-                added[..., 0, :],
-            )
+            joint = background.predict((residuals + shift) / (1 + added).sqrt())
+            return joint, widened, added[..., 0, :]
 
         @cache
-        def broad() -> Tensor:
+        def nonlocal_values() -> Tensor:
             """Which values read cells at which no value lies, as an average or a station does."""
             unseen = likelihood.sum_by_cell(likelihood.seen).unsqueeze(-2) == 0
             probed = likelihood.residuals(noisy(unseen.to(members.dtype)))
@@ -78,41 +83,40 @@ class ShockRecovery:
             amplitude = amplitude.unsqueeze(-2)
             joint, widened, added = with_noise(amplitude)
             marginal = predict_independently(widened).squares
-            if broad().any():
+            if nonlocal_values().any():
                 # Noise in one of the many cells that a value reads must be huge to be felt. No cell
-                # needs more than the stretch by which all of them together would reach the value.
-                evenly = likelihood.residuals(stretched(amplitude.amax(-1, keepdim=True)))
-                marginal = marginal.minimum(predict_independently(evenly).squares).where(
-                    broad(), marginal
-                )
+                # needs more than the factor by which all of them together would reach the value.
+                evenly = likelihood.residuals(scaled(amplitude.amax(-1, keepdim=True)))
+                least = marginal.minimum(predict_independently(evenly).squares)
+                marginal = least.where(nonlocal_values(), marginal)
             return joint.squares, marginal, added
 
-        joint, marginal = prior.prediction.squares, predict_independently(residuals).squares
-        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, prior.pool)
+        joint, marginal = background.prediction.squares, predict_independently(residuals).squares
+        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, background.pool)
         if amplitude is None:
-            return prior, None
-        amplitude = _shared(amplitude, likelihood, prior.pool, broad())
-        wider = stretched(amplitude)
+            return background, None
+        amplitude = _extended(amplitude, likelihood, background.pool, nonlocal_values())
+        wider = scaled(amplitude)
         explained, _, added = with_noise(amplitude)
         fit_of_noise = explained.fit - added.log1p().sum(-1) / 2
-        stretches = prior.predict(likelihood.residuals(wider)).fit > fit_of_noise
-        nugget = amplitude.square() * variance(anomalies) * ~stretches[..., None, None]
+        is_scaled = background.predict(likelihood.residuals(wider)).fit > fit_of_noise
+        nugget = amplitude.square() * variance(anomalies) * ~is_scaled[..., None, None]
         widened = replace(
-            prior,
-            belief=replace(prior.belief, members=choose(stretches, wider, noisy(amplitude))),
-            anomalies=choose(stretches, anomalies * _stretch(amplitude), anomalies),
-            nugget=None if stretches.all() else nugget,
+            background,
+            belief=replace(background.belief, members=choose(is_scaled, wider, noisy(amplitude))),
+            anomalies=choose(is_scaled, anomalies * _inflation_factor(amplitude), anomalies),
+            nugget=None if is_scaled.all() else nugget,
         )
         return widened, amplitude
 
     def widen_variances(
         self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
     ) -> Tensor | None:
-        """The factor on the deviations of independent cells that explains a shock, if any."""
+        """The factor on the ``std`` of independent cells that explains a shock, if any."""
         before = fit.variance
 
         def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            wider = regress(mean, std * _stretch(amplitude).unsqueeze(-2), likelihood)
+            wider = regress(mean, std * _inflation_factor(amplitude).unsqueeze(-2), likelihood)
             squares = (wider.residual.square() / (1 + wider.variance)).squeeze(-2)
             return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
 
@@ -120,8 +124,8 @@ class ShockRecovery:
         amplitude = self._amplitude(squares, squares, squares_with, likelihood, pool_all)
         if amplitude is None:
             return None
-        none_broad = torch.zeros_like(squares, dtype=torch.bool)
-        return _stretch(_shared(amplitude, likelihood, pool_all, none_broad))
+        all_local = torch.zeros_like(squares, dtype=torch.bool)
+        return _inflation_factor(_extended(amplitude, likelihood, pool_all, all_local))
 
     @torch.no_grad()
     def _amplitude(
@@ -132,11 +136,11 @@ class ShockRecovery:
         likelihood: Likelihood,
         pooled: BatchFunction,
     ) -> Tensor | None:
-        """The independent noise that explains the data, in ensemble standard deviations.
+        """Raise each hit cell's amplitude until it explains the data: ``(..., size)``, or None.
 
         ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
         without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
-        variance that the noise adds to each prediction. Returns None when there is no shock.
+        variance that the noise adds to each prediction. All are ``(..., values)``.
         """
         if marginal.max() <= self.least_excess:
             return None
@@ -177,33 +181,34 @@ class ShockRecovery:
         return quantile.clamp(min=self.least_excess)
 
 
-def _shared(
-    amplitude: Tensor, likelihood: Likelihood, pooled: BatchFunction, broad: Tensor
+def _extended(
+    amplitude: Tensor, likelihood: Likelihood, pooled: BatchFunction, nonlocal_values: Tensor
 ) -> Tensor:
-    """A row in which an unobserved cell is as far off as the observed ones around it.
+    """Give each unobserved cell the mean amplitude of the values around it, ``(..., 1, size)``.
 
-    Near ``broad`` values all cells count as unobserved: the update could not mend a field that an
-    uneven amplitude had torn.
+    Near ``nonlocal_values`` all cells count as unobserved: the update could not mend a field that
+    an uneven amplitude had torn.
     """
     by_cell, seen = likelihood.sum_by_cell, likelihood.seen
     around = pooled(seen * likelihood.at_values(amplitude)) / pooled(seen).clamp(min=1)
     others = around.where(
-        pooled(seen * broad * (likelihood.cells >= 0)) > 0, amplitude.maximum(around)
+        pooled(seen * nonlocal_values * (likelihood.cells >= 0)) > 0, amplitude.maximum(around)
     )
-    return amplitude.where(by_cell(seen * ~broad) > 0, others).unsqueeze(-2)
+    return amplitude.where(by_cell(seen * ~nonlocal_values) > 0, others).unsqueeze(-2)
 
 
-def _stretch(amplitude: Tensor) -> Tensor:
-    """The factor on the deviations that adds as much variance as noise of this amplitude."""
+def _inflation_factor(amplitude: Tensor) -> Tensor:
+    """``(1 + A^2)^(1/2)``, which adds as much variance as noise of amplitude A."""
     return (1 + amplitude.square()).sqrt()
 
 
 def pool_all(values: Tensor) -> Tensor:
-    """With no taper, every cell has the same neighbourhood."""
+    """Sum over the values. With no taper, that is every cell's neighbourhood."""
     return values.sum(-1, keepdim=True)
 
 
 def widened_share(amplitude: Tensor | None) -> Any:
+    """The share of cells whose amplitude is positive."""
     if amplitude is None:
         return 0.0
     return count_of(amplitude.squeeze(-2) > 0, amplitude) / amplitude.shape[-1]
