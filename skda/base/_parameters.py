@@ -1,4 +1,4 @@
-"""Jitter: the noise that sets copies of the parameters apart."""
+"""Jitter: the noise that sets resampled copies of the parameters apart."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,10 @@ _DEFAULT_JITTER = 0.05
 
 
 def read_jitter(jitter: Any, unknowns: Unknowns) -> Tensor:
-    """A standard deviation for each unknown number, from one for all or a dict by name."""
+    """The standard deviation for each unknown number, ``(unknowns,)``.
+
+    The setting is one for all, a dict by name, or None for a twentieth of the prior's.
+    """
     if jitter is None:
         return _DEFAULT_JITTER * unknowns.scale
     by_name = jitter if isinstance(jitter, Mapping) else dict.fromkeys(unknowns.shapes, jitter)
@@ -32,5 +35,6 @@ def read_jitter(jitter: Any, unknowns: Unknowns) -> Tensor:
 
 
 def jittered(model: BoundModel, values: Tensor, jitter: Any, generator: torch.Generator) -> Tensor:
+    """Add normal noise to parameters, ``(..., unknowns)``, reflected at their priors' bounds."""
     noise = read_jitter(jitter, model.unknowns) * normal(values.shape, values, generator)
     return model.unknowns.reflect(values + noise)

@@ -1,4 +1,8 @@
-"""The direct filter: parameters from a state that is observed in full."""
+"""The direct filter (Bao, Zhang and Zhang 2023): parameters from a state that is observed in full.
+
+The data is taken for the state, so a particle q has the likelihood ``N(y_k; f(y_k-1, q), Q)``. As
+published, Q is the model noise. By default it also holds the sensor's noise at both ends.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,14 +24,14 @@ from skda.data._clock import Gap
 from skda.ensemble._forecast import forecast_jointly
 from skda.ensemble._inflation import Inflation
 from skda.ensemble._parameters import (
+    direct_step,
     draw_latent,
     drifted,
     latent_moments,
     not_blown_up,
-    published_update,
+    resized_particles,
     reweigh,
     survivors,
-    with_particles,
 )
 from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import INTERVAL, Route, WindowInterval, kept_interval
@@ -43,17 +47,18 @@ from skda.model.records._rows import Row
 from skda.space._domain import nearest, shortest
 
 _MAX_REFITS = 40
+# Above so many variables, the errors of a forecast are taken as independent.
 _DENSE_UP_TO = 20
 # The share of the forecast's variance that the sensor may add before estimates are biased.
 _MAX_SENSOR_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Observed:
-    """The parameters' ``latent`` particles, and the state as it was last observed.
+class DirectBelief:
+    """The parameters' ``latent`` particles, and the state's ``mean`` and ``std``, ``(size,)``.
 
-    After a time with no data, each particle has ``carried`` a state of its own. The last
-    observation's mean and error are then stacked in ``anchor``, and ``legs`` are the gaps since.
+    After a row with no data, each particle has ``carried`` a state of its own. The last observed
+    mean and std are then stacked in ``anchor``, and ``intervals`` are the gaps since.
     """
 
     latent: Tensor
@@ -65,7 +70,9 @@ class Observed:
 
 
 @dataclass(frozen=True)
-class DirectMethod(Method[Observed]):
+class DirectMethod(Method[DirectBelief]):
+    """Both forms of the direct filter."""
+
     n_particles: int
     is_published: bool
     jitter: Any
@@ -78,12 +85,12 @@ class DirectMethod(Method[Observed]):
             compares_runs=True,
         )
 
-    def start(self, generator: torch.Generator) -> Observed:
+    def start(self, generator: torch.Generator) -> DirectBelief:
         model = self.model
         latent = base_points((self.n_particles, model.unknowns.size), model.like, generator)
-        return self.confined(Observed(latent, model.initial.mean, model.initial.std))
+        return self.confined(DirectBelief(latent, model.initial.mean, model.initial.std))
 
-    def predict(self, belief: Observed, row: Row, generator: torch.Generator) -> Observed:
+    def predict(self, belief: DirectBelief, row: Row, generator: torch.Generator) -> DirectBelief:
         latent = drifted(self.model, belief.latent, row, generator)
         if row.observation.size:  # the update runs its own forecasts
             return replace(belief, latent=latent)
@@ -92,36 +99,35 @@ class DirectMethod(Method[Observed]):
         states = self.model.dynamics.advance(states, context, row.gap, generator)
         kept = states[survivors(states, row, 2)]
         anchor = torch.stack([belief.mean, belief.std]) if belief.carried is None else belief.anchor
-        interval = (
-            [kept_interval(states.new_empty(1, 0), None, row, self.model)]
-            if row.gap.n_steps
-            else []
-        )
-        return Observed(
-            latent, kept.mean(0), kept.std(0), states, anchor, (*belief.intervals, *interval)
-        )
+        intervals = tuple(belief.intervals)
+        if row.gap.n_steps:
+            intervals += (kept_interval(states.new_empty(1, 0), None, row, self.model),)
+        return DirectBelief(latent, kept.mean(0), kept.std(0), states, anchor, intervals)
 
-    def update(self, belief: Observed, row: Row, generator: torch.Generator) -> Update[Observed]:
+    def update(
+        self, belief: DirectBelief, row: Row, generator: torch.Generator
+    ) -> Update[DirectBelief]:
+        """Weigh the particles by the step from the last observed state, across any empty rows."""
         model, latent = self.model, belief.latent
         state, std = _observed_state(model, row, belief.mean)
         crossings = [(row.gap, row.context)]
         if belief.anchor is not None and not self.is_published:
             route = Route.of(model, (*belief.intervals, *belief.intervals[-1:]), row).crossings
             if len(route) > len(belief.intervals):  # or else the inputs have changed their shapes
-                belief, crossings = Observed(latent, *belief.anchor), list(route)
+                belief, crossings = DirectBelief(latent, *belief.anchor), list(route)
         # A forecast is not data, so a step from one says nothing reliable.
         learns = belief.carried is None and any(gap.n_steps for gap, _ in crossings)
         if self.is_published and learns:
-            latent, evidence = published_update(
+            latent, evidence = direct_step(
                 model, latent, belief.mean, state, row, self.jitter, generator
             )
-            return Update(Observed(latent, state, std), evidence, {})
+            return Update(DirectBelief(latent, state, std), evidence, {})
         prior = guess = Normal.of(latent)
         base = base_points(latent.shape, state, generator)
         for _ in range(_MAX_REFITS):
             points = guess.place(base)
             steps = [(gap, model.with_latent(context, points)) for gap, context in crossings]
-            residuals, scales = _transition(model, belief, steps, state, std)
+            residuals, scales = _transition_residuals(model, belief, steps, state, std)
             survivors(residuals, row, base.shape[1] + 2)
             fit = reweigh(prior, guess, base, residuals, scales.log().sum(1))
             guess = fit.posterior
@@ -132,7 +138,7 @@ class DirectMethod(Method[Observed]):
             latent = guess.place(base)
             diagnostics["sensor_share"] = (std / scales.nanmedian(0).values).square().mean()
         evidence = fit.log_evidence - len(state) * math.log(2 * math.pi) / 2
-        return Update(Observed(latent, state, std), evidence, diagnostics)
+        return Update(DirectBelief(latent, state, std), evidence, diagnostics)
 
     def backward_kernel(
         self, passage: FilterStepRecord, generator: torch.Generator
@@ -143,29 +149,30 @@ class DirectMethod(Method[Observed]):
         tuner = Tuner(model.localizer({}, None, True), Inflation(1.0), Radius())
         return EnsembleKernel.of(model, tuner, passage, members, forecast, after)
 
-    def _joint(self, belief: Observed, generator: torch.Generator) -> Tensor:
+    def _joint(self, belief: DirectBelief, generator: torch.Generator) -> Tensor:
+        """A state for each particle, followed by its latent parameters."""
         if (states := belief.carried) is None:
             white = centred_normal((len(belief.latent), len(belief.mean)), belief.mean, generator)
             states = belief.mean + belief.std * white
         return torch.cat([torch.add(*centre_kept(states, not_blown_up(states))), belief.latent], 1)
 
-    def confined(self, belief: Observed) -> Observed:
+    def confined(self, belief: DirectBelief) -> DirectBelief:
         return replace(belief, mean=self.model.domain.confine(belief.mean))
 
-    def moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+    def moments(self, belief: DirectBelief) -> tuple[Tensor, Tensor]:
         return belief.mean, belief.std
 
-    def parameter_moments(self, belief: Observed) -> tuple[Tensor, Tensor]:
+    def parameter_moments(self, belief: DirectBelief) -> tuple[Tensor, Tensor]:
         return latent_moments(self.model, belief.latent)
 
-    def draw(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+    def draw(self, belief: DirectBelief, n: int, generator: torch.Generator) -> Tensor:
         return belief.mean + belief.std * normal((n, len(belief.mean)), belief.mean, generator)
 
-    def draw_parameters(self, belief: Observed, n: int, generator: torch.Generator) -> Tensor:
+    def draw_parameters(self, belief: DirectBelief, n: int, generator: torch.Generator) -> Tensor:
         return draw_latent(self.model, belief.latent, n, generator)
 
     def draw_jointly(
-        self, belief: Observed, n: int, generator: torch.Generator
+        self, belief: DirectBelief, n: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         if belief.carried is None:
             return self.draw(belief, n, generator), self.draw_parameters(belief, n, generator)
@@ -174,7 +181,7 @@ class DirectMethod(Method[Observed]):
         return rows[:, : states.shape[1]], rows[:, states.shape[1] :]
 
     def forecast_samples(
-        self, belief: Observed, has_data: bool, generator: torch.Generator
+        self, belief: DirectBelief, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         assert belief.carried is not None
         kept = not_blown_up(belief.carried)
@@ -182,14 +189,18 @@ class DirectMethod(Method[Observed]):
             belief.carried[kept], self.model.unknowns.values(belief.latent[kept])
         )
 
-    def resized(self, belief: Observed, generator: torch.Generator) -> Observed:
+    def resized(self, belief: DirectBelief, generator: torch.Generator) -> DirectBelief:
         n = self.n_particles
         if len(belief.latent) == n:
             return belief
         carried = None if belief.carried is None else tile(belief.carried, n, generator)
-        return replace(belief, latent=with_particles(belief.latent, n, generator), carried=carried)
+        return replace(
+            belief, latent=resized_particles(belief.latent, n, generator), carried=carried
+        )
 
-    def alarms(self, forecast: Observed, update: Update[Observed], row: Row) -> Iterator[Alarm]:
+    def alarms(
+        self, forecast: DirectBelief, update: Update[DirectBelief], row: Row
+    ) -> Iterator[Alarm]:
         yield Alarm(
             "sensor noise",
             update.diagnostics.get("sensor_share", 0) > _MAX_SENSOR_SHARE,
@@ -202,12 +213,12 @@ class DirectMethod(Method[Observed]):
 
 
 class DirectFilter(Filter):
-    """The direct filter: each parameter particle is weighed by how well it steps from one observed
-    state to the next.
+    """The direct filter: parameters from a state that is observed in full.
 
-    Sensors must read the whole state, with no operator, and with little noise beside the model's.
-    Otherwise use :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over
-    20 variables, the errors of a forecast are taken as independent between them.
+    Each particle is weighed by how well it steps from one observed state to the next. Sensors must
+    read the whole state, with no operator, and with little noise beside the model's. Otherwise use
+    :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over 20 variables,
+    the errors of a forecast are taken as independent between them.
 
     Parameters
     ----------
@@ -241,7 +252,7 @@ class DirectFilter(Filter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
-    _belief_schema = Schema(Observed, "latent mean std carried anchor", intervals=INTERVAL)
+    _belief_schema = Schema(DirectBelief, "latent mean std carried anchor", intervals=INTERVAL)
 
     def __init__(
         self,
@@ -292,7 +303,7 @@ class DirectFilter(Filter):
 
 
 def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, Tensor]:
-    """The state and its error, from however many sensors saw each cell; angles next to ``last``."""
+    """Each cell's precision-weighted mean reading and its error, with angles next to ``last``."""
     observation = row.observation
     values = torch.cat(
         [nearest(r.values, r.select(last[None])[0], r.period) for r in observation.readings]
@@ -308,14 +319,18 @@ def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, 
     return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
 
 
-def _transition(
+def _transition_residuals(
     model: BoundModel,
-    belief: Observed,
+    belief: DirectBelief,
     steps: list[tuple[Gap, Context]],
     state: Tensor,
     std: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Each particle's whitened miss of ``state``, and the diagonal of the root that whitened it."""
+    """Each particle's ``L^-1 (state - f(belief.mean, q))`` and diagonal of L, ``(n, size)``.
+
+    ``L L'`` is the covariance of that error: the last state's, carried across the ``steps`` with
+    the model's noise, plus the new state's ``std^2``.
+    """
     n, size = len(next(iter(steps[0][1].per_member.values()))), len(state)
     dynamics, mean = model.dynamics, belief.mean.expand(n, -1)
     if size > _DENSE_UP_TO:
@@ -328,6 +343,6 @@ def _transition(
     for gap, context in steps:
         mean, covariance = dynamics.advance_moments(mean, covariance, context, gap)
     factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
-    miss = shortest(state - mean, model.domain.period)
-    white = torch.linalg.solve_triangular(factor, miss[..., None], upper=False)[..., 0]
+    error = shortest(state - mean, model.domain.period)
+    white = torch.linalg.solve_triangular(factor, error[..., None], upper=False)[..., 0]
     return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)

@@ -1,4 +1,11 @@
-"""The United Filter: a score filter for the state and a direct filter for the parameters."""
+"""The United Filter (Bao, Zhang and Zhang 2023): the state and the parameters, each in turn.
+
+``PublishedUnitedMethod`` is the paper's Algorithm 1, and ``UnitedMethod`` the default. There the
+ensemble, of mean m and covariance P, is the state given the mean parameters q0. The sensitivity C
+gives its mean under others, so a particle q has the likelihood
+
+    N(y; h(f(m + (q - q0) C, q)), H P H' + I).
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -19,15 +26,15 @@ from skda.base._requirements import require_gaussian_sensors, require_no_draws, 
 from skda.ensemble._forecast import forecast_jointly, forecast_members, forecast_trials
 from skda.ensemble._method import EnsembleMethod
 from skda.ensemble._parameters import (
+    direct_step,
     draw_latent,
     drifted,
     first_latent,
     latent_moments,
     not_blown_up,
-    published_update,
     relinearize,
+    resized_particles,
     survivors,
-    with_particles,
 )
 from skda.ensemble._score import ScorePreset, check_score, score_analysis
 from skda.ensemble._score_analysis import GaussianScoreAnalysis
@@ -45,11 +52,11 @@ from skda.model.records._rows import Row
 
 _DEFAULT_ITERATIONS = {"adaptive": 20, "published": 3}
 # What is not linear in the parameters is the same error at every step, not fresh noise.
-_PERSISTENCE = 2.0
+_NONLINEAR_WEIGHT = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Conditional(Ensemble):
+class UnitedBelief(Ensemble):
     """The state given the mean of the parameters' latent ``particles``, ``(..., n, unknowns)``.
 
     The state's mean changes with the parameters by ``sensitivity``, ``(..., unknowns, size)``.
@@ -65,19 +72,23 @@ class Conditional(Ensemble):
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """Forecasts of the ensemble at ``anchor``, and of the mean state at each of ``points``."""
+class _Runs:
+    """The ensemble's forecast ``members`` under the latent parameters ``reference``.
 
-    anchor: Tensor
+    Its mean was also run without noise: to ``states`` under each of ``points``, and to
+    ``at_reference``.
+    """
+
+    reference: Tensor
     members: Tensor
     points: Tensor
     states: Tensor
-    at_anchor: Tensor
+    at_reference: Tensor
 
 
 @dataclass(frozen=True)
-class UnitedMethod(Method[Conditional]):
-    """``ensemble`` is the filter of the state."""
+class UnitedMethod(Method[UnitedBelief]):
+    """The adaptive United Filter, with ``ensemble`` as the filter of the state."""
 
     ensemble: EnsembleMethod
     n_particles: int
@@ -101,10 +112,10 @@ class UnitedMethod(Method[Conditional]):
     def batch_size(self, n_values: int) -> int:
         return max(self.ensemble.batch_size(n_values) // 4, 1)
 
-    def start(self, generator: torch.Generator) -> Conditional:
+    def start(self, generator: torch.Generator) -> UnitedBelief:
         model, state = self.model, self.ensemble.start(generator)
         batch, n_unknown = model.batch, model.unknowns.size
-        belief = Conditional(
+        belief = UnitedBelief(
             state.members,
             state.tuning,
             particles=first_latent(model, self.first_latent, self.n_particles, generator),
@@ -112,47 +123,39 @@ class UnitedMethod(Method[Conditional]):
         )
         return self._with_first_states(belief, generator) if model.starts_from_unknowns else belief
 
-    def starting_from(self, latent: Normal) -> Self:
-        return replace(self, first_latent=latent)
-
-    def latent(self, belief: Conditional) -> Tensor:
-        return belief.particles
-
-    def with_latent(self, belief: Conditional, latent: Tensor) -> Conditional:
-        shift = (latent - belief.particles).mean(-2, keepdim=True) @ belief.sensitivity
-        return replace(belief, members=belief.members + shift, particles=latent)
-
-    def _with_first_states(self, belief: Conditional, generator: torch.Generator) -> Conditional:
-        """A first state that depends on the parameters is taken like a forecast."""
+    def _with_first_states(self, belief: UnitedBelief, generator: torch.Generator) -> UnitedBelief:
+        """Start from states that depend on the parameters, and find C as for a forecast."""
         model, members, points = self.model, belief.members, belief.particles
-        anchor = points.mean(-2, keepdim=True)
+        reference = points.mean(-2, keepdim=True)
 
         def given(latent: Tensor, stream: torch.Generator | None) -> Tensor:
             return model.first_states_given(members, model.unknowns.values(latent), stream)
 
-        members = given(anchor.expand(*members.shape[:-1], -1), generator)
-        trial = _Trial(anchor, members, points, given(points, None), given(anchor, None))
-        return _settle(belief, trial, None, generator)
+        members = given(reference.expand(*members.shape[:-1], -1), generator)
+        runs = _Runs(reference, members, points, given(points, None), given(reference, None))
+        return _given_mean(belief, runs, None, generator)
 
-    def predict(self, belief: Conditional, row: Row, generator: torch.Generator) -> Conditional:
+    def predict(self, belief: UnitedBelief, row: Row, generator: torch.Generator) -> UnitedBelief:
         if self.model.unknowns.drifts:
             particles = drifted(self.model, belief.particles, row, generator)
             belief = _after_drift(belief, particles, generator)
         if row.observation.size:  # the update runs its own forecasts
             return belief
-        return _settle(belief, self._try(belief, belief.particles, row, generator), row, generator)
+        runs = self._run(belief, belief.particles, row, generator)
+        return _given_mean(belief, runs, row, generator)
 
     def update(
-        self, belief: Conditional, row: Row, generator: torch.Generator
-    ) -> Update[Conditional]:
+        self, belief: UnitedBelief, row: Row, generator: torch.Generator
+    ) -> Update[UnitedBelief]:
+        """Iterate the parameters' update until it converges; then update the state, and C."""
         model, observation = self.model, row.observation
         prior = guess = Normal.of(belief.particles)
         base = base_points(belief.particles.shape, model.like, generator)
         noise_state = generator.get_state()
         for _ in range(self.n_iterations):
             generator.set_state(noise_state)  # the same model noise, so that iterations can settle
-            trial = self._try(belief, guess.place(base), row, generator)
-            residuals, log_scale = self._predictive_residuals(belief, trial, row)
+            runs = self._run(belief, guess.place(base), row, generator)
+            residuals, log_scale = self._predictive_residuals(belief, runs, row)
             survivors(residuals, row, base.shape[-1] + 2)
             fit = relinearize(prior, guess, base, residuals, observation.count)
             if fit.converged.all():
@@ -160,24 +163,25 @@ class UnitedMethod(Method[Conditional]):
             # A series that has settled keeps its guess, and so repeats its last pass.
             guess = choose(fit.converged, guess, fit.posterior)
         particles = fit.posterior.place(base)
-        belief = _settle(replace(belief, particles=particles), trial, row, generator)
+        belief = _given_mean(replace(belief, particles=particles), runs, row, generator)
         at_mean = model.seen_with(
             observation, fit.posterior.mean.unsqueeze(-2)
         ).at_mean_parameters()
         analysis = cast(GaussianScoreAnalysis, self.ensemble.analysis)
-        update, respond = analysis.with_covariance(belief, at_mean, generator)
-        # The data pulls the state back by part of what a parameter would move its prediction.
+        update, response = analysis.with_covariance(belief, at_mean, generator)
+        # The update takes back part of what a parameter would change in the state and the sensors.
         states = update.belief.members.mean(-2, keepdim=True).expand(*particles.shape[:-1], -1)
-        misses = model.seen_with(observation, particles).residuals(states)
-        direct = regress_rows(particles, misses)[1]
-        sensitivity = respond(belief.sensitivity, direct)
-        belief = replace(cast(Conditional, update.belief), sensitivity=sensitivity)
+        residuals = model.seen_with(observation, particles).residuals(states)
+        direct = regress_rows(particles, residuals)[1]
+        sensitivity = response(belief.sensitivity, direct)
+        belief = replace(cast(UnitedBelief, update.belief), sensitivity=sensitivity)
         evidence = fit.log_evidence - log_scale - observation.log_constant
-        return replace(cast(Update[Conditional], update), belief=belief, log_evidence=evidence)
+        return replace(cast(Update[UnitedBelief], update), belief=belief, log_evidence=evidence)
 
-    def _try(
-        self, belief: Conditional, latent: Tensor, row: Row, generator: torch.Generator
-    ) -> _Trial:
+    def _run(
+        self, belief: UnitedBelief, latent: Tensor, row: Row, generator: torch.Generator
+    ) -> _Runs:
+        """Run the mean state under each of ``latent``, and the ensemble under their mean."""
         model, members = self.model, belief.members
         points = torch.cat([latent.mean(-2, keepdim=True), latent], -2)
         shifts = (points - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
@@ -192,74 +196,85 @@ class UnitedMethod(Method[Conditional]):
             )
         # The mean of the particles, unless it blows up: then the survivor closest to theirs.
         distance = centre_kept(points, kept)[1].square().sum(-1).masked_fill(~kept, torch.inf)
-        anchor = distance.argmin(-1, keepdim=True).masked_fill(kept[..., :1], 0)
-        point, shift, at_anchor = (pick_rows(rows, anchor) for rows in (points, shifts, states))
+        best = distance.argmin(-1, keepdim=True).masked_fill(kept[..., :1], 0)
+        point, shift, at_reference = (pick_rows(rows, best) for rows in (points, shifts, states))
         context = model.with_latent(row.context, point).at_mean_parameters()
         members = forecast_members(model, members + shift, context, row, generator)
-        return _Trial(point, members, latent, states[..., 1:, :], at_anchor)
+        return _Runs(point, members, latent, states[..., 1:, :], at_reference)
 
     def _predictive_residuals(
-        self, belief: Conditional, trial: _Trial, row: Row
+        self, belief: UnitedBelief, runs: _Runs, row: Row
     ) -> tuple[Tensor, Tensor]:
-        """Each particle's innovation, whitened by the ensemble's predictive covariance."""
-        observation = self.model.seen_with(row.observation, trial.anchor).at_mean_parameters()
-        prior = self.ensemble.analysis.tuner.prepare(
-            replace(belief, members=trial.members), observation
-        )
-        mean = prior.belief.members.mean(-2, keepdim=True)
-        bias = prior.residuals.mean(-2, keepdim=True) - observation.residuals(mean)
-        states = trial.states + (mean - trial.at_anchor)
-        residuals = self.model.seen_with(row.observation, trial.points).own_residuals(states)
-        return prior.prediction.whiten(residuals + bias), prior.prediction.log_scale
+        """Each particle's innovation, whitened by ``H P H' + I``; and half its log-determinant."""
+        model, tuner = self.model, self.ensemble.analysis.tuner
+        observation = model.seen_with(row.observation, runs.reference).at_mean_parameters()
+        background = tuner.prepare(replace(belief, members=runs.members), observation)
+        mean = background.belief.members.mean(-2, keepdim=True)
+        bias = background.residuals.mean(-2, keepdim=True) - observation.residuals(mean)
+        states = runs.states + (mean - runs.at_reference)
+        residuals = model.seen_with(row.observation, runs.points).own_residuals(states)
+        return background.prediction.whiten(residuals + bias), background.prediction.log_scale
 
     def backward_kernel(
         self, passage: FilterStepRecord, generator: torch.Generator
     ) -> EnsembleKernel:
-        """Its own forecast is given the parameters, so a smoother makes a joint one."""
+        # Its own forecast is given the parameters, so the smoother needs a joint one.
         members, after = (self._joint(b, generator) for b in (passage.before, passage.after))
         forecast = forecast_jointly(self.model, members, passage.row, generator)
         tuner = self.ensemble.analysis.tuner
         forecast = tuner.inflation.inflate(forecast) if passage.row.has_data else forecast
         return EnsembleKernel.of(self.model, tuner, passage, members, forecast, after)
 
-    def _joint(self, belief: Conditional, generator: torch.Generator) -> Tensor:
+    def _joint(self, belief: UnitedBelief, generator: torch.Generator) -> Tensor:
+        """Draws of the state, each followed by its latent parameters."""
         members, (*batch, _, n_unknown) = belief.members, belief.particles.shape
         if members.shape[-2] < (n := 2 * n_unknown + 2):
             members = draw_like(members, n, generator)
         white = base_points((*batch, members.shape[-2], n_unknown), members, generator)
         latent = Normal.of(belief.particles).place(white)
-        return torch.cat([self._given(belief, members, latent)[0], latent], -1)
+        return torch.cat([self._shifted(belief, members, latent)[0], latent], -1)
 
-    def confined(self, belief: Conditional) -> Conditional:
-        return cast(Conditional, self.ensemble.confined(belief))
+    def starting_from(self, latent: Normal) -> Self:
+        return replace(self, first_latent=latent)
 
-    def moments(self, belief: Conditional) -> tuple[Tensor, Tensor]:
+    def latent(self, belief: UnitedBelief) -> Tensor:
+        return belief.particles
+
+    def with_latent(self, belief: UnitedBelief, latent: Tensor) -> UnitedBelief:
+        shift = (latent - belief.particles).mean(-2, keepdim=True) @ belief.sensitivity
+        return replace(belief, members=belief.members + shift, particles=latent)
+
+    def confined(self, belief: UnitedBelief) -> UnitedBelief:
+        return cast(UnitedBelief, self.ensemble.confined(belief))
+
+    def moments(self, belief: UnitedBelief) -> tuple[Tensor, Tensor]:
         mean, std = moments(belief.members)
         return mean, std.hypot(column_lengths(belief.parameter_spread))
 
-    def parameter_moments(self, belief: Conditional) -> tuple[Tensor, Tensor]:
+    def parameter_moments(self, belief: UnitedBelief) -> tuple[Tensor, Tensor]:
         return latent_moments(self.model, belief.particles)
 
-    def members(self, belief: Conditional, generator: torch.Generator) -> Tensor:
+    def members(self, belief: UnitedBelief, generator: torch.Generator) -> Tensor:
+        """The ensemble, with the spread that the parameters cause added to it."""
         spread = belief.parameter_spread
         white = centred_normal((*belief.members.shape[:-1], spread.shape[-2]), spread, generator)
         return belief.members + white @ spread
 
-    def draw(self, belief: Conditional, n: int, generator: torch.Generator) -> Tensor:
+    def draw(self, belief: UnitedBelief, n: int, generator: torch.Generator) -> Tensor:
         spread = Normal(torch.zeros_like(belief.members[..., 0, :]), belief.parameter_spread)
         return draw_like(belief.members, n, generator) + spread.draw(n, generator)
 
-    def draw_parameters(self, belief: Conditional, n: int, generator: torch.Generator) -> Tensor:
+    def draw_parameters(self, belief: UnitedBelief, n: int, generator: torch.Generator) -> Tensor:
         return draw_latent(self.model, belief.particles, n, generator)
 
     def draw_jointly(
-        self, belief: Conditional, n: int, generator: torch.Generator
+        self, belief: UnitedBelief, n: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         latent = Normal.of(belief.particles).draw(n, generator)
-        return self._given(belief, draw_like(belief.members, n, generator), latent)
+        return self._shifted(belief, draw_like(belief.members, n, generator), latent)
 
     def forecast_samples(
-        self, belief: Conditional, has_data: bool, generator: torch.Generator
+        self, belief: UnitedBelief, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         members = self.ensemble.forecast_samples(belief, has_data, generator)[0]
         *batch, n, size = belief.particles.shape
@@ -267,30 +282,103 @@ class UnitedMethod(Method[Conditional]):
         white = base_points((*batch, members.shape[-2], size), members, generator)
         # Each member meets a draw and its mirror image, so no chance correlation enters.
         latent = Normal.of(belief.particles).place(torch.cat([white, -white], -2))
-        return evenly_weighted(*self._given(belief, torch.cat([members, members], -2), latent))
+        return evenly_weighted(*self._shifted(belief, torch.cat([members, members], -2), latent))
 
-    def _given(self, belief: Conditional, states: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """States for the mean parameters, moved to suit others; and the values of those."""
+    def _shifted(
+        self, belief: UnitedBelief, states: Tensor, latent: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The states ``x + (q - q0) C`` that suit the latent parameters q, and the values of q."""
         shifts = (latent - belief.particles.mean(-2, keepdim=True)) @ belief.sensitivity
         return states + shifts, self.model.unknowns.values(latent)
 
-    def quantile_sample(self, belief: Conditional) -> Sample | None:
+    def quantile_sample(self, belief: UnitedBelief) -> Sample | None:
         mean, std = self.moments(belief)
         found = sample_of_members(self.model.unknowns.values(belief.particles))
         if found is None:
             return None
         return replace(found, known=self.model.domain.clip(normal_quantiles(mean, std)))
 
-    def resized(self, belief: Conditional, generator: torch.Generator) -> Conditional:
-        belief = cast(Conditional, self.ensemble.resized(belief, generator))
+    def resized(self, belief: UnitedBelief, generator: torch.Generator) -> UnitedBelief:
+        belief = cast(UnitedBelief, self.ensemble.resized(belief, generator))
         if len(belief.particles) == self.n_particles:
             return belief
         return replace(
-            belief, particles=with_particles(belief.particles, self.n_particles, generator)
+            belief, particles=resized_particles(belief.particles, self.n_particles, generator)
         )
 
-    def alarms(self, forecast: Conditional, update: Update[Any], row: Row) -> Iterable[Alarm]:
+    def alarms(self, forecast: UnitedBelief, update: Update[Any], row: Row) -> Iterable[Alarm]:
         return self.ensemble.alarms(forecast, update, row)
+
+
+def _given_mean(
+    belief: UnitedBelief, runs: _Runs, row: Row | None, generator: torch.Generator
+) -> UnitedBelief:
+    """The forecast given the particles' mean, with C from a regression of the states on them.
+
+    What the regression leaves joins the ensemble as noise.
+    """
+    needed = belief.particles.shape[-1] + 2
+    kept = not_blown_up(runs.states) if row is None else survivors(runs.states, row, needed)
+    points = runs.points - belief.particles.mean(-2, keepdim=True)
+    offset, sensitivity, rest = regress_rows(points, runs.states, kept)
+    mixing = centred_normal((*runs.members.shape[:-1], rest.shape[-2]), rest, generator)
+    scale = _NONLINEAR_WEIGHT * count_of(kept, rest).rsqrt()[..., None, None]
+    members = runs.members + (offset - runs.at_reference) + scale * mixing @ rest
+    return replace(belief, members=members, sensitivity=sensitivity)
+
+
+def _after_drift(
+    belief: UnitedBelief, particles: Tensor, generator: torch.Generator
+) -> UnitedBelief:
+    """The belief with drifted ``particles``.
+
+    The state depends on the old ones. Their regression on the new ones goes into C, and the rest
+    into the ensemble.
+    """
+    members, sensitivity = belief.members, belief.sensitivity
+    _, slope, rest = regress_rows(particles, belief.particles)
+    white = centred_normal((*members.shape[:-1], particles.shape[-1]), members, generator)
+    members = members + white @ Normal.of(rest).root @ sensitivity
+    return replace(belief, members=members, sensitivity=slope @ sensitivity, particles=particles)
+
+
+@dataclass(frozen=True)
+class PublishedUnitedMethod(UnitedMethod):
+    """Algorithm 1: alternate an update of the state with the direct filter's step to its mean.
+
+    The state is updated ``n_iterations + 1`` times, from the same members. The first update gives
+    the evidence, since the parameters have not yet seen the row.
+    """
+
+    jitter: Any
+
+    @cached_property
+    def traits(self) -> Traits:
+        return replace(super().traits, sensor_noise="likelihood", on_noise_level="learn")
+
+    def batch_size(self, n_values: int) -> int:
+        return 1
+
+    def update(
+        self, belief: UnitedBelief, row: Row, generator: torch.Generator
+    ) -> Update[UnitedBelief]:
+        model, particles, start = self.model, belief.particles, belief.members.mean(0)
+        for iteration in range(self.n_iterations + 1):
+            observation = model.seen_with(row.observation, particles).at_mean_parameters()
+            members = forecast_members(
+                model, belief.members, observation.context, row, generator, white=None
+            )
+            update = self.ensemble.analysis(
+                replace(belief, members=members), observation, generator
+            )
+            if iteration == 0:
+                first = update
+            if iteration == self.n_iterations or not row.gap.n_steps:
+                break
+            end = update.belief.members.mean(0)
+            particles, _ = direct_step(model, particles, start, end, row, self.jitter, generator)
+        belief = replace(cast(UnitedBelief, update.belief), particles=particles)
+        return Update(belief, first.log_evidence, first.diagnostics, relaxation=first.relaxation)
 
 
 class UnitedFilter(Filter):
@@ -344,7 +432,7 @@ class UnitedFilter(Filter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
-    _belief_schema = ENSEMBLE.extended(Conditional, "particles sensitivity")
+    _belief_schema = ENSEMBLE.extended(UnitedBelief, "particles sensitivity")
     _presets: ClassVar = {
         "adaptive": ScorePreset("covariance", "straight"),
         "published": ScorePreset("samples", "straight"),
@@ -433,61 +521,3 @@ class UnitedFilter(Filter):
                 model, ensemble, self.n_particles, n_iterations, self.jitter
             )
         return UnitedMethod(model, ensemble, self.n_particles, n_iterations)
-
-
-@dataclass(frozen=True)
-class PublishedUnitedMethod(UnitedMethod):
-    jitter: Any
-
-    @cached_property
-    def traits(self) -> Traits:
-        return replace(super().traits, sensor_noise="likelihood", on_noise_level="learn")
-
-    def batch_size(self, n_values: int) -> int:
-        return 1
-
-    def update(
-        self, belief: Conditional, row: Row, generator: torch.Generator
-    ) -> Update[Conditional]:
-        model, particles, start = self.model, belief.particles, belief.members.mean(0)
-        for iteration in range(self.n_iterations + 1):
-            observation = model.seen_with(row.observation, particles).at_mean_parameters()
-            members = forecast_members(
-                model, belief.members, observation.context, row, generator, white=None
-            )
-            update = self.ensemble.analysis(
-                replace(belief, members=members), observation, generator
-            )
-            if iteration == 0:
-                first = update
-            if iteration == self.n_iterations or not row.gap.n_steps:
-                break
-            end = update.belief.members.mean(0)
-            particles, _ = published_update(
-                model, particles, start, end, row, self.jitter, generator
-            )
-        belief = replace(cast(Conditional, update.belief), particles=particles)
-        return Update(belief, first.log_evidence, first.diagnostics, relaxation=first.relaxation)
-
-
-def _settle(
-    belief: Conditional, trial: _Trial, row: Row | None, generator: torch.Generator
-) -> Conditional:
-    """The forecast given the particles' mean. What is not linear in them joins the ensemble."""
-    needed = belief.particles.shape[-1] + 2
-    kept = not_blown_up(trial.states) if row is None else survivors(trial.states, row, needed)
-    points = trial.points - belief.particles.mean(-2, keepdim=True)
-    offset, sensitivity, rest = regress_rows(points, trial.states, kept)
-    mixing = centred_normal((*trial.members.shape[:-1], rest.shape[-2]), rest, generator)
-    scale = _PERSISTENCE * count_of(kept, rest).rsqrt()[..., None, None]
-    members = trial.members + (offset - trial.at_anchor) + scale * mixing @ rest
-    return replace(belief, members=members, sensitivity=sensitivity)
-
-
-def _after_drift(belief: Conditional, particles: Tensor, generator: torch.Generator) -> Conditional:
-    """The state depends on the old parameters, which the new ones only partly reveal."""
-    members, sensitivity = belief.members, belief.sensitivity
-    _, slope, rest = regress_rows(particles, belief.particles)
-    white = centred_normal((*members.shape[:-1], particles.shape[-1]), members, generator)
-    members = members + white @ Normal.of(rest).root @ sensitivity
-    return replace(belief, members=members, sensitivity=slope @ sensitivity, particles=particles)

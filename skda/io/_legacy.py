@@ -1,4 +1,8 @@
-"""Formats 1 to 9: their dicts brought up to date, and the check of a model that 1 to 8 allow."""
+"""Reading formats 1 to 9.
+
+``upgraded`` and ``upgraded_settings`` bring their dicts up to date, one format at a time.
+``coarse_differences`` checks a model against the fingerprint that formats 1 to 8 hold.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -23,7 +27,9 @@ from skda.model.stepping._noise import exact_root
 from skda.space._domain import read_accumulators
 
 State = dict[str, Any]
+# The step of an SDE with no dt, up to format 8.
 _OLD_DEFAULT_DT = 0.01
+# The keys of a run that format 10 renamed.
 _RUN_KEYS = {"tally": "totals", "roster": "series_status", "opening": "replay_buffer"}
 # The keys that were flags in a belief until format 3, and the alarms that they stand for.
 _FLAGS = {
@@ -65,6 +71,7 @@ def saved_series(state: State, version: int) -> State | None:
 
 
 def _from_format_1(position: State, model: Any) -> State:
+    """Add the periods of sensors, the last time of the timeline, and a Kalman belief's root."""
     for kept in position["recent"]:
         for name, reading in kept.get("observation", kept)["readings"].items():
             if period := named_sensors(model.sensors)[name].period:
@@ -77,6 +84,7 @@ def _from_format_1(position: State, model: Any) -> State:
 
 
 def _with_root(belief: State) -> State:
+    """A Kalman belief with a square root in place of its covariance."""
     covariance = belief["covariance"]
     if (covariance.diag() < 0).any():
         warnings.warn(
@@ -90,7 +98,7 @@ def _with_root(belief: State) -> State:
 
 
 def _from_format_2(position: State) -> State:
-    """A run was a position, whose belief held all that any filter kept in one flat dict."""
+    """Make a run of a position, whose belief held all that any filter kept in one flat dict."""
     flat, recent = position["belief"], position["recent"]
     counts = {n: np.array(position[n]) for n in ("log_likelihood", "n_observed", "n_surprises")}
     alarms = {topic: np.array(bool(flat[key])) for key, topic in _FLAGS.items() if key in flat}
@@ -102,6 +110,7 @@ def _from_format_2(position: State) -> State:
 
 
 def _nested_keys(flat: State, recent: tuple[State, ...]) -> State:
+    """The later keys of a belief, for whichever filter's keys the flat dict has."""
     keys: State = {}
     if "paths" in flat:
         keys |= {"frames": flat["paths"], "anchored": "anchored" in flat}
@@ -123,6 +132,7 @@ def _nested_keys(flat: State, recent: tuple[State, ...]) -> State:
 
 
 def _from_format_9(run: State | None) -> State | None:
+    """Rename the keys of a run and of its beliefs."""
     if run is None:
         return None
     run = _renamed(run, _RUN_KEYS)
@@ -146,14 +156,13 @@ def coarse_differences(saved: State, model: BoundModel) -> list[str]:
     return [name for name in old if name in new and not _agree(old[name], new[name])]
 
 
-def _has_pandas_start(initial: Any) -> bool:
-    """When these files were written, its labels did not reach the state."""
-    parts = [getattr(initial, name, None) for name in ("mean", "std", "cov")]
-    parts += [*getattr(initial, "args", ()), *getattr(initial, "kwds", {}).values()]
-    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+def writing_functions(model: BoundModel) -> list[str]:
+    """The facts of functions that both write into a tensor and need their constants converted."""
+    return [name for name, function in _functions(model).items() if function.writes_converted]
 
 
 def _facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    """The model's fingerprint, computed as formats 1 to 8 did around the saved ``state``."""
     grid = initial_grid(model.declared) or model.grid
     if grid.labelled and not model.grid.labelled and _has_pandas_start(model.declared.initial):
         grid = replace(Grid.numbered(grid.shape), active=grid.active)
@@ -181,9 +190,11 @@ def _facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
     return facts
 
 
-def writing_functions(model: BoundModel) -> list[str]:
-    """The facts of functions that both write into a tensor and need their constants converted."""
-    return [name for name, function in _functions(model).items() if function.writes_converted]
+def _has_pandas_start(initial: Any) -> bool:
+    """Whether ``initial`` holds pandas objects, whose labels did not then reach the state."""
+    parts = [getattr(initial, name, None) for name in ("mean", "std", "cov")]
+    parts += [*getattr(initial, "args", ()), *getattr(initial, "kwds", {}).values()]
+    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
 
 
 def _functions(model: BoundModel) -> dict[str, BoundFunction]:
@@ -196,6 +207,7 @@ def _functions(model: BoundModel) -> dict[str, BoundFunction]:
 
 
 def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
+    """Summaries of each deterministic function's value at one point near the ``state``."""
     state = np.nan_to_num(state.reshape(-1, state.shape[-1])[0])
     wobble = 0.01 * (1 + np.abs(state)) * np.sin(np.arange(1, len(state) + 1))
     x = model.like.new_tensor(state + wobble)[None]
@@ -213,6 +225,7 @@ def _function_facts(model: BoundModel, state: np.ndarray) -> dict[str, Any]:
 
 
 def _summary(value: Any) -> Any:
+    """Numbers as the sums of ``|x|``, ``x`` and ``x`` times a ramp; anything else as a word."""
     if is_distribution(value):
         return _summary(np.array([frozen(value).ppf(q) for q in (0.1, 0.5, 0.9)]))
     if isinstance(value, Component):
