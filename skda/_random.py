@@ -38,56 +38,19 @@ def resolve_seed(random_state: RandomState) -> int:
     )
 
 
+def draw_seed(generator: torch.Generator) -> int:
+    """Draw a seed from a generator."""
+    return int(torch.randint(_SEED_LIMIT, (), generator=generator, device=generator.device))
+
+
 def mix_seed(seed: int, purpose: str) -> int:
+    """Derive a seed of its own for each purpose."""
     return int(np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0])
 
 
 def make_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:
     """A stream for one purpose, so that a filter never repeats the draws of a simulated truth."""
     return torch.Generator(device).manual_seed(mix_seed(seed, purpose))
-
-
-def global_state(device: torch.device) -> Tensor:
-    """The state of the generator that ``torch.randn`` and dropout use on a device."""
-    if device.type == "cpu":
-        return torch.get_rng_state()
-    return getattr(torch, device.type).get_rng_state(device)
-
-
-def set_global_state(state: Tensor, device: torch.device) -> None:
-    if device.type == "cpu":
-        torch.set_rng_state(state)
-    else:
-        getattr(torch, device.type).set_rng_state(state, device)
-
-
-@contextmanager
-def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
-    """For users' code that takes no generator: seed the global ones, and put them back afterwards.
-
-    Code for a GPU may also draw on the CPU.
-    """
-    with GLOBAL_GENERATOR_LOCK:
-        before = {own: global_state(own) for own in {device, _CPU}}
-        for own in before:
-            set_global_state(torch.Generator(own).manual_seed(seed).get_state(), own)
-        try:
-            yield
-        finally:
-            for own, state in before.items():
-                set_global_state(state, own)
-
-
-def unless_it_draws(call: Callable[[], Tensor], device: torch.device) -> Tensor | None:
-    """The result of a call; or None if it drew from a global generator, which is then put back."""
-    with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
-        before = {own: global_state(own) for own in {device, _CPU}}
-    result = call()
-    with GLOBAL_GENERATOR_LOCK:
-        moved = [own for own, state in before.items() if not global_state(own).equal(state)]
-        for own in moved:
-            set_global_state(before[own], own)
-    return None if moved else result
 
 
 def resume_generator(state: Tensor, device: torch.device) -> torch.Generator:
@@ -110,16 +73,58 @@ def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Te
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws strictly between zero and one."""
+    """Uniform draws strictly between zero and one."""
     draws = torch.rand(tuple(shape), generator=generator, device=like.device, dtype=torch.float32)
     return draws.clamp(min=2**-25).to(like.dtype)
 
 
 def centred_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws that sum to zero over members, so that they widen an ensemble without moving it."""
+    """Normal draws less their mean over members, which widen an ensemble and do not move it."""
     draws = normal(shape, like, generator)
     return draws.sub_(draws.mean(-2, keepdim=True))
 
 
-def draw_seed(generator: torch.Generator) -> int:
-    return int(torch.randint(_SEED_LIMIT, (), generator=generator, device=generator.device))
+@contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators for users' code that takes none, and put them back afterwards.
+
+    Code for a GPU may also draw on the CPU.
+    """
+    with GLOBAL_GENERATOR_LOCK:
+        before = _global_states(device)
+        for own in before:
+            _set_global_state(torch.Generator(own).manual_seed(seed).get_state(), own)
+        try:
+            yield
+        finally:
+            for own, state in before.items():
+                _set_global_state(state, own)
+
+
+def unless_it_draws(call: Callable[[], Tensor], device: torch.device) -> Tensor | None:
+    """The result of a call; or None if it drew from a global generator, which is then put back."""
+    with GLOBAL_GENERATOR_LOCK:  # or another thread's seeded call would pass for a draw
+        before = _global_states(device)
+    result = call()
+    with GLOBAL_GENERATOR_LOCK:
+        moved = [
+            own for own, state in _global_states(device).items() if not state.equal(before[own])
+        ]
+        for own in moved:
+            _set_global_state(before[own], own)
+    return None if moved else result
+
+
+def _global_states(device: torch.device) -> dict[torch.device, Tensor]:
+    """The states of the generators that ``torch.randn`` uses on the CPU and on a device."""
+    states = {_CPU: torch.get_rng_state()}
+    if device.type != "cpu":
+        states[device] = getattr(torch, device.type).get_rng_state(device)
+    return states
+
+
+def _set_global_state(state: Tensor, device: torch.device) -> None:
+    if device.type == "cpu":
+        torch.set_rng_state(state)
+    else:
+        getattr(torch, device.type).set_rng_state(state, device)

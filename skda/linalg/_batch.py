@@ -17,26 +17,36 @@ BatchFunction = Callable[[Tensor], Tensor]
 
 
 def map_tensors(function: Callable[..., Any], *values: T) -> T:
-    """Apply a function to the matching tensors of some beliefs, and leave all else as it is."""
+    """Apply a function to the matching tensors of some beliefs, and leave all else as it is.
+
+    It looks into dataclasses, dicts and plain tuples.
+    """
     first: Any = values[0]
-    if first is None and len(values) > 1:
+    if first is None:
         first = next((value for value in values if value is not None), None)
     if isinstance(first, Tensor):
         return function(*values)
-    if first is None or isinstance(first, int | float):
-        return cast(T, first)
-    if is_dataclass(first):
-        mapped = {
-            name: map_tensors(function, *(getattr(value, name) for value in values))
-            for name in vars(first)
-        }
-        return cast(Any, type(first))(**mapped)
-    groups = cast(Any, values)
-    if isinstance(first, dict):
-        return cast(T, {key: map_tensors(function, *(g[key] for g in groups)) for key in first})
+    whole = cast(Any, values)
     if type(first) is tuple:
-        return cast(T, tuple(map_tensors(function, *items) for items in zip(*groups, strict=True)))
-    return first
+        groups: Any = zip(*whole, strict=True)
+    elif isinstance(first, dict):
+        groups = [[value[key] for value in whole] for key in first]
+    elif is_dataclass(first):
+        groups = [[getattr(value, name) for value in whole] for name in vars(first)]
+    else:
+        return first
+    parts = []
+    for group in groups:  # most are leaves, which need no call
+        if isinstance(part := group[0], Tensor):
+            part = function(*group)
+        elif not (isinstance(part, int | float | str) or (part is None and len(group) == 1)):
+            part = map_tensors(function, *group)
+        parts.append(part)
+    if type(first) is tuple:
+        return cast(T, tuple(parts))
+    if isinstance(first, dict):
+        return cast(T, dict(zip(first, parts, strict=True)))
+    return cast(Any, type(first))(**dict(zip(vars(first), parts, strict=True)))
 
 
 def take(belief: T, series: int | Tensor) -> T:
@@ -47,6 +57,7 @@ def take(belief: T, series: int | Tensor) -> T:
 
 
 def as_batch(belief: T) -> T:
+    """One series' belief as a batch of one."""
     return map_tensors(lambda tensor: tensor[None], belief)
 
 
@@ -67,7 +78,7 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
 
 
 def choose(flags: Tensor, chosen: T, otherwise: T) -> T:
-    """For each series, one of two values."""
+    """For each series, ``chosen`` where its flag is set, and else ``otherwise``."""
     if not flags.ndim:
         if not flags.is_cpu and isinstance(chosen, Tensor):  # which spares a wait
             return cast(T, chosen.where(flags, cast(Tensor, otherwise)))
@@ -105,14 +116,15 @@ def pick_rows(rows: Tensor, index: Tensor) -> Tensor:
 
 
 def first_series(tensor: Tensor, ndim: int) -> Tensor:
-    """For probing a function, which is the same for all. One series' tensor has ``ndim`` axes."""
+    """The first series' part of a tensor, which has ``ndim`` axes for a single series."""
     return tensor[0] if tensor.ndim > ndim else tensor
 
 
 def all_finite(values: Tensor) -> bool:
-    """In one pass, with no mask. A sum that overflows counts as not finite."""
+    """Whether all are finite, in one pass. A sum that overflows counts as not finite."""
     return math.isfinite(values.detach().sum())
 
 
 def any_series(flags: Any) -> bool:
+    """Whether any flag is set, in a bool, an array or a tensor."""
     return bool(flags.any() if getattr(flags, "ndim", 0) else flags)

@@ -18,7 +18,10 @@ class LinearMap(NamedTuple):
 def value_and_pullback(
     function: BatchFunction, x: Tensor, cotangent: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The value and J'w for each row. With no ``w``: the slopes of an elementwise function."""
+    """``f(x)`` and ``J' w`` for each row x and its ``cotangent`` w.
+
+    By default w is all ones, which gives the derivative of an elementwise function.
+    """
     tracked = _is_tracked(function, x, cotangent)
     with torch.enable_grad():
         x = _own_node(x, tracked)
@@ -27,12 +30,12 @@ def value_and_pullback(
             return value, torch.zeros_like(x)
         if cotangent is None:
             cotangent = value.new_ones(()).expand_as(value)
-        gradient = _pull(value, x, cotangent, tracked)
+        gradient = _vjp(value, x, cotangent, tracked)
     return value if tracked else value.detach(), gradient
 
 
 def pushforward(function: BatchFunction, x: Tensor, tangent: Tensor) -> Tensor:
-    """Jv for each row, by two reverse passes, which more operations support than forward mode."""
+    """``J v`` for each row, by two reverse passes: more operations have those than forward mode."""
     tracked = _is_tracked(function, x, tangent)
     with torch.enable_grad():
         x = _own_node(x, tracked)
@@ -40,8 +43,12 @@ def pushforward(function: BatchFunction, x: Tensor, tangent: Tensor) -> Tensor:
         if not value.requires_grad:
             return torch.zeros_like(value)
         w = torch.zeros_like(value, requires_grad=True)
-        pulled = _pull(value, x, w, True)
-        return _pull(pulled, w, tangent, tracked) if pulled.requires_grad else torch.zeros_like(w)
+        transposed = _vjp(value, x, w, True)
+        return (
+            _vjp(transposed, w, tangent, tracked)
+            if transposed.requires_grad
+            else torch.zeros_like(w)
+        )
 
 
 def mean_jacobian(function: BatchFunction, x: Tensor, n_outputs: int) -> Tensor:
@@ -60,8 +67,14 @@ def _is_tracked(function: BatchFunction, x: Tensor, other: Tensor | None) -> boo
 
 
 def _own_node(x: Tensor, tracked: bool) -> Tensor:
+    """A copy of x, so that only the paths through it count in a gradient."""
     return x.clone() if tracked and x.requires_grad else x.detach().requires_grad_()
 
 
-def _pull(value: Tensor, x: Tensor, cotangent: Tensor, tracked: bool) -> Tensor:
-    return torch.autograd.grad(value, x, cotangent, create_graph=tracked, materialize_grads=True)[0]
+def _vjp(value: Tensor, x: Tensor, cotangent: Tensor, tracked: bool) -> Tensor:
+    # On this thread, for which alone the setting holds: autograd's own may have no CUDA context.
+    with torch.autograd.set_multithreading_enabled(False):
+        (gradient,) = torch.autograd.grad(
+            value, x, cotangent, create_graph=tracked, materialize_grads=True
+        )
+    return gradient

@@ -23,25 +23,18 @@ _SETTLED, _CREDIBLE = 1e-4, 0.1
 _ONE_SIDED = 0.02
 
 
-class Differences(NamedTuple):
-    """A Jacobian, the relative error of each entry, and how far its two sides lie apart."""
-
-    slopes: Tensor
-    error: Tensor
-    kink: Tensor
-
-
 def jacobian_at(
     function: BatchFunction, x: Tensor, scale: Tensor, bounds: Bounds, automatic: bool
 ) -> tuple[Tensor, Tensor]:
-    """The value and the Jacobian at one point, ``(..., size)``, which is uncertain by ``scale``.
+    """The value and the Jacobian, ``(..., outputs, size)``, at one point, ``(..., size)``.
 
-    With ``automatic``, differences replace only the entries that they show to be wrong.
+    ``scale`` is the point's uncertainty, which sets the steps. With ``automatic``, differences
+    replace only the entries that they show to be wrong.
     """
     x, scale = series_innermost(x.unsqueeze(-2)), series_innermost(scale.detach().unsqueeze(-2))
     if not automatic:
         value = function(x)
-        return value.squeeze(-2), difference_jacobian(function, x, value, scale, bounds).slopes
+        return value.squeeze(-2), _difference_jacobian(function, x, value, scale, bounds).slopes
     direction = _inward(x, _usual_step(x.detach(), scale) * _pattern(x), bounds)
     points = stack_rows(x, x + direction, x + 2 * direction)
     value, near, far = series_innermost(function(points)).split(1, -2)
@@ -54,9 +47,9 @@ def jacobian_at(
     holds = _predicts(product(direction, jacobian.mT), value, near, far, slack, eps)
     if holds.all():
         return value.squeeze(-2), jacobian
-    found = difference_jacobian(function, x, value, scale, bounds)
+    found = _difference_jacobian(function, x, value, scale, bounds)
     allowed = found.kink + (10 * found.error + _SETTLED) * found.slopes.abs()
-    # A flat stretch says nothing: the output may be rounded, with a gradient passed through it.
+    # A flat output says nothing: the output may be rounded, with a gradient passed through it.
     refuted = ((jacobian - found.slopes).abs() > allowed) & (found.slopes != 0)
     wrong = (refuted & (found.error < _CREDIBLE)) | ~jacobian.isfinite()
     wrong &= ~holds.all(-1, keepdim=True)
@@ -87,30 +80,11 @@ def has_true_gradient(function: BatchFunction, states: Tensor, bounds: Bounds) -
     return not (2 * wrong.sum(-2) >= states.shape[-2]).any()
 
 
-@torch.no_grad()
-def difference_jacobian(
-    function: BatchFunction, x: Tensor, value: Tensor, scale: Tensor, bounds: Bounds
-) -> Differences:
-    """Each entry from the step at which it changes least, since no one step suits all functions.
-
-    ``x``, ``value`` and ``scale`` are single rows.
-    """
-    step = _RATIO * _usual_step(x, scale)
-    fine = _descend(function, x, value, step, bounds)
-    effect = fine.slopes.abs().nan_to_num(0) * step
-    total = effect.sum(-1, keepdim=True)
-    doubtful = (total == 0) | ((fine.error >= _CREDIBLE) & (effect > _SETTLED * total))
-    if not doubtful.any():
-        return fine
-    # An output that was rounded, as in a text file, answers only to longer steps.
-    coarse = _descend(function, x, value, step.maximum(scale / 4), bounds)
-    better = (coarse.error < _CREDIBLE) & ((fine.error >= _CREDIBLE) | (fine.slopes == 0))
-    better &= doubtful.any((-2, -1), keepdim=True)
-    return Differences(*(a.where(better, b) for a, b in zip(coarse, fine, strict=True)))
-
-
 def elementwise_slopes(function: BatchFunction, x: Tensor, value: Tensor) -> Tensor:
-    """For each row of an ensemble, in steps small beside its spread."""
+    """An elementwise function's derivative at each member, by central differences.
+
+    The steps are small beside the ensemble's spread.
+    """
     eps = torch.finfo(x.dtype).eps
     step = torch.maximum((x - x.mean(-2, keepdim=True)).abs() / 100, eps**0.5 * x.abs())
     step = step.amax(-2, keepdim=True)
@@ -119,15 +93,45 @@ def elementwise_slopes(function: BatchFunction, x: Tensor, value: Tensor) -> Ten
     return sides.where(sides.isfinite(), torch.nan).nanmean(0)
 
 
-def _descend(
+class _Differences(NamedTuple):
+    """A Jacobian, the relative error of each entry, and how far its two sides lie apart."""
+
+    slopes: Tensor
+    error: Tensor
+    kink: Tensor
+
+
+@torch.no_grad()
+def _difference_jacobian(
+    function: BatchFunction, x: Tensor, value: Tensor, scale: Tensor, bounds: Bounds
+) -> _Differences:
+    """The Jacobian by finite differences, each entry from the step at which it changes least.
+
+    No one step suits all functions. ``x``, ``value`` and ``scale`` are single rows.
+    """
+    step = _RATIO * _usual_step(x, scale)
+    fine = _refine(function, x, value, step, bounds)
+    effect = fine.slopes.abs().nan_to_num(0) * step
+    total = effect.sum(-1, keepdim=True)
+    doubtful = (total == 0) | ((fine.error >= _CREDIBLE) & (effect > _SETTLED * total))
+    if not doubtful.any():
+        return fine
+    # An output that was rounded, as in a text file, answers only to longer steps.
+    coarse = _refine(function, x, value, step.maximum(scale / 4), bounds)
+    better = (coarse.error < _CREDIBLE) & ((fine.error >= _CREDIBLE) | (fine.slopes == 0))
+    better &= doubtful.any((-2, -1), keepdim=True)
+    return _Differences(*(a.where(better, b) for a, b in zip(coarse, fine, strict=True)))
+
+
+def _refine(
     function: BatchFunction, x: Tensor, value: Tensor, step: Tensor, bounds: Bounds
-) -> Differences:
+) -> _Differences:
     """Shorten the steps until the slopes settle, or until rounding takes over."""
     if bounds is not None:
         step = step.minimum((bounds[1] - bounds[0]) / 2)
     previous = _slopes(function, x, value, step, bounds)
     slopes = previous[0].where(previous[0].isfinite(), previous[1:].nanmean(0))
-    best = Differences(slopes, torch.full_like(slopes, torch.inf), torch.zeros_like(slopes))
+    best = _Differences(slopes, torch.full_like(slopes, torch.inf), torch.zeros_like(slopes))
     pending = torch.ones_like(slopes, dtype=torch.bool)
     eps, length = torch.finfo(x.dtype).eps, step
     size = value.abs().mT + slopes.nan_to_num(0, 0, 0).abs() @ x.abs().mT
@@ -144,9 +148,9 @@ def _descend(
         gain = x.new_tensor([_RATIO**2 - 1, _RATIO - 1, _RATIO - 1]).view(3, *[1] * x.ndim)
         refined = (latest + (latest - previous) / gain).where(change > 0, previous)
         kink = (latest[1] - latest[2]).abs().nan_to_num(0)
-        found = Differences(refined.gather(0, side[None])[0], error, kink)
+        found = _Differences(refined.gather(0, side[None])[0], error, kink)
         improved = pending & (error < _CREDIBLE) & (error < best.error)
-        best = Differences(*(a.where(improved, b) for a, b in zip(found, best, strict=True)))
+        best = _Differences(*(a.where(improved, b) for a, b in zip(found, best, strict=True)))
         effect = latest.nan_to_num(0, 0, 0).abs().amax(0) * length
         matters = effect > eps**0.5 * effect.sum(-1, keepdim=True)
         unsettled = torch.where(side == 0, error, error - _ONE_SIDED) > _SETTLED
@@ -178,9 +182,9 @@ def _predicts(
     expected: Tensor, value: Tensor, near: Tensor, far: Tensor, slack: Tensor, eps: float
 ) -> Tensor:
     """Whether a change agrees with the values one and two steps on, as far as those can tell."""
-    bend = far - 2 * near + value
-    miss = (near - value - bend / 2 - expected).abs()
-    return (miss <= slack + bend.abs() / 2 + 8 * eps * value.abs()) & expected.isfinite()
+    curvature = far - 2 * near + value
+    miss = (near - value - curvature / 2 - expected).abs()
+    return (miss <= slack + curvature.abs() / 2 + 8 * eps * value.abs()) & expected.isfinite()
 
 
 @torch.enable_grad()
@@ -193,6 +197,7 @@ def _has_any_gradient(function: BatchFunction, states: Tensor) -> bool:
 
 
 def _usual_step(x: Tensor, scale: Tensor) -> Tensor:
+    """A step that is small beside ``scale``, and large beside the rounding of x."""
     eps = torch.finfo(x.dtype).eps
     step = torch.maximum(eps ** (1 / 4) * scale, eps ** (1 / 2) * x.abs())
     return step.where(step > 0, eps ** (1 / 3))

@@ -1,4 +1,4 @@
-"""A Gaussian in square-root form, and points that stand for one."""
+"""A Gaussian in square-root form, points that stand for one, and regression on such points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +13,33 @@ from skda.linalg._members import centre_kept
 
 @dataclass(frozen=True)
 class Normal:
-    """``mean + z @ root`` for standard normal rows z: ``(..., size)`` and ``(..., size, size)``."""
+    """A Gaussian in square-root form: ``x = mean + z @ root``, for a standard normal row z.
+
+    Attributes
+    ----------
+    mean : Tensor of shape (..., size)
+    root : Tensor of shape (..., size, size)
+        The covariance is ``root.mT @ root``. It need not be triangular, and may be singular.
+
+    Examples
+    --------
+    >>> import torch
+    >>> belief = Normal(torch.zeros(2), torch.tensor([[3.0, 0.0], [4.0, 1.0]]))
+    >>> belief.std
+    tensor([5., 1.])
+    >>> belief.draw(10, torch.Generator().manual_seed(0)).shape
+    torch.Size([10, 2])
+    """
 
     mean: Tensor
     root: Tensor
 
     @classmethod
     def of(cls, points: Tensor, weights: Tensor | None = None) -> "Normal":
+        """The Gaussian with the mean and covariance of ``points``, ``(..., n, size)``.
+
+        ``weights``, ``(..., n)``, sum to one, and are 1/n by default.
+        """
         if weights is None:
             weights = torch.full_like(points[..., 0], 1 / points.shape[-2])
         mean = weights.unsqueeze(-2) @ points
@@ -29,15 +49,19 @@ class Normal:
 
     @property
     def std(self) -> Tensor:
+        """The standard deviations, ``(..., size)``."""
         return column_lengths(self.root)
 
     def place(self, base: Tensor) -> Tensor:
+        """The points ``mean + base @ root``, for standard normal rows, ``(..., n, size)``."""
         return self.mean.unsqueeze(-2) + base @ self.root
 
     def standardize(self, points: Tensor) -> Tensor:
+        """The rows that ``place`` takes to these points. The root must have an inverse."""
         return torch.linalg.solve(self.root, points - self.mean.unsqueeze(-2), left=False)
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
+        """Draw n points, ``(..., n, size)``."""
         shape = (*self.mean.shape[:-1], n, self.root.shape[-2])
         return self.place(normal(shape, self.mean, generator))
 
@@ -51,7 +75,10 @@ def base_points(shape: Sequence[int], like: Tensor, generator: torch.Generator) 
 
 
 def tame(rows: Tensor, ratio: float, floor: float = 0.0) -> Tensor:
-    """Which rows are finite, and within ``ratio`` of the size of the smaller ones or ``floor``."""
+    """Which rows have not blown up, ``(..., n)``.
+
+    They are finite, and at most ``ratio`` times ``floor`` or the first decile of the rows' sizes.
+    """
     size = rows.detach().abs().amax(-1).nan_to_num(torch.inf, torch.inf)
     ordered = size.where(size > 0, torch.inf).sort().values
     typical = ordered.gather(-1, ordered.isfinite().sum(-1, keepdim=True) // 10)
@@ -61,7 +88,10 @@ def tame(rows: Tensor, ratio: float, floor: float = 0.0) -> Tensor:
 def regress_rows(
     base: Tensor, values: Tensor, kept: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Least squares for ``values = offset + base @ slope + rest``."""
+    """The least-squares offset, slope and rest in ``values = offset + base @ slope + rest``.
+
+    For ``(..., n, k)`` and ``(..., n, m)`` they have 1, k and n rows. Only ``kept`` rows count.
+    """
     (base_mean, x), (value_mean, y) = centre_kept(base, kept), centre_kept(values, kept)
     slope = torch.linalg.pinv(x.mT @ x, hermitian=True) @ (x.mT @ y)
     return value_mean - base_mean @ slope, slope, y - x @ slope

@@ -1,8 +1,10 @@
-"""Decompositions and functions of matrices, in batches and with a derivative everywhere."""
+"""Decompositions and functions of matrices, in batches and with a derivative everywhere.
+
+The first few have a form of their own for many small matrices, ``(series, rows, columns)``.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -13,10 +15,11 @@ from skda.linalg._devices import eigh, is_remote
 
 # LAPACK takes one matrix at a time, so a loop over the columns of all at once is faster here.
 _MANY, _FEW = 128, 16
-Scalar = Callable[[Tensor], Tensor]
-Term = tuple[Callable[[Tensor], Tensor], Tensor]
-ALWAYS_DENSE = 192
-_NEVER_DENSE = 3000
+# A function of eigenvalues, and one with the rows that it is to multiply.
+_Scalar = Callable[[Tensor], Tensor]
+_Term = tuple[_Scalar, Tensor]
+# The sizes between which a matrix is decomposed only if that costs less than a polynomial.
+ALWAYS_DENSE, _NEVER_DENSE = 192, 3000
 _COLUMNS_AT_ONCE = 256
 _TOLERANCE = 1e-3
 _LANCZOS_STEPS = 16
@@ -25,30 +28,29 @@ _SAFETY = 1.25
 _MAX_DEGREE = 50_000
 
 
-# Decompositions that suit a batch of small matrices, and that have a derivative everywhere.
-
-
 def safe_sqrt(squares: Tensor) -> Tensor:
-    """With a derivative of zero at zero, where the true one would spoil all others."""
+    """The square root, with a derivative of zero at zero, where the true one would spoil others."""
     if not squares.requires_grad:
         return squares.sqrt()
     return squares.where(squares != 0, 1.0).sqrt() * (squares != 0)
 
 
 def column_lengths(rows: Tensor) -> Tensor:
+    """The norm of each column, ``(..., columns)``: of a root, the standard deviations."""
     if not _is_many_small(rows):
         return safe_sqrt(rows.square().sum(-2))
     return safe_sqrt(rows.permute(1, 2, 0).contiguous().square().sum(0)).T
 
 
 def series_innermost(matrices: Tensor) -> Tensor:
-    """The same values. Many small matrices are stored so that operations run along the batch."""
+    """The same values, with many small matrices stored so that operations run along the batch."""
     if not _is_many_small(matrices):
         return matrices
     return matrices.permute(1, 2, 0).contiguous().permute(2, 0, 1)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``."""
     if not _is_many_small(left) or right.ndim != 3 or not _is_many_small(right):
         return left @ right
     columns, rows = series_innermost(left).split(1, 2), series_innermost(right).split(1, 1)
@@ -57,13 +59,14 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def stack_rows(*parts: Tensor) -> Tensor:
+    """The matrices one above another."""
     if not _is_many_small(parts[0]):
         return torch.cat(parts, -2)
     return torch.cat([part.permute(1, 2, 0) for part in parts]).permute(2, 0, 1)
 
 
 def triangle(rows: Tensor) -> Tensor:
-    """An upper triangle with the same ``rows' rows``. Its derivative needs a full rank."""
+    """The R of a QR decomposition, so ``R' R = rows' rows``. Its derivative needs a full rank."""
     if not _is_many_small(rows) or rows.shape[1] < rows.shape[2]:
         if rows.requires_grad or is_remote(rows):
             return torch.linalg.qr(rows, mode="reduced" if rows.requires_grad else "r")[1]
@@ -79,7 +82,7 @@ def triangle(rows: Tensor) -> Tensor:
 
 
 def compress(rows: Tensor) -> Tensor:
-    """A square with the same ``rows' rows``, and the same derivative of that at any rank."""
+    """A square R with ``R' R = rows' rows``, and with the derivative of that at any rank."""
     if not rows.requires_grad:
         return triangle(rows)
     rotation, square = torch.linalg.qr(rows.detach())
@@ -87,6 +90,7 @@ def compress(rows: Tensor) -> Tensor:
 
 
 def solve_triangle(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
+    """``matrix^-1 right``, for a triangular matrix."""
     if not _is_many_small(matrix):
         return torch.linalg.solve_triangular(matrix, right, upper=upper)
     matrix, right = (m.permute(1, 2, 0).contiguous() for m in (matrix, right))
@@ -98,7 +102,7 @@ def solve_triangle(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """Not finite for one that is singular."""
+    """The inverse of each matrix, which is not finite for a singular one."""
     if _is_many_small(matrices) and matrices.shape[-1] == 1:
         return 1 / matrices
     return series_innermost(torch.linalg.inv_ex(matrices)[0])
@@ -109,47 +113,11 @@ def _is_many_small(matrices: Tensor) -> bool:
     return len(shape) == 3 and shape[0] >= _MANY and min(shape) > 0 and max(shape[1:]) <= _FEW
 
 
-class Spectrum:
-    """Functions of a positive semi-definite matrix, through its eigenvalues ``(..., 1, size)``.
-
-    Eigenvectors have no derivative where eigenvalues repeat, but functions of the matrix do. Theirs
-    is taken from divided differences of the function (the formula of Daleckii and Krein).
-    """
-
-    def __init__(self, matrix: Tensor) -> None:
-        values, self._vectors = eigh(matrix.detach())
-        self.values = self._values = values.clamp(min=0).unsqueeze(-2)
-        self._change = None
-        if matrix.requires_grad:
-            self._change = self._vectors.mT @ (matrix - matrix.detach()) @ self._vectors
-            self.values = self._values + self._change.diagonal(0, -2, -1).unsqueeze(-2)
-
-    @property
-    def largest(self) -> Tensor:
-        return self.values[..., -1:]
-
-    def __call__(self, *terms: tuple[Scalar, Tensor]) -> Tensor:
-        """The sum of f(matrix) v over the terms (f, v), for each row of v."""
-        first, *rest = (self._scaled(f, rows @ self._vectors) for f, rows in terms)
-        return sum(rest, first) @ self._vectors.mT
-
-    def _scaled(self, f: Scalar, rows: Tensor) -> Tensor:
-        scaled = f(self._values) * rows
-        return scaled if self._change is None else scaled + rows @ (self._slopes(f) * self._change)
-
-    def _slopes(self, f: Scalar) -> Tensor:
-        values = self._values
-        with torch.no_grad():
-            heights, slopes = value_and_pullback(f, values)
-        apart = values - values.mT
-        tied = apart.abs() <= torch.finfo(values.dtype).eps ** (1 / 3) * (1 + values)
-        return torch.where(tied, (slopes + slopes.mT) / 2, (heights - heights.mT) / apart)
-
-
 def covariance_factor(covariance: Tensor, branches: bool = True) -> tuple[Tensor, Tensor]:
-    """Lower triangles L with L L' = covariance, and which of those are covariances at all.
+    """The Cholesky factors L, with ``L L' = covariance``, and which are covariances at all.
 
     A singular one gets the least nudge that makes up for its rounding, so L has a derivative.
+    Without ``branches`` no number is read, which suits vmap.
     """
     variances = covariance.diagonal(0, -2, -1)
     std = safe_sqrt(variances.clamp(min=0))
@@ -174,19 +142,52 @@ def sigma_points(size: int, like: Tensor) -> Tensor:
     return torch.cat([half, -half])
 
 
-# Functions of a positive semi-definite matrix that is known only through its products.
+class Spectrum:
+    """Functions of a positive semi-definite matrix, through its eigenvalues ``(..., 1, size)``.
 
+    Eigenvectors have no derivative where eigenvalues repeat, but functions of the matrix do. Theirs
+    is taken from divided differences of the function (the formula of Daleckii and Krein).
+    """
 
-class MatrixFunctions(Protocol):
+    def __init__(self, matrix: Tensor) -> None:
+        values, self._vectors = eigh(matrix.detach())
+        self.values = self._values = values.clamp(min=0).unsqueeze(-2)
+        self._change = None
+        if matrix.requires_grad:
+            self._change = self._vectors.mT @ (matrix - matrix.detach()) @ self._vectors
+            self.values = self._values + self._change.diagonal(0, -2, -1).unsqueeze(-2)
+
     @property
-    def largest(self) -> Tensor: ...
+    def largest(self) -> Tensor:
+        return self.values[..., -1:]
 
-    def __call__(self, *terms: Term) -> Tensor:
-        """The sum of f(B) v over the terms (f, v), for each row of v."""
+    def __call__(self, *terms: _Term) -> Tensor:
+        """The sum of f(matrix) v over the terms (f, v), for each row of v."""
+        first, *rest = (self._scaled(f, rows @ self._vectors) for f, rows in terms)
+        return sum(rest, first) @ self._vectors.mT
+
+    def _scaled(self, f: _Scalar, rows: Tensor) -> Tensor:
+        scaled = f(self._values) * rows
+        return (
+            scaled
+            if self._change is None
+            else scaled + rows @ (self._divided_differences(f) * self._change)
+        )
+
+    def _divided_differences(self, f: _Scalar) -> Tensor:
+        values = self._values
+        with torch.no_grad():
+            outputs, derivatives = value_and_pullback(f, values)
+        apart = values - values.mT
+        tied = apart.abs() <= torch.finfo(values.dtype).eps ** (1 / 3) * (1 + values)
+        return torch.where(tied, (derivatives + derivatives.mT) / 2, (outputs - outputs.mT) / apart)
 
 
-def matrix_functions(product: BatchFunction, like: Tensor) -> MatrixFunctions:
-    """Prepare functions of B, smooth above -1, for batches shaped like ``like``."""
+def matrix_functions(product: BatchFunction, like: Tensor) -> "Spectrum | _Chebyshev":
+    """Functions of a positive semi-definite B that is known through its ``product`` with rows.
+
+    They must be smooth above -1, and are applied to batches shaped like ``like``.
+    """
     n_vectors, size = like.shape[-2:]
     if size <= ALWAYS_DENSE or like.ndim > 2:
         return _decomposed(product, like)
@@ -209,7 +210,10 @@ def _decomposed(product: BatchFunction, like: Tensor) -> Spectrum:
 
 
 class _Chebyshev:
-    """A polynomial in B: no inner products and no stored basis, so memory stays linear."""
+    """Functions of B as polynomials: no inner products and no stored basis, so linear memory.
+
+    It is called like a ``Spectrum``.
+    """
 
     def __init__(self, product: BatchFunction, like: Tensor) -> None:
         self._product = product
@@ -218,7 +222,7 @@ class _Chebyshev:
         self._top = max(_SAFETY * largest, 1e-6)
         self.degree = chebyshev_degree(self._top, _TOLERANCE)
 
-    def __call__(self, *terms: Term) -> Tensor:
+    def __call__(self, *terms: _Term) -> Tensor:
         coefficients = [chebyshev_coefficients(f, self._top, self.degree) for f, _ in terms]
         # Cell-major storage is what tiled products read and write.
         vectors = [v.T.contiguous().T for _, v in terms]
@@ -238,12 +242,16 @@ class _Chebyshev:
 
 
 def chebyshev_degree(top: float, tolerance: float) -> int:
-    """Enough for functions like ``1 / (1 + b)`` up to ``top``, relative to their least value."""
+    """The degree that fits functions like ``1 / (1 + b)`` on ``[0, top]``.
+
+    The tolerance is relative to their least value.
+    """
     root = math.sqrt(1 + top)
     return max(math.ceil(math.log((1 + top) / tolerance) / math.log1p(2 / (root - 1))), 2)
 
 
-def chebyshev_coefficients(f: Callable[[Tensor], Tensor], top: float, degree: int) -> list[float]:
+def chebyshev_coefficients(f: _Scalar, top: float, degree: int) -> list[float]:
+    """The c_k in ``f(b) = sum_k c_k T_k(2 b / top - 1)``, for b in ``[0, top]``."""
     n = 2 * degree
     angles = torch.arange(2 * n, dtype=torch.float64, device="cpu") * (math.pi / n)
     series = torch.fft.rfft(f(top * (1 + angles.cos()) / 2).flatten()).real / n
@@ -253,6 +261,7 @@ def chebyshev_coefficients(f: Callable[[Tensor], Tensor], top: float, degree: in
 
 @torch.no_grad()
 def _largest_eigenvalue(product: BatchFunction, like: Tensor) -> float:
+    """An estimate from below, by a few steps of Lanczos' method."""
     # A chirp has weight at every frequency and place, and needs no random numbers.
     index = torch.arange(like.shape[1], dtype=torch.float64, device="cpu")
     vector = (0.5 + torch.sin(index**2 * (5**0.5 - 1)))[None].to(like)

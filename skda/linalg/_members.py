@@ -1,4 +1,4 @@
-"""Moments and rotations of an ensemble of shape ``(..., members, size)``."""
+"""Moments, noise and rotations of an ensemble of shape ``(..., members, size)``."""
 
 import math
 from functools import partial
@@ -19,8 +19,17 @@ def centre(members: Tensor) -> tuple[Tensor, Tensor]:
     return mean, members - mean
 
 
+def centre_kept(rows: Tensor, kept: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean of the kept rows, and their anomalies; those of the others are zero."""
+    if kept is None or kept.all():
+        return centre(rows)
+    kept = kept[..., None]
+    mean = rows.where(kept, 0).sum(-2, keepdim=True) / kept.sum(-2, keepdim=True)
+    return mean, (rows - mean).where(kept, 0)
+
+
 def variance(anomalies: Tensor) -> Tensor:
-    """As a single row."""
+    """The variance over members, ``sum(anomalies^2) / (members - 1)``, as a single row."""
     # Several times faster than torch.var along the member axis.
     return anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
 
@@ -44,23 +53,30 @@ def column_blocks(members: Tensor) -> tuple[Tensor, ...]:
 
 
 def spread_ratio(after: Tensor, before: Tensor) -> Tensor:
-    """Of two sets of anomalies' standard deviations; one where there was no spread."""
+    """``std(after) / std(before)`` for two sets of anomalies; one where there was no spread."""
     old = variance(before)
     return safe_sqrt(variance(after).where(old > 0, 1.0) / old.where(old > 0, 1.0))
 
 
 def rescale(members: Tensor, old_mean: Tensor, new_mean: Tensor, scale: Tensor) -> Tensor:
+    """``new_mean + scale * (members - old_mean)``."""
     return (members - old_mean).mul_(scale).add_(new_mean)
 
 
 def as_population(members: Tensor) -> Tensor:
-    """Widened, so that a plain average over them gives the ensemble's own variance."""
+    """The members widened by ``sqrt(n / (n - 1))``, so a plain average gives their variance."""
     mean, anomalies = centre(members)
     return mean + math.sqrt(members.shape[-2] / (members.shape[-2] - 1)) * anomalies
 
 
+def cellwise_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
+    """Multiplies by each cell's regression slope of ``anomalies`` on those of a ``forecast``."""
+    slope = (anomalies * forecast).sum(-2, True) / forecast.square().sum(-2, True)
+    return partial(torch.mul, slope.nan_to_num(0, 0, 0))
+
+
 def draw_like(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
-    """From the Gaussian with the ensemble's mean and covariance."""
+    """Draw n states from the Gaussian with the ensemble's mean and covariance."""
     mean, anomalies = centre(members)
     *batch, given, _ = members.shape
     return mean + normal((*batch, n, given), mean, generator) / math.sqrt(given - 1) @ anomalies
@@ -109,13 +125,6 @@ def rotation(members: Tensor, generator: torch.Generator) -> BatchFunction:
     return shifted
 
 
-def _mixed(members: Tensor, frame: Tensor) -> Tensor:
-    mean, anomalies = centre(members)
-    # A Householder reflection of the constant vector onto the first axis leaves one row less.
-    rows = anomalies[..., 1:, :] - anomalies[..., :1, :] / (1 + members.shape[-2] ** 0.5)
-    return (frame @ rows).add_(mean)
-
-
 def resize(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """n members with the same mean and covariance or, if they are too few, the same variances."""
     mean, anomalies = centre(members)
@@ -134,21 +143,16 @@ def tile(rows: Tensor, n: int, generator: torch.Generator) -> Tensor:
     return rows[..., order[torch.arange(n, device=rows.device) % len(order)], :]
 
 
+def _mixed(members: Tensor, frame: Tensor) -> Tensor:
+    """The members with their anomalies mixed by a centred ``frame``, ``(..., n, members - 1)``."""
+    mean, anomalies = centre(members)
+    # A Householder reflection of the constant vector onto the first axis leaves one row less.
+    rows = anomalies[..., 1:, :] - anomalies[..., :1, :] / (1 + members.shape[-2] ** 0.5)
+    return (frame @ rows).add_(mean)
+
+
 def _signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR decomposition in which R has no negative diagonal, which makes it unique."""
     q, r = torch.linalg.qr(matrix)
     signs = 1 - 2 * (r.diagonal(0, -2, -1) < 0).to(r.dtype)
     return q * signs.unsqueeze(-2), r * signs[..., None]
-
-
-def centre_kept(rows: Tensor, kept: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean of the kept rows, and their anomalies; those of the others are zero."""
-    if kept is None or kept.all():
-        return centre(rows)
-    kept = kept[..., None]
-    mean = rows.where(kept, 0).sum(-2, keepdim=True) / kept.sum(-2, keepdim=True)
-    return mean, (rows - mean).where(kept, 0)
-
-
-def cellwise_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
-    slope = (anomalies * forecast).sum(-2, True) / forecast.square().sum(-2, True)
-    return partial(torch.mul, slope.nan_to_num(0, 0, 0))

@@ -1,4 +1,8 @@
-"""Localization as tensors: distance tapers, and which observations each place feels."""
+"""Localization as tensors: distance tapers, and which observations each place feels.
+
+A large state is analysed at nodes. ``Patches`` say which observations each node feels, and
+``Boxes`` which nodes each cell takes its update from.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,8 +13,6 @@ from torch import Tensor
 
 from skda.linalg._batch import BatchFunction
 from skda.linalg._devices import places_of
-
-# Distance tapers, and the tapered covariance of a small state.
 
 
 def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
@@ -24,18 +26,20 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Dense:
-    """For a small state, whose ``weights``, ``(..., size, size)``, may differ by series."""
+    """A taper or a covariance held as a whole matrix, ``(..., size, size)``, for a small state."""
 
     weights: Tensor
 
     def apply(self, vectors: Tensor) -> Tensor:
+        """The matrix times each row."""
         return vectors @ self.weights.mT
 
     def weights_at(self, cells: Tensor) -> Tensor:
-        """Between all cells and the values at ``cells``. Those at -1 count everywhere."""
+        """The taper between all cells and the values at ``cells``. Those at -1 count everywhere."""
         return self.weights[..., cells].masked_fill(cells < 0, 1)
 
     def times(self, left: Tensor, right: Tensor) -> "Dense":
+        """The tapered covariance: the Schur product of ``left' right`` with this taper."""
         return Dense(left.mT @ right * self.weights)
 
 
@@ -54,20 +58,6 @@ def covariance_operator(
     if right.shape[-1] < right.shape[-2]:
         return Dense(left.mT @ right).apply
     return lambda vectors: vectors @ right.mT @ left
-
-
-def take_rows(table: Tensor, index: Tensor) -> Tensor:
-    """``table[..., index, :]``, through the fast contiguous kernel."""
-    return table.contiguous().index_select(-2, index.flatten()).unflatten(-2, index.shape)
-
-
-def front_load(keep: Tensor) -> Tensor:
-    """Column indices that bring each row's kept entries first, cut to the longest row."""
-    longest = max(int(keep.sum(-1).max()), 1)
-    return keep.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :longest]
-
-
-# Which observations each node feels, and which nodes each cell takes its update from.
 
 
 class Patches(NamedTuple):
@@ -115,19 +105,13 @@ class Block(NamedTuple):
 
 
 class Layout(Protocol):
+    """The nodes of a state of ``size`` cells, in blocks."""
+
     size: int
     # The cells that lie nowhere.
     unplaced: Tensor
 
     def blocks(self) -> Iterable[Block]: ...
-
-
-def node_sums(block: Block, values: Tensor) -> Tensor:
-    """The tapered sums of rows of ``values``, ``(observed, k)``, at each node."""
-    sums = values.new_zeros(block.n_nodes, values.shape[1])
-    for nodes, sources, weights in block.patches():
-        sums[nodes] = weights @ take_rows(values, sources)
-    return sums
 
 
 @torch.no_grad()
@@ -136,9 +120,28 @@ def pool(layout: Layout, values: Tensor) -> Tensor:
     # The last row takes the padding.
     sums = values.new_zeros(layout.size + 1, len(values))
     for block in layout.blocks():
-        at_nodes = node_sums(block, values.T)
+        at_nodes = _node_sums(block, values.T)
         if block.columns is not None:
             sums[block.columns] = at_nodes[:, None]
         for cells, corners, shares in block.boxes:
             sums[cells] = shares @ at_nodes[corners]
     return sums[:-1].T
+
+
+def _node_sums(block: Block, values: Tensor) -> Tensor:
+    """The tapered sums of rows of ``values``, ``(observed, k)``, at each node."""
+    sums = values.new_zeros(block.n_nodes, values.shape[1])
+    for nodes, sources, weights in block.patches():
+        sums[nodes] = weights @ take_rows(values, sources)
+    return sums
+
+
+def take_rows(table: Tensor, index: Tensor) -> Tensor:
+    """``table[..., index, :]``, through the fast contiguous kernel."""
+    return table.contiguous().index_select(-2, index.flatten()).unflatten(-2, index.shape)
+
+
+def front_load(keep: Tensor) -> Tensor:
+    """Column indices that bring each row's kept entries first, cut to the longest row."""
+    longest = max(int(keep.sum(-1).max()), 1)
+    return keep.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :longest]

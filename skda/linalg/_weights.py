@@ -13,23 +13,20 @@ from skda.linalg._batch import all_finite, choose, pick_rows
 from skda.linalg._devices import in_double, is_limited, on_host
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+# Fewer particles than this cannot show a spread.
 FEW = 5
+# The quantiles that an estimate keeps.
 LEVELS = (0.05, 0.5, 0.95)
 # These keep the sorting a small part of a step. The width counts the numbers of all series.
 MAX_WIDTH = 200
 _MAX_COPIES, _MAX_SORTED = 1000, 40_000
 
 
-# Resampling. Sums are taken in double precision, where ten million weights still add up.
-
-
 def effective_size(weights: Tensor) -> Tensor:
-    """For normalized weights."""
-    return (
-        (weights @ weights).reciprocal()
-        if weights.ndim == 1
-        else torch.linalg.vector_norm(weights, dim=-1) ** -2
-    )
+    """The effective sample size, ``1 / sum(w^2)``, of normalized weights, ``(..., n)``."""
+    if weights.ndim == 1:
+        return (weights @ weights).reciprocal()
+    return torch.linalg.vector_norm(weights, dim=-1) ** -2
 
 
 def are_few(count: Any, n: int) -> Any:
@@ -38,12 +35,28 @@ def are_few(count: Any, n: int) -> Any:
 
 
 def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
-    """Over the last axis of both."""
+    """``sum(weights * values)`` over the last axis."""
     return weights @ values if weights.ndim == 1 else (weights * values).sum(-1)
 
 
+def weighted_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of ``values``, ``(..., n, size)``, by normalized weights."""
+
+    def average(rows: Tensor) -> Tensor:
+        if rows.shape[-1] == 1:  # a product with a single column misses the fast dot kernel
+            return weighted_sum(weights, rows[..., 0])[..., None]
+        return (weights.unsqueeze(-2) @ rows).squeeze(-2)
+
+    mean = average(values)
+    squares = (values - mean.unsqueeze(-2)).square_()
+    spread = average(squares)
+    if not all_finite(spread):  # the square of a far particle of no weight may overflow
+        spread = average(squares.nan_to_num_())
+    return mean, spread.sqrt()
+
+
 def temper(log_weights: Tensor, wanted_size: Any) -> Tensor:
-    """The weights under the largest power, by halves, that keeps an effective size."""
+    """The weights to the power 1, 1/2, 1/4, ...: the first that keeps an effective size."""
     for _ in range(60):
         weights = log_weights.softmax(-1)
         enough = effective_size(weights) >= wanted_size
@@ -56,7 +69,7 @@ def temper(log_weights: Tensor, wanted_size: Any) -> Tensor:
 def resample(
     weights: Tensor, generator: torch.Generator, scheme: str = "systematic", n: int | None = None
 ) -> Tensor:
-    """``n`` ancestors for each row of ``weights``, ``(..., particles)``, in increasing order."""
+    """Draw n ancestors for each row of ``weights``, ``(..., particles)``, in increasing order."""
     n = n or weights.shape[-1]
     exact = _exact_rows(weights)
 
@@ -88,27 +101,20 @@ def resample(
     return _ancestors(through, n, weights)
 
 
-def evenly_spaced(weights: Tensor, n: int) -> Tensor:
-    """As systematic resampling, but with no random draw."""
+def independent_draws(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Draw n indices by their weights, independently and in no order."""
+    order = torch.randperm(n, generator=generator, device=weights.device)
+    return resample(weights, generator, "multinomial", n)[..., order]
+
+
+def _evenly_spaced(weights: Tensor, n: int) -> Tensor:
+    """The ancestors of systematic resampling with an offset of one half, so with no draw."""
     return _ancestors(_cumulative(_exact_rows(weights), n).add_(0.5), n, weights)
 
 
 def _exact_rows(weights: Tensor) -> Tensor:
+    """As a matrix in double precision, where ten million weights still add up."""
     return in_double(weights.detach()).reshape(-1, weights.shape[-1])
-
-
-def _ancestors(through: Tensor, n: int, weights: Tensor) -> Tensor:
-    through = through.long().clamp_(0, n)
-    marks = through.new_zeros(len(through), n + 1).scatter_add_(
-        1, through, through.new_ones(()).expand_as(through)
-    )
-    return marks[:, :n].cumsum(1).reshape(*weights.shape[:-1], n).to(weights.device)
-
-
-def independent_draws(weights: Tensor, n: int, generator: torch.Generator) -> Tensor:
-    """Indices in no order."""
-    order = torch.randperm(n, generator=generator, device=weights.device)
-    return resample(weights, generator, "multinomial", n)[..., order]
 
 
 def _cumulative(weights: Tensor, total: int) -> Tensor:
@@ -116,21 +122,12 @@ def _cumulative(weights: Tensor, total: int) -> Tensor:
     return sums.div_(sums[:, -1:].clone()).mul_(total)
 
 
-def weighted_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    def average(rows: Tensor) -> Tensor:
-        if rows.shape[-1] == 1:  # a product with a single column misses the fast dot kernel
-            return weighted_sum(weights, rows[..., 0])[..., None]
-        return (weights.unsqueeze(-2) @ rows).squeeze(-2)
-
-    mean = average(values)
-    squares = (values - mean.unsqueeze(-2)).square_()
-    spread = average(squares)
-    if not all_finite(spread):  # the square of a far particle of no weight may overflow
-        spread = average(squares.nan_to_num_())
-    return mean, spread.sqrt()
-
-
-# The quantiles that an estimate keeps, ``(..., 3, size)``. NumPy sorts small arrays fastest.
+def _ancestors(through: Tensor, n: int, weights: Tensor) -> Tensor:
+    """The n indices, from the number of offspring of each particle and all before it."""
+    through = through.long().clamp_(0, n)
+    ones = through.new_ones(()).expand_as(through)
+    marks = through.new_zeros(len(through), n + 1).scatter_add_(1, through, ones)
+    return marks[:, :n].cumsum(1).reshape(*weights.shape[:-1], n).to(weights.device)
 
 
 @dataclass(frozen=True)
@@ -146,6 +143,7 @@ class Sample:
     known: Any = None
 
     def quantiles(self) -> np.ndarray:
+        """The quantiles at ``LEVELS``, ``(..., 3, size)``. NumPy sorts small arrays fastest."""
         ordered, n = self.rows.swapaxes(-2, -1).copy(), self.rows.shape[-2]
         ordered.sort()
         if self.are_copies:
@@ -159,15 +157,16 @@ class Sample:
 
 
 def sample_of_members(states: Tensor, values: Tensor | None = None) -> Sample | None:
-    """None if the members are too few to reach the outer levels."""
+    """An ensemble's states and parameters; None if it is too small to reach the outer levels."""
     if (states.shape[-2] + 1) * LEVELS[0] < 1:
         return None
     return Sample(states if values is None else torch.cat([states, values], -1))
 
 
 def sample_of_particles(states: Tensor, values: Tensor, weights: Tensor, width: int) -> Sample:
+    """Equally weighted copies that stand for weighted particles."""
     n = min(2 * weights.shape[-1], _MAX_COPIES, _MAX_SORTED // width)
-    index = evenly_spaced(weights, n)
+    index = _evenly_spaced(weights, n)
     return Sample(torch.cat([pick_rows(states, index), pick_rows(values, index)], -1), True)
 
 
@@ -176,11 +175,15 @@ def quantiles_of(sample: Sample | None) -> np.ndarray | None:
 
 
 def normal_quantiles(mean: Tensor, std: Tensor) -> Tensor:
+    """A Gaussian's quantiles at ``LEVELS``, ``(..., 3, size)``."""
     return torch.stack([mean + NormalDist().inv_cdf(level) * std for level in LEVELS], -2)
 
 
 @cache
 def _places(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At these a calibrated ensemble covers what it should, however small it is."""
+    """The two ranks around ``level (n + 1)``, and the share of the way between them.
+
+    At these a calibrated ensemble covers what it should, however small it is.
+    """
     below, share = np.divmod(np.multiply(LEVELS, n + 1) - 1, 1)
     return below.astype(int), np.minimum(below + 1, n - 1).astype(int), share
