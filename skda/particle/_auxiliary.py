@@ -19,9 +19,6 @@ _N_PILOTS = 64
 _DEFENSIVE_SHARE = 0.2
 
 
-# The bootstrap and auxiliary particle filters.
-
-
 class AuxiliaryParticleFilter(BootstrapParticleFilter):
     """The filter of Pitt and Shephard (1999): it looks at the next data before it resamples.
 
@@ -45,6 +42,11 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
 
 @dataclass(frozen=True)
 class AuxiliaryMethod(BootstrapMethod):
+    """Resamples by ``w_i g_i``, and gives each offspring the weight ``sum_j w_j g_j / (n g_i)``.
+
+    For the look-ahead l, the tilt is ``g_i = 0.8 l_i / sum_j w_j l_j + 0.2``.
+    """
+
     @cached_property
     def traits(self) -> Traits:
         return replace(super().traits, predicts_with_data=True)
@@ -52,34 +54,38 @@ class AuxiliaryMethod(BootstrapMethod):
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         if not row.observation.size:
             return super().select(belief, row, generator)
-        promise = self._look_ahead(belief, row, generator)
-        gain = promise - (belief.log_weights + promise).logsumexp(-1, keepdim=True)
-        gain = gain.nan_to_num(0, 0, -math.inf) + math.log1p(-_DEFENSIVE_SHARE)
-        gain = gain.logaddexp(gain.new_tensor(_DEFENSIVE_SHARE).log())
+        look_ahead = self._look_ahead(belief, row, generator)
+        log_tilt = look_ahead - (belief.log_weights + look_ahead).logsumexp(-1, keepdim=True)
+        log_tilt = log_tilt.nan_to_num(0, 0, -math.inf) + math.log1p(-_DEFENSIVE_SHARE)
+        log_tilt = log_tilt.logaddexp(log_tilt.new_tensor(_DEFENSIVE_SHARE).log())
 
-        def resampled(some: Particles, gain: Tensor, weights: Tensor) -> Particles:
+        def resampled(some: Particles, log_tilt: Tensor, weights: Tensor) -> Particles:
             ancestors = resample(weights, generator, self.resampling)
             chosen = offspring(some, ancestors)
-            total = (some.log_weights + gain).logsumexp(-1, True)
+            total = (some.log_weights + log_tilt).logsumexp(-1, True)
             # Left unnormalized, so that the update's total weight is the predictive density.
-            log_weights = chosen.log_weights + (total - gain.gather(-1, ancestors))
+            log_weights = chosen.log_weights + (total - log_tilt.gather(-1, ancestors))
             return replace(chosen, log_weights=log_weights)
 
-        weights = (belief.log_weights + gain).softmax(-1)
-        return self.where_uneven(weights, resampled, belief, gain, weights)
+        weights = (belief.log_weights + log_tilt).softmax(-1)
+        return self.where_uneven(weights, resampled, belief, log_tilt, weights)
 
     def _look_ahead(self, belief: Particles, row: Row, generator: torch.Generator) -> Tensor:
+        """An approximation of ``log p(y_k | x_k-1)`` for each particle, ``(..., n)``.
+
+        For Gaussian sensors, a few pilot runs with noise measure the variance that the noise adds.
+        """
         advance, observation = self.model.dynamics.advance, self.seen_by(belief, row)
         expected = advance(belief.states, observation.context, row.gap, None)
         lost = ~expected.isfinite().all(-1)
         expected = expected.where(~lost[..., None], belief.states)
         if not observation.is_gaussian:
-            promise = observation.log_prob(expected)
+            look_ahead = observation.log_prob(expected)
         else:
             residuals = observation.own_residuals(expected)
             some = ..., slice(None, None, max(lost.shape[-1] // _N_PILOTS, 1)), slice(None)
             pilots = observation.with_members(self.model.unknowns.named(belief.values[some]))
             noisy = advance(belief.states[some], pilots.context, row.gap, generator)
             added = (pilots.own_residuals(noisy) - residuals[some]).square().nanmean(-2, True)
-            promise = -(residuals.square() / (1 + added)).sum(-1) / 2
-        return promise.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)
+            look_ahead = -(residuals.square() / (1 + added)).sum(-1) / 2
+        return look_ahead.nan_to_num(-math.inf, 0, -math.inf).masked_fill(lost, -math.inf)

@@ -1,4 +1,14 @@
-"""The posterior of the parameters given one particle's path: from running sums, or on a grid."""
+"""The posterior of the parameters given one particle's path: from running sums, or on a grid.
+
+With ``dx = f(x, theta) dt + sigma dW``, a step adds ``u . e - |u|^2 / 2`` to the log-likelihood of
+other parameters, whose drift is g. Here e is the step's standard normal draw, and
+``u = (g - f) sqrt(dt) / sigma``.
+
+For each gap, a posterior is asked to ``redraw`` the parameters, to ``open`` its totals, to ``add``
+each step, and to ``close`` them into the belief. ``add`` gets f as ``own``, ``sqrt(dt) / sigma`` as
+``gain`` and e as ``white``. ``log_density`` gives one parameter's posterior at some points, up to a
+constant, ``(particles, points)``.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -31,162 +41,27 @@ _GRID_REACH = 4.5
 _ENTRIES_PER_CALL = 300_000
 
 
-# Which parameter enters which equation, and how, found by probing the model.
-
-
 @dataclass(frozen=True)
 class Structure:
-    """``enters`` is ``(parameters, equations)``; ``on_grid`` marks those that are not affine."""
+    """Which parameter ``enters`` which equation, ``(parameters, equations)``.
+
+    ``on_grid`` marks the parameters in which the drift is not affine.
+    """
 
     enters: Tensor
     on_grid: Tensor
 
     def groups(self, on_grid: bool) -> list[list[int]]:
-        """Parameters that are linked through shared equations."""
+        """The groups of parameters that share equations: those on a grid, or the others."""
         linked = self.enters.cpu().numpy().astype(float)
         n_groups, group_of = connected_components(linked @ linked.T)
         groups = [np.flatnonzero(group_of == g).tolist() for g in range(n_groups)]
         return [group for group in groups if bool(self.on_grid[group].any()) == on_grid]
 
 
-def refusal(reason: str) -> ValueError:
-    return ValueError(f"RaoBlackwellizedParticleFilter cannot take this model: {reason} {_INSTEAD}")
-
-
-def require_path_likelihood(model: BoundModel) -> None:
-    dynamics = model.dynamics
-    if names := model.unknowns.discrete_names:
-        raise refusal(f"{names} have discrete priors. Give them continuous ones.")
-    if model.unknowns.drifts:
-        raise refusal("a parameter drifts. Make it constant.")
-    if model.domain.period is not None and dynamics.scheme == "map":
-        raise refusal("a Map may turn an angle by any number of whole turns. Use scheme='euler'.")
-    if model.domain.bounds is not None:
-        raise refusal("clipping to bounds changes the likelihood of a path. Leave the bounds out.")
-    if dynamics.scheme not in ("map", "euler"):
-        raise refusal(
-            "a path has a known likelihood only under scheme='euler'. Use that, with a small dt."
-        )
-    if not dynamics.is_noisy:
-        raise refusal(
-            "without model noise a path has no likelihood. Give the dynamics a noise_std."
-        )
-    if not dynamics.noise.is_independent and _may_correlate(dynamics.noise.constant):
-        raise refusal("its model noise is correlated. Give the dynamics a noise_std.")
-
-
-def _may_correlate(noise: Noise | None) -> bool:
-    if noise is None:  # a function gives the covariance
-        return True
-    root = noise.colour(torch.ones_like(noise.std).diag())
-    return bool(((root.T @ root).triu(1).abs() > 1e-6 * noise.std.outer(noise.std)).any())
-
-
-def require_blind_start(model: BoundModel) -> None:
-    if not model.starts_from_unknowns:
-        return
-    like = model.like.new_zeros(_N_PROBES, 0)
-    first, second = (
-        model.first_states_given(like, values, make_generator(0, "probe", like.device))
-        for values in _draws(model, like)
-    )
-    if _differ(first, second).any():
-        raise refusal("its initial depends on an unknown parameter. Fix its value.")
-
-
-def require_blind_sensors(model: BoundModel, observation: Observation, states: Tensor) -> None:
-    states = states[:_N_PROBES]
-    first, second = (
-        observation.with_members(model.unknowns.named(v)) for v in _draws(model, states)
-    )
-    for reading in observation.readings:
-        if _differ(
-            reading.log_prob(states, first.context), reading.log_prob(states, second.context)
-        ).any():
-            raise refusal(
-                f"sensor {reading.sensor.name!r} depends on an unknown parameter. Fix its value."
-            )
-
-
-def find_structure(model: BoundModel, context: Context, states: Tensor) -> Structure:
-    """Probe around ``states``, with inputs and times shaken so that no chance zero hides a term."""
-    unknowns, dynamics = model.unknowns, model.dynamics
-    generator = make_generator(0, "probe", states.device)
-    states = states[torch.arange(_N_PROBES, device=states.device) % len(states)]
-    scale = (states.std(0) + states.abs().mean(0) / 10).nan_to_num(0)
-    shaken = states + 3 * scale.where(scale > 0, 1.0) * normal(states.shape, states, generator)
-    states = torch.cat([states[: _N_PROBES // 4], shaken[_N_PROBES // 4 :]])
-    context = context.with_covariates()
-    forcing = {name: v + 0.618 for name, v in context.shared.items() if name not in model.known}
-    contexts = [context, context.with_values(forcing).at(1.618 * context.time + 0.618)]
-
-    def f(values: Tensor) -> Tensor:
-        named = unknowns.named(values)
-        return torch.cat(
-            [dynamics.function.on_state(states, c.with_members(named)) for c in contexts]
-        )
-
-    first, second = _draws(model, states)
-    noise = [
-        dynamics.gap_std(states, context.with_members(unknowns.named(v)), Gap(0, 1, 1, n_steps=1))
-        for v in (first, second)
-    ]
-    if _differ(*noise).any():
-        raise refusal("its model noise depends on an unknown parameter. Fix its value.")
-    base, labels = f(first), parameter_labels(unknowns.shapes)
-    swaps = torch.eye(unknowns.size, dtype=torch.bool, device=states.device)
-    enters = torch.stack([_differ(base, f(second.where(one, first))).any(0) for one in swaps])
-    for label, equations in zip(labels, enters, strict=True):
-        if not equations.any():
-            raise refusal(f"{label!r} enters no equation of the dynamics. Fix its value.")
-        if not (noise[0] > 0).any(0)[equations].all():
-            raise refusal(f"{label!r} enters an equation that has no noise. Give it some.")
-    ends, middle = f(second), f(first.lerp(second, 0.3))
-    size = torch.maximum(base.abs(), ends.abs()) + (ends - base).abs().nanmean(0)
-    bent = ((base.lerp(ends, 0.3) - middle).abs() > 1e3 * torch.finfo(size.dtype).eps * size).any(0)
-    return Structure(enters, (enters & bent).any(1))
-
-
-def _draws(model: BoundModel, states: Tensor) -> tuple[Tensor, Tensor]:
-    generator = make_generator(1, "probe", states.device)
-    first, second = normal((2, len(states), model.unknowns.size), states, generator)
-    return model.unknowns.values(first), model.unknowns.values(second)
-
-
-def _differ(first: Tensor, second: Tensor) -> Tensor:
-    return (first != second) & first.isfinite() & second.isfinite()
-
-
-# Draws from a truncated normal, however far in its tail the interval lies.
-
-
-def truncated_normal(
-    mean: Tensor, std: Tensor, low: Tensor, high: Tensor, generator: torch.Generator
-) -> Tensor:
-    share = uniform(mean.shape, mean, generator).cpu().double()
-    centre, scale = mean.cpu().double(), std.cpu().double()
-    a, b = ((bound.cpu().double() - centre) / scale for bound in (low, high))
-    # Mirrored into the lower tail, where probabilities keep their precision.
-    flipped = a + b > 0
-    a, b = torch.where(flipped, -b, a), torch.where(flipped, -a, b)
-    below, above = (torch.erfc(-bound / 2**0.5) / 2 for bound in (a, b))
-    z = ndtri(below.lerp(above, share))
-    if b.min() < -_FAR_TAIL:
-        far = b + torch.log1p((1 - share) * torch.expm1(b * (b - a))) / -b
-        z = torch.where(b < -_FAR_TAIL, far, z)
-    return (centre + scale * torch.where(flipped, -z, z)).to(mean).clamp(low, high)
-
-
-# The posterior of the parameters given one particle's path: from running sums, or on a grid.
-#
-# With ``dx = f(x, theta) dt + sigma dW``, a step adds ``u . e - |u|^2 / 2`` to the log-likelihood
-# of
-# another theta, where e is the step's standard normal draw and ``u = (f' - f) sqrt(dt) / sigma``.
-
-
 @dataclass(frozen=True)
 class PathParticles(Particles):
-    """Each with the posterior of the parameters given its path, as ``sums`` or on a ``grid``.
+    """Particles, each with its path's likelihood of the parameters, as ``sums`` or on a ``grid``.
 
     The ``structure`` is found at the first step, and kept for the run.
     """
@@ -256,31 +131,33 @@ class SumsPosterior:
         return replace(belief, sums=belief.sums + added)
 
     def redraw(self, belief: PathParticles, values: Tensor, generator: torch.Generator) -> None:
-        """In place: exact for a lone uniform or normal parameter, else Metropolis within Gibbs."""
+        """Draw ``values`` in place, by Metropolis within Gibbs.
+
+        That is exact for a lone parameter with a uniform or a normal prior.
+        """
         unknowns = self._unknowns
         for group in self._groups:
             if len(group) > 1:
                 self._redraw_jointly(belief.sums[:, group], group, values, generator)
             for k in group:
-                precision, pull = self._conditional(belief.sums, values, k)
+                precision, information = self._conditional(belief.sums, values, k)
                 # A normal prior joins the proposal as it is; a flat one adds nothing.
                 stand_in = (1e-8 if unknowns.family(k) == "uniform" else 1) / unknowns.scale[k] ** 2
                 total = precision + stand_in
-                mean = (pull + stand_in * unknowns.median[k]) / total
+                mean = (information + stand_in * unknowns.median[k]) / total
                 offered = truncated_normal(
                     mean, total.rsqrt(), unknowns.low[k], unknowns.high[k], generator
                 )
                 if unknowns.family(k) not in ("uniform", "norm"):
-                    gain = self._prior_excess(k, offered) - self._prior_excess(k, values[:, k])
-                    offered = offered.where(
-                        uniform(gain.shape, gain, generator).log() < gain, values[:, k]
-                    )
+                    log_ratio = self._log_acceptance(k, offered, values[:, k])
+                    accepted = uniform(log_ratio.shape, log_ratio, generator).log() < log_ratio
+                    offered = offered.where(accepted, values[:, k])
                 values[:, k] = offered
 
     def log_density(self, belief: PathParticles, k: int, points: Tensor) -> Tensor:
-        precision, pull = self._conditional(belief.sums, belief.values, k)
+        precision, information = self._conditional(belief.sums, belief.values, k)
         centre = points.mean()
-        offset, slope = points - centre, pull - precision * centre
+        offset, slope = points - centre, information - precision * centre
         return (
             slope[:, None] * offset
             - precision[:, None] * offset**2 / 2
@@ -288,6 +165,7 @@ class SumsPosterior:
         )
 
     def _conditional(self, sums: Tensor, values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """The k-th parameter's ``A_kk`` and ``b_k - sum_j A_kj theta_j``, over the others j."""
         group = next(group for group in self._groups if k in group)
         others = [rank for rank, j in enumerate(group) if j != k]
         coupling = (sums[:, k, others] * values[:, [group[rank] for rank in others]]).sum(1)
@@ -296,43 +174,45 @@ class SumsPosterior:
     def _redraw_jointly(
         self, sums: Tensor, group: list[int], values: Tensor, generator: torch.Generator
     ) -> None:
-        """Along the ridges on which one parameter at a time would barely move."""
+        """One Metropolis step for a whole group, along ridges where Gibbs would barely move."""
         scale, median = self._unknowns.scale[group], self._unknowns.median[group]
         precision = sums[..., : len(group)]
         factor = torch.linalg.cholesky_ex(
             scale[:, None] * precision * scale + torch.diag(scale / scale)
         )[0]
-        pull = (scale * (sums[..., -1] - precision @ median))[..., None]
-        white = torch.linalg.solve_triangular(factor, pull, upper=False) + normal(
-            pull.shape, pull, generator
-        )
+        information = (scale * (sums[..., -1] - precision @ median))[..., None]
+        white = torch.linalg.solve_triangular(factor, information, upper=False)
+        white = white + normal(information.shape, information, generator)
         offered = (
             median + scale * torch.linalg.solve_triangular(factor.mT, white, upper=True)[..., 0]
         )
-        gain = torch.stack(
-            [
-                self._prior_excess(k, offered[:, r]) - self._prior_excess(k, values[:, k])
-                for r, k in enumerate(group)
-            ]
-        ).sum(0)
-        accepted = uniform(gain.shape, gain, generator).log() < gain
+        ratios = [self._log_acceptance(k, offered[:, r], values[:, k]) for r, k in enumerate(group)]
+        log_ratio = torch.stack(ratios).sum(0)
+        accepted = uniform(log_ratio.shape, log_ratio, generator).log() < log_ratio
         values[:, group] = offered.where(accepted[:, None], values[:, group])
 
-    def _prior_excess(self, k: int, values: Tensor) -> Tensor:
-        """The log prior less that of the normal which stands in for it."""
-        z = (values - self._unknowns.median[k]) / self._unknowns.scale[k]
-        return self._unknowns.log_prior(k, values) + z.square() / 2
+    def _log_acceptance(self, k: int, offered: Tensor, current: Tensor) -> Tensor:
+        """The Metropolis log ratio: of the prior to the normal that stood in for it."""
+
+        def excess(values: Tensor) -> Tensor:
+            z = (values - self._unknowns.median[k]) / self._unknowns.scale[k]
+            return self._unknowns.log_prior(k, values) + z.square() / 2
+
+        return excess(offered) - excess(current)
 
 
 class GridPosterior:
-    """Any other parameter. A belief's ``grid`` holds the log-likelihood in each of its cells."""
+    """Any other parameter, with the log-likelihood at the centre of each cell of a grid.
+
+    A belief's ``grid`` is ``(particles, parameters, cells)``.
+    """
 
     def __init__(
         self, model: BoundModel, structure: Structure, groups: list[list[int]], n_grid: int
     ) -> None:
         unknowns, labels = model.unknowns, parameter_labels(model.unknowns.shapes)
         for group in (group for group in groups if len(group) > 1):
-            raise refusal(
+            raise _refusal(
                 f"{[labels[k] for k in group]} share an equation, which a grid for each cannot "
                 "hold. Write the drift affine in them, and use method='auto'."
             )
@@ -362,10 +242,8 @@ class GridPosterior:
             some = centres[start : start + width]
             values = self._values[:, None].repeat(1, len(some), 1)
             values[:, :, self.parameters] = some
-            others = drift(self._named(values.flatten(0, 1)), len(some)).unflatten(
-                0, (len(own), -1)
-            )
-            u = (others - own[:, None]).mul_(gain[:, None])
+            others = drift(self._named(values.flatten(0, 1)), len(some))
+            u = (others.unflatten(0, (len(own), -1)) - own[:, None]).mul_(gain[:, None])
             terms = white[:, None].sub(u, alpha=0.5).mul_(u) @ self._enters.T
             self._added[:, :, start : start + width] += terms.mT
 
@@ -374,16 +252,151 @@ class GridPosterior:
         return replace(belief, grid=grid - grid.amax(2, keepdim=True))
 
     def redraw(self, belief: PathParticles, values: Tensor, generator: torch.Generator) -> None:
+        """Draw ``values`` in place: a cell by its posterior, and a point evenly within it."""
         cumulative = (belief.grid + self._log_prior).softmax(2).cumsum(2)
         pick, within = uniform((2, *cumulative.shape[:2], 1), values, generator)
         cell = torch.searchsorted(cumulative, pick).clamp(max=cumulative.shape[2] - 1)
         edges = self.edges.expand(len(values), -1, -1)
-        values[:, self.parameters] = edges.gather(2, cell).lerp(edges.gather(2, cell + 1), within)[
-            ..., 0
-        ]
+        drawn = edges.gather(2, cell).lerp(edges.gather(2, cell + 1), within)
+        values[:, self.parameters] = drawn[..., 0]
 
     def log_density(self, belief: PathParticles, k: int, points: Tensor) -> Tensor:
         row = self.parameters.index(k)
         edges = self.edges[row]
         cell = (torch.searchsorted(edges, points) - 1).clamp(0, len(edges) - 2)
         return (belief.grid[:, row] + self._log_prior[row] - edges.diff().log())[:, cell]
+
+
+def truncated_normal(
+    mean: Tensor, std: Tensor, low: Tensor, high: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Draw from ``N(mean, std^2)`` between two bounds, however far in its tail they lie."""
+    share = uniform(mean.shape, mean, generator).cpu().double()
+    centre, scale = mean.cpu().double(), std.cpu().double()
+    a, b = ((bound.cpu().double() - centre) / scale for bound in (low, high))
+    # Mirrored into the lower tail, where probabilities keep their precision.
+    flipped = a + b > 0
+    a, b = torch.where(flipped, -b, a), torch.where(flipped, -a, b)
+    below, above = (torch.erfc(-bound / 2**0.5) / 2 for bound in (a, b))
+    z = ndtri(below.lerp(above, share))
+    if b.min() < -_FAR_TAIL:
+        far = b + torch.log1p((1 - share) * torch.expm1(b * (b - a))) / -b
+        z = torch.where(b < -_FAR_TAIL, far, z)
+    return (centre + scale * torch.where(flipped, -z, z)).to(mean).clamp(low, high)
+
+
+def find_structure(model: BoundModel, context: Context, states: Tensor) -> Structure:
+    """Find which parameter enters which equation, and how, by probing the drift near ``states``.
+
+    States, inputs and times are perturbed, so that no chance zero hides a term.
+    """
+    unknowns, dynamics = model.unknowns, model.dynamics
+    generator = make_generator(0, "probe", states.device)
+    states = states[torch.arange(_N_PROBES, device=states.device) % len(states)]
+    scale = (states.std(0) + states.abs().mean(0) / 10).nan_to_num(0)
+    perturbed = states + 3 * scale.where(scale > 0, 1.0) * normal(states.shape, states, generator)
+    states = torch.cat([states[: _N_PROBES // 4], perturbed[_N_PROBES // 4 :]])
+    context = context.with_covariates()
+    forcing = {name: v + 0.618 for name, v in context.shared.items() if name not in model.known}
+    contexts = [context, context.with_values(forcing).at(1.618 * context.time + 0.618)]
+
+    def f(values: Tensor) -> Tensor:
+        named = unknowns.named(values)
+        return torch.cat(
+            [dynamics.function.on_state(states, c.with_members(named)) for c in contexts]
+        )
+
+    first, second = _prior_draws(model, states)
+    noise = [
+        dynamics.gap_std(states, context.with_members(unknowns.named(v)), Gap(0, 1, 1, n_steps=1))
+        for v in (first, second)
+    ]
+    if _differ(*noise).any():
+        raise _refusal("its model noise depends on an unknown parameter. Fix its value.")
+    base, labels = f(first), parameter_labels(unknowns.shapes)
+    swaps = torch.eye(unknowns.size, dtype=torch.bool, device=states.device)
+    enters = torch.stack([_differ(base, f(second.where(one, first))).any(0) for one in swaps])
+    for label, equations in zip(labels, enters, strict=True):
+        if not equations.any():
+            raise _refusal(f"{label!r} enters no equation of the dynamics. Fix its value.")
+        if not (noise[0] > 0).any(0)[equations].all():
+            raise _refusal(f"{label!r} enters an equation that has no noise. Give it some.")
+    ends, middle = f(second), f(first.lerp(second, 0.3))
+    size = torch.maximum(base.abs(), ends.abs()) + (ends - base).abs().nanmean(0)
+    is_nonlinear = (
+        (base.lerp(ends, 0.3) - middle).abs() > 1e3 * torch.finfo(size.dtype).eps * size
+    ).any(0)
+    return Structure(enters, (enters & is_nonlinear).any(1))
+
+
+def require_path_likelihood(model: BoundModel) -> None:
+    """Refuse a model in which a path has no density that these posteriors can hold."""
+    dynamics = model.dynamics
+    if names := model.unknowns.discrete_names:
+        raise _refusal(f"{names} have discrete priors. Give them continuous ones.")
+    if model.unknowns.drifts:
+        raise _refusal("a parameter drifts. Make it constant.")
+    if model.domain.period is not None and dynamics.scheme == "map":
+        raise _refusal("a Map may turn an angle by any number of whole turns. Use scheme='euler'.")
+    if model.domain.bounds is not None:
+        raise _refusal("clipping to bounds changes the likelihood of a path. Leave the bounds out.")
+    if dynamics.scheme not in ("map", "euler"):
+        raise _refusal(
+            "a path has a known likelihood only under scheme='euler'. Use that, with a small dt."
+        )
+    if not dynamics.is_noisy:
+        raise _refusal(
+            "without model noise a path has no likelihood. Give the dynamics a noise_std."
+        )
+    if not dynamics.noise.is_independent and _may_correlate(dynamics.noise.constant):
+        raise _refusal("its model noise is correlated. Give the dynamics a noise_std.")
+
+
+def require_known_initial(model: BoundModel) -> None:
+    """Refuse an ``initial`` that depends on an unknown parameter."""
+    if not model.starts_from_unknowns:
+        return
+    like = model.like.new_zeros(_N_PROBES, 0)
+    first, second = (
+        model.first_states_given(like, values, make_generator(0, "probe", like.device))
+        for values in _prior_draws(model, like)
+    )
+    if _differ(first, second).any():
+        raise _refusal("its initial depends on an unknown parameter. Fix its value.")
+
+
+def require_known_sensors(model: BoundModel, observation: Observation, states: Tensor) -> None:
+    """Refuse a sensor that depends on an unknown parameter."""
+    states = states[:_N_PROBES]
+    first, second = (
+        observation.with_members(model.unknowns.named(v)) for v in _prior_draws(model, states)
+    )
+    for reading in observation.readings:
+        if _differ(
+            reading.log_prob(states, first.context), reading.log_prob(states, second.context)
+        ).any():
+            raise _refusal(
+                f"sensor {reading.sensor.name!r} depends on an unknown parameter. Fix its value."
+            )
+
+
+def _may_correlate(noise: Noise | None) -> bool:
+    if noise is None:  # a function gives the covariance
+        return True
+    root = noise.colour(torch.ones_like(noise.std).diag())
+    return bool(((root.T @ root).triu(1).abs() > 1e-6 * noise.std.outer(noise.std)).any())
+
+
+def _refusal(reason: str) -> ValueError:
+    return ValueError(f"RaoBlackwellizedParticleFilter cannot take this model: {reason} {_INSTEAD}")
+
+
+def _prior_draws(model: BoundModel, states: Tensor) -> tuple[Tensor, Tensor]:
+    """Two fixed draws of the parameters for each state."""
+    generator = make_generator(1, "probe", states.device)
+    first, second = normal((2, len(states), model.unknowns.size), states, generator)
+    return model.unknowns.values(first), model.unknowns.values(second)
+
+
+def _differ(first: Tensor, second: Tensor) -> Tensor:
+    return (first != second) & first.isfinite() & second.isfinite()

@@ -1,4 +1,7 @@
-"""The Rao-Blackwellized particle filter."""
+"""The Rao-Blackwellized particle filter of Fang, Gupta and Khammash.
+
+``_path_posterior`` holds each particle's posterior of the parameters.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,8 +17,6 @@ from torch import Tensor
 
 from skda._checks import check_choice, check_integer
 from skda._random import RandomState, normal
-from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
-from skda.base._filter import Filter
 from skda.base._protocol import Alarm, Traits
 from skda.base._requirements import require_no_draws, require_one_series
 from skda.io._schema import Schema
@@ -26,25 +27,24 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import PARTICLES, BootstrapMethod, check_particles
+from skda.particle._bootstrap import PARTICLES, BootstrapMethod, BootstrapParticleFilter
 from skda.particle._path_posterior import (
     GridPosterior,
     PathParticles,
     Structure,
     SumsPosterior,
     find_structure,
-    require_blind_sensors,
-    require_blind_start,
+    require_known_initial,
+    require_known_sensors,
     require_path_likelihood,
 )
-from skda.particle._smoothing import sample_trajectories
 from skda.particle._state import Particles, offspring
 
 _DENSITY_POINTS, _DENSITY_PARTICLES, _DENSITY_REACH = 600, 4000, 8.0
 _MAX_CELL_SHARE = 0.8
 
 
-class RaoBlackwellizedParticleFilter(Filter):
+class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     """Particles for the state, each with the exact posterior of the parameters given its path.
 
     It needs no jitter. The dynamics must be a ``Map`` or an ``SDE`` with ``scheme="euler"``, with
@@ -76,12 +76,6 @@ class RaoBlackwellizedParticleFilter(Filter):
     True
     """
 
-    ensemble_ = property(weighted_members)
-    params_ = property(parameter_means)
-    params_std_ = property(parameter_stds)
-    sample_params = sample_params
-    sample_trajectories = sample_trajectories
-    _keeps_latent = False
     _belief_schema = PARTICLES.or_else(
         structure=PARTICLES.extended(
             PathParticles, "sums grid", structure=Schema(Structure, "enters on_grid")
@@ -141,7 +135,7 @@ class RaoBlackwellizedParticleFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)
-        check_particles(self, model)
+        super()._check(model)
         check_choice("method", self.method, ["auto", "grid"])
         check_integer("n_grid", self.n_grid, 2)
         if model.unknowns.size:
@@ -157,7 +151,10 @@ class RaoBlackwellizedParticleFilter(Filter):
 
 @dataclass(frozen=True)
 class RaoBlackwellMethod(BootstrapMethod):
-    """For a model with unknown parameters. With none it would be the bootstrap filter."""
+    """The bootstrap filter, with each particle's parameters redrawn given its path at each gap.
+
+    The model must have unknown parameters.
+    """
 
     uses_grid: bool
     n_grid: int
@@ -167,12 +164,12 @@ class RaoBlackwellMethod(BootstrapMethod):
         return replace(super().traits, compares_runs=True, takes_scenarios=False)
 
     def start(self, generator: torch.Generator) -> Particles:
-        require_blind_start(self.model)
+        require_known_initial(self.model)
         return PathParticles(**vars(super().start(generator)))
 
     def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         belief = cast(PathParticles, belief)
-        require_blind_sensors(self.model, row.observation, belief.states)
+        require_known_sensors(self.model, row.observation, belief.states)
         if belief.structure is None:
             found = find_structure(self.model, row.context, belief.states)
             belief = replace(
@@ -183,6 +180,7 @@ class RaoBlackwellMethod(BootstrapMethod):
         return super().predict(belief, row, generator)
 
     def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        """Redraw the parameters, cross the gap, and add each step to their likelihood."""
         belief = cast(PathParticles, belief)
         dynamics, posteriors = self.model.dynamics, self._posteriors(belief)
         x, values = belief.states, belief.values.clone()
@@ -269,6 +267,7 @@ class RaoBlackwellMethod(BootstrapMethod):
 def _drift(
     model: BoundModel, x: Tensor, context: Context, values: Mapping[str, Tensor], repeats: int
 ) -> Tensor:
+    """The drift under other parameters, with each state repeated so many times."""
     if repeats > 1:
         x = x.repeat_interleave(repeats, 0)
     return model.dynamics.function.on_state(x, context.with_members(values))

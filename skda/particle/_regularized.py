@@ -1,4 +1,8 @@
-"""The particle filters that jitter: regularized and nested."""
+"""The particle filters that jitter their particles, so that resampled copies differ.
+
+The regularized filter uses the kernel of Liu and West (2001). The nested one (Crisan and Míguez
+2018) has a layer of particles for the parameters, and one for the state beneath each of those.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,9 +12,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from skda._checks import check_integer
 from skda._random import RandomState, normal
-from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
-from skda.base._filter import Filter
 from skda.base._monitor import OFFLINE
 from skda.base._parameters import jittered, read_jitter
 from skda.base._protocol import Alarm
@@ -23,17 +26,16 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import PARTICLES, BootstrapMethod, check_particles
-from skda.particle._smoothing import sample_trajectories
+from skda.particle._bootstrap import PARTICLES, BootstrapMethod, BootstrapParticleFilter
 from skda.particle._state import Particles, even_weights, offspring
 
 # The kernel's shape is taken from at least this many effective particles for each dimension.
 _PARTICLES_PER_DIMENSION = 5
-# Below one, since Silverman's rule oversmooths a cloud that is not Gaussian.
+# Below one, since Silverman's rule oversmooths a sample that is not Gaussian.
 _SCALE = 0.8
 
 
-class RegularizedParticleFilter(Filter):
+class RegularizedParticleFilter(BootstrapParticleFilter):
     """A particle filter that sets resampled copies apart, for parameters and noiseless dynamics.
 
     Parameters
@@ -43,7 +45,7 @@ class RegularizedParticleFilter(Filter):
         By default 1000, or all the members of a larger ``initial`` ensemble.
     jitter : "auto", float or dict, default="auto"
         ``"auto"`` smooths states and parameters together after each resampling, with a kernel
-        shaped like the cloud. A number, or a dict by name, is a standard deviation added to the
+        of their own covariance. A number, or a dict by name, is a standard deviation added to the
         parameters alone at every step, reflected at their priors' bounds.
     resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
@@ -59,14 +61,6 @@ class RegularizedParticleFilter(Filter):
     >>> float(skda.metrics.rmse(est.analysis_["state"], data["truth"])) < 1
     True
     """
-
-    ensemble_ = property(weighted_members)
-    params_ = property(parameter_means)
-    params_std_ = property(parameter_stds)
-    sample_params = sample_params
-    sample_trajectories = sample_trajectories
-    _keeps_latent = False
-    _belief_schema = PARTICLES
 
     def __init__(
         self,
@@ -104,8 +98,8 @@ class RegularizedParticleFilter(Filter):
         self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
-        check_particles(self, model)
-        check_jitter(self.jitter, model)
+        super()._check(model)
+        _check_jitter(self.jitter, model)
 
     def build(self, model: BoundModel) -> BootstrapMethod:
         return RegularizedMethod(
@@ -113,17 +107,51 @@ class RegularizedParticleFilter(Filter):
         )
 
 
-# The particle filters that look ahead, smooth their cloud, or come in two layers.
+@dataclass(frozen=True)
+class RegularizedMethod(BootstrapMethod):
+    """Moves the copies by a kernel after resampling, or jitters the parameters at each step."""
+
+    jitter: Any
+
+    def move(
+        self, before: Particles, after: Particles, row: Row, generator: torch.Generator
+    ) -> Particles:
+        if not _is_auto(self.jitter):
+            return after
+        model, states = self.model, before.states
+        dynamics, unknowns = model.dynamics, model.unknowns
+        points = torch.cat([states, _continuous_latent(unknowns, before.values)], -1)
+        # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
+        widens = not (
+            dynamics.is_noisy
+            or unknowns.size
+            or dynamics.is_random(states[..., 0, :], row.context, row.gap)
+        )
+        assert after.ancestors is not None
+        moved = _kernel_move(points, before.log_weights, after.ancestors, widens, generator)
+        states, latent = moved.split([model.grid.size, unknowns.size], -1)
+        if dynamics.function.draws:  # counts of individuals stay whole
+            is_count = (before.states == before.states.round()).all(-2, keepdim=True)
+            states = after.states.where(is_count, states)
+        values = after.values.where(unknowns.discrete, unknowns.values(latent))
+        return replace(after, states=model.domain.clip(states.contiguous()), values=values)
+
+    def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        if not _is_auto(self.jitter):
+            belief = replace(
+                belief, values=jittered(self.model, belief.values, self.jitter, generator)
+            )
+        return super().propagate(belief, row, generator)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nested(Particles):
+class NestedParticles(Particles):
     """Each run of ``n_inner`` states belongs to one particle of the parameters."""
 
     n_inner: int
 
 
-class NestedParticleFilter(Filter):
+class NestedParticleFilter(BootstrapParticleFilter):
     """The filter of Crisan and Míguez: each parameter particle runs a bootstrap filter of its own.
 
     Both layers run as one batch of ``n_particles * n_inner`` states.
@@ -156,13 +184,8 @@ class NestedParticleFilter(Filter):
     1
     """
 
-    ensemble_ = property(weighted_members)
-    params_ = property(parameter_means)
-    params_std_ = property(parameter_stds)
-    sample_params = sample_params
-    sample_trajectories = sample_trajectories
-    _keeps_latent = False
-    _belief_schema = PARTICLES.extended(Nested, "n_inner")
+    n_particles: int
+    _belief_schema = PARTICLES.extended(NestedParticles, "n_inner")
 
     def __init__(
         self,
@@ -202,78 +225,23 @@ class NestedParticleFilter(Filter):
         self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
-        check_particles(self, model)
-        check_jitter(self.jitter, model)
+        super()._check(model)
+        _check_jitter(self.jitter, model)
+
+    def _checked_size(self) -> int:
+        check_integer("n_particles", self.n_particles, 2)
+        check_integer("n_inner", self.n_inner, 1)
+        return self.n_particles * self.n_inner
 
     def build(self, model: BoundModel) -> BootstrapMethod:
-        return NestedMethod(
-            model,
-            self.n_particles,
-            self.resampling,
-            self.resample_threshold,
-            self.jitter,
-            self.n_inner,
-        )
-
-
-# Smoothing a resampled cloud with a Gaussian kernel of its own shape (Liu and West 2001).
-
-
-def kernel_move(
-    cloud: Tensor, log_weights: Tensor, ancestors: Tensor, widens: bool, generator: torch.Generator
-) -> Tensor:
-    """Move ``cloud[ancestors]``. Unless it ``widens``, the mean and covariance are kept."""
-    *batch, n, size = cloud.shape
-    weights = temper(log_weights, min(_PARTICLES_PER_DIMENSION * size, n / 4))
-    root = Normal.of(cloud, weights).root
-    # Silverman's rule. A cloud that nothing else renews needs more, the fewer particles count.
-    count = effective_size(log_weights.softmax(-1)) if widens else cloud.new_full((), n)
-    bandwidth = (_SCALE * (4 / (count * (size + 2))) ** (1 / (size + 4))).clamp(max=1)[
-        ..., None, None
-    ]
-    chosen = pick_rows(cloud, ancestors)
-    if not widens:
-        chosen = chosen.mean(-2, keepdim=True).lerp(chosen, (1 - bandwidth**2).sqrt())
-    return chosen.add_(normal((*batch, n, root.shape[-2]), cloud, generator) @ (bandwidth * root))
-
-
-@dataclass(frozen=True)
-class RegularizedMethod(BootstrapMethod):
-    jitter: Any
-
-    def move(
-        self, before: Particles, after: Particles, row: Row, generator: torch.Generator
-    ) -> Particles:
-        if not _is_auto(self.jitter):
-            return after
-        model, states = self.model, before.states
-        dynamics, unknowns = model.dynamics, model.unknowns
-        cloud = torch.cat([states, _smooth_part(unknowns, before.values)], -1)
-        # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
-        widens = not (
-            dynamics.is_noisy
-            or unknowns.size
-            or dynamics.is_random(states[..., 0, :], row.context, row.gap)
-        )
-        assert after.ancestors is not None
-        moved = kernel_move(cloud, before.log_weights, after.ancestors, widens, generator)
-        states, latent = moved.split([model.grid.size, unknowns.size], -1)
-        if dynamics.function.draws:  # counts of individuals stay whole
-            is_count = (before.states == before.states.round()).all(-2, keepdim=True)
-            states = after.states.where(is_count, states)
-        values = after.values.where(unknowns.discrete, unknowns.values(latent))
-        return replace(after, states=model.domain.clip(states.contiguous()), values=values)
-
-    def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
-        if not _is_auto(self.jitter):
-            belief = replace(
-                belief, values=jittered(self.model, belief.values, self.jitter, generator)
-            )
-        return super().propagate(belief, row, generator)
+        settings = self.n_particles, self.resampling, self.resample_threshold
+        return NestedMethod(model, *settings, self.jitter, self.n_inner)
 
 
 @dataclass(frozen=True)
 class NestedMethod(BootstrapMethod):
+    """Both layers as one set of particles, whose weights are the outer times the inner ones."""
+
     n_particles: int
     jitter: Any
     n_inner: int
@@ -287,10 +255,10 @@ class NestedMethod(BootstrapMethod):
         latent = normal((*model.batch, self.n_particles, model.unknowns.size), states, generator)
         values = model.unknowns.values(latent).repeat_interleave(self.n_inner, -2)
         states = model.first_states_given(states, values, generator)
-        return Nested(states, values, *even_weights(states), n_inner=self.n_inner)
+        return NestedParticles(states, values, *even_weights(states), n_inner=self.n_inner)
 
     def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
-        belief = cast(Nested, belief)
+        belief = cast(NestedParticles, belief)
         log_weights = belief.log_weights.view(-1, belief.n_inner)
         if log_weights.shape == (self.n_particles, self.n_inner):
             return belief
@@ -301,6 +269,7 @@ class NestedMethod(BootstrapMethod):
         return self.confined(replace(chosen, n_inner=self.n_inner))
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        """Resample and jitter the outer layer, and then resample each uneven inner filter."""
         n_inner, unknowns = self.n_inner, self.model.unknowns
         log_weights, values = belief.log_weights.view(-1, n_inner), belief.values[::n_inner]
         outer, parents = log_weights.logsumexp(1), torch.arange(len(values), device=values.device)
@@ -308,8 +277,8 @@ class NestedMethod(BootstrapMethod):
         if self.is_uneven(outer.softmax(0)):
             parents = resample(outer.softmax(0), generator, self.resampling)
             if _is_auto(self.jitter) and unknowns.size:
-                moved = kernel_move(
-                    _smooth_part(unknowns, values), outer, parents, False, generator
+                moved = _kernel_move(
+                    _continuous_latent(unknowns, values), outer, parents, False, generator
                 )
                 values = values[parents].where(unknowns.discrete, unknowns.values(moved))
             else:
@@ -348,7 +317,29 @@ class NestedMethod(BootstrapMethod):
             )
 
 
-def _smooth_part(unknowns: Unknowns, values: Tensor) -> Tensor:
+def _kernel_move(
+    points: Tensor, log_weights: Tensor, ancestors: Tensor, widens: bool, generator: torch.Generator
+) -> Tensor:
+    """Move ``x = points[ancestors]``, ``(..., n, size)``, by a Gaussian kernel.
+
+    The result is ``mean + a (x - mean) + h z @ root``, for the root of the points' weighted
+    covariance and Silverman's bandwidth h. With ``a = sqrt(1 - h^2)`` it keeps their mean and
+    covariance; if it ``widens``, a is one.
+    """
+    *batch, n, size = points.shape
+    weights = temper(log_weights, min(_PARTICLES_PER_DIMENSION * size, n / 4))
+    root = Normal.of(points, weights).root
+    # Particles that nothing else renews need a wider kernel, the fewer of them count.
+    count = effective_size(log_weights.softmax(-1)) if widens else points.new_full((), n)
+    bandwidth = _SCALE * (4 / (count * (size + 2))) ** (1 / (size + 4))
+    bandwidth = bandwidth.clamp(max=1)[..., None, None]
+    chosen = pick_rows(points, ancestors)
+    if not widens:
+        chosen = chosen.mean(-2, keepdim=True).lerp(chosen, (1 - bandwidth**2).sqrt())
+    return chosen.add_(normal((*batch, n, root.shape[-2]), points, generator) @ (bandwidth * root))
+
+
+def _continuous_latent(unknowns: Unknowns, values: Tensor) -> Tensor:
     """Latent coordinates, with zero for discrete parameters, which no kernel can move."""
     return unknowns.latent(values).masked_fill(unknowns.discrete, 0)
 
@@ -357,7 +348,7 @@ def _is_auto(jitter: Any) -> bool:
     return isinstance(jitter, str) and jitter == "auto"
 
 
-def check_jitter(jitter: Any, model: BoundModel) -> None:
+def _check_jitter(jitter: Any, model: BoundModel) -> None:
     if _is_auto(jitter):
         return
     if not model.unknowns.size:

@@ -36,14 +36,44 @@ from skda.particle._state import Particles
 _METROPOLIS_STEPS = 5
 
 
-# Smoothing weights: each particle counts as much as its descendants do.
+@dataclass(frozen=True)
+class ParticleKernel(BackwardKernel[Tensor]):
+    """Smoothing by new weights: each particle counts as much as its descendants do.
+
+    ``points`` holds each particle's state, and then its parameters. A smoothed belief is a set of
+    weights, ``(..., n)``.
+    """
+
+    model: BoundModel
+    when: str
+    points: Tensor
+    weights: Tensor
+    forecast_weights: Tensor
+    ancestors: Tensor | None
+
+    def filtered(self) -> Tensor:
+        return self.weights
+
+    def back(self, smoothed: Tensor) -> Tensor:
+        if self.ancestors is None:
+            return smoothed
+        shared = _shared_with_neighbours(smoothed, self.points, self.forecast_weights)
+        return torch.zeros_like(shared).scatter_add_(-1, self.ancestors, shared)
+
+    def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
+        if are_few(effective_size(smoothed), smoothed.shape[-1]).any():
+            self.model.warn_once(
+                "smoothing weights",
+                f"Fewer than {FEW} particles at time {self.when} explain the later data, so the "
+                "smoothed spread is too small. Add particles, or pass a shorter lag.",
+            )
+        return weighted_moments(self.points, smoothed)
+
+    def quantile_sample(self, smoothed: Tensor) -> Sample:
+        return sample_of_particles(self.points, self.points[..., :0], smoothed, self.model.width)
 
 
-def inherited(weights: Tensor, ancestors: Tensor) -> Tensor:
-    return torch.zeros_like(weights).scatter_add_(-1, ancestors, weights)
-
-
-def shared_with_neighbours(weights: Tensor, points: Tensor, forecast_weights: Tensor) -> Tensor:
+def _shared_with_neighbours(weights: Tensor, points: Tensor, forecast_weights: Tensor) -> Tensor:
     """Where few particles count, they share their weights with those nearest in the forecast.
 
     Going back, lines of descent merge until one is left. A neighbour's ancestor is nearly as
@@ -63,6 +93,7 @@ def shared_with_neighbours(weights: Tensor, points: Tensor, forecast_weights: Te
 
 
 def _shared(weights: np.ndarray, places: np.ndarray, chances: np.ndarray, k: int) -> np.ndarray:
+    """Spread each weight over the k nearest ``places``, in proportion to their ``chances``."""
     givers = np.flatnonzero(weights)
     near = KDTree(places).query(places[givers], k)[1]
     # Among copies, the search may pass over the particle itself.
@@ -70,98 +101,6 @@ def _shared(weights: np.ndarray, places: np.ndarray, chances: np.ndarray, k: int
     shares = chances[near] + np.finfo(chances.dtype).tiny * (near == givers[:, None])
     shares *= weights[givers, None] / shares.sum(1, keepdims=True)
     return np.bincount(near.ravel(), shares.ravel(), len(weights))
-
-
-# The particle smoother, which weighs the filter's particles anew.
-
-
-@dataclass(frozen=True)
-class ParticleKernel(BackwardKernel[Tensor]):
-    """``points`` holds each particle's state, and then its parameters."""
-
-    model: BoundModel
-    when: str
-    points: Tensor
-    weights: Tensor
-    forecast_weights: Tensor
-    ancestors: Tensor | None
-
-    def filtered(self) -> Tensor:
-        return self.weights
-
-    def back(self, smoothed: Tensor) -> Tensor:
-        if self.ancestors is None:
-            return smoothed
-        shared = shared_with_neighbours(smoothed, self.points, self.forecast_weights)
-        return inherited(shared, self.ancestors)
-
-    def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
-        if are_few(effective_size(smoothed), smoothed.shape[-1]).any():
-            self.model.warn_once(
-                "smoothing weights",
-                f"Fewer than {FEW} particles at time {self.when} explain the later data, so the "
-                "smoothed spread is too small. Add particles, or pass a shorter lag.",
-            )
-        return weighted_moments(self.points, smoothed)
-
-    def quantile_sample(self, smoothed: Tensor) -> Sample:
-        return sample_of_particles(self.points, self.points[..., :0], smoothed, self.model.width)
-
-
-# Drawing trajectories backward through the particles of a run.
-
-
-def draw_trajectories(
-    model: BoundModel, history: Sequence[tuple[Row, Particles]], n: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """States and parameters, each ``(n, times, size)``.
-
-    Each ancestor starts as the filter's own and takes a few Metropolis steps toward the backward
-    kernel, which costs the same however many particles there are.
-    """
-    index = independent_draws(history[-1][1].weights, n, generator)
-    states, values = [], []
-    for k in reversed(range(len(history))):
-        row, belief = history[k]
-        states.append(belief.states[index])
-        values.append(belief.values[index])
-        if k and belief.ancestors is not None:
-            index = belief.ancestors[index]
-        if k and not model.unknowns.size:
-            index = _redraw(model, history[k - 1][1], index, states[-1], row, generator)
-    if are_few(distinct := len(index.unique()), n):
-        warnings.warn(
-            f"The trajectories have collapsed onto {distinct} particles at time "
-            f"{history[0][0].observation.when}, so early times have too little spread. Add "
-            "particles, or smooth a shorter record.",
-            FilterWarning,
-            stacklevel=3,
-        )
-    return torch.stack(states[::-1], 1), torch.stack(values[::-1], 1)
-
-
-def _redraw(
-    model: BoundModel,
-    earlier: Particles,
-    index: Tensor,
-    ends: Tensor,
-    row: Row,
-    generator: torch.Generator,
-) -> Tensor:
-    def log_density(ancestors: Tensor) -> Tensor | None:
-        starts = earlier.states[ancestors]
-        return model.dynamics.log_transition(starts, ends, row.context, row.gap)
-
-    current = log_density(index)
-    for _ in range(0 if current is None else _METROPOLIS_STEPS):
-        offered = independent_draws(earlier.weights, len(index), generator)
-        proposed = log_density(offered)
-        if current is None or proposed is None:
-            break
-        chance = torch.rand(len(index), generator=generator, device=index.device)
-        accepted = chance.log() < proposed - current
-        index, current = offered.where(accepted, index), proposed.where(accepted, current)
-    return index
 
 
 @torch.inference_mode(False)
@@ -201,10 +140,68 @@ def sample_trajectories(
         (*model.batch, n, len(loop.rows), size + model.unknowns.size), torch.nan
     )
     for index, history in histories.items():
-        states, values = draw_trajectories(model, [entry[1:] for entry in history], n, generator)
+        states, values = _draw_trajectories(model, [entry[1:] for entry in history], n, generator)
         times = [entry[0] for entry in history]
         paths[index][:, times] = torch.cat([model.domain.confine(states), values], 2)
     draws = paths.movedim((-3, -2), (0, 1)).cpu().numpy()
     labeller = self._labeller_for(model.series)
     result = labeller.trajectories(draws[..., :size], draws[..., size:], loop.rows.labels)
     return result.isel(time=record.asked_rows)
+
+
+def _draw_trajectories(
+    model: BoundModel, history: Sequence[tuple[Row, Particles]], n: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw n paths of the states and the parameters backward, each ``(n, times, size)``.
+
+    Each ancestor starts as the filter's own and takes a few Metropolis steps toward the backward
+    kernel, which costs the same however many particles there are.
+    """
+    index = independent_draws(history[-1][1].weights, n, generator)
+    states, values = [], []
+    for k in reversed(range(len(history))):
+        row, belief = history[k]
+        states.append(belief.states[index])
+        values.append(belief.values[index])
+        if k and belief.ancestors is not None:
+            index = belief.ancestors[index]
+        if k and not model.unknowns.size:
+            index = _redraw(model, history[k - 1][1], index, states[-1], row, generator)
+    if are_few(distinct := len(index.unique()), n):
+        warnings.warn(
+            f"The trajectories have collapsed onto {distinct} particles at time "
+            f"{history[0][0].observation.when}, so early times have too little spread. Add "
+            "particles, or smooth a shorter record.",
+            FilterWarning,
+            stacklevel=3,
+        )
+    return torch.stack(states[::-1], 1), torch.stack(values[::-1], 1)
+
+
+def _redraw(
+    model: BoundModel,
+    earlier: Particles,
+    index: Tensor,
+    ends: Tensor,
+    row: Row,
+    generator: torch.Generator,
+) -> Tensor:
+    """Metropolis steps from the ancestors ``index`` toward ``p(i) ~ w_i p(ends | x_i)``.
+
+    They stay as they are if the gap has no transition density.
+    """
+
+    def log_density(ancestors: Tensor) -> Tensor | None:
+        starts = earlier.states[ancestors]
+        return model.dynamics.log_transition(starts, ends, row.context, row.gap)
+
+    current = log_density(index)
+    for _ in range(0 if current is None else _METROPOLIS_STEPS):
+        offered = independent_draws(earlier.weights, len(index), generator)
+        proposed = log_density(offered)
+        if current is None or proposed is None:
+            break
+        chance = torch.rand(len(index), generator=generator, device=index.device)
+        accepted = chance.log() < proposed - current
+        index, current = offered.where(accepted, index), proposed.where(accepted, current)
+    return index

@@ -14,9 +14,10 @@ from skda.linalg._weights import effective_size, weighted_moments
 
 @dataclass(frozen=True)
 class Particles:
-    """``states``, ``(..., n, size)``, with their parameters' ``values`` and their weights.
+    """Weighted particles: ``states``, ``(..., n, size)``, and their parameters' ``values``.
 
-    ``ancestors`` says which earlier particle each comes from, if the last forecast resampled.
+    ``weights``, ``(..., n)``, sum to one. ``ancestors`` says which earlier particle each comes
+    from, if the last forecast resampled.
     """
 
     states: Tensor
@@ -35,12 +36,12 @@ class Particles:
 P = TypeVar("P", bound=Particles)
 
 
-# Weighing particles by the data, and replacing them by their offspring.
+def weigh(belief: P, log_likelihood: Tensor) -> Update[P]:
+    """Bayes' rule: ``w_i <- w_i p(y | x_i) / p(y)``, with ``p(y) = sum_i w_i p(y | x_i)``.
 
-
-def weigh(belief: P, fit: Tensor) -> Update[P]:
-    """Given each particle's log-likelihood. The transform gives other values' moments."""
-    log_weights = belief.log_weights + fit
+    ``log_likelihood`` is ``(..., n)``. The transform gives the weighted moments of other values.
+    """
+    log_weights = belief.log_weights + log_likelihood
     peak = log_weights.detach().amax(-1, keepdim=True)
     weights = log_weights.sub_(peak).exp()
     total = weights.sum(-1, keepdim=True)
@@ -55,7 +56,7 @@ def weigh(belief: P, fit: Tensor) -> Update[P]:
 
 
 def even_weights(states: Tensor) -> tuple[Tensor, Tensor]:
-    """Their logs, and the weights."""
+    """Equal log weights and weights, each ``(..., n)``."""
     shape = states.shape[:-1]
     return states.new_full(shape, -math.log(shape[-1])), states.new_full(shape, 1 / shape[-1])
 
@@ -72,5 +73,5 @@ def offspring(belief: P, ancestors: Tensor) -> P:
 
 
 def count_distinct(rows: Tensor) -> Tensor:
-    """For rows whose copies stand together, as resampling leaves them."""
+    """How many rows differ, given that copies stand together, as resampling leaves them."""
     return 1 + (rows[..., 1:, :] != rows[..., :-1, :]).any(-1).sum(-1)
