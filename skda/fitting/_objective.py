@@ -1,4 +1,7 @@
-"""A filter's log-likelihood at many values of the constant parameters, which run as series."""
+"""The objective of a search: a filter's log-likelihood over the constant parameters.
+
+Candidate values run through the filter as independent series, as many at once as it takes.
+"""
 
 import copy
 import warnings
@@ -30,80 +33,26 @@ from skda.model.bound._unknowns import Unknowns
 
 _CANDIDATE = "parameter candidate"
 # What a filter raises at values that make no sense for the data.
-_RULED_OUT = (ValueError, FloatingPointError)
+_RULED_OUT = (ValueError, FloatingPointError, torch.linalg.LinAlgError)
+# From a search's coordinates to the parameters' own units.
 ToValues = Callable[[Tensor], Tensor]
 
 
-# Coordinates in which a search can go anywhere, and still stay within the priors' support.
-
-
-class Coordinates:
-    """A logit between two bounds and a logarithm beside one, scaled to priors near N(0, 1).
-
-    The priors' own latent coordinates end eight deviations out, and a maximum may lie farther.
-    Only a discrete parameter keeps those.
-    """
-
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, low, high = unknowns, unknowns.low, unknowns.high
-        self._has_two, self._has_any = (high - low).isfinite(), low.isfinite() | high.isfinite()
-        self.has_bound = self._has_any & ~unknowns.discrete
-        self._edge = low.where(low.isfinite(), high).nan_to_num(0, 0, 0)
-        self._reach = (high - low).where(self._has_two, 2 * low.isfinite().to(low) - 1)
-        below, above = self._unbounded(low.new_tensor(unknowns.quantiles))
-        self._centre = ((above + below) / 2).masked_fill(unknowns.discrete, 0)
-        self._scale = ((above - below) / 2).masked_fill(unknowns.discrete, 1)
-
-    def values(self, points: Tensor) -> Tensor:
-        """From ``(..., size)`` to the parameters' own units."""
-        raw, unknowns = self._centre + self._scale * points, self.unknowns
-        # The limit keeps a branch that is not taken from overflowing, and spoiling the gradient.
-        limit = torch.finfo(raw.dtype).max ** 0.5
-        share = raw.sigmoid().where(self._has_two, raw.clamp(max=raw.new_tensor(limit).log()).exp())
-        values = (self._edge + self._reach * share).where(self._has_any, raw)
-        if unknowns.discrete_names:
-            values = unknowns.values(points.detach()).where(unknowns.discrete, values)
-        return values
-
-    def slopes(self, points: Tensor) -> Tensor:
-        """The derivative of each value by its own coordinate."""
-        return torch.autograd.functional.vjp(self.values, points, torch.ones_like(points))[1]
-
-    def points(self, latent: Tensor) -> Tensor:
-        """From the priors' latent coordinates."""
-        raw = self._unbounded(self.unknowns.values(latent))
-        points = ((raw - self._centre) / self._scale).where(~self.unknowns.discrete, latent)
-        return points.where(points.isfinite(), latent)
-
-    def toward_bound(self, points: Tensor, logs: float) -> Tensor:
-        """Closer to the nearest bound by a factor of ``exp(logs)``."""
-        is_upper = self._has_two & (self._centre + self._scale * points > 0)
-        return points + (2 * is_upper.to(points) - 1) * logs / self._scale
-
-    def _unbounded(self, values: Tensor) -> Tensor:
-        share = (values - self._edge) / self._reach
-        return share.logit().where(self._has_two, share.log()).where(self._has_any, values)
-
-
-def constant_unknowns(model: Any) -> Unknowns:
-    priors = {name: v for name, v in ordered_parameters(model).items() if is_distribution(v)}
-    return Unknowns(priors, torch.empty(0, dtype=torch.float64, device="cpu"))
-
-
 class Objective:
-    """Arrays here run over ``(candidates, series, parameters)``; a plain model has one series.
+    """``l(theta) = sum_k log p(y_k | y_1, ..., y_k-1, theta)``, as a filter estimates it.
 
-    A candidate at which the filter fails has no likelihood. With the same seed and number of
-    candidates, each place among them gets the same random draws.
+    Points are ``(candidates, series, size)``; a plain model has one series. A candidate at which
+    the filter fails has ``l = -inf``. With the same seed and number of candidates, each place among
+    them gets the same random draws.
     """
 
     def __init__(self, filter: Filter, X: Any) -> None:
         self.filter, self.X, self._binding = clone(filter), X, Binding(filter.model)
         self.filter.verbose, self._with_priors = False, self._binding.declared
         self.unknowns = constant_unknowns(self._with_priors)
-        self.stand_ins = {name: frozen(p).median() for name, p in self.unknowns.priors.items()}
+        medians = {name: frozen(p).median() for name, p in self.unknowns.priors.items()}
         declared = self._binding.declared = copy.copy(self._with_priors)
-        declared.params = {**declared.params, **self.stand_ins}
+        declared.params = {**declared.params, **medians}
         self.model, self._record = self._binding.open(self.filter, X, one_row=False)
         self.series = self.model.series
         if self.series is not None:
@@ -115,7 +64,7 @@ class Objective:
             self.filter._check(self.model)
         except ValueError as error:
             raise ValueError(
-                f"The filter is run at given values of {list(self.stand_ins)}, and then: {error}"
+                f"The filter is run at given values of {list(medians)}, and then: {error}"
             ) from error
         self.method = self.filter.build(self.model)
         # Faults of the data, or of the code, are told here and not taken for bad candidates.
@@ -123,33 +72,41 @@ class Objective:
         if not self._record.has_data(self.model.sensors).any():
             raise ValueError("X holds no observed value, so it says nothing of the parameters.")
         is_alone = self._record.tables or self.filter.analysis_interval is not None
-        self._most = 1 if is_alone else max(self.method.batch_size(rows.width) // self.n_series, 1)
+        self._chunk_size = (
+            1 if is_alone else max(self.method.batch_size(rows.width) // self.n_series, 1)
+        )
         self.n_rows = len(rows)
-        self.heights(np.zeros((1, self.n_series, self.unknowns.size)), self.unknowns.values, 0)
+        self.log_likelihood(
+            np.zeros((1, self.n_series, self.unknowns.size)), self.unknowns.values, 0
+        )
 
-    def heights(self, points: np.ndarray, to_values: ToValues, seed: int) -> np.ndarray:
+    def log_likelihood(self, points: np.ndarray, to_values: ToValues, seed: int) -> np.ndarray:
+        """l at each point, ``(candidates, series)``."""
         with torch.no_grad():
-            parts = self._runs(to_values(torch.from_numpy(np.array(points))), seed)
+            parts = self._run_chunks(to_values(torch.from_numpy(np.array(points))), seed)
             return np.concatenate(list(parts))
 
     def terms(self, points: np.ndarray, to_values: ToValues, seed: int) -> np.ndarray:
-        """What each row adds to the heights, along a last axis."""
-        found, own = [], np.zeros((min(self._most, len(points)) * self.n_series, self.n_rows))
+        """Each row's term of l, ``(candidates, series, rows)``."""
+        found, own = [], np.zeros((min(self._chunk_size, len(points)) * self.n_series, self.n_rows))
 
         def add(outcome: Outcome) -> None:
             place = 0 if outcome.part.series is None else outcome.part.series
             own[place, outcome.k] = outcome.estimate.diagnostics["log_likelihood"]
 
         with torch.no_grad():
-            for heights in self._runs(to_values(torch.from_numpy(np.array(points))), seed, add):
-                rows = own[: heights.size].reshape(*heights.shape, -1)
-                found.append(np.where(np.isfinite(heights)[..., None], rows, -np.inf))
+            for log_lik in self._run_chunks(
+                to_values(torch.from_numpy(np.array(points))), seed, add
+            ):
+                rows = own[: log_lik.size].reshape(*log_lik.shape, -1)
+                found.append(np.where(np.isfinite(log_lik)[..., None], rows, -np.inf))
                 own[:] = 0
         return np.concatenate(found)
 
     def with_gradients(
         self, points: np.ndarray, to_values: ToValues, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        """l, and its gradient with respect to the points, by automatic differentiation."""
         found, gradients, terms = [], np.zeros_like(points), list[Tensor]()
 
         def add(outcome: Outcome) -> None:
@@ -157,32 +114,33 @@ class Objective:
 
         with torch.enable_grad():
             leaf = torch.from_numpy(np.array(points)).requires_grad_()
-            for heights in self._runs(to_values(leaf), seed, add):
-                found.append(heights)
+            for log_lik in self._run_chunks(to_values(leaf), seed, add):
+                found.append(log_lik)
                 if terms and (total := torch.stack(terms).sum()).requires_grad:
                     (own,) = torch.autograd.grad(total, leaf, retain_graph=True, allow_unused=True)
                     gradients += 0 if own is None else own.numpy()
                 terms.clear()
         return np.concatenate(found), gradients
 
-    def require_any(self, heights: np.ndarray) -> None:
-        """Of some draws from the priors."""
-        if len(lost := np.flatnonzero(~np.isfinite(heights).any(0))):
+    def require_finite(self, log_lik: np.ndarray) -> None:
+        """Refuse a series whose l is finite at none of some draws from the priors."""
+        if len(lost := np.flatnonzero(~np.isfinite(log_lik).any(0))):
             where = "" if self.series is None else f" for {name_series(self.series, lost)}"
             raise ValueError(
                 f"The filter failed, or could not explain the data{where}, at all of "
-                f"{len(heights)} draws from the priors. Check the model and the data, or move the "
+                f"{len(log_lik)} draws from the priors. Check the model and the data, or move the "
                 f"priors. {self._failure or ''}"
             ) from self._failure
 
     def chunks(self, n: int) -> list[slice]:
-        """The candidates that run together."""
-        size = -(-n // -(-n // self._most))
+        """Split n candidates evenly into groups that run together."""
+        size = -(-n // -(-n // self._chunk_size))
         return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
-    def _runs(
+    def _run_chunks(
         self, values: Tensor, seed: int, watch: Callable[[Outcome], None] | None = None
     ) -> Iterator[np.ndarray]:
+        """Yield l for one group of candidates after another."""
         for chunk in self.chunks(len(values)):
             model = self.bound(len(own := values[chunk]))
             for name, value in self.unknowns.named(own.flatten(0, 1).to(model.like)).items():
@@ -193,22 +151,23 @@ class Objective:
     def run(
         self, method: Method[Any], seed: int, watch: Callable[[Outcome], None] | None = None
     ) -> tuple[np.ndarray, FilterState | None]:
-        """The log-likelihoods of its model's candidates. With no run, all of them have failed."""
-        heights = np.full(method.model.batch or 1, -np.inf)
+        """Filter the record: l of the model's candidates, and the last state unless all failed."""
+        log_lik = np.full(method.model.batch or 1, -np.inf)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # most candidates are wrong
             try:
                 run = self.loop(replace(method, is_searching=True), seed).run(watch=watch)
             except _RULED_OUT as error:
                 self._failure = error
-                return heights.reshape(-1, self.n_series), None
-        heights[:] = np.where(
+                return log_lik.reshape(-1, self.n_series), None
+        log_lik[:] = np.where(
             run.totals.log_likelihood < np.inf, run.totals.log_likelihood, -np.inf
         )
-        heights[list(run.series_status.failures if run.series_status else ())] = -np.inf
-        return heights.reshape(-1, self.n_series), run
+        log_lik[list(run.series_status.failures if run.series_status else ())] = -np.inf
+        return log_lik.reshape(-1, self.n_series), run
 
     def loop(self, method: Method[Any], seed: int) -> TimeLoop:
+        """The time loop over a copy of the record for each candidate."""
         model, record = method.model, self._record
         if self.series is None and model.series is not None:
             tiled = {
@@ -220,7 +179,7 @@ class Objective:
         return loop
 
     def bound(self, n: int, with_priors: bool = False) -> BoundModel:
-        """With n candidates for each series, the candidate changing slowest."""
+        """The model with n candidates for each series, the candidate changing slowest."""
         if (n, with_priors) not in self._models:
             one, own = self.model, self.series or Grid((), ())
             series = Grid((_CANDIDATE, *own.dims), (n, *own.shape), own.coords)
@@ -239,7 +198,65 @@ class Objective:
         return self._models[n, with_priors]
 
 
+class Coordinates:
+    """Unconstrained coordinates u, in which a search stays within the priors' support.
+
+    With ``r = centre + scale u``, a value is ``low + (high - low) sigmoid(r)`` between two bounds,
+    ``bound +- exp(r)`` beside one, and else r. Centre and scale put each prior near N(0, 1).
+
+    The priors' own latent coordinates end eight deviations out, and a maximum may lie farther.
+    Only a discrete parameter keeps those.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, low, high = unknowns, unknowns.low, unknowns.high
+        self._has_two, self._has_any = (high - low).isfinite(), low.isfinite() | high.isfinite()
+        self.has_bound = self._has_any & ~unknowns.discrete
+        self._origin = low.where(low.isfinite(), high).nan_to_num(0, 0, 0)
+        self._width = (high - low).where(self._has_two, 2 * low.isfinite().to(low) - 1)
+        below, above = self._unbounded(low.new_tensor(unknowns.quantiles))
+        self._centre = ((above + below) / 2).masked_fill(unknowns.discrete, 0)
+        self._scale = ((above - below) / 2).masked_fill(unknowns.discrete, 1)
+
+    def values(self, points: Tensor) -> Tensor:
+        """The parameters in their own units, ``(..., size)``."""
+        raw, unknowns = self._centre + self._scale * points, self.unknowns
+        # The limit keeps a branch that is not taken from overflowing, and spoiling the gradient.
+        limit = torch.finfo(raw.dtype).max ** 0.5
+        share = raw.sigmoid().where(self._has_two, raw.clamp(max=raw.new_tensor(limit).log()).exp())
+        values = (self._origin + self._width * share).where(self._has_any, raw)
+        if unknowns.discrete_names:
+            values = unknowns.values(points.detach()).where(unknowns.discrete, values)
+        return values
+
+    def derivatives(self, points: Tensor) -> Tensor:
+        """The derivative of each value by its own coordinate."""
+        return torch.autograd.functional.vjp(self.values, points, torch.ones_like(points))[1]
+
+    def points(self, latent: Tensor) -> Tensor:
+        """The coordinates u of points given in the priors' latent coordinates."""
+        raw = self._unbounded(self.unknowns.values(latent))
+        points = ((raw - self._centre) / self._scale).where(~self.unknowns.discrete, latent)
+        return points.where(points.isfinite(), latent)
+
+    def toward_bound(self, points: Tensor, logs: float) -> Tensor:
+        """Move the points closer to the nearest bound by a factor of ``exp(logs)``."""
+        is_upper = self._has_two & (self._centre + self._scale * points > 0)
+        return points + (2 * is_upper.to(points) - 1) * logs / self._scale
+
+    def _unbounded(self, values: Tensor) -> Tensor:
+        share = (values - self._origin) / self._width
+        return share.logit().where(self._has_two, share.log()).where(self._has_any, values)
+
+
+def constant_unknowns(model: Any) -> Unknowns:
+    """The parameters that have a prior and do not drift."""
+    priors = {name: v for name, v in ordered_parameters(model).items() if is_distribution(v)}
+    return Unknowns(priors, torch.empty(0, dtype=torch.float64, device="cpu"))
+
+
 def _tiled(array: LabelledArray, n: int) -> LabelledArray:
+    """The array with a leading dimension of n candidates, in each row."""
     dims = array.dims or tuple(f"{BARE_AXIS} {k}" for k in range(len(array.shape)))
     values = np.broadcast_to(array.values[:, None], (len(array.values), n, *array.shape))
     return replace(array, values=values, dims=(_CANDIDATE, *dims))

@@ -1,4 +1,4 @@
-"""The posterior of the parameters."""
+"""The posterior of the constant parameters, by tempered sequential Monte Carlo."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,20 +15,20 @@ from skda._checks import check_integer
 from skda._random import RandomState, mix_seed
 from skda.base._filter import Filter
 from skda.fitting._objective import Objective
-from skda.fitting._search import Doubt, Found, Search
+from skda.fitting._search import Caveat, Found, Search
 from skda.model._priors import parameter_grid, split_parameters
 
 _MAX_STAGES, _N_REPEATS = 200, 20
 _MAX_R_HAT = 1.05
 # Beyond this noise in the log-likelihood, a lucky draw is hardly ever left (Doucet et al. 2015).
 _MAX_NOISE = 2.0
-# In variances. With less, draws are still mostly copies.
-_LEAST_TRAVEL = 1.0
+# The sum of a stage's squared jumps, in variances. With less, draws are still mostly copies.
+_LEAST_MIXING = 1.0
 _DEGREES_OF_FREEDOM = 5
 # From a fresh draw down to a small step.
-_STRIDES = 0.5 ** np.arange(6)
+_STEP_SIZES = 0.5 ** np.arange(6)
 # Moves go on until the squared jumps add up to so many variances: at the end, and before it.
-_TRAVEL, _MAX_MOVES = {True: 4.0, False: 1.5}, {True: 40, False: 12}
+_ENOUGH_MIXING, _MAX_MOVES = {True: 4.0, False: 1.5}, {True: 40, False: 12}
 
 
 class ParameterPosterior(Search):
@@ -125,12 +125,12 @@ class ParameterPosterior(Search):
         def log_likelihood(points: np.ndarray) -> np.ndarray:
             flat = points.reshape(-1, objective.n_series, unknowns.size)
             own = int(rng.integers(2**31))
-            return objective.heights(flat, unknowns.values, own).reshape(points.shape[:2])
+            return objective.log_likelihood(flat, unknowns.values, own).reshape(points.shape[:2])
 
         points = rng.standard_normal((shape[0], shape[1] * shape[2], unknowns.size))
         sampler = TemperedSampler(log_likelihood, rng, points, log_likelihood(points))
-        for chain in sampler.heights.reshape(shape).swapaxes(0, 1):
-            objective.require_any(chain)
+        for chain in sampler.log_lik.reshape(shape).swapaxes(0, 1):
+            objective.require_finite(chain)
         with tqdm(desc=type(self).__name__, unit="stage", disable=not self.verbose) as bar:
             for _ in range(_MAX_STAGES):
                 sampler.advance()
@@ -139,12 +139,12 @@ class ParameterPosterior(Search):
                 if (sampler.power == 1).all():
                     break
         latent = sampler.points.reshape(-1, objective.n_series, unknowns.size)
-        density = sampler.heights.reshape(latent.shape[:2]) - (latent**2).sum(-1) / 2
+        density = sampler.log_lik.reshape(latent.shape[:2]) - (latent**2).sum(-1) / 2
         best = latent[density.argmax(0), range(objective.n_series)]
         repeats = np.ma.masked_invalid(log_likelihood(np.tile(best, (_N_REPEATS, 1, 1))))
         values = unknowns.values(torch.from_numpy(latent)).numpy()
         draws = values.reshape(*shape, -1).swapaxes(0, 1)
-        has_mixed = (sampler.power == 1) & (sampler.travel > _LEAST_TRAVEL)
+        has_mixed = (sampler.power == 1) & (sampler.mixing > _LEAST_MIXING)
         return {
             "params": values.mean(0),
             "params_std": values.std(0, ddof=1),
@@ -156,7 +156,7 @@ class ParameterPosterior(Search):
             "has_mixed": has_mixed.reshape(shape[1:]).all(0),
         }
 
-    def _doubts(self) -> Iterator[Doubt]:
+    def _caveats(self) -> Iterator[Caveat]:
         found = self._found
         yield (
             found["likelihood_std"] > _MAX_NOISE,
@@ -170,10 +170,110 @@ class ParameterPosterior(Search):
         )
 
 
-def _r_hat(draws: np.ndarray) -> np.ndarray:
-    """Of ranks, and of the ranks of distances from the median (Vehtari et al. 2021).
+@dataclass
+class TemperedSampler:
+    """Sequential Monte Carlo through ``p_b(u) ~ N(u; 0, I) L(u)^b``, from b = 0 to 1.
 
-    Chains are not split, since their draws have no order.
+    u are the priors' latent coordinates, and b is the ``power``. A noisy likelihood L is kept with
+    its draw, so an unbiased one gives the exact posterior and evidence (Andrieu and Roberts 2009).
+    ``points`` are ``(draws, runs, size)``, with a run for each chain of each series.
+    """
+
+    log_likelihood: Callable[[np.ndarray], np.ndarray]
+    rng: np.random.Generator
+    points: np.ndarray
+    log_lik: np.ndarray
+
+    def __post_init__(self) -> None:
+        n_runs = self.log_lik.shape[1]
+        self.power, self.log_evidence = np.zeros(n_runs), np.zeros(n_runs)
+        self.mixing = np.zeros(n_runs)
+        self._jumps = np.ones((n_runs, len(_STEP_SIZES))) * _STEP_SIZES**2
+
+    def advance(self) -> None:
+        """One stage: raise b by d, resample systematically, and move the copies apart.
+
+        The weights are ``w = L^d``, and the log evidence grows by ``log mean(w)``.
+        """
+        step, n = self._next_step(), len(self.points)
+        log_weights = np.where(np.isfinite(self.log_lik), step * self._finite_log_lik, -np.inf)
+        self.log_evidence += logsumexp(log_weights, 0) - np.log(n)
+        self.power = np.where(step == 1 - self.power, 1.0, self.power + step)
+        sums = softmax(log_weights, 0).cumsum(0)
+        runs = np.arange(len(step))
+        levels = (np.arange(n)[:, None] + self.rng.random(len(step))) / n + runs
+        chosen = np.searchsorted((sums / sums[-1] + runs).T.ravel(), levels) - n * runs
+        self.points, self.log_lik = self.points[chosen, runs], self.log_lik[chosen, runs]
+        is_last, mixing = bool((self.power == 1).all()), np.zeros(self.points.shape[1:])
+        for _ in range(_MAX_MOVES[is_last]):
+            mixing += self._move()
+            self.mixing = mixing.min(-1)
+            if np.quantile(self.mixing, 0.1) > _ENOUGH_MIXING[is_last]:
+                break
+
+    @property
+    def _finite_log_lik(self) -> np.ndarray:
+        return np.where(np.isfinite(self.log_lik), self.log_lik, 0)
+
+    def _next_step(self) -> np.ndarray:
+        """The d that leaves an effective size of half the draws, by bisection of its logarithm."""
+        is_finite, left = np.isfinite(self.log_lik), 1 - self.power
+
+        def keeps_half(step: np.ndarray) -> np.ndarray:
+            weights = softmax(np.where(is_finite, step * self._finite_log_lik, -np.inf), 0)
+            return 1 / (weights**2).sum(0) >= is_finite.sum(0) / 2
+
+        low, high = np.full_like(left, -700), np.zeros_like(left)
+        for _ in range(16):
+            middle = (low + high) / 2
+            low, high = np.where(keeps_half(left * np.exp(middle)), [middle, high], [low, middle])
+        return np.where(keeps_half(left), left, left * np.exp(low))
+
+    def _move(self) -> np.ndarray:
+        """One Metropolis-Hastings step. Returns the mean squared jumps, ``(runs, size)``.
+
+        For draws v whitened by their own covariance, the proposal is reversible under Student's t
+        with f degrees of freedom::
+
+            v' = sqrt(1 - r^2) v + r sqrt((f + |v|^2) / chi2(f + size)) N(0, I)
+
+        It is accepted with probability ``p_b(v') t(v) / (p_b(v) t(v'))``. The step size r is drawn
+        by how far each size has moved the draws so far.
+        """
+        (n, _, size), rng, freedom = self.points.shape, self.rng, _DEGREES_OF_FREEDOM
+        mean = self.points.mean(0)
+        values, axes = np.linalg.eigh(np.einsum("nrp,nrq->rpq", *[self.points - mean] * 2) / n)
+        scales = np.sqrt(np.maximum(values, 1e-12 * values.max(-1, keepdims=True) + 1e-24))
+        old = np.einsum("nrp,rpk->nrk", self.points - mean, axes) / scales
+        odds = (self._jumps / self._jumps.max(1, keepdims=True)) ** 2 + 0.03
+        choice = (rng.random((*old.shape[:2], 1)) * odds.sum(1)[:, None] > odds.cumsum(1)).sum(-1)
+        step_size, squares = _STEP_SIZES[choice][..., None], (old**2).sum(-1)
+        widths = np.sqrt((freedom + squares) / rng.chisquare(freedom + size, squares.shape))
+        new = np.sqrt(1 - step_size**2) * old + step_size * widths[..., None] * rng.normal(
+            size=old.shape
+        )
+        proposal = mean + np.einsum("nrk,rpk->nrp", new * scales, axes)
+        found = self.log_likelihood(proposal)
+        log_ratio = self.power * (found - self.log_lik) + (self.points**2 - proposal**2).sum(-1) / 2
+        log_ratio += (
+            (freedom + size) / 2 * np.log((freedom + (new**2).sum(-1)) / (freedom + squares))
+        )
+        accepted = -rng.exponential(size=log_ratio.shape) < log_ratio
+        self.points = np.where(accepted[..., None], proposal, self.points)
+        self.log_lik = np.where(accepted, found, self.log_lik)
+        jumps = accepted[..., None] * (new - old) ** 2
+        is_chosen = choice[..., None] == range(len(_STEP_SIZES))
+        # What was known before counts as a few draws.
+        total = np.einsum("nr,nrk->rk", jumps.mean(-1), is_chosen) + 4 * self._jumps
+        self._jumps = np.maximum(total / (is_chosen.sum(0) + 4), 1e-12)
+        return jumps.mean(0)
+
+
+def _r_hat(draws: np.ndarray) -> np.ndarray:
+    """The rank-normalized R-hat of draws ``(chains, n, ...)`` (Vehtari et al. 2021).
+
+    It is ``sqrt((n - 1) / n + between / within)``, the larger of that for the draws and for their
+    distances from the median. Chains are not split, since their draws have no order.
     """
     n_chains, n = draws.shape[:2]
     pooled, found = draws.reshape(-1, *draws.shape[2:]), []
@@ -182,89 +282,3 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
         within, between = z.var(1, ddof=1).mean(0), z.mean(1).var(0, ddof=1)
         found.append(np.sqrt((n - 1) / n + between / np.maximum(within, 1e-12)))
     return np.maximum(*found)
-
-
-# Sequential Monte Carlo from the prior to the posterior, through powers of the likelihood.
-#
-# It works in latent coordinates, where every prior is N(0, I). A noisy likelihood is kept with its
-# draw, and so an unbiased one gives the exact posterior and evidence (Andrieu and Roberts 2009).
-# Arrays run over ``(draws, runs, parameters)``, with a run for each chain of each series.
-
-
-@dataclass
-class TemperedSampler:
-    log_likelihood: Callable[[np.ndarray], np.ndarray]
-    rng: np.random.Generator
-    points: np.ndarray
-    heights: np.ndarray
-
-    def __post_init__(self) -> None:
-        n_runs = self.heights.shape[1]
-        self.power, self.log_evidence = np.zeros(n_runs), np.zeros(n_runs)
-        self.travel = np.zeros(n_runs)
-        self._jumps = np.ones((n_runs, len(_STRIDES))) * _STRIDES**2
-
-    def advance(self) -> None:
-        """Raise the power until half of the draws count, resample them, and move them apart."""
-        step, n = self._next_step(), len(self.points)
-        log_weights = np.where(np.isfinite(self.heights), step * self._finite_heights, -np.inf)
-        self.log_evidence += logsumexp(log_weights, 0) - np.log(n)
-        self.power = np.where(step == 1 - self.power, 1.0, self.power + step)
-        sums = softmax(log_weights, 0).cumsum(0)
-        runs = np.arange(len(step))
-        levels = (np.arange(n)[:, None] + self.rng.random(len(step))) / n + runs
-        chosen = np.searchsorted((sums / sums[-1] + runs).T.ravel(), levels) - n * runs
-        self.points, self.heights = self.points[chosen, runs], self.heights[chosen, runs]
-        is_last, travel = bool((self.power == 1).all()), np.zeros(self.points.shape[1:])
-        for _ in range(_MAX_MOVES[is_last]):
-            travel += self._move()
-            self.travel = travel.min(-1)
-            if np.quantile(self.travel, 0.1) > _TRAVEL[is_last]:
-                break
-
-    @property
-    def _finite_heights(self) -> np.ndarray:
-        return np.where(np.isfinite(self.heights), self.heights, 0)
-
-    def _next_step(self) -> np.ndarray:
-        """By bisection of its logarithm."""
-        alive, left = np.isfinite(self.heights), 1 - self.power
-
-        def is_even(step: np.ndarray) -> np.ndarray:
-            weights = softmax(np.where(alive, step * self._finite_heights, -np.inf), 0)
-            return 1 / (weights**2).sum(0) >= alive.sum(0) / 2
-
-        low, high = np.full_like(left, -700), np.zeros_like(left)
-        for _ in range(16):
-            middle = (low + high) / 2
-            low, high = np.where(is_even(left * np.exp(middle)), [middle, high], [low, middle])
-        return np.where(is_even(left), left, left * np.exp(low))
-
-    def _move(self) -> np.ndarray:
-        """One Metropolis step that leaves a Student's t around the draws as it is.
-
-        Its stride is drawn by how far each has carried so far. Returns the mean squared jumps.
-        """
-        (n, _, size), rng, freedom = self.points.shape, self.rng, _DEGREES_OF_FREEDOM
-        mean = self.points.mean(0)
-        values, axes = np.linalg.eigh(np.einsum("nrp,nrq->rpq", *[self.points - mean] * 2) / n)
-        scales = np.sqrt(np.maximum(values, 1e-12 * values.max(-1, keepdims=True) + 1e-24))
-        old = np.einsum("nrp,rpk->nrk", self.points - mean, axes) / scales
-        odds = (self._jumps / self._jumps.max(1, keepdims=True)) ** 2 + 0.03
-        rung = (rng.random((*old.shape[:2], 1)) * odds.sum(1)[:, None] > odds.cumsum(1)).sum(-1)
-        stride, squares = _STRIDES[rung][..., None], (old**2).sum(-1)
-        widths = np.sqrt((freedom + squares) / rng.chisquare(freedom + size, squares.shape))
-        new = np.sqrt(1 - stride**2) * old + stride * widths[..., None] * rng.normal(size=old.shape)
-        offered = mean + np.einsum("nrk,rpk->nrp", new * scales, axes)
-        found = self.log_likelihood(offered)
-        gain = self.power * (found - self.heights) + (self.points**2 - offered**2).sum(-1) / 2
-        gain += (freedom + size) / 2 * np.log((freedom + (new**2).sum(-1)) / (freedom + squares))
-        taken = -rng.exponential(size=gain.shape) < gain
-        self.points = np.where(taken[..., None], offered, self.points)
-        self.heights = np.where(taken, found, self.heights)
-        jumps = taken[..., None] * (new - old) ** 2
-        is_rung = rung[..., None] == range(len(_STRIDES))
-        # What was known before counts as a few draws.
-        total = np.einsum("nr,nrk->rk", jumps.mean(-1), is_rung) + 4 * self._jumps
-        self._jumps = np.maximum(total / (is_rung.sum(0) + 4), 1e-12)
-        return jumps.mean(0)

@@ -1,4 +1,4 @@
-"""The scikit-learn face of the meta-estimators."""
+"""The scikit-learn face that ``MaximumLikelihood`` and ``ParameterPosterior`` share."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -29,10 +29,12 @@ from skda.model._sensors import named_sensors
 # Arrays whose last axes are the series, of which a plain model has one, and then any parameters.
 Found = dict[str, np.ndarray]
 # Which series and parameters a warning is about, and its text, with a place for their names.
-Doubt = tuple[np.ndarray, str]
+Caveat = tuple[np.ndarray, str]
 
 
 class Search(MetaEstimatorMixin, BaseEstimator, ABC):
+    """Fits the constant parameters of a filter's model, and then the filter at the best values."""
+
     filter: Filter
     random_state: RandomState
     best_estimator_: Filter
@@ -43,10 +45,11 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
 
     @abstractmethod
     def _search(self, objective: Objective, seed: int) -> Found:
-        """With ``params``, ``params_std``, and the values for the ``best`` estimator."""
+        """Run the search. The result has ``params``, ``params_std`` and the ``best`` values."""
 
     @abstractmethod
-    def _doubts(self) -> Iterator[Doubt]: ...
+    def _caveats(self) -> Iterator[Caveat]:
+        """What to warn of after a fit."""
 
     @torch.inference_mode(False)
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -57,15 +60,15 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         X : observations, as for the filter's ``fit``
         y : ignored
         """
-        objective = self._surface(X)
+        objective = self._objective(X)
         chosen = self.filter.random_state if self.random_state is None else self.random_state
         found = self._search(objective, seed := resolve_seed(chosen))
         found |= {"priors": objective.unknowns.quantiles, "seed": np.array(seed)}
         shapes, best = objective.unknowns.shapes, clone(self.filter)
         best.model = _with_values(self.filter.model, found["best"], shapes, objective.series)
         best.random_state = self.random_state if best.random_state is None else best.random_state
-        self._take(found, objective.series, shapes, best.fit(X))
-        for flags, message in self._doubts():
+        self._set_fitted(found, objective.series, shapes, best.fit(X))
+        for flags, message in self._caveats():
             self._warn(flags, message)
         return self
 
@@ -83,12 +86,12 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         return self._by_name("params_std")
 
     def predict(self, X: Any = None, return_std: bool = False) -> Any:
-        """That of ``best_estimator_``."""
+        """Estimate the state with ``best_estimator_``."""
         check_is_fitted(self)
         return self.best_estimator_.predict(X, return_std)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """That of ``best_estimator_``.
+        """The score of ``best_estimator_``.
 
         Held-out rows that come before fitted ones, as in a ``KFold``, must not gain from those. So
         they are scored at the values that earlier rows give, or else at the priors' medians.
@@ -114,6 +117,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
 
     @classmethod
     def _loaded(cls, saved: dict[str, Any], model: Any, load: Callable[[Any], Filter]) -> Self:
+        """Undo ``save``. ``load`` gives the saved filter for a model."""
         state = saved["state"]
         found, series, shapes = state["found"], GRID.load(state["series"]), state["shapes"]
         unknowns = constant_unknowns(model)
@@ -126,10 +130,10 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
             )
         best = load(_with_values(model, found["best"], shapes, series))
         search = cls(filter=clone(best).set_params(model=model), **saved["settings"])
-        search._take(found, series, shapes, best)
+        search._set_fitted(found, series, shapes, best)
         return search
 
-    def _surface(self, X: Any) -> Objective:
+    def _objective(self, X: Any) -> Objective:
         name = type(self).__name__
         if not isinstance(self.filter, Filter):
             raise TypeError(
@@ -143,7 +147,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
             )
         return Objective(self.filter, X)
 
-    def _take(self, found: Found, series: Grid | None, shapes: Any, best: Filter) -> None:
+    def _set_fitted(self, found: Found, series: Grid | None, shapes: Any, best: Filter) -> None:
         self._found, self._series, self._shapes, self.best_estimator_ = found, series, shapes, best
 
     def _warn(self, flags: np.ndarray, message: str) -> None:
@@ -161,7 +165,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         return _labeller(self._series, self._shapes)
 
     def _array(self, name: str, axis: int) -> np.ndarray:
-        """Without its ``axis`` over the series, if the model has none."""
+        """A copy of one result, without its ``axis`` over the series if the model has none."""
         check_is_fitted(self)
         return self._found[name].copy() if self._series else self._found[name].take(0, axis)
 
@@ -177,6 +181,7 @@ def _labeller(series: Grid | None, shapes: dict[str, tuple[int, ...]]) -> Labell
 
 
 def _with_values(model: Any, values: np.ndarray, shapes: Any, series: Grid | None) -> Any:
+    """A copy of the model with these values, ``(series, size)``, in place of the priors."""
     model = snapshot(model)
     known = by_name(values if series else values[0], shapes, _labeller(series, shapes))
     model.params = {**model.params, **known}
