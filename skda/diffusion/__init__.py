@@ -1,1 +1,1 @@
-"""Diffusion samplers, learnt priors and score-based data assimilation."""
+"""Diffusion samplers, trained priors and score-based data assimilation."""

@@ -1,4 +1,7 @@
-"""The covariance of windows, whole or by wavenumber, and draws of missing entries from it."""
+"""The covariance of windows, whole or by wavenumber, and draws of missing entries from it.
+
+A field is set in a periodic box, over which its covariance is block diagonal by wavenumber.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,59 +25,23 @@ MAX_WHOLE_SIZE = 600
 _LEAST_VARIANCE = 1e-5
 
 
-# Setting a field in a periodic box, so that its Gaussian part can be taken by wavenumber.
-
-
-def is_field(grid: Grid) -> bool:
-    """Whether the last two dimensions span a plane."""
-    plane = all(is_numeric(grid.axis(dim)) for dim in grid.dims[-2:])
-    return len(grid.dims) >= 2 and plane and min(grid.shape[-2:]) >= _SMALLEST_FIELD_SIDE
-
-
-def enclosing_box(grid: Grid, periodic: Sequence[str]) -> tuple[int, ...] | None:
-    """A side that does not wrap around grows by half, which keeps its two ends apart."""
-    if not is_field(grid):
-        return None
-    return tuple(
-        n if dim in periodic else next_fast_len(n + max(n // 2, _LEAST_MARGIN), real=True)
-        for dim, n in zip(grid.dims[-2:], grid.shape[-2:], strict=True)
-    )
-
-
-def grid_layout(grid: Grid) -> FieldLayout:
-    active = None if grid.active is None else torch.from_numpy(grid.active)
-    return FieldLayout((math.prod(grid.shape[:-2]), *grid.shape[-2:]), active)
-
-
-def box_layout(grid: Grid, box: Sequence[int] | None) -> FieldLayout:
-    """The margin, which is all of the box outside the grid's unmasked cells, and then those."""
-    own = grid_layout(grid)
-    if box is None or own.size == own.shape[0] * math.prod(box):
-        return own
-    shape = (own.shape[0], *box)
-    cells = np.unravel_index(grid.full_position(np.arange(grid.size)), own.shape)
-    inside = np.ravel_multi_index(cells, shape)
-    margin = np.setdiff1d(np.arange(math.prod(shape)), inside)
-    return FieldLayout(shape, torch.from_numpy(np.concatenate([margin, inside])))
-
-
-# The two forms that the covariance of windows takes, and draws of missing entries from it.
-
-
 class CovarianceForm(Protocol):
-    """Windows are ``(n, window, size)``, and a covariance is one matrix or a stack of them."""
+    """How a covariance of windows, ``(n, window, size)``, is held: one matrix or a stack."""
 
     strengths: ClassVar[Sequence[float]]
 
-    def second_moments(self, windows: Tensor) -> Tensor: ...
+    def second_moments(self, windows: Tensor) -> Tensor:
+        """The mean of ``x x'`` over the windows."""
 
-    def multiply(self, matrices: Tensor, windows: Tensor) -> Tensor: ...
+    def multiply(self, matrices: Tensor, windows: Tensor) -> Tensor:
+        """``M x`` for each window."""
 
-    def regularized(self, covariance: Tensor, strength: float) -> Tensor: ...
+    def regularized(self, covariance: Tensor, strength: float) -> Tensor:
+        """The covariance, smoothed or shrunk by one of the ``strengths``."""
 
 
 class Whole:
-    """One matrix over all the entries of a window, which is shrunk toward its diagonal."""
+    """One matrix over all the entries of a window, shrunk as ``(1 - a) C + a diag(C)``."""
 
     strengths: ClassVar[Sequence[float]] = (0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
 
@@ -121,10 +88,10 @@ class ByWavenumber:
         def smoothed(values: Tensor) -> Tensor:
             return torch.fft.rfft2(taper * torch.fft.irfft2(values, sides, (0, 1)), dim=(0, 1))
 
-        # The slope is taken out first, or the strong long waves would leak into the weak ones.
+        # The power is divided out first, or the strong long waves would leak into the weak ones.
         power = covariance.diagonal(dim1=2, dim2=3).real.mean(2)[..., None, None]
-        slope = smoothed((power + _LEAST_VARIANCE).log()).real.exp()
-        return slope * smoothed(covariance / slope)
+        envelope = smoothed((power + _LEAST_VARIANCE).log()).real.exp()
+        return envelope * smoothed(covariance / envelope)
 
     def _modes(self, windows: Tensor) -> Tensor:
         images = self.layout.to_image(windows).flatten(1, 2)
@@ -132,7 +99,11 @@ class ByWavenumber:
 
 
 def best_strength(form: CovarianceForm, others: Tensor, moments: Tensor) -> float:
-    """That under which the ``moments`` of each fold are likeliest, given those of the others."""
+    """The strength of regularization that cross-validates best.
+
+    It minimizes ``tr(C^-1 M) + log det C`` over the folds, with M a fold's ``moments`` and C the
+    regularized moments of the ``others``.
+    """
     floor = _LEAST_VARIANCE * torch.eye(moments.shape[-1])
 
     def cost(strength: float) -> float:
@@ -146,16 +117,11 @@ def best_strength(form: CovarianceForm, others: Tensor, moments: Tensor) -> floa
     return min(form.strengths, key=cost)
 
 
-def too_large_to_fill(size: int) -> ValueError:
-    return ValueError(
-        f"The record has gaps, and its windows of {size} entries are too large to fill them: the "
-        f"limit is {MAX_WHOLE_SIZE}, unless the state is a plane. Use a shorter window or fewer "
-        "variables, or fill the gaps first."
-    )
-
-
 class Filler:
-    """Draws the missing entries of windows from a zero-mean Gaussian, given the others."""
+    """Draws the missing entries m of windows from N(0, C), given the observed ones o.
+
+    With ``Q = C^-1`` and white noise e, a draw solves ``Q_mm x_m = (Q^1/2 e)_m - Q_mo x_o``.
+    """
 
     def __init__(self, form: CovarianceForm, covariance: Tensor) -> None:
         values, vectors = torch.linalg.eigh(covariance)
@@ -168,7 +134,7 @@ class Filler:
     def __call__(
         self, windows: Tensor, missing: Tensor, n_iterations: int, generator: torch.Generator
     ) -> Tensor:
-        """By preconditioned conjugate gradients, from the values that ``windows`` has there."""
+        """Solve by conjugate gradients, preconditioned by ``C_mm``, starting at ``windows``."""
 
         def times(matrices: Tensor, x: Tensor) -> Tensor:
             return self._form.multiply(matrices, x) * missing
@@ -188,3 +154,48 @@ class Filler:
             size, last_size = dot(remainder, scaled), size
             direction = scaled + (size / last_size).nan_to_num(0, 0, 0) * direction
         return windows
+
+
+def too_large_to_fill(size: int) -> ValueError:
+    return ValueError(
+        f"The record has gaps, and its windows of {size} entries are too large to fill them: the "
+        f"limit is {MAX_WHOLE_SIZE}, unless the state is a plane. Use a shorter window or fewer "
+        "variables, or fill the gaps first."
+    )
+
+
+def is_field(grid: Grid) -> bool:
+    """Whether the last two dimensions span a plane."""
+    plane = all(is_numeric(grid.axis(dim)) for dim in grid.dims[-2:])
+    return len(grid.dims) >= 2 and plane and min(grid.shape[-2:]) >= _SMALLEST_FIELD_SIDE
+
+
+def enclosing_box(grid: Grid, periodic: Sequence[str]) -> tuple[int, ...] | None:
+    """The sides of a field's periodic box; None for a state that is no field.
+
+    A side that does not wrap around grows by half, which keeps its two ends apart.
+    """
+    if not is_field(grid):
+        return None
+    return tuple(
+        n if dim in periodic else next_fast_len(n + max(n // 2, _LEAST_MARGIN), real=True)
+        for dim, n in zip(grid.dims[-2:], grid.shape[-2:], strict=True)
+    )
+
+
+def grid_layout(grid: Grid) -> FieldLayout:
+    """The layout of the grid itself, with its leading dimensions as channels."""
+    active = None if grid.active is None else torch.from_numpy(grid.active)
+    return FieldLayout((math.prod(grid.shape[:-2]), *grid.shape[-2:]), active)
+
+
+def box_layout(grid: Grid, box: Sequence[int] | None) -> FieldLayout:
+    """The layout of the box: first the margin, which is all but the unmasked cells, then those."""
+    own = grid_layout(grid)
+    if box is None or own.size == own.shape[0] * math.prod(box):
+        return own
+    shape = (own.shape[0], *box)
+    cells = np.unravel_index(grid.full_position(np.arange(grid.size)), own.shape)
+    inside = np.ravel_multi_index(cells, shape)
+    margin = np.setdiff1d(np.arange(math.prod(shape)), inside)
+    return FieldLayout(shape, torch.from_numpy(np.concatenate([margin, inside])))

@@ -18,55 +18,14 @@ Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 
 class Baseline(Protocol):
+    """A denoiser that is exact for some Gaussian prior."""
+
     def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of x given z, and its standard deviation, shaped like ``sigma``."""
 
 
-class GaussianDenoiser(nn.Module):
-    """Exact for N(mean, P): ``z - S (P + S)^-1 (z - mean)``, with ``S = diag(sigma^2)``."""
-
-    mean: Tensor
-    covariance: Tensor
-
-    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("mean", mean)
-        self.register_buffer("covariance", covariance)
-
-    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        # Single precision cannot hold a small noise beside a nearly singular covariance.
-        device = "cpu" if z.is_mps else z.device
-        noise = sigma.flatten(1).to(device).double().square()
-        # Along a regular record most windows share their pattern of levels, and so their solve.
-        noise, pattern = _distinct_rows(noise)
-        total = self.covariance.to(device).double() + noise.diag_embed()
-        total.diagonal(dim1=1, dim2=2).add_(1e-5)
-        identity = torch.ones_like(noise).diag_embed()
-        kept = identity - torch.linalg.solve(total, noise.diag_embed())
-        std = (noise * kept.diagonal(dim1=1, dim2=2)).clamp(min=1e-12).sqrt()[pattern].to(z)
-        shift = (z - self.mean).flatten(2) @ kept.to(z)[pattern.to(z.device)]
-        return self.mean + shift.view_as(z), std.view_as(sigma)
-
-    def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
-        return self.moments(z, sigma)[0]
-
-
-def _distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    weights = torch.arange(2, rows.shape[1] + 2, device=rows.device).to(rows).log()
-    keys, pattern = (rows.log() * weights).sum(1).unique(return_inverse=True)
-    return rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, pattern, rows), pattern
-
-
-class WhiteDenoiser(nn.Module):
-    """Exact for independent standard normals."""
-
-    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        total = 1 + sigma.square()
-        return z / total[:, None], sigma * total.rsqrt()
-
-
 class NetworkDenoiser(nn.Module):
-    """A Gaussian denoiser, plus a network's correction in units of that denoiser's own error.
+    """``D = m + s network(m, 1 + log(s) / 2)``, with m and s the moments of a Gaussian denoiser.
 
     An untrained network, whose output is zero, is thus already exact for Gaussian data. The first
     ``margin`` entries of a frame are left to the Gaussian denoiser.
@@ -77,7 +36,7 @@ class NetworkDenoiser(nn.Module):
         self.baseline, self.network, self.margin = baseline, network, margin
 
     def parts(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The Gaussian denoiser's estimate and error, and the correction, which has no margin."""
+        """m, s and the network's correction, which has no margin."""
         mean, std = self.baseline.moments(z, sigma)
         inner = mean[..., self.margin :]
         level = std[..., self.margin :].clamp(min=1e-3).log().div(2).add(1)[:, None]
@@ -124,11 +83,52 @@ def over_windows(denoiser: Denoiser, window: int, stride: int, max_batch: int) -
     return denoise
 
 
-# Frames that hold a field, and their Gaussian denoiser, wavenumber by wavenumber.
+class GaussianDenoiser(nn.Module):
+    """Exact for N(mean, P): ``z - S (P + S)^-1 (z - mean)``, with ``S = diag(sigma^2)``."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("covariance", covariance)
+
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        # Single precision cannot hold a small noise beside a nearly singular covariance.
+        device = "cpu" if z.is_mps else z.device
+        noise = sigma.flatten(1).to(device).double().square()
+        # Along a regular record most windows share their pattern of levels, and so their solve.
+        noise, pattern = _distinct_rows(noise)
+        total = self.covariance.to(device).double() + noise.diag_embed()
+        total.diagonal(dim1=1, dim2=2).add_(1e-5)
+        identity = torch.ones_like(noise).diag_embed()
+        gain = identity - torch.linalg.solve(total, noise.diag_embed())
+        std = (noise * gain.diagonal(dim1=1, dim2=2)).clamp(min=1e-12).sqrt()[pattern].to(z)
+        shift = (z - self.mean).flatten(2) @ gain.to(z)[pattern.to(z.device)]
+        return self.mean + shift.view_as(z), std.view_as(sigma)
+
+    def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
+        return self.moments(z, sigma)[0]
+
+
+def _distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of a positive matrix, and the index of each row among them."""
+    weights = torch.arange(2, rows.shape[1] + 2, device=rows.device).to(rows).log()
+    keys, pattern = (rows.log() * weights).sum(1).unique(return_inverse=True)
+    return rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, pattern, rows), pattern
+
+
+class WhiteDenoiser(nn.Module):
+    """Exact for N(0, I): ``z / (1 + sigma^2)``."""
+
+    def moments(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        total = 1 + sigma.square()
+        return z / total[:, None], sigma * total.rsqrt()
 
 
 class FieldLayout(nn.Module):
-    """Between a frame's unmasked cells and an image of ``shape``, ``(channels, height, width)``."""
+    """Maps a frame's unmasked cells to an image, ``(channels, height, width)``, and back."""
 
     active: Tensor | None
 
@@ -152,9 +152,10 @@ class FieldLayout(nn.Module):
 
 
 class SpectralDenoiser(nn.Module):
-    """Exact for a Gaussian field that is the same everywhere, with parameters independent of it.
+    """Exact for a stationary Gaussian field, with parameters independent of it.
 
-    All entries of a group must share one noise level.
+    At each wavenumber, the ``spectrum`` over times and channels is ``V diag(l) V*``, and the
+    gain is ``V diag(l / (l + sigma^2)) V*``. All entries of a group must share one noise level.
     """
 
     mean: Tensor
@@ -183,12 +184,12 @@ class SpectralDenoiser(nn.Module):
         images = self.layout.to_image(z - self.mean)
         modes = torch.fft.rfft2(images.flatten(2, 3)).permute(3, 4, 2, 0, 1)
         vectors = torch.view_as_complex(self.vectors)
-        kept = self.values[..., None] / (self.values[..., None] + level**2)
-        rotated = (vectors.mH @ modes.flatten(3)).view(modes.shape) * kept[..., None]
+        gain = self.values[..., None] / (self.values[..., None] + level**2)
+        rotated = (vectors.mH @ modes.flatten(3)).view(modes.shape) * gain[..., None]
         modes = (vectors @ rotated.flatten(3)).view(modes.shape).permute(3, 4, 2, 0, 1)
         images = torch.fft.irfft2(modes, self.layout.shape[1:]).reshape(images.shape)
         mean = self.mean[:, :size] + self.layout.to_cells(images)
-        std = (level * kept.mean((0, 1, 2)).sqrt())[:, None, None].expand(-1, *mean.shape[2:])
+        std = (level * gain.mean((0, 1, 2)).sqrt())[:, None, None].expand(-1, *mean.shape[2:])
         if size == z.shape[-1]:
             return mean, std
         with torch.autocast(z.device.type, enabled=False):
@@ -196,8 +197,10 @@ class SpectralDenoiser(nn.Module):
         return torch.cat([mean, others[0]], -1), torch.cat([std, others[1]], -1)
 
     def covariance(self, sigma: float) -> Callable[[Tensor], Tensor]:
-        """Products of trajectories with Cov[x | z], as the average over the windows that cover each
-        pair of frames. Unlike the centre's row alone, that is sure to be positive.
+        """The product of ``Cov[x | z]`` with trajectories, ``(samples, times, size)``.
+
+        Each pair of frames takes the average over the windows that cover it. Unlike the centre's
+        row alone, that is sure to be positive.
         """
         window, vectors = len(self.mean), torch.view_as_complex(self.vectors)
         variances = self.values * sigma**2 / (self.values + sigma**2)

@@ -18,7 +18,13 @@ _N_PROBES = 8
 
 
 class Evidence:
-    """Direct readings become ``precision`` and ``pull``; the rest stay behind ``residuals``."""
+    """The likelihood of a standardized trajectory x, ``(frames, size)``.
+
+    ``log p(y | x) = information . x - precision . x^2 / 2 - |residuals(x)|^2 / 2 + const``
+
+    If ``merge``, readings that are linear in one cell make up the diagonal ``precision`` and the
+    ``information`` vector, which guide exactly. All others go into ``residuals``.
+    """
 
     def __init__(
         self,
@@ -31,10 +37,10 @@ class Evidence:
     ) -> None:
         self._model, self._mean, self._std = model, mean, std
         self.precision = mean.new_zeros(n_frames, len(mean))
-        self.pull = torch.zeros_like(self.precision)
+        self.information = torch.zeros_like(self.precision)
         self._merges = merge
         self._first: tuple[Tensor, Tensor] | None = None
-        self.others: dict[int, Observation] = {}
+        self._others: dict[int, Observation] = {}
         size = model.grid.size
         direct = {}
         for frame, observation in by_frame.items():
@@ -58,45 +64,44 @@ class Evidence:
                 )
                 offsets = mean.new_tensor([[-0.3], [-0.1], [0.1], [0.3]])
                 typical.require_gradients((mean + offsets * std)[:, :size], "Score-based smoothing")
-                self.others[frame] = typical.as_gaussian(mean[:size], std[:size])
+                self._others[frame] = typical.as_gaussian(mean[:size], std[:size])
 
     def _merge(
         self, frame: int, reading: Reading, cell: Tensor, slope: Tensor, offset: Tensor
     ) -> None:
+        """For whitened ``r = a x + e``, add a^2 to the precision and a r to the information."""
         cell, slope = reading.select(cell[None])[0], reading.whiten(reading.select(slope[None]))[0]
         self.precision[frame].index_add_(0, cell, slope.square())
-        self.pull[frame].index_add_(0, cell, slope * reading.residuals(offset[None])[0])
+        self.information[frame].index_add_(0, cell, slope * reading.residuals(offset[None])[0])
 
-    def add_first_frame(self, precision: Tensor, pull: Tensor) -> None:
-        """Readings of the first state; ``pull`` may have a row for each sample."""
+    def add_first_frame(self, precision: Tensor, information: Tensor) -> None:
+        """Add a Gaussian factor on the first state. Each sample may have its own information."""
         if not precision.any():
             return
         if not self._merges:
-            self._first = precision.sqrt(), (pull / precision).nan_to_num(0, 0, 0)
+            self._first = precision.sqrt(), (information / precision).nan_to_num(0, 0, 0)
             return
         self.precision[0, : len(precision)] += precision
-        self.pull = self.pull.repeat(*pull.shape[:-1], 1, 1)
-        self.pull[..., 0, : len(precision)] += pull
+        self.information = self.information.repeat(*information.shape[:-1], 1, 1)
+        self.information[..., 0, : len(precision)] += information
 
     @property
     def has_residuals(self) -> bool:
-        return bool(self.others) or self._first is not None
+        return bool(self._others) or self._first is not None
 
     def residuals(self, paths: Tensor) -> Tensor:
+        """Data minus prediction in units of the noise, ``(samples, values)``."""
         size, unknowns = self._model.grid.size, self._model.unknowns
-        frames = (self._mean + self._std * paths[:, list(self.others)]).unbind(1)
+        frames = (self._mean + self._std * paths[:, list(self._others)]).unbind(1)
         parts = [
             observation.with_members(
                 unknowns.named(frame[:, size:].clamp(unknowns.low, unknowns.high))
             ).own_residuals(frame[:, :size])
-            for frame, observation in zip(frames, self.others.values(), strict=True)
+            for frame, observation in zip(frames, self._others.values(), strict=True)
         ]
         if self._first is not None:
             parts.append(self._first[0] * (self._first[1] - paths[:, 0, :size]))
         return torch.cat(parts, 1)
-
-
-# Finding the sensors whose every output is a straight line in one cell of the state.
 
 
 class DirectReading(NamedTuple):
@@ -110,7 +115,10 @@ class DirectReading(NamedTuple):
 def find_direct(
     model: BoundModel, sensor: BoundSensor, context: Context, mean: Tensor, std: Tensor
 ) -> DirectReading | None:
-    """Guess each output's cell from its answer to two ramps, then test that on random states."""
+    """The sensor as a ``DirectReading``, or None unless each output is linear in one cell.
+
+    Each output's cell is read off its answer to two ramps, and then tested on random states.
+    """
     if sensor.log_prob or sensor.noise or sensor.interpolates or sensor.spec.period is not None:
         return None
     size, generator = len(mean), make_generator(0, "probe", mean.device)

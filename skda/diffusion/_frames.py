@@ -1,4 +1,7 @@
-"""Fitting a model and its record to the evenly spaced frames that a prior was trained on."""
+"""Matching a model and its record to a prior's frames: in time, in labels and in units.
+
+Frames are evenly spaced. Each is the state's unmasked cells, and then the unknown parameters.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,8 +25,35 @@ from skda.model.records._rows import Row
 _MAX_FRAMES_PER_GAP = 100_000
 
 
+def require_learnable(model: BoundModel) -> None:
+    """Refuse a model that a stationary prior over windows cannot stand for."""
+    if model.declared.independent:
+        raise ValueError(
+            "A prior over windows and its smoothers take one series, but the model has "
+            f"independent={model.declared.independent!r}. Set that to None, train one prior, and "
+            "fit each series with it."
+        )
+    if model.domain.period is not None:
+        raise ValueError(
+            "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
+            "and the cosine of each in the state instead, or use a filter."
+        )
+    warn_of_discrete_priors(model, "A prior over windows")
+    dynamics = model.dynamics
+    if dynamics.reads_dt and dynamics.steps_once:
+        raise ValueError(
+            "A prior over windows needs evenly spaced states, but the step of this model is as "
+            "long as each gap. Give the Map a dt."
+        )
+    if model.inputs or model.covariates or dynamics.reads_time:
+        raise ValueError(
+            "A prior over windows needs dynamics that are the same at all times, but this model "
+            "has inputs or covariates, or reads t. Use a filter, or KalmanFilter's smooth."
+        )
+
+
 def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
-    """The longest time of which all gaps are multiples."""
+    """The longest time of which all gaps are multiples; None if each row is one step."""
     if model.dynamics.steps_once:
         return None
     gaps = np.array([row.gap.end - row.gap.start for row in rows if row.gap.n_steps])
@@ -40,6 +70,7 @@ def frame_spacing(model: BoundModel, rows: Sequence[Row]) -> float | None:
 
 
 def count_frames(model: BoundModel, row: Row, spacing: float | None, dated: bool = False) -> int:
+    """How many frames the row lies after the one before it."""
     dynamics = model.dynamics
     if row.has_data and row.gap.n_steps and any(row.gap.restarts):
         raise ValueError(
@@ -68,77 +99,12 @@ def count_frames(model: BoundModel, row: Row, spacing: float | None, dated: bool
     return count
 
 
-def in_model_units(learnt: TrainedPrior, model: BoundModel) -> TrainedPrior:
-    """A prior keeps those of its archive. All else that it has learnt is standardized."""
-    found = conversion("The prior's archive", learnt.grid.attrs, model.grid.attrs)
-    if found == Conversion():
-        return learnt
-    mean, std, cells = learnt.mean.double().clone(), learnt.std.double().clone(), model.grid.size
-    mean[:cells], std[:cells] = (
-        mean[:cells] * found.factor + found.offset,
-        std[:cells] * found.factor,
-    )
-    return replace(learnt, mean=mean, std=std)
-
-
-def first_frame_evidence(
-    model: BoundModel, learnt: TrainedPrior, entries: Tensor, cycle: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The model's ``initial`` over the prior's own first state, as a precision and a pull.
-
-    Only where it is narrower: a wider one cannot be written as a reading.
-    """
-    size, like = model.grid.size, model.like
-    cells = entries[:size]
-    mean, std, usual = (
-        part.to(like)[cells] for part in (learnt.mean, learnt.std, learnt.window_mean[0])
-    )
-    usual = usual + cycle[:size]
-    covariance = learnt.window_covariance if learnt.spectrum is None else None
-    usual_precision = 1 / (
-        torch.ones_like(std) if covariance is None else covariance.diag().to(like)[cells]
-    ).clamp(min=1e-4)
-    precision = (model.initial.std / std).clamp(min=0.01) ** -2
-    narrower = precision > (1.2 if learnt.spectrum is None else 4) * usual_precision
-    pull = precision * (model.initial.mean - mean) / std - usual_precision * usual
-    return narrower * (precision - usual_precision), narrower * pull
-
-
-def require_learnable(model: BoundModel) -> None:
-    if model.declared.independent:
-        raise ValueError(
-            "A prior over windows and its smoothers take one series, but the model has "
-            f"independent={model.declared.independent!r}. Set that to None, train one prior, and "
-            "fit each series with it."
-        )
-    if model.domain.period is not None:
-        raise ValueError(
-            "A prior over windows cannot learn angles, which jump by a whole turn. Put the sine "
-            "and the cosine of each in the state instead, or use a filter."
-        )
-    warn_of_discrete_priors(model, "A prior over windows")
-    dynamics = model.dynamics
-    if dynamics.reads_dt and dynamics.steps_once:
-        raise ValueError(
-            "A prior over windows needs evenly spaced states, but the step of this model is as "
-            "long as each gap. Give the Map a dt."
-        )
-    if model.inputs or model.covariates or dynamics.reads_time:
-        raise ValueError(
-            "A prior over windows needs dynamics that are the same at all times, but this model "
-            "has inputs or covariates, or reads t. Use a filter, or KalmanFilter's smooth."
-        )
-
-
-# Matching the entries of a prior's frames to a model's cells and parameters, by their labels.
-
-
-def prior_entries(model: BoundModel, learnt: TrainedPrior) -> Tensor:
+def prior_entries(model: BoundModel, trained: TrainedPrior) -> Tensor:
     """Where each cell, and then each unknown, of the model stands in a frame of the prior."""
-    own, other, shapes = model.grid, learnt.grid, model.unknowns.shapes
-    every = np.arange(len(learnt.mean))
-    if learnt.parameters == shapes and set(own.variables) <= set(other.variables or own.variables):
-        numbers = split_parameters(every[other.size :], learnt.parameters)
+    own, other, shapes = model.grid, trained.grid, model.unknowns.shapes
+    every = np.arange(len(trained.mean))
+    if trained.parameters == shapes and set(own.variables) <= set(other.variables or own.variables):
+        numbers = split_parameters(every[other.size :], trained.parameters)
         with suppress(ValueError):  # the labels differ
             found = np.concatenate([_cells(own, other), *(numbers[n].ravel() for n in shapes)])
             if np.array_equal(np.sort(found), every):
@@ -146,7 +112,7 @@ def prior_entries(model: BoundModel, learnt: TrainedPrior) -> Tensor:
     raise ValueError(
         "The prior was trained on states over "
         f"{dict(zip(other.dims, other.shape, strict=True))} with the unknown parameters "
-        f"{list(learnt.parameters)}, but the model has "
+        f"{list(trained.parameters)}, but the model has "
         f"{dict(zip(own.dims, own.shape, strict=True))} and {list(shapes)}. "
         "They must agree in coordinates and mask: train a prior for this model."
     )
@@ -161,3 +127,41 @@ def _cells(own: Grid, other: Grid) -> np.ndarray:
     if (own.labelled and other.labelled) or set(own.dims) == set(other.dims):
         return own.fill(numbers, broadcast=False)[0]
     return own.at_cells(numbers.values[0]) if own.shape == other.shape else np.array([np.nan])
+
+
+def in_model_units(trained: TrainedPrior, model: BoundModel) -> TrainedPrior:
+    """The prior with its ``mean`` and ``std`` in the model's units. The rest is standardized."""
+    found = conversion("The prior's archive", trained.grid.attrs, model.grid.attrs)
+    if found == Conversion():
+        return trained
+    mean, std, cells = trained.mean.double().clone(), trained.std.double().clone(), model.grid.size
+    mean[:cells], std[:cells] = (
+        mean[:cells] * found.factor + found.offset,
+        std[:cells] * found.factor,
+    )
+    return replace(trained, mean=mean, std=std)
+
+
+def first_frame_evidence(
+    model: BoundModel, trained: TrainedPrior, entries: Tensor, cycle: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Gaussian factor that turns the prior's first state into the model's ``initial``.
+
+    For standardized N(m, v) in place of N(m', v'), cell by cell, it has the precision
+    ``1 / v - 1 / v'`` and the information ``m / v - m' / v'``. Both are zero unless ``initial`` is
+    clearly the narrower, since a wider one cannot be written as a reading.
+    """
+    size, like = model.grid.size, model.like
+    cells = entries[:size]
+    mean, std, prior_mean = (
+        part.to(like)[cells] for part in (trained.mean, trained.std, trained.window_mean[0])
+    )
+    prior_mean = prior_mean + cycle[:size]
+    covariance = trained.window_covariance if trained.spectrum is None else None
+    prior_precision = 1 / (
+        torch.ones_like(std) if covariance is None else covariance.diag().to(like)[cells]
+    ).clamp(min=1e-4)
+    precision = (model.initial.std / std).clamp(min=0.01) ** -2
+    narrower = precision > (1.2 if trained.spectrum is None else 4) * prior_precision
+    information = precision * (model.initial.mean - mean) / std - prior_precision * prior_mean
+    return narrower * (precision - prior_precision), narrower * information

@@ -16,16 +16,16 @@ Function = Callable[[Tensor], Tensor]
 _SOLVED = 1e-3
 
 
-def with_readings(denoiser: Denoiser, precision: Tensor, pull: Tensor) -> LevelDenoiser:
+def with_readings(denoiser: Denoiser, precision: Tensor, information: Tensor) -> LevelDenoiser:
     """Exact guidance by noisy readings of single entries, with no gradient.
 
     A reading y of variance r is one more noisy copy of its entry. With ``precision = 1 / r`` and
-    ``pull = y / r``, it merges with z into a single copy at a lower level.
+    ``information = y / r``, it merges with z into a single copy at a lower level.
     """
 
     def denoise(z: Tensor, sigma: float) -> Tensor:
         total = precision + sigma**-2
-        return denoiser(pull.add(z, alpha=sigma**-2) / total, total.rsqrt())
+        return denoiser(information.add(z, alpha=sigma**-2) / total, total.rsqrt())
 
     return denoise
 
@@ -92,21 +92,20 @@ def _condition(
     point = point.detach().requires_grad_()
     value = residuals(point)
     probe = torch.zeros_like(value, requires_grad=True)
-    (pulled,) = torch.autograd.grad(value, point, probe, create_graph=True)
+    (transposed,) = torch.autograd.grad(value, point, probe, create_graph=True)
 
     def observe(v: Tensor) -> Tensor:
-        return -torch.autograd.grad(pulled, probe, v, retain_graph=True)[0]
+        return -torch.autograd.grad(transposed, probe, v, retain_graph=True)[0]
 
     remainder = direction = value.detach() - observe(mean - point.detach())
     size = first_size = remainder.square().sum(1, keepdim=True)
     for _ in range(n_iterations):
         shift = covariance(-torch.autograd.grad(value, point, direction, retain_graph=True)[0])
         product = direction + observe(shift)
-        # A learnt covariance need not be positive, but the noise alone gives this much curvature.
+        # A network's covariance need not be positive, but the noise gives this much curvature.
         least = direction.square().sum(1, keepdim=True)
-        step = (size / (direction * product).sum(1, keepdim=True).abs().maximum(least)).nan_to_num(
-            0
-        )
+        curvature = (direction * product).sum(1, keepdim=True).abs().maximum(least)
+        step = (size / curvature).nan_to_num(0)
         mean = mean + step.view(-1, *[1] * (mean.ndim - 1)) * shift
         remainder = remainder - step * product
         size, last_size = remainder.square().sum(1, keepdim=True), size

@@ -1,17 +1,19 @@
-"""What a prior learns from trajectories: its Gaussian part, and the batches for its network."""
+"""What a prior keeps of its trajectories, and the estimation of its Gaussian part.
+
+That part is the mean, the seasonal cycle and the covariance of windows.
+"""
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice, repeat
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from skda._random import make_generator, normal, uniform
+from skda._random import make_generator
 from skda.data._grid import Grid
 from skda.diffusion._covariances import (
     MAX_WHOLE_SIZE,
@@ -34,12 +36,9 @@ from skda.diffusion._denoisers import (
     SpectralDenoiser,
     WhiteDenoiser,
 )
-from skda.diffusion._evidence import find_direct
 from skda.diffusion._networks import GatedConvolution, GatedMLP, NoCorrection, UNet, seeded
-from skda.diffusion._training import Batch
 from skda.diffusion._trajectories import Season, Trajectories, harmonics, most_harmonics
 from skda.io._schema import GRID, Schema
-from skda.model.bound._model import BoundModel
 
 _PLAIN_NETWORKS = {"none": NoCorrection, "mlp": GatedMLP, "convolution": GatedConvolution}
 _LONG_WINDOW = 24
@@ -47,20 +46,14 @@ _STATISTICS_ENTRIES = 24_000_000
 _ENTRIES_TO_FILL = 6_000_000
 _N_FOLDS = 3
 _N_ROUNDS, _ROUNDS_PER_CHOICE, _SOLVER_STEPS = 20, 5, 8
-LOWEST_LEVEL = 0.004
-_SAMPLES_PER_PATTERN = 16
-# Filling windows costs about as much as training on them, so each serves a few batches.
-_FILL_STEPS, _USES_OF_FILLED = 24, 4
-
-
-# What a prior learns from trajectories, and the denoiser that is built from it.
 
 
 @dataclass(frozen=True)
 class TrainedPrior:
-    """Frames are standardized by ``mean`` and ``std``; the window's moments are in those units.
+    """The moments and the network's weights, from which a denoiser of windows is built.
 
-    A field has a ``spectrum`` over its ``box``, and its ``window_covariance`` covers the parameters
+    Frames are standardized by ``mean`` and ``std``; the window's moments are in those units. A
+    field has a ``spectrum`` over its ``box``, and its ``window_covariance`` covers the parameters
     alone. The denoiser's frames have the box's ``margin`` in front, and the ``season`` taken off.
     """
 
@@ -89,7 +82,7 @@ class TrainedPrior:
         return self.architecture["kind"] == "convolution"
 
     def widened(self, factor: float) -> "TrainedPrior":
-        """With the states' anomalies that much larger."""
+        """The prior with the states' anomalies larger by a factor."""
         factors = torch.ones_like(self.std)
         factors[: self.grid.size] = factor
         season = self.season and replace(self.season, amplitudes=self.season.amplitudes / factors)
@@ -98,10 +91,12 @@ class TrainedPrior:
         )
 
     def anomalies(self, frames: Tensor, phases: Tensor) -> Tensor:
+        """``(frames - mean) / std``, minus the seasonal cycle at the frames' phases."""
         standard = (frames - self.mean.to(frames)) / self.std.to(frames)
         return standard - self.season.at(phases).to(frames) if self.season else standard
 
     def filler(self, dtype: torch.dtype) -> Filler:
+        """What draws the missing entries of windows from the Gaussian part."""
         if self.spectrum is not None:
             spectrum = torch.view_as_complex(self.spectrum.to(dtype))
             return Filler(ByWavenumber(box_layout(self.grid, self.box)), spectrum)
@@ -110,7 +105,7 @@ class TrainedPrior:
         return Filler(Whole(), self.window_covariance.to(dtype))
 
     def denoiser(self, own_network: Any, like: Tensor, seed: int = 0) -> NetworkDenoiser:
-        """Ready to be trained: a user's network keeps its frozen layers and their modes."""
+        """Build the denoiser. A user's network is copied, with its frozen layers and modes."""
         options = dict(self.architecture)
         kind, generator = options.pop("kind"), make_generator(seed, "weights", like.device)
         if kind == "custom":
@@ -142,28 +137,6 @@ class TrainedPrior:
         return SpectralDenoiser(mean, self.spectrum, covariance.clone(), layout)
 
 
-def choose_architecture(
-    learnt: TrainedPrior, network: Any, widths: Sequence[int] | None, periodic: Sequence[str]
-) -> dict[str, Any]:
-    (window, size), grid = learnt.window_mean.shape, learnt.grid
-    if isinstance(network, nn.Module):
-        return {"kind": "custom"}
-    if is_field(grid):
-        return {
-            "kind": "unet",
-            "window": window,
-            "n_parameters": size - grid.size,
-            "periodic": [dim in periodic for dim in grid.dims[-2:]],
-            "widths": list(widths or (32, 64, 96)),
-        }
-    if window >= _LONG_WINDOW:
-        widths = widths or [96 if size <= 8 else 192 if size <= 32 else 384] * 6
-        return {"kind": "convolution", "size": size, "width": max(widths), "depth": len(widths)}
-    size *= window
-    widths = widths or [128 if size <= 24 else 192 if size <= 128 else 384] * 4
-    return {"kind": "mlp", "size": size, "width": max(widths), "depth": len(widths)}
-
-
 PRIOR = Schema(
     TrainedPrior,
     "parameters dt seconds mean std window_mean window_covariance architecture weights "
@@ -173,17 +146,13 @@ PRIOR = Schema(
 )
 
 
-# The Gaussian part of a prior: the mean, the seasonal cycle and the covariance of windows.
-#
-# Gaps, land and the margin around a field are all entries that were not seen. They are drawn from
-# the
-# Gaussian, which is then fitted again, in turn (stochastic EM; for fields, Guinness 2019).
-
-
 def estimate_moments(
     runs: Trajectories, window: int, periodic: Sequence[str], seed: int
 ) -> tuple[TrainedPrior, float]:
-    """A prior with no network, and how much further from its mean than the record new times lie."""
+    """Fit the Gaussian part, as a prior with no network.
+
+    Also returns the factor by which new times lie further from its mean than the record's own.
+    """
     grid, generator = runs.grid, make_generator(seed, "statistics", torch.device("cpu"))
     box = enclosing_box(grid, periodic)
     layout = box_layout(grid, box) if is_field(grid) else None
@@ -196,14 +165,14 @@ def estimate_moments(
         form = None
 
     centre = sample.nanmean((0, 1)).nan_to_num(0)
-    scale = _spread(sample.sub_(centre), centre, layout)
+    scale = _std(sample.sub_(centre), centre, layout)
     sample = sample.div_(scale).to(torch.float32 if layout else torch.float64)
     most = most_harmonics(runs.season.step) if runs.season else 0
-    fit = _Fit(sample, harmonics(phases, most).to(sample), margin, form, runs.is_given)
+    fit = _StochasticEM(sample, harmonics(phases, most).to(sample), margin, form, runs.is_given)
     fit.iterate(generator)
 
     mean = centre + scale * fit.coefficients[0]
-    std = _spread(scale * fit.anomalies, mean, layout)
+    std = _std(scale * fit.anomalies, mean, layout)
     windows = fit.anomalies * (scale / std).to(sample)
     window_mean = torch.zeros_like(windows[0]) if layout else windows.mean(0)
     covariance, spectrum, season = None, None, None
@@ -223,8 +192,12 @@ def estimate_moments(
     ), fit.widening
 
 
-class _Fit:
-    """Splits windows into a cycle and anomalies. Folds of the record choose how flexibly."""
+class _StochasticEM:
+    """Fits ``windows = design @ coefficients + anomalies``, with Gaussian anomalies.
+
+    Gaps, land and the margin around a field are all entries that were not seen. They are drawn from
+    the Gaussian, which is then fitted again, in turn (for fields, Guinness 2019).
+    """
 
     coefficients: Tensor
 
@@ -261,6 +234,7 @@ class _Fit:
         return coefficients
 
     def _cross_validate(self) -> None:
+        """Choose the number of harmonics and the ``strength``, and find the ``widening``."""
         every = torch.arange(len(self._filled))
         splits = [(every[~torch.isin(every, fold)], fold) for fold in every.tensor_split(_N_FOLDS)]
 
@@ -308,7 +282,8 @@ def _sample(
     return pad(sample[kept].double(), (margin, 0), value=torch.nan), phases[kept]
 
 
-def _spread(anomalies: Tensor, mean: Tensor, layout: FieldLayout | None) -> Tensor:
+def _std(anomalies: Tensor, mean: Tensor, layout: FieldLayout | None) -> Tensor:
+    """Each entry's standard deviation, or a positive stand-in where it is constant."""
     variance = anomalies.square().nanmean((0, 1))
     if layout:  # one scale for each variable keeps a field the same everywhere
         pooled = layout.to_image(variance).nanmean((1, 2), keepdim=True)
@@ -317,66 +292,24 @@ def _spread(anomalies: Tensor, mean: Tensor, layout: FieldLayout | None) -> Tens
     return std.where(std > 1e-10 * mean.abs(), 1e-3 * mean.abs()).where(std + mean.abs() > 0, 1.0)
 
 
-# Training batches: windows with noise levels, lowered at random entries as readings would.
-
-
-def watched_cells(model: BoundModel, learnt: TrainedPrior) -> Tensor:
-    """The cells that the model's sensors read directly, on which training dwells."""
-    size = model.grid.size
-    watched = torch.zeros(size, dtype=torch.bool, device="cpu")
-    mean, std = learnt.mean[:size].to(model.like), learnt.std[:size].to(model.like)
-    for sensor in model.sensors.values():
-        if direct := find_direct(model, sensor, model.context({}, 0.0), mean, std):
-            watched[direct.cell.cpu()] = True
-    return watched
-
-
-@dataclass(frozen=True)
-class WindowBatches:
-    runs: Trajectories
-    learnt: TrainedPrior
-    batch_size: int
-    watched: Tensor | None
-    dtype: torch.dtype
-
-    def __call__(self, n: int, generator: torch.Generator) -> Iterator[Batch]:
-        is_field = self.learnt.spectrum is not None
-        shared = 1 if is_field else max(min(_SAMPLES_PER_PATTERN, self.batch_size // 4), 1)
-        groups = math.ceil(self.batch_size / shared)
-        for windows in islice(self._whole_windows(groups * shared, n, generator), n):
-            clean = windows.unflatten(0, (groups, shared))
-            white = normal((groups, 1, 1), clean, generator)
-            if is_field:  # many cells repeat each feature, which thus stands out of more noise
-                yield clean, (1.3 * white + 0.3).exp().expand(-1, *clean.shape[2:])
-            else:
-                level = (1.7 * white - 0.7).exp().clamp(LOWEST_LEVEL, 100)
-                yield clean, (level**-2 + self._readings(clean, generator)).rsqrt()
-
-    def _whole_windows(self, size: int, n: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """Standardized, with gaps and the margin drawn from the Gaussian part."""
-        learnt, fill = self.learnt, None
-        margin, usual = learnt.margin, learnt.window_mean.to(self.dtype)
-        for frames, phases in self.runs.windows(len(usual), size, n, generator):
-            windows = learnt.anomalies(frames.double(), phases).to(self.dtype)
-            if not margin and not windows.isnan().any():
-                yield windows
-                continue
-            fill = fill or learnt.filler(self.dtype)
-            windows = pad(windows - usual, (margin, 0), value=torch.nan)
-            windows = fill(windows.nan_to_num(0), windows.isnan(), _FILL_STEPS, generator)
-            yield from repeat(windows + pad(usual, (margin, 0)), _USES_OF_FILLED)
-
-    def _readings(self, clean: Tensor, generator: torch.Generator) -> Tensor:
-        """The precisions of a random observing system, for each group."""
-        (groups, _, window, _), size = clean.shape, self.runs.grid.size
-
-        def draw(*shape: int) -> Tensor:
-            return uniform((groups, *shape), clean, generator)
-
-        cells = draw(1, size) < draw(1, 1)
-        if self.watched is not None:
-            cells = torch.where(draw(1, 1) < 0.75, self.watched, cells)
-        read = cells & (draw(window, 1) < (1.3 * draw(1, 1)) ** 2) & (draw(1, 1) < 0.9)
-        # A known first state, from the model's initial or from earlier data.
-        read[:, 0] |= draw(1) < 0.1
-        return pad(read * 100 ** (2 * draw(1, 1)), (0, self.runs.size - size))
+def choose_architecture(
+    trained: TrainedPrior, network: Any, widths: Sequence[int] | None, periodic: Sequence[str]
+) -> dict[str, Any]:
+    """The kind of network and its arguments: a U-Net for a field, else by the window's length."""
+    (window, size), grid = trained.window_mean.shape, trained.grid
+    if isinstance(network, nn.Module):
+        return {"kind": "custom"}
+    if is_field(grid):
+        return {
+            "kind": "unet",
+            "window": window,
+            "n_parameters": size - grid.size,
+            "periodic": [dim in periodic for dim in grid.dims[-2:]],
+            "widths": list(widths or (32, 64, 96)),
+        }
+    if window >= _LONG_WINDOW:
+        widths = widths or [96 if size <= 8 else 192 if size <= 32 else 384] * 6
+        return {"kind": "convolution", "size": size, "width": max(widths), "depth": len(widths)}
+    size *= window
+    widths = widths or [128 if size <= 24 else 192 if size <= 128 else 384] * 4
+    return {"kind": "mlp", "size": size, "width": max(widths), "depth": len(widths)}

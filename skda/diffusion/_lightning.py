@@ -1,8 +1,8 @@
-"""Denoising score matching: the one LightningModule, and a Trainer that keeps quiet."""
+"""Training a denoiser by denoising score matching. Only this module imports Lightning."""
 
 import copy
-import logging
 import math
+import os
 import signal
 import warnings
 from collections.abc import Iterator
@@ -10,15 +10,29 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
 from skda._random import make_generator, mix_seed, normal, seeded_globally
 from skda.diffusion._denoisers import NetworkDenoiser
+from skda.diffusion._global_state import (
+    restored_after_import,
+    restored_after_training,
+    without_lightning_info,
+)
 from skda.diffusion._training import Batches, Training
+
+with restored_after_import():
+    import pytorch_lightning as pl
+    from pytorch_lightning.plugins.environments import LightningEnvironment
+    from pytorch_lightning.utilities.warnings import PossibleUserWarning
+
+    # Lightning sets these on import, to start processes. They hold while it trains.
+    _ENVIRONMENT = {
+        name: os.environ[name]
+        for name in ("PYTORCH_NVML_BASED_CUDA_CHECK", "USE_LIBUV")
+        if name in os.environ
+    }
 
 _VALIDATION_BATCHES = 8
 _WARM_UP = 0.03
@@ -26,8 +40,62 @@ _WARM_UP = 0.03
 _PATIENT_SHARE, _LEAST_PATIENCE = 0.25, 3
 
 
+def train(denoiser: NetworkDenoiser, training: Training) -> tuple[float, int]:
+    """Train in place. Returns the least validation loss, if any, and the batches that led to it."""
+    if not any(weight.requires_grad for weight in denoiser.parameters()):
+        raise ValueError("The network has no weight to train. Set requires_grad on at least one.")
+    like = next(denoiser.parameters())
+    device, n_epochs = like.device, math.ceil(training.n_steps / training.steps_per_epoch)
+    length = math.ceil(training.n_steps / n_epochs)
+    if not denoiser.network.training:  # otherwise layers that were set to eval() stay so
+        denoiser.train()
+    module = ScoreMatching(denoiser, training)
+    given = dict(training.trainer_kwargs or {})
+    callbacks = given.pop("callbacks", None) or []
+    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    resume = training.checkpoint if training.checkpoint and training.checkpoint.exists() else None
+    if training.validation:
+        patience = max(round(_PATIENT_SHARE * n_epochs), _LEAST_PATIENCE)
+        callbacks.append(KeepBest(patience, length))
+    if training.checkpoint:
+        training.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+        callbacks.append(_Checkpoint(training.checkpoint))
+    defaults: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "precision": "64-true" if like.dtype == torch.float64 else "32-true",
+        "max_epochs": n_epochs,
+        "logger": False,
+        "enable_checkpointing": any(isinstance(c, pl.callbacks.Checkpoint) for c in callbacks),
+        "enable_progress_bar": training.verbose,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "limit_val_batches": 1.0 if training.validation else 0,
+    }
+    if given.get("devices", 1) == 1 and not {"strategy", "num_nodes", "plugins"} & set(given):
+        # One process trains alone, also inside a job that a scheduler started with several.
+        defaults["plugins"] = [LightningEnvironment()]
+    checks = training.validation and _Epochs(
+        training.validation, _VALIDATION_BATCHES, training, module, True
+    )
+    with restored_after_training(), without_lightning_info(), torch.cuda.device_of(like):
+        for name, value in _ENVIRONMENT.items():
+            os.environ.setdefault(name, value)
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        warnings.filterwarnings("ignore", message=r"Found \d+ module\(s\) in eval mode")
+        trainer = pl.Trainer(**defaults | given, callbacks=callbacks)
+        batches = _Epochs(training.batches, length, training, module, False)
+        with _usual_signals(trainer), torch.enable_grad():
+            trainer.fit(module, batches, checks, ckpt_path=resume)
+    denoiser.to(device).eval().requires_grad_(False)
+    loss, n_steps = module.get_buffer("outcome").tolist()
+    return loss, min(int(n_steps), training.n_steps)
+
+
 class ScoreMatching(pl.LightningModule):
-    """Minimizes ``|D(x + sigma e) - x|^2``, in units of the Gaussian denoiser's error.
+    """Minimizes ``mean(((D(x + sigma e) - x) / s)^2)``, with s the Gaussian denoiser's error.
 
     A loss of one is thus what the untrained network gets. The validation loss is divided by what
     that denoiser scores on the same batch.
@@ -70,14 +138,14 @@ class ScoreMatching(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _seeded(self, batch: str) -> AbstractContextManager[None]:
-        """Dropout and its like take no generator."""
+        """Seed the global generators for a user's network: dropout and its like take no other."""
         if self._seed is None:
             return nullcontext()
         seed = mix_seed(self._seed, f"network {batch} {self.global_rank}")
         return seeded_globally(seed, self.device)
 
     def _losses(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """With the network's correction, and without."""
+        """The loss with the network's correction, and without."""
         mean, std, correction = self.denoiser.parts(clean.addcmul(sigma[:, None], noise), sigma)
         miss = ((clean - mean) / std)[..., self.denoiser.margin :]
         weights = 1 if self._emphasis is None else self._emphasis.to(miss)
@@ -114,102 +182,8 @@ class _Epochs:
             yield clean, sigma, noise
 
 
-class _Checkpoint(pl.Callback):
-    def __init__(self, path: Path) -> None:
-        self._path = path
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        partial = self._path.with_suffix(".partial")
-        trainer.save_checkpoint(partial, weights_only=False)
-        if trainer.is_global_zero:
-            partial.replace(self._path)
-
-
-def train(denoiser: NetworkDenoiser, training: Training) -> tuple[float, int]:
-    """Train in place. Returns the least validation loss, if any, and the batches that led to it."""
-    if not any(weight.requires_grad for weight in denoiser.parameters()):
-        raise ValueError("The network has no weight to train. Set requires_grad on at least one.")
-    like = next(denoiser.parameters())
-    device, n_epochs = like.device, math.ceil(training.n_steps / training.steps_per_epoch)
-    length = math.ceil(training.n_steps / n_epochs)
-    if not denoiser.network.training:  # otherwise layers that were set to eval() stay so
-        denoiser.train()
-    module = ScoreMatching(denoiser, training)
-    given = dict(training.trainer_kwargs or {})
-    callbacks = given.pop("callbacks", None) or []
-    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
-    resume = training.checkpoint if training.checkpoint and training.checkpoint.exists() else None
-    if training.validation:
-        patience = max(round(_PATIENT_SHARE * n_epochs), _LEAST_PATIENCE)
-        callbacks.append(KeepBest(patience, length))
-    if training.checkpoint:
-        training.checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        callbacks.append(_Checkpoint(training.checkpoint))
-    defaults: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": [device.index] if device.type == "cuda" else 1,
-        "precision": "64-true" if like.dtype == torch.float64 else "32-true",
-        "max_epochs": n_epochs,
-        "logger": False,
-        "enable_checkpointing": any(isinstance(c, pl.callbacks.Checkpoint) for c in callbacks),
-        "enable_progress_bar": training.verbose,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "limit_val_batches": 1.0 if training.validation else 0,
-    }
-    if given.get("devices", 1) == 1 and not {"strategy", "num_nodes", "plugins"} & set(given):
-        # One process trains alone, also inside a job that a scheduler started with several.
-        defaults["plugins"] = [LightningEnvironment()]
-    checks = training.validation and _Epochs(
-        training.validation, _VALIDATION_BATCHES, training, module, True
-    )
-    with _quiet(), torch.enable_grad():
-        trainer = pl.Trainer(**defaults | given, callbacks=callbacks)
-        batches = _Epochs(training.batches, length, training, module, False)
-        with _usual_signals(trainer):
-            trainer.fit(module, batches, checks, ckpt_path=resume)
-    denoiser.to(device).eval().requires_grad_(False)
-    loss, n_steps = module.get_buffer("outcome").tolist()
-    return loss, min(int(n_steps), training.n_steps)
-
-
-@contextmanager
-def _usual_signals(trainer: pl.Trainer) -> Iterator[None]:
-    """Lightning answers Ctrl-C by leaving the interpreter, and may report SIGTERM as a success."""
-    try:
-        yield
-    except SystemExit as ending:
-        if isinstance(ending.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        if not trainer.received_sigterm:
-            raise
-    if trainer.received_sigterm:
-        raise SystemExit(128 + signal.SIGTERM)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
-        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-        warnings.filterwarnings("ignore", message=r"Found \d+ module\(s\) in eval mode")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-
-
-# Early stopping that ends with the best weights, also after a resume or in a spawned process.
-
-
 class KeepBest(pl.Callback):
-    """Stops after ``patience`` validations without a new best.
+    """Stops after ``patience`` validations without a new best, and ends with the best weights.
 
     The outcome goes into the module's buffer ``outcome``, as the loss and the number of batches,
     since nothing but the module's state comes back from a spawned process.
@@ -243,3 +217,36 @@ class KeepBest(pl.Callback):
     def on_fit_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if self._state["waited"] and "best" in self._state:
             module.load_state_dict(self._state["best"])
+
+
+class _Checkpoint(pl.Callback):
+    """Replaces the checkpoint in one step, after each epoch."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        partial = self._path.with_suffix(".partial")
+        trainer.save_checkpoint(partial, weights_only=False)
+        if trainer.is_global_zero:
+            partial.replace(self._path)
+
+
+@contextmanager
+def _usual_signals(trainer: pl.Trainer) -> Iterator[None]:
+    """Make Ctrl-C a KeyboardInterrupt and SIGTERM a failure.
+
+    Lightning answers the first by leaving the interpreter, and may report the second as a success.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as ending:
+        if isinstance(ending.__context__, KeyboardInterrupt):
+            if handler is not None:  # one that comes during the setup leaves Ctrl-C turned off
+                signal.signal(signal.SIGINT, handler)
+            raise KeyboardInterrupt from None
+        if not trainer.received_sigterm:
+            raise
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)

@@ -18,12 +18,14 @@ _EMBEDDING = 64
 
 
 class NoCorrection(nn.Module):
+    """Zero, which leaves the Gaussian denoiser as it is."""
+
     def forward(self, x: Tensor, level: Tensor) -> Tensor:
         return torch.zeros_like(x)
 
 
 class GatedMLP(nn.Module):
-    """A residual network whose gates multiply, as the terms of most dynamics do."""
+    """Residual blocks ``h + W (silu(U h) * V h)``, whose gates multiply as most dynamics do."""
 
     def __init__(self, size: int, width: int, depth: int) -> None:
         super().__init__()
@@ -70,34 +72,11 @@ class GatedConvolution(nn.Module):
         return self.last(hidden).view(len(x), -1, x.shape[2])[:, : x.shape[1]]
 
 
-def seeded(build: Callable[[], nn.Module], like: Tensor, generator: torch.Generator) -> nn.Module:
-    """Build a network without the global generator. Its layer ``last`` starts at zero."""
-    with torch.device("meta"):
-        network = build()
-    network = network.to_empty(device=like.device).to(like.dtype)
-    with torch.no_grad():
-        for name, weight in network.named_parameters():
-            if weight.ndim > 1 and not name.startswith("last."):
-                bound = 1 / math.sqrt(weight[0].numel())
-                weight.uniform_(-bound, bound, generator=generator)
-            else:
-                weight.fill_(name.endswith("weight") and not name.startswith("last."))
-    return network
-
-
-def seeded_layers(network: Any, generator: torch.Generator) -> AbstractContextManager[None]:
-    """For sampling with a user's network, which may draw random numbers even in eval mode."""
-    if not isinstance(network, nn.Module):
-        return nullcontext()
-    copy = resume_generator(generator.get_state(), generator.device)
-    return seeded_globally(draw_seed(copy), generator.device)
-
-
-# The network for gridded states.
-
-
 class UNet(nn.Module):
-    """Times, variables and parameters are channels. A parameter's output is its spatial mean."""
+    """The network for fields, with times, variables and parameters as channels.
+
+    A parameter's output is its spatial mean.
+    """
 
     def __init__(
         self,
@@ -166,6 +145,8 @@ class _Conv(nn.Conv2d):
 
 
 class _Block(nn.Module):
+    """A gated residual convolution, shifted by the embedded parameters and noise level."""
+
     def __init__(self, width: int, periodic: Sequence[bool]) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
@@ -176,3 +157,26 @@ class _Block(nn.Module):
         normed = self.norm(hidden.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
         gate, value = (self.up(normed) + self.shift(condition)[..., None, None]).chunk(2, 1)
         return hidden + self.down(silu(gate) * value)
+
+
+def seeded(build: Callable[[], nn.Module], like: Tensor, generator: torch.Generator) -> nn.Module:
+    """Build a network without the global generator. Its layer ``last`` starts at zero."""
+    with torch.device("meta"):
+        network = build()
+    network = network.to_empty(device=like.device).to(like.dtype)
+    with torch.no_grad():
+        for name, weight in network.named_parameters():
+            if weight.ndim > 1 and not name.startswith("last."):
+                bound = 1 / math.sqrt(weight[0].numel())
+                weight.uniform_(-bound, bound, generator=generator)
+            else:
+                weight.fill_(name.endswith("weight") and not name.startswith("last."))
+    return network
+
+
+def seeded_layers(network: Any, generator: torch.Generator) -> AbstractContextManager[None]:
+    """Seed a user's network while sampling, since it may draw random numbers even in eval mode."""
+    if not isinstance(network, nn.Module):
+        return nullcontext()
+    copy = resume_generator(generator.get_state(), generator.device)
+    return seeded_globally(draw_seed(copy), generator.device)

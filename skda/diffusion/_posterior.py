@@ -1,4 +1,4 @@
-"""Drawing standardized trajectories from a window prior and evidence."""
+"""Drawing trajectories given the data: which guidance and which sampler serve which prior."""
 
 import math
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ from skda.diffusion._samplers import (
 )
 from skda.linalg._members import centre, variance
 
-DEFAULT_STEPS = {"adaptive": 256, "published": 256}
+_N_STEPS = 256
 _HIGHEST_LEVEL = 50.0
 # Trajectories take shape between these levels, so the Langevin steps go there.
 _VECTOR_LEVELS = 3.0, 0.05
@@ -42,6 +42,8 @@ _PUBLISHED_WIDENING = 0.02
 
 @dataclass(frozen=True)
 class Sampler:
+    """The sampling settings of ``ScoreBasedDA``."""
+
     method: str
     n_steps: int | None
     n_corrections: int
@@ -49,7 +51,7 @@ class Sampler:
 
     def draw(
         self,
-        learnt: TrainedPrior,
+        trained: TrainedPrior,
         network: NetworkDenoiser,
         cycle: Tensor,
         evidence: Evidence,
@@ -58,14 +60,15 @@ class Sampler:
         n: int,
         generator: torch.Generator,
     ) -> Tensor:
-        """The network knows anomalies from the seasonal ``cycle``, behind a margin.
+        """Draw n standardized trajectories, ``(n, frames, size)``, in the model's order of entries.
 
-        Its dtype is that of ``like``, and ``entries`` says where the model's stand among its own.
+        The network works on anomalies from the seasonal ``cycle``, behind a margin, in the dtype of
+        ``like``. ``entries`` says where the model's entries stand among the network's.
         """
-        margin, window, order = network.margin, len(learnt.window_mean), entries.argsort()
-        precision, pull = (
+        margin, window, order = network.margin, len(trained.window_mean), entries.argsort()
+        precision, information = (
             pad(part[..., order].to(like), (margin, 0))
-            for part in (evidence.precision, evidence.pull - evidence.precision * cycle)
+            for part in (evidence.precision, evidence.information - evidence.precision * cycle)
         )
 
         def standardized(anomalies: Tensor) -> Tensor:
@@ -75,39 +78,44 @@ class Sampler:
             return evidence.residuals(standardized(anomalies)).to(like)
 
         # A convolution is as good near its centre as at it.
-        stride = window // 4 if learnt.is_convolution and self.method != "published" else 1
+        stride = window // 4 if trained.is_convolution and self.method != "published" else 1
         max_batch = _ENTRIES_PER_BATCH // (window * precision.shape[1])
-        guided = with_readings(over_windows(network, window, stride, max_batch), precision, pull)
-        z = normal((n, *precision.shape), pull, generator)
+        guided = with_readings(
+            over_windows(network, window, stride, max_batch), precision, information
+        )
+        z = normal((n, *precision.shape), information, generator)
         others = residuals if evidence.has_residuals else None
         if self.method == "published":
-            z = self._as_published(guided, others, z, generator)
+            z = self._sample_as_published(guided, others, z, generator)
         elif isinstance(network.baseline, SpectralDenoiser):
-            z = self._of_field(guided, others, network.baseline, z, generator)
+            z = self._sample_field(guided, others, network.baseline, z, generator)
         else:
             # Draws that are each tied to their own past cannot stand in for one another.
-            resample = ReplaceStuck(precision, pull, generator) if pull.ndim == 2 else None
-            z = self._of_vector(guided, others, resample, z, generator)
+            resample = (
+                ReplaceStuck(precision, information, generator) if information.ndim == 2 else None
+            )
+            z = self._sample_vector(guided, others, resample, z, generator)
         return standardized(z)
 
-    def _as_published(
+    def _sample_as_published(
         self,
         guided: LevelDenoiser,
         residuals: Function | None,
         z: Tensor,
         generator: torch.Generator,
     ) -> Tensor:
+        """Gradient guidance and the predictor-corrector sampler of Rozet and Louppe (2023)."""
         if residuals:
             climate = normal((8, *z.shape), z, generator)
             spread = variance(centre(torch.cat([residuals(c) for c in climate]))[1])
             guided = gradient_guided(guided, residuals, _PUBLISHED_WIDENING * spread)
-        levels = cosine_levels(self.n_steps or DEFAULT_STEPS["published"])
+        levels = cosine_levels(self.n_steps or _N_STEPS)
         size = self.correction_size or 0.25
         return predictor_corrector(
             guided, levels[0] * z, levels, self.n_corrections, size, generator
         )
 
-    def _of_vector(
+    def _sample_vector(
         self,
         guided: LevelDenoiser,
         residuals: Function | None,
@@ -115,15 +123,16 @@ class Sampler:
         z: Tensor,
         generator: torch.Generator,
     ) -> Tensor:
+        """Moment-matched guidance, and annealed Langevin steps with momentum."""
         if residuals:
             guided = moment_matched(guided, residuals, _SOLVER_STEPS)
-        levels = log_levels(*_VECTOR_LEVELS, self.n_steps or DEFAULT_STEPS["adaptive"])
+        levels = log_levels(*_VECTOR_LEVELS, self.n_steps or _N_STEPS)
         size = self.correction_size or 0.7
-        z = _started(guided, z, levels[0])
+        z = _first_draws(guided, z, levels[0])
         z = annealed_langevin(guided, z, levels, size, _MOMENTUM, generator, resample)
-        return _finished(guided, z, levels[-1])
+        return _denoised(guided, z, levels[-1])
 
-    def _of_field(
+    def _sample_field(
         self,
         guided: LevelDenoiser,
         residuals: Function | None,
@@ -131,18 +140,22 @@ class Sampler:
         z: Tensor,
         generator: torch.Generator,
     ) -> Tensor:
-        """By the reverse SDE alone. More mixing would pile up a U-Net's errors, and lose spread."""
+        """The reverse SDE alone. More mixing would pile up a U-Net's errors, and lose spread."""
         if residuals:  # the spectrum stands in for the network's costly Jacobian
             guided = relinearized(guided, gaussian.covariance, residuals, z, _SOLVER_STEPS)
         levels = log_levels(*_FIELD_LEVELS, self.n_steps or _FIELD_STEPS)
         size = self.correction_size or min(math.log(levels[0] / levels[1]), 0.7)
-        z = annealed_langevin(guided, _started(guided, z, levels[0]), levels, size, 0.0, generator)
-        return _finished(guided, z, levels[-1])
+        z = annealed_langevin(
+            guided, _first_draws(guided, z, levels[0]), levels, size, 0.0, generator
+        )
+        return _denoised(guided, z, levels[-1])
 
 
-def _started(guided: LevelDenoiser, white: Tensor, level: float) -> Tensor:
+def _first_draws(guided: LevelDenoiser, white: Tensor, level: float) -> Tensor:
+    """Draws at the first ``level``: pure noise is denoised, and noised again."""
     return guided(_HIGHEST_LEVEL * white, _HIGHEST_LEVEL) + level * white
 
 
-def _finished(guided: LevelDenoiser, z: Tensor, level: float) -> Tensor:
+def _denoised(guided: LevelDenoiser, z: Tensor, level: float) -> Tensor:
+    """Clean draws from those at the last ``level``, by a short deterministic flow."""
     return probability_flow(guided, z, log_levels(level, level / 12, 6))

@@ -1,4 +1,4 @@
-"""A learnt prior over short windows of a trajectory."""
+"""The prior over short windows of a trajectory (Rozet and Louppe 2023), as an estimator."""
 
 import copy
 import warnings
@@ -23,13 +23,17 @@ from skda.diffusion._frames import require_learnable
 from skda.diffusion._learning import (
     PRIOR,
     TrainedPrior,
-    WindowBatches,
     choose_architecture,
     estimate_moments,
+)
+from skda.diffusion._training import (
+    MAX_STEPS_PER_EPOCH,
+    Training,
+    WindowBatches,
+    check_trainer_kwargs,
     watched_cells,
 )
-from skda.diffusion._training import MAX_STEPS_PER_EPOCH, Training, check_trainer_kwargs
-from skda.diffusion._trajectories import Trajectories, given, simulated
+from skda.diffusion._trajectories import Trajectories, read_trajectories, simulate_trajectories
 from skda.io._checkpoint import save_estimator
 from skda.linalg._devices import is_limited, read_device, read_dtype
 from skda.model._declarations import Component
@@ -106,7 +110,7 @@ class TrajectoryPrior(Component):
     True
     """
 
-    _learnt: TrainedPrior
+    _trained: TrainedPrior
 
     def __init__(
         self,
@@ -167,17 +171,20 @@ class TrajectoryPrior(Component):
         """
         self._check()
         if not isinstance(X, StateSpaceModel):
-            return self._fit(given(X, self.season))
+            return self._fit(read_trajectories(X, self.season))
         grid = initial_grid(X) or Grid.numbered(())
         device = read_device(self.device)
         dtype = torch.float32 if is_limited(torch.empty(0, device=device)) else torch.float64
         return self._fit(BoundModel(X, grid, device, dtype))
 
     def _fit(self, source: BoundModel | Trajectories) -> Self:
+        """Fit the Gaussian part and a network; keep the network only if it validates better."""
         seed = resolve_seed(self.random_state)
         model = source if isinstance(source, BoundModel) else None
         runs = self._simulate(source, seed) if isinstance(source, BoundModel) else source
-        periodic = list(model.geometry.periods) if model else _wrapping(self.periodic, runs.grid)
+        periodic = (
+            list(model.geometry.periods) if model else _periodic_dims(self.periodic, runs.grid)
+        )
         training, validation = runs.split(self.validation_fraction, self.window)
         is_own = isinstance(self.network, nn.Module)
         is_too_short = bool(self.validation_fraction) and validation is None
@@ -185,79 +192,78 @@ class TrajectoryPrior(Component):
             raise ValueError(
                 "The one trajectory is too short to split. Pass validation_fraction=0."
             )
-        is_too_short |= bool(validation and _lucky_gain(validation) >= _RARE_GAIN)
+        is_too_short |= bool(validation and _chance_gain(validation) >= _RARE_GAIN)
         if is_own or (self.network is not None and not is_too_short):
-            learnt, widening = estimate_moments(training, self.window, periodic, seed)
-            architecture = choose_architecture(learnt, self.network, self.widths, periodic)
-            learnt = replace(learnt, architecture=architecture)
-            learnt = self._train(learnt, training, validation, model, seed)
-            if is_own or not validation or learnt.validation_loss < 1 - _lucky_gain(validation):
+            trained, widening = estimate_moments(training, self.window, periodic, seed)
+            architecture = choose_architecture(trained, self.network, self.widths, periodic)
+            trained = replace(trained, architecture=architecture)
+            trained = self._train(trained, training, validation, model, seed)
+            if is_own or not validation or trained.validation_loss < 1 - _chance_gain(validation):
                 # Without a season to fit, a record that can train a network pins its mean down.
-                self._learnt = learnt.widened(widening) if learnt.season else learnt
+                self._trained = trained.widened(widening) if trained.season else trained
                 return self
-        learnt, widening = estimate_moments(runs, self.window, periodic, seed)
-        if learnt.window_covariance is None:
+        trained, widening = estimate_moments(runs, self.window, periodic, seed)
+        if trained.window_covariance is None:
             warnings.warn(
-                f"The prior has no network, and its windows of {learnt.window_mean.numel()} "
+                f"The prior has no network, and its windows of {trained.window_mean.numel()} "
                 f"entries exceed the {MAX_WHOLE_SIZE} of its Gaussian part, so it knows no "
                 "correlation at all. Use a shorter window, fewer variables, or more data.",
                 FilterWarning,
                 stacklevel=3,
             )
-        self._learnt = replace(learnt.widened(widening), validation_loss=1.0, n_steps=0)
+        self._trained = replace(trained.widened(widening), validation_loss=1.0, n_steps=0)
         return self
 
     def _train(
         self,
-        learnt: TrainedPrior,
+        trained: TrainedPrior,
         training: Trajectories,
         validation: Trajectories | None,
         model: BoundModel | None,
         seed: int,
     ) -> TrainedPrior:
+        """Train the network, and return the prior with its weights."""
         from skda.diffusion._lightning import train
 
         like = torch.empty(0, device=read_device(self.device), dtype=read_dtype(self.dtype))
-        denoiser, gridded = learnt.denoiser(self.network, like, seed), learnt.spectrum is not None
-        watched = watched_cells(model, learnt) if model and not gridded else None
-        usual = 16 * max(round(128 / self.window), 1) if learnt.is_convolution else 256
+        denoiser, gridded = trained.denoiser(self.network, like, seed), trained.spectrum is not None
+        watched = watched_cells(model, trained) if model and not gridded else None
+        usual = 16 * max(round(128 / self.window), 1) if trained.is_convolution else 256
         batch_size = self.batch_size or (16 if gridded else usual)
-        is_mirrored = learnt.is_convolution and batch_size > 1
+        is_mirrored = trained.is_convolution and batch_size > 1
         n_windows = batch_size // 2 if is_mirrored else batch_size
-        batches = WindowBatches(training, learnt, n_windows, watched, like.dtype)
+        batches = WindowBatches(training, trained, n_windows, watched, like.dtype)
         n_cells, emphasis = training.grid.size, like.new_ones(training.size)
         emphasis[n_cells:] = max(_PARAMETER_SHARE * n_cells / max(training.size - n_cells, 1), 1)
         # A short record is soon learnt by heart, so it is validated more often.
         one_pass = training.count_windows(self.window) // batch_size
-        loss, n_steps = train(
-            denoiser,
-            Training(
-                batches,
-                self.n_train_steps,
-                self.learning_rate,
-                seed,
-                replace(batches, runs=validation) if validation else None,
-                self.trainer_kwargs,
-                self._checkpoint(learnt, denoiser, batch_size, seed),
-                self.verbose,
-                emphasis / emphasis.mean(),
-                isinstance(self.network, nn.Module),
-                min(max(one_pass, _LEAST_STEPS_PER_EPOCH), MAX_STEPS_PER_EPOCH),
-                is_mirrored,
-            ),
+        settings = Training(
+            batches,
+            self.n_train_steps,
+            self.learning_rate,
+            seed,
+            validation=replace(batches, runs=validation) if validation else None,
+            trainer_kwargs=self.trainer_kwargs,
+            checkpoint=self._checkpoint_path(trained, denoiser, batch_size, seed),
+            verbose=self.verbose,
+            emphasis=emphasis / emphasis.mean(),
+            is_users_network=isinstance(self.network, nn.Module),
+            steps_per_epoch=min(max(one_pass, _LEAST_STEPS_PER_EPOCH), MAX_STEPS_PER_EPOCH),
+            is_mirrored=is_mirrored,
         )
+        loss, n_steps = train(denoiser, settings)
         weights = {name: value.cpu() for name, value in denoiser.network.state_dict().items()}
-        return replace(learnt, weights=weights, validation_loss=loss, n_steps=n_steps)
+        return replace(trained, weights=weights, validation_loss=loss, n_steps=n_steps)
 
-    def _checkpoint(
-        self, learnt: TrainedPrior, denoiser: NetworkDenoiser, batch_size: int, seed: int
+    def _checkpoint_path(
+        self, trained: TrainedPrior, denoiser: NetworkDenoiser, batch_size: int, seed: int
     ) -> Path | None:
-        """Named after all that a training depends on, so that no other resumes from it."""
+        """A file named after all that a training depends on, so that no other resumes from it."""
         if self.checkpoint_dir is None:
             return None
         settings = (seed, self.n_train_steps, batch_size, self.learning_rate, repr(denoiser))
         start = [(w.requires_grad, w.detach().cpu().numpy()) for w in denoiser.parameters()]
-        moments = learnt.mean.float().numpy(), learnt.std.float().numpy(), learnt.box
+        moments = trained.mean.float().numpy(), trained.std.float().numpy(), trained.box
         accumulated = (self.trainer_kwargs or {}).get("accumulate_grad_batches", 1)
         key = joblib.hash((settings, start, moments, accumulated))
         return Path(self.checkpoint_dir) / f"training-{key[:12]}.ckpt"
@@ -266,13 +272,13 @@ class TrajectoryPrior(Component):
     def n_train_steps_(self) -> int:
         """The batches behind the network that was kept: zero if the Gaussian part stands alone."""
         check_is_fitted(self)
-        return self.n_train_steps if self._learnt.n_steps is None else self._learnt.n_steps
+        return self.n_train_steps if self._trained.n_steps is None else self._trained.n_steps
 
     @property
     def validation_loss_(self) -> float:
         """The held-out denoising error, relative to that of the best Gaussian denoiser."""
         check_is_fitted(self)
-        return self._learnt.validation_loss
+        return self._trained.validation_loss
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the prior to one file, which :func:`load` reads."""
@@ -282,11 +288,11 @@ class TrajectoryPrior(Component):
     def set_params(self, **params: Any) -> Self:
         """Change settings. One that bears on the training makes the prior untrained again."""
         if set(params) - {"device", "dtype", "verbose", "trainer_kwargs", "checkpoint_dir"}:
-            self.__dict__.pop("_learnt", None)
+            self.__dict__.pop("_trained", None)
         return super().set_params(**params)
 
     def _denoiser(self, like: Tensor) -> NetworkDenoiser:
-        return self._learnt.denoiser(self.network, like).eval().requires_grad_(False)
+        return self._trained.denoiser(self.network, like).eval().requires_grad_(False)
 
     def _check(self) -> None:
         for name in ("window", "n_trajectories", "n_train_steps"):
@@ -323,22 +329,22 @@ class TrajectoryPrior(Component):
         n_runs = min(self.n_trajectories, max(_SIMULATED_ENTRIES // (length * model.grid.size), 2))
         with torch.no_grad():
             generator = make_generator(seed, "training runs", model.like.device)
-            return simulated(model, dt, n_runs, length, self.burn_in, generator)
+            return simulate_trajectories(model, dt, n_runs, length, self.burn_in, generator)
 
     def _saved_state(self) -> dict[str, Any]:
-        return PRIOR.dump(self._learnt)
+        return PRIOR.dump(self._trained)
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._learnt: TrainedPrior = PRIOR.load(state)
+        self._trained = PRIOR.load(state)
 
     def __sklearn_clone__(self) -> Self:
         return copy.copy(self)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_learnt" in self.__dict__
+        return "_trained" in self.__dict__
 
 
-def _lucky_gain(validation: Trajectories) -> float:
+def _chance_gain(validation: Trajectories) -> float:
     """By how much the best of many validations may beat the Gaussian part through chance alone.
 
     A gain g on n values stands ``sqrt(g n) / 2`` standard errors above zero, and two are asked for.
@@ -347,7 +353,7 @@ def _lucky_gain(validation: Trajectories) -> float:
     return 16 / (len(validation.runs) * len(validation.times) * min(validation.size, 16))
 
 
-def _wrapping(periodic: bool | str | Sequence[str], grid: Grid) -> list[str]:
+def _periodic_dims(periodic: bool | str | Sequence[str], grid: Grid) -> list[str]:
     if isinstance(periodic, bool):
         return list(grid.dims) if periodic else []
     return [periodic] if isinstance(periodic, str) else list(periodic or ())

@@ -1,4 +1,9 @@
-"""Running a diffusion backward: noise schedules, scores and samplers."""
+"""Running a diffusion backward, in two forms.
+
+The score filters solve a reverse SDE in t, from 1 to 0, for ``z = alpha(t) x + sigma(t) e`` and
+its score S. The smoothers step down a list of levels, for ``z = x + sigma e`` and its denoiser
+``D = E[x | z]``. Throughout, e is standard normal.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,16 +19,16 @@ from skda.diffusion._guidance import LevelDenoiser
 Score = Callable[[Tensor, float], Tensor]
 # Above these levels a trajectory has no shape yet. Below them, too few steps remain for copies to
 # part again.
-_HIGHEST_LEVEL, _LOWEST_LEVEL = 1.0, 0.15
+_RESAMPLE_BELOW, _RESAMPLE_ABOVE = 1.0, 0.15
 _STEPS_PER_CHECK = 8
-
-
-# Noise schedules: a diffused state is ``alpha(t) x + sigma(t) e``, for t from 0 to 1.
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """``alpha`` is linear in t, and ``sigma**2`` in ``t**power``. Scores are cut at ``clip``."""
+    """The noise schedule of ``z = alpha(t) x + sigma(t) e``, for t from 0 to 1.
+
+    ``alpha`` is linear in t, and ``sigma**2`` in ``t**power``. Scores are cut at ``clip``.
+    """
 
     final_alpha: float
     first_variance: float
@@ -49,20 +54,6 @@ class Schedule:
 # Of Bao, Zhang and Zhang: that of their ensemble score filter (2024), and that of their United
 # Filter and their trained score filter, alpha = 1 - t and sigma = t.
 SCHEDULES = {"softened": Schedule(0.5, 0.025), "straight": Schedule(0, 0, 2, math.inf)}
-
-
-def log_levels(highest: float, lowest: float, n: int) -> list[float]:
-    """Noise levels for ``z = x + sigma e``, falling by equal factors."""
-    return [highest * (lowest / highest) ** (k / max(n - 1, 1)) for k in range(n)]
-
-
-def cosine_levels(n_steps: int, floor: float = 1e-3) -> list[float]:
-    """``sigma / alpha`` along the cosine schedule of Rozet and Louppe (2023)."""
-    alphas = (math.cos(math.acos(floor**0.5) * (1 - k / n_steps)) ** 2 for k in range(n_steps + 1))
-    return [math.sqrt(1 - alpha**2 + floor**2) / alpha for alpha in alphas]
-
-
-# Scores of diffused distributions, and guidance that wraps them.
 
 
 def ensemble_score(
@@ -118,9 +109,6 @@ def denoiser_score(denoiser: Callable[[Tensor, float], Tensor], schedule: Schedu
     return score
 
 
-# Samplers that run a diffusion backward.
-
-
 def euler_maruyama(
     score: Score, z: Tensor, schedule: Schedule, n_steps: int, generator: torch.Generator
 ) -> Tensor:
@@ -138,7 +126,10 @@ def euler_maruyama(
 
 
 def probability_flow(denoiser: LevelDenoiser, z: Tensor, levels: Sequence[float]) -> Tensor:
-    """The deterministic flow, by a second-order multistep rule over log-spaced levels."""
+    """The deterministic flow over log-spaced levels, by a second-order multistep rule.
+
+    ``z <- D' + (following / sigma) (z - D')``, with ``D' = (3 D - D_previous) / 2``.
+    """
     previous = None
     for sigma, following in pairwise(levels):
         estimate = denoiser(z, sigma)
@@ -156,7 +147,12 @@ def annealed_langevin(
     generator: torch.Generator,
     resample: Callable[[Tensor, float], Tensor | None] | None = None,
 ) -> Tensor:
-    """One call of the denoiser serves both the flow and a Langevin step of ``size * sigma^2``.
+    """The flow, with a Langevin step of ``size * sigma^2`` from the same call of the denoiser.
+
+    With ``f = (D - z) / sigma`` and ``h = sqrt(2 size)``::
+
+        kicked = v + h f,   v <- momentum kicked + sqrt(1 - momentum^2) e
+        z <- z + (sigma - following) f + following h (kicked + v) / 2
 
     Momentum speeds up the slow modes, such as a parameter that a whole trajectory shares. The BAOAB
     splitting has no bias on Gaussian targets (Leimkuhler and Matthews 2013), so steps can be large.
@@ -177,42 +173,22 @@ def annealed_langevin(
     return z
 
 
-def predictor_corrector(
-    denoiser: LevelDenoiser,
-    z: Tensor,
-    levels: Sequence[float],
-    n_corrections: int,
-    size: float,
-    generator: torch.Generator,
-) -> Tensor:
-    """DDIM steps, each followed by Langevin corrections (Rozet and Louppe 2023)."""
-    for sigma, following in pairwise(levels):
-        z = denoiser(z, sigma).lerp(z, following / sigma)
-        for _ in range(n_corrections):
-            noise = (z - denoiser(z, following)) / following
-            step = size / noise.square().mean(tuple(range(1, z.ndim)), keepdim=True)
-            z = z - following * (step * noise + (2 * step).sqrt() * normal(z.shape, z, generator))
-    return z
-
-
-# Resampling between noise levels, for draws that have settled where the readings cannot be met.
-
-
 class ReplaceStuck:
-    """Says which draw each should go on as, or None for no change.
+    """Replaces draws that have settled where the readings cannot be met, by copies of others.
 
     A reading that is sharper than the noise level pins the denoised estimate of every sound draw
     alike. A draw is stuck if its misfit to n such readings stays above that of the better draws by
     ``sqrt(2 n)``, the spread of a chi-square. Exact draws seldom differ by that much.
     """
 
-    def __init__(self, precision: Tensor, pull: Tensor, generator: torch.Generator) -> None:
-        self._precision, self._readings = precision, (pull / precision).nan_to_num(0, 0, 0)
+    def __init__(self, precision: Tensor, information: Tensor, generator: torch.Generator) -> None:
+        self._precision, self._readings = precision, (information / precision).nan_to_num(0, 0, 0)
         self._generator = generator
         self._misfits: list[Tensor] = []
 
     def __call__(self, estimate: Tensor, sigma: float) -> Tensor | None:
-        if not _LOWEST_LEVEL < sigma < _HIGHEST_LEVEL:
+        """The index of the draw that each goes on as, or None for no change."""
+        if not _RESAMPLE_ABOVE < sigma < _RESAMPLE_BELOW:
             return None
         sharpness = 1 - 1 / (1 + self._precision * sigma**2)
         squares = sharpness * self._precision * (estimate - self._readings).square()
@@ -228,3 +204,37 @@ class ReplaceStuck:
         sound = sound[torch.randperm(len(sound), generator=self._generator, device=sound.device)]
         own = torch.arange(len(stuck), device=stuck.device)
         return torch.where(stuck, sound[stuck.cumsum(0) % len(sound)], own)
+
+
+def predictor_corrector(
+    denoiser: LevelDenoiser,
+    z: Tensor,
+    levels: Sequence[float],
+    n_corrections: int,
+    size: float,
+    generator: torch.Generator,
+) -> Tensor:
+    """DDIM steps, each followed by Langevin corrections (Rozet and Louppe 2023).
+
+    A step is ``z <- D + (following / sigma) (z - D)``. A correction, at the new level, is::
+
+        z <- z - sigma (d n + sqrt(2 d) e),   n = (z - D) / sigma,   d = size / mean(n^2)
+    """
+    for sigma, following in pairwise(levels):
+        z = denoiser(z, sigma).lerp(z, following / sigma)
+        for _ in range(n_corrections):
+            noise = (z - denoiser(z, following)) / following
+            step = size / noise.square().mean(tuple(range(1, z.ndim)), keepdim=True)
+            z = z - following * (step * noise + (2 * step).sqrt() * normal(z.shape, z, generator))
+    return z
+
+
+def log_levels(highest: float, lowest: float, n: int) -> list[float]:
+    """Noise levels for ``z = x + sigma e``, falling by equal factors."""
+    return [highest * (lowest / highest) ** (k / max(n - 1, 1)) for k in range(n)]
+
+
+def cosine_levels(n_steps: int, floor: float = 1e-3) -> list[float]:
+    """``sigma / alpha`` along the cosine schedule of Rozet and Louppe (2023)."""
+    alphas = (math.cos(math.acos(floor**0.5) * (1 - k / n_steps)) ** 2 for k in range(n_steps + 1))
+    return [math.sqrt(1 - alpha**2 + floor**2) / alpha for alpha in alphas]

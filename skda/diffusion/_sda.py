@@ -1,4 +1,7 @@
-"""Score-based data assimilation: whole trajectories from a learnt prior over windows."""
+"""Score-based data assimilation (Rozet and Louppe 2023): trajectories from a prior over windows.
+
+With unknown parameters in the state, it is the self-organizing form of Yamaoka et al. (2026).
+"""
 
 import copy
 import warnings
@@ -36,7 +39,7 @@ from skda.diffusion._frames import (
     require_learnable,
 )
 from skda.diffusion._networks import seeded_layers
-from skda.diffusion._posterior import DEFAULT_STEPS, Sampler
+from skda.diffusion._posterior import Sampler
 from skda.diffusion._prior import TrajectoryPrior
 from skda.io._fingerprint import widened
 from skda.io._schema import Schema
@@ -53,7 +56,7 @@ from skda.model.sensing._prediction import WeightedSamples
 
 _DEFAULT_WINDOW = 9
 # How tightly, in standard deviations of the climate, a sample is tied to its own past.
-_TIE = 0.01
+_ANCHOR_STD = 0.01
 _MAX_MISFIT = 25.0
 
 
@@ -192,7 +195,7 @@ class ScoreBasedDA(Estimator):
     def _check_sampler(self, model: BoundModel) -> None:
         check_integer("window", self.window, 1, [None])
         check_integer("n_members", self.n_members, 2)
-        check_choice("method", self.method, list(DEFAULT_STEPS))
+        check_choice("method", self.method, ["adaptive", "published"])
         check_integer("n_steps", self.n_steps, 2, [None])
         check_integer("n_corrections", self.n_corrections, 0)
         check_positive("correction_size", self.correction_size, [None])
@@ -211,13 +214,14 @@ class ScoreBasedDA(Estimator):
     ) -> FilterState:
         timeline = Timeline.start(model.clock, record)
         prior = learnt or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
-        prior_entries(model, prior._learnt)  # refuses one for another model
+        prior_entries(model, prior._trained)  # refuses one for another model
         generator = make_generator(seed, "smoother", model.like.device)
         return FilterState(
             None, generator.get_state(), timeline, RunningTotals.empty(()), learnt=prior
         )
 
     def _trained_prior(self, model: BoundModel, placed: Rows, seed: int) -> TrajectoryPrior:
+        """The given prior if it is trained; else one trained on runs with the record's spacing."""
         if self.prior is not None and self.prior.__sklearn_is_fitted__():
             return self.prior.__sklearn_clone__()
         shared = {"device": self.device, "dtype": self.dtype, "verbose": self.verbose}
@@ -236,17 +240,13 @@ class ScoreBasedDA(Estimator):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _assimilate(
-        self,
-        model: BoundModel,
-        record: Record,
-        run: FilterState,
-        emit: Emit | None = None,
+        self, model: BoundModel, record: Record, run: FilterState, emit: Emit | None = None
     ) -> FilterState:
         placed = Rows(model, record, run.timeline, run.layouts)
         rows = list(placed)
         self._warn_of_unused_prior(model, run.learnt)
         run = self._extend(model, run, rows, placed.timeline)
-        estimates = summarize(model, run)
+        estimates = _estimates(model, run)
         if emit:
             for estimate in estimates[-len(rows) :]:
                 emit(estimate)
@@ -262,8 +262,8 @@ class ScoreBasedDA(Estimator):
 
     def _warn_of_unused_prior(self, model: BoundModel, used: TrajectoryPrior) -> None:
         window = self.window or (self.prior or used).window
-        given = getattr(self.prior, "_learnt", used._learnt)
-        if window != used.window or not given.has_weights_of(used._learnt):
+        given = getattr(self.prior, "_trained", used._trained)
+        if window != used.window or not given.has_weights_of(used._trained):
             model.warn_once(
                 "prior",
                 "A run keeps the window and the prior that it began with. Call fit to change them.",
@@ -272,10 +272,14 @@ class ScoreBasedDA(Estimator):
     def _extend(
         self, model: BoundModel, run: FilterState, rows: list[Row], timeline: Timeline
     ) -> FilterState:
-        """Sample the new times, together with the lag before them."""
+        """Sample the new rows, together with the ``lag`` frames before them.
+
+        ``run.recent`` holds the frame, the label and the observation of each row that is sampled.
+        Once frames have been dropped, each draw's first frame is tied to its own past.
+        """
         prior, size = run.learnt, model.grid.size
-        learnt, past = in_model_units(prior._learnt, model), run.belief and run.belief.frames
-        window = len(learnt.window_mean)
+        trained, past = in_model_units(prior._trained, model), run.belief and run.belief.frames
+        window = len(trained.window_mean)
         last = 0 if past is None else past.shape[1] - 1
         dropped = max(last - (self.lag or 3 * window), 0)
         frame = last - dropped
@@ -284,13 +288,13 @@ class ScoreBasedDA(Estimator):
             for kept in run.recent
             if kept["frame"] > dropped or not dropped
         ]
-        spacing = learnt.dt
-        if learnt.seconds and (model.clock.unit_seconds or not spacing):
-            spacing = model.clock.in_units(learnt.seconds)
+        spacing = trained.dt
+        if trained.seconds and (model.clock.unit_seconds or not spacing):
+            spacing = model.clock.in_units(trained.seconds)
         if not model.dynamics.is_given and timeline.checksum is not None:  # rows with no times
             spacing = None
         for row in rows:
-            frame += count_frames(model, row, spacing, dated=bool(learnt.seconds))
+            frame += count_frames(model, row, spacing, dated=bool(trained.seconds))
             recent.append(
                 {"frame": frame, "label": row.label, "observation": row.observation.detached()}
             )
@@ -298,48 +302,32 @@ class ScoreBasedDA(Estimator):
             kept["frame"]: Observation.attached(kept["observation"], model.sensors)
             for kept in recent
         }
-        entries = prior_entries(model, learnt)
-        mean, std = learnt.mean.to(model.like)[entries], learnt.std.to(model.like)[entries]
-        evidence = Evidence(
-            model,
-            by_frame,
-            max(frame + 1, window),
-            mean,
-            std,
-            self.method != "published" and learnt.spectrum is None,
-        )
+        entries = prior_entries(model, trained)
+        mean, std = trained.mean.to(model.like)[entries], trained.std.to(model.like)[entries]
+        merge = self.method != "published" and trained.spectrum is None
+        evidence = Evidence(model, by_frame, max(frame + 1, window), mean, std, merge)
         cycle = torch.zeros_like(evidence.precision)
-        if learnt.season:
+        if trained.season:
             labels = joined([kept["label"] for kept in recent])
-            cycle = learnt.season.along(labels, list(by_frame), len(cycle)).to(cycle)[:, entries]
+            cycle = trained.season.along(labels, list(by_frame), len(cycle)).to(cycle)[:, entries]
         anchored = bool(dropped) or (past is not None and run.belief.anchored)
         if anchored:
             assert past is not None
             own = past[torch.arange(self.n_members, device=past.device) % len(past), dropped]
-            precision = torch.full_like(std[:size], _TIE**-2)
-            pull = _TIE**-2 * ((own - mean) / std)[:, :size]
+            precision = torch.full_like(std[:size], _ANCHOR_STD**-2)
+            information = _ANCHOR_STD**-2 * ((own - mean) / std)[:, :size]
         else:
-            precision, pull = first_frame_evidence(model, learnt, entries, cycle[0])
-        evidence.add_first_frame(precision, pull)
+            precision, information = first_frame_evidence(model, trained, entries, cycle[0])
+        evidence.add_first_frame(precision, information)
         generator = resume_generator(run.random_state, model.like.device)
         like = model.like.float() if read_dtype(prior.dtype) == torch.float32 else model.like
         network = prior._denoiser(like)
         sampler = Sampler(self.method, self.n_steps, self.n_corrections, self.correction_size)
         with seeded_layers(prior.network, generator):
             draws = sampler.draw(
-                learnt, network, cycle, evidence, entries, like, self.n_members, generator
+                trained, network, cycle, evidence, entries, like, self.n_members, generator
             )
-        paths = mean + std * draws[:, : frame + 1]
-        if not paths.isfinite().all():
-            raise FloatingPointError(
-                "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
-                "and check that the sensors and their derivatives are defined for every state."
-            )
-        paths[..., :size] = model.domain.clip(paths[..., :size])
-        values, unknowns = paths[..., size:], model.unknowns
-        values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
-        paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
-        belief = Paths(paths, anchored)
+        belief = Paths(_confined(model, mean + std * draws[:, : frame + 1]), anchored)
         return replace(run, belief=belief, recent=tuple(recent), random_state=generator.get_state())
 
     @torch.inference_mode(False)
@@ -349,16 +337,16 @@ class ScoreBasedDA(Estimator):
     ) -> tuple[float, int]:
         rows = Rows(model, record, start.timeline, start.layouts)
         total, count = 0.0, 0
-        for _, row, frames in self._each_ahead(model, rows, start):
+        for _, row, frames in self._draws_ahead(model, rows, start):
             if row.observation.size:
-                total += log_predictive(model, row.observation, frames)
+                total += _log_predictive(model, row.observation, frames)
                 count += row.observation.size
         return total, count
 
-    def _each_ahead(
+    def _draws_ahead(
         self, model: BoundModel, rows: Rows, start: FilterState, to_the_end: bool = False
     ) -> Iterator[tuple[int, Row, Tensor]]:
-        """Draws of each row from those before it, at the cost of a sampling for each with data."""
+        """Yield each row's draws given the rows before it. Each row with data costs a sampling."""
         waiting: list[Row] = []
         for k, row in enumerate(rows):
             waiting.append(row)
@@ -374,8 +362,8 @@ class ScoreBasedDA(Estimator):
         self, model: BoundModel, record: Record, run: FilterState, collector: ForecastCollector
     ) -> None:
         collector.open(rows := Rows(model, record, run.timeline, run.layouts))
-        for k, row, frames in self._each_ahead(model, rows, run, to_the_end=True):
-            collector.add(k, ..., as_cloud(model, frames, row.context))
+        for k, row, frames in self._draws_ahead(model, rows, run, to_the_end=True):
+            collector.add(k, ..., _weighted_samples(model, frames, row.context))
 
     def _run_free(
         self,
@@ -446,10 +434,23 @@ class SelfOrganizingSDA(ScoreBasedDA):
         return self._last_frames(belief, n, generator)[:, model.grid.size :]
 
 
-# From drawn trajectories to estimates and scores.
+def _confined(model: BoundModel, paths: Tensor) -> Tensor:
+    """Clip trajectories to the model's bounds in place, and average each constant parameter."""
+    if not paths.isfinite().all():
+        raise FloatingPointError(
+            "Sampling gave non-finite trajectories. Raise n_steps or lower correction_size, "
+            "and check that the sensors and their derivatives are defined for every state."
+        )
+    size, unknowns = model.grid.size, model.unknowns
+    paths[..., :size] = model.domain.clip(paths[..., :size])
+    values = paths[..., size:]
+    values = values.where(unknowns.drift_std > 0, values.mean(1, keepdim=True))
+    paths[..., size:] = values.clamp(unknowns.low, unknowns.high)
+    return paths
 
 
-def summarize(model: BoundModel, run: FilterState) -> list[Estimate]:
+def _estimates(model: BoundModel, run: FilterState) -> list[Estimate]:
+    """The estimate at each recent row. Warns if the draws miss the data by far."""
     paths, size = run.belief.frames, model.grid.size
     mean, std = paths.mean(0).cpu().numpy(), paths.std(0).cpu().numpy()
     estimates = []
@@ -488,12 +489,17 @@ def summarize(model: BoundModel, run: FilterState) -> list[Estimate]:
     return estimates
 
 
-def as_cloud(model: BoundModel, frames: Tensor, context: Context) -> WeightedSamples:
+def _weighted_samples(model: BoundModel, frames: Tensor, context: Context) -> WeightedSamples:
     states, values, weights = evenly_weighted(*frames.tensor_split([model.grid.size], 1))
     return WeightedSamples(states, weights, context.with_members(model.unknowns.named(values)))
 
 
-def log_predictive(model: BoundModel, observation: Observation, frames: Tensor) -> float:
+def _log_predictive(model: BoundModel, observation: Observation, frames: Tensor) -> float:
+    """log p(y) from draws of the forecast, ``(n, size)``.
+
+    For Gaussian sensors it is the density of a Gaussian fitted to the predictions, which is
+    diagonal if the draws are few. Otherwise it is ``log mean p(y | x)``.
+    """
     states, values = frames.split([model.grid.size, model.unknowns.size], 1)
     observation = observation.with_members(model.unknowns.named(values))
     if not observation.is_gaussian:

@@ -1,4 +1,4 @@
-"""Trajectories to learn from, simulated or read out of xarray, a block at a time."""
+"""Trajectories to train on, simulated or read out of xarray, and their seasonal cycle."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -38,77 +38,6 @@ _RUN_DIMS = ("trajectory", "member", "sample")
 _ENTRIES_PER_READ = 8_000_000
 
 
-# A seasonal cycle in the mean: where times fall in it, and its harmonics.
-
-
-@dataclass(frozen=True)
-class Season:
-    """``step`` is the share of a cycle between frames.
-
-    ``amplitudes``, ``(2 * harmonics, size)``, are in the prior's standardized units.
-    """
-
-    period: str | float
-    step: float
-    amplitudes: Tensor
-
-    def at(self, phases: Tensor) -> Tensor:
-        waves = harmonics(phases, len(self.amplitudes) // 2)[..., 1:]
-        return waves.to(self.amplitudes) @ self.amplitudes
-
-    def along(self, labels: Any, frames: Sequence[int], n_frames: int) -> Tensor:
-        """At every frame of a trajectory, some of whose ``frames`` have time ``labels``."""
-        return self.at(phases_of_frames(cycles(labels, self.period), frames, n_frames, self.step))
-
-
-def cycles(labels: Any, period: str | float) -> np.ndarray:
-    """Times, counted in periods."""
-    times = as_times(labels)
-    kind = kind_of(times)
-    if not kind.endswith("dates" if isinstance(period, str) else "numbers"):
-        raise ValueError(
-            f"season={period!r} does not suit times that are {kind}. Dates take 'year' or 'day', "
-            "and numbers take the length of a cycle. The record and the data need the same kind."
-        )
-    if period == "year":
-        return xr.DataArray(times).dt.decimal_year.values
-    if period == "day":
-        return np.array([instant / DAY for instant in instants(times)])
-    return times / period
-
-
-def phases_of_frames(
-    known: np.ndarray, frames: Sequence[int] | np.ndarray, n_frames: int, step: float
-) -> Tensor:
-    """A frame without a label counts on from the last one that has."""
-    every = np.arange(n_frames)
-    last = (np.searchsorted(frames, every, "right") - 1).clip(min=0)
-    return torch.from_numpy((known[last] + step * (every - np.asarray(frames)[last])) % 1)
-
-
-def most_harmonics(step: float) -> int:
-    """Each needs more than two frames to a wave."""
-    return min(math.ceil(0.49 / step) - 1, _MAX_HARMONICS)
-
-
-def harmonics(phases: Tensor, n: int) -> Tensor:
-    """A constant, then the cosine and the sine of each of n harmonics, along a new last axis."""
-    angles = 2 * math.pi * phases[..., None] * torch.arange(1, n + 1, device=phases.device)
-    waves = torch.stack([angles.cos(), angles.sin()], -1).flatten(-2)
-    return torch.cat([torch.ones_like(phases)[..., None], waves], -1)
-
-
-# Trajectories to learn from, simulated or given, read a block at a time.
-
-
-class Calendar(NamedTuple):
-    """The ``phases`` of all frames in a seasonal cycle, ``step`` apart."""
-
-    period: str | float
-    step: float
-    phases: Tensor
-
-
 @dataclass(frozen=True)
 class Trajectories:
     """Runs of frames, each frame being the active cells and then the parameters. Gaps are NaN.
@@ -124,7 +53,7 @@ class Trajectories:
     parameters: dict[str, tuple[int, ...]]
     dt: float | None = None
     seconds: float | None = None
-    season: Calendar | None = None
+    season: "Calendar | None" = None
     is_given: bool = False
 
     @property
@@ -169,7 +98,7 @@ class Trajectories:
             n -= uses
 
     def sample(self, window: int, most: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Distinct windows and their phases, in the order of the record."""
+        """Up to ``most`` distinct windows and their phases, in the order of the record."""
         block, firsts = self._block(window, generator)
         count = len(block) * (block.shape[1] - window + 1)
         chosen = torch.randperm(count, generator=generator)[:most].sort().values
@@ -178,6 +107,7 @@ class Trajectories:
     def _cut(
         self, block: Tensor, firsts: Tensor, chosen: Tensor, window: int
     ) -> tuple[Tensor, Tensor]:
+        """The ``chosen`` windows of a block, and their phases."""
         n_starts = block.shape[1] - window + 1
         piece = chosen[:, None] // n_starts
         frames = chosen[:, None] % n_starts + torch.arange(window)
@@ -185,7 +115,7 @@ class Trajectories:
         return block[piece, frames], phases
 
     def _block(self, window: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Pieces of runs, and the time at which each starts."""
+        """Pieces of runs that fit in memory, and the time at which each starts."""
         runs, times = self.runs, self.times
         if not callable(self.source):
             block = self.source[runs.start : runs.stop, times.start : times.stop]
@@ -198,7 +128,7 @@ class Trajectories:
         return torch.stack([self.source(runs[k], t, t + length) for k, t in pieces]), firsts
 
 
-def simulated(
+def simulate_trajectories(
     model: BoundModel,
     dt: float | None,
     n_runs: int,
@@ -206,7 +136,7 @@ def simulated(
     burn_in: int,
     generator: torch.Generator,
 ) -> Trajectories:
-    """Runs from the model's ``initial``, with parameters from their priors."""
+    """Simulate runs from the model's ``initial``, with parameters from their priors."""
     dynamics, unknowns = model.dynamics, model.unknowns
     spacing = dt or 1.0
     x = model.first_states(n_runs, generator)
@@ -237,11 +167,8 @@ def simulated(
     return Trajectories(frames, range(len(frames)), range(length), model.grid, unknowns.shapes, dt)
 
 
-# Reading trajectories to learn from out of xarray: a model's runs, or one real record.
-
-
-def given(data: Any, season: str | float | None) -> Trajectories:
-    """From xarray laid out like ``simulate``'s result. Lazy data stays on disk if it is large."""
+def read_trajectories(data: Any, season: str | float | None) -> Trajectories:
+    """Read xarray laid out like ``simulate``'s result. Large lazy data stays on disk."""
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="truth")
     if not isinstance(data, xr.Dataset):
@@ -264,10 +191,8 @@ def given(data: Any, season: str | float | None) -> Trajectories:
             f"Found no state over time among {list(data.data_vars)}. Name the state 'truth', its "
             "time dimension 'time', and each parameter 'true_<name>'."
         )
-    run, time = (
-        next((dim for dim in _RUN_DIMS if dim in data[name].dims), None),
-        str(data[when].dims[0]),
-    )
+    run = next((dim for dim in _RUN_DIMS if dim in data[name].dims), None)
+    time = str(data[when].dims[0])
     times = read_time(when, data[when].variable)
     rows = union([times.labels])[1][0].argsort()
     if (np.diff(rows) < 0).any():
@@ -296,7 +221,7 @@ def given(data: Any, season: str | float | None) -> Trajectories:
 
 @dataclass(frozen=True)
 class _Reader:
-    """``frames`` says which frame each row of the data is."""
+    """Reads frames of one run out of a Dataset. ``frames`` says which frame each row is."""
 
     data: xr.Dataset
     name: str
@@ -326,7 +251,7 @@ class _Reader:
 
 
 def _grid_ever_seen(state: xr.DataArray, run: str | None, time: str) -> Grid:
-    """A cell with no value at any time is masked, as land is in a record of the sea."""
+    """The state's grid, masked where a cell never has a value, as land in a record of the sea."""
     first = LabelledArray.of(state.isel({dim: 0 for dim in (run, time) if dim}), repr(state.name))
     seen, step = ~np.isnan(first.values[0]), max(_ENTRIES_PER_READ // first.values.size, 1)
     for index in range(state.sizes[run] if run else 1):
@@ -363,8 +288,76 @@ def _spacing(found: Times) -> tuple[np.ndarray, float | None, float | None]:
     )
 
 
+class Calendar(NamedTuple):
+    """The ``phases`` of all frames in a seasonal cycle, ``step`` apart."""
+
+    period: str | float
+    step: float
+    phases: Tensor
+
+
+@dataclass(frozen=True)
+class Season:
+    """A cycle in the mean, ``sum_k a_k cos(2 pi k phase) + b_k sin(2 pi k phase)``.
+
+    ``step`` is the share of a cycle between frames. ``amplitudes``, ``(2 * harmonics, size)``, are
+    in the prior's standardized units.
+    """
+
+    period: str | float
+    step: float
+    amplitudes: Tensor
+
+    def at(self, phases: Tensor) -> Tensor:
+        waves = harmonics(phases, len(self.amplitudes) // 2)[..., 1:]
+        return waves.to(self.amplitudes) @ self.amplitudes
+
+    def along(self, labels: Any, frames: Sequence[int], n_frames: int) -> Tensor:
+        """The cycle along a trajectory, some of whose ``frames`` have time ``labels``."""
+        return self.at(
+            phases_of_frames(count_cycles(labels, self.period), frames, n_frames, self.step)
+        )
+
+
+def count_cycles(labels: Any, period: str | float) -> np.ndarray:
+    """Times, counted in periods."""
+    times = as_times(labels)
+    kind = kind_of(times)
+    if not kind.endswith("dates" if isinstance(period, str) else "numbers"):
+        raise ValueError(
+            f"season={period!r} does not suit times that are {kind}. Dates take 'year' or 'day', "
+            "and numbers take the length of a cycle. The record and the data need the same kind."
+        )
+    if period == "year":
+        return xr.DataArray(times).dt.decimal_year.values
+    if period == "day":
+        return np.array([instant / DAY for instant in instants(times)])
+    return times / period
+
+
+def phases_of_frames(
+    known: np.ndarray, frames: Sequence[int] | np.ndarray, n_frames: int, step: float
+) -> Tensor:
+    """Each frame's phase in [0, 1). One without a label counts on from the last that has."""
+    every = np.arange(n_frames)
+    last = (np.searchsorted(frames, every, "right") - 1).clip(min=0)
+    return torch.from_numpy((known[last] + step * (every - np.asarray(frames)[last])) % 1)
+
+
+def most_harmonics(step: float) -> int:
+    """How many harmonics the frames resolve: each needs more than two frames to a wave."""
+    return min(math.ceil(0.49 / step) - 1, _MAX_HARMONICS)
+
+
+def harmonics(phases: Tensor, n: int) -> Tensor:
+    """A constant, then the cosine and the sine of each of n harmonics, along a new last axis."""
+    angles = 2 * math.pi * phases[..., None] * torch.arange(1, n + 1, device=phases.device)
+    waves = torch.stack([angles.cos(), angles.sin()], -1).flatten(-2)
+    return torch.cat([torch.ones_like(phases)[..., None], waves], -1)
+
+
 def _calendar(labels: np.ndarray, frames: np.ndarray, period: str | float) -> Calendar:
-    known = cycles(labels, period)
+    known = count_cycles(labels, period)
     step, n_frames = float(known[-1] - known[0]) / max(frames[-1], 1), frames[-1] + 1
     if step * n_frames < 1.99 or step > 0.4:
         raise ValueError(
