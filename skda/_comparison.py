@@ -78,6 +78,7 @@ def compare(
 
 
 def _trial(estimator: Any, X: Any, y: Any, smooth: bool) -> dict[str, Any]:
+    """Fit a clone of the estimator, and return its row of the table."""
     histories = [name for name in estimator.get_params() if name.endswith("max_history")]
     fitted, start = clone(estimator).set_params(**dict.fromkeys(histories)), time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
@@ -99,6 +100,7 @@ def _trial(estimator: Any, X: Any, y: Any, smooth: bool) -> dict[str, Any]:
 
 
 def _state_scores(estimator: Any, result: xr.Dataset, X: Any, y: Any) -> dict[str, float]:
+    """The scores of the whole state and, if it has several variables, of each."""
     labeller, times = estimator._labeller, list(result["time"].values)
     mean, std = labeller.moments(result)
     has_own_times = getattr(estimator, "analysis_interval", None) is not None

@@ -255,7 +255,7 @@ def _ends(level: float) -> list[float]:
 def _pinball(
     estimate: xr.DataArray, truth: xr.DataArray, std: xr.DataArray | None, levels: list[float]
 ) -> xr.DataArray:
-    """The sum of the quantiles' losses."""
+    """``sum_a (y - q_a) (a - [y < q_a])``, over the quantiles q at the ``levels`` a."""
     quantiles, truth = _quantiles(estimate, truth, std, levels)
     first, *rest = (
         (truth - found) * (level - (truth < found))
@@ -267,7 +267,7 @@ def _pinball(
 def _quantiles(
     estimate: xr.DataArray, truth: xr.DataArray, std: xr.DataArray | None, levels: list[float]
 ) -> tuple[list[xr.DataArray], xr.DataArray]:
-    """With the truth that matches them."""
+    """The estimate's quantiles at the ``levels``, and the truth lined up with them."""
     if std is not None:
         estimate, truth, std = lined_up(estimate=estimate, truth=truth, std=std)
         return [estimate + ndtri(level) * std for level in levels], truth

@@ -1,4 +1,4 @@
-"""What all displays share: their axes, and how times and places are written on them."""
+"""What all displays share: their axes, the bands of a result, and data matched to a result."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -32,6 +32,8 @@ except ImportError as error:
 
 
 class Display:
+    """A figure and its grid of axes."""
+
     figure_: Any
     axes_: np.ndarray
 
@@ -58,7 +60,7 @@ def some_cells(values: xr.DataArray) -> list[dict[Any, int]]:
 
 
 def times_of(data: xr.DataArray | xr.Dataset) -> np.ndarray:
-    """Dates of unusual calendars as fractional years, which matplotlib needs no help with."""
+    """The times to plot. Dates of unusual calendars become fractional years, for matplotlib."""
     time = data["time"]
     return (time.dt.decimal_year if time.dtype.kind == "O" else time).values
 
@@ -74,16 +76,14 @@ def label_time(ax: Any, result: xr.DataArray | xr.Dataset) -> None:
 
 
 def short(value: xr.DataArray) -> str:
+    """A coordinate's value as brief text."""
     if value.dtype.kind == "M":
         return str(np.datetime_as_string(value.values, unit="auto"))
     return f"{value.item():.4g}" if value.dtype.kind == "f" else str(value.item())
 
 
-# One variable of a result: its mean, and its band.
-
-
 def variable_in(result: xr.Dataset, name: str | None, argument: str = "variable") -> str:
-    """A lone variable needs no name."""
+    """The name of the variable to draw. A lone variable needs none to be given."""
     names = [str(n) for n in result if f"{n}_std" in result and n != "params"]
     if name not in names and not (name in (None, "state") and len(names) == 1):
         raise ValueError(f"The result holds the variables {names}. Choose one with {argument}=.")
@@ -114,7 +114,7 @@ def _of_draws(draws: xr.DataArray, ends: list[float]) -> list[xr.DataArray]:
 
 
 def quantile_of(result: xr.Dataset, name: str, z: Any, bounds: Bounds = None) -> xr.DataArray:
-    """At the probability of z under a standard normal.
+    """A variable's quantile at the probability of z under a standard normal.
 
     It is that of the shifted lognormal through the three quantiles that the result holds. Where it
     has none, the variable is a Gaussian, which the model's bounds clip.
@@ -133,7 +133,7 @@ def quantile_of(result: xr.Dataset, name: str, z: Any, bounds: Bounds = None) ->
 
 
 def bounds_of(estimator: Any, name: str) -> Bounds:
-    """The model's, labelled like one variable of its state."""
+    """The model's bounds, labelled like one variable of its state."""
     bounds, grid = estimator._bound_model().domain.bounds, estimator._grid
     if bounds is None:
         return None
@@ -142,13 +142,11 @@ def bounds_of(estimator: Any, name: str) -> Bounds:
     return next(ends), next(ends)
 
 
-# Observations and true values in any form that ``fit`` takes, matched to a result.
-
-
 def labelled(data: Any, like: xr.DataArray, names: Sequence[str], later: Any = ()) -> xr.DataArray:
-    """The first of ``names`` that the data holds, or its only variable.
+    """Data in any form that ``fit`` takes, as an array labelled like ``like``.
 
-    Rows with no times stand at those of ``like``, and then at the ``later`` ones.
+    It is the first of ``names`` that the data holds, or its only variable. Rows with no times stand
+    at those of ``like``, and then at the ``later`` ones.
     """
     data = data.data if isinstance(data, Samples) else data
     data = as_pandas(data.table if isinstance(data, TableSamples) else data)

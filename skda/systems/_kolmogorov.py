@@ -133,6 +133,7 @@ class _Solver:
 
 
 def _wavenumbers(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """kx and ky over the half plane of ``rfft2``, and the mask of the two-thirds rule."""
     along_x = torch.fft.rfftfreq(size, 1 / size, device=like.device).to(like)
     along_y = torch.fft.fftfreq(size, 1 / size, device=like.device).to(like)
     ky, kx = torch.meshgrid(along_y, along_x, indexing="ij")
@@ -140,10 +141,12 @@ def _wavenumbers(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _to_velocity(kx: Tensor, ky: Tensor) -> Tensor:
+    """``i (ky, -kx) / |k|^2``, which takes the vorticity's spectrum to the velocity's."""
     return 1j * torch.stack([ky, -kx]) / (kx**2 + ky**2).clamp(min=1)
 
 
 def _random_flows(size: int) -> xr.DataArray:
+    """An ensemble of smooth divergence-free flows, of unit variance."""
     count = max(min(_N_FIRST_STATES, 2**22 // size**2), 2)
     white = torch.from_numpy(np.random.default_rng(0).standard_normal((count, 1, size, size)))
     kx, ky, _ = _wavenumbers(size, white)

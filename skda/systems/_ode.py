@@ -14,10 +14,7 @@ from skda.model._initial import Gaussian
 from skda.model._sensors import Sensor
 from skda.model._state_space import StateSpaceModel
 
-_COMPONENTS = ["upper angle", "upper speed", "lower angle", "lower speed"]
-
-
-# Lorenz's chaotic test systems.
+_PENDULUM_COMPONENTS = ["upper angle", "upper speed", "lower angle", "lower speed"]
 
 
 def lorenz63(
@@ -59,6 +56,11 @@ def lorenz63(
         params={"sigma": sigma, "rho": rho, "beta": beta},
         t0=0.0,
     )
+
+
+def _lorenz63_drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+    x, y, z = state.unbind(1)
+    return torch.stack([p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z], 1)
 
 
 def lorenz96(
@@ -109,11 +111,6 @@ def lorenz96(
     )
 
 
-def _lorenz63_drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
-    x, y, z = state.unbind(1)
-    return torch.stack([p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z], 1)
-
-
 def _lorenz96_drift(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     advection, damping, forcing = (
         p[name].reshape(len(x), -1) for name in ("advection", "damping", "forcing")
@@ -126,9 +123,6 @@ def _lorenz96_drift(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
 def _lorenz96_attractor_point(size: int) -> np.ndarray:
     start = Gaussian(np.random.default_rng(0).normal(2.0, 3.0, size))
     return lorenz96(size, initial=start).simulate([10.0], random_state=0)["truth"].values[0]
-
-
-# The double pendulum.
 
 
 def double_pendulum(
@@ -162,10 +156,12 @@ def double_pendulum(
     ((1, 4), (1, 2))
     """
     if initial is None:
-        mean = xr.DataArray(np.radians([130.0, 0, -10, 0]), coords={"component": _COMPONENTS})
+        mean = xr.DataArray(
+            np.radians([130.0, 0, -10, 0]), coords={"component": _PENDULUM_COMPONENTS}
+        )
         initial = Gaussian(mean, std=0.01)
     return StateSpaceModel(
-        SDE(batched(_drift), noise_std, dt=dt),
+        SDE(batched(_pendulum_drift), noise_std, dt=dt),
         {"y": Sensor(batched(_angles), 0.1)} if sensors is None else sensors,
         initial,
         params={"gravity": gravity},
@@ -173,21 +169,18 @@ def double_pendulum(
     )
 
 
-def _drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+def _pendulum_drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     upper, upper_speed, lower, lower_speed = state.unbind(1)
     sine, cosine = (lower - upper).sin(), (lower - upper).cos()
     # The torques, and then the inverse of the inertia [[2, cosine], [cosine, 1]].
     on_upper = lower_speed**2 * sine - 2 * p["gravity"] * upper.sin()
     on_lower = -(upper_speed**2) * sine - p["gravity"] * lower.sin()
-    upper_gain = (on_upper - cosine * on_lower) / (2 - cosine**2)
-    return torch.stack([upper_speed, upper_gain, lower_speed, on_lower - cosine * upper_gain], 1)
+    upper_rate = (on_upper - cosine * on_lower) / (2 - cosine**2)
+    return torch.stack([upper_speed, upper_rate, lower_speed, on_lower - cosine * upper_rate], 1)
 
 
 def _angles(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     return state[:, ::2]
-
-
-# The SIR epidemic model.
 
 
 def sir(
@@ -241,9 +234,6 @@ def _sir_drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     return torch.stack([-ill, ill - recovered, recovered], 1)
 
 
-# Small nonlinear systems.
-
-
 def double_well(
     *,
     depth: Any = 1.0,
@@ -277,6 +267,10 @@ def double_well(
         params={"depth": depth},
         t0=0.0,
     )
+
+
+def _double_well_drift(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+    return 4 * p["depth"][:, None] * x * (1 - x**2)
 
 
 def bearing_only(
@@ -314,6 +308,15 @@ def bearing_only(
         params={"velocity": velocity, "platform": platform},
         t0=0.0,
     )
+
+
+def _constant_velocity(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+    return p["velocity"] + 0 * x
+
+
+def _bearing(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+    east, north = (x - p["platform"]).unbind(1)
+    return torch.atan2(north, east)
 
 
 def fitzhugh_nagumo(
@@ -356,19 +359,6 @@ def fitzhugh_nagumo(
         params={"a": a, "b": b, "tau": tau, "current": current},
         t0=0.0,
     )
-
-
-def _double_well_drift(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
-    return 4 * p["depth"][:, None] * x * (1 - x**2)
-
-
-def _constant_velocity(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
-    return p["velocity"] + 0 * x
-
-
-def _bearing(x: Tensor, p: Mapping[str, Tensor]) -> Tensor:
-    east, north = (x - p["platform"]).unbind(1)
-    return torch.atan2(north, east)
 
 
 def _fitzhugh_nagumo_drift(state: Tensor, p: Mapping[str, Tensor]) -> Tensor:

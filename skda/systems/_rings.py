@@ -19,9 +19,6 @@ _LONGEST_STEP = 0.25
 _SPIN_UP = 150.0
 
 
-# A density that drifts and diffuses around a ring.
-
-
 def fokker_planck(
     *,
     b: Any = 10.0,
@@ -58,7 +55,7 @@ def fokker_planck(
         x = _DX * np.arange(_SIZE)
         initial = Gaussian(xr.DataArray(10 * np.exp(-((x - 10) ** 2)), {"x": x}), std=0.01)
     return StateSpaceModel(
-        Map(batched(_step), noise_std, dt=_DT),
+        Map(batched(_fokker_planck_step), noise_std, dt=_DT),
         {"y": Sensor(batched(_cut_off), 0.02, pointwise=True)} if sensors is None else sensors,
         initial,
         params={"b": b, "delta": delta, "cutoff": cutoff},
@@ -67,7 +64,7 @@ def fokker_planck(
     )
 
 
-def _step(u: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+def _fokker_planck_step(u: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     ahead, behind = u.roll(-1, 1), u.roll(1, 1)
     transport = p["b"][:, None] * (ahead - u) / _DX
     diffusion = p["delta"][:, None] ** 2 / 2 * (ahead - 2 * u + behind) / _DX**2
@@ -76,9 +73,6 @@ def _step(u: Tensor, p: Mapping[str, Tensor]) -> Tensor:
 
 def _cut_off(u: Tensor, p: Mapping[str, Tensor]) -> Tensor:
     return torch.maximum(u, p["cutoff"][:, None])
-
-
-# A wrinkling flame front on a ring, solved pseudo-spectrally.
 
 
 def kuramoto_sivashinsky(
@@ -136,7 +130,7 @@ def kuramoto_sivashinsky(
 
 
 class _Solver:
-    """Runge and Kutta's rule, with the linear terms integrated exactly."""
+    """A pseudo-spectral fourth-order Runge-Kutta rule, with the linear terms integrated exactly."""
 
     def __init__(self, length: float, dt: float) -> None:
         self.length, self.dt = length, dt
@@ -147,13 +141,13 @@ class _Solver:
         h = self.dt / n_steps
         half = torch.exp(h / 2 * (k**2 - p["viscosity"][:, None] * k**4))
 
-        def steepening(spectrum: Tensor) -> Tensor:
+        def advection(spectrum: Tensor) -> Tensor:
             return -0.5j * h * k * torch.fft.rfft(torch.fft.irfft(spectrum, size).square())
 
         v = torch.fft.rfft(u)
         for _ in range(n_steps):
-            first, v = half * steepening(v), half * v
-            second = steepening(v + first / 2)
-            third = steepening(v + second / 2)
-            v = half * (v + (first + 2 * (second + third)) / 6) + steepening(half * (v + third)) / 6
+            first, v = half * advection(v), half * v
+            second = advection(v + first / 2)
+            third = advection(v + second / 2)
+            v = half * (v + (first + 2 * (second + third)) / 6) + advection(half * (v + third)) / 6
         return torch.fft.irfft(v, size)
