@@ -23,7 +23,7 @@ import skda
 FILTERS = {
     "NeuralScoreFilter": skda.NeuralScoreFilter,
     "damped": partial(skda.NeuralScoreFilter, guidance="damped"),
-    "as published": partial(skda.NeuralScoreFilter, guidance="published"),
+    "as published": partial(skda.NeuralScoreFilter, method="published"),
     "EnsembleScoreFilter": partial(skda.EnsembleScoreFilter, n_members=100),
     "without shock_recovery": partial(
         skda.EnsembleScoreFilter, n_members=100, shock_recovery=False

@@ -25,7 +25,13 @@ MOST_STEPS = 2500
 METHODS = {
     "UnitedFilter": (skda.UnitedFilter, {}),
     PARAMETER_STEP: (
-        partial(skda.UnitedFilter, method="published", n_particles=400, n_iterations=2),
+        partial(
+            skda.UnitedFilter,
+            method="published",
+            prior_score="covariance",
+            n_particles=400,
+            n_iterations=2,
+        ),
         {"jitter": [0.0003, 0.001, 0.003, 0.01, 0.05, 0.2, 0.5, 1.5]},
     ),
     "AugmentedEnKF, untuned": (partial(skda.AugmentedEnKF, n_members=500), {}),
@@ -54,7 +60,6 @@ def whole_forms(name, model, jitter):
     whole = partial(
         skda.UnitedFilter,
         method="published",
-        prior_score="samples",
         n_members=200,
         n_particles=1000 if name == "lorenz96" else 400,
         n_iterations=2,
@@ -62,11 +67,10 @@ def whole_forms(name, model, jitter):
         dtype="float32",
     )
     stable = round(min(sensor.noise_std for sensor in model.sensors.values()) ** -2)
-    straight = partial(whole, schedule="straight", batch_size=200)
     counts = [100, stable] if 100 < stable <= MOST_STEPS else [100]
     return {
-        **{f"whole, {n} steps": partial(straight, n_steps=n) for n in counts},
-        "whole, softened schedule": partial(whole, n_steps=500),
+        **{f"whole, {n} steps": partial(whole, n_steps=n) for n in counts},
+        "whole, softened schedule": partial(whole, schedule="softened", n_steps=500),
         "the paper's AugmentedEnKF": partial(
             skda.AugmentedEnKF, n_members=1000, localization_radius=None, inflation=1.0
         ),

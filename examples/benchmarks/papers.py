@@ -76,7 +76,7 @@ def neural():
     filters = (
         "neural",
         'the same, `guidance="damped"`',
-        'the same, `guidance="published"`',
+        'the same, `method="published"`',
         "ensemble score, 100 members",
         "the same, `shock_recovery=False`",
         "ensemble Kalman, 1,000 members",

@@ -14,7 +14,14 @@ import torch
 from skda._warnings import FilterWarning
 from skda.io._archive import NotStorable, damaged, encode, read, write
 from skda.io._fingerprint import differences
-from skda.io._legacy import State, coarse_differences, saved_series, upgraded, writing_functions
+from skda.io._legacy import (
+    State,
+    coarse_differences,
+    saved_series,
+    upgraded,
+    upgraded_settings,
+    writing_functions,
+)
 from skda.io._schema import GRID
 from skda.linalg._devices import dtype_name, read_dtype
 from skda.model._declarations import snapshot
@@ -70,6 +77,7 @@ class Checkpoint:
             self._frozen, self._fingerprint = content["estimator"], content["model"]
             self._search = content.get("search")
             _require_keys(self._frozen)
+            self._frozen = upgraded_settings(self._frozen, self._version)
         except (KeyError, TypeError, AttributeError) as error:
             raise damaged(path, error) from error
 

@@ -551,7 +551,8 @@ def test_each_published_iteration_weighs_the_parameters_again():
     )
     for n in (1, 3):
         options = {"method": "published", "jitter": 0.0, "n_particles": 20_000, "n_iterations": n}
-        est = skda.UnitedFilter(model, random_state=0, **options).fit([NAN, 1.0])
+        est = skda.UnitedFilter(model, prior_score="covariance", random_state=0, **options)
+        est.fit([NAN, 1.0])
         # A noisy forecast, weighed by the same noise, sees the parameter with variance 1.
         assert_allclose(
             [est.params_["a"], est.params_std_["a"] ** 2], [n / (n + 1), 1 / (n + 1)], atol=0.04

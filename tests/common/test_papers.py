@@ -103,9 +103,8 @@ def test_the_whole_united_filter(batch_size):
         skda.Gaussian([0.0], std=0.5),
         {"gamma": st.norm(0, 1)},
     )
-    preset = {"method": "published", "prior_score": "samples", "schedule": "straight"}
     est = skda.UnitedFilter(
-        model, n_steps=30, batch_size=batch_size, random_state=0, **preset, **sizes
+        model, method="published", n_steps=30, batch_size=batch_size, random_state=0, **sizes
     ).fit([NAN, 1.0, 2.0])
     last = est.analysis_[["state", "state_std", "params", "params_std"]].isel(time=-1)
     assert_allclose([value.item() for value in last.values()], expected, atol=0.06)
@@ -123,7 +122,7 @@ def test_the_trained_score_filter_on_a_gaussian_forecast():
     )
     untrained = {"n_train_steps": 1, "learning_rate": 1e-9, "random_state": 0}
     model = still(members, skda.Sensor(noise_std=0.5))
-    est = skda.NeuralScoreFilter(model, guidance="published", n_steps=100, inflation=2, **untrained)
+    est = skda.NeuralScoreFilter(model, method="published", n_steps=100, **untrained)
     assert_same_distribution(est.fit([7.0]).ensemble_, expected)
     assert_same_distribution(est.sample(1000), expected)
 
@@ -134,7 +133,7 @@ def test_the_trained_score_filter_learns_the_score_of_two_modes():
     expected = reverse_sde(exact, lambda z: (-0.5 - z) / 0.7**2, 1000, 100, rng)
     model = still(members, skda.Sensor(noise_std=0.7))
     options = {"n_steps": 100, "n_train_steps": 100, "random_state": 0}
-    found = skda.NeuralScoreFilter(model, guidance="published", **options).fit([-0.5]).ensemble_
+    found = skda.NeuralScoreFilter(model, method="published", **options).fit([-0.5]).ensemble_
     assert st.wasserstein_distance(found.values.ravel(), expected) < 0.05
 
 
@@ -142,7 +141,7 @@ def test_the_trained_score_filter_learns_the_score_of_two_modes():
     "make",
     [
         partial(skda.EnsembleScoreFilter, prior_score="samples", schedule="straight", batch_size=5),
-        partial(skda.NeuralScoreFilter, guidance="published", n_train_steps=1),
+        partial(skda.NeuralScoreFilter, method="published", n_train_steps=1),
     ],
 )
 def test_a_published_update_that_blows_up_names_the_way_out(make):
@@ -154,7 +153,9 @@ def test_a_published_update_that_blows_up_names_the_way_out(make):
 def test_the_straight_schedule_refuses_a_batch_that_would_ignore_the_data():
     model = still(two_modes(20), skda.Sensor(noise_std=1.0))
     with pytest.raises(ValueError, match="would ignore the data"):
-        skda.EnsembleScoreFilter(model, prior_score="samples", schedule="straight").fit([1.0])
+        skda.EnsembleScoreFilter(model, method="published", schedule="straight", batch_size=1).fit(
+            [1.0]
+        )
 
 
 # Fang, Gupta and Khammash

@@ -154,7 +154,7 @@ def test_a_run_survives_the_loss_of_a_worker(client, tmp_path):
 
 
 def test_local_analyses_run_in_parts_on_dask(client, monkeypatch):
-    monkeypatch.setattr("skda.core.local._increments.ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr("skda.ensemble._columns.ENTRIES_AT_ONCE", 5000)
     model, data = ring(600, 2)
     est = skda.EnsembleKalmanFilter(model, n_members=10, localization_radius=6, random_state=0)
     alone, submitted, submit = est.fit(data).analysis_, [], client.submit
@@ -208,7 +208,7 @@ class Report(pl.Callback):
 options = {"strategy": "ddp_fork", "devices": 2, "callbacks": [Report()]}
 prior = skda.TrajectoryPrior(3, dt=0.1, n_train_steps=60, trainer_kwargs=options, random_state=0)
 print(prior.fit(skda.systems.fitzhugh_nagumo()).validation_loss_)
-print(sum(float(weight.sum()) for weight in prior._learnt.weights.values()))
+print(sum(float(weight.sum()) for weight in prior._trained.weights.values()))
 """
 
 

@@ -170,7 +170,7 @@ PRIORS = {
 }
 WITH_PARAMETERS = {
     "united": skda.UnitedFilter,
-    "united, published": partial(skda.UnitedFilter, method="published"),
+    "united, published": partial(skda.UnitedFilter, method="published", prior_score="covariance"),
     "augmented": skda.AugmentedEnKF,
     "augmented, local": partial(skda.AugmentedEnKF, localization_radius=3),
     "direct": skda.DirectFilter,

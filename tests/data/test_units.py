@@ -171,7 +171,7 @@ def test_units_load_on_first_use_and_leave_pints_registry_alone():
     code = (
         "import sys, skda; assert 'pint' not in sys.modules; import pint;"
         "before = pint.get_application_registry().get();"
-        "from skda.labels._units import seconds_in; assert seconds_in('hours since 2020') == 3600;"
+        "from skda.data._units import seconds_in; assert seconds_in('hours since 2020') == 3600;"
         "assert pint.get_application_registry().get() is before"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -170,7 +170,7 @@ def test_a_network_that_helps_is_kept_at_its_best_also_when_resumed(tmp_path):
     resumed, again = trained(record, **options)
     assert not again.losses and resumed.n_train_steps_ == prior.n_train_steps_
     for own in (prior, resumed):
-        total = sum(float(weight.sum()) for weight in own._learnt.weights.values())
+        total = sum(float(weight.sum()) for weight in own._trained.weights.values())
         assert total == pytest.approx(seen.weights[best], abs=1e-4)
 
 

@@ -140,7 +140,7 @@ def test_a_long_window_learns_two_wells_by_convolution_and_serves_a_longer_recor
     y = pd.Series(np.nan, pd.Index(0.1 * np.arange(1, 40), name="time"))
     particles = skda.BootstrapParticleFilter(model, n_particles=4000, random_state=0).fit(y)
     found, exact = (abs(own.ensemble_) for own in (est.set_params(n_members=200).fit(y), particles))
-    assert est.prior_._learnt.is_convolution
+    assert est.prior_._trained.is_convolution
     assert_allclose([found.mean(), found.std()], [exact.mean(), exact.std()], atol=0.1)
 
 

@@ -161,8 +161,8 @@ def test_influenza_is_near_the_published_rates():
     "make",
     [
         skda.DirectFilter,
-        skda.UnitedFilter,
-        partial(skda.UnitedFilter, prior_score="samples", n_steps=100),
+        partial(skda.UnitedFilter, prior_score="covariance"),
+        partial(skda.UnitedFilter, schedule="softened", n_steps=100),
     ],
 )
 def test_the_published_forms_find_a_forcing(make):
@@ -172,7 +172,9 @@ def test_the_published_forms_find_a_forcing(make):
     assert est.params_["forcing"] == pytest.approx(1.5, abs=0.3)
 
 
-@pytest.mark.parametrize("make", [skda.DirectFilter, skda.UnitedFilter])
+@pytest.mark.parametrize(
+    "make", [skda.DirectFilter, partial(skda.UnitedFilter, prior_score="covariance")]
+)
 def test_the_published_forms_stop_where_every_weight_overflows(make):
     model = forced(skda.Sensor(noise_std=0.1), st.norm(0, 2))
     est = make(model, method="published", dtype="float32", random_state=0).fit(np.ones((2, 2)))

@@ -33,7 +33,7 @@ counted = partial(calls_of, KalmanMethod, "predict")
 @contextmanager
 def plainly():
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(ScanningKalmanMethod, "scan")
+        patch.setattr(ScanningKalmanMethod, "scan", lambda self, rows: None)
         yield
 
 
@@ -176,7 +176,7 @@ def test_leaps_agree_with_the_plain_step(name):
 
 
 def test_statsmodels_agrees_over_a_long_record(monkeypatch):
-    monkeypatch.setattr(_scan, "_ENTRIES_PER_LEAP", 10_000)
+    monkeypatch.setattr(_scan, "_ENTRIES_PER_BLOCK", 10_000)
     rng = np.random.default_rng(0)
     y = (rng.normal(size=3000) + rng.normal(size=3000).cumsum() / 10).cumsum()
     y[rng.random(3000) < 0.1] = np.nan

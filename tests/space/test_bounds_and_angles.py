@@ -192,7 +192,7 @@ def test_trajectories_and_the_neural_filter_cross_the_cut():
         skda.UnitedFilter,
         skda.AugmentedEnKF,
         partial(skda.DirectFilter, method="published", jitter=0.3),
-        partial(skda.UnitedFilter, method="published", jitter=0.3),
+        partial(skda.UnitedFilter, method="published", prior_score="covariance", jitter=0.3),
         partial(skda.RaoBlackwellizedParticleFilter, n_particles=5000),
     ],
 )
