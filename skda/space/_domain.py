@@ -1,4 +1,7 @@
-"""The values that a state can take: its bounds, and the arithmetic of its angles."""
+"""The values that a state can take: its bounds, and the arithmetic of its angles.
+
+A period of zero marks an entry that is no angle.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +19,49 @@ from skda.data._units import conversion
 from skda.data._variables import by_variable, read_cells, spans
 from skda.linalg._batch import map_tensors
 
-# Arithmetic on angles. A period of zero marks an entry that is no angle.
+
+@dataclass(frozen=True)
+class Domain:
+    """The bounds and the angles of flat states, ``(..., size)``.
+
+    Attributes
+    ----------
+    bounds
+        The lowest and the highest value of each entry, each ``(size,)``; None if there are none.
+    start, period : (size,)
+        An angle runs from its start through its period. None if no entry is an angle.
+    """
+
+    grid: Grid
+    bounds: tuple[Tensor, Tensor] | None = None
+    start: Tensor | None = None
+    period: Tensor | None = None
+
+    def on_cells(self, cells: Tensor) -> "Domain":
+        """The domain of a vector of some of the cells."""
+        grid = Grid(("cell",), (len(cells),), labelled=False)
+        return Domain(
+            grid, *map_tensors(lambda own: own[cells], (self.bounds, self.start, self.period))
+        )
+
+    def clip(self, states: Tensor) -> Tensor:
+        """Move each entry into its bounds. With none, ``states`` itself is returned."""
+        return states if self.bounds is None else states.clamp(*self.bounds)
+
+    def confine(self, states: Tensor) -> Tensor:
+        """Clip, and wrap each angle into its range: the states that functions and users see."""
+        if self.period is not None and self.start is not None:
+            turns = ((states.detach() - self.start) / self.period).floor().nan_to_num(0, 0, 0)
+            states = states - turns * self.period
+        return states if self.bounds is None else states.clamp(*self.bounds)
+
+    def gather(self, states: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Unwrap the members' angles about their mean, so that 359 and 1 degrees lie together."""
+        if self.period is None or self.start is None:
+            return states
+        direction = circular_mean(states, self.period, weights)
+        centre = nearest(direction, self.start + self.period / 2, self.period)
+        return nearest(states, centre, self.period)
 
 
 def whole_turns(differences: Tensor, period: Tensor) -> Tensor:
@@ -35,52 +80,19 @@ def nearest(angles: Tensor, reference: Tensor, period: Tensor | None) -> Tensor:
 
 
 def circular_mean(angles: Tensor, period: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The mean direction of the rows, as a row. Rows that are not finite are left out."""
+    """``arg sum_k w_k exp(2 pi i a_k / period)`` in the angles' units, ``(..., 1, size)``.
+
+    The sum is over the rows of ``angles``, ``(..., n, size)``. Those that are not finite are left
+    out.
+    """
     phase = angles.detach() * (2 * math.pi / period)
     shares = 1 if weights is None else weights[..., None]
     sine, cosine = ((shares * part).nansum(-2, keepdim=True) for part in (phase.sin(), phase.cos()))
     return torch.atan2(sine, cosine) * period / (2 * math.pi)
 
 
-# The values that a state can take: its bounds, and which of its entries are angles.
-
-
-@dataclass(frozen=True)
-class Domain:
-    """An angle runs from its ``start`` through its ``period``, which is zero for other entries."""
-
-    grid: Grid
-    bounds: tuple[Tensor, Tensor] | None = None
-    start: Tensor | None = None
-    period: Tensor | None = None
-
-    def on_cells(self, cells: Tensor) -> "Domain":
-        """That of a vector of some of the cells."""
-        grid = Grid(("cell",), (len(cells),), labelled=False)
-        return Domain(
-            grid, *map_tensors(lambda own: own[cells], (self.bounds, self.start, self.period))
-        )
-
-    def clip(self, states: Tensor) -> Tensor:
-        return states if self.bounds is None else states.clamp(*self.bounds)
-
-    def confine(self, states: Tensor) -> Tensor:
-        """Within the bounds, and each angle within its range: what functions and users see."""
-        if self.period is None or self.start is None:
-            return self.clip(states)
-        turns = ((states.detach() - self.start) / self.period).floor().nan_to_num(0, 0, 0)
-        return self.clip(states - turns * self.period)
-
-    def gather(self, states: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The rows' angles side by side, so that 359 and 1 degrees have a mean and a spread."""
-        if self.period is None or self.start is None:
-            return states
-        direction = circular_mean(states, self.period, weights)
-        centre = nearest(direction, self.start + self.period / 2, self.period)
-        return nearest(states, centre, self.period)
-
-
 def read_domain(model: Any, grid: Grid, like: Tensor) -> Domain:
+    """Check a declared model's ``bounds`` and ``angles``, and turn them into tensors."""
     bounds = _read_bounds(model.bounds, grid, like)
     if model.angles is None:
         return Domain(grid, bounds)
@@ -128,7 +140,7 @@ def read_accumulators(entries: Any, grid: Grid) -> np.ndarray | None:
 
 
 def _cells_of(entry: Any, grid: Grid, argument: str) -> np.ndarray:
-    """A whole number is a position along the first dimension; text is a label along any."""
+    """The cells that an entry names: a variable, a label, or a position along the first axis."""
     if grid.variables:
         by_variable({entry: None}, grid, argument, 0)
         return np.arange(grid.size)[spans(grid)[entry]]
@@ -147,6 +159,7 @@ def _cells_of(entry: Any, grid: Grid, argument: str) -> np.ndarray:
 
 
 def _read_bounds(bounds: Any, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The lowest and the highest value of each active cell."""
     if bounds is None:
         return None
     pairs = bounds if isinstance(bounds, Mapping) else {None: bounds}

@@ -1,4 +1,4 @@
-"""Where the cells of a state lie, and the distances between them."""
+"""Where the cells of a state lie, and the distances between them: flat, wrapped or on the Earth."""
 
 import math
 import re
@@ -35,24 +35,22 @@ _N_POSITIONS = 1e9 * math.pi
 _DIRECTION = re.compile(r"([xyz])(?:_.*|[a-z])?")
 
 
-# Distances between positions: flat, wrapped or on the Earth.
-
-
 @dataclass(frozen=True)
 class Metric:
-    """For positions with one entry for each of ``periods``, which is zero where none wraps.
+    """A distance between positions, which have one entry for each of ``periods``.
 
-    On the sphere, positions are Cartesian and in km. NaN stands for everywhere.
+    A period is zero where an axis does not wrap. On the sphere, positions are Cartesian and in km.
+    NaN stands for everywhere.
     """
 
     periods: tuple[float, ...]
     on_sphere: bool = False
 
     def distance(self, first: Tensor, second: Tensor, reach: float = 0.0) -> Tensor:
-        """Between broadcast positions, ``(axes, ...)``.
+        """The Euclidean or great-circle distance between broadcast positions, ``(axes, ...)``.
 
-        A taper whose ``reach`` passes half a period is no valid correlation of the distance along
-        the circle, so such an axis is measured by its chord.
+        A taper whose ``reach`` passes half a period P is no valid correlation of the distance d
+        along the circle, so such an axis is measured by its chord, ``P / pi sin(pi d / P)``.
         """
         squared = first.new_zeros(np.broadcast_shapes(first.shape[1:], second.shape[1:]))
         for one, other, period in zip(first, second, self.periods, strict=True):
@@ -68,12 +66,12 @@ class Metric:
         return distance
 
     def positions(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-        """``(axes, ...)``. On the sphere, the coordinates are latitude and longitude."""
+        """Coordinates as positions, ``(axes, ...)``; on the sphere, latitude and longitude."""
         spread = np.broadcast_arrays(*coordinates)
         return _on_earth(*spread) if self.on_sphere else np.stack(spread).astype(float, copy=False)
 
     def flat(self, positions: np.ndarray) -> np.ndarray:
-        """As rows of a flat space, periodic axes bent into circles. No distance grows by that."""
+        """Positions as rows of a flat space, periodic axes as circles. No distance grows."""
         axes: list[np.ndarray] = []
         for position, period in zip(positions, self.periods, strict=True):
             ring = period / (2 * math.pi)
@@ -82,48 +80,9 @@ class Metric:
         return np.stack(axes, axis=1)
 
 
-def _on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float) % 360)
-    axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.stack(axes)
-
-
-def position_order(positions: np.ndarray) -> np.ndarray:
-    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding only breaks ties."""
-    keys = [without_rounding(axis[:, None])[:, 0] for axis in positions]
-    # The cells at a pole differ in nothing else.
-    return np.lexsort([*keys, *np.nan_to_num(positions)][::-1])
-
-
-def without_rounding(points: np.ndarray) -> np.ndarray:
-    """``(points, axes)`` on a fine lattice of whole numbers, so that near ties become exact."""
-    points = np.nan_to_num(points)
-    points = points - points.min(0, initial=np.inf)
-    return (points * (_N_POSITIONS / (points.max(initial=0) or 1))).round()
-
-
-def compact_order(points: np.ndarray, width: int) -> np.ndarray:
-    """The rows of ``points``, arranged so that each run of ``width`` lies close together."""
-    pending, done = [np.arange(len(points))], []
-    axes = np.nan_to_num(points.T).copy()
-    while pending:
-        rows = pending.pop()
-        if len(rows) <= width:
-            done.append(rows)
-            continue
-        some = axes.take(rows, 1)
-        cut = width * math.ceil(len(rows) / (2 * width))
-        rows = rows[np.argpartition(some[np.ptp(some, axis=1).argmax()], cut)]
-        pending += [rows[cut:], rows[:cut]]
-    return np.concatenate(done)
-
-
-# The distinct positions of a state along some of its coordinates.
-
-
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Masks play no part in them.
+    """The distinct positions of a state along some of its coordinates, whatever its masks.
 
     Attributes
     ----------
@@ -140,7 +99,7 @@ class Places:
 
     @property
     def positions(self) -> np.ndarray:
-        """``(axes, places)``."""
+        """The position of each place, ``(axes, places)``."""
         return self._listed[0]
 
     @property
@@ -150,7 +109,7 @@ class Places:
 
     @cached_property
     def _listed(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Variables with equal coordinates share their places."""
+        """``positions`` and ``tables``. Variables with equal coordinates share their places."""
         found, tables, start = list[tuple[np.ndarray, int]](), [], 0
         for axes in self.axes:
             aligned = self.metric.positions(axes)
@@ -180,20 +139,18 @@ class Places:
                 )
         return found[0] if len(found) == 1 else np.concatenate(found)
 
-    def of_some(self, grid: Grid, cells: np.ndarray) -> np.ndarray:
-        """The same for some cells, in order, at a cost that does not grow with the grid."""
-        return at_cells(grid, self.tables, cells)
-
     def window(self, variable: int, slices: Sequence[slice]) -> "Places":
-        """Those of a block of one variable."""
+        """The places of a block of one variable."""
         return replace(self, axes=[[within(axis, slices) for axis in self.axes[variable]]])
 
     @cached_property
     def points(self) -> np.ndarray:
+        """The places in the metric's flat space, ``(places, axes)``, for a k-d tree."""
         return self.metric.flat(self.positions)
 
     @cached_property
     def nearest(self) -> "Nearest":
+        """A search among all the places."""
         return Nearest(self, np.arange(len(self)))
 
 
@@ -212,30 +169,16 @@ class Nearest:
         return distance, self.among[found]
 
 
-def at_cells(grid: Grid, tables: Sequence[np.ndarray], cells: np.ndarray | None) -> np.ndarray:
-    """Read each variable's table at all active cells, or at some that are given in order."""
-    if cells is None:
-        return np.concatenate([p.at_cells(t) for p, t in zip(grid.parts, tables, strict=True)])
-    parts = zip(grid.parts, tables, by_part(grid, grid.full_position(cells)), strict=True)
-    return np.concatenate([np.broadcast_to(t, part.shape).flat[own] for part, t, own in parts])
-
-
-def within(aligned: Any, slices: Sequence[slice]) -> Any:
-    """A block of values that have an axis of length one where they do not vary."""
-    pairs = zip(slices, aligned.shape, strict=True)
-    return aligned[(*(part if n > 1 else slice(None) for part, n in pairs), ...)]
-
-
-# Where the cells of a state lie.
-
-
 class Geometry:
-    """With latitude and longitude, distance is in km along the Earth's surface. With coordinates x
-    and y over other dimensions, as a mesh has, it is in that plane. Other dimensions then add none.
+    """Where the cells of a state lie.
+
+    With latitude and longitude, distance is in km along the Earth's surface. With coordinates x and
+    y over other dimensions, as a mesh has, it is in that plane. Other dimensions then add none.
     Otherwise it is Euclidean over the dimensions whose labels are numbers: of several variables,
     over those that they share.
 
-    ``apart`` names coordinates that are left out of this horizontal distance.
+    ``apart`` names coordinates that are left out of this ``horizontal`` distance. Each has its own
+    places in ``separate``.
     """
 
     def __init__(
@@ -267,15 +210,17 @@ class Geometry:
         self.separate = {name: self._places_along(name, own) for name, own in self._apart.items()}
 
     def without(self, names: Collection[str]) -> "Geometry":
+        """The geometry with these coordinates ``apart``."""
         return Geometry(self.grid, self._periodic, self.like, names) if names else self
 
     def of_part(self, part: Grid) -> "Geometry":
-        """That of one variable alone."""
+        """The geometry of one variable alone."""
         if part is self.grid:
             return self
         return Geometry(part, [dim for dim in self.periods if dim in part.dims], self.like)
 
     def _wrapped(self, periodic: bool | str | Sequence[str], taken: set[Any]) -> list[str]:
+        """The dimensions that ``periodic`` names."""
         spatial = [*self.dims, *(dim for dim in self.grid.all_dims if dim in taken)]
         if isinstance(periodic, bool | np.bool_):
             names = spatial if periodic else []
@@ -289,6 +234,7 @@ class Geometry:
 
     @cached_property
     def horizontal(self) -> Places:
+        """The places along the coordinates that make up the main distance."""
         parts = self.grid.parts
         if self.is_mapped:
             # If one of the two has a radius of its own, all cells lie at one place.
@@ -338,18 +284,20 @@ class Geometry:
 
     @property
     def _all_units(self) -> set[str]:
-        """Those that the coordinates of the distance have."""
+        """The units that the coordinates of the distance have."""
         if self.on_sphere:
             return {"km"}
         pairs = zip(self.grid.parts, self.map_names if self.is_mapped else self._dims, strict=True)
         return {_units(part, key) for part, keys in pairs for key in keys} - {""}
 
     def _scale(self, part: Grid, name: str) -> float:
-        """To the largest of the units that the coordinates of the distance have."""
+        """The factor from a coordinate's units to the largest that the distance's have."""
         found = (between(units, own) for own in self._all_units if (units := _units(part, name)))
         return min((own.factor for own in found if own), default=1.0)
 
     def _direction(self, part: Grid, dim: str) -> str:
+        """The name that a dimension shares with its staggered twins, such as x for x_u."""
+
         def guess(dim: str) -> str:
             attrs = part.coords[dim].attrs if dim in part.coords else {}
             named = _DIRECTION.fullmatch(dim.lower())
@@ -370,7 +318,10 @@ class Geometry:
         return alike or next((d for d in part.dims if self._direction(part, d) == name), None)
 
     def _places_along(self, name: str, own: list[str | None]) -> Places:
-        """A variable that lacks a vertical coordinate lies at the surface; any other, all along."""
+        """The places along a coordinate, which each variable has under its ``own`` name.
+
+        A variable that lacks a vertical coordinate lies at the surface; any other, all along.
+        """
         given = [(part, key) for part, key in zip(self.grid.parts, own, strict=True) if key]
         if not given or not all(is_numeric(_labels(part, key)) for part, key in given):
             names = [
@@ -406,7 +357,7 @@ class Geometry:
 
     @cached_property
     def layer(self) -> np.ndarray:
-        """Numbers the variables and levels that share a place."""
+        """A number for each active cell's variable and level, which tells a place's cells apart."""
         found, start = [], 0
         for part, table in zip(self.grid.parts, self.horizontal.tables, strict=True):
             shape = [n if m == 1 else 1 for n, m in zip(part.shape, table.shape, strict=True)]
@@ -438,10 +389,60 @@ class Geometry:
 
     @cached_property
     def nearest(self) -> Nearest:
-        """Among the places that have an active cell."""
+        """A search among the places that have an active cell."""
         if self.grid.active is None:
             return self.horizontal.nearest
         return Nearest(self.horizontal, np.flatnonzero(np.bincount(self.place)))
+
+
+def position_order(positions: np.ndarray) -> np.ndarray:
+    """Sort ``(axes, points)`` by the first axis, then by the next. Rounding only breaks ties."""
+    keys = [without_rounding(axis[:, None])[:, 0] for axis in positions]
+    # The cells at a pole differ in nothing else.
+    return np.lexsort([*keys, *np.nan_to_num(positions)][::-1])
+
+
+def without_rounding(points: np.ndarray) -> np.ndarray:
+    """``(points, axes)`` on a fine lattice of whole numbers, so that near ties become exact."""
+    points = np.nan_to_num(points)
+    points = points - points.min(0, initial=np.inf)
+    return (points * (_N_POSITIONS / (points.max(initial=0) or 1))).round()
+
+
+def compact_order(points: np.ndarray, width: int) -> np.ndarray:
+    """The rows of ``points``, arranged so that each run of ``width`` lies close together."""
+    pending, done = [np.arange(len(points))], []
+    axes = np.nan_to_num(points.T).copy()
+    while pending:
+        rows = pending.pop()
+        if len(rows) <= width:
+            done.append(rows)
+            continue
+        some = axes.take(rows, 1)
+        cut = width * math.ceil(len(rows) / (2 * width))
+        rows = rows[np.argpartition(some[np.ptp(some, axis=1).argmax()], cut)]
+        pending += [rows[cut:], rows[:cut]]
+    return np.concatenate(done)
+
+
+def at_cells(grid: Grid, tables: Sequence[np.ndarray], cells: np.ndarray | None) -> np.ndarray:
+    """Read each variable's table at all active cells, or at some that are given in order."""
+    if cells is None:
+        return np.concatenate([p.at_cells(t) for p, t in zip(grid.parts, tables, strict=True)])
+    parts = zip(grid.parts, tables, by_part(grid, grid.full_position(cells)), strict=True)
+    return np.concatenate([np.broadcast_to(t, part.shape).flat[own] for part, t, own in parts])
+
+
+def within(aligned: Any, slices: Sequence[slice]) -> Any:
+    """A block of values that have an axis of length one where they do not vary."""
+    pairs = zip(slices, aligned.shape, strict=True)
+    return aligned[(*(part if n > 1 else slice(None) for part, n in pairs), ...)]
+
+
+def _on_earth(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    lat, lon = np.radians(latitude.astype(float)), np.radians(longitude.astype(float) % 360)
+    axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return EARTH_RADIUS_KM * np.stack(axes)
 
 
 def _mesh_names(part: Grid) -> list[str]:
@@ -449,6 +450,7 @@ def _mesh_names(part: Grid) -> list[str]:
 
 
 def _spatial_dims(part: Grid, map_names: list[str], is_mapped: bool, taken: set[Any]) -> list[str]:
+    """The dimensions of a variable along which the horizontal position changes."""
     if not is_mapped:
         return [dim for dim in part.dims if is_numeric(part.axis(dim)) and dim not in taken]
     if taken.intersection(map_names):
@@ -457,7 +459,7 @@ def _spatial_dims(part: Grid, map_names: list[str], is_mapped: bool, taken: set[
 
 
 def _shared_directions(by_direction: list[dict[str, str]], parts: list[Grid]) -> list[str]:
-    """Those of the largest variable that all others have, but for any that have no horizontal."""
+    """The directions of the largest variable that all others have, if they have any horizontal."""
     part, largest = max(zip(parts, by_direction, strict=True), key=lambda p: math.prod(p[0].shape))
     level = {name for name, dim in largest.items() if not is_vertical(dim, part.coords)}
     others = [own for own in by_direction if (level or set(largest)).intersection(own)]

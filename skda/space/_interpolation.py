@@ -33,15 +33,14 @@ _N_PROBES = 16
 _WIDE = 0.5
 
 
-# Interpolation weights from a grid to stations.
-
-
 def stencils(
     geometry: Geometry, coords: Mapping[str, Coordinate], n_stations: int, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Active cells and weights, each ``(stations, corners)``.
+    """Interpolation from the grid to stations: cells and weights, each ``(stations, corners)``.
 
-    Masked corners drop out. A station off the grid, or among masked cells only, has no weight.
+    It is multilinear along the grid's axes, and by inverse distance on a curvilinear grid or a
+    mesh. Masked corners drop out. A station off the grid, or among masked cells only, has no
+    weight.
     """
     grid, own = geometry.grid, geometry.grid.own_coords
 
@@ -109,7 +108,7 @@ def _labels_along(dim: str, grid: Grid, coords: Mapping[str, Coordinate]) -> tup
 
 
 def _require_one_map(grid: Grid, name: str) -> None:
-    """A staggered grid has several latitudes and longitudes, of which the variable has one."""
+    """Refuse a variable that could lie at several latitudes or longitudes of a staggered grid."""
     own = grid.own_coords
     for first in geographic_names(own):
         for other in (n for n in own if geographic_role(n, own) == geographic_role(first, own)):
@@ -133,7 +132,7 @@ def _map_names(geometry: Geometry, coords: Mapping[str, Coordinate]) -> list[str
 def _bracket(
     labels: np.ndarray, values: np.ndarray, period: float | None, is_longitude: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The two neighbours of each value along one axis, and their shares."""
+    """The two neighbours of each value along one axis, and their shares, each ``(values, 2)``."""
     if not is_numeric(labels) or len(labels) == 1:
         found = find_labels(values, labels)[:, None]
         return found.clip(min=0), (found >= 0).astype(float)
@@ -160,7 +159,7 @@ def _bracket(
 
 
 def _nearest(geometry: Geometry, coordinates: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Inverse-distance weights on a curvilinear or unstructured grid, as full-grid offsets."""
+    """The nearest cells, as offsets in the full grid, and their weights ``1 / distance^2``."""
     grid, places = geometry.grid, geometry.horizontal
     points = places.metric.positions(coordinates).T
     known = np.isfinite(points).all(1)
@@ -172,17 +171,10 @@ def _nearest(geometry: Geometry, coordinates: list[np.ndarray]) -> tuple[np.ndar
     ), weights
 
 
-# Finding where the outputs of an arbitrary sensor lie, by probing it.
-
-
 @torch.no_grad()
-def response(
-    operator: BatchFunction,
-    draw_states: Callable[[int, torch.Generator], Tensor],
-    device: torch.device,
-) -> Tensor:
-    """How each output varies over a few fixed states. It tells a move from a new gain or offset."""
-    outputs = operator(draw_states(4, make_generator(0, "probe", device)))
+def output_signature(operator: BatchFunction, states: Tensor) -> Tensor:
+    """How each output varies over some states, scaled to tell a move from a new gain or offset."""
+    outputs = operator(states)
     changes = (outputs[1:] - outputs[0]).abs()
     return (changes / changes.amax(0)).nan_to_num(0)
 

@@ -1,4 +1,8 @@
-"""Localization of a small state by one taper matrix, and of a large one by column."""
+"""Localization of a small state by one taper matrix, and of a large one by column.
+
+The taper is that of Gaspari and Cohn (1999). A localizer also groups the observed values with their
+neighbours, for their predictive density, and measures how far an ensemble's correlations reach.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -20,9 +24,9 @@ from skda.space._radii import (
     Anchors,
     RadiusCandidates,
     Scope,
-    ladder_radii,
+    candidate_radii,
+    debiased,
     unit_anomalies,
-    without_chance,
 )
 
 _ONE_GROUP_UP_TO = 256
@@ -32,56 +36,24 @@ T = TypeVar("T")
 _CACHED_RADII = 3
 
 
-# Observed values in groups of neighbours, for their predictive density.
-
-
-def group_order(reach: Reach, sites: Sites, cells: np.ndarray) -> np.ndarray:
-    if len(cells) <= _ONE_GROUP_UP_TO:
-        return np.arange(len(cells))
-    order = sites.order(cells)
-    points = without_rounding(reach.scaled(sites.at(cells[order])))
-    return order[compact_order(points, _GROUP_WIDTH)]
-
-
-def grouped(reach: Reach, positions: np.ndarray, order: np.ndarray, like: Tensor) -> Groups:
-    width = len(order) if len(order) <= _ONE_GROUP_UP_TO else _GROUP_WIDTH
-    index = torch.from_numpy(np.pad(order, (0, -len(order) % width), constant_values=-1)).view(
-        -1, width
-    )
-    at, real = torch.from_numpy(positions)[:, index], index >= 0
-    placed = real & ~at.isnan().any(0)
-    taper = like.new_empty(*index.shape, width)
-    for part in torch.arange(len(index), device="cpu").split(max(200_000 // width**2, 1)):
-        taper[part] = _linked(reach, at[:, part], placed[part], real[part]).to(like)
-    places = torch.from_numpy(order.argsort())
-    return Groups(index.clamp(min=0).to(like.device), places.to(like.device), taper)
-
-
-def _linked(reach: Reach, at: Tensor, placed: Tensor, real: Tensor) -> Tensor:
-    taper = reach.taper(at[..., None], at[:, :, None]).mul_(placed[:, :, None] & placed[:, None])
-    if torch.equal(placed, real):
-        return taper
-    # A value with no place is linked like the sum of all the others, which is a valid taper.
-    unplaced = (real & ~placed).to(taper.dtype)
-    to_sum = taper.sum(2) / taper.sum((1, 2)).clamp(min=1).sqrt()[:, None]
-    links = unplaced[:, :, None] * (to_sum + unplaced / 2)[:, None]
-    return taper + links + links.mT
-
-
-# Localization of a small state, with the taper between all its cells as one matrix.
-
-
 class _Ranks(NamedTuple):
-    """``neighbours`` lists all cells by distance from each anchor; ``weights`` tapers them."""
+    """The cells around some anchors, by rank of distance.
+
+    ``neighbours``, ``(anchors, size)``, lists all cells from each anchor outwards, and ``weights``,
+    ``(radii, size)``, is the taper at each rank's median distance.
+    """
 
     anchors: Tensor
     neighbours: Tensor
     weights: Tensor
-    ladder: RadiusCandidates
+    candidates: RadiusCandidates
 
 
 class DenseLocalizer:
-    """Tapers are built once and kept. A radius may be an array over the series."""
+    """Localizes by the taper between all cells, ``(size, size)``.
+
+    Tapers are built once and kept. A radius may be an array over the series.
+    """
 
     def __init__(self, sites: Sites, scope: Scope, like: Tensor) -> None:
         self._sites, self._scope, self._like = sites, scope, like
@@ -90,7 +62,7 @@ class DenseLocalizer:
         self._weights = self._cache()(self._between_cells)
 
     def taper(self, radius: Any) -> Dense | None:
-        """None where nothing is tapered."""
+        """The taper for a radius; None where nothing is tapered."""
         if isinstance(radius, np.ndarray):
             return Dense(_for_each(radius, self._weights))
         return None if self._scope.is_global(radius) else Dense(self._weights(radius))
@@ -114,11 +86,14 @@ class DenseLocalizer:
 
     def _group(self, cells: Tensor, radius: float) -> Groups:
         own = cells.cpu().numpy()
-        order = group_order(self._scope.reach(1.0), self._sites, own)
-        return grouped(self._scope.reach(radius), self._sites.at(own), order, self._like)
+        order = _group_order(self._scope.reach(1.0), self._sites, own)
+        return _groups(self._scope.reach(radius), self._sites.at(own), order, self._like)
 
     def survey(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
-        """The area of squared correlation for each radius, and the ladder."""
+        """The correlation area within each candidate radius, ``(..., radii)``, and those radii.
+
+        The area is ``sum_j taper(d_ij) corr(x_i, x_j)^2``, averaged over some anchor cells i.
+        """
         ranks, (units, spread) = self._ranks, unit_anomalies(members)
         squared = (units[..., ranks.anchors].mT @ units).square()
         if not spread.all():
@@ -126,8 +101,8 @@ class DenseLocalizer:
         by_rank = squared.gather(-1, ranks.neighbours.expand(*members.shape[:-2], -1, -1)).nanmean(
             -2
         )
-        by_rank = without_chance(by_rank, members.shape[-2]).nan_to_num(1.0)
-        return (by_rank @ ranks.weights.T).clamp(min=1), ranks.ladder
+        by_rank = debiased(by_rank, members.shape[-2]).nan_to_num(1.0)
+        return (by_rank @ ranks.weights.T).clamp(min=1), ranks.candidates
 
     @cached_property
     def _ranks(self) -> _Ranks:
@@ -142,31 +117,18 @@ class DenseLocalizer:
         distance, neighbours = metric.distance(at[:, anchors, None], at[:, None]).sort(stable=True)
         by_rank = distance.median(0).values
         extent = float(by_rank[-1])
-        radii = ladder_radii(float(by_rank[by_rank > 0][0]) if extent else 0, extent)
+        radii = candidate_radii(float(by_rank[by_rank > 0][0]) if extent else 0, extent)
         weights = torch.stack([gaspari_cohn(by_rank, radius) for radius in radii]).to(self._like)
         index = torch.from_numpy(cells)
         anchors, neighbours = (index[own].to(self._like.device) for own in (anchors, neighbours))
         return _Ranks(anchors, neighbours, weights, RadiusCandidates(radii, weights.sum(1)))
 
 
-def _for_each(radii: np.ndarray, build: Callable[[float], Tensor]) -> Tensor:
-    distinct, which = np.unique(radii, return_inverse=True)
-    return torch.stack([build(radius) for radius in distinct.tolist()])[which]
-
-
-def shared_if_equal(radii: np.ndarray) -> Any:
-    """One number where all series have the same radius, which is cheaper."""
-    first = radii.item(0)
-    return first if not radii.ndim or (radii == first).all() else radii
-
-
-# Localization by column, for a state of any size.
-
-
 class ColumnLocalizer:
-    """It builds nothing until asked, since the diagonal score never asks.
+    """Localizes a state of any size, by an analysis for each column of cells.
 
-    What it builds for a radius, and for the latest set of observed cells, is kept.
+    It builds nothing until asked, since the diagonal score never asks. What it builds for a radius,
+    and for the latest set of observed cells, is kept.
     """
 
     def __init__(
@@ -185,13 +147,14 @@ class ColumnLocalizer:
         self._coarse: ColumnLocalizer | None = None
 
     def network(self, cells: Tensor) -> "Network":
+        """The network of values at ``cells``."""
         latest = self._latest  # read once: another thread may replace it at any moment
         if latest is None or not torch.equal(latest.cells, cells):
             latest = self._latest = Network(self, cells)
         return latest
 
     def for_smoothing(self, n_placeless: int) -> "Network":
-        """As if every cell were observed, and then some values that have no place.
+        """The network in which every cell is observed, and then some values that have no place.
 
         That is so much work that a lattice pays on any grid.
         """
@@ -208,12 +171,12 @@ class ColumnLocalizer:
         return partial(predict_in_groups, groups=self.network(cells).groups(radius))
 
     def survey(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
-        """The area of squared correlation for each radius, and the ladder."""
+        """As for a ``DenseLocalizer``, from a sample of the cells around the observed ones."""
         return self.network(cells).sample.measure(members)
 
 
 class Network:
-    """The values that were observed at one time, at ``cells``."""
+    """The places of the values observed at one time, and what is built on them for each radius."""
 
     def __init__(self, localizer: ColumnLocalizer, cells: Tensor) -> None:
         self.cells, self._sites, self._cells = cells, localizer.sites(), cells.cpu().numpy()
@@ -225,6 +188,7 @@ class Network:
         self._support: tuple[Tensor, bytes] | None = None
 
     def _kept(self, key: tuple[Any, ...], build: Callable[[], T]) -> T:
+        """Build once. Of each kind, ``key[0]``, only the latest few are kept."""
         if (found := self._built.get(key)) is None:
             same_kind = [other for other in list(self._built) if other[0] == key[0]]
             for old in same_kind[: 1 - _CACHED_RADII]:
@@ -233,13 +197,14 @@ class Network:
         return found
 
     def neighbours(self, radius: float) -> Neighbours:
+        """The search for the values within a radius."""
         build = partial(Neighbours, self._scope.reach(radius), self.positions, self._like)
         return self._kept(("neighbours", radius), build)
 
     def layout(
         self, radius: float, n_members: int, support: Tensor | None = None
     ) -> Neighbourhoods:
-        """For the whole state, or for the cells in ``support``."""
+        """The columns of the state, or of the cells in ``support``, beside the values near each."""
 
         def build() -> Neighbourhoods:
             if support is None:
@@ -260,22 +225,23 @@ class Network:
         return latest[1]
 
     def groups(self, radius: float) -> Groups:
+        """The values in groups of neighbours, with the taper within each."""
         reach = self._scope.reach(radius)
         order = self._kept(
             ("order", radius if self._scope.others else 0),
             partial(
-                group_order,
+                _group_order,
                 replace(reach, radii=(min(radius, 1e30), *reach.radii[1:])),
                 self._sites,
                 self._cells,
             ),
         )
         return self._kept(
-            ("groups", radius), partial(grouped, reach, self.positions, order, self._like)
+            ("groups", radius), partial(_groups, reach, self.positions, order, self._like)
         )
 
     def left_out(self, radius: float, count: int) -> list[Patches]:
-        """Some of the values, each as a node that feels all but those at its own place."""
+        """To cross-validate: some values, each as a node that sees all but those at its place."""
         return self._kept(("left out", radius, count), partial(self._left_out, radius, count))
 
     def _left_out(self, radius: float, count: int) -> list[Patches]:
@@ -294,4 +260,53 @@ class Network:
 
     @cached_property
     def sample(self) -> Anchors:
+        """The cells at which the ensemble's correlations are measured."""
         return self._localizer.sampler(self._cells).to(self._like)
+
+
+def shared_if_equal(radii: np.ndarray) -> Any:
+    """The radii over the series; or one number where all are the same, which is cheaper."""
+    first = radii.item(0)
+    return first if not radii.ndim or (radii == first).all() else radii
+
+
+def _for_each(radii: np.ndarray, build: Callable[[float], Tensor]) -> Tensor:
+    """Stack what is built for each series' radius, building each distinct one once."""
+    distinct, which = np.unique(radii, return_inverse=True)
+    return torch.stack([build(radius) for radius in distinct.tolist()])[which]
+
+
+def _group_order(reach: Reach, sites: Sites, cells: np.ndarray) -> np.ndarray:
+    """Order the values at ``cells`` so that each run of a group's width lies close together."""
+    if len(cells) <= _ONE_GROUP_UP_TO:
+        return np.arange(len(cells))
+    order = sites.order(cells)
+    points = without_rounding(reach.scaled(sites.at(cells[order])))
+    return order[compact_order(points, _GROUP_WIDTH)]
+
+
+def _groups(reach: Reach, positions: np.ndarray, order: np.ndarray, like: Tensor) -> Groups:
+    """Cut values in that order into groups, each with the taper between its own."""
+    width = len(order) if len(order) <= _ONE_GROUP_UP_TO else _GROUP_WIDTH
+    index = torch.from_numpy(np.pad(order, (0, -len(order) % width), constant_values=-1)).view(
+        -1, width
+    )
+    at, real = torch.from_numpy(positions)[:, index], index >= 0
+    placed = real & ~at.isnan().any(0)
+    taper = like.new_empty(*index.shape, width)
+    for part in torch.arange(len(index), device="cpu").split(max(200_000 // width**2, 1)):
+        taper[part] = _group_tapers(reach, at[:, part], placed[part], real[part]).to(like)
+    places = torch.from_numpy(order.argsort())
+    return Groups(index.clamp(min=0).to(like.device), places.to(like.device), taper)
+
+
+def _group_tapers(reach: Reach, at: Tensor, placed: Tensor, real: Tensor) -> Tensor:
+    """The taper within groups at positions ``(axes, groups, width)``. Padding is not ``real``."""
+    taper = reach.taper(at[..., None], at[:, :, None]).mul_(placed[:, :, None] & placed[:, None])
+    if torch.equal(placed, real):
+        return taper
+    # A value with no place is linked like the sum of all the others, which is a valid taper.
+    unplaced = (real & ~placed).to(taper.dtype)
+    to_sum = taper.sum(2) / taper.sum((1, 2)).clamp(min=1).sqrt()[:, None]
+    cross = unplaced[:, :, None] * (to_sum + unplaced / 2)[:, None]
+    return taper + cross + cross.mT

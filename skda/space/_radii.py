@@ -1,4 +1,9 @@
-"""The radii that a filter may localize by, and the ensemble's correlations within each."""
+"""The radii that a filter may localize by, and the ensemble's correlations within each.
+
+The correlation area within a radius is ``sum_j taper(d_ij) corr(x_i, x_j)^2``, for a typical cell
+i: how many cells move as one. The tapered count of cells, over that area, is how many independent
+cells a local analysis has to fit.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,21 +28,19 @@ _NODES_PER_RADIUS = 4
 # A node costs about as much as so many cells that are each solved for themselves.
 _CELLS_PER_NODE = 8
 _N_SAMPLED = 64
-_RUNGS_PER_HALVING = 4
-_RUNG = 2 ** (1 / _RUNGS_PER_HALVING)
+_RADII_PER_HALVING = 4
+_RATIO = 2 ** (1 / _RADII_PER_HALVING)
 N_ANCHORS = 48
 _N_NEAREST, _THINNING = 64, 8
 
 
-# The distances that a filter localizes by, and how coarse its analyses may be along each.
-
-
 @dataclass(frozen=True)
 class Scope:
-    """The horizontal comes first. Its radius may change; the ``others`` are fixed.
+    """The distances that a filter localizes by, and how coarse its analyses may be along each.
 
-    A lattice pays only if its spacing is at least the metric's entry in ``resolutions``. It is used
-    only if the scope ``is_coarse``.
+    The horizontal comes first. Its radius may change; the ``others`` are fixed. A lattice pays only
+    if its spacing is at least the metric's entry in ``resolutions``. It is used only if the scope
+    ``is_coarse``.
     """
 
     metrics: tuple[Metric, ...]
@@ -47,6 +50,7 @@ class Scope:
 
     @classmethod
     def of(cls, geometry: Geometry, others: Mapping[str, float], coarsens: bool) -> "Scope":
+        """For a geometry that has the coordinates of ``others`` apart."""
         places = all_places(geometry)
         n_columns = math.prod(map(len, places))
         depth = sum(math.prod(part.shape) for part in geometry.grid.parts) / n_columns
@@ -59,14 +63,17 @@ class Scope:
         )
 
     def is_global(self, radius: float) -> bool:
+        """Whether nothing is tapered at this horizontal radius."""
         return min([radius, *self.others]) == math.inf
 
     def reach(self, radius: float) -> Reach:
+        """The taper for this horizontal radius."""
         return Reach(self.metrics, (radius, *self.others))
 
     def columns(
         self, sites: Sites, radius: float, n_members: int, like: Tensor, exact: bool = False
     ) -> Columns:
+        """The nodes for some cells: on a lattice where that pays, unless ``exact``."""
         reach = self.reach(radius)
         exact = exact or not self.is_coarse
         steps = (own / _NODES_PER_RADIUS for own in reach.radii)
@@ -78,16 +85,18 @@ class Scope:
 
 
 def all_places(geometry: Geometry) -> list[Places]:
+    """The horizontal places, and then those along each coordinate that is apart."""
     return [geometry.horizontal, *geometry.separate.values()]
 
 
 def sites_of(geometry: Geometry) -> Sites:
+    """The sites of a geometry's active cells."""
     return sites_on(geometry.grid, all_places(geometry))
 
 
 def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = None) -> Sites:
-    """Those of all active cells, or of some."""
-    index = (own.of_cells(grid) if cells is None else own.of_some(grid, cells) for own in places)
+    """The sites of all active cells of a grid, or of some that are given in order."""
+    index = (p.of_cells(grid) if cells is None else at_cells(grid, p.tables, cells) for p in places)
     layer = at_cells(grid, _layers(grid, places[0]), cells)
     sites = Sites(tuple(own.positions for own in places), tuple(index), layer)
     return sites if cells is None else sites.some(slice(None))
@@ -117,22 +126,19 @@ def _resolution(places: Places, served: float) -> float:
     return for_two * (served / 2) ** (1 / n_dims) or math.inf
 
 
-# Candidate radii, which form a geometric ladder, and how many independent cells each holds.
-
-
 @dataclass(frozen=True)
 class RadiusCandidates:
-    """``n_cells`` is the tapered count of cells within each radius.
+    """Radii in geometric progression, and the tapered count of cells within each, ``n_cells``.
 
-    An area, for each radius, is how many cells' worth of squared correlation it takes in. On a
-    small state, a radius may be an array with one for each series.
+    ``areas``, ``(..., radii)``, are the correlation areas. On a small state, a radius may be an
+    array with one for each series.
     """
 
     radii: np.ndarray
     n_cells: Tensor
 
     def fits_whole(self, budget: float) -> bool:
-        """Whether there are no more cells than that with no taper."""
+        """Whether the whole state, with no taper, has at most ``budget`` cells."""
         return bool(self.n_cells[-1] <= budget)
 
     def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
@@ -140,46 +146,45 @@ class RadiusCandidates:
         if self.fits_whole(budget):
             return [np.array(math.inf)]
         top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1) - 1
-        below = _RUNGS_PER_HALVING * torch.arange(count, device=top.device)
-        rungs = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
-        return list(map(np.asarray, self.radii[rungs.cpu().numpy()]))
+        below = _RADII_PER_HALVING * torch.arange(count, device=top.device)
+        chosen = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
+        return list(map(np.asarray, self.radii[chosen.cpu().numpy()]))
 
     def steps(self, widest: float) -> np.ndarray:
         """Radii a factor of root two apart, which stop growing at ``widest``."""
-        return np.append(self.radii[: -1 : _RUNGS_PER_HALVING // 2], math.inf).clip(max=widest)
+        return np.append(self.radii[: -1 : _RADII_PER_HALVING // 2], math.inf).clip(max=widest)
 
     def freedom(self, areas: Tensor, radius: Any) -> Tensor:
-        """How many independent cells lie within a radius."""
-        rung = np.searchsorted(self.radii, radius * (1 - 1e-9))
+        """How many independent cells lie within a radius: ``n_cells / area``."""
+        k = np.searchsorted(self.radii, radius * (1 - 1e-9))
         if isinstance(radius, np.ndarray):
-            return self.n_cells[rung] / areas[np.arange(len(rung)), rung]
-        return self.n_cells[rung] / areas[..., rung]
+            return self.n_cells[k] / areas[np.arange(len(k)), k]
+        return self.n_cells[k] / areas[..., k]
 
 
-def ladder_radii(spacing: float, extent: float) -> np.ndarray:
-    """From one that reaches the next place to one that spans them all, and then no taper."""
-    n_rungs = max(int(math.log(2 * extent / spacing, _RUNG)), 0) + 1 if extent else 0
-    return np.array([*(2 * spacing * _RUNG**k for k in range(n_rungs)), math.inf])
+def candidate_radii(spacing: float, extent: float) -> np.ndarray:
+    """Radii from one that reaches the next place to one that spans them all, and then infinity."""
+    n_radii = max(int(math.log(2 * extent / spacing, _RATIO)), 0) + 1 if extent else 0
+    return np.array([*(2 * spacing * _RATIO**k for k in range(n_radii)), math.inf])
 
 
 def unit_anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
-    """Scaled to length one; and which cells have any spread beyond rounding."""
+    """Each cell's anomalies scaled to length one; and which cells have spread beyond rounding."""
     (mean, anomalies), n = centre(members), members.shape[-2]
     lengths = anomalies.square().sum(-2, True)
     spread = lengths > n * (8 * torch.finfo(mean.dtype).eps * mean.detach()).square()
     return anomalies / lengths.where(spread, 1).sqrt(), spread
 
 
-def without_chance(squared_correlation: Tensor, n_members: int) -> Tensor:
-    """Sampling alone gives a squared correlation of 1 / (n - 1)."""
+def debiased(squared_correlation: Tensor, n_members: int) -> Tensor:
+    """``((n - 1) r^2 - 1) / (n - 2)``, since sampling alone gives an r^2 of 1 / (n - 1)."""
     return (squared_correlation * (n_members - 1) - 1) / max(n_members - 2, 1)
 
 
-# The correlations of a large state, sampled around a few anchor cells at any distance.
-
-
 class Anchors(NamedTuple):
-    """``cells``, ``(anchors, 1 + neighbours)``, begins with each anchor. Cell -1 is masked.
+    """A few anchor cells and a sample of their neighbours, at which correlations are measured.
+
+    ``cells``, ``(anchors, 1 + neighbours)``, begins with each anchor. Cell -1 is masked.
 
     ``weights``, ``(radii, anchors, neighbours)``, is the taper times the places each stands for.
     """
@@ -192,19 +197,22 @@ class Anchors(NamedTuple):
         return Anchors(self.cells.to(like.device), self.radii, self.weights.to(like))
 
     def measure(self, members: Tensor) -> tuple[Tensor, RadiusCandidates]:
-        """The area for each radius, and the ladder."""
+        """The correlation area for each radius, ``(radii,)``, and the candidate radii."""
         cells = self.cells
         units, spread = unit_anomalies(members[:, cells.flatten()])
         units, counts = units.unflatten(1, cells.shape), spread.view(cells.shape) & (cells >= 0)
         counts, n_anchors = counts[:, 1:] & counts[:, :1], counts[:, 0].sum().clamp(min=1)
-        squared = without_chance((units[..., :1] * units[..., 1:]).sum(0).square(), len(members))
+        squared = debiased((units[..., :1] * units[..., 1:]).sum(0).square(), len(members))
         terms = torch.stack([squared.where(counts, 0), counts.to(squared)]).flatten(1) / n_anchors
         areas, n_cells = (terms @ self.weights.flatten(1).T).clamp(min=1)
         return areas, RadiusCandidates(self.radii, n_cells.detach())
 
 
 class CorrelationSampler:
-    """Farther neighbours come from ever thinner samples of the places, so the cost stays fixed."""
+    """Chooses ``Anchors`` in a large state, with neighbours at any distance.
+
+    Farther neighbours come from ever thinner samples of the places, so the cost stays fixed.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self._grid, self._places = geometry.grid, geometry.horizontal
@@ -212,7 +220,7 @@ class CorrelationSampler:
         self._thinned = cache(self._thin)
 
     def around(self, observed: np.ndarray) -> Anchors:
-        """Within the variables and levels that are observed, for those decide the update."""
+        """Anchors among the observed cells, since their variables and levels decide the update."""
         observed = (
             np.unique(observed[observed >= 0])
             if (observed >= 0).any()
@@ -235,7 +243,7 @@ class CorrelationSampler:
         )
 
     def _in_variable(self, k: int, anchors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Cells of the full grid, their distances, and how many each stands for."""
+        """The neighbours in the full grid, their distances, and how many each stands for."""
         places, shape = self._places, self._grid.parts[k].shape
         table = places.tables[k]
         own = np.broadcast_to(table, shape).flat[anchors - self._starts[k]]
@@ -256,6 +264,7 @@ class CorrelationSampler:
         return cells, places.metric.distance(here, there).numpy(), count
 
     def _thin(self, first: int, size: int) -> list[Nearest]:
+        """Searches among ever thinner random samples of one variable's places."""
         places = self._places
         nearest = (
             places.nearest if size == len(places) else Nearest(places, first + np.arange(size))
@@ -272,11 +281,11 @@ class CorrelationSampler:
         nearest = self._places.nearest
         points = nearest.tree.data
         if len(points) < 2:
-            return ladder_radii(0, 0)
+            return candidate_radii(0, 0)
         some = points[np.linspace(0, len(points) - 1, N_ANCHORS).astype(int)]
         distance = np.median(nearest(some, _N_NEAREST)[0], 0)
         if not distance.any():
-            return ladder_radii(0, 0)
+            return candidate_radii(0, 0)
         # A chord is up to this much shorter than its arc.
         extent = math.pi / 2 * float(np.linalg.norm(np.ptp(points, axis=0)))
-        return ladder_radii(float(distance[distance > 0][0]), extent)
+        return candidate_radii(float(distance[distance > 0][0]), extent)

@@ -18,7 +18,11 @@ _BOXES_PER_REACH = 8
 
 
 class NoiseKernels:
-    """A sum of Gaspari-Cohn kernels of the given reaches. Each cell keeps a variance of one."""
+    """Smooths white noise by a sum of Gaspari-Cohn kernels of the given reaches.
+
+    The result is ``s_i sum_k sum_j c_ki taper_k(d_ij) w_j``. Each c gives one kernel unit variance,
+    so that all count alike, and s does so for their sum.
+    """
 
     def __init__(self, geometry: Geometry, reaches: Sequence[float]) -> None:
         like, metric = geometry.like, geometry.horizontal.metric
@@ -44,7 +48,7 @@ class NoiseKernels:
         self._scales = self._normalized((counts > 0).view(-1, self._n_layers).to(like))
 
     def __call__(self, white: Tensor) -> Tensor:
-        """``(n, size)``."""
+        """Smooth standard normal fields, ``(n, size)``."""
         n_sources, n_nodes, n = self._sources.shape[1], self._nodes.shape[1], len(white)
         sources = white.new_zeros(n_sources * self._n_layers, n)
         sources = sources.index_add_(0, self._from, (white * self._shares).T).view(n_sources, -1)
@@ -61,7 +65,7 @@ class NoiseKernels:
         return smooth.flatten(0, 1).index_select(0, self._to).T.contiguous()
 
     def _kernels(self) -> Iterator[tuple[Patches, list[Tensor]]]:
-        """They are kept only while they are few."""
+        """Patches of places with each kernel's weights. They are kept only while they are few."""
         if self._kept:
             yield from self._kept
             return
@@ -82,7 +86,7 @@ class NoiseKernels:
         self._kept = found
 
     def _normalized(self, present: Tensor) -> Tensor:
-        """``(kernels, places, layers)``: each kernel counts alike, and their sum has length 1."""
+        """The factors ``s c``, ``(kernels, places, layers)``, given which sources are present."""
         scales = present.new_zeros(len(self._reaches), self._nodes.shape[1], self._n_layers)
         for patches, kernels in self._kernels():
             stacked, nearby = torch.stack(kernels), take_rows(present, patches.sources)

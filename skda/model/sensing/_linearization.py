@@ -1,4 +1,7 @@
-"""A sensor's derivatives: automatic where those hold, and by differences elsewhere."""
+"""A sensor's Jacobian: by automatic differentiation where that holds, and else by differences.
+
+It is always that of the whitened prediction, ``H = -dr/dx`` for a reading's residuals r.
+"""
 
 import torch
 from torch import Tensor
@@ -15,7 +18,7 @@ _MAX_AVERAGED_MEMBERS = 64
 
 
 def jacobian_at_mean(reading: Reading, mean: Tensor, std: Tensor, context: Context) -> Tensor:
-    """The Jacobian of the whitened prediction, ``(..., observed, size)``."""
+    """H at ``mean``, ``(..., observed, size)``. ``std`` sets the steps of any differences."""
     sensor = reading.sensor
     if sensor.operator is None and reading.deviance is None:
         return reading.whiten(reading.select(torch.ones_like(mean).diag_embed())).mT
@@ -26,7 +29,11 @@ def jacobian_at_mean(reading: Reading, mean: Tensor, std: Tensor, context: Conte
 def linearize_ensemble(
     reading: Reading, x: Tensor, context: Context, automatic: bool
 ) -> tuple[Tensor, LinearMap]:
-    """Residuals of the members, and the Jacobian of the prediction averaged over them."""
+    """The residuals of the members x, and H averaged over them.
+
+    Unless the sensor is pointwise, the average takes as many members as are affordable, or else
+    their mean alone. ``automatic`` says whether automatic derivatives hold.
+    """
     if reading.sensor.pointwise:
         return _linearize_pointwise(reading, x, context, automatic)
     residuals = reading.ensemble_residuals(x, context)
@@ -52,12 +59,49 @@ def linearize_ensemble(
     return residuals, LinearMap(lambda v: v @ matrix.mT, lambda w: w @ matrix)
 
 
-def require_derivative(jacobian: Tensor, subject: str, when: str) -> None:
-    if not all_finite(jacobian):
-        raise FloatingPointError(
-            f"{subject} no finite derivative at the estimate for time {when}. Start from a point "
-            "around which it is defined, declare bounds, or use an ensemble filter."
+def _linearize_pointwise(
+    reading: Reading, x: Tensor, context: Context, automatic: bool
+) -> tuple[Tensor, LinearMap]:
+    """The same where dh/dx is diagonal, so that no matrix is formed."""
+    size = x.shape[-1]
+    if reading.deviance is not None:
+
+        def by_cell(z: Tensor) -> Tensor:
+            return reading.scatter(reading.residuals_at(z, context), size)
+
+        residuals, derivatives = _elementwise_derivatives(reading, by_cell, x, automatic)
+        diagonal = -derivatives.mean(-2, keepdim=True)
+        return reading.select(residuals), LinearMap(
+            lambda v: reading.select(diagonal * v), lambda w: diagonal * reading.scatter(w, size)
         )
+    outputs, diagonal = x, x.new_ones(1)
+    if reading.sensor.operator is not None:
+        outputs, derivatives = _elementwise_derivatives(
+            reading, lambda z: reading.sensor.outputs(z, context), x, automatic
+        )
+        diagonal = derivatives.mean(-2, keepdim=True)
+    return reading.ensemble_residuals(x, context, outputs), LinearMap(
+        lambda v: reading.whiten(reading.select(diagonal * v)),
+        lambda w: diagonal * reading.scatter(reading.whiten_transposed(w), size),
+    )
+
+
+def _elementwise_derivatives(
+    reading: Reading, function: BatchFunction, x: Tensor, automatic: bool
+) -> tuple[Tensor, Tensor]:
+    """The values of a pointwise function, and its derivative at each cell of each member."""
+    if automatic:
+        values, derivatives = value_and_pullback(function, x)
+        if all_finite(derivatives):
+            return values, derivatives
+    else:
+        values, derivatives = function(x), torch.full_like(x, torch.nan)
+    period = reading.period
+    if period is not None and reading.index is not None:
+        index = reading.index.view(len(period), -1)
+        period = x.new_zeros(x.shape[-1]).index_put((index,), period[:, None].expand_as(index))
+    found = elementwise_slopes(lambda z: nearest(function(z), values, period), x, values)
+    return values, derivatives.where(derivatives.isfinite(), found).nan_to_num(0, 0, 0)
 
 
 def _predictor(reading: Reading, centre: Tensor, context: Context) -> BatchFunction:
@@ -74,45 +118,10 @@ def _predictor(reading: Reading, centre: Tensor, context: Context) -> BatchFunct
     return lambda z: reading.whiten(nearest(predicted(z), reference, reading.period))
 
 
-def _linearize_pointwise(
-    reading: Reading, x: Tensor, context: Context, automatic: bool
-) -> tuple[Tensor, LinearMap]:
-    size = x.shape[-1]
-    if reading.deviance is not None:
-
-        def by_cell(z: Tensor) -> Tensor:
-            return reading.scatter(reading.residuals_at(z, context), size)
-
-        residuals, slopes = _slopes(reading, by_cell, x, automatic)
-        slope = -slopes.mean(-2, keepdim=True)
-        return reading.select(residuals), LinearMap(
-            lambda v: reading.select(slope * v), lambda w: slope * reading.scatter(w, size)
+def require_derivative(jacobian: Tensor, subject: str, when: str) -> None:
+    """Refuse a Jacobian that is not finite."""
+    if not all_finite(jacobian):
+        raise FloatingPointError(
+            f"{subject} no finite derivative at the estimate for time {when}. Start from a point "
+            "around which it is defined, declare bounds, or use an ensemble filter."
         )
-    outputs, slope = x, x.new_ones(1)
-    if reading.sensor.operator is not None:
-        outputs, slopes = _slopes(
-            reading, lambda z: reading.sensor.outputs(z, context), x, automatic
-        )
-        slope = slopes.mean(-2, keepdim=True)
-    return reading.ensemble_residuals(x, context, outputs), LinearMap(
-        lambda v: reading.whiten(reading.select(slope * v)),
-        lambda w: slope * reading.scatter(reading.whiten_transposed(w), size),
-    )
-
-
-def _slopes(
-    reading: Reading, function: BatchFunction, x: Tensor, automatic: bool
-) -> tuple[Tensor, Tensor]:
-    """The values of a pointwise function, and its derivative at each cell of each member."""
-    if automatic:
-        values, slopes = value_and_pullback(function, x)
-        if all_finite(slopes):
-            return values, slopes
-    else:
-        values, slopes = function(x), torch.full_like(x, torch.nan)
-    period = reading.period
-    if period is not None and reading.index is not None:
-        index = reading.index.view(len(period), -1)
-        period = x.new_zeros(x.shape[-1]).index_put((index,), period[:, None].expand_as(index))
-    found = elementwise_slopes(lambda z: nearest(function(z), values, period), x, values)
-    return values, slopes.where(slopes.isfinite(), found).nan_to_num(0, 0, 0)

@@ -1,4 +1,4 @@
-"""What was observed at one time, as tensors."""
+"""What all sensors observed at one time, as the likelihood that an update takes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,12 +12,13 @@ from skda.linalg._batch import BatchFunction, all_finite
 from skda.linalg._derivatives import LinearMap
 from skda.linalg._members import moments
 from skda.model.calling._context import Context
+from skda.model.sensing._gaussian_noise import with_mean_noise
 from skda.model.sensing._linearization import (
     jacobian_at_mean,
     linearize_ensemble,
     require_derivative,
 )
-from skda.model.sensing._reading import Reading, with_mean_noise
+from skda.model.sensing._reading import Reading
 from skda.model.sensing._sensor import BoundSensor
 
 _NOT_SAVED = ("sensor", "deviance", "power")
@@ -25,7 +26,27 @@ _NOT_SAVED = ("sensor", "deviance", "power")
 
 @dataclass(frozen=True)
 class Observation:
-    """The readings of all sensors at one time, as one ``Likelihood``."""
+    """The values y that all sensors gave at one time, and their likelihood p(y | x).
+
+    The values that are present stand in one vector of length ``size``, one sensor after another.
+    For ``y = h(x) + noise`` with covariance R, everything is given whitened, so that an update can
+    take the noise as N(0, I)::
+
+        residuals(x) = R^-1/2 (y - h(x))
+        log_prob(x) = -|residuals(x)|^2 / 2 - log_constant
+
+    States x are ``(..., members, state size)``, where ``...`` is any axis over independent series.
+    A value that only other series have is masked: its residual and its derivative are zero.
+
+    Attributes
+    ----------
+    readings
+        One for each sensor that has values.
+    context
+        The parameters, inputs and time with which the sensors are called.
+    when
+        The time as text, for messages.
+    """
 
     readings: tuple[Reading, ...]
     context: Context
@@ -33,9 +54,11 @@ class Observation:
     _automatic: list[bool] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
+        """With each member's own values of these parameters, ``(..., members, *shape)``."""
         return replace(self, context=self.context.with_members(per_member))
 
     def as_gaussian(self, mean: Tensor, std: Tensor) -> "Observation":
+        """With deviance residuals for the sensors that are not Gaussian, found around ``mean``."""
         if self.is_gaussian:
             return self
         context = self.context.at_mean_parameters()
@@ -44,6 +67,7 @@ class Observation:
         )
 
     def of_series(self, series: Tensor) -> "Observation":
+        """That of some series of a batch, as far as ``log_prob`` needs it."""
         readings = tuple(reading.of_series(series) for reading in self.readings)
         return Observation(readings, self.context.of_series(series), self.when)
 
@@ -70,7 +94,7 @@ class Observation:
         takes_likelihoods: bool = True,
         allows_exact: bool = False,
     ) -> "Observation":
-        """For a forecast that the states x stand for."""
+        """With a noise that depends on the state averaged over the forecast's members x."""
         context, readings = self.context, []
         for reading, lacks in zip(self.readings, self.lacks_noise(takes_likelihoods), strict=True):
             if lacks:
@@ -79,7 +103,7 @@ class Observation:
         return replace(self, readings=tuple(readings))
 
     def detached(self) -> dict[str, Any]:
-        """Plain data, which can be pickled and saved."""
+        """Plain data without the sensors, which can be pickled and saved."""
         readings = dict[Any, Any]()
         for k, reading in enumerate(self.readings):
             name = reading.sensor.name
@@ -95,6 +119,7 @@ class Observation:
 
     @classmethod
     def attached(cls, data: Mapping[str, Any], sensors: Mapping[str, BoundSensor]) -> "Observation":
+        """The inverse of ``detached``."""
         readings = tuple(
             Reading(sensors[key if isinstance(key, str) else key[0]], **parts)
             for key, parts in data["readings"].items()
@@ -103,14 +128,17 @@ class Observation:
         return cls(readings, context, data["when"])
 
     def at_mean_parameters(self) -> "Observation":
+        """With the members' mean for each parameter in which they differ."""
         return replace(self, context=self.context.at_mean_parameters())
 
-    @property
+    @cached_property
     def is_gaussian(self) -> bool:
+        """Whether every sensor's noise is Gaussian, and the same for all states."""
         return all(reading.is_gaussian for reading in self.readings)
 
     @property
     def is_linear(self) -> bool:
+        """Whether the predictions are known to be linear in the state, with Gaussian noise."""
         return all(r.is_gaussian and r.sensor.operator is r.period is None for r in self.readings)
 
     @property
@@ -128,30 +156,37 @@ class Observation:
 
     @cached_property
     def size(self) -> int:
+        """How many values were observed, by any series. It is zero in a row with no data."""
         return sum(reading.size for reading in self.readings)
 
     @cached_property
     def count(self) -> Any:
+        """How many values each series has: a number, or ``(series,)`` if some are masked."""
         return sum(reading.count for reading in self.readings)
 
     @property
     def seen(self) -> Tensor:
+        """One for each value that a series has and zero for the others, ``(..., size)``."""
         rows = join_values([r.masked(torch.ones_like(r.values)) for r in self.readings])
         return rows if rows.ndim == 1 else rows[:, 0]
 
     @property
     def log_constant(self) -> Any:
+        """``log det(2 pi R) / 2``: a number, or a tensor with one for each series."""
         return sum(reading.log_constant for reading in self.readings)
 
     @cached_property
     def cells(self) -> Tensor:
-        """Where each value lies; -1 for one that has no place."""
+        """The index in the flat state at which each value lies, ``(size,)``.
+
+        It is -1 for a value that has no place, such as a mean over the domain.
+        """
         if self._state_size == 1:
             return self.readings[0].values.new_zeros(self.size, dtype=torch.long)
         context = self.context.at_mean_parameters()
         return join_values([reading.cells(context) for reading in self.readings])
 
-    @property
+    @cached_property
     def _state_size(self) -> int:
         return self.readings[0].sensor.domain.grid.size
 
@@ -164,7 +199,11 @@ class Observation:
         )
 
     def residuals(self, x: Tensor) -> Tensor:
-        """Data minus an ensemble's predictions, in units of the noise. They must be finite."""
+        """``R^-1/2 (y - h(x))`` for the members of an ensemble, ``(..., members, size)``.
+
+        Angles are unwrapped alike for all members. It raises ``FloatingPointError`` unless all are
+        finite. A sensor with a likelihood of its own needs ``as_gaussian`` first.
+        """
         return self._checked([r.ensemble_residuals(x, self.context) for r in self.readings], x)
 
     def own_residuals(self, x: Tensor) -> Tensor:
@@ -172,13 +211,19 @@ class Observation:
         return join_values([r.residuals_at(x, self.context) for r in self.readings])
 
     def tangent(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals at one uncertain state, and the prediction's Jacobian there."""
+        """The residuals r at ``mean``, ``(..., size)``, and H, ``(..., size, state size)``.
+
+        H is the Jacobian of ``R^-1/2 h``, so ``residuals(x)`` is about ``r - H (x - mean)``. Both
+        arguments are ``(..., state size)``. ``std`` only sets the steps of finite differences,
+        where automatic derivatives fail.
+        """
         parts = [jacobian_at_mean(reading, mean, std, self.context) for reading in self.readings]
         residuals, jacobian = self.residuals(mean.unsqueeze(-2)).squeeze(-2), torch.cat(parts, -2)
         require_derivative(jacobian, "A sensor has", self.when)
         return residuals, jacobian
 
     def require_gradients(self, x: Tensor, method: str) -> None:
+        """Refuse a sensor whose automatic derivative is wrong near x."""
         for reading in self.readings:
             if not reading.has_gradient(x, self.context):
                 raise ValueError(
@@ -194,6 +239,9 @@ class Observation:
         pairs = zip(self.readings, self._automatic, strict=True)
         parts = (linearize_ensemble(r, x, self.context, automatic) for r, automatic in pairs)
         residuals, maps = zip(*parts, strict=True)
+        checked = self._checked(list(residuals), x)
+        if len(maps) == 1:
+            return checked, maps[0]
         sizes = [reading.size for reading in self.readings]
 
         def transpose(w: Tensor) -> Tensor:
@@ -202,8 +250,7 @@ class Observation:
             )
             return sum(rest, first)
 
-        jacobian = LinearMap(lambda v: join_values([m.apply(v) for m in maps]), transpose)
-        return self._checked(list(residuals), x), jacobian
+        return checked, LinearMap(lambda v: torch.cat([m.apply(v) for m in maps], -1), transpose)
 
     def sum_by_cell(self, values: Tensor) -> Tensor:
         """Add up one number for each value at its cell. Values with no place are left out."""
@@ -222,11 +269,12 @@ class Observation:
         return not rest and first.sensor.pointwise and first.index is None
 
     def log_prob(self, x: Tensor) -> Tensor:
+        """log p(y | x), ``(..., members)``, for any kind of sensor. It may be -inf."""
         first, *rest = (reading.log_prob(x, self.context) for reading in self.readings)
         return sum(rest, first)
 
     def log_prob_and_squares(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Also each member's sum of squared residuals, unless a sensor has its own likelihood."""
+        """``log_prob`` and ``|residuals|^2``, which is None if a sensor has its own likelihood."""
         if not all(r.is_gaussian or r.sensor.log_prob is None for r in self.readings):
             return self.log_prob(x), None
         pairs = (reading.log_prob_and_squares(x, self.context) for reading in self.readings)
@@ -234,6 +282,7 @@ class Observation:
         return sum(fits[1:], fits[0]), sum(squares[1:], squares[0])
 
     def _checked(self, residuals: list[Tensor], x: Tensor) -> Tensor:
+        """Join the readings' residuals, and name a sensor whose own are not finite."""
         for reading, part in zip(self.readings, residuals, strict=True):
             if not all_finite(part):
                 cause = "its operator must be defined for every plausible state"
@@ -247,18 +296,18 @@ class Observation:
 
 
 def join_values(parts: list[Tensor]) -> Tensor:
+    """Concatenate along the last axis, with no copy of a single part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-
-
-# Observations beside only those cells of an ensemble that they read.
 
 
 @dataclass(frozen=True)
 class ObservationEnsemble:
-    """A ``Likelihood`` of ``members``, whose columns are the state's cells ``support``.
+    """Observations beside only those cells of an ensemble that they read.
 
-    It may span several times. Each of its ``parts`` then reads a run of columns of its own, as they
-    were at its time. With no ``support``, the members are the whole state.
+    It is a ``Likelihood`` of ``members``, ``(members, columns)``, whose columns are the state's
+    cells ``support``, or the whole state for None. It may span several times. Each of its ``parts``
+    then reads a run of columns of its own, as they were at its time, and ``widths`` has their
+    lengths.
     """
 
     parts: tuple[Observation, ...]
@@ -268,6 +317,7 @@ class ObservationEnsemble:
 
     @classmethod
     def of(cls, observation: Observation, members: Tensor) -> "ObservationEnsemble":
+        """Keep the columns of ``members``, ``(members, size)``, that one observation reads."""
         if not observation.is_gaussian:
             observation = observation.as_gaussian(*moments(members))
         support = support_of(observation)
@@ -276,16 +326,18 @@ class ObservationEnsemble:
         return cls((narrowed(observation, support),), (len(support),), members[:, support], support)
 
     @classmethod
-    def joined(cls, obs_ensembles: Sequence["ObservationEnsemble"]) -> "ObservationEnsemble":
+    def joined(cls, ensembles: Sequence["ObservationEnsemble"]) -> "ObservationEnsemble":
+        """Those of several times, side by side."""
         return cls(
-            tuple(part for obs_ensemble in obs_ensembles for part in obs_ensemble.parts),
-            tuple(width for obs_ensemble in obs_ensembles for width in obs_ensemble.widths),
-            torch.cat([obs_ensemble.members for obs_ensemble in obs_ensembles], 1),
-            torch.cat([obs_ensemble.columns for obs_ensemble in obs_ensembles]),
+            tuple(part for ensemble in ensembles for part in ensemble.parts),
+            tuple(width for ensemble in ensembles for width in ensemble.widths),
+            torch.cat([ensemble.members for ensemble in ensembles], 1),
+            torch.cat([ensemble.columns for ensemble in ensembles]),
         )
 
     @property
     def columns(self) -> Tensor:
+        """The state's cell for each column."""
         whole = partial(torch.arange, self.members.shape[1], device=self.members.device)
         return whole() if self.support is None else self.support
 
@@ -352,7 +404,7 @@ def support_of(observation: Observation) -> Tensor | None:
 
 
 def narrowed(observation: Observation, support: Tensor) -> Observation:
-    """For states that hold only the cells in ``support``."""
+    """The observation for states that hold only the cells in ``support``."""
     readings = []
     for reading in observation.readings:
         assert reading.index is not None

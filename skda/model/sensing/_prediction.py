@@ -34,12 +34,14 @@ N_DRAWS = 4000
 
 
 class Streams(NamedTuple):
+    """The random streams for draws: torch's for distributions, and NumPy's for the rest."""
+
     torch: torch.Generator
     numpy: np.random.Generator
 
 
 class WeightedSamples(NamedTuple):
-    """Weighted states, and a context that holds the parameters of each.
+    """States, ``(..., n, size)``, their weights, ``(..., n)``, and each one's parameters.
 
     Those of one that ``is_gaussian`` are no draws: they only have its mean and covariance.
     """
@@ -51,7 +53,7 @@ class WeightedSamples(NamedTuple):
 
 
 class ObservationPredictor:
-    """One sensor over the rows of a record, which need not hold its data.
+    """Predicts one sensor's values over the rows of a record, which need not hold its data.
 
     The record gives what the sensor itself cannot: errors that it names, and stations' places.
     ``layouts`` are those that earlier data has settled.
@@ -117,24 +119,25 @@ class ObservationPredictor:
         )
 
     def _sampled_layout(self, context: Context) -> Grid:
+        """The layout of what the ``sampler`` returns."""
         state = self.sensor.typical_state[None]
         shape = self._sample(state, context, np.random.default_rng(0)).shape[1:]
         return Grid.numbered(tuple(shape), f"{self.sensor.name}_component")
 
     def reading(self, row: int, when: str, series: Any = ...) -> Reading | None:
-        """Of every output that has a place in this row."""
+        """A blank reading of every output that has a place in this row."""
         if self._channel is None:
             zeros = self.sensor.geometry.like.new_zeros(self.layout.size)
             return Reading(self.sensor, self.layout, zeros, None)
         return self._channel.reading(row, when, series)
 
     def columns(self, reading: Reading) -> np.ndarray:
-        """Where in the layout its values stand."""
+        """Where in the layout a reading's values stand."""
         found = reading.positions().cpu().numpy()
         return found if self.table is None else np.sort(self.table.numbers).searchsorted(found)
 
     def at_points(self, values: np.ndarray, leading: str, times: np.ndarray) -> xr.DataArray:
-        """For a table: its points in the user's order, each with its time and place."""
+        """Label values for a table: its points in the user's order, with times and places."""
         assert self.table is not None
         table, (dim,) = self.table.some(np.argsort(self.table.numbers)), self.layout.dims
         places = {name: coord.values for name, coord in table.data.coords.items()}
@@ -147,7 +150,7 @@ class ObservationPredictor:
     def draws(
         self, reading: Reading, x: Tensor, context: Context, streams: Streams, when: str
     ) -> Tensor:
-        """One for each state, ``(..., members, values)``."""
+        """Draw y ~ p(y | x) once for each state, ``(..., members, values)``."""
         sensor = self.sensor
         if sensor.distribution is not None:
             drawn = sensor.distribution.draw(x, context, streams.torch, when)
@@ -165,9 +168,10 @@ class ObservationPredictor:
         return self._finite(reading.predicted(sensor.outputs(x, context)), when) + noise
 
     def draws_from(
-        self, reading: Reading, cloud: WeightedSamples, streams: Streams, when: str
+        self, reading: Reading, samples: WeightedSamples, streams: Streams, when: str
     ) -> Tensor:
-        x, weights, context, is_gaussian = cloud
+        """Draw from the predictive distribution of y, ``(..., thousands of draws, values)``."""
+        x, weights, context, is_gaussian = samples
         if is_gaussian:
             mean, anomalies = centre(x)
             white = normal((*x.shape[:-2], N_DRAWS, x.shape[-2]), x, streams.torch)
@@ -179,15 +183,19 @@ class ObservationPredictor:
         return self.draws(reading, pick_rows(x, chosen), context.with_members(own), streams, when)
 
     def moments(
-        self, reading: Reading, cloud: WeightedSamples, streams: Streams, when: str
+        self, reading: Reading, samples: WeightedSamples, streams: Streams, when: str
     ) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of each value, noise and all."""
+        """The predictive mean and standard deviation of each value, ``(..., values)``.
+
+        Over the weighted states, ``E y = E E[y | x]`` and ``Var y = Var E[y | x] + E Var[y | x]``.
+        Where the sensor gives no moments, they are those of draws.
+        """
         try:
-            outputs, variance = self._given_states(reading, cloud.states, cloud.context)
+            outputs, variance = self._given_states(reading, samples.states, samples.context)
         except NotImplementedError:
-            drawn = self.draws_from(reading, cloud, streams, when)
+            drawn = self.draws_from(reading, samples, streams, when)
             return drawn.mean(-2), drawn.std(-2)
-        weights, period = cloud.weights, reading.period
+        weights, period = samples.weights, reading.period
         outputs = self._finite(outputs.where(weights[..., None] > 0, 0), when)
         if period is not None:
             outputs = nearest(outputs, circular_mean(outputs, period, weights), period)
@@ -196,6 +204,7 @@ class ObservationPredictor:
         return mean, (std.square() + noise).sqrt()
 
     def _given_states(self, reading: Reading, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """``E[y | x]`` and ``Var[y | x]``; or ``NotImplementedError``."""
         if self.sensor.distribution is not None:
             reading = reading.by_moments()
         elif self.sensor.log_prob is not None:
@@ -218,7 +227,7 @@ class ObservationPredictor:
         return outputs
 
     def _sample(self, x: Tensor, context: Context, rng: np.random.Generator) -> Tensor:
-        """A ``sampler`` takes one state at a time, as NumPy arrays."""
+        """Call the user's ``sampler``, which takes one state at a time, as NumPy arrays."""
         grid, sampler = self.sensor.geometry.grid, self.sensor.spec.sampler
         assert sampler is not None
         if shapes := {name: part.shape for name, part in grid.variables.items()}:
@@ -238,6 +247,7 @@ class ObservationPredictor:
 
 
 def _declared_stations(sensor: BoundSensor) -> Grid:
+    """The layout of the stations at the sensor's own ``coords``."""
     positions = station_positions(sensor.spec)
     if not positions:
         raise ValueError(f"To simulate {sensor.name!r}, give its positions: Stations(coords=...).")

@@ -1,7 +1,11 @@
-"""What one sensor gave at one time, and how far states are from it."""
+"""What one sensor gave at one time: the residuals and the likelihood of states given it.
+
+With y the values, S the selection of the outputs that were read, and R = D C D the covariance of
+errors with deviations D and correlations C, the residuals are ``r = C^-1/2 D^-1 (y - S h(x))``.
+States are ``(..., members, size)``, and what is given for each value ``(..., members, observed)``.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -12,23 +16,16 @@ from torch import Tensor
 from skda.data._grid import Grid
 from skda.linalg._batch import map_tensors
 from skda.linalg._devices import eigh
-from skda.linalg._differences import has_true_gradient, jacobian_at
+from skda.linalg._differences import has_true_gradient
 from skda.linalg._likelihood import count_of
-from skda.linalg._matrices import Spectrum, safe_sqrt
 from skda.model.calling._context import Context
+from skda.model.sensing._deviance import Deviance, find_deviance
 from skda.model.sensing._sensor import BoundSensor
 from skda.model.stepping._noise import as_matrices, checked_root
 from skda.space._domain import nearest, shortest, whole_turns
 
 # So many that a kink in a likelihood does not meet half of them by chance, in any row or value.
 _N_PROBED_MEMBERS = 8
-Terms = Callable[[Tensor], Tensor]
-_POINTS, _REFINEMENTS = 33, 5
-# The search reaches sinh of this many prior standard deviations.
-_REACH = 9.0
-_MAX_ENTRIES = 50_000_000
-# A count stands for an interval of width one, so it is never taken as sharper than that.
-_ROUNDING_VARIANCE = 1 / 12
 
 
 class PlacesDifferError(Exception):
@@ -37,29 +34,6 @@ class PlacesDifferError(Exception):
     def __init__(self, groups: Tensor) -> None:
         super().__init__("Series whose sensors lie at different places cannot share an analysis.")
         self.groups = groups.cpu().numpy()
-
-
-# Any likelihood as Gaussian residuals, for the updates that linearize.
-#
-# A term l(x) with its peak at l* equals ``l* - r^2 / 2`` for the deviance residual
-# ``r = +-sqrt(2 (l* - l))``, signed by the side of the peak that x lies on. Nothing is
-# approximated:
-# the sensor just becomes a nonlinear one with unit Gaussian noise.
-
-
-@dataclass(frozen=True)
-class Deviance:
-    """``side(x)`` is positive for the terms whose peak x has not reached."""
-
-    peak: Tensor
-    side: Terms
-
-    def residuals(self, terms: Tensor, x: Tensor) -> Tensor:
-        gap = (2 * (self.peak - terms)).clamp(min=0)
-        return (
-            torch.where(self.side(x.detach()) < 0, -1, 1)
-            * (gap + torch.finfo(gap.dtype).eps).sqrt()
-        )
 
 
 @dataclass(frozen=True)
@@ -105,11 +79,12 @@ class Reading:
 
     @property
     def is_gaussian(self) -> bool:
+        """Whether its noise is Gaussian, and the same for all states."""
         return self.std is not None
 
     @property
     def is_noisy(self) -> Any:
-        """For each value."""
+        """Whether each value has noise."""
         return True if self.exact is None else ~self.exact
 
     @property
@@ -123,9 +98,11 @@ class Reading:
 
     @property
     def log_constant(self) -> Any:
+        """``log det(2 pi R) / 2``, for each series."""
         return self.log_norm + self.count * (math.log(2 * math.pi) / 2)
 
     def masked(self, terms: Tensor) -> Tensor:
+        """Zero for the values that a series lacks."""
         return terms if self.seen is None else terms.where(self.seen, 0)
 
     def positions(self) -> Tensor:
@@ -134,6 +111,7 @@ class Reading:
         return torch.arange(self.size, device=self.values.device) if found is None else found
 
     def select(self, outputs: Tensor) -> Tensor:
+        """S: from all outputs to the values read, interpolating for stations."""
         if self.index is None:
             return outputs
         if self.shares is None:
@@ -151,7 +129,7 @@ class Reading:
         return (nearest(corners, main, self.period[:, None]) * self.shares).sum(-1)
 
     def scatter(self, observed: Tensor, n_outputs: int) -> Tensor:
-        """The transpose of ``select``."""
+        """S', the transpose of ``select``: ``(..., observed)`` to ``(..., n_outputs)``."""
         if self.index is None:
             return observed
         if self.shares is not None:
@@ -161,11 +139,13 @@ class Reading:
         )
 
     def whiten(self, errors: Tensor) -> Tensor:
+        """``C^-1/2 D^-1 errors``."""
         assert self.std is not None
         scaled = self.masked(errors / self.std)
         return scaled if self.decorrelation is None else scaled @ self.decorrelation
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
+        """``D^-1 C^-1/2 white``."""
         assert self.std is not None
         return (
             self.masked(white if self.decorrelation is None else white @ self.decorrelation)
@@ -173,7 +153,7 @@ class Reading:
         )
 
     def coloured(self, white: Tensor) -> Tensor:
-        """Standard normals as draws of the noise."""
+        """``D C^1/2 white``: standard normals as draws of the noise."""
         assert self.std is not None
         if self.decorrelation is not None:
             white = white @ torch.linalg.inv(self.decorrelation)
@@ -194,10 +174,11 @@ class Reading:
         return replace(self, sensor=sensor, index=sensor.start + own, stations=own)
 
     def residuals(self, outputs: Tensor) -> Tensor:
-        """Data minus prediction, in units of the noise."""
+        """r, given the outputs h(x). Angles differ the short way round."""
         return self.whiten(shortest(self.values - self.predicted(outputs), self.period))
 
     def residuals_at(self, x: Tensor, context: Context) -> Tensor:
+        """r, for states that each stand alone; for any other likelihood, its deviance residuals."""
         if self.deviance is None:
             return self.residuals(self.sensor.outputs(x, context))
         residuals = self.masked(self.deviance.residuals(self.terms(x, context), x))
@@ -211,7 +192,7 @@ class Reading:
             return self.residuals_at(x, context)
         outputs = self.sensor.outputs(x, context) if outputs is None else outputs
         if self.period is None:
-            return self.residuals(outputs)
+            return self.whiten(self.values - self.select(outputs))
         errors = shortest(self.values - self.predicted(outputs), self.period)
         if ((errors.abs() < self.period / 4) | (self.period == 0)).all():
             return self.whiten(errors)
@@ -234,7 +215,7 @@ class Reading:
         return sensor.is_torch and has_true_gradient(terms, states, sensor.domain.bounds)
 
     def of_series(self, series: Tensor) -> "Reading":
-        """For the ``log_prob`` of some series of a batch."""
+        """The reading of some series of a batch, as far as ``log_prob`` needs it."""
 
         def own(part: Any, ndim: int = 3) -> Any:
             return part[series] if getattr(part, "ndim", 0) == ndim else part
@@ -245,11 +226,11 @@ class Reading:
         return replace(self, **parts, log_norm=own(self.log_norm, 1), deviance=None)
 
     def of_first_series(self) -> "Reading":
-        """For probing a ``log_prob``."""
+        """The values of the first series alone, for probing a ``log_prob``."""
         return replace(self, values=self.values.reshape(-1, self.size)[0], seen=None)
 
     def as_gaussian(self, mean: Tensor, std: Tensor, context: Context) -> "Reading":
-        """Any other reading with residuals, for states around ``mean``."""
+        """With deviance residuals for a likelihood that is not Gaussian, found around ``mean``."""
         if self.is_gaussian or self.deviance is not None:
             return self
         if self.terms(mean.unsqueeze(-2), context).shape[-1] != self.size:
@@ -268,16 +249,16 @@ class Reading:
         return replace(self, deviance=deviance, log_norm=log_norm)
 
     def log_prob(self, x: Tensor, context: Context) -> Tensor:
-        """The log-likelihood of each member."""
+        """log p(y | x), ``(..., members)``."""
         if self.is_gaussian:
             return self.log_prob_and_squares(x, context)[0]
         terms = self.terms(x, context)
         return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
 
     def log_prob_and_squares(self, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        """For Gaussian noise, given or a function: also each member's sum of squared residuals."""
+        """log p(y | x) and ``|r|^2``, each ``(..., members)``, for any Gaussian noise."""
         if not self.is_gaussian:
-            terms, squares = gaussian_terms(self, x, context)
+            terms, squares = _gaussian_terms(self, x, context)
             return terms.sum(-1), self.masked(squares).sum(-1)
         squares = self.residuals(self.sensor.outputs(x, context)).square().sum(-1)
         constant = self.log_constant
@@ -288,9 +269,9 @@ class Reading:
         """The log-likelihood of each value that was read, or else their sum."""
         function, layout, y, batch = self.sensor.log_prob, self.layout, self.values, x.shape[:-1]
         if function is None:
-            return gaussian_terms(self, x, context)[0]
+            return _gaussian_terms(self, x, context)[0]
         if (distribution := self.sensor.distribution) and distribution.is_joint_normal:
-            return gaussian_terms(self.by_moments(), x, context)[0]
+            return _gaussian_terms(self.by_moments(), x, context)[0]
         if self.index is not None:
             # Gaps get a value that is known to be valid; their terms are dropped below.
             y = y[..., :1].expand(*y.shape[:-1], layout.size).index_copy(-1, self.positions(), y)
@@ -316,6 +297,7 @@ class Reading:
         return self.masked(terms.reshape(*batch, 1))[..., :1]
 
     def cells(self, context: Context) -> Tensor:
+        """The cell at which each value lies, ``(observed,)``; -1 for one that has no place."""
         sensor, index = self.sensor, self.index
         if sensor.is_gridded:
             if index is not None and self.shares is not None:
@@ -330,7 +312,7 @@ class Reading:
         return cells[0]
 
     def only(self, kept: Tensor) -> "Reading":
-        """With some of one series' Gaussian values."""
+        """The reading of the ``kept`` values alone. It must be Gaussian, and of one series."""
         if kept.all():
             return self
         assert self.std is not None
@@ -357,66 +339,12 @@ class Reading:
         )
 
 
-def find_deviance(
-    terms: Terms, mean: Tensor, std: Tensor, cells: Tensor | None, is_torch: bool
-) -> Deviance:
-    """Each term reads the cell in ``cells``, or else is searched along its own gradient."""
-    # The height of a peak does not depend on where the search for it began.
-    mean, std = mean.detach().unsqueeze(-2), std.detach().unsqueeze(-2)
-    if cells is not None:
-        start, scale = mean[..., cells], std[..., cells]
+def noise_at(reading: Reading, x: Tensor, context: Context) -> Tensor:
+    """Each member's own noise, from the sensor's function.
 
-        def along(steps: Tensor) -> Tensor:
-            states = mean.expand(*steps.shape[:-1], -1)
-            return terms(states.index_copy(-1, cells, start + steps * scale))
-
-        best, peak = _maximize(along, torch.zeros_like(start))
-        summit = start + best * scale
-        return Deviance(peak, lambda x: summit - x[..., cells])
-    at_mean = terms(mean)
-    n, size = at_mean.shape[-1], mean.shape[-1]
-    if _POINTS * n * max(n, size) > _MAX_ENTRIES:
-        raise ValueError(
-            f"A log_prob sensor with {n} values is past the limit for this filter unless each "
-            "value reads one cell. If so, declare pointwise=True."
-        )
-    # Off the mean, where a term may happen to peak and so have no gradient.
-    point = mean + 0.05 * std * torch.arange(1, size + 1, device=mean.device).sin().to(mean)
-    with torch.no_grad():
-        gradient = jacobian_at(terms, point.squeeze(-2), std.squeeze(-2), None, is_torch)[1]
-    gradient = gradient.nan_to_num(0, 0, 0)
-    gradient = (gradient / (gradient * std).norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
-    directions = (gradient * std.square()).unsqueeze(-3)
-
-    def along_each(steps: Tensor) -> Tensor:
-        values = terms(mean + (steps[..., None] * directions).flatten(-3, -2))
-        return values.unflatten(-2, steps.shape[-2:]).diagonal(0, -2, -1)
-
-    best, peak = _maximize(along_each, torch.zeros_like(at_mean))
-    return Deviance(peak, lambda x: best - (x - mean) @ gradient.mT)
-
-
-def _maximize(along: Terms, centre: Tensor) -> tuple[Tensor, Tensor]:
-    offsets = torch.linspace(-1, 1, _POINTS, device=centre.device).to(centre)[:, None]
-    width = _REACH
-    for _ in range(_REFINEMENTS):
-        points = centre + width * offsets
-        with torch.no_grad():
-            heights = along(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        peak, best = heights.max(-2, keepdim=True)
-        centre, width = points.gather(-2, best), 2 * width / (_POINTS - 1)
-    return centre.sinh(), along(centre.sinh()) if torch.is_grad_enabled() else peak
-
-
-# Gaussian noise whose level is a function of the state and the parameters.
-#
-# A particle filter weighs each member by its own level. The other filters take the variance
-# averaged
-# over the forecast, which gives the best estimate that is linear in the data.
-
-
-def noise_at(reading: "Reading", x: Tensor, context: Context) -> Tensor:
-    """For each member: the standard deviations of the values read, or else their covariance."""
+    That is the standard deviations, ``(..., members, observed)``, or else the covariance, ``(...,
+    members, observed, observed)``.
+    """
     sensor, layout, leading = reading.sensor, reading.layout, x.ndim - 1
     assert sensor.noise is not None
     found = sensor.noise(x, context)
@@ -438,8 +366,12 @@ def noise_at(reading: "Reading", x: Tensor, context: Context) -> Tensor:
     return reading.select(torch.nn.functional.pad(found, (sensor.start * sensor.pointwise, 0)))
 
 
-def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    """Under each member's own noise: each value's log-likelihood, and its squared residual."""
+def _gaussian_terms(reading: Reading, x: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Each value's log-likelihood and squared residual, under each member's own noise.
+
+    With ``R(x) = L L'`` and ``r = L^-1 (y - S h(x))``, the j-th term is ``-r_j^2 / 2 - log L_jj -
+    log(2 pi) / 2``.
+    """
     predicted = reading.predicted(reading.sensor.outputs(x, context))
     errors = shortest(reading.values - predicted, reading.period)
     noise = noise_at(reading, x, context)
@@ -455,71 +387,8 @@ def gaussian_terms(reading: "Reading", x: Tensor, context: Context) -> tuple[Ten
     return reading.masked(-squares / 2 - noise.log() - math.log(2 * math.pi) / 2), squares
 
 
-def with_mean_noise(
-    reading: "Reading", x: Tensor, context: Context, when: str, allows_exact: bool
-) -> "Reading":
-    """A plain Gaussian reading, for a forecast that the states x stand for."""
-    distribution = reading.sensor.distribution
-    if distribution is not None:
-        reading = reading.by_moments()
-    try:
-        noise = noise_at(reading, x, context)
-    except NotImplementedError:
-        noise = x.new_full((*x.shape[:-1], reading.size), torch.nan)
-    if distribution is not None and not noise.isfinite().all():
-        raise ValueError(
-            f"This filter needs the mean and covariance of sensor {reading.sensor.name!r}, but its "
-            f"distribution gives none at time {when}. Use a particle filter."
-        )
-    covariance = None
-    if reading.sensor.has_noise_matrix:
-        covariance = among_seen(noise, reading.seen).mean(-3)
-        variance = covariance.diagonal(0, -2, -1).unsqueeze(-2)
-    else:
-        variance = noise.square().mean(-2, keepdim=True)
-    if distribution is not None and distribution.is_discrete:
-        variance = variance.clamp(min=_ROUNDING_VARIANCE)
-    variance = variance if reading.seen is None else variance.where(reading.seen, 1.0)
-    std, exact, decorrelation = safe_sqrt(variance.view_as(reading.values)), None, None
-    if allows_exact and covariance is None and (std == 0).any():
-        exact = std == 0
-        std = std.where(~exact, negligible_noise(reading.values))
-    if not ((std > 0) & std.isfinite()).all():
-        raise bad_noise(reading.sensor.name, std[~((std > 0) & std.isfinite())][0].item(), when)
-    log_norm = std.log().sum(-1).view(x.shape[:-2])
-    if covariance is not None:
-        scale = std.view_as(variance)
-        spectrum = Spectrum((covariance + covariance.mT) / 2 / (scale * scale.mT))
-        if spectrum.values.min() < 1e-12:
-            raise singular_noise(reading.sensor.name)
-        identity = torch.ones_like(scale[..., 0, :]).diag_embed()
-        decorrelation = spectrum((torch.rsqrt, identity))
-        log_norm = log_norm + spectrum.values.log().sum((-2, -1)) / 2
-    return replace(reading, std=std, decorrelation=decorrelation, log_norm=log_norm, exact=exact)
-
-
-def negligible_noise(values: Tensor) -> Tensor:
-    """The unit in which the error of an exact value is measured."""
-    return torch.finfo(values.dtype).eps * values.abs().clamp(min=1)
-
-
-def bad_noise(sensor: str, std: float, when: str) -> ValueError:
-    advice = " Only KalmanFilter takes exact values. Add a little noise." if std == 0 else ""
-    return ValueError(
-        f"The noise of sensor {sensor!r} must be positive and finite wherever it observes, but is "
-        f"{std} at time {when}.{advice}"
-    )
-
-
-def singular_noise(sensor: str) -> ValueError:
-    return ValueError(
-        f"The noise_cov of sensor {sensor!r} is singular, so a combination of its outputs would "
-        "have no error. Add a small variance to its diagonal."
-    )
-
-
 def among_seen(covariance: Tensor, seen: Tensor | None) -> Tensor:
-    """Values that a series lacks get independent unit noise."""
+    """The covariance, with independent unit noise for the values that a series lacks."""
     if seen is None:
         return covariance
     both = seen[..., None] & seen[..., None, :]

@@ -1,21 +1,16 @@
-"""A declared sensor, as a function of batches of states."""
+"""A declared sensor as a function of states: its operator h(x), and where its outputs lie."""
 
 import copy
-import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch import distributions as td
-from torch.distributions import Distribution, Independent, constraints
-from torch.overrides import TorchFunctionMode
 
-from skda._random import draw_seed, make_generator, normal
+from skda._random import make_generator, normal
 from skda.data._arranging import labelled_for
 from skda.data._arrays import UNNAMED, LabelledArray
 from skda.data._grid import Grid
@@ -23,211 +18,20 @@ from skda.data._series import split_series
 from skda.data._variables import spans
 from skda.linalg._batch import first_series
 from skda.linalg._differences import has_true_gradient
-from skda.model._declarations import SpatialCovariance, black_box
+from skda.model._declarations import SpatialCovariance
 from skda.model._sensors import LIKELIHOODS, Sensor, Stations, reads_grid
 from skda.model.bound._initial import Initial
 from skda.model.calling._context import Context
-from skda.model.calling._draws import Draws
 from skda.model.calling._function import BoundFunction, noting_names
+from skda.model.sensing._distribution import BoundDistribution
 from skda.model.stepping._noise import require_one_form
 from skda.space._domain import Domain
 from skda.space._geometry import Geometry
-from skda.space._interpolation import locate_outputs, response
-
-_VALIDATION_LOCK = threading.RLock()
-_JOINT_NORMALS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
-_FILLERS = {Tensor.normal_, Tensor.uniform_, Tensor.exponential_, Tensor.cauchy_}
-
-
-# A sensor that returns a ``torch.distributions`` object: its density, moments and draws.
-
-
-class BoundDistribution:
-    """Each of its functions builds the distribution anew, since only tensors can leave vmap.
-
-    Attributes
-    ----------
-    is_valid
-        One for each output whose arguments are in range, and else zero.
-    spread
-        Standard deviations or, if it ``is_joint``, a covariance.
-    is_joint, is_joint_normal, is_discrete
-        Known after any call.
-    """
-
-    def __init__(self, function: Any, role: str, domain: Domain) -> None:
-        if isinstance(function, black_box):
-            raise TypeError(
-                f"{role} is a black_box, but must be written with torch. For NumPy or scipy, give "
-                "the sensor a log_prob and a sampler."
-            )
-        self.role = role
-        self.is_joint = self.is_joint_normal = self.is_discrete = False
-
-        def bound(use: Callable[..., Tensor], may_draw: bool = False) -> BoundFunction:
-            adapt = partial(partial, self._apply, use)
-            return BoundFunction(function, role, domain, adapt=adapt, may_draw=may_draw)
-
-        self.log_prob, self.is_valid = bound(_log_prob), bound(_is_valid)
-        self.mean, self.spread = bound(_mean), bound(_spread)
-        self._draw = bound(_draw, may_draw=True)
-
-    def draw(self, x: Tensor, context: Context, generator: torch.Generator, when: str) -> Tensor:
-        if not self.is_valid(x, context).all():  # some of torch's samplers would never return
-            raise ValueError(
-                f"{self.role} has an argument out of its range at time {when}, such as a negative "
-                "rate. Declare bounds, or clamp the argument."
-            )
-        return self._draw(x, context.seeded(draw_seed(generator)))
-
-    def _apply(
-        self, use: Callable[..., Tensor], function: Any, *arguments: Any, **times: Any
-    ) -> Any:
-        *data, x, p = arguments
-        with _unvalidated():
-            found = function(x, p, **times)
-            if not isinstance(found, Distribution):
-                raise TypeError(
-                    f"{self.role} must return a torch.distributions object, such as "
-                    f"torch.distributions.Poisson(rate), not a {type(found).__name__}."
-                )
-            while isinstance(found, Independent):  # so that each value may be missing by itself
-                found = found.base_dist
-            self.is_joint = bool(found.event_shape)
-            self.is_joint_normal = isinstance(found, _JOINT_NORMALS)
-            self.is_discrete = getattr(_support(found), "is_discrete", False)
-            like = next(iter(x.values())) if isinstance(x, dict) else x
-            return use(found, *data or [like.new_zeros(())])
-
-
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """torch would raise for all members if the data were impossible under one."""
-    with _VALIDATION_LOCK:
-        before, Distribution._validate_args = Distribution._validate_args, False
-        try:
-            yield
-        finally:
-            Distribution._validate_args = before
-
-
-def _support(distribution: Distribution) -> Any:
-    try:
-        return distribution.support
-    except NotImplementedError:
-        return None
-
-
-def _in_range(distribution: Distribution, zero: Tensor) -> Tensor:
-    valid, given = (zero == 0).expand(distribution.batch_shape), vars(distribution)
-    for name, constraint in distribution.arg_constraints.items():
-        if name in given and not constraints.is_dependent(constraint):
-            # Its Cholesky factor has been taken already.
-            valid = valid & (constraint.check(given[name]) if constraint.event_dim < 2 else True)
-    base = given.get("base_dist")
-    if base is None or base.batch_shape != distribution.batch_shape:
-        return valid
-    return valid & _in_range(base, zero)
-
-
-def _is_valid(distribution: Distribution, zero: Tensor) -> Tensor:
-    batch, event = distribution.batch_shape, distribution.event_shape
-    return _in_range(distribution, zero).reshape(batch + (1,) * len(event)).expand(batch + event)
-
-
-def _log_prob(distribution: Distribution, y: Tensor) -> Tensor:
-    terms, possible = distribution.log_prob(y), _in_range(distribution, y.new_zeros(()))
-    support = _support(distribution)
-    if support is not None and vars(distribution).get("_validate_args", True):
-        possible = possible & support.check(y)
-    if (logits := vars(distribution).get("logits")) is not None and logits.shape == terms.shape:
-        # Where nothing can happen and nothing did, torch multiplies zero by infinity.
-        terms = terms.where(~(logits.isneginf() & (y == 0) & terms.isnan()), 0.0)
-    return terms.where(possible, -math.inf)
-
-
-def _mean(distribution: Distribution, zero: Tensor) -> Tensor:
-    return distribution.mean
-
-
-def _spread(distribution: Any, zero: Tensor) -> Tensor:
-    if not distribution.event_shape:
-        return distribution.variance.clamp(min=0).sqrt()
-    if not isinstance(distribution, _JOINT_NORMALS):
-        raise NotImplementedError
-    return distribution.covariance_matrix
-
-
-def _draw(distribution: Distribution, zero: Tensor) -> Tensor:
-    """torch's own samplers of the first four cannot be batched."""
-    with _OwnDraws(zero):
-        if isinstance(distribution, td.Beta):
-            shapes = [distribution.concentration1, distribution.concentration0]
-            return _draw(td.Dirichlet(torch.stack(shapes, -1)), zero)[..., 0]
-        if isinstance(distribution, td.Dirichlet):
-            parts = td.Gamma(distribution.concentration + zero, 1.0).sample()
-            return parts / parts.sum(-1, keepdim=True)
-        if isinstance(distribution, td.Geometric):
-            return td.NegativeBinomial(1 + zero, 1 - distribution.probs).sample()
-        if isinstance(distribution, td.Multinomial):
-            return Draws(zero, None).multinomial(distribution.total_count, distribution.probs)
-        return distribution.sample()
-
-
-class _OwnDraws(TorchFunctionMode):
-    """vmap refuses to fill a tensor that all members share, so each member gets one."""
-
-    def __init__(self, member: Tensor) -> None:
-        super().__init__()
-        self._member = member
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _FILLERS:
-            args = (args[0] + self._member, *args[1:])
-        if func is Tensor.clamp_:  # for which vmap would loop over the members
-            return args[0].copy_(torch.clamp(*args, **(kwargs or {})))
-        return func(*args, **(kwargs or {}))
-
-
-# The names that a sensor's own settings give to the outputs of its operator.
-
-
-def named_outputs(spec: Any, numbered: Grid, state: Grid, series: Grid | None) -> Grid:
-    """The outputs under the labels of a sensor's noise or period, if that has one for each.
-
-    They stand in the declared order, but the state's own labels in the state's.
-    """
-    for source in _settings(spec, series):
-        dims = source.dims or ()
-        if not dims or not set(dims) <= set(source.coords):
-            continue
-        for part in (replace(part, active=None) for part in state.parts if part.labelled):
-            if part.shape == numbered.shape and set(part.dims) <= set(part.coords):
-                with suppress(ValueError):  # other labels
-                    if part.match(source)[0].size == part.size:
-                        return replace(part, attrs={})
-        if source.shape == numbered.shape:
-            for dim, usual in zip(dims, numbered.dims, strict=True):
-                if dim.startswith(UNNAMED) or dim in state.all_dims:
-                    source = source.renamed(dim, usual)
-            return replace(Grid.like(source), attrs={})
-    return numbered
-
-
-def _settings(spec: Any, series: Grid | None) -> Iterator[LabelledArray]:
-    """Each over one series' outputs: of a covariance, its last axis with labels."""
-    for name in ("noise_std", "noise_cov", "period"):
-        value = labelled_for(getattr(spec, name), series)
-        if not getattr(value, "coords", None):
-            continue
-        if name == "noise_cov" and value.ndim == 2:
-            rows, columns = sorted(value.dims, key=lambda dim: dim in value.coords)
-            value = value.isel({rows: 0}, drop=True).rename({columns: UNNAMED})
-        yield split_series(LabelledArray.of(value, name, masks=False), series)
+from skda.space._interpolation import locate_outputs, output_signature
 
 
 class BoundSensor:
-    """A sensor on batches of flat states.
+    """A ``Sensor`` or ``Stations`` on flat states, ``(..., members, size)``.
 
     Attributes
     ----------
@@ -241,6 +45,10 @@ class BoundSensor:
         The function that gives its ``noise_std`` or ``noise_cov``, if there is one.
     units
         Those that the model declares for its data, if any.
+    typical_state
+        The first series' initial mean, ``(size,)``, around which its functions are probed.
+    latest_noise
+        Where ``declared_noise`` keeps its latest answer.
     """
 
     def __init__(
@@ -259,7 +67,7 @@ class BoundSensor:
             )
         self.name, self.spec, self.geometry, self._series = name, spec, geometry, series
         self.units = units
-        self._mean, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
+        self.typical_state, self._std = first_series(initial.mean, 1), first_series(initial.std, 1)
         self.domain, self.interpolates = domain, isinstance(spec, Stations)
         self.is_gridded = self.pointwise = self.interpolates or reads_grid(spec)
         self.operator = self._bind(spec.operator, "operator")
@@ -278,6 +86,7 @@ class BoundSensor:
         if sum(getattr(spec, argument, None) is not None for argument in LIKELIHOODS) != 1:
             raise ValueError(f"Sensor {name!r} needs exactly one of {', '.join(LIKELIHOODS)}.")
         self._located: tuple[Tensor, Tensor] | None = None
+        self.latest_noise: Any = None
         self.part, self.start, self._variable = geometry.grid, 0, cast(str | None, None)
         self.is_placed = not (self.is_gridded and geometry.grid.variables)
         if not self.is_placed and (self.operator is None or self.log_prob is not None):
@@ -306,16 +115,13 @@ class BoundSensor:
 
     @property
     def functions(self) -> list[BoundFunction]:
+        """Those of the user's that it has: the operator, the likelihood and the noise."""
         return [function for function in (self.operator, self.log_prob, self.noise) if function]
 
     @property
     def has_noise_matrix(self) -> bool:
         """Whether ``noise`` gives a covariance."""
         return self.distribution.is_joint if self.distribution else callable(self.spec.noise_cov)
-
-    @property
-    def typical_state(self) -> Tensor:
-        return self._mean
 
     @cached_property
     def by_moments(self) -> "BoundSensor":
@@ -327,6 +133,7 @@ class BoundSensor:
         return twin
 
     def _place_on(self, variable: str) -> None:
+        """Lay the outputs out like one variable of the state."""
         grid = self.geometry.grid
         if variable not in grid.variables and len(grid.variables) > 1:
             raise ValueError(
@@ -345,7 +152,7 @@ class BoundSensor:
             return
         assert self.operator is not None
         grid, where = self.geometry.grid, spans(self.geometry.grid)
-        base, other = self._typical_states(2, make_generator(0, "probe", self._mean.device))
+        base, other = self._probe_states(2)
         context, read = context.at_mean_parameters().of_series(0), []
         plain = self.operator(base[None], context)
         for name, span in where.items():
@@ -370,6 +177,7 @@ class BoundSensor:
 
     @cached_property
     def part_geometry(self) -> Geometry:
+        """The geometry of the variable that it reads."""
         return self.geometry.of_part(self.part)
 
     def _bind(self, function: Any, argument: str) -> BoundFunction | None:
@@ -377,10 +185,10 @@ class BoundSensor:
         return None if function is None else BoundFunction(function, role, self.domain)
 
     def outputs(self, x: Tensor, context: Context) -> Tensor:
-        """All outputs, ``(..., members, outputs)``; one for each active cell if pointwise.
+        """h(x), ``(..., members, outputs)``; one output for each active cell if pointwise.
 
-        An update may try states past the bounds, where the operator is never called. It is mirrored
-        through its value on the bound, so that a straight line stays one.
+        An update may try states past the bounds, where the operator is never called. With b the
+        nearest state within them, h(x) = 2 h(b) - h(2 b - x), so that a straight line stays one.
         """
         if self.operator is None:
             return x
@@ -407,7 +215,7 @@ class BoundSensor:
         """Whether automatic derivatives of the operator hold, in every series."""
         if self.operator is None or not self.is_torch:
             return self.is_torch
-        states = self._typical_states(4, make_generator(0, "probe", self._mean.device))
+        states = self._probe_states(4)
         outputs = partial(self._side_by_side, context=context)
         return has_true_gradient(outputs, self.domain.clip(states), self.domain.bounds)
 
@@ -420,14 +228,15 @@ class BoundSensor:
         )
 
     def on_cells(self, cells: Tensor) -> "BoundSensor":
-        """For states that hold these cells alone. It must be the same everywhere."""
+        """The sensor for states that hold these cells alone. It must be the same everywhere."""
         twin = copy.copy(self)
         for name in ("geometry", "part_geometry"):  # large, and the twin may be sent to a worker
             vars(twin).pop(name, None)
         twin.domain = self.domain.on_cells(cells)
-        twin._mean = self._mean[cells]
+        twin.typical_state = self.typical_state[cells]
         twin._std = self._std[cells]
-        twin.part, twin.start, twin.noise = twin.domain.grid, 0, None
+        twin.part, twin.start = twin.domain.grid, 0
+        twin.noise = twin.latest_noise = None
         twin.operator = self.operator and self.operator.on_vectors(twin.domain, self._variable)
         return twin
 
@@ -436,7 +245,7 @@ class BoundSensor:
         """Whether it treats all cells alike and apart, in whatever shape and order they come."""
         if self.log_prob is not None or not self.pointwise or self.operator is None:
             return self.pointwise and self.log_prob is None
-        state = self._typical_states(1, make_generator(0, "probe", self._mean.device))
+        state = self._probe_states(1)
         size = self.part.size
         cells = self.start + torch.arange(size, -1, -1, device=state.device) % size
         whole = self.outputs(state, context)[:, cells]
@@ -456,9 +265,9 @@ class BoundSensor:
         function = self.distribution.is_valid if self.distribution else self.operator
         if function is None:
             return None
-        shape = function(self._mean[None], context).shape[1:]
+        shape = function(self.typical_state[None], context).shape[1:]
         numbered = Grid.numbered(tuple(shape), f"{self.name}_component")
-        return named_outputs(self.spec, numbered, self.geometry.grid, self._series)
+        return _named_outputs(self.spec, numbered, self.geometry.grid, self._series)
 
     def cells(self, context: Context) -> Tensor:
         """The cell of each output, or -1 if it spans the domain: ``(series or 1, outputs)``.
@@ -466,24 +275,25 @@ class BoundSensor:
         An operator may move with the time, an input or a global, and is then located again.
         """
         outputs = partial(self._side_by_side, context=context)
-        now, old = response(outputs, self._typical_states, self._mean.device), self._located
+        now, old = output_signature(outputs, self._probe_states(4)), self._located
         if old is None or now.shape != old[0].shape or not torch.allclose(now, old[0], 0, 1e-3):
             automatic = self.has_gradient(context)
-            cells = locate_outputs(outputs, automatic, self._typical_states, self.geometry)
+            cells = locate_outputs(outputs, automatic, self._probe_states, self.geometry)
             old = self._located = now, cells
         return old[1].view(context.n_distinct, -1)
 
-    def _typical_states(self, n: int, generator: torch.Generator) -> Tensor:
-        """States spread widely enough to meet the sensitive range of a sensor with flat parts."""
-        mean, std = self._mean, self._std
+    def _probe_states(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """n states, spread widely enough to meet the sensitive range of a saturating sensor."""
+        mean, std = self.typical_state, self._std
+        generator = generator or make_generator(0, "probe", mean.device)
         scale = torch.where(std > 0, 3 * std, mean.abs().clamp(min=1) / 10)
         return mean + scale * normal((n, len(mean)), mean, generator)
 
     def _check_pointwise(self, context: Context) -> None:
+        """Refuse an operator whose outputs change with other cells than their own."""
         if self.operator is None:
             return
-        generator = make_generator(0, "probe", self._mean.device)
-        base, other = self._typical_states(2, generator)
+        base, other = self._probe_states(2)
         cell = torch.arange(len(base), device=base.device)
         changed = torch.stack([cell % 2 == 0, cell % 3 == 1, 2 * cell >= len(base)])
         values = self.outputs(torch.cat([base[None], torch.where(changed, other, base)]), context)
@@ -493,3 +303,37 @@ class BoundSensor:
                 f"{self.operator.role} must be pointwise, but an output changes with other cells "
                 "of the state. Use a Sensor with pointwise=False."
             )
+
+
+def _named_outputs(spec: Any, numbered: Grid, state: Grid, series: Grid | None) -> Grid:
+    """The outputs under the labels of a sensor's noise or period, if that has one for each.
+
+    They stand in the declared order, but the state's own labels in the state's.
+    """
+    for source in _settings(spec, series):
+        dims = source.dims or ()
+        if not dims or not set(dims) <= set(source.coords):
+            continue
+        for part in (replace(part, active=None) for part in state.parts if part.labelled):
+            if part.shape == numbered.shape and set(part.dims) <= set(part.coords):
+                with suppress(ValueError):  # other labels
+                    if part.match(source)[0].size == part.size:
+                        return replace(part, attrs={})
+        if source.shape == numbered.shape:
+            for dim, usual in zip(dims, numbered.dims, strict=True):
+                if dim.startswith(UNNAMED) or dim in state.all_dims:
+                    source = source.renamed(dim, usual)
+            return replace(Grid.like(source), attrs={})
+    return numbered
+
+
+def _settings(spec: Any, series: Grid | None) -> Iterator[LabelledArray]:
+    """The labelled noise and period, over one series' outputs; of a covariance, one axis."""
+    for name in ("noise_std", "noise_cov", "period"):
+        value = labelled_for(getattr(spec, name), series)
+        if not getattr(value, "coords", None):
+            continue
+        if name == "noise_cov" and value.ndim == 2:
+            rows, columns = sorted(value.dims, key=lambda dim: dim in value.coords)
+            value = value.isel({rows: 0}, drop=True).rename({columns: UNNAMED})
+        yield split_series(LabelledArray.of(value, name, masks=False), series)
