@@ -30,7 +30,7 @@ _ROUNDING = 1e-6
 
 
 def read_covariate(name: str, covariate: Covariate) -> tuple[Times, LabelledArray]:
-    """Its times in order, and a row of values for each."""
+    """A covariate's times in order, and a row of values for each."""
     data, label = as_pandas(covariate.series), f"The covariate {name!r}"
     if covariate.interpolation not in ("linear", "previous"):
         raise ValueError(
@@ -72,6 +72,8 @@ def read_covariate(name: str, covariate: Covariate) -> tuple[Times, LabelledArra
 
 @dataclass(frozen=True)
 class _Table:
+    """One covariate's ``values``, ``(times, ...)``. It ``holds`` each, or else interpolates."""
+
     labels: np.ndarray
     values: Tensor
     by_series: bool
@@ -80,7 +82,10 @@ class _Table:
     units: str | None
 
     def at(self, knots: np.ndarray, time: Any, step: float) -> Tensor:
-        """For one time or, to the same bits, an array of them. The last knot is infinite."""
+        """The value at one time or, to the same bits, at an array of them.
+
+        ``knots`` are its times in model time, and then infinity.
+        """
         k = knots[1:].searchsorted(time, "right")
         spacing = knots[k + 1] - knots[k]
         if self.holds:
@@ -96,9 +101,10 @@ class _Table:
 
 @dataclass(frozen=True)
 class PlacedCovariates:
-    """Covariates whose ``knots`` are in model time. A call gives their values at a time.
+    """Covariates whose ``knots`` are in model time.
 
-    ``step`` is a length of time beside which rounding is small.
+    A call gives their values at a time: those that all series share, and those with an axis over
+    them. ``step`` is a length of time beside which rounding is small.
     """
 
     tables: dict[str, _Table]
@@ -116,10 +122,11 @@ class PlacedCovariates:
         return _split(self.tables, values)
 
     def holding(self, time: float) -> "PlacedCovariates":
-        """For a step between two knots, whose last stage must not see the later one's value."""
+        """With held values fixed at a time, so that a step's last stage cannot see the next."""
         return replace(self, held_at=time)
 
     def shifted(self, by: float) -> "PlacedCovariates":
+        """With all knots later by so much model time."""
         return replace(self, knots={name: own + by for name, own in self.knots.items()})
 
     def knots_within(self, start: float, end: float, kinks_too: bool = False) -> np.ndarray:
@@ -142,7 +149,10 @@ class PlacedCovariates:
 
 
 class Covariates:
-    """``as_rows`` arranges values as for any parameter, and says whether they vary by series."""
+    """A model's covariates as tensors, before a record has placed them in model time.
+
+    ``as_rows`` arranges values as for any parameter, and says whether they vary by series.
+    """
 
     def __init__(
         self, params: dict[str, Any], as_rows: Callable[[LabelledArray], tuple[Tensor, bool]]
@@ -162,22 +172,19 @@ class Covariates:
             self._tables[name] = _Table(
                 labels, values, by_series, value.interpolation != "linear", zone, units
             )
+        self.names = list(self._tables)
         self.vary_by_series = any(table.by_series for table in self._tables.values())
         self._placed: tuple[Any, dict[str, np.ndarray]] = None, {}
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._tables)
 
     def __bool__(self) -> bool:
         return bool(self._tables)
 
     def first(self, time: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """At any time: for trying a function out before there is a record."""
+        """Their first values, whatever the time: for trying a function before there is a record."""
         return _split(self._tables, {name: table.values[0] for name, table in self._tables.items()})
 
     def along(self, clock: Clock, timeline: Timeline, start: float, end: float) -> PlacedCovariates:
-        """Placed on the times of a record. They must cover those model times."""
+        """Place them on the times of a record. They must cover the model times start to end."""
         key = kind_of(timeline.origin), instants(timeline.origin), clock.zone, timeline.units
         if self._placed[0] != key:
             self._placed = key, {name: self._knots(name, clock, timeline) for name in self._tables}
@@ -195,6 +202,7 @@ class Covariates:
         return PlacedCovariates(self._tables, placed, clock.default_gap)
 
     def _knots(self, name: str, clock: Clock, timeline: Timeline) -> np.ndarray:
+        """One covariate's times in model time, and then infinity."""
         table, origin = self._tables[name], timeline.origin
         labels = like_origin(clock.in_units_of(table.labels, table.units, timeline.units), origin)
         if kind_of(labels) != kind_of(origin):
@@ -207,7 +215,7 @@ class Covariates:
 
 
 def _held_on(values: Tensor) -> Tensor:
-    """Over ``(times, series, ...)``: a series keeps its value at times that only others have."""
+    """Let each series keep its value at times that only others have, ``(times, series, ...)``."""
     is_own = ~values.reshape(*values.shape[:2], -1).isnan().all(-1)
     times, series = (torch.arange(n, device=values.device) for n in is_own.shape)
     return values[(is_own * times[:, None]).cummax(0)[0], series]
@@ -216,5 +224,6 @@ def _held_on(values: Tensor) -> Tensor:
 def _split(
     tables: dict[str, _Table], values: dict[str, Tensor]
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The values that all series share, and those that vary by series."""
     own = {name: values.pop(name) for name, table in tables.items() if table.by_series}
     return values, own

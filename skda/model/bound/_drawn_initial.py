@@ -33,6 +33,7 @@ _MAX_ENTRIES = 20_000_000
 
 
 def bind_function(initial: Any, grid: Grid, adapt: Any = None) -> BoundFunction:
+    """``initial(p, rng)`` as a function of states, which it ignores, so that it can be batched."""
     adapt = adapt or partial(partial, _without_state)
     return BoundFunction(initial, "The model's initial", Domain(grid), adapt=adapt, may_draw=True)
 
@@ -43,7 +44,10 @@ def _without_state(function: Any, x: Any, p: Any, **named: Any) -> Any:
 
 @dataclass(frozen=True)
 class DrawnInitial:
-    """For all series, in the ``context`` of their start."""
+    """An ``Initial`` that is a function, called in the ``context`` of the series' start.
+
+    Its moments and ``draw`` are over the priors of the unknown parameters too.
+    """
 
     function: BoundFunction
     context: Context
@@ -52,7 +56,7 @@ class DrawnInitial:
     n_members: int | None = None
 
     def given(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
-        """A state for each row of unknown parameters; a typical one if there is no generator."""
+        """A state for each row of ``values``, ``(..., n, unknowns)``; typical with no generator."""
         context = self.context.with_members(self.unknowns.named(values))
         return self._call(values, context if generator is None else context.drawing_from(generator))
 
@@ -71,6 +75,7 @@ class DrawnInitial:
         return self.given(self.unknowns.values(latent), generator)
 
     def _draws(self, n: int) -> Tensor:
+        """The same n states at every call, or fewer if they are large."""
         affordable = _MAX_ENTRIES // (math.prod(self.batch) * self.function.grid.size)
         generator = make_generator(0, "probe", self.unknowns.median.device)
         return self.draw(max(min(n, affordable), 2), generator)
@@ -89,7 +94,7 @@ class DrawnInitial:
         return self._moments[1]
 
     def as_normal(self) -> Normal:
-        """Exact for a function that is linear in normal draws, and else from many of its draws."""
+        """Its Gaussian: exact for a function that is linear in normal draws, else from many."""
         like, size = self.unknowns.median, self.function.grid.size
         self.given(like.expand(*self.batch, 1, -1), None)
         rng = self.function.last_draws
@@ -112,7 +117,7 @@ class DrawnInitial:
 @torch.inference_mode(False)
 @torch.no_grad()
 def drawn_grid(model: Any) -> Grid:
-    """The labels of what one call returns: an array, or a dict of variables."""
+    """The state's grid, from what one call of ``initial`` returns: an array, or a dict of them."""
     results: list[Any] = []
 
     def watched(function: Any, x: Any, p: Any, **named: Any) -> Any:
@@ -142,7 +147,7 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 
 def _typical_parameters(model: Any, like: Tensor) -> dict[str, Tensor]:
-    """Those of the first series, with unknowns at their medians and covariates at their start."""
+    """The first series' parameters, with unknowns at their medians and covariates at the start."""
     params, dims = model.params or {}, series_dims(model.independent)
     unknowns = Unknowns(params, like)
     found = unknowns.named(unknowns.median)

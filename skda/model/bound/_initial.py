@@ -1,4 +1,4 @@
-"""Drawing first states."""
+"""The distribution of the first state, p(x_0): a Gaussian, an ensemble, or scipy distributions."""
 
 from typing import Any, Protocol
 
@@ -25,26 +25,33 @@ _ENTRIES_AT_ONCE = 300_000
 
 
 class Initial(Protocol):
-    """Its moments and draws have a first axis over the series, if there are any."""
+    """p(x_0). In shapes, ``...`` is an axis over the series, if there are any."""
 
     @property
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """The mean of each entry, ``(..., size)``."""
 
     @property
-    def std(self) -> Tensor: ...
+    def std(self) -> Tensor:
+        """The standard deviation of each entry, ``(..., size)``. It may be zero."""
 
     @property
     def n_members(self) -> int | None:
-        """The size of a given ensemble."""
+        """The size of a given ensemble; None for any other kind."""
 
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
-        """``n`` states. ``centred`` asks for an exact sample mean where that comes for free."""
+        """Draw ``(..., n, size)``. If ``centred``, with an exact mean where that is free."""
 
     def as_normal(self) -> Normal:
-        """With the same mean and covariance."""
+        """The Gaussian with the same mean and covariance.
+
+        It has the mean, ``(..., size)``, and a square root S, ``(..., size, size)``, of the
+        covariance ``S' S``.
+        """
 
 
 def bind_initial(initial: Any, geometry: Geometry, domain: Domain, series: Grid | None) -> Initial:
+    """The ``Initial`` for any declaration but a function, which is a ``DrawnInitial``."""
     like, batch = geometry.like, () if series is None else (series.size,)
     if isinstance(initial, Gaussian):
         return _GaussianInitial(initial, geometry, series, batch)
@@ -56,6 +63,8 @@ def bind_initial(initial: Any, geometry: Geometry, domain: Domain, series: Grid 
 
 
 class _GaussianInitial:
+    """A ``skda.Gaussian``."""
+
     n_members: int | None = None
 
     def __init__(
@@ -83,7 +92,7 @@ class _GaussianInitial:
 
 
 class _EnsembleInitial:
-    """It keeps the user's own array, which may fill most of the memory."""
+    """A given ensemble. It keeps the user's own array, which may fill most of the memory."""
 
     def __init__(
         self, members: np.ndarray, domain: Domain, like: Tensor, batch: tuple[int, ...]
@@ -118,11 +127,13 @@ class _EnsembleInitial:
 
 
 def copied(values: np.ndarray, like: Tensor) -> Tensor:
-    """With no second copy on the way."""
+    """A copy with the device and dtype of ``like``, with no second copy on the way."""
     return torch.from_numpy(np.array(values, dtype_name(like.dtype), order="C")).to(like.device)
 
 
 class _ComponentInitial:
+    """Independent scipy distributions, for one entry of the state after another."""
+
     n_members: int | None = None
 
     def __init__(self, distributions: list[Any], like: Tensor, batch: tuple[int, ...]) -> None:

@@ -1,10 +1,10 @@
-"""A model, checked and turned into tensors on one device."""
+"""A declared model, checked and turned into tensors on one device: what a filter works with."""
 
 import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -39,7 +39,36 @@ from skda.space._radii import CorrelationSampler, Scope, sites_of
 
 
 class BoundModel:
-    """Everything that estimators need of a ``StateSpaceModel``."""
+    """A ``StateSpaceModel`` as tensors and batched functions.
+
+    States are flat, ``(..., members, grid.size)``: all variables in a row, without masked cells. In
+    shapes, ``...`` is ``batch``: an axis over the independent series, if there are any.
+
+    Attributes
+    ----------
+    like : Tensor
+        An empty tensor with the estimator's device and dtype, as in ``like.new_zeros(n)``.
+    grid : Grid
+        The state's labels. ``grid.size`` is the length of a flat state.
+    initial : Initial
+        p(x_0): its ``mean`` and ``std``, each ``(..., grid.size)``, and ``as_normal()``.
+    dynamics : BoundDynamics
+        Takes states across a row's gap.
+    sensors : dict of BoundSensor
+        A filter meets them through each row's ``observation``.
+    unknowns : Unknowns
+        The parameters that have priors, as one vector of ``unknowns.size`` numbers.
+    known, known_by_series : dict of Tensor
+        The other parameters. The latter have a first axis over the series.
+    domain : Domain
+        The state's bounds and angles. ``domain.clip(states)`` moves states into the bounds.
+    geometry : Geometry
+        Where the cells lie.
+    series : Grid or None
+        The labels of the independent series.
+    declared : StateSpaceModel
+        The model as the user gave it.
+    """
 
     def __init__(
         self,
@@ -91,6 +120,7 @@ class BoundModel:
         self.clock = Clock(model.t0, model.time_unit, has_dt, reads_time, step, needs_even_rows)
 
     def _bind_parameters(self, params: Mapping[str, Any]) -> None:
+        """Sort the parameters into unknown ones, covariates and known values."""
         for name in set(self.inputs).intersection(params):
             raise ValueError(f"{name!r} is both an input and a parameter. Keep one of them.")
         self.unknowns = Unknowns(params, self.like)
@@ -111,12 +141,13 @@ class BoundModel:
 
     @property
     def functions(self) -> list[BoundFunction]:
-        """The user's, of the dynamics and the sensors."""
+        """The user's functions, of the dynamics and the sensors."""
         own = [f for f in (self.dynamics.function, self.dynamics.noise.function) if f]
         return own + [f for sensor in self.sensors.values() for f in sensor.functions]
 
     @property
     def reads_time(self) -> bool:
+        """Whether any of them names ``t``."""
         return any(function.reads_time for function in self.functions)
 
     @property
@@ -126,19 +157,20 @@ class BoundModel:
         reads_dt = any(function.reads_dt for function in self.functions)
         return is_counted and not (reads_dt or self.inputs or self.unknowns.drifts)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """How many numbers are estimated, in all series."""
         return math.prod(self.batch) * (self.grid.size + self.unknowns.size)
 
     def starting_at(self, timeline: Timeline) -> "BoundModel":
-        """For drawing first states, which may depend on the covariates at that time."""
+        """The model whose ``initial`` sees the covariates at a timeline's origin."""
         if not isinstance(self.initial, DrawnInitial):
             return self
         (time,) = self.clock.model_time(timeline.origin, timeline.origin)
         return self.starting_in(self.context({}, time, self.covariates_along(timeline, time, time)))
 
     def starting_in(self, context: Context) -> "BoundModel":
+        """The model whose ``initial``, if it is a function, is called in this context."""
         if not isinstance(self.initial, DrawnInitial):
             return self
         twin = copy.copy(self)
@@ -148,13 +180,19 @@ class BoundModel:
     def covariates_along(
         self, timeline: Timeline, start: float, end: float
     ) -> PlacedCovariates | None:
-        clock = self.clock.in_zone(timeline.zone)
-        return self.covariates.along(clock, timeline, start, end) if self.covariates else None
+        """The covariates on a record's times, which they must cover; None if there are none."""
+        if not self.covariates.names:
+            return None
+        return self.covariates.along(self.clock.in_zone(timeline.zone), timeline, start, end)
 
     def localizer(
         self, others: Mapping[str, float], by_column: bool | None, coarsens: bool
     ) -> DenseLocalizer | ColumnLocalizer:
-        """``others`` gives the radii beside the horizontal. By default the size sets the kind."""
+        """What tapers by distance: one matrix for a small state, and else by column.
+
+        ``others`` gives the radii beside the horizontal, and ``coarsens`` allows analyses on a
+        coarser lattice. The latest one is kept.
+        """
         key = tuple(others.items()), by_column, coarsens
         if (found := self._localizers.get(key)) is None:
             geometry = self.geometry.without(others)
@@ -172,7 +210,7 @@ class BoundModel:
         return found
 
     def use_tensor(self, name: str, tensor: Tensor) -> None:
-        """In place of a known parameter's value, with its graph."""
+        """Put a tensor, with its graph, in place of a known parameter's value."""
         if name not in self.known and name not in self.known_by_series:
             raise ValueError(f"Parameter {name!r} is a Covariate, which a tensor cannot replace.")
         old = self.known.pop(name) if name in self.known else self.known_by_series.pop(name)[0]
@@ -192,7 +230,7 @@ class BoundModel:
             )
 
     def use_values(self, name: str, values: Tensor) -> None:
-        """In place of a known parameter's value: a row for each series, or a single one."""
+        """Put values in place of a known parameter's: a row for each series, or a single one."""
         self.known.pop(name, None)
         if self.series is None:
             self.known[name] = values[0]
@@ -200,16 +238,26 @@ class BoundModel:
             self.known_by_series[name] = values
 
     def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
+        """Draw n states from ``initial``, ``(..., n, grid.size)``, within the bounds.
+
+        ``centred`` asks for an exact sample mean where that comes for free. A filter with unknown
+        parameters passes the result through ``first_states_given``.
+        """
         return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
 
     @property
     def starts_from_unknowns(self) -> bool:
+        """Whether the first state may depend on unknown parameters."""
         return isinstance(self.initial, DrawnInitial) and bool(self.unknowns.size)
 
     def first_states_given(
         self, states: Tensor, values: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        """Drawn anew for these values of the unknown parameters, if they may depend on them."""
+        """First states that go with the parameters ``values``, ``(..., n, unknowns.size)``.
+
+        They are ``states``, ``(..., n, grid.size)``, as they are, unless ``initial`` is a function.
+        It is then called anew with each row of values and, with no generator, makes typical draws.
+        """
         if not self.starts_from_unknowns:
             return states
         states = cast(DrawnInitial, self.initial).given(values, generator)
@@ -218,26 +266,38 @@ class BoundModel:
     def context(
         self, inputs: Mapping[str, Tensor], time: float, covariates: CovariatesAt | None = None
     ) -> Context:
-        """For all series, given the inputs that they share."""
+        """What the functions see at a model time, for all series, given their shared inputs."""
         shared = {**self.known, **inputs} if inputs else self.known
         per_series = None if self.series is None else self.known_by_series
-        covariates = covariates or (self.covariates.first if self.covariates else None)
+        covariates = covariates or (self.covariates.first if self.covariates.names else None)
         return Context(shared, {}, time, 0, per_series, covariates=covariates)
 
     def typical(self, context: Context) -> Context:
-        """For probing a function: the first series, and unknown parameters at their medians."""
+        """A context for probing: the first series, and unknown parameters at their medians."""
         return context.of_series(0).with_values(self.unknowns.named(self.unknowns.median))
 
     def with_latent(self, context: Context, latent: Tensor) -> Context:
+        """A row's context in which each member has its own unknown parameters.
+
+        ``latent``, ``(..., members, unknowns.size)``, holds them in the coordinates in which their
+        prior is N(0, I). The dynamics take the result.
+        """
         return context.with_members(self.unknowns.named(self.unknowns.values(latent)))
 
     def seen_with(self, observation: Observation, latent: Tensor | None) -> Observation:
+        """The observation whose sensors see each member's own unknown parameters.
+
+        ``latent`` is as for ``with_latent``. None leaves the observation as it is.
+        """
         if latent is None:
             return observation
-        return observation.with_members(self.unknowns.named(self.unknowns.values(latent)))
+        return replace(observation, context=self.with_latent(observation.context, latent))
 
     def input_rows(self, source: LabelledArray, n_rows: int) -> tuple[Tensor, Tensor | None]:
-        """Its mean and, if it has a dimension ``member``, its scenarios for every series."""
+        """An input over the rows, ``(rows, ..., *shape)``, and its scenarios or None.
+
+        One with a dimension ``member`` gives its mean, and ``(rows, ..., members, *shape)``.
+        """
         source, n_members = _members_as_rows(source)
         values = like_state(source, self.grid)
         rows = self.like.new_tensor(np.array(values, dtype=float))
@@ -252,13 +312,13 @@ class BoundModel:
         return rows.mean(1), scenarios
 
     def _rows(self, source: LabelledArray) -> tuple[Tensor, bool]:
-        """With whether they vary by series."""
+        """Labelled values as a tensor in the state's order, and whether they vary by series."""
         source = split_series(source, self.series)
         values = np.array(like_state(source, self.grid), dtype=float)
         return self.like.new_tensor(values), source.by_series
 
     def _parameter(self, name: str, value: Any) -> tuple[Tensor, bool]:
-        """Its value, and whether that varies by series."""
+        """A known parameter's value, and whether that varies by series."""
         label = f"Parameter {name!r}"
         if hasattr(value, "rvs") or hasattr(value, "icdf"):
             raise TypeError(
@@ -273,7 +333,7 @@ class BoundModel:
 
 
 def _members_as_rows(source: LabelledArray) -> tuple[LabelledArray, int | None]:
-    """With a row for each member at each time; and how many members, if it has that dimension."""
+    """An input with a row for each member at each time; and how many members, if it has any."""
     if "member" not in (dims := source.dims or ()):
         return source, None
     values = np.moveaxis(source.values, 1 + source.by_series + dims.index("member"), 1)
@@ -284,7 +344,7 @@ def _members_as_rows(source: LabelledArray) -> tuple[LabelledArray, int | None]:
 
 
 def declared_units(model: Any, is_one_variable: bool) -> dict[str, str]:
-    """By data variable. Sensors that read the same state directly share what one of them has."""
+    """The model's units by data variable. Sensors that read one state directly share them."""
     sensors, units = named_sensors(model.sensors), model.units or {}
     names = [*sensors, *input_names(model)]
     if not isinstance(units, Mapping) or not set(units) <= set(names):
@@ -299,4 +359,5 @@ def declared_units(model: Any, is_one_variable: bool) -> dict[str, str]:
 
 
 def input_names(model: Any) -> tuple[str, ...]:
+    """The names of a declared model's inputs."""
     return (model.inputs,) if isinstance(model.inputs, str) else tuple(model.inputs)

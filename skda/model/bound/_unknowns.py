@@ -25,15 +25,27 @@ from skda.model._priors import (
 # Beyond this many standard deviations, a normal probability rounds to one.
 _LATENT_LIMIT = 8.0
 _ONE_SD = (0.5 * math.erfc(0.5**0.5), 0.5 * math.erfc(-(0.5**0.5)))
-# The prior probability of the stretch beside a bound in which an estimate may sit on it.
+# The prior probability of the interval beside a bound in which an estimate may sit on it.
 _MARGIN = 0.005
 
 
 class Unknowns:
-    """All unknown parameters as one vector.
+    """All unknown parameters as one vector, ``(..., size)``.
 
-    A value's latent coordinate is the standard normal quantile of its prior probability. So the
-    prior is N(0, I) there, and no update can leave the support.
+    A value's latent coordinate is ``z = Phi^-1(F(value))``, for the distribution functions F of its
+    prior and Phi of the standard normal. So the prior is N(0, I) there, and no update can leave the
+    support.
+
+    Attributes
+    ----------
+    size : int
+        How many numbers are unknown. It may be zero.
+    priors, shapes : dict
+        Each parameter's frozen scipy distribution and its shape, in the vector's order.
+    median, low, high, scale : (size,)
+        Of the priors: the median, the ends of the support, and half the central 68% interval.
+    drift_std : (size,)
+        The noise of a ``RandomWalk`` over unit time, and zero for a constant.
     """
 
     def __init__(self, params: Mapping[str, Any], like: Tensor) -> None:
@@ -62,7 +74,7 @@ class Unknowns:
         self.discrete = self.flatten({n: n in self.discrete_names for n in self.priors}).bool()
         below, above = (self._flat({n: p.ppf(q) for n, p in self.priors.items()}) for q in _ONE_SD)
         self.quantiles = np.stack([below, above])
-        # Half the central 68% interval: the standard deviation of a normal, and finite for all.
+        # For a normal this is the standard deviation, and it is finite for all.
         self.scale = like.new_tensor((above - below) / 2)
 
     @property
@@ -82,6 +94,7 @@ class Unknowns:
         return tuple(np.where(self.discrete.numpy(force=True), np.nan, found))
 
     def flatten(self, by_name: Mapping[str, Any]) -> Tensor:
+        """Join values by name into one vector, ``(size,)``."""
         return self._like.new_tensor(self._flat(by_name))
 
     def _flat(self, by_name: Mapping[str, Any]) -> np.ndarray:
@@ -91,10 +104,11 @@ class Unknowns:
         return np.concatenate([np.empty(0), *parts])
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
+        """Split values, ``(..., size)``, into a dict of ``(..., *shape)`` by parameter."""
         return split_parameters(values, self.shapes)
 
     def values(self, latent: Tensor) -> Tensor:
-        """From latent coordinates, ``(..., size)``, to the parameters' own."""
+        """``F^-1(Phi(latent))``: from latent coordinates to the parameters, ``(..., size)``."""
         median, scale, width = map(self.named, (self.median, self.scale, self.high - self.low))
         parts = []
         for name, z in self.named(latent).items():
@@ -111,6 +125,7 @@ class Unknowns:
         return torch.cat([latent[..., :0], *parts], -1).clamp(self.low, self.high)
 
     def latent(self, values: Tensor) -> Tensor:
+        """``Phi^-1(F(values))``, the inverse of ``values``."""
         median, scale = self.named(self.median), self.named(self.scale)
         parts = []
         for name, value in self.named(values).items():
@@ -127,10 +142,12 @@ class Unknowns:
         return family(self._owner(k)[0])
 
     def log_prior(self, k: int, values: Tensor) -> Tensor:
+        """The log density of the k-th number's prior, at any values of it."""
         prior, index = self._owner(k)
         return _through_scipy(lambda x: log_density(prior, x, index), values).to(values)
 
     def _owner(self, k: int) -> tuple[Any, int]:
+        """The prior of the k-th number, and the number's position within that parameter."""
         for name, shape in self.shapes.items():
             if k < math.prod(shape):
                 return self.priors[name], k
@@ -145,11 +162,12 @@ class Unknowns:
         return torch.where(width.isfinite(), folded, mirrored)
 
     def walk(self, values: Tensor, white: Tensor, elapsed: float) -> Tensor:
-        """Let the drifting parameters move, given standard normal draws."""
+        """``values + sqrt(elapsed) drift_std white``, reflected into the support."""
         moved = self.reflect(values + math.sqrt(elapsed) * self.drift_std * white)
         return torch.where(self.drift_std > 0, moved, values)
 
     def walk_latent(self, latent: Tensor, white: Tensor, elapsed: float) -> Tensor:
+        """The same walk, from and to latent coordinates."""
         moved = self.latent(self.walk(self.values(latent), white, elapsed))
         return torch.where(self.drift_std > 0, moved, latent)
 

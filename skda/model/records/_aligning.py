@@ -1,4 +1,4 @@
-"""Records of several calls, which may each label their data in a way of its own, as one."""
+"""Joining the records of several calls, which may each label their data in a way of its own."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from skda.model.records._expectations import kept_units
 def combined(
     records: Sequence[Record], expected: Expected, layouts: Mapping[str, Grid], series: Grid | None
 ) -> Record:
-    """Merge them, with each variable in its sensor's layout, or else in the first one's."""
+    """Merge records, with each variable in its sensor's layout, or else in the first record's."""
     firsts = {
         n: a for own in reversed(records) for part in own.layers for n, a in part.arrays.items()
     }
@@ -64,7 +64,7 @@ def combined(
 
 
 def begins_unevenly(record: Record, series: Grid) -> bool:
-    """Whether some of its series have no row at its first time."""
+    """Whether some of a record's series have no row at its first time."""
     if (flags := record.asked or record.present) is None:
         return False
     is_there = np.isfinite(split_series(flags, series, np.nan).values)
@@ -122,7 +122,7 @@ def lies_among(
 
 
 def _masked(record: Record, kept: np.ndarray, series: Grid) -> Record:
-    """With NaN for other series than those kept in each row."""
+    """The record with NaN for other series than those kept in each row."""
 
     def masked(array: LabelledArray) -> LabelledArray:
         if (array.dims or ())[: len(series.dims)] != series.dims:
@@ -139,7 +139,7 @@ def _masked(record: Record, kept: np.ndarray, series: Grid) -> Record:
 
 
 def _laid_out(array: LabelledArray, grid: Grid | None, series: Grid | None) -> LabelledArray:
-    """Over all the series, if it varies by them, and all the cells of a grid."""
+    """An array over all the series, if it varies by them, and over all the cells of a grid."""
     array = split_series(array, series, np.nan)
     values, dims, coords = array.values, array.dims, array.coords
     if grid is not None:

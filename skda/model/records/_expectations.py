@@ -1,4 +1,8 @@
-"""What a model expects of a record: its variables, their shapes and units, and its rows."""
+"""What a model expects of a record: its variables, their shapes and units, and its rows.
+
+The state's units come first, and then the model's ``units``. Where it declares none, the first that
+are seen hold from then on. A run keeps them among its layouts, to which these functions add.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -28,8 +32,6 @@ from skda.model.bound._model import BoundModel, declared_units, input_names
 from skda.model.records._inputs import Inputs
 from skda.model.sensing._sensor import BoundSensor
 
-# What a model can say of its data before it has seen any.
-
 
 def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
     """What can be said of the data before the model's functions have been called."""
@@ -45,6 +47,7 @@ def expected_of(model: Any, grid: Grid | None, **options: Any) -> Expected:
 
 
 def _places(grid: Grid) -> dict[str, bool]:
+    """The coordinates by which a station can be placed, and whether each is numeric."""
     places = dict.fromkeys(grid.all_dims, True)
     for part in grid.parts:
         mapped = planar_names(part.coords)
@@ -58,6 +61,7 @@ def _places(grid: Grid) -> dict[str, bool]:
 
 
 def _declared_shape(name: str, sensor: Any, grid: Grid | None) -> tuple[int, ...] | None:
+    """The shape of a sensor's data, if its declaration tells."""
     if isinstance(sensor, Stations) and (positions := station_positions(sensor)):
         return (max(values.size for values in positions.values()),)
     if grid and grid.variables:
@@ -102,13 +106,11 @@ def with_known_shapes(
     return replace(expected, shapes=shapes, likely_widths=widths, known_series=model.series)
 
 
-# Leaving out the rows of a single series that hold nothing, and that no step can reach.
-
-
 def without_blank_rows(model: BoundModel, record: Record, begins: bool) -> Record | None:
-    """Without the rows that have no value and no input, if the dynamics read one.
+    """One series' record without the rows that hold nothing, if the dynamics read an input.
 
-    None if no row is left. If the record ``begins`` a run, its first row may be where that starts.
+    No step can reach such a row. None if no row is left. If the record ``begins`` a run, its first
+    row may be where that starts.
     """
     if not model.inputs or model.series or not record.has_times or _rows_may_end_totals(model):
         return record
@@ -126,16 +128,10 @@ def without_blank_rows(model: BoundModel, record: Record, begins: bool) -> Recor
 
 
 def _rows_may_end_totals(model: BoundModel) -> bool:
+    """Whether even a blank row may restart an accumulator."""
     declared = model.declared.accumulators
     rules = declared.values() if isinstance(declared, Mapping) else [None]
     return model.dynamics.accumulates and any(rule in (None, "row") for rule in rules)
-
-
-# The units, and the order, that a run keeps for each variable of its data.
-#
-# The state's units come first, and then the model's ``units``. Where it declares none, the first
-# that
-# are seen hold from then on. They are kept among the run's layouts, to which these functions add.
 
 
 def in_sensor_units(
@@ -158,11 +154,13 @@ def in_sensor_units(
         wanted = layouts[key].attrs if key in layouts else {}
     if errors is not None:
         errors = replace(errors, attrs={"units": units_of(errors.attrs) or units_of(data.attrs)})
+    if not wanted:
+        return data, errors
     return data.in_units(wanted), errors and errors.in_units(wanted, 1)
 
 
 def first_units(name: str, data: LabelledArray) -> str:
-    """Those that a run will keep, since the model declares none."""
+    """The units that a run will keep for a variable, since the model declares none."""
     if RIVAL in data.attrs:
         raise ValueError(
             f"The values of {name!r} are in both {units_of(data.attrs)!r} and "
@@ -173,7 +171,7 @@ def first_units(name: str, data: LabelledArray) -> str:
 
 
 def _require_one_unit(sensor: BoundSensor, units: str, layouts: dict[str, Grid]) -> None:
-    """Of the sensors that read one variable, which itself has none."""
+    """Refuse sensors in different units that read one variable, which itself has none."""
     key = f"the units at cell {sensor.start}"
     first = layouts.setdefault(key, Grid((), (), attrs={"units": units})).attrs["units"]
     if between(units, first) != Conversion():

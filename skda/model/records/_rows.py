@@ -1,4 +1,4 @@
-"""The one place where labelled data becomes the tensors of a time step."""
+"""A record matched to a model: the one place where labelled data becomes a step's tensors."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
@@ -41,9 +41,20 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Row:
-    """One row: the gap that leads to it, and what was observed at its end.
+    """One step of a filter: a gap in time, and what was observed at its end.
 
-    ``earlier`` is what was observed since the last analysis, beside the members of its own time.
+    Attributes
+    ----------
+    label
+        The row's time as the data gives it: a number or a date.
+    gap : Gap
+        From the row before to this one, in model time: its ``start``, ``end`` and ``length``. The
+        dynamics cross it in ``n_steps`` steps, of which there may be none.
+    observation : Observation
+        The row's values and their likelihood. Its ``size`` is zero if it has none.
+    earlier
+        With an ``analysis_interval``, what was observed since the last analysis, beside the members
+        of its own time.
     """
 
     label: Any
@@ -53,18 +64,24 @@ class Row:
 
     @property
     def has_data(self) -> bool:
+        """Whether there is anything for an update to take."""
         return bool(self.observation.size or self.earlier)
 
     @property
     def count(self) -> Any:
         """How many values each series has."""
-        return sum((obs_ensemble.count for obs_ensemble in self.earlier), self.observation.count)
+        return sum((earlier.count for earlier in self.earlier), self.observation.count)
 
     @property
     def context(self) -> Context:
+        """The known parameters, the inputs and the time, which the dynamics take with ``gap``.
+
+        ``BoundModel.with_latent`` adds each member's unknown parameters.
+        """
         return self.observation.context
 
     def blind(self) -> "Row":
+        """The row without its own values."""
         return replace(self, observation=replace(self.observation, readings=()))
 
 
@@ -78,27 +95,40 @@ class Part:
     series: np.ndarray | int | None
     gap: Gap
 
-    @property
+    @cached_property
     def index(self) -> Any:
-        """Into a NumPy array over the series."""
-        if isinstance(self.series, np.ndarray) and self.series[-1] - self.series[0] + 1 == len(
-            self.series
-        ):
-            return slice(self.series[0], self.series[-1] + 1)  # many times faster
-        return ... if self.series is None else self.series
+        """Picks its series from a NumPy array over all of them."""
+        series = self.series
+        if isinstance(series, np.ndarray) and series[-1] - series[0] + 1 == len(series):
+            return slice(series[0], series[-1] + 1)  # many times faster
+        return ... if series is None else series
 
     def of(self, belief: T, batch: tuple[int, ...]) -> T:
+        """Its series' share of a belief over all of them."""
         if self.series is None or np.shape(self.series) == batch:
             return belief
         return take(belief, self.selector)
 
     @property
     def selector(self) -> int | Tensor:
+        """Picks its series from a tensor."""
         return self.series if isinstance(self.series, int) else torch.from_numpy(self.series)
 
 
 class Rows:
-    """The rows of a record, matched to the model and placed in time."""
+    """The rows of a record, matched to the model and placed in time.
+
+    Attributes
+    ----------
+    labels, gaps
+        Each row's time, and the gap that leads to it.
+    timeline, layouts
+        The run's, as they stand after these rows.
+    channels
+        The data of each sensor that has an array.
+    inputs, covariates, totals
+        The last two are None for a model with no covariates, or no accumulators.
+    """
 
     def __init__(
         self,
@@ -124,16 +154,7 @@ class Rows:
         self.gaps = gaps.cut(model.dynamics.cut if model.series is None else self._cut_if_whole)
         self.covariates = model.covariates_along(self.timeline, gaps.starts[0], gaps.ends[-1])
         self.layouts = dict(layouts)
-        sources = dict.fromkeys(model.inputs)
-        for name in (name for name in model.inputs if name in record.arrays):
-            source = self._required(record, name, "as an input")
-            units = model.units.get(name, "")
-            sources[name] = like_first_input(name, source, model.grid, units, self.layouts)
-        self.inputs = Inputs(model, sources, record.n_rows, self.layouts)
-        readers = [None, *(n for n in model.sensors if n in record.arrays or n in record.tables)]
-        for name in (name for name, source in sources.items() if source is None):
-            if any(self.inputs.is_read(name, own) for own in readers[not any(gaps.lengths) :]):
-                self._required(record, name, "as an input")
+        self.inputs = self._read_inputs(record, any(gaps.lengths))
         self.channels = {
             name: self._channel(sensor, record)
             for name, sensor in model.sensors.items()
@@ -153,13 +174,31 @@ class Rows:
             for k in np.flatnonzero(flags).tolist():  # before any work is done
                 self._require_inputs(k, Part(None, self.gaps[k]))
 
+    def _read_inputs(self, record: Record, time_passes: bool) -> Inputs:
+        """The record may lack only inputs that neither its sensors nor its gaps call for."""
+        model = self.model
+        sources = dict.fromkeys(model.inputs)
+        for name in (name for name in model.inputs if name in record.arrays):
+            source = self._required(record, name, "as an input")
+            units = model.units.get(name, "")
+            sources[name] = like_first_input(name, source, model.grid, units, self.layouts)
+        inputs = Inputs(model, sources, record.n_rows, self.layouts)
+        for name in (name for name, source in sources.items() if source is None):
+            sensors = (n for n in model.sensors if n in record.arrays or n in record.tables)
+            if (time_passes and inputs.drives(name)) or any(
+                inputs.is_read(name, n) for n in sensors
+            ):
+                self._required(record, name, "as an input")
+        return inputs
+
     def _cut_if_whole(self, gap: Gap) -> Gap:
-        """No series may have to cross a gap between the times of two. It is then left uncut."""
+        """Cut a gap into steps if it can be: one between two series' times may go uncrossed."""
         with suppress(ValueError):
             return self.model.dynamics.cut(gap)
         return gap
 
     def _follow_totals(self) -> Totals:
+        """Work out when each accumulator restarts, and keep that in the timeline."""
         model, totals = self.model, Totals(self.model, self.timeline)
         reports = None
         if self._sources:
@@ -203,7 +242,9 @@ class Rows:
         return (self.row(k, Part(None, gap)) for k, gap in enumerate(self.gaps))
 
     def row(self, k: int, part: Part) -> Row:
-        self._require_inputs(k, part)
+        """The k-th row for some series."""
+        if self.inputs.missing:
+            self._require_inputs(k, part)
         when, context, gap = describe(self.labels[k]), self._context(k, part.gap), part.gap
         if part.series is not None:
             context = context.of_series(part.selector)
@@ -214,6 +255,7 @@ class Rows:
         return Row(self.labels[k], gap, Observation(present, context, when))
 
     def set_aside(self, k: int, outliers: Iterable[Outlier]) -> None:
+        """Take these values of the k-th row as missing."""
         for sensor, position, value, _, series in outliers:
             own = [source for source in self._sources if source.sensor.name == sensor]
             misses = (abs(source.value_at(k, series, position) - value) for source in own)
@@ -263,8 +305,8 @@ class Rows:
         flags = split_series(source, self.model.series, False).values
         return flags.reshape(len(flags), *self.model.batch, -1)[..., 0] > 0
 
-    def label_at(self, time: float) -> np.ndarray:
-        """That of a model time, as a vector of one."""
+    def _label_at(self, time: float) -> np.ndarray:
+        """The label of a model time, as a vector of one."""
         if (k := bisect_left(self.gaps.ends, time)) < len(self) and self.gaps.ends[k] == time:
             return self.labels[k : k + 1]
         origin = self.timeline.origin
@@ -272,15 +314,15 @@ class Rows:
         return self._clock.later(origin, elapsed, np.ones(1, int))
 
     def labels_from(self, start: float, span: slice) -> np.ndarray:
-        """Those of some rows, after that of an earlier model time."""
+        """The labels of some rows, after that of an earlier model time."""
         labels = self.labels[span]
         is_earlier = start < self.gaps.ends[span.start]
-        return joined([*self.label_at(start), *labels]) if is_earlier else labels
+        return joined([*self._label_at(start), *labels]) if is_earlier else labels
 
     def gap_from(self, start: float, k: int) -> Gap:
-        """From an earlier model time to a row."""
+        """The gap from an earlier model time to the k-th row."""
         labels = self.labels[k : k + 1]
-        gap = self._clock.gaps(labels, self.label_at(start), self.timeline.origin)[0]
+        gap = self._clock.gaps(labels, self._label_at(start), self.timeline.origin)[0]
         return gap._replace(start=start, end=self.gaps.ends[k])
 
     @cached_property
@@ -288,8 +330,6 @@ class Rows:
         return self.model.clock.in_zone(self.timeline.zone)
 
     def _require_inputs(self, k: int, part: Part) -> None:
-        if not self.inputs.missing:
-            return
         if part.gap.n_steps:
             self.require_inputs_of(None, k, part.index)
         for sensor, flags in self._seen:
@@ -297,7 +337,7 @@ class Rows:
                 self.require_inputs_of(sensor.name, k, part.index)
 
     def require_inputs_of(self, sensor: str | None, k: int, series: Any = ...) -> None:
-        """Those that a sensor reads in a row or, for None, the dynamics."""
+        """Refuse a row that lacks an input which a sensor reads or, for None, the dynamics."""
         if name := self.inputs.lacking(k, series, sensor):
             self._required(self.record, name, "as an input")
             reader = "the dynamics read" if sensor is None else f"the sensor {sensor!r} reads"
@@ -308,11 +348,14 @@ class Rows:
 
     @property
     def typical(self) -> Context:
-        """For probing a sensor."""
+        """The first row's context, for probing a sensor."""
         return self.inputs.filled(self.model.typical(self._context(0, self.gaps[0])))
 
     def _context(self, k: int, gap: Gap) -> Context:
-        """A series whose own time starts later than the record's comes with a gap in that time."""
+        """What the functions see in the k-th row.
+
+        A series whose own time starts later than the record's comes with a gap in that time.
+        """
         inputs, covariates = self.inputs, self.covariates
         if covariates is not None and gap.end != self.gaps.ends[k]:
             covariates = covariates.shifted(gap.end - self.gaps.ends[k])
@@ -325,6 +368,7 @@ class Rows:
         return context.with_values({name: rows[k] for name, rows in inputs.by_series.items()})
 
     def _channel(self, sensor: BoundSensor, record: Record) -> Channel:
+        """Check a sensor's array, convert its units, and match it to its layout."""
         model, data, errors = self.model, self._required(record, sensor.name, ""), None
         if name := error_variable(sensor.spec):
             errors = self._required(record, name, f"as the noise_std of {sensor.name!r}")
@@ -340,6 +384,7 @@ class Rows:
         return Channel(sensor, layout, data, errors, model.series, self._allows_exact)
 
     def _table(self, sensor: BoundSensor, table: Table) -> TableChannel:
+        """The same for a table of points."""
         data, errors = in_sensor_units(sensor, table.data, table.errors, self.layouts)
         table = replace(table, data=data, errors=errors)
         self._meet(sensor, data)

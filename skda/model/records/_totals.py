@@ -1,4 +1,4 @@
-"""When each accumulator of each series goes back to zero."""
+"""When each accumulator of each series goes back to zero: at a row, a report, or by a period."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -32,72 +32,13 @@ ALIKE, REPORT_JITTER, ROUNDING = 0.12, 0.02, 1e-6
 # What is remembered of a total: when it last restarted; how many reports it has had, and how many
 # in rows running; the spacing of such rows; how soon a row of NaN came after the last report, and
 # after the latest that another has followed; and then the times of its start and latest reports.
-_LAST, _COUNT, _STREAK, _RHYTHM, _IDLE, _SKIPPED, _REPORTS = range(7)
+_LAST, _COUNT, _STREAK, _SPACING, _IDLE, _SKIPPED, _REPORTS = range(7)
 _N_REPORTS = 6  # so that those of business days span a weekend
 _MOST_BLOCKS = 256
 
 
-# When a total's future reports fall due, by the spacing of its latest ones.
-
-
-def due_before(
-    reports: np.ndarray, labels: np.ndarray, clock: Clock, origin: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """For each label, the latest report that was due before it; and by how much that may be off.
-
-    ``reports`` are two or more rising model times, whose median gap goes on. So are the results.
-    """
-    gaps = np.diff(reports)
-    usual = gaps[abs(gaps / _median(gaps) - 1) <= ALIKE]
-    spacing, scatter = usual.mean(), 2 * np.ptp(usual)
-    slack = scatter + ROUNDING * spacing
-    if scatter > ROUNDING * spacing:
-        slack = np.clip(scatter, REPORT_JITTER * spacing, ALIKE * spacing)
-        # The error of a mean gap would add up, and reports are due at round intervals.
-        units = [1.0] if is_numeric(labels) else [clock.in_units(s) for s in (86_400, 3600, 60)]
-        rounded = (unit * round(spacing / unit) for unit in units)
-        spacing = next((r for r in rounded if abs(r - spacing) <= min(scatter, slack)), spacing)
-    if labels.dtype.kind in "MO":
-        dates = np.concatenate([clock.later(origin, time, np.ones(1, int)) for time in reports])
-        if measure := _calendar_measure(dates, gaps, clock):
-            last, zone = on_wall(dates[-1:], clock.zone), clock.zone
-            past, ahead = (counted_since(last, on_wall(t, zone), measure) for t in (dates, labels))
-            count = _median(np.diff(past).round())
-            share = ROUNDING + 2 * abs(past - past.round()).max() / count
-            due = counted_on(last, count * _n_passed(ahead / count - share), measure)
-            return np.array(clock.model_time(off_wall(due, zone), origin)), share * spacing
-        if clock.zone and spacing >= 23 * (hour := clock.in_units(3600)):  # summer time
-            slack += hour
-    elapsed = np.array(clock.model_time(labels, origin)) - reports[-1]
-    return reports[-1] + spacing * _n_passed((elapsed - slack) / spacing), slack
-
-
-def _calendar_measure(dates: np.ndarray, gaps: np.ndarray, clock: Clock) -> str | None:
-    """Months or business days, if the dates go by those and not by a fixed length of time."""
-    if np.isfinite(gaps_by(MONTHS, dates, clock.zone)).all():
-        # Four weeks are nearly a month, and July is as long as August.
-        local = on_wall(dates, clock.zone)
-        months = counted_since(local[:1], local, MONTHS)
-        days = (gaps / clock.in_units(86_400)).round()
-        if abs(months - months.round()).max() < 0.01 or np.ptp(days):
-            return MONTHS
-    counts = gaps_by(BUSINESS_DAYS, dates, clock.zone)
-    skips_weekends = (gaps / clock.in_units(86_400) > counts + 1).any()
-    is_daily = np.isfinite(counts).all() and _median(counts) == 1
-    return BUSINESS_DAYS if is_daily and skips_weekends else None
-
-
-def _median(values: np.ndarray) -> float:
-    """The lower one, since a skipped report lengthens a gap."""
-    return float(np.quantile(values, 0.5, method="lower"))
-
-
-def _n_passed(spacings: np.ndarray) -> np.ndarray:
-    return (np.ceil(spacings) - 1).clip(min=0)
-
-
 class Totals:
-    """The accumulators over the rows of one record. Arrays end in ``(series, accumulators)``.
+    """The accumulators' restarts over a record's rows. Arrays end in ``(series, accumulators)``.
 
     ``memory`` is what the timeline's rows have left, which is NaN for a series that is new.
     """
@@ -155,7 +96,7 @@ class Totals:
     def _reads(
         self, sensor: BoundSensor, layout: Grid | None, context: Context
     ) -> list[np.ndarray]:
-        """Flags over ``(outputs, totals)``; or each total's own output, which is -1 for none."""
+        """What a sensor reads: flags, ``(outputs, totals)``; or each total's output, or -1."""
         if sensor.is_gridded:
             sensor.place(context)
         calls = sensor_calls(sensor, layout, context)
@@ -172,7 +113,7 @@ class Totals:
     def follow(
         self, labels: np.ndarray, ends: list[float], start: float, own: np.ndarray, reports: Any
     ) -> None:
-        """Go through the rows, of which each series has its ``own``.
+        """Find when each total began in each row, of which each series has its ``own``.
 
         A new series' totals begin at ``start`` or, for NaN, at its first row. With no ``reports``,
         each row counts as one.
@@ -196,7 +137,7 @@ class Totals:
                     earlier = self._period_starts(last, time - self._periods / 2)
                     np.copyto(self._begun[k], earlier, where=ending)
                     restarts |= ending
-                restarts |= self._note(facts, labels[k], time, has_row, restarts | due)
+                restarts |= self._count_reports(facts, labels[k], time, has_row, restarts | due)
             last[restarts] = time
 
     def _period_starts(self, first: np.ndarray, time: Any) -> np.ndarray:
@@ -236,17 +177,17 @@ class Totals:
             # Where only rows count, uneven times say nothing of the future.
             if len(times) > 1 and (not self._model.dynamics.by_row or _is_even(times)):
                 own = which.reshape(self._slack.shape) == k
-                due, self._slack[own] = due_before(times, labels, self._clock, self._origin)
+                due, self._slack[own] = _due_before(times, labels, self._clock, self._origin)
                 self._begun[:, own] = due[:, None]
 
-    def _note(
+    def _count_reports(
         self, facts: np.ndarray, label: Any, time: float, has_row: np.ndarray, reported: np.ndarray
     ) -> np.ndarray:
         """Keep track of the reports, and refuse one whose start has two readings.
 
         Returns the totals that restart though their report is missing: the next will be refused.
         """
-        (last, count, streak, rhythm, idle, skipped), times = facts[:_REPORTS], facts[_REPORTS:]
+        (last, count, streak, spacing, idle, skipped), times = facts[:_REPORTS], facts[_REPORTS:]
         np.copyto(times[-1], last, where=count == 0)
         gap, follows_nan = time - last, ~np.isnan(idle)
         is_idle = has_row & ~reported & (gap > 0) & self._is_unsaid
@@ -255,8 +196,8 @@ class Totals:
         np.copyto(streak, np.where(follows_nan, 1, streak + 1), where=reported)
         count += reported
         is_running = (streak > 2) & _alike(gap, times[-1] - times[-2])
-        np.copyto(rhythm, gap, where=reported & (is_running | ((streak == 2) & (count == 2))))
-        for cell in (reported & _alike(skipped, rhythm)).nonzero()[1]:
+        np.copyto(spacing, gap, where=reported & (is_running | ((streak == 2) & (count == 2))))
+        for cell in (reported & _alike(skipped, spacing)).nonzero()[1]:
             name = self._names[cell]
             raise ValueError(
                 f"The total {name!r} is reported row after row, but also after a NaN, so the data "
@@ -266,17 +207,74 @@ class Totals:
             )
         np.copyto(times[:-1], times[1:], where=reported)
         times[-1][reported], idle[reported] = time, np.nan
-        return is_idle & _alike(idle, rhythm) & _alike(gap, rhythm)
+        return is_idle & _alike(idle, spacing) & _alike(gap, spacing)
 
     def restarts(self, rows: int | slice, start: Any) -> np.ndarray:
-        """As for a ``Gap``, that runs from ``start`` to each of these rows."""
+        """``Gap.restarts`` for gaps that run from ``start`` to each of these rows."""
         offsets = self._begun[rows] - start
         slack = self._slack + 4 * np.spacing(np.abs(start))
         return np.where(offsets < -slack, np.inf, np.where(offsets > slack, offsets, 0.0))
 
     def across(self, k: int, gap: Gap) -> Gap:
-        """For a single series."""
+        """A single series' gap to the k-th row, with its restarts."""
         return gap._replace(restarts=tuple(self.restarts(k, gap.start)[0].tolist()))
+
+
+def _due_before(
+    reports: np.ndarray, labels: np.ndarray, clock: Clock, origin: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """For each label, the latest report that was due before it; and by how much that may be off.
+
+    ``reports`` are two or more rising model times, whose median gap goes on. So are the results.
+    """
+    gaps = np.diff(reports)
+    usual = gaps[abs(gaps / _median(gaps) - 1) <= ALIKE]
+    spacing, scatter = usual.mean(), 2 * np.ptp(usual)
+    slack = scatter + ROUNDING * spacing
+    if scatter > ROUNDING * spacing:
+        slack = np.clip(scatter, REPORT_JITTER * spacing, ALIKE * spacing)
+        # The error of a mean gap would add up, and reports are due at round intervals.
+        units = [1.0] if is_numeric(labels) else [clock.in_units(s) for s in (86_400, 3600, 60)]
+        rounded = (unit * round(spacing / unit) for unit in units)
+        spacing = next((r for r in rounded if abs(r - spacing) <= min(scatter, slack)), spacing)
+    if labels.dtype.kind in "MO":
+        dates = np.concatenate([clock.later(origin, time, np.ones(1, int)) for time in reports])
+        if measure := _calendar_measure(dates, gaps, clock):
+            last, zone = on_wall(dates[-1:], clock.zone), clock.zone
+            past, ahead = (counted_since(last, on_wall(t, zone), measure) for t in (dates, labels))
+            count = _median(np.diff(past).round())
+            share = ROUNDING + 2 * abs(past - past.round()).max() / count
+            due = counted_on(last, count * _n_passed(ahead / count - share), measure)
+            return np.array(clock.model_time(off_wall(due, zone), origin)), share * spacing
+        if clock.zone and spacing >= 23 * (hour := clock.in_units(3600)):  # summer time
+            slack += hour
+    elapsed = np.array(clock.model_time(labels, origin)) - reports[-1]
+    return reports[-1] + spacing * _n_passed((elapsed - slack) / spacing), slack
+
+
+def _calendar_measure(dates: np.ndarray, gaps: np.ndarray, clock: Clock) -> str | None:
+    """Months or business days, if the dates go by those and not by a fixed length of time."""
+    if np.isfinite(gaps_by(MONTHS, dates, clock.zone)).all():
+        # Four weeks are nearly a month, and July is as long as August.
+        local = on_wall(dates, clock.zone)
+        months = counted_since(local[:1], local, MONTHS)
+        days = (gaps / clock.in_units(86_400)).round()
+        if abs(months - months.round()).max() < 0.01 or np.ptp(days):
+            return MONTHS
+    counts = gaps_by(BUSINESS_DAYS, dates, clock.zone)
+    skips_weekends = (gaps / clock.in_units(86_400) > counts + 1).any()
+    is_daily = np.isfinite(counts).all() and _median(counts) == 1
+    return BUSINESS_DAYS if is_daily and skips_weekends else None
+
+
+def _median(values: np.ndarray) -> float:
+    """The lower median, since a skipped report lengthens a gap."""
+    return float(np.quantile(values, 0.5, method="lower"))
+
+
+def _n_passed(spacings: np.ndarray) -> np.ndarray:
+    """How many whole spacings lie strictly before each of these."""
+    return (np.ceil(spacings) - 1).clip(min=0)
 
 
 def _alike(gaps: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -288,6 +286,7 @@ def _is_even(times: np.ndarray) -> bool:
 
 
 def _check_rule(entry: Any, rule: Any, model: BoundModel) -> None:
+    """Refuse a rule that is neither 'row', 'report' nor a period of whole steps."""
     is_period = isinstance(rule, Real) and not isinstance(rule, bool) and 0 < float(rule) < math.inf
     if not is_period and rule not in (None, "row", "report"):
         raise ValueError(
