@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
 from skda._checks import check_probability
-from skda.data._matching import beside, in_utc, lined_up, measured_as
+from skda.data._matching import align_by_label, beside, measured_as, read_metric_argument
 
 __all__ = [
     "coverage",
@@ -49,7 +49,7 @@ def rmse(estimate: xr.DataArray, truth: xr.DataArray, dim: Dims = None) -> xr.Da
     >>> float(skda.metrics.rmse(estimate, xr.zeros_like(estimate)))
     2.0
     """
-    estimate, truth = lined_up(estimate=estimate, truth=truth)
+    estimate, truth = align_by_label(estimate=estimate, truth=truth)
     return _root_mean((estimate - truth) ** 2, dim).rename("rmse")
 
 
@@ -62,8 +62,8 @@ def spread(std: xr.DataArray, dim: Dims = None) -> xr.DataArray:
         Standard deviations, or an ensemble over ``member`` or ``sample``.
     dim : str or sequence of str, optional
     """
-    members = _member_dim(std := in_utc(std, "std"))
-    (std,) = lined_up(std=beside(std, std.isel({members: 0})) if members else std)
+    members = _member_dim(std := read_metric_argument(std, "std"))
+    (std,) = align_by_label(std=beside(std, std.isel({members: 0})) if members else std)
     return _root_mean(std.var(members, ddof=1) if members else std**2, dim).rename("spread")
 
 
@@ -82,13 +82,13 @@ def crps(
         The dimensions to average over. By default, all.
     """
     if std is not None:
-        estimate, truth, std = lined_up(estimate=estimate, truth=truth, std=std)
+        estimate, truth, std = align_by_label(estimate=estimate, truth=truth, std=std)
         error = abs(truth - estimate)
         z = error / std.where(std > 0)
         density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
         score = std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / math.sqrt(math.pi))
         return score.where(std != 0, error).mean(dim).rename("crps")
-    estimate, truth = lined_up(estimate=estimate, truth=truth)
+    estimate, truth = align_by_label(estimate=estimate, truth=truth)
     members = _require_members(estimate)
     n = estimate.sizes[members]
     # On sorted members, the mean distance between pairs is a weighted sum.
@@ -204,7 +204,7 @@ def rank_histogram(ensemble: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
     DataArray
         Counts over ``rank``, from 0 to the number of members.
     """
-    ensemble, truth = lined_up(ensemble=ensemble, truth=truth)
+    ensemble, truth = align_by_label(ensemble=ensemble, truth=truth)
     members = _require_members(ensemble)
     gap = (ensemble - truth).transpose(..., members).values.reshape(-1, ensemble.sizes[members])
     gap = gap[~np.isnan(gap).any(1)]
@@ -226,11 +226,11 @@ def wasserstein(first: xr.DataArray, second: xr.DataArray) -> float:
     """
     sets = [
         array.rename({_require_members(array): "sample"}).drop_vars("sample", errors="ignore")
-        for array in (in_utc(first, "first"), in_utc(second, "second"))
+        for array in (read_metric_argument(first, "first"), read_metric_argument(second, "second"))
     ]
     sets[1] = measured_as(sets[1], sets[0].isel(sample=0), "second")
     sets = [beside(array, sets[0].isel(sample=0)) for array in sets]
-    template = lined_up(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
+    template = align_by_label(first=sets[0].isel(sample=0), second=sets[1].isel(sample=0))
     valid = (template[0] + template[1]).notnull()
     a, b = (
         xr.align(array, valid, join="right")[0]
@@ -269,9 +269,9 @@ def _quantiles(
 ) -> tuple[list[xr.DataArray], xr.DataArray]:
     """The estimate's quantiles at the ``levels``, and the truth lined up with them."""
     if std is not None:
-        estimate, truth, std = lined_up(estimate=estimate, truth=truth, std=std)
+        estimate, truth, std = align_by_label(estimate=estimate, truth=truth, std=std)
         return [estimate + ndtri(level) * std for level in levels], truth
-    estimate, truth = lined_up(estimate=estimate, truth=truth)
+    estimate, truth = align_by_label(estimate=estimate, truth=truth)
     if "quantile" not in estimate.dims:
         # At these plotting positions a calibrated ensemble covers its level, however small it is.
         members = _require_members(estimate)

@@ -16,13 +16,16 @@ def _million(device, prior_score, size=1_000_000):
     rng = np.random.default_rng(0)
     sensor = skda.Sensor(skda.batched(lambda x, p: torch.atan(x)), noise_std=0.05, pointwise=True)
     start = rng.normal(2, 3, size)
-    model = skda.systems.lorenz96(size, dt=0.01, sensors={"y": sensor})
-    data = model.set_params(initial=skda.Gaussian(start)).simulate([0.1, 0.2], 0)
+    model = skda.systems.lorenz96(
+        size, dt=0.01, sensors={"y": sensor}, initial=skda.Gaussian(start)
+    )
+    data = model.simulate([0.1, 0.2], 0)
     model.set_params(initial=skda.Gaussian(start + rng.normal(0, 0.05, size), std=0.05))
     options = {"prior_score": prior_score, "dtype": "float32", "random_state": 0}
     est = skda.EnsembleScoreFilter(model, n_members=20, device=device, **options)
     est.fit(data.isel(time=[0]))
-    return lambda: est.score(data.isel(time=[1]), data["truth"].isel(time=[1])) * -1
+    later, truth = data[["y"]].isel(time=[1]), data["truth"].values[1]
+    return lambda: float(np.sqrt(np.mean((est.predict(later).values[0] - truth) ** 2)))
 
 
 def _globe(device, make, sensor):

@@ -35,7 +35,7 @@ from skda.data._matching import error_scales
 from skda.data._record import Record
 from skda.data._results import Labeller, state_table
 from skda.data._samples import time_chunks
-from skda.data._series import places_in, split_series
+from skda.data._series import series_positions, split_series
 from skda.data._truth import read_truth
 from skda.io._checkpoint import save_estimator
 from skda.io._fingerprint import Probe, fingerprint
@@ -155,7 +155,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         new = History(most=self.max_history)
         run, kept = stream(self, X, new.append)
         if run.series and self._run.series and run.series is not self._run.series:
-            places, size = places_in(self._run.series, run.series), run.series.size
+            places, size = series_positions(self._run.series, run.series), run.series.size
             self._history = History(among_more_series(old, places, size) for old in self._history)
         if self._history.most != self.max_history:
             self._history = History(self._history.pieces, self.max_history)

@@ -19,7 +19,7 @@ from skda.linalg._likelihood import B, Update
 from skda.linalg._weights import Sample
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row, Rows
-from skda.model.sensing._observation import ObservationEnsemble
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 
 S = TypeVar("S")
 # How many draws stand for a forecast, where the method has no members of its own.

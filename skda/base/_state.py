@@ -15,7 +15,7 @@ from skda.base._series_status import SeriesStatus, spread_out
 from skda.data._estimates import Estimate, among_more_series
 from skda.data._grid import Grid
 from skda.data._record import Record
-from skda.data._series import places_in
+from skda.data._series import series_positions
 from skda.data._timeline import Timeline
 from skda.io._fingerprint import Ranges
 from skda.io._schema import ESTIMATE, GRID, OBSERVATION, RECORD, TIMELINE, ByName, Schema
@@ -137,7 +137,7 @@ class FilterState:
     def admitting(self, series: Grid, fresh: Any) -> "FilterState":
         """Add series, which take their part of the ``fresh`` belief."""
         assert self.series_status is not None and self.last is not None
-        places = places_in(self.series_status.series, series)
+        places = series_positions(self.series_status.series, series)
         new = np.setdiff1d(np.arange(series.size), places)
         indices = torch.from_numpy(places), torch.from_numpy(new)
         if (totals := self.timeline.totals) is not None:

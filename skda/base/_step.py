@@ -30,7 +30,8 @@ from skda.linalg._likelihood import Update
 from skda.linalg._members import centre_kept
 from skda.model.calling._context import Context
 from skda.model.records._rows import Part, Row, Rows
-from skda.model.sensing._observation import Observation, ObservationEnsemble
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 from skda.model.sensing._prediction import WeightedSamples
 from skda.model.sensing._reading import PlacesDifferError, Reading
 

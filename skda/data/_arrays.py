@@ -168,23 +168,23 @@ def as_labelled(value: Any, keys: Collection[str] = ()) -> Any:
         return value
     if not isinstance(table := as_pandas(value), pd.Series | pd.DataFrame):
         return value
-    if isinstance(table, pd.DataFrame) and only_counts(table.index):
+    if isinstance(table, pd.DataFrame) and is_default_index(table.index):
         if held := [n for n, own in table.items() if n in keys or _is_text(own)]:
             table = table.set_index(held)
             table = table.iloc[:, 0] if table.shape[1] == 1 else table
-        elif len(table) == 1 and not only_counts(table.columns):
+        elif len(table) == 1 and not is_default_index(table.columns):
             table = table.iloc[0]
     if table.ndim == 1 and table.index.nlevels > 1 and set(table.index.names) & set(keys):
         return table.to_xarray()
     values, attrs = magnitude_of(table)
-    if all(map(only_counts, table.axes)):
+    if all(map(is_default_index, table.axes)):
         return table if isinstance(value, pd.Series | pd.DataFrame) else table.to_numpy()
     dims = [f"{UNNAMED} {k}" for k in range(table.ndim)]
     array = xr.DataArray(np.asarray(values), dims=dims, attrs=attrs)
     for dim, index in zip(array.dims, table.axes, strict=True):
         if index.name is not None and index.name not in array.dims:
             array, dim = array.rename({dim: str(index.name)}), str(index.name)
-        if not only_counts(index):
+        if not is_default_index(index):
             array = array.assign_coords({dim: index.to_flat_index().to_numpy()})
         if index.nlevels > 1:
             levels = (n for n in index.names if n is not None and n not in array.coords)
@@ -192,7 +192,7 @@ def as_labelled(value: Any, keys: Collection[str] = ()) -> Any:
     return array
 
 
-def only_counts(index: pd.Index) -> bool:
+def is_default_index(index: pd.Index) -> bool:
     """Whether an index is pandas' default, which only gives positions."""
     is_range = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
     return is_range and index.name is None

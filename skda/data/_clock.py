@@ -23,16 +23,16 @@ from skda.data._times import (
     counted_since,
     describe,
     from_instants,
+    from_local_time,
     in_calendar,
     instants,
     is_cftime,
     kind_of,
-    off_wall,
-    on_wall,
     read_duration,
     resolutions,
     same_time,
     shift_in_month,
+    to_local_time,
     zone_of,
 )
 from skda.data._units import seconds_in
@@ -152,7 +152,7 @@ class Clock:
                 _refuse_unix_time(float(times[0]), self.unit_seconds)
             return times.astype(float).tolist()
         (measure, unit), zone = self._unit_for(times), self._wall_zone
-        origin, times = on_wall(origin, zone), on_wall(times, zone)
+        origin, times = to_local_time(origin, zone), to_local_time(times, zone)
         if measure != ELAPSED:
             return (counted_since(origin, times, measure) / unit).tolist()
         (zero,) = instants(origin)
@@ -166,7 +166,7 @@ class Clock:
         """The gap that leads to each label, from ``before`` on. The first may have no length."""
         times = [*self.model_time(before, origin), *self.model_time(labels, origin)]
         zone, are_numbers = self._wall_zone, is_numeric(labels)
-        exact = [*instants(on_wall(before, zone)), *instants(on_wall(labels, zone))]
+        exact = [*instants(to_local_time(before, zone)), *instants(to_local_time(labels, zone))]
         unit = Duration(ELAPSED, 1) if are_numbers else self._unit_for(labels)
         lengths = [(later - earlier) / unit.amount for earlier, later in pairwise(exact)]
         if unit.measure != ELAPSED:
@@ -203,7 +203,7 @@ class Clock:
         """
         times = np.append(before, labels)
         months = lengths * self._unit_for(labels).amount
-        is_mixed = shift_in_month(on_wall(times, self.zone), months) & (lengths > 0)
+        is_mixed = shift_in_month(to_local_time(times, self.zone), months) & (lengths > 0)
         is_mixed[0] &= not (self.has_t0 and before == origin)
         for k in np.flatnonzero(is_mixed):
             raise ValueError(
@@ -235,10 +235,10 @@ class Clock:
                 return int(start[0]) + (gap * counts).astype(int)
             return float(start[0]) + gap * counts
         (measure, unit), zone = self._unit_for(start), self._wall_zone
-        start = on_wall(start, zone)
+        start = to_local_time(start, zone)
         if measure != ELAPSED:
-            return off_wall(counted_on(start, gap * unit * counts, measure), zone)
-        return off_wall(_elapsed_on(start, Fraction(gap) * unit, counts), zone)
+            return from_local_time(counted_on(start, gap * unit * counts, measure), zone)
+        return from_local_time(_elapsed_on(start, Fraction(gap) * unit, counts), zone)
 
     def zone_offsets(self, times: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """How far local time is ahead of UTC at some model times, in units of model time."""
@@ -246,7 +246,7 @@ class Clock:
             return np.zeros_like(times)
         unit = self._unit_for(origin).nanoseconds / 1e9
         utc = origin.astype("M8[s]") + (np.nan_to_num(times).ravel() * unit).round().astype("m8[s]")
-        seconds = (on_wall(utc, self.zone) - utc) / np.timedelta64(1, "s")
+        seconds = (to_local_time(utc, self.zone) - utc) / np.timedelta64(1, "s")
         return (seconds / unit).reshape(times.shape)
 
     def in_units(self, seconds: float) -> float:

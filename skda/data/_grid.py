@@ -349,7 +349,7 @@ class Grid:
             return {}
         periods = [full_turn(key, self.coords) for key in own]
         found, shape = find_cells(given, list(own.values()), spanned, periods)
-        if (found < 0).any() or len(np.unique(found)) < found.size:
+        if (found < 0).any() or _repeats(found):
             raise ValueError(
                 f"The coordinates {list(own)} of {source.name} do not each name one of the "
                 "model's cells. Select the model's cells; for points off the grid, use "
@@ -373,7 +373,7 @@ class Grid:
                     f"model's labels ({self.axis(dim)[0]} ... {self.axis(dim)[-1]}). Select the "
                     "model's cells; for points off the grid, use skda.Stations."
                 )
-            if len(np.unique(found)) < len(found):
+            if _repeats(found):
                 raise ValueError(f"{source.name} repeats a label of {name!r}. Keep one of each.")
             return found
         count = source.shape[given.index(name)] if name in given else 1
@@ -396,3 +396,8 @@ def _default_index_lengths(own: Grid | LabelledArray) -> list[int]:
 def _is_shuffled_count(labels: np.ndarray, n: int) -> bool:
     is_count = is_numeric(labels) and np.array_equal(np.sort(labels), np.arange(n))
     return is_count and bool((np.diff(labels.astype(int)) < 0).any())
+
+
+def _repeats(positions: np.ndarray) -> bool:
+    """Whether any stands twice. ``np.unique`` takes half a second for a million."""
+    return bool(np.bincount(positions.ravel()).max(initial=0) > 1)

@@ -35,7 +35,7 @@ from skda.data._variables import spans
 _DRAWS = ("member", "sample", "quantile")
 
 
-def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+def align_by_label(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     """Align arrays at the labels that all have, in the first one's units. ``std`` is a spread."""
     axes = {
         dim: without_quantities(array)[dim].values
@@ -43,7 +43,7 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
         if isinstance(array, xr.DataArray)
         for dim in array.dims
     }
-    arrays = {name: in_utc(array, name, axes) for name, array in arrays.items()}
+    arrays = {name: read_metric_argument(array, name, axes) for name, array in arrays.items()}
     (first_name, first), *others = arrays.items()
     # An estimate that was selected at one label is compared there.
     lone = {dim for _, array in others for dim in array.dims if dim in first.coords}
@@ -76,7 +76,9 @@ def lined_up(**arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
     return tuple(array.squeeze(list(lone.intersection(array.dims)), True) for array in matched)
 
 
-def in_utc(array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None) -> xr.DataArray:
+def read_metric_argument(
+    array: Any, name: str, axes: Mapping[Any, np.ndarray] | None = None
+) -> xr.DataArray:
     """Read an argument of a metric as a decoded DataArray, with its dates in UTC.
 
     A Series runs over time, unless its index has the name or the labels of one of ``axes``.

@@ -20,12 +20,12 @@ from skda.data._merging import merged
 from skda.data._record import Expected, NoRowsError, Record
 from skda.data._series import BARE_AXIS
 from skda.data._tables import (
+    apply_unit_columns,
     in_one_unit,
     key_columns,
     pivoted,
     read_points,
     units_column,
-    with_units_beside,
 )
 from skda.data._time_axis import (
     ROWS,
@@ -211,7 +211,7 @@ def _without_empty_rows(data: xr.Dataset, time: Hashable, rows: str) -> xr.Datas
 def _by_sensor(data: xr.Dataset, time: Any, expected: Expected, entry: str | None) -> xr.Dataset:
     """Apply columns of units, and give each sensor in a column ``value`` a variable of its own."""
     if VALUE not in data.data_vars or VALUE in expected.names:
-        return with_units_beside(data, expected)
+        return apply_unit_columns(data, expected)
     column = units_column(data, expected, VALUE) or units_column(data, expected)
     units = None if column is None else data.variables[column]
     data = data.drop_vars([] if column is None else [column])

@@ -122,7 +122,7 @@ def _find(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
     return pd.Index(among).get_indexer(pd.Index(labels))
 
 
-def with_newcomers(known: Grid, given: Grid) -> Grid:
+def with_new_series(known: Grid, given: Grid) -> Grid:
     """Add any new labels of ``given`` to ``known``, or else return it. Sorted ones stay sorted."""
     coords, shape = dict(known.coords), list(known.shape)
     for axis, dim in enumerate(known.dims):
@@ -152,7 +152,7 @@ def with_newcomers(known: Grid, given: Grid) -> Grid:
     return known if tuple(shape) == known.shape else Grid(known.dims, tuple(shape), coords)
 
 
-def places_in(old: Grid, new: Grid) -> np.ndarray:
+def series_positions(old: Grid, new: Grid) -> np.ndarray:
     """Where each of the old series stands among the new."""
     along = [_find(old.axis(dim), new.axis(dim)) for dim in old.dims]
     places = np.ravel_multi_index(np.ix_(*along), new.shape).ravel()

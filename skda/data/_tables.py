@@ -192,7 +192,7 @@ def units_column(columns: Iterable[Any], expected: Expected, name: str = "") -> 
     return next(found, None)
 
 
-def with_units_beside(data: xr.Dataset, expected: Expected) -> xr.Dataset:
+def apply_unit_columns(data: xr.Dataset, expected: Expected) -> xr.Dataset:
     """Convert the sensors' and inputs' own columns by a column ``<name>_units``, or ``units``."""
     unread = [name for name in expected.errors if name not in expected.shapes and name in data]
     names = [name for name in (*expected.names, *unread) if name in data.data_vars]

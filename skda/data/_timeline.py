@@ -21,14 +21,14 @@ from skda.data._times import (
     counted_on,
     describe,
     even_spacings,
+    from_local_time,
     gaps_by,
     joined,
     kind_of,
     like_origin,
     n_before,
-    off_wall,
-    on_wall,
     read_duration,
+    to_local_time,
     union,
 )
 
@@ -184,8 +184,8 @@ class Timeline:
         counts = np.arange(1, n_rows + 1)
         for measure, spacing in (self.spacings or {}).items():
             if measure != ELAPSED and (ELAPSED not in (self.spacings or {}) or not self.regular):
-                later = counted_on(on_wall(self.last, self.zone), spacing * counts, measure)
-                return off_wall(later, self.zone)
+                later = counted_on(to_local_time(self.last, self.zone), spacing * counts, measure)
+                return from_local_time(later, self.zone)
         lead = clock.gaps(self.last, self.origin, self.origin)[0].length
         return clock.later(self.last, self.gap or lead or clock.default_gap, counts)
 

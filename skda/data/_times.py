@@ -328,15 +328,15 @@ def read_duration(given: Any, name: str = "time_unit") -> Duration:
     return Duration(ELAPSED, round(length))
 
 
-def on_wall(times: np.ndarray, zone: str | None) -> np.ndarray:
+def to_local_time(times: np.ndarray, zone: str | None) -> np.ndarray:
     """Convert times in UTC to the local time of a zone."""
     if not zone or times.dtype.kind != "M":
         return times
     return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
 
 
-def off_wall(times: np.ndarray, zone: str | None) -> np.ndarray:
-    """The inverse of ``on_wall``. An hour that comes twice is taken the first time."""
+def from_local_time(times: np.ndarray, zone: str | None) -> np.ndarray:
+    """The inverse of ``to_local_time``. An hour that comes twice is taken the first time."""
     if not zone or times.dtype.kind != "M":
         return times
     first = np.ones(len(times), bool)
@@ -406,7 +406,7 @@ def gaps_by(measure: str, times: np.ndarray, zone: str | None) -> np.ndarray:
         return np.diff(np.array(instants(times), object)).astype(float)
     if times.dtype.kind not in ("MO" if measure == MONTHS else "M"):
         return np.full(len(times) - 1, np.nan)
-    local = on_wall(times, zone)
+    local = to_local_time(times, zone)
     gaps = np.diff(counted_since(local[:1], local, measure))
     is_whole = abs(gaps - gaps.round()) <= (MONTH_SLACK if measure == MONTHS else 1.01 / 24)
     if measure == MONTHS:

@@ -23,7 +23,8 @@ from skda.ensemble._tuning import Tuner, reached_cells, rotated, shielded
 from skda.linalg._likelihood import Update
 from skda.linalg._members import centre
 from skda.model.calling._execution import Execution
-from skda.model.sensing._observation import Observation, ObservationEnsemble
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 
 _UNEXPLAINED_INNOVATION = 5.0
 

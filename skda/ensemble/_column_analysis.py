@@ -15,14 +15,15 @@ from skda.ensemble._analysis import KalmanAnalysis
 from skda.ensemble._columns import Correction, Mapper, global_increments, in_turn, shifts
 from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._score_analysis import GaussianScoreAnalysis, Response
-from skda.ensemble._score_updates import Settled, local_score_update
+from skda.ensemble._score_updates import LocalLinearization, local_score_update
 from skda.ensemble._shocks import widened_share
 from skda.ensemble._state import Background, Ensemble, Tuning
 from skda.ensemble._tuning import Tuner, reached_cells, rotated
 from skda.linalg._likelihood import Update
 from skda.linalg._members import moments
 from skda.linalg._tapers import Layout, pool
-from skda.model.sensing._observation import Observation, ObservationEnsemble
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 from skda.space._localizers import ColumnLocalizer
 
 
@@ -37,7 +38,7 @@ class ColumnSolution(NamedTuple):
     background: Background
     tuning: Tuning
     diagnostics: dict[str, Any]
-    settled: Settled | None = None
+    settled: LocalLinearization | None = None
     amplitude: Tensor | None = None
     adds_noise: bool = False
 

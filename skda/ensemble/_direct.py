@@ -34,7 +34,7 @@ from skda.ensemble._parameters import (
     survivors,
 )
 from skda.ensemble._smoothing import EnsembleKernel
-from skda.ensemble._state import INTERVAL, Route, WindowInterval, kept_interval
+from skda.ensemble._state import INTERVAL, WindowInterval, WindowRerun, kept_interval
 from skda.ensemble._tuning import Radius, Tuner
 from skda.io._schema import Schema
 from skda.linalg._gaussian import Normal, base_points
@@ -112,7 +112,9 @@ class DirectMethod(Method[DirectBelief]):
         state, std = _observed_state(model, row, belief.mean)
         crossings = [(row.gap, row.context)]
         if belief.anchor is not None and not self.is_published:
-            route = Route.of(model, (*belief.intervals, *belief.intervals[-1:]), row).crossings
+            route = WindowRerun.of(
+                model, (*belief.intervals, *belief.intervals[-1:]), row
+            ).crossings
             if len(route) > len(belief.intervals):  # or else the inputs have changed their shapes
                 belief, crossings = DirectBelief(latent, *belief.anchor), list(route)
         # A forecast is not data, so a step from one says nothing reliable.

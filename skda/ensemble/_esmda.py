@@ -16,8 +16,8 @@ from skda.ensemble._analysis import Analysis
 from skda.ensemble._state import (
     Background,
     Ensemble,
-    Route,
     WindowInterval,
+    WindowRerun,
     kept_interval,
     transformed,
 )
@@ -107,7 +107,10 @@ class ESMDA:
     ) -> Update[Ensemble]:
         """Take all stages. The evidence, radius and inflation are those of the first forecast."""
         tuner = analysis.tuner
-        background, route = tuner.prepare(belief, seen), Route.of(self.model, belief.intervals, row)
+        background, route = (
+            tuner.prepare(belief, seen),
+            WindowRerun.of(self.model, belief.intervals, row),
+        )
         held = tuner.held_at(background.radius)
         stage = self._first_stage(route, background, row, analysis)
         n_runs = 1 + len(stage.noises)
@@ -133,7 +136,7 @@ class ESMDA:
         return replace(update, belief=belief, transform=None)
 
     def _first_stage(
-        self, route: Route, background: Background, row: Row, analysis: Analysis
+        self, route: WindowRerun, background: Background, row: Row, analysis: Analysis
     ) -> _Stage:
         """The inflated window, with the model noise that each member had along it."""
         inflate, end = analysis.tuner.inflation.inflate, replace(background.belief, intervals=())
@@ -152,7 +155,7 @@ class ESMDA:
 
     def _iterate(
         self,
-        route: Route,
+        route: WindowRerun,
         stage: _Stage,
         analysis: Analysis,
         seen: Observation,
@@ -185,7 +188,7 @@ class ESMDA:
 
     def _rerun(
         self,
-        route: Route,
+        route: WindowRerun,
         stage: _Stage,
         update: Update[Ensemble],
         seen: Observation,

@@ -11,7 +11,7 @@ from torch import Tensor
 from skda._random import normal
 from skda._warnings import FilterWarning
 from skda.base._requirements import require_finite_forecast
-from skda.ensemble._mixtures import Blur
+from skda.ensemble._mixtures import KernelDensity
 from skda.ensemble._parameters import drifted, survivors, unrelated_white
 from skda.ensemble._state import Ensemble
 from skda.linalg._batch import all_finite, pick_rows
@@ -165,12 +165,12 @@ def forecast_as_mixture(
     return MixtureForecast(members, belief.tuning, centres=centres, std=std[..., :1, :])
 
 
-def blur_of(belief: Ensemble, chosen: Tensor, factor: float) -> Blur | None:
+def blur_of(belief: Ensemble, chosen: Tensor, factor: float) -> KernelDensity | None:
     """The forecast density of the chosen series, if it is known, inflated as their members are."""
     if not isinstance(belief, MixtureForecast):
         return None
     centres = belief.centres.mean(-2, keepdim=True).lerp(belief.centres, factor)
-    return Blur(centres.mT[chosen], factor * belief.std.mT[chosen])
+    return KernelDensity(centres.mT[chosen], factor * belief.std.mT[chosen])
 
 
 def without_mixture(belief: Ensemble) -> Ensemble:

@@ -46,7 +46,7 @@ from skda.linalg._members import (
 )
 from skda.linalg._weights import Sample, sample_of_members
 from skda.model.records._rows import Row
-from skda.model.sensing._observation import ObservationEnsemble
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 
 
 @dataclass(frozen=True)

@@ -196,7 +196,7 @@ class LikelihoodGrid(NamedTuple):
     def of_cells(self, kept: Tensor) -> "LikelihoodGrid":
         return LikelihoodGrid._make(part[kept] for part in self)
 
-    def update(self, values: Tensor, kernel: "Blur | None") -> tuple[Tensor, Tensor]:
+    def update(self, values: Tensor, kernel: "KernelDensity | None") -> tuple[Tensor, Tensor]:
         """The members' new values, ``(cells, n)``, and each cell's log evidence.
 
         In one dimension the probability flow is the map that keeps the members' order. So the
@@ -224,7 +224,7 @@ class LikelihoodGrid(NamedTuple):
         return points + offsets * spacing, joint.logsumexp(-1)
 
 
-class Blur(NamedTuple):
+class KernelDensity(NamedTuple):
     """A kernel density: a forecast that is known to be N(centre, std^2) around each centre."""
 
     centres: Tensor

@@ -16,7 +16,7 @@ from torch import Tensor
 from skda._random import centred_normal
 from skda.base._parameters import jittered
 from skda.linalg._batch import choose
-from skda.linalg._gaussian import Normal, base_points, regress_rows, tame
+from skda.linalg._gaussian import Normal, base_points, of_typical_size, regress_rows
 from skda.linalg._likelihood import count_of, inverse_root, predict_jointly
 from skda.linalg._matrices import Spectrum, column_lengths
 from skda.linalg._members import centre
@@ -61,7 +61,7 @@ def relinearize(
     left out. Weights would take the residuals' curvature for information, which it is not where
     the state that they rest on was itself linear in the parameters.
     """
-    kept, inner = tame(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
+    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
     found, misfit = _linear_update(inner, base, residuals, kept)
     # What no parameter can explain, a shock for one, must not count as evidence about them.
     if (far := misfit > count + 4 * (2 * count) ** 0.5 + 4).any():
@@ -81,7 +81,7 @@ def reweigh(
     ``log_scale``, ``(..., n)``, is half the log-determinant of the covariance that whitened each
     row of ``residuals``.
     """
-    kept, inner = tame(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
+    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
     (n, size), points = base.shape[-2:], inner.place(base)
     log_weights = _log_weights(inner, base, residuals, kept) - log_scale.where(kept, 0)
     weights = log_weights.softmax(-1)
@@ -236,7 +236,7 @@ def unrelated_white(latent: Tensor, states: Tensor, generator: torch.Generator) 
 
 def not_blown_up(states: Tensor) -> Tensor:
     """Which rows are finite, and not vastly larger than the smaller ones, ``(..., n)``."""
-    return tame(states, _BLOWN_UP)
+    return of_typical_size(states, _BLOWN_UP)
 
 
 def survivors(states: Tensor, row: Row, needed: int = 1) -> Tensor:

@@ -209,7 +209,7 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         plain, split = None, modes.split_cells(members, seen, countdown is not None)
         if countdown is None and not split.any():
             plain = self.with_covariance(belief, seen, generator)[0]
-            if not modes.may_turn(plain.bend):
+            if not modes.may_turn(plain.linearization_error):
                 return plain
         if (ambiguity := modes.ambiguity(belief, seen, split)) is None:
             if plain is not None:

@@ -102,7 +102,7 @@ def covariance_update(
     transform = ScoreTransform(background, at.dual + dual, flow.response, variances_only)
     belief = replace(background.belief, members=ends)
     update = background.prediction.update(belief, likelihood, transform, stalled=stalled)
-    return replace(update, bend=first_error)
+    return replace(update, linearization_error=first_error)
 
 
 @dataclass(frozen=True)
@@ -267,7 +267,7 @@ def cellwise_transform(before: Tensor, after: Tensor, others: Tensor) -> Tensor:
     return others + cellwise_gain(centre(others)[1], centre(before)[1])(after - before)
 
 
-class Settled(NamedTuple):
+class LocalLinearization(NamedTuple):
     """The last linearization, its ``weight = R^(-1/2)``, and the members' ``ends`` if computed."""
 
     comparison: WhitenedInnovations
@@ -284,7 +284,7 @@ def local_score_update(
     policy: Relinearization,
     mapper: Mapper,
     draft: bool,
-) -> Settled:
+) -> LocalLinearization:
     """The covariance update of one series by column, each with its own taper.
 
     For a frozen linearization the flow ends in the local square-root analysis. So the sensor is
@@ -320,7 +320,7 @@ def local_score_update(
             weight * jacobian.apply(anomalies), weight * targets, shrinks=True
         )._replace(regulates=True)
         if likelihood.is_linear and noise is None:
-            return Settled(comparison, jacobian, weight, None, 0.0)
+            return LocalLinearization(comparison, jacobian, weight, None, 0.0)
         local_increments(smooth, comparison._replace(draft=draft), layout, take, mapper, wanted)
         ends = nugget.added_to(analysis, mean, targets)
         expected = targets - jacobian.apply(ends - mean)
@@ -333,7 +333,7 @@ def local_score_update(
             break
         extra_variance = policy.error_share * error.mean(0, keepdim=True).square()
     stalled = stalled_share(first_misfit, residuals.square().mean(0), likelihood)
-    return Settled(comparison, used, weight, ends, stalled)
+    return LocalLinearization(comparison, used, weight, ends, stalled)
 
 
 class _Nugget:

@@ -174,7 +174,7 @@ def _drivers(context: Context) -> dict[str, Tensor]:
 
 
 @dataclass(frozen=True)
-class Route:
+class WindowRerun:
     """Runs the model again across the intervals up to a row, each with its own gap and context.
 
     A rerun has no noise of its own. What the noise did over each interval is added afterwards, so
@@ -185,7 +185,7 @@ class Route:
     crossings: tuple[tuple[Gap, Context], ...]
 
     @classmethod
-    def of(cls, model: BoundModel, intervals: Sequence[WindowInterval], row: Row) -> "Route":
+    def of(cls, model: BoundModel, intervals: Sequence[WindowInterval], row: Row) -> "WindowRerun":
         """Over the latest intervals that have a gap, and drivers of the present shapes."""
         crossings, own = [(row.gap, row.context)], _drivers(row.context)
         sizes = [value.numel() for value in own.values()]

@@ -23,7 +23,8 @@ from skda.linalg._likelihood import Likelihood, Prediction, Update
 from skda.linalg._members import centre, column_blocks, rotation, variance
 from skda.linalg._tapers import Dense, Patches, pool
 from skda.model.bound._model import BoundModel
-from skda.model.sensing._observation import Observation, ObservationEnsemble
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 from skda.space._localizers import ColumnLocalizer, DenseLocalizer, Network, shared_if_equal
 
 
@@ -201,16 +202,16 @@ class Tuner:
         radius: Any = self.radius.fixed
         prediction, crowding, uninformed, lacks_taper = None, None, None, False
         if self.is_automatic:
-            latest, scales = localizer.survey(belief.members, cells)
+            latest, scales = localizer.correlation_areas(belief.members, cells)
             areas = self.radius.running_mean(latest, tuning.areas)
             tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
-            lacks_taper, radii = scales.fits_whole(budget), []
+            lacks_taper, radii = scales.fits_untapered(budget), []
             if radius is None:
                 lacks_taper |= len(scales.radii) == 1
                 radii = scales.candidates(areas, budget, self.radius.n_candidates)
                 radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
             # Before narrowing: data that belies the correlations is no cause for less inflation.
-            crowding = scales.freedom(areas, radius) / n_members
+            crowding = scales.n_independent(areas, radius) / n_members
             if len(radii) > 1 and isinstance(localizer, ColumnLocalizer):
                 widest, network = radius, localizer.network(cells)
                 radius, tuning = self._narrow(network, scales.steps(widest), tuning, residuals)
@@ -262,7 +263,7 @@ class Tuner:
         if self.radius.fixed is not None:
             return self.radius.fixed
         everywhere = torch.tensor([-1], device=members.device)
-        areas, scales = self.localizer.survey(members, everywhere)
+        areas, scales = self.localizer.correlation_areas(members, everywhere)
         budget = self.radius.cells_per_member * members.shape[-2]
         return shared_if_equal(scales.candidates(areas, budget, 1)[0])
 

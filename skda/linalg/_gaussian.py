@@ -74,14 +74,16 @@ def base_points(shape: Sequence[int], like: Tensor, generator: torch.Generator) 
     return Normal.of(points).standardize(points)
 
 
-def tame(rows: Tensor, ratio: float, floor: float = 0.0) -> Tensor:
+def of_typical_size(rows: Tensor, ratio: float, floor: float = 0.0) -> Tensor:
     """Which rows have not blown up, ``(..., n)``.
 
     They are finite, and at most ``ratio`` times ``floor`` or the first decile of the rows' sizes.
     """
     size = rows.detach().abs().amax(-1).nan_to_num(torch.inf, torch.inf)
     ordered = size.where(size > 0, torch.inf).sort().values
-    typical = ordered.gather(-1, ordered.isfinite().sum(-1, keepdim=True) // 10)
+    n = ordered.isfinite().sum(-1, keepdim=True)
+    # Not the least of several, which may be zero but for rounding.
+    typical = ordered.gather(-1, (n // 10).maximum((n > 2).long()))
     return (size <= ratio * typical.clamp(min=floor)) & size.isfinite()
 
 

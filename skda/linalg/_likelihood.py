@@ -40,7 +40,7 @@ class Update(Generic[B]):
         of other variables, ``(..., members, k)``, what the update did to those of the state.
     relaxation : optional
         For the built-in ensemble filters: the automatic inflation that followed the transform.
-    bend : float or Tensor, default=inf
+    linearization_error : float or Tensor, default=inf
         For the score filter: the most by which the sensors' linearization missed a member.
 
     Examples
@@ -65,7 +65,7 @@ class Update(Generic[B]):
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     transform: Transform | None = None
     relaxation: Any = None
-    bend: Any = math.inf
+    linearization_error: Any = math.inf
 
 
 class Likelihood(Protocol):

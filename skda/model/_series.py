@@ -10,7 +10,7 @@ import xarray as xr
 
 from skda.data._arrays import LabelledArray, as_labelled
 from skda.data._grid import Grid
-from skda.data._series import find_series, series_dims, split_series, with_newcomers
+from skda.data._series import find_series, series_dims, split_series, with_new_series
 from skda.model._initial import Gaussian
 from skda.model._priors import array_arguments
 
@@ -27,7 +27,7 @@ def series_in(
     if known is None:
         return _unmasked(model, find_series([*data, *_varying(model, dims).values()], dims))
     given = find_series(data, dims)
-    series = given if anew and set(dims) <= set(given.coords) else with_newcomers(known, given)
+    series = given if anew and set(dims) <= set(given.coords) else with_new_series(known, given)
     return known if series is known else _unmasked(model, series)
 
 

@@ -16,7 +16,7 @@ from skda.data._grid import Grid
 from skda.data._record import Expected, Record
 from skda.data._results import Labeller
 from skda.data._series import series_dims
-from skda.data._tables import units_column, with_units_beside
+from skda.data._tables import apply_unit_columns, units_column
 from skda.data._time_axis import find_time, read_time
 from skda.data._timeline import Timeline
 from skda.data._times import (
@@ -67,7 +67,7 @@ def simulate(
     grid, series = initial_grid(declared) or Grid.numbered(()), series_in(declared, axes)
     model = BoundModel(declared, grid, _CPU, torch.float64, series=series)
     labeller = Labeller(grid, series, ())
-    result = with_units_beside(result, Expected({}, model.inputs, errors=model.errors))
+    result = apply_unit_columns(result, Expected({}, model.inputs, errors=model.errors))
     record = _record(model, result)
     for variable in result.variables.values():
         variable.attrs.pop(RIVAL, None)

@@ -89,7 +89,7 @@ class DenseLocalizer:
         order = _group_order(self._scope.reach(1.0), self._sites, own)
         return _groups(self._scope.reach(radius), self._sites.at(own), order, self._like)
 
-    def survey(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
+    def correlation_areas(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
         """The correlation area within each candidate radius, ``(..., radii)``, and those radii.
 
         The area is ``sum_j taper(d_ij) corr(x_i, x_j)^2``, averaged over some anchor cells i.
@@ -170,7 +170,7 @@ class ColumnLocalizer:
             return predict_jointly
         return partial(predict_in_groups, groups=self.network(cells).groups(radius))
 
-    def survey(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
+    def correlation_areas(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
         """As for a ``DenseLocalizer``, from a sample of the cells around the observed ones."""
         return self.network(cells).sample.measure(members)
 

@@ -17,6 +17,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from skda.linalg._devices import is_limited
 from skda.linalg._tapers import Block, Boxes, Patches, front_load, gaspari_cohn
 from skda.space._geometry import EARTH_RADIUS_KM, Metric, compact_order, position_order
 
@@ -64,7 +65,9 @@ class Neighbours:
     """Lists the sources, such as observations, around patches of nodes. No pair is kept."""
 
     def __init__(self, reach: Reach, sources: np.ndarray, like: Tensor) -> None:
-        self._reach, self._sources, self._like = reach, torch.from_numpy(sources), like
+        self._reach, self._like = reach, like
+        # Positions need double precision.
+        self._sources = torch.from_numpy(sources).to("cpu" if is_limited(like) else like.device)
         points = reach.scaled(sources)
         is_placed = np.isfinite(points).all(1)
         self._placed, self._unplaced = np.flatnonzero(is_placed), np.flatnonzero(~is_placed)
@@ -97,10 +100,9 @@ class Neighbours:
         self, nodes: np.ndarray, rows: np.ndarray, halos: np.ndarray, real: np.ndarray
     ) -> Patches:
         """Taper the ``real`` candidates in ``halos``, and drop those that are out of reach."""
-        sources, device = torch.from_numpy(halos), self._like.device
-        at = torch.from_numpy(nodes[:, rows, None])
-        weights = self._reach.taper(at, self._sources[:, sources[:, None]])
-        weights *= torch.from_numpy(real[:, None])
+        parts, device = (halos, nodes[:, rows, None], real[:, None]), self._like.device
+        sources, at, is_real = (torch.from_numpy(own).to(self._sources.device) for own in parts)
+        weights = self._reach.taper(at, self._sources[:, sources[:, None]]).mul_(is_real)
         kept = front_load(weights.amax(1) > 0)
         weights = weights.gather(2, kept[:, None].expand(-1, rows.shape[1], -1))
         return Patches(
@@ -265,7 +267,7 @@ class Neighbourhoods:
         self.size, self._columns, self._neighbours = columns.size, columns, neighbours
         self.unplaced = columns.unplaced
         self._kept: dict[int, list[Patches]] = {}
-        self._room = _KEPT_PAIRS if keeps else 0
+        self._room = _room_for_pairs(columns.like) if keeps else 0
 
     def blocks(self) -> Iterator[Block]:
         for k, plan in enumerate(self._columns.plans):
@@ -311,6 +313,14 @@ def _own_nodes(positions: np.ndarray) -> Corners:
     """A node at each place."""
     places = np.arange(positions.shape[1])
     return Corners(positions, places[:, None], places, None)
+
+
+def _room_for_pairs(like: Tensor) -> int:
+    """How many weights to keep. A GPU would wait for the host to list them, so it keeps more."""
+    if not like.is_cuda:
+        return _KEPT_PAIRS
+    free = torch.cuda.mem_get_info(like.device)[0]
+    return max(free // (16 * like.element_size()), _KEPT_PAIRS)
 
 
 def _nodes_for(metric: Metric, positions: np.ndarray, radius: float, spacing: float) -> Corners:

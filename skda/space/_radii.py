@@ -137,13 +137,13 @@ class RadiusCandidates:
     radii: np.ndarray
     n_cells: Tensor
 
-    def fits_whole(self, budget: float) -> bool:
+    def fits_untapered(self, budget: float) -> bool:
         """Whether the whole state, with no taper, has at most ``budget`` cells."""
         return bool(self.n_cells[-1] <= budget)
 
     def candidates(self, areas: Tensor, budget: float, count: int) -> list[np.ndarray]:
         """The largest radius that holds at most ``budget`` independent cells, and halves of it."""
-        if self.fits_whole(budget):
+        if self.fits_untapered(budget):
             return [np.array(math.inf)]
         top = (self.n_cells <= budget * areas).cumprod(-1).sum(-1) - 1
         below = _RADII_PER_HALVING * torch.arange(count, device=top.device)
@@ -154,7 +154,7 @@ class RadiusCandidates:
         """Radii a factor of root two apart, which stop growing at ``widest``."""
         return np.append(self.radii[: -1 : _RADII_PER_HALVING // 2], math.inf).clip(max=widest)
 
-    def freedom(self, areas: Tensor, radius: Any) -> Tensor:
+    def n_independent(self, areas: Tensor, radius: Any) -> Tensor:
         """How many independent cells lie within a radius: ``n_cells / area``."""
         k = np.searchsorted(self.radii, radius * (1 - 1e-9))
         if isinstance(radius, np.ndarray):

@@ -41,16 +41,16 @@ def log_likelihood(distribution, y, states=STATES):
     return est.fit({"y": [y]}).log_likelihood_
 
 
-def test_the_function_and_other_threads_see_the_users_setting(validation):
+def test_other_threads_see_the_users_setting(validation):
     seen = set()
 
     def counts(x, p):
         with ThreadPoolExecutor(1) as other:
-            seen.update([validates(), other.submit(validates).result()])
+            seen.add(other.submit(validates).result())
         return td.Poisson(x)
 
     log_likelihood(counts, 4.0)
-    assert seen == {validation}
+    assert seen == {validation} == {validates()}
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,6 @@ def test_data_outside_a_members_support_gives_it_no_weight(distribution, density
     ("distribution", "y"),
     [
         (lambda x, p: td.Poisson(x), 2.5),
-        (lambda x, p: td.Poisson(x, validate_args=False), 2.5),
         (lambda x, p: td.LogNormal(x, 1.0), -1.0),
         (lambda x, p: td.Dirichlet(x.expand(2)), [0.5, 0.7]),
         (lambda x, p: td.OneHotCategorical(x.expand(2)), [1.0, 1.0]),
@@ -83,22 +82,24 @@ def test_data_outside_every_support_is_refused(distribution, y):
 
 
 @pytest.mark.parametrize("states", [[-1.0, 3, 6], [3.0, 6, -1]])
-def test_an_argument_out_of_range_has_no_weight_unless_torch_validates_it(validation, states):
-    states, exact = np.array(states), np.log(st.poisson([3, 6]).pmf(4).sum() / 3)
-    found = log_likelihood(lambda x, p: td.Poisson(x, validate_args=False), 4.0, states)
-    assert found == pytest.approx(exact)
-    if validation:
-        with pytest.raises(ValueError, match="Pass validate_args=False"):
-            log_likelihood(lambda x, p: td.Poisson(x), 4.0, states)
+def test_a_state_with_an_argument_out_of_range_has_no_weight(states):
+    found = log_likelihood(lambda x, p: td.Poisson(x), 4.0, np.array(states))
+    assert found == pytest.approx(np.log(st.poisson([3, 6]).pmf(4).sum() / 3))
+
+
+def test_an_unvalidated_distribution_takes_any_value():
+    found = log_likelihood(lambda x, p: td.Poisson(x, validate_args=False), 2.5)
+    assert found == pytest.approx(np.log(st.gamma(3.5).pdf(STATES).mean()))
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
-def test_a_validation_that_cannot_be_batched_is_named(validation):
-    def wide(x, p, **options):
-        return td.MultivariateNormal(0 * x, torch.diag_embed(x), **options)
-
-    found = log_likelihood(lambda x, p: wide(x, p, validate_args=False), 1.0)
+def test_a_covariance_may_depend_on_the_state():
+    found = log_likelihood(lambda x, p: td.MultivariateNormal(0 * x, torch.diag_embed(x)), 1.0)
     assert found == pytest.approx(np.log(st.norm(0, STATES**0.5).pdf(1).mean()))
-    if validation:
-        with pytest.raises(TypeError, match="Pass them validate_args=False"):
-            log_likelihood(wide, 1.0)
+
+
+def test_the_users_own_branches_are_left_alone():
+    def counts(x, p):
+        return td.Poisson(2 * x if torch.tensor(False) else x)
+
+    assert log_likelihood(counts, 4.0) == pytest.approx(np.log(st.poisson(STATES).pmf(4).mean()))

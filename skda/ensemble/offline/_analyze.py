@@ -25,7 +25,7 @@ from skda.linalg._devices import read_device, read_dtype
 from skda.linalg._members import as_population, moments
 from skda.model._sensors import LIKELIHOODS, Stations, has_functions, named_sensors, reads_grid
 from skda.model._state_space import StateSpaceModel
-from skda.model.sensing._observation import support_of
+from skda.model.sensing._observation_ensemble import support_of
 from skda.space._localizers import DENSE_UP_TO
 from skda.space._radii import all_places
 

@@ -36,7 +36,8 @@ from skda.model.bound._model import BoundModel
 from skda.model.calling._execution import Execution
 from skda.model.records._expectations import expected_of, with_known_shapes
 from skda.model.records._rows import Rows
-from skda.model.sensing._observation import Observation, ObservationEnsemble, join_values, narrowed
+from skda.model.sensing._observation import Observation, join_values
+from skda.model.sensing._observation_ensemble import ObservationEnsemble, narrowed
 from skda.space._domain import Domain
 from skda.space._geometry import Places
 from skda.space._localizers import ColumnLocalizer

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from skda.data._arrays import UNNAMED, LabelledArray, as_pandas, only_counts
+from skda.data._arrays import UNNAMED, LabelledArray, as_pandas, is_default_index
 from skda.data._clock import Clock
 from skda.data._time_axis import Times, find_time, read_time
 from skda.data._timeline import Timeline
@@ -47,7 +47,7 @@ def read_covariate(name: str, covariate: Covariate) -> tuple[Times, LabelledArra
         dims = ["time", *([data.columns.name or UNNAMED] if data.ndim > 1 else [])]
         times = read_time(data.index.name, xr.Variable("time", np.asarray(data.index)))
         labels = [time_coordinate(times.labels, times.zone), *map(np.asarray, data.axes[1:])]
-        by_position = data.ndim > 1 and only_counts(data.columns)
+        by_position = data.ndim > 1 and is_default_index(data.columns)
         coords = dict(zip(dims[: 2 - by_position], labels, strict=False))
         data = xr.DataArray(data.to_numpy(), coords, dims)
     data = without_zones(data) if isinstance(data, xr.DataArray) else data

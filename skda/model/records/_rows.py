@@ -33,7 +33,8 @@ from skda.model.sensing._channel import (
     station_layout,
     stations_key,
 )
-from skda.model.sensing._observation import Observation, ObservationEnsemble
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
 from skda.model.sensing._sensor import BoundSensor
 
 T = TypeVar("T")

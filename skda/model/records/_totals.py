@@ -17,9 +17,9 @@ from skda.data._times import (
     counted_on,
     counted_since,
     describe,
+    from_local_time,
     gaps_by,
-    off_wall,
-    on_wall,
+    to_local_time,
 )
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
@@ -240,12 +240,14 @@ def _due_before(
     if labels.dtype.kind in "MO":
         dates = np.concatenate([clock.later(origin, time, np.ones(1, int)) for time in reports])
         if measure := _calendar_measure(dates, gaps, clock):
-            last, zone = on_wall(dates[-1:], clock.zone), clock.zone
-            past, ahead = (counted_since(last, on_wall(t, zone), measure) for t in (dates, labels))
+            last, zone = to_local_time(dates[-1:], clock.zone), clock.zone
+            past, ahead = (
+                counted_since(last, to_local_time(t, zone), measure) for t in (dates, labels)
+            )
             count = _median(np.diff(past).round())
             share = ROUNDING + 2 * abs(past - past.round()).max() / count
             due = counted_on(last, count * _n_passed(ahead / count - share), measure)
-            return np.array(clock.model_time(off_wall(due, zone), origin)), share * spacing
+            return np.array(clock.model_time(from_local_time(due, zone), origin)), share * spacing
         if clock.zone and spacing >= 23 * (hour := clock.in_units(3600)):  # summer time
             slack += hour
     elapsed = np.array(clock.model_time(labels, origin)) - reports[-1]
@@ -256,7 +258,7 @@ def _calendar_measure(dates: np.ndarray, gaps: np.ndarray, clock: Clock) -> str 
     """Months or business days, if the dates go by those and not by a fixed length of time."""
     if np.isfinite(gaps_by(MONTHS, dates, clock.zone)).all():
         # Four weeks are nearly a month, and July is as long as August.
-        local = on_wall(dates, clock.zone)
+        local = to_local_time(dates, clock.zone)
         months = counted_since(local[:1], local, MONTHS)
         days = (gaps / clock.in_units(86_400)).round()
         if abs(months - months.round()).max() < 0.01 or np.ptp(days):

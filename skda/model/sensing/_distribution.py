@@ -1,13 +1,10 @@
-"""A sensor that returns a ``torch.distributions`` object: its density, moments and draws.
+"""A sensor that returns a ``torch.distributions`` object: its density, moments and draws."""
 
-torch's validation stays as the user has set it. Where it is on, one member with an argument out of
-range fails the call for all; with ``validate_args=False``, that member has a density of zero.
-"""
-
+import inspect
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -23,6 +20,9 @@ from skda.model.calling._function import BoundFunction
 from skda.space._domain import Domain
 
 _JOINT_NORMALS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
+_VALIDATORS = {
+    f"torch.distributions.{name}" for name in ("distribution", "constraints", "geometric")
+}
 _FILLERS = {Tensor.normal_, Tensor.uniform_, Tensor.exponential_, Tensor.cauchy_}
 
 
@@ -53,8 +53,8 @@ class BoundDistribution:
         self.is_joint = self.is_joint_normal = self.is_discrete = False
 
         def bound(use: Callable[..., Tensor], may_draw: bool = False) -> BoundFunction:
-            adapt = partial(partial, self._apply, use)
-            return _DistributionFunction(function, role, domain, adapt=adapt, may_draw=may_draw)
+            adapt = partial(partial, self._unvalidated, use)
+            return BoundFunction(function, role, domain, adapt=adapt, may_draw=may_draw)
 
         self.log_prob, self.is_valid = bound(_log_prob), bound(_is_valid)
         self.mean, self.spread = bound(_mean), bound(_spread)
@@ -68,6 +68,10 @@ class BoundDistribution:
                 "rate. Declare bounds, or clamp the argument."
             )
         return self._draw(x, context.seeded(draw_seed(generator)))
+
+    def _unvalidated(self, *arguments: Any, **times: Any) -> Any:
+        with _Unvalidated():
+            return self._apply(*arguments, **times)
 
     def _apply(
         self, use: Callable[..., Tensor], function: Any, *arguments: Any, **times: Any
@@ -90,54 +94,31 @@ class BoundDistribution:
         return use(found, *data or [like.new_zeros(())]).to(like.device)
 
 
-class _DistributionFunction(BoundFunction):
-    """Says what to do when torch's validation refuses a batch of members."""
+class _Unvalidated(TorchFunctionMode):
+    """Lets torch's validation pass, in this thread alone; its own switch is for the whole process.
 
-    def __call__(self, x: Tensor, context: Context) -> Tensor:
-        try:
-            return super().__call__(x, context)
-        except (TypeError, ValueError) as error:
-            cause = error.__cause__ or error
-            if str(cause).startswith(("Expected parameter", "Expected value argument")):
-                raise ValueError(
-                    f"{self.role} has an argument out of its range for some states, such as a "
-                    "negative rate, which torch's validation refuses. Pass validate_args=False to "
-                    "the distribution, and such states get no weight. Or declare bounds."
-                ) from cause
-            if "control flow" in str(cause):
-                error.add_note(
-                    "torch cannot validate some distributions in a batch, such as a Geometric, or "
-                    "one whose covariance depends on the state. Pass them validate_args=False."
-                )
-            raise
+    It would fail all members for one whose argument is out of range, and cannot branch under vmap.
+    Each of its checks reads a tensor as true or false. ``_log_prob`` makes them member by member.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__bool__:
+            caller = cast(Any, inspect.currentframe()).f_back
+            if caller.f_globals.get("__name__") in _VALIDATORS:
+                return True
+        return func(*args, **(kwargs or {}))
 
 
 def _log_prob(distribution: Distribution, y: Tensor) -> Tensor:
     """log p(y), which is -inf for y outside the support, and for arguments out of range."""
-    possible = _in_range(distribution, y.new_zeros(()))
-    if (support := _support(distribution)) is not None:
-        inside = support.check(y)
-        possible = possible & inside
-        # Validation would refuse such data for all members, so it gets a value that it takes.
-        y = y.where(inside[(..., *[None] * support.event_dim)], _point_in(support, y))
-    terms = distribution.log_prob(y)
+    terms, possible = distribution.log_prob(y), _in_range(distribution, y.new_zeros(()))
+    # An explicit validate_args=False asks for the formula at any y, such as a count of 2.5.
+    if vars(distribution).get("_validate_args", True) and (support := _support(distribution)):
+        possible = possible & support.check(y)
     if (logits := vars(distribution).get("logits")) is not None and logits.shape == terms.shape:
         # Where nothing can happen and nothing did, torch multiplies zero by infinity.
         terms = terms.where(~(logits.isneginf() & (y == 0) & terms.isnan()), 0.0)
     return terms.where(possible, -math.inf)
-
-
-def _point_in(support: Any, y: Tensor) -> Tensor:
-    """A value within the support that broadcasts with y; or y, if torch knows of none."""
-    zeros = torch.zeros_like(y)
-    if support is constraints.one_hot:
-        return torch.cat([zeros[..., :1] + 1, zeros[..., 1:]], -1)
-    if support.is_discrete:
-        return zeros + getattr(support, "lower_bound", 0)
-    try:
-        return td.transform_to(support)(zeros)
-    except NotImplementedError:
-        return y
 
 
 def _is_valid(distribution: Distribution, zero: Tensor) -> Tensor:
