@@ -52,10 +52,11 @@ class AdaptedConstants(TorchFunctionMode):
             args, kwargs = self._agreeing(getattr(func, "__name__", ""), args, kwargs)
             result = func(*args, **kwargs)
         if self._member is not None and func in _WRITABLE and result.is_floating_point():
-            return result + self._member.to(result.dtype)
+            return result.to(self._device) + self._member.to(result.dtype)
         return result
 
     def _make(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        """Call a factory such as ``torch.zeros``, with the state's device and dtype as defaults."""
         data = args[-1] if func in _LITERALS and args else None
         if isinstance(data, Tensor | np.ndarray):  # the result may be a view, to be written to
             return func(*args, **kwargs)
@@ -79,6 +80,7 @@ class AdaptedConstants(TorchFunctionMode):
         return torch.as_tensor(data, dtype=dtype, device=self._device)
 
     def _agreeing(self, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The arguments of an operation, converted to one device and dtype if they disagree."""
         writes = name in _WRITING_OPERATORS or (name.endswith("_") and not name.endswith("__"))
         self.has_written |= writes or "out" in kwargs
         arrays = [
@@ -107,6 +109,7 @@ class AdaptedConstants(TorchFunctionMode):
         return convert(args), {key: convert(value) for key, value in kwargs.items()}
 
     def _convert(self, value: Tensor | np.ndarray, device: Any, dtype: torch.dtype) -> Tensor:
+        """One operand. A constant's copy is used again for as long as its numbers stay the same."""
         if isinstance(value, np.ndarray):
             shareable = value.flags.writeable and min(value.strides, default=0) >= 0
             value = torch.from_numpy(value if shareable else value.copy())
@@ -128,12 +131,13 @@ class AdaptedConstants(TorchFunctionMode):
 
 
 def _fills_a_mask(target: Tensor, index: Any, value: Any) -> bool:
+    """Whether ``target[index] = value`` puts one number wherever a mask is true."""
     is_mask = isinstance(index, Tensor) and index.dtype is torch.bool
     return is_mask and index.shape == target.shape and isinstance(value, int | float)
 
 
 def _blocks_gradients(value: Tensor) -> bool:
-    """Autograd refuses a constant that was made under ``inference_mode``, but takes a copy."""
+    """Whether autograd would refuse it, as made under ``inference_mode``. It takes a copy."""
     return not torch.compiler.is_compiling() and torch.is_grad_enabled() and value.is_inference()
 
 

@@ -1,4 +1,4 @@
-"""What a function sees besides the state."""
+"""What a function sees besides the state: parameters, inputs, covariates and the time."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ DATA, SERIES, WHITE = "", " series", " white"
 # And so do ``t`` and ``dt``, where the members stand for different rows, or one compiled graph
 # serves all times.
 TIME, DT = " t", " dt"
-# Their values at a model time: those that all series share, and those with an axis over them.
+# The covariates at a model time: those that all series share, and those with an axis over them.
 # Given an array of times, its axes come first.
 CovariatesAt = Callable[[Any], tuple[dict[str, Tensor], dict[str, Tensor]]]
 
@@ -24,6 +24,8 @@ class Context(NamedTuple):
 
     Attributes
     ----------
+    shared
+        The values that all members and series have in common, by name.
     per_member
         With the leading axes of the states, ``(..., members)``.
     seed
@@ -34,6 +36,8 @@ class Context(NamedTuple):
         The length of the step or, for a sensor, of the gap before its row.
     generator
         The stream for a function that names ``rng``. With None, each draw is a typical value.
+    covariates
+        Those that are still to be read at ``time``, by ``with_covariates``.
     scenarios
         Inputs over a dimension ``member``, ``(..., members, *shape)``. Their means stand with the
         other inputs, for all but the dynamics of an ensemble.
@@ -55,6 +59,7 @@ class Context(NamedTuple):
         return max(map(len, (self.per_series or {}).values()), default=1)
 
     def at(self, time: float, dt: float | None = None) -> "Context":
+        """At another time, and with another step length if one is given."""
         return self._replace(time=time, dt=self.dt if dt is None else dt)
 
     def seeded(self, seed: int) -> "Context":
@@ -75,7 +80,7 @@ class Context(NamedTuple):
         return self._replace(per_series={**self.per_series, **values}, per_member=per_member or {})
 
     def with_scenarios(self, n_members: int) -> "Context":
-        """The members take the inputs' own members in turn."""
+        """With the scenarios as values for each member. The members take them in turn."""
         if not self.scenarios:
             return self
         axis, own = int(self.per_series is not None), dict(self.per_member)
@@ -85,14 +90,15 @@ class Context(NamedTuple):
         return self._replace(per_member=own, scenarios={})
 
     def with_covariates(self) -> "Context":
-        """Their values at this time, as plain parameters. The series must have no axis."""
+        """With the covariates at this time as plain values. The series must have no axis."""
         if self.covariates is None:
             return self
         common, by_series = self.covariates(self.time)
         shared, own = {**self.shared, **common}, dict(self.per_member)
         for values in (shared, own):
             if (series := values.pop(SERIES, None)) is not None:
-                values |= {name: table[series] for name, table in by_series.items()}
+                # vmap takes no index that is a single number.
+                values |= {name: table[series[None]][0] for name, table in by_series.items()}
         return self._replace(shared=shared, per_member=own, covariates=None)
 
     def repeated(self, times: int) -> "Context":
@@ -102,6 +108,7 @@ class Context(NamedTuple):
         )
 
     def at_mean_parameters(self) -> "Context":
+        """With the members' own values replaced by their mean in each series."""
         axis = int(self.per_series is not None)
         return self.with_values({name: v.mean(axis) for name, v in self.per_member.items()})
 
@@ -115,6 +122,7 @@ class Context(NamedTuple):
         return some.as_one_series(values) if isinstance(series, int) else some
 
     def as_one_series(self, values: Mapping[str, Tensor]) -> "Context":
+        """For the one series that has these values, with no axis over series."""
         return self._replace(shared={**self.shared, **values}, per_series=None)
 
     def flattened(self, n_members: int) -> "Context":
@@ -126,5 +134,5 @@ class Context(NamedTuple):
 
 
 def time_tensor(time: float) -> Tensor:
-    """In double precision, whatever the state's, and where every device can read it."""
+    """The ``t`` that functions get: a double on the CPU, which every device can read."""
     return torch.tensor(time, dtype=torch.float64, device="cpu")

@@ -1,4 +1,7 @@
-"""The ``rng`` that a function gets: NumPy's methods on tensors, and exits from a compartment."""
+"""The ``rng`` that a function gets: the methods of NumPy's generator, on tensors.
+
+It has one more, ``euler_multinomial``, for the exits from a compartment.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +19,8 @@ Size = int | Sequence[int] | None
 
 class Draws:
     """Draws in the state's dtype. All are made of five basic kinds, which it lists in ``kinds``.
+
+    ``smallest`` is the size of the smallest draw.
 
     An argument out of its range is moved to the nearest valid value, and flagged in ``faults``: an
     ensemble's update may well leave a compartment a little below zero.
@@ -67,7 +72,7 @@ class Draws:
         return self.uniform(low, high).floor().minimum(high - 1).long()
 
     def choice(self, a: Any, size: Size = None, *, p: Any = None) -> Tensor:
-        """With replacement."""
+        """Draws from ``a`` with the chances ``p``, with replacement."""
         options = torch.arange(a) if isinstance(a, int) else self._tensor(a)
         chances = self._tensor([1.0] * len(options) if p is None else p).cumsum(0)
         index = (self.random(size)[..., None] * chances[-1] > chances[:-1]).sum(-1)
@@ -130,15 +135,16 @@ class Draws:
         return self._thinned(n, self._within(p, "binomial got a p outside 0 to 1", 1.0))
 
     def multinomial(self, n: Any, pvals: Any, size: Size = None) -> Tensor:
-        """As in NumPy, the last outcome takes what the others leave."""
+        """Counts of n trials by outcome. As in NumPy, the last takes what the others leave."""
         chances = self._within(self._tensor(pvals), "multinomial got pvals outside 0 to 1", 1.0)
         self._flag("multinomial got pvals that sum to over 1", chances[..., :-1].sum(-1) > 1.0001)
         n, _ = self._tensors(size, n, chances[..., 0])
-        return self._shared_out(self._within(n, "multinomial got a negative n"), chances)
+        return self._multinomial(self._within(n, "multinomial got a negative n"), chances)
 
     def euler_multinomial(self, n: Any, rates: Any, dt: Any) -> Tensor:
         """How many of n leave within ``dt`` by each of the competing ``rates``.
 
+        Binomial(n, 1 - exp(-dt sum(rates))) leave, and are shared out in proportion to the rates.
         Those are a list, or the last axis of a tensor. The result has a last axis over them.
         """
         if isinstance(rates, list | tuple):
@@ -147,7 +153,7 @@ class Draws:
         n, total = self._tensors(None, n, rates.sum(-1))
         n = self._within(n, "euler_multinomial got a negative n")
         leaving = self._thinned(n, -torch.expm1(-total * dt))
-        return self._shared_out(leaving, rates / total.where(total > 0, 1.0)[..., None])
+        return self._multinomial(leaving, rates / total.where(total > 0, 1.0)[..., None])
 
     def __getattr__(self, name: str) -> Any:
         known = [n for n, v in vars(Draws).items() if callable(v) and not n.startswith("_")]
@@ -156,7 +162,8 @@ class Draws:
             "all of NumPy's."
         )
 
-    def _shared_out(self, n: Tensor, chances: Tensor) -> Tensor:
+    def _multinomial(self, n: Tensor, chances: Tensor) -> Tensor:
+        """By one binomial for each outcome, given the counts before it."""
         counts, left = [], torch.ones_like(n)
         for chance in chances.unbind(-1)[:-1]:
             counts.append(self._thinned(n, (chance / left.where(left > 0, 1.0)).clamp(max=1)))
@@ -164,10 +171,11 @@ class Draws:
         return torch.stack([*counts, n], -1)
 
     def _thinned(self, n: Tensor, p: Tensor) -> Tensor:
-        # torch would loop for ever on a NaN, which is handed on instead.
+        """A binomial draw that hands on a NaN, on which torch would loop for ever."""
         return self._binomial(n.nan_to_num(0, 0), p.nan_to_num(0)) + 0 * (n + p)
 
     def _within(self, value: Tensor, fault: str, high: float = math.inf) -> Tensor:
+        """The value clamped from 0 to ``high``, with the ``fault`` flagged if that moved it."""
         inside = value.clamp(0, high)
         self._flag(fault, (inside - value).abs() > 1e-6)  # less is rounding
         return inside
@@ -183,12 +191,14 @@ class Draws:
         return (value.to(self._member) if isinstance(value, Tensor) else value) + self._member
 
     def _tensors(self, size: Size, *values: Any) -> Sequence[Tensor]:
+        """The arguments of a draw, broadcast to ``size`` or against each other."""
         tensors = [self._tensor(value) for value in values]
         if size is not None:
             return [tensor.expand(_shape(size)) for tensor in tensors]
         return tensors if len(tensors) == 1 else torch.broadcast_tensors(*tensors)
 
     def _stream(self, kind: str, like: Tensor) -> Any:
+        """Note a basic draw, and give the generator for it."""
         self.kinds.add(kind)
         self.smallest = min(self.smallest, like.numel() or math.inf)
         return self._generator
@@ -203,14 +213,14 @@ class Draws:
         return draws.clamp(min=torch.finfo(like.dtype).tiny)
 
     def _gamma(self, shape: Tensor) -> Tensor:
-        # No public function of torch draws these from a given generator.
+        # The package's one private torch call: the public Gamma.rsample takes no generator.
         return torch._standard_gamma(shape, self._stream("gamma", shape))
 
     def _poisson(self, mean: Tensor) -> Tensor:
         return torch.poisson(mean.detach(), self._stream("poisson", mean))
 
     def _binomial(self, n: Tensor, p: Tensor) -> Tensor:
-        """A fraction of an individual, as an ensemble's update leaves, goes or stays as a whole."""
+        """For any real n: a fraction, as an ensemble's update leaves, goes or stays as a whole."""
         stream, n, p = self._stream("binomial", n), n.detach(), p.detach()
         whole = n.floor()
         return torch.binomial(whole, p, stream) + (n - whole) * (uniform(n.shape, n, stream) < p)

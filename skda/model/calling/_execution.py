@@ -7,10 +7,10 @@ import random
 import sys
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from types import FunctionType
 from typing import Any
@@ -25,32 +25,110 @@ _KINDS = (np.random.BitGenerator, np.random.RandomState, random.Random, torch.Ge
 _IMPORT = uuid.uuid4().hex
 
 
-# ``torch.compile``, for functions that serve many models, and where it may not work.
+@dataclass(frozen=True)
+class Execution:
+    """An estimator's ``executor`` and ``compile``.
+
+    The executor is a Dask client, or anything with the ``submit`` of ``concurrent.futures``.
+    """
+
+    executor: Any = None
+    compile: bool = False
+    _kernels: dict[Any, "Compiled"] = field(default_factory=dict, init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ValueError(
+                f"executor={self.executor!r} is not valid. Use a dask.distributed.Client, a "
+                "concurrent.futures executor or None."
+            )
+        if self.compile not in (True, False):
+            raise ValueError(f"compile={self.compile!r} is not valid. Use True or False.")
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        tasks: Iterable[tuple[Any, ...]],
+        seed: int | None = None,
+        role: str | None = None,
+    ) -> list[Any]:
+        """``function(*task)`` for each task, in order. A single one is not worth sending away.
+
+        Each task gets a copy of the function. With a ``seed``, the generators in that copy start
+        anew, since they would all make the same draws. A ``role`` marks the function as a user's.
+        """
+        tasks = iter(tasks)
+        first = list(islice(tasks, 2))
+        if self.executor is None or len(first) < 2:
+            with _blaming(role):
+                return [function(*task) for task in chain(first, tasks)]
+        try:
+            code = cloudpickle.dumps(function)
+        except Exception as error:
+            self._require_threads(error)
+            return self._gather(((function, *task) for task in chain(first, tasks)), role)
+        originals = [] if seed is None else find_generators(function)
+        sender = _Sender(_process(), frozenset(map(id, originals)))
+        calls = (
+            # Dask runs equal calls only once, so each is given a name of its own.
+            (_run, code, pickle.dumps(task), _seed_for(seed, k), sender, uuid.uuid4().hex)
+            for k, task in enumerate(chain(first, tasks))
+        )
+        return [pickle.loads(result) for result in self._gather(calls, role)]
+
+    def _require_threads(self, problem: Exception) -> None:
+        """Refuse a function that cannot be copied, unless the workers can share it."""
+        if self._is_dask or self._gather([(_process,)]) != [_process()]:
+            raise TypeError(
+                f"The simulator cannot be sent to the executor's workers ({problem}). Open "
+                "libraries and files inside the function, define it in a module that the workers "
+                "can import, or use a ThreadPoolExecutor."
+            ) from problem
+
+    @property
+    def _is_dask(self) -> bool:
+        return type(self.executor).__module__.startswith("distributed.")
+
+    def _gather(self, calls: Iterable[tuple[Any, ...]], role: str | None = None) -> list[Any]:
+        """Submit all the calls, and wait for their results."""
+        # A Dask client would otherwise spend time on hashing the arguments.
+        options = {"pure": False} if self._is_dask else {}
+        futures = [self.executor.submit(*call, **options) for call in calls]
+        try:
+            with _blaming(role):
+                return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def fused_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A module-level function of tensors, compiled if that was asked for."""
+        return self._kernels.setdefault(function, Compiled(function)) if self.compile else function
 
 
 class Compiled:
-    """A function whose first argument is a tensor. ``topic`` tells apart the models that it serves.
+    """``torch.compile`` of a function, or the function itself once that has failed.
 
-    Torch gives up on a piece of code after eight variants, so each topic and shape gets a copy.
+    Torch keeps eight variants of a function in a process, and runs any others uncompiled.
     """
 
-    def __init__(self, function: Any, topic: Hashable = None) -> None:
-        self._plain, self._topic, self.has_failed = function, topic, False
-        self._variants: dict[Hashable, Callable[..., Any]] = {}
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._plain = function
+        self._chosen: Callable[..., Any] | None = None
 
     def __call__(self, *args: Any) -> Any:
-        if self.has_failed:
+        if self._chosen is self._plain:
             return self._plain(*args)
-        variant = self._topic, args[0].shape, args[0].dtype, args[0].device
         try:
-            if variant in self._variants:
-                return self._variants[variant](*args)
+            if self._chosen is not None:
+                return self._chosen(*args)
             with warnings.catch_warnings():  # only once, since threads cannot share this
                 warnings.simplefilter("ignore", DeprecationWarning)  # of the compiler's own imports
-                return self._variants.setdefault(variant, self._made(variant, args))(*args)
+                self._chosen = torch.compile(self._plain, dynamic=False)
+                return self._chosen(*args)
         except Exception as error:
             result = self._plain(*args)  # a fault of the function itself surfaces here
-            self.has_failed = True
+            self._chosen = self._plain
             warnings.warn(
                 "torch.compile failed, so the run goes on without it: "
                 f"{str(error).splitlines()[0]} It needs a C++ compiler; pass compile=False to "
@@ -60,23 +138,58 @@ class Compiled:
             )
             return result
 
-    def _made(self, variant: Hashable, args: Sequence[Any]) -> Callable[..., Any]:
-        return torch.compile(_copy_of(self._plain, variant), dynamic=False)
+
+def blame(error: Exception, role: str) -> Exception:
+    """Mark an error as that of a user's function, as opposed to a fault of skda's own."""
+    vars(error)["raised_by"] = role
+    return error
 
 
-@lru_cache(maxsize=256)
-def _copy_of(function: FunctionType, _variant: Hashable) -> FunctionType:
-    code = function.__code__.replace()
-    return FunctionType(
-        code, function.__globals__, None, function.__defaults__, function.__closure__
-    )
+@contextmanager
+def _blaming(role: str | None) -> Iterator[None]:
+    """Blame any error on the function of a role, unless it is the executor's."""
+    try:
+        yield
+    except Exception as error:
+        if role is not None and not isinstance(error, BrokenExecutor | CancelledError):
+            blame(error, role)
+        raise
 
 
-# The random generators that travel with a user's function, and the global ones.
+@dataclass(frozen=True)
+class _Sender:
+    """The process that sent a task, and the ids of its own generators, which stay as they are."""
+
+    process: str
+    generators: frozenset[int]
+
+
+def _process() -> str:
+    """A name for this process, which none on another machine has."""
+    return f"{_IMPORT} {os.getpid()}"
+
+
+def _seed_for(seed: int | None, number: int) -> int | None:
+    return None if seed is None else mix_seed(seed, f"part {number}")
+
+
+def _run(code: bytes, task: bytes, seed: int | None, sender: _Sender, _name: str) -> bytes:
+    """A task on a worker, with new seeds for the generators that were copied for it."""
+    function = pickle.loads(code)
+    if seed is not None:
+        kept = sender.generators if sender.process == _process() else ()
+        for k, generator in enumerate(find_generators(function)):
+            if id(generator) not in kept:
+                _reseed(generator, mix_seed(seed, f"generator {k}"))
+    # As bytes, tensors travel by value; multiprocessing would move them into shared memory.
+    return pickle.dumps(function(*pickle.loads(task)))
 
 
 def find_generators(function: Any) -> list[Any]:
-    """Those in a pickle of the function, at the top of its modules and classes, and the global."""
+    """The random generators that a function may draw from.
+
+    They are those in its pickle, those at the top of its modules and classes, and the global ones.
+    """
     finder = _Finder()
     with suppress(Exception):  # what cannot be pickled is never copied, and so needs no new seed
         finder.dump(function)
@@ -88,6 +201,8 @@ def find_generators(function: Any) -> list[Any]:
 
 
 class _Finder(cloudpickle.Pickler):
+    """Notes each generator that it meets while pickling."""
+
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
         self.found: dict[int, Any] = {}
@@ -113,11 +228,11 @@ class _Finder(cloudpickle.Pickler):
 
 
 def generator_states(generators: list[Any]) -> list[bytes]:
-    """Of those outside torch."""
+    """The states of those generators that are not torch's."""
     return [pickle.dumps(own) for own in generators if not isinstance(own, torch.Generator)]
 
 
-def reseed(generator: Any, seed: int) -> None:
+def _reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, np.random.BitGenerator):
         generator.state = type(generator)(seed).state
     elif isinstance(generator, np.random.RandomState):
@@ -127,108 +242,3 @@ def reseed(generator: Any, seed: int) -> None:
         generator.manual_seed(seed)
     else:
         generator.seed(seed)
-
-
-@dataclass(frozen=True)
-class Execution:
-    """``executor`` is a Dask client, or anything with the ``submit`` of ``concurrent.futures``."""
-
-    executor: Any = None
-    compile: bool = False
-
-    def __post_init__(self) -> None:
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise ValueError(
-                f"executor={self.executor!r} is not valid. Use a dask.distributed.Client, a "
-                "concurrent.futures executor or None."
-            )
-        if self.compile not in (True, False):
-            raise ValueError(f"compile={self.compile!r} is not valid. Use True or False.")
-
-    def map(
-        self,
-        function: Callable[..., Any],
-        tasks: Iterable[tuple[Any, ...]],
-        seed: int | None = None,
-    ) -> list[Any]:
-        """The results in order. A single task is not worth sending away.
-
-        Each task gets a copy of the function. With a ``seed``, the generators in that copy start
-        anew, since they would all make the same draws.
-        """
-        tasks = iter(tasks)
-        first = list(islice(tasks, 2))
-        if self.executor is None or len(first) < 2:
-            return [function(*task) for task in chain(first, tasks)]
-        try:
-            code = cloudpickle.dumps(function)
-        except Exception as error:
-            return self._map_shared(function, chain(first, tasks), error)
-        originals = [] if seed is None else find_generators(function)
-        sender = _Sender(_process(), frozenset(map(id, originals)))
-        calls = (
-            # Dask runs equal calls only once, so each is given a name of its own.
-            (_run, code, pickle.dumps(task), _seed_for(seed, k), sender, uuid.uuid4().hex)
-            for k, task in enumerate(chain(first, tasks))
-        )
-        return [pickle.loads(result) for result in self._gather(calls)]
-
-    def _map_shared(
-        self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], problem: Exception
-    ) -> list[Any]:
-        """Threads can share a function that cannot be copied."""
-        if self._is_dask or self._gather([(_process,)]) != [_process()]:
-            raise TypeError(
-                f"The simulator cannot be sent to the executor's workers ({problem}). Open "
-                "libraries and files inside the function, define it in a module that the workers "
-                "can import, or use a ThreadPoolExecutor."
-            ) from problem
-        return self._gather((function, *task) for task in tasks)
-
-    @property
-    def _is_dask(self) -> bool:
-        return type(self.executor).__module__.startswith("distributed.")
-
-    def _gather(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
-        # A Dask client would otherwise spend time on hashing the arguments.
-        options = {"pure": False} if self._is_dask else {}
-        futures = [self.executor.submit(*call, **options) for call in calls]
-        try:
-            return [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def fused_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """For module-level functions, which all estimators can share."""
-        return _shared(function) if self.compile else function
-
-
-@dataclass(frozen=True)
-class _Sender:
-    """The process that sent a task, and the ids of its own generators, which stay as they are."""
-
-    process: str
-    generators: frozenset[int]
-
-
-def _process() -> str:
-    return f"{_IMPORT} {os.getpid()}"
-
-
-def _seed_for(seed: int | None, number: int) -> int | None:
-    return None if seed is None else mix_seed(seed, f"part {number}")
-
-
-def _run(code: bytes, task: bytes, seed: int | None, sender: _Sender, _name: str) -> bytes:
-    function = pickle.loads(code)
-    if seed is not None:
-        kept = sender.generators if sender.process == _process() else ()
-        for k, generator in enumerate(find_generators(function)):
-            if id(generator) not in kept:
-                reseed(generator, mix_seed(seed, f"generator {k}"))
-    # As bytes, tensors travel by value; multiprocessing would move them into shared memory.
-    return pickle.dumps(function(*pickle.loads(task)))
-
-
-_shared = cache(Compiled)

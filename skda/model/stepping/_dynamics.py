@@ -1,46 +1,34 @@
-"""Carrying states from one time to the next."""
+"""Carrying states across the gap between two rows, and noticing a ``dt`` that is too long."""
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from skda._checks import check_positive
-from skda._random import make_generator, normal, unless_it_draws
+from skda._random import make_generator, normal
 from skda._warnings import WarnOnce
 from skda.data._clock import Gap
 from skda.linalg._batch import first_series
 from skda.linalg._devices import eigh
 from skda.linalg._differences import has_true_gradient
-from skda.linalg._matrices import column_lengths, covariance_factor
+from skda.linalg._matrices import column_lengths
 from skda.model._declarations import SDE, Map
 from skda.model.bound._covariates import PlacedCovariates
-from skda.model.calling._context import DT, TIME, Context, time_tensor
-from skda.model.calling._execution import Compiled, Execution
-from skda.model.calling._function import BoundFunction
-from skda.model.stepping._noise import ModelNoise, coloured
-from skda.model.stepping._schemes import (
-    MAX_STIFF_SIZE,
-    STAGES,
-    Step,
-    damped_covariance,
-    euler,
-    exponential,
-    runge_kutta,
-)
+from skda.model.calling._context import Context
+from skda.model.calling._execution import Execution
+from skda.model.stepping._noise import coloured
+from skda.model.stepping._schemes import Drift, Step, Stepper
 from skda.model.stepping._step_control import StepControl, members_about
-from skda.space._domain import Domain, nearest, shortest
+from skda.space._domain import Domain, shortest
 from skda.space._geometry import Geometry
 
-MAX_STEPS_PER_GAP = 10_000_000
-_ENTRIES_PER_BLOCK = 300_000
+_MAX_STEPS_PER_GAP = 10_000_000
 _LONG_GAP_SECONDS = 60.0
 # The step times the drift's fastest rate at which a step is off by a fifth or more. Both schemes
 # become unstable a third above it.
@@ -51,8 +39,18 @@ _GAPS_BETWEEN_CHECKS = 64
 _SMALL = 64
 
 
-class BoundDynamics:
-    """``Map`` or ``SDE`` on batches of flat states."""
+class BoundDynamics(Stepper):
+    """A model's ``Map`` or ``SDE`` across whole gaps. A filter needs only ``advance``.
+
+    Attributes
+    ----------
+    steps_once, chooses_steps
+        With no ``dt``, a map takes one step for each gap, and an SDE chooses its steps as it goes.
+    is_timed
+        Whether steps of any length are right, as opposed to steps that the model counts.
+    accumulators
+        The positions in the flat state of the totals that restart from zero.
+    """
 
     def __init__(
         self,
@@ -63,332 +61,87 @@ class BoundDynamics:
         domain: Domain,
         accumulators: np.ndarray | None = None,
     ) -> None:
-        self.domain, self.warn_once = domain, WarnOnce()
-        self.is_given = dynamics is not None
-        dynamics = Map(_unchanged) if dynamics is None else dynamics
-        if isinstance(dynamics, Map):
-            self.scheme = "map"
-            self.function = BoundFunction(dynamics.step, "The dynamics' step", domain, execution)
-        elif isinstance(dynamics, SDE):
-            if dynamics.scheme not in ("rk4", "euler", "stiff"):
-                raise ValueError(
-                    f"scheme={dynamics.scheme!r} is unknown. Use 'rk4', 'euler' or 'stiff'."
-                )
-            self.scheme = dynamics.scheme
-            self.function = BoundFunction(dynamics.drift, "The dynamics' drift", domain, execution)
-        else:
-            raise TypeError(f"dynamics must be a skda.Map, a skda.SDE or None, not {dynamics!r}.")
-        # The compiler cannot enter a black box, a generator or a loop of varying length.
-        self._is_opaque = (
-            not self.function.is_torch or self.function.draws or self.scheme == "stiff"
-        )
-        self._execution, source = execution, self.function.source
-        source = getattr(source, "function", getattr(source, "func", source))
-        topic: Any = self.scheme, getattr(source, "__code__", type(source))
-        self._compiled = Compiled(_integrated, topic)
-        self.by_row = self.scheme == "map" and isinstance(dynamics.dt, str) and dynamics.dt == "row"
-        self.dt: Any = None if self.by_row else dynamics.dt
-        check_positive("The dynamics' dt", self.dt, [None])
+        super().__init__(dynamics, geometry, execution, domain)
         self.steps_once = self.scheme == "map" and self.dt is None
         self.chooses_steps = self.scheme != "map" and self.dt is None
-
-        self.noise = ModelNoise(dynamics.noise_std, dynamics.noise_cov, geometry, domain)
-        self.is_noisy = bool(self.noise.constant or self.noise.function)
-        functions = [f for f in (self.function, self.noise.function) if f]
-        self.reads_time = any(f.reads_time for f in functions)
-        self.reads_dt = any(f.reads_dt for f in functions)
-        # Whether steps of any length are right, as opposed to steps that the model counts.
         self.is_timed = self.scheme != "map" or (
-            not self.noise.constant and all(f.reads_dt for f in functions)
+            not self.noise.constant and all(f.reads_dt for f in self._functions)
         )
+        self.needs_even_rows = (
+            self.is_given and self.steps_once and not (self.by_row or self.is_timed)
+        )
+        # Whether half of a step's noise comes before it.
+        self.splits_noise = self.scheme == "rk4" and self.noise.constant is not None
         self.accumulators = np.zeros(0, int) if accumulators is None else accumulators.nonzero()[0]
+        self.accumulates = bool(len(self.accumulators))
         self._ones = like.new_ones(geometry.grid.size if self.accumulates else 0)
-        self._check_scheme(geometry.grid.size)
 
-    def _check_scheme(self, size: int) -> None:
-        if self.function.draws and self.scheme not in ("map", "euler"):
-            raise ValueError(
-                f"The drift names rng, but scheme={self.scheme!r} calls it several times in a "
-                "step. Use scheme='euler', or write the whole step as a skda.Map."
-            )
-        if self.scheme == "stiff" and size > MAX_STIFF_SIZE:
-            raise ValueError(
-                f"scheme='stiff' holds a dense Jacobian for each member, and {size} variables are "
-                f"past its limit of {MAX_STIFF_SIZE}. Put a solver of your own in a skda.Map."
-            )
+    def advance(
+        self,
+        x: Tensor,
+        context: Context,
+        gap: Gap,
+        generator: torch.Generator | None,
+        white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
+    ) -> Tensor:
+        """Carry states across a gap: for each, a draw of the state at its end given that one.
 
-    @property
-    def accumulates(self) -> bool:
-        return bool(len(self.accumulators))
+        It takes all the gap's steps, adds their noise, restarts accumulators and clips to bounds.
 
-    @property
-    def needs_even_rows(self) -> bool:
-        return self.is_given and self.steps_once and not (self.by_row or self.is_timed)
+        Parameters
+        ----------
+        x : Tensor of shape (members, size) or (series, members, size)
+            Flat states at the start of the gap. They are left as they are.
+        context : Context
+            The parameters and inputs: ``row.context``. For unknown parameters, give each member
+            its own values by ``context.with_members``.
+        gap : Gap
+            The time to cross: ``row.gap``. It may have no length, as before a first row.
+        generator : torch.Generator or None
+            The source of all draws. With None no noise is added, a torch function's ``rng`` gives
+            typical values, and inputs that are an ensemble take their mean.
+        white : callable, optional
+            ``white(x, generator)`` draws the standard normals behind a step's noise, shaped like
+            ``x``. By default they are independent.
 
-    def is_whole(self, gap: Gap) -> bool:
-        """Whether a gap that was cut is a whole number of steps of ``dt``, but for rounding."""
-        slack = max(gap.rounding(self.dt), 1e-6)
-        return abs(gap.length / self.dt - gap.n_steps) <= slack
-
-    @property
-    def splits_noise(self) -> bool:
-        """Whether half of a step's noise comes before it."""
-        return self.scheme == "rk4" and self.noise.constant is not None
-
-    def adds_noise(self, context: Context) -> bool:
-        """Whether a run with a generator differs from one under typical noise and inputs."""
-        return self.is_noisy or self.function.draws or bool(context.scenarios)
-
-    @property
-    def runs_without_noise(self) -> bool:
-        """A black box's ``rng`` is NumPy's own, which has no typical draws."""
-        function = self.function
-        return not function.draws_from_torch and (function.is_torch or not function.draws)
-
-    def restarted(self, x: Tensor, gap: Gap) -> Tensor:
-        """With those accumulators at zero that restart where the gap begins."""
-        if not self.accumulates or not gap.n_steps:
-            return x
-        return x * self._kept(self._restarts(gap) == 0)
-
-    def _restarts(self, gap: Gap) -> np.ndarray:
-        """How far into the gap each accumulator restarts. A counted step is never split."""
-        offsets = np.array(gap.restarts or np.zeros(len(self.accumulators)))
-        if self.is_timed and not self.by_row:
-            return offsets
-        duration = gap.length / gap.n_steps
-        return duration * np.floor(offsets / duration + 0.01)
-
-    def _kept(self, restarts: np.ndarray) -> Tensor:
-        cells = torch.from_numpy(self.accumulators[restarts]).to(self._ones.device)
-        return self._ones.index_fill(0, cells, 0)
-
-    def cut(self, gap: Gap) -> Gap:
-        """Gaps that differ only by the rounding of their labels become the very same."""
-        n_steps = self._count_steps(gap)
-        whole = n_steps * (self.dt or 0.0)
-        is_whole = abs(gap.length - whole) <= 1e-9 * whole
-        return gap._replace(length=float(whole) if is_whole else gap.length, n_steps=n_steps)
-
-    def _count_steps(self, gap: Gap) -> int:
-        if gap.length == 0 or self.dt is None:
-            return int(gap.length != 0)
-        steps, rounding = gap.length / self.dt, gap.rounding(self.dt)
-        if steps > MAX_STEPS_PER_GAP:
-            raise ValueError(
-                f"A gap of {gap.length:g} time units needs {steps:.3g} steps of dt={self.dt:g}, "
-                f"past the limit of {MAX_STEPS_PER_GAP:.0e}. Check time_unit, t0 and dt."
-            )
-        if (
-            self.scheme == "map"
-            and round(steps)
-            and abs(steps - round(steps)) <= max(rounding, 0.01)
-        ):
-            return round(steps)
-        if self.is_timed:
-            return max(math.ceil(steps * (1 - 1e-6) - max(rounding, 1e-3)), 1)
-        raise ValueError(
-            f"A gap of {gap.length:g} time units is not a whole number of steps of "
-            f"dt={self.dt:g}. Round the times, use dt='row' for one step a row, or use an SDE. Or "
-            "let the step and its noise name dt."
-        )
-
-    def elapsed(self, gap: Gap) -> float:
-        """The length of a gap in the units that noise is given in: time, or steps of a map."""
-        return gap.n_steps if self.scheme == "map" else gap.length
-
-    def steps(
-        self, gap: Gap, context: Context, states: Callable[[], Tensor], sampled: bool = False
-    ) -> Iterator[Step]:
-        """Those across a gap. ``states`` gives the members as they are after the steps so far."""
-        for piece, kept in self._pieces(gap, context):
-            if kept is not None:
-                yield Step(piece.start, 0.0, kept=kept)
-            if self.chooses_steps:
-                yield from StepControl(self, piece, context, states, sampled)
-            else:
-                yield from self._equal_steps(piece)
-
-    def is_one_step(self, gap: Gap, context: Context) -> bool:
-        is_counted = gap.n_steps == 1 and not self.chooses_steps
-        return is_counted and len(list(self._pieces(gap, context))) == 1
-
-    def _pieces(self, gap: Gap, context: Context) -> Iterator[tuple[Gap, Tensor | None]]:
-        """A gap, cut where a total restarts or an SDE's covariate jumps; and what each keeps."""
-        if not gap.n_steps:
-            return
-        has_knots = self.scheme != "map" and isinstance(context.covariates, PlacedCovariates)
-        if not (has_knots or self.accumulates):
-            yield gap, None
-            return
-        duration, cuts = gap.length / gap.n_steps, [0.0]
-        slack = 1e-7 * duration + 4 * math.ulp(gap.end)
-        offsets = restarts = self._restarts(gap)
-        if has_knots and isinstance(covariates := context.covariates, PlacedCovariates):
-            knots = covariates.knots_within(gap.start, gap.end, self.chooses_steps)
-            offsets = np.append(restarts, knots - gap.start)
-        for offset in np.unique(offsets[offsets < gap.length - slack]).tolist():
-            cuts += [offset] * (offset > cuts[-1] + slack)
-        for begin, end in pairwise([*cuts, gap.length]):
-            piece = gap
-            if len(cuts) > 1:
-                n_steps = max(math.ceil((end - begin) / (self.dt or duration) - 0.01), 1)
-                piece = Gap(gap.start + begin, gap.start + end, end - begin, gap.tick, n_steps)
-            restarting = abs(restarts - begin) <= slack
-            yield piece, self._kept(restarting) if restarting.any() else None
-
-    def _equal_steps(self, gap: Gap) -> Iterator[Step]:
-        duration = gap.length / gap.n_steps
-        weight = 1.0 if self.scheme == "map" else duration
-        held_at = None if self.scheme == "map" else gap.start + gap.length / 2
-        if split := self.splits_noise:
-            yield Step(gap.start, 0.0, weight / 2)
-        fastest = math.inf
-        for k in range(gap.n_steps):
-            halved, begun = split and k == gap.n_steps - 1, time.perf_counter()
-            yield Step(gap.start + k * duration, duration, weight / (1 + halved), held_at)
-            fastest = min(fastest, time.perf_counter() - begun)
-            if k == 2 and fastest * gap.n_steps > _LONG_GAP_SECONDS:
-                self.warn_once(
-                    "long gap",
-                    f"A gap of {gap.length:g} time units needs {gap.n_steps:,} steps of "
-                    f"dt={self.dt:g}, which will take about {fastest * gap.n_steps / 60:.0f} "
-                    "minutes. If that is not meant, check time_unit, t0 and dt.",
-                )
-
-    def move(self, x: Tensor, context: Context, step: Step) -> Tensor:
-        """A step, but for the noise that is added to it."""
-        if step.duration == 0:
-            return x
-        if not self.is_given:
-            raise ValueError(
-                "The model has dynamics=None, so it cannot go from one time to another. Pass the "
-                "data of one time, call analyze, or give it a skda.Map or a skda.SDE."
-            )
-        if x.ndim > 2:
-            return self.move(x.flatten(0, 1), context.flattened(x.shape[1]), step).reshape(x.shape)
-        integrate, context = self._integrate, step.timed(context)
-        if self._execution.compile and not self._is_opaque:
-            integrate = self._integrate_compiled
-        rows = max(_ENTRIES_PER_BLOCK // x.shape[1], 1)
-        if (
-            x.shape[0] < 2 * rows
-            or x.device.type != "cpu"
-            or torch.is_grad_enabled()
-            or not self.function.is_torch
-        ):
-            return integrate(x, context)
-        moved = torch.empty_like(x)
-        for start in range(0, len(x), rows):  # blocks that stay in the cache
-            part = slice(start, start + rows)
-            own = {name: value[part] for name, value in context.per_member.items()}
-            context = context.seeded(context.seed + 1)  # equal blocks must not draw alike
-            moved[part] = integrate(x[part], context.with_members(own))
-        return moved
-
-    def _integrate(self, x: Tensor, context: Context) -> Tensor:
-        return _integrated(x, self, context.dt, *self._stages(context))
-
-    def _integrate_compiled(self, x: Tensor, context: Context) -> Tensor:
-        """All that changes from step to step goes in as tensors. Draws are left uncompiled."""
-        if not self.function.is_known:
-            self.function(x, context)
-        if self.function.draws_from_torch:
-            return self._integrate(x, context)
-        h, stages = x.new_full((), context.dt), []
-        for stage in map(Context.with_covariates, self._stages(context)):
-            times = {TIME: time_tensor(stage.time), DT: h}
-            stages.append(Context({**stage.shared, **times}, stage.per_member))
-        moved = unless_it_draws(partial(self._compiled, x, self, h, *stages), x.device)
-        return self._integrate(x, context) if moved is None else moved
-
-    def _stages(self, context: Context) -> list[Context]:
-        later = STAGES[self.scheme][1:]
-        return [context, *(context.at(context.time + share * context.dt) for share in later)]
-
-    @torch.no_grad()
-    def has_gradient(self, mean: Tensor, std: Tensor, context: Context) -> bool:
-        """Whether automatic derivatives of a step are worth trying.
-
-        A short step is nearly the identity, so a fault in its drift's derivative would pass unseen.
+        Returns
+        -------
+        Tensor shaped like ``x``
+            The states at the end. Their angles lie side by side, so that they have a mean and a
+            spread, and may be outside their declared range. A member that blew up is not finite.
         """
-        if self.scheme == "map" or not self.function.is_torch:
-            return self.function.is_torch
-        white = normal((4, mean.shape[-1]), mean, make_generator(0, "probe", mean.device))
-        spread = torch.maximum(std / 10, mean.abs() / 100).unsqueeze(-2)
-        states = self.domain.clip(mean.unsqueeze(-2) + white * spread)
-        drift = partial(self.function.on_state, context=context)
-        return has_true_gradient(drift, states, self.domain.bounds)
+        if generator is not None:
+            context = context.drawing_from(generator).with_scenarios(x.shape[-2])
+        noise_source = generator if self.is_noisy else None
 
-    @torch.no_grad()
-    def is_random(self, state: Tensor, context: Context, gap: Gap) -> bool:
-        """Whether the function draws noise of its own, as seen from a few runs of one state."""
-        if self.function.draws:
-            return True
-        copies, context = first_series(state, 1).expand(4, -1), context.of_series(0)
-        contexts = (context.at(gap.start, self.dt).seeded(k) for k in range(2))
-        results = torch.cat([self.function.on_state(copies, c) for c in contexts])
-        sizes = results.abs().nan_to_num(0, 0).amax(0)
-        # Threads and single precision may change the last digits.
-        return bool(((results - results[0]).abs() > 1e-5 * (sizes + sizes.amax() / 100)).any())
+        def cross(f: Drift | None, x: Tensor, context: Context) -> Tensor:
+            def members() -> Tensor:
+                return x
 
-    def colour(self, white: Tensor, x: Tensor, context: Context, step: Step) -> Tensor:
-        """The noise of a step that starts at ``x``, at unit weight."""
-        if self.noise.function is not None or self.scheme == "stiff":
-            context = step.timed(context)
-        if self.scheme != "stiff":
-            return self.noise.colour(white, x, context)
-        root = self.noise.root(x, context)
-        given = (root.mT @ root).expand(*x.shape, -1).flatten(0, -3)
-        context = context.flattened(x.shape[1]) if x.ndim > 2 else context
-        left = damped_covariance(
-            self.function.on_state, x.flatten(0, -2), context, self.domain, given
-        )
-        return coloured(white, covariance_factor(left)[0].mT.unflatten(0, x.shape[:-1]))
+            move = self.move if f is None else partial(self._move_by, f)
+            for step in self.steps(gap, context, members, sampled=True):
+                start, own = step.of(x := step.restarted(x)), step.context_of(context)
+                moved = move(start, own, step)
+                if step.noise_weight and noise_source is not None:
+                    draws = white(x, noise_source) if white else normal(x.shape, x, noise_source)
+                    noise = self.colour(step.of(draws), start, own, step)
+                    moved = moved.add(noise, alpha=math.sqrt(step.noise_weight))
+                x = step.into(x, self.domain.clip(moved))
+            return x
 
-    def gap_std(self, x: Tensor, context: Context, gap: Gap) -> Tensor:
-        """The noise that a gap adds to each cell, if the dynamics neither damp nor amplify it."""
-        context = context.at(gap.start, gap.length / max(gap.n_steps, 1))
-        return self.noise.std(x, context) * math.sqrt(self.elapsed(gap))
-
-    def log_transition(self, x: Tensor, end: Tensor, context: Context, gap: Gap) -> Tensor | None:
-        """The log density of each row of ``end`` given that of ``x``, up to a constant.
-
-        None where it has no closed form: after several steps, with singular noise, or with a
-        function that draws its own.
-        """
-        is_plain = self.is_noisy and self.scheme in ("map", "euler")
-        if not (is_plain and self.is_one_step(gap, context)):
-            return None
-        if context.scenarios or self.is_random(x[0], context, gap):
-            return None
-        x = self.restarted(x, gap)
-        std = self.gap_std(x, context, gap)
-        if not (std > 0).all():
-            return None
-        (step,) = self._equal_steps(gap)
-        centre = self.move(x, context, step)
-        white = shortest(end - centre, self.domain.period) / std
-        terms = -(white.square() / 2 + std.log())
-        if (bounds := self.domain.bounds) is not None:
-            low, high = end <= bounds[0], end >= bounds[1]
-            if not self.noise.is_independent and (low | high).any():
-                return None
-            # All that would have passed a bound lies on it.
-            terms = log_ndtr(white).where(low, log_ndtr(-white).where(high, terms))
-        if not self.noise.is_independent:
-            root = self.noise.root(x, context.at(step.time, step.duration))
-            root = root / column_lengths(root).unsqueeze(-2)
-            values, vectors = eigh(root.mT @ root)
-            if values.min() < 2e-5:
-                return None
-            terms = -(coloured(white, vectors).square() / values + values.log()) / 2 - std.log()
-        return terms.sum(1)
+        # With no draws and no choice of steps, one call can carry each member all the way.
+        is_fixed = gap.n_steps > 1 and noise_source is None and not self.chooses_steps
+        if is_fixed and self._shares_calls and not self._rows_per_block(x):
+            return self.domain.gather(self.function.run(cross, x, context))
+        return self.domain.gather(cross(None, x, context))
 
     def advance_moments(
         self, mean: Tensor, covariance: Tensor, context: Context, gap: Gap
     ) -> tuple[Tensor, Tensor]:
-        """Carry a batch of small Gaussians across a gap, linearized by finite differences."""
+        """Carry a batch of small Gaussians across a gap, ``(n, size)`` and ``(n, size, size)``.
+
+        Each step gives ``m = M(m)`` and ``P = J P J' + Q``, with J from finite differences.
+        """
         n, size = mean.shape
         identity = torch.diag(mean.new_ones(size))
         eps = torch.finfo(mean.dtype).eps
@@ -417,59 +170,208 @@ class BoundDynamics:
                 covariance = covariance + step.noise_weight * root.mT @ root
         return mean, covariance
 
-    def advance(
-        self,
-        x: Tensor,
-        context: Context,
-        gap: Gap,
-        generator: torch.Generator | None,
-        white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
-    ) -> Tensor:
-        """Carry states across a gap; with no ``generator``, under typical noise and inputs.
+    def cut(self, gap: Gap) -> Gap:
+        """The gap with its count of steps. Those that differ only by rounding become the same."""
+        n_steps = self._count_steps(gap)
+        whole = n_steps * (self.dt or 0.0)
+        is_whole = abs(gap.length - whole) <= 1e-9 * whole
+        return gap._replace(length=float(whole) if is_whole else gap.length, n_steps=n_steps)
 
-        ``white`` draws the standard normals for some states, if they are not to be independent.
+    def _count_steps(self, gap: Gap) -> int:
+        if gap.length == 0 or self.dt is None:
+            return int(gap.length != 0)
+        steps, rounding = gap.length / self.dt, gap.rounding(self.dt)
+        if steps > _MAX_STEPS_PER_GAP:
+            raise ValueError(
+                f"A gap of {gap.length:g} time units needs {steps:.3g} steps of dt={self.dt:g}, "
+                f"past the limit of {_MAX_STEPS_PER_GAP:.0e}. Check time_unit, t0 and dt."
+            )
+        if (
+            self.scheme == "map"
+            and round(steps)
+            and abs(steps - round(steps)) <= max(rounding, 0.01)
+        ):
+            return round(steps)
+        if self.is_timed:
+            return max(math.ceil(steps * (1 - 1e-6) - max(rounding, 1e-3)), 1)
+        raise ValueError(
+            f"A gap of {gap.length:g} time units is not a whole number of steps of "
+            f"dt={self.dt:g}. Round the times, use dt='row' for one step a row, or use an SDE. Or "
+            "let the step and its noise name dt."
+        )
+
+    def is_whole(self, gap: Gap) -> bool:
+        """Whether a gap that was cut is a whole number of steps of ``dt``, but for rounding."""
+        slack = max(gap.rounding(self.dt), 1e-6)
+        return abs(gap.length / self.dt - gap.n_steps) <= slack
+
+    def elapsed(self, gap: Gap) -> float:
+        """The length of a gap in the units that noise is given in: time, or steps of a map."""
+        return gap.n_steps if self.scheme == "map" else gap.length
+
+    def steps(
+        self, gap: Gap, context: Context, states: Callable[[], Tensor], sampled: bool = False
+    ) -> Iterator[Step]:
+        """The steps across a gap.
+
+        Where they are chosen, ``states`` gives the members as they are after the steps so far.
+        Those are ``sampled`` if each gets draws of its own, and else stand for a Gaussian.
         """
-        if generator is not None:
-            context = context.drawing_from(generator).with_scenarios(x.shape[-2])
+        for piece, kept in self._pieces(gap, context):
+            if kept is not None:
+                yield Step(piece.start, 0.0, kept=kept)
+            if self.chooses_steps:
+                yield from StepControl(self, piece, context, states, sampled)
+            else:
+                yield from self._equal_steps(piece)
 
-        def members() -> Tensor:
+    def is_one_step(self, gap: Gap, context: Context) -> bool:
+        """Whether the gap is crossed by a single step that is known beforehand."""
+        is_counted = gap.n_steps == 1 and not self.chooses_steps
+        return is_counted and len(list(self._pieces(gap, context))) == 1
+
+    def _pieces(self, gap: Gap, context: Context) -> Iterator[tuple[Gap, Tensor | None]]:
+        """A gap, cut where a total restarts or an SDE's covariate jumps; and what each keeps."""
+        if not gap.n_steps:
+            return
+        has_knots = self.scheme != "map" and isinstance(context.covariates, PlacedCovariates)
+        if not (has_knots or self.accumulates):
+            yield gap, None
+            return
+        duration, cuts = gap.length / gap.n_steps, [0.0]
+        slack = 1e-7 * duration + 4 * math.ulp(gap.end)
+        offsets = restarts = self._restarts(gap)
+        if has_knots and isinstance(covariates := context.covariates, PlacedCovariates):
+            knots = covariates.knots_within(gap.start, gap.end, self.chooses_steps)
+            offsets = np.append(restarts, knots - gap.start)
+        for offset in np.unique(offsets[offsets < gap.length - slack]).tolist():
+            cuts += [offset] * (offset > cuts[-1] + slack)
+        for begin, end in pairwise([*cuts, gap.length]):
+            piece = gap
+            if len(cuts) > 1:
+                n_steps = max(math.ceil((end - begin) / (self.dt or duration) - 0.01), 1)
+                piece = Gap(gap.start + begin, gap.start + end, end - begin, gap.tick, n_steps)
+            restarting = abs(restarts - begin) <= slack
+            yield piece, self._kept(restarting) if restarting.any() else None
+
+    def _equal_steps(self, gap: Gap) -> Iterator[Step]:
+        """The steps of a piece of a gap. The first three are timed, to warn of a very long one."""
+        duration = gap.length / gap.n_steps
+        weight = 1.0 if self.scheme == "map" else duration
+        held_at = None if self.scheme == "map" else gap.start + gap.length / 2
+        if split := self.splits_noise:
+            yield Step(gap.start, 0.0, weight / 2)
+        fastest = math.inf
+        for k in range(gap.n_steps):
+            halved, begun = split and k == gap.n_steps - 1, time.perf_counter()
+            yield Step(gap.start + k * duration, duration, weight / (1 + halved), held_at)
+            fastest = min(fastest, time.perf_counter() - begun)
+            if k == 2 and fastest * gap.n_steps > _LONG_GAP_SECONDS:
+                self.warn_once(
+                    "long gap",
+                    f"A gap of {gap.length:g} time units needs {gap.n_steps:,} steps of "
+                    f"dt={self.dt:g}, which will take about {fastest * gap.n_steps / 60:.0f} "
+                    "minutes. If that is not meant, check time_unit, t0 and dt.",
+                )
+
+    def restarted(self, x: Tensor, gap: Gap) -> Tensor:
+        """The states, with those accumulators at zero that restart where the gap begins."""
+        if not self.accumulates or not gap.n_steps:
             return x
+        return x * self._kept(self._restarts(gap) == 0)
 
-        for step in self.steps(gap, context, members, sampled=True):
-            start, own = step.of(x := step.restarted(x)), step.context_of(context)
-            moved = self.move(start, own, step)
-            if self.is_noisy and step.noise_weight and generator is not None:
-                draws = white(x, generator) if white else normal(x.shape, x, generator)
-                noise = self.colour(step.of(draws), start, own, step)
-                moved = moved.add(noise, alpha=math.sqrt(step.noise_weight))
-            x = step.into(x, self.domain.clip(moved))
-        return self.domain.gather(x)
+    def _restarts(self, gap: Gap) -> np.ndarray:
+        """How far into the gap each accumulator restarts. A counted step is never split."""
+        offsets = np.array(gap.restarts or np.zeros(len(self.accumulators)))
+        if self.is_timed and not self.by_row:
+            return offsets
+        duration = gap.length / gap.n_steps
+        return duration * np.floor(offsets / duration + 0.01)
 
+    def _kept(self, restarts: np.ndarray) -> Tensor:
+        """A factor on the state: zero for the accumulators that restart, and else one."""
+        cells = torch.from_numpy(self.accumulators[restarts]).to(self._ones.device)
+        return self._ones.index_fill(0, cells, 0)
 
-def _integrated(x: Tensor, dynamics: BoundDynamics, h: Any, *stages: Context) -> Tensor:
-    f, domain = dynamics.function.on_state, dynamics.domain
-    if dynamics.scheme == "map":
-        return nearest(f(x, stages[0]), x, domain.period)
-    if dynamics.scheme == "stiff":
-        return exponential(f, x, stages[0], stages[1], domain)
-    return (euler if dynamics.scheme == "euler" else runge_kutta)(f, x, h, *stages)
+    def adds_noise(self, context: Context) -> bool:
+        """Whether a run with a generator differs from one under typical noise and inputs."""
+        return self.is_noisy or self.function.draws or bool(context.scenarios)
 
+    @torch.no_grad()
+    def has_gradient(self, mean: Tensor, std: Tensor, context: Context) -> bool:
+        """Whether automatic derivatives of a step are worth trying.
 
-def _unchanged(x: Any, p: Any) -> Any:
-    return x
+        A short step is nearly the identity, so a fault in its drift's derivative would pass unseen.
+        """
+        if self.scheme == "map" or not self.function.is_torch:
+            return self.function.is_torch
+        white = normal((4, mean.shape[-1]), mean, make_generator(0, "probe", mean.device))
+        spread = torch.maximum(std / 10, mean.abs() / 100).unsqueeze(-2)
+        states = self.domain.clip(mean.unsqueeze(-2) + white * spread)
+        drift = partial(self.function.on_state, context=context)
+        return has_true_gradient(drift, states, self.domain.bounds)
 
+    @torch.no_grad()
+    def is_random(self, state: Tensor, context: Context, gap: Gap) -> bool:
+        """Whether the function draws noise of its own, as seen from a few runs of one state."""
+        if self.function.draws:
+            return True
+        copies, context = first_series(state, 1).expand(4, -1), context.of_series(0)
+        contexts = (context.at(gap.start, self.dt).seeded(k) for k in range(2))
+        results = torch.cat([self.function.on_state(copies, c) for c in contexts])
+        sizes = results.abs().nan_to_num(0, 0).amax(0)
+        # Threads and single precision may change the last digits.
+        return bool(((results - results[0]).abs() > 1e-5 * (sizes + sizes.amax() / 100)).any())
 
-# Noticing that ``dt`` is too long for the drift.
+    def gap_std(self, x: Tensor, context: Context, gap: Gap) -> Tensor:
+        """The standard deviation that a gap adds to each cell, were it not damped or amplified."""
+        context = context.at(gap.start, gap.length / max(gap.n_steps, 1))
+        return self.noise.std(x, context) * math.sqrt(self.elapsed(gap))
+
+    def log_transition(self, x: Tensor, end: Tensor, context: Context, gap: Gap) -> Tensor | None:
+        """The log density of each row of ``end`` given that of ``x``, up to a constant.
+
+        It is ``log N(end; M(x), Q)``, with the mass beyond a bound lying on that bound, and
+        None where it has no closed form: after several steps, with singular noise, or with a
+        function that draws its own.
+        """
+        is_plain = self.is_noisy and self.scheme in ("map", "euler")
+        if not (is_plain and self.is_one_step(gap, context)):
+            return None
+        if context.scenarios or self.is_random(x[0], context, gap):
+            return None
+        x = self.restarted(x, gap)
+        std = self.gap_std(x, context, gap)
+        if not (std > 0).all():
+            return None
+        (step,) = self._equal_steps(gap)
+        centre = self.move(x, context, step)
+        white = shortest(end - centre, self.domain.period) / std
+        terms = -(white.square() / 2 + std.log())
+        if (bounds := self.domain.bounds) is not None:
+            low, high = end <= bounds[0], end >= bounds[1]
+            if not self.noise.is_independent and (low | high).any():
+                return None
+            terms = log_ndtr(white).where(low, log_ndtr(-white).where(high, terms))
+        if not self.noise.is_independent:
+            root = self.noise.root(x, context.at(step.time, step.duration))
+            root = root / column_lengths(root).unsqueeze(-2)
+            values, vectors = eigh(root.mT @ root)
+            if values.min() < 2e-5:
+                return None
+            terms = -(coloured(white, vectors).square() / values + values.log()) / 2 - std.log()
+        return terms.sum(1)
 
 
 class StepCheck:
-    """Looks at gaps 1, 2, 4 and so on, then at every 64th, and wherever the step grows."""
+    """Warns where ``dt`` is too long for the drift."""
 
     def __init__(self, dynamics: BoundDynamics) -> None:
         self._dynamics, self._warn_once = dynamics, WarnOnce()
         self._n_gaps, self._longest = 0, 0.0
 
     def is_due(self, gap: Gap) -> bool:
+        """Count a gap. A look is due at gaps 1, 2, 4 and so on, each 64th, and if steps grow."""
         if not gap.n_steps:
             return False
         n = self._n_gaps = self._n_gaps + 1
@@ -478,6 +380,7 @@ class StepCheck:
 
     @torch.no_grad()
     def look(self, mean: Tensor, std: Tensor, context: Context, gap: Gap, when: str) -> None:
+        """Check the first step of a gap, around states with this mean and spread."""
         dynamics, step = self._dynamics, gap.length / gap.n_steps
         self._longest = max(self._longest, step)
         if dynamics.scheme == "map" or dynamics.chooses_steps:
@@ -499,7 +402,7 @@ class StepCheck:
     def _compare_halves(
         self, x: Tensor, std: Tensor, context: Context, step: Step, when: str
     ) -> None:
-        """The stiff scheme is stable at any step, but follows only what is linear along it."""
+        """Warn if two half steps end elsewhere: the stiff scheme is stable, but not exact."""
         move, x, half = self._dynamics.move, x.unsqueeze(-2), step.duration / 2
         whole, halves = move(x, context, step), move(x, context, Step(step.time, half, 0))
         halves = move(halves, context, Step(step.time + half, half, 0))
@@ -517,29 +420,31 @@ class StepCheck:
         x, std = x.unsqueeze(-2), std.unsqueeze(-2)
         scale = torch.maximum(std, x.abs() / 100)
         scale = scale.where(scale > 0, 1e-3)
-        # A jump in the drift would pass for a fast rate, but for another at each size of nudge.
-        nudges = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
+        # A jump in the drift would pass for a fast rate, but for another at each size of offset.
+        offsets = x.new_tensor([[0.0], [0.1], [0.01]]) * scale
         if x.ndim == 2 and x.shape[1] <= _SMALL and self._dynamics.function.is_torch:
-            rates = self._by_eigenvalues(x, nudges, context, limit)
+            rates = self._by_eigenvalues(x, offsets, context, limit)
         else:
-            rates = self._by_iteration(x, nudges, context)
+            rates = self._by_iteration(x, offsets, context)
         low, high = rates.aminmax(dim=-1)
         return float(low.where(high < 2 * low, 0).max())
 
-    def _by_eigenvalues(self, x: Tensor, nudges: Tensor, context: Context, limit: float) -> Tensor:
-        states = torch.cat([x, *(x + nudges[1:].diag_embed())])
+    def _by_eigenvalues(self, x: Tensor, offsets: Tensor, context: Context, limit: float) -> Tensor:
+        """The spectral radius for each size of offset; or ``|J^4|^(1/4)``, if that is in limit."""
+        states = torch.cat([x, *(x + offsets[1:].diag_embed())])
         drift = self._dynamics.function.on_state(states, context)
-        slopes = (drift[1:] - drift[0]).unflatten(0, (2, -1)) / nudges[1:, None]
-        slopes = slopes.nan_to_num(0, 0, 0).cpu()
-        bounds = slopes.matrix_power(4).abs().sum(-1).amax(-1) ** (1 / 4)
-        return bounds if bounds.max() <= limit else torch.linalg.eigvals(slopes).abs().amax(-1)
+        jacobian = (drift[1:] - drift[0]).unflatten(0, (2, -1)) / offsets[1:, None]
+        jacobian = jacobian.nan_to_num(0, 0, 0).cpu()
+        bounds = jacobian.matrix_power(4).abs().sum(-1).amax(-1) ** (1 / 4)
+        return bounds if bounds.max() <= limit else torch.linalg.eigvals(jacobian).abs().amax(-1)
 
-    def _by_iteration(self, x: Tensor, nudges: Tensor, context: Context) -> Tensor:
+    def _by_iteration(self, x: Tensor, offsets: Tensor, context: Context) -> Tensor:
+        """The same by power iteration, on finite differences."""
         chirp = torch.arange(1, x.shape[-1] + 1, device=x.device).to(x).square().sin()
         direction, growth = chirp.expand(3, -1), []
         for _ in range(_ITERATIONS):
-            drift = self._dynamics.function.on_state(x + nudges * direction, context)
-            direction = ((drift - drift[..., :1, :]) / nudges).nan_to_num(0, 0, 0)
+            drift = self._dynamics.function.on_state(x + offsets * direction, context)
+            direction = ((drift - drift[..., :1, :]) / offsets).nan_to_num(0, 0, 0)
             growth.append(direction.abs().amax(-1, keepdim=True))
             direction = (direction / growth[-1]).nan_to_num(0)
         return torch.cat(growth[_ITERATIONS // 2 :], -1).log().mean(-1).exp()[..., 1:]

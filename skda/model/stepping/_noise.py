@@ -26,10 +26,71 @@ from skda.space._smoothing import NoiseKernels
 _KERNEL_REACH = math.sqrt(20 / 3)
 
 
-# Gaussian noise on a grid, from a standard deviation, a matrix or a correlation length.
+class ModelNoise:
+    """The Gaussian noise of a map's step, or of an SDE's unit of time.
+
+    It is ``constant``, or a ``function`` of the state gives standard deviations or a covariance.
+    """
+
+    def __init__(self, std: Any, cov: Any, geometry: Geometry, domain: Domain) -> None:
+        require_one_form(std, cov, "dynamics.noise_")
+        self.constant: Noise | None = None
+        self.function: BoundFunction | None = None
+        self._gives_matrix = callable(cov)
+        if callable(std):
+            self.function = BoundFunction(std, "The dynamics' noise_std", domain)
+        elif callable(cov):
+            self.function = BoundFunction(cov, "The dynamics' noise_cov", domain)
+        else:
+            self.constant = bind_noise(std, cov, "dynamics.noise_", geometry, geometry.like)
+
+    @property
+    def is_independent(self) -> bool:
+        return not self._gives_matrix and isinstance(self.constant, IndependentNoise | None)
+
+    def colour(self, white: Tensor, x: Tensor, context: Context) -> Tensor:
+        """Rows of standard normals as noise: one for each state, or any number for a single one."""
+        if self.constant is not None:
+            return self.constant.colour(white)
+        if self._gives_matrix:
+            return coloured(white, self.root(x, context))
+        return white * self._signed_std(x, context)
+
+    def std(self, x: Tensor, context: Context) -> Tensor:
+        """The standard deviation of each cell, shaped like x."""
+        if self.function is None:
+            return torch.zeros_like(x) if self.constant is None else self.constant.std.expand_as(x)
+        if self._gives_matrix:
+            return column_lengths(self.root(x, context)).expand_as(x)
+        return self._signed_std(x, context).abs().expand_as(x)
+
+    def root(self, x: Tensor, context: Context) -> Tensor:
+        """R whose R'R is the covariance, ``(..., members, size, size)``, or one for all members."""
+        if self.constant is not None:
+            return self.constant.colour(x.new_ones(x.shape[-1]).diag())[None]
+        if not self._gives_matrix:
+            return self.std(x, context).diag_embed()
+        assert self.function is not None
+        role = self.function.role
+        return checked_root(as_matrices(self.function(x, context), x, x.shape[-1], role), role)
+
+    def _signed_std(self, x: Tensor, context: Context) -> Tensor:
+        """What a ``noise_std`` function gives, with a last axis of the state's size or of one."""
+        assert self.function is not None
+        std, grid = self.function(x, context).flatten(0, x.ndim - 2), self.function.grid
+        if std[0].numel() == 1:
+            return std.reshape(*x.shape[:-1], 1)
+        if std.shape[1:] != grid.shape:
+            raise ValueError(
+                f"The dynamics' noise_std returned shape {tuple(std.shape[1:])}, but must return "
+                f"one number or {self.function.state_form}."
+            )
+        return grid.flatten(std).reshape(x.shape)
 
 
 class Noise(Protocol):
+    """Gaussian noise that is the same for all states. ``std`` is that of each cell."""
+
     std: Tensor
 
     def colour(self, white: Tensor) -> Tensor:
@@ -37,6 +98,8 @@ class Noise(Protocol):
 
 
 class IndependentNoise:
+    """With a diagonal covariance."""
+
     def __init__(self, std: Tensor) -> None:
         self.std = std
 
@@ -45,6 +108,8 @@ class IndependentNoise:
 
 
 class DenseNoise:
+    """With any covariance matrix."""
+
     def __init__(self, covariance: np.ndarray, like: Tensor) -> None:
         self.std = like.new_tensor(np.sqrt(np.diag(covariance)))
         self._root = like.new_tensor(exact_root(covariance))
@@ -54,6 +119,8 @@ class DenseNoise:
 
 
 class SmoothedNoise:
+    """With a ``SpatialCovariance``: white noise, smoothed by a kernel for each length scale."""
+
     def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry) -> None:
         self.std = std
         self._smooth = NoiseKernels(geometry, [_KERNEL_REACH * length for length in lengths])
@@ -63,6 +130,8 @@ class SmoothedNoise:
 
 
 class NoiseByVariable:
+    """With a block-diagonal covariance: one noise for each variable of the state."""
+
     def __init__(self, parts: list[Noise]) -> None:
         self._parts, self.std = parts, torch.cat([part.std for part in parts])
 
@@ -99,6 +168,13 @@ def bind_noise(std: Any, cov: Any, stem: str, geometry: Geometry, like: Tensor) 
     if std is None:
         return None
     return IndependentNoise(like.new_tensor(read_std(std, grid, f"{stem}std")))
+
+
+def coloured(white: Tensor, root: Tensor) -> Tensor:
+    """``white @ R`` for each row of ``white``, with a root R for each or one for all."""
+    if root.shape[-3] == 1:
+        return white @ root.squeeze(-3)
+    return (white.unsqueeze(-2) @ root).squeeze(-2)
 
 
 def as_matrices(values: Tensor, x: Tensor, size: int, role: str) -> Tensor:
@@ -172,7 +248,7 @@ def read_covariance(value: Any, grid: Grid, name: str) -> np.ndarray:
 
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standard deviations and correlations, whose tolerances do not depend on units."""
+    """A covariance as standard deviations and correlations, which do not depend on units."""
     std = np.sqrt(np.diag(matrix).clip(min=0))
     scale = np.where(std > 0, std, 1.0)
     return std, matrix / np.outer(scale, scale)
@@ -219,69 +295,3 @@ def _cell_labels(grid: Grid, source: LabelledArray) -> Coordinate | None:
     if not any(isinstance(c.values.flat[0], tuple) for c in source.coords.values()):
         return None
     return Coordinate(grid.dims, pd.MultiIndex.from_arrays(axes).to_numpy(), {})
-
-
-# The Gaussian noise that a step adds, which may depend on the state that it starts from.
-
-
-class ModelNoise:
-    """Either ``constant``, or a ``function`` that gives standard deviations or a covariance."""
-
-    def __init__(self, std: Any, cov: Any, geometry: Geometry, domain: Domain) -> None:
-        require_one_form(std, cov, "dynamics.noise_")
-        self.constant: Noise | None = None
-        self.function: BoundFunction | None = None
-        self._gives_matrix = callable(cov)
-        if callable(std):
-            self.function = BoundFunction(std, "The dynamics' noise_std", domain)
-        elif callable(cov):
-            self.function = BoundFunction(cov, "The dynamics' noise_cov", domain)
-        else:
-            self.constant = bind_noise(std, cov, "dynamics.noise_", geometry, geometry.like)
-
-    @property
-    def is_independent(self) -> bool:
-        return not self._gives_matrix and isinstance(self.constant, IndependentNoise | None)
-
-    def colour(self, white: Tensor, x: Tensor, context: Context) -> Tensor:
-        """Rows of standard normals as noise: one for each state, or any number for a single one."""
-        if self.constant is not None:
-            return self.constant.colour(white)
-        if self._gives_matrix:
-            return coloured(white, self.root(x, context))
-        return white * self._signed_std(x, context)
-
-    def std(self, x: Tensor, context: Context) -> Tensor:
-        if self.function is None:
-            return torch.zeros_like(x) if self.constant is None else self.constant.std.expand_as(x)
-        if self._gives_matrix:
-            return column_lengths(self.root(x, context)).expand_as(x)
-        return self._signed_std(x, context).abs().expand_as(x)
-
-    def root(self, x: Tensor, context: Context) -> Tensor:
-        """R whose R'R is the covariance, ``(..., members, size, size)``, or one for all members."""
-        if self.constant is not None:
-            return self.constant.colour(x.new_ones(x.shape[-1]).diag())[None]
-        if not self._gives_matrix:
-            return self.std(x, context).diag_embed()
-        assert self.function is not None
-        role = self.function.role
-        return checked_root(as_matrices(self.function(x, context), x, x.shape[-1], role), role)
-
-    def _signed_std(self, x: Tensor, context: Context) -> Tensor:
-        assert self.function is not None
-        std, grid = self.function(x, context).flatten(0, x.ndim - 2), self.function.grid
-        if std[0].numel() == 1:
-            return std.reshape(*x.shape[:-1], 1)
-        if std.shape[1:] != grid.shape:
-            raise ValueError(
-                f"The dynamics' noise_std returned shape {tuple(std.shape[1:])}, but must return "
-                f"one number or {self.function.state_form}."
-            )
-        return grid.flatten(std).reshape(x.shape)
-
-
-def coloured(white: Tensor, root: Tensor) -> Tensor:
-    if root.shape[-3] == 1:
-        return white @ root.squeeze(-3)
-    return (white.unsqueeze(-2) @ root).squeeze(-2)

@@ -8,7 +8,7 @@ to the next, and each series of a batch is judged alone, so it takes the steps t
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,7 @@ from torch import Tensor
 from skda.data._clock import Gap
 from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
-from skda.model.stepping._schemes import Step
-
-if TYPE_CHECKING:
-    from skda.model.stepping._dynamics import BoundDynamics
-
+from skda.model.stepping._schemes import Step, Stepper
 
 # How far a step's noise may be from what its scheme takes it for.
 _NOISE_TOLERANCE = 0.03
@@ -64,7 +60,7 @@ class StepControl:
 
     def __init__(
         self,
-        dynamics: "BoundDynamics",
+        dynamics: Stepper,
         gap: Gap,
         context: Context,
         states: Callable[[], Tensor],
@@ -106,8 +102,9 @@ class StepControl:
         return largest
 
     def _cross(self, interval: Step) -> Iterator[Step]:
+        """The steps across an interval. Series that need other steps go their own ways."""
         if interval.duration < _SHORTEST * self._gap.length:
-            yield from self._taken(interval)
+            yield from self._accepted(interval)
             return
         halvings = self._halvings(interval)
         for count in (counts := halvings.unique().tolist()):
@@ -116,12 +113,12 @@ class StepControl:
                 series = interval.of(torch.arange(len(self._first), device=halvings.device))
                 own = replace(interval, series=series[halvings == count])
             if not count:
-                yield from self._taken(own)
+                yield from self._accepted(own)
             for part in _parts(own, 2**count) if count else ():
                 yield from self._cross(part)
 
-    def _taken(self, interval: Step) -> Iterator[Step]:
-        """Two steps. Runge-Kutta's get their noise by Simpson's rule, which is of their order."""
+    def _accepted(self, interval: Step) -> Iterator[Step]:
+        """An accepted interval as two steps. With RK4, the noise has Simpson's weights."""
         self._count(interval)
         halves, length = _parts(interval, 2), interval.duration
         if self._dynamics.scheme != "rk4":
@@ -134,6 +131,7 @@ class StepControl:
             yield from halves[k : k + 1]
 
     def _count(self, interval: Step) -> None:
+        """Count an accepted interval, and warn or stop if the gap needs very many."""
         gap, self._n_parts = self._gap, self._n_parts + 1
         if self._n_parts % _MANY_PARTS:
             return
@@ -155,51 +153,51 @@ class StepControl:
         dynamics, x = self._dynamics, interval.of(self._states())
         context = interval.context_of(self._context)
         with forgiven_failures():
-            kick = self._kick(x, context, interval)
-            excess = self._excess(x, kick, context, interval)
-            if not excess.isfinite().all():  # no step is short enough for a member that is lost
+            noise = self._perturbation(x, context, interval)
+            ratio = self._error_ratio(x, noise, context, interval)
+            if not ratio.isfinite().all():  # no step is short enough for a member that is lost
                 rates = dynamics.function.on_state(x, interval.timed(context))
-                excess = excess.where((x + kick + rates).isfinite().all(-1), 0)
+                ratio = ratio.where((x + noise + rates).isfinite().all(-1), 0)
         if not dynamics.runs_without_noise:
             raise ValueError(
                 "The drift draws random numbers that cannot be switched off, so the accuracy of a "
                 "step cannot be judged. Give the SDE a dt."
             )
-        excess = excess.nan_to_num(math.inf)
-        excess = torch.maximum(excess.mean(-1), excess.amax(-1) / _WORST_MEMBER)
-        return (excess.log2() / (self._tolerance.order + 1)).ceil().clamp(0, _MOST_HALVINGS).long()
+        ratio = ratio.nan_to_num(math.inf)
+        ratio = torch.maximum(ratio.mean(-1), ratio.amax(-1) / _WORST_MEMBER)
+        return (ratio.log2() / (self._tolerance.order + 1)).ceil().clamp(0, _MOST_HALVINGS).long()
 
-    def _kick(self, x: Tensor, context: Context, interval: Step) -> Tensor:
-        """As much as the noise would add, since that may lead to where the drift is faster."""
+    def _perturbation(self, x: Tensor, context: Context, interval: Step) -> Tensor:
+        """An offset as large as the interval's noise, which may lead to where the drift is fast."""
         if not self._dynamics.is_noisy:
             return torch.zeros_like(x)
         white = _pattern(x.shape[-2], x).expand_as(x)
-        kick = self._dynamics.colour(white, x, context, interval)
+        noise = self._dynamics.colour(white, x, context, interval)
         if self._dynamics.noise.function is not None:  # it may be nothing at first
             end = replace(interval, time=interval.time + interval.duration)
             later = self._dynamics.colour(white, x, context, end)
-            kick = later.where(later.abs() > kick.abs(), kick)
-        return kick * math.sqrt(interval.duration)
+            noise = later.where(later.abs() > noise.abs(), noise)
+        return noise * math.sqrt(interval.duration)
 
-    def _excess(self, x: Tensor, kick: Tensor, context: Context, interval: Step) -> Tensor:
+    def _error_ratio(self, x: Tensor, noise: Tensor, context: Context, interval: Step) -> Tensor:
         """Each member's largest error, as a multiple of what is allowed."""
         dynamics, tolerance, clip = self._dynamics, self._tolerance, self._dynamics.domain.clip
-        path = [clip(x + kick)]
+        path = [clip(x + noise)]
         for half in _parts(interval, 2):
             path.append(clip(dynamics.move(path[-1], context, half)))
-        (start, _, end), spread = path, _spread(x) + kick.abs()
+        (start, _, end), spread = path, _spread(x) + noise.abs()
         progress = (x - interval.of(self._first)).abs().minimum(x.abs())
         error = (clip(dynamics.move(start, context, interval)) - end).abs()
         rounding = 8 * torch.finfo(x.dtype).eps * x.abs() + 1e-16 * x.abs().amax(-1, keepdim=True)
         rounding += interval.of(self._negligible) + torch.finfo(x.dtype).tiny
         allowed = tolerance.of_change * (end - start).abs() + tolerance.of_spread * spread
-        excess = error / (allowed + tolerance.of_progress * progress + rounding)
+        ratio = error / (allowed + tolerance.of_progress * progress + rounding)
         if dynamics.noise.function is not None:
             scale = spread + progress + rounding / _NOISE_TOLERANCE
-            excess = excess.maximum(self._noise_excess(x, path, scale, context, interval))
-        return excess.amax(-1)
+            ratio = ratio.maximum(self._noise_error_ratio(x, path, scale, context, interval))
+        return ratio.amax(-1)
 
-    def _noise_excess(
+    def _noise_error_ratio(
         self, x: Tensor, path: list[Tensor], scale: Tensor, context: Context, interval: Step
     ) -> Tensor:
         """The same for noise that varies: along a step's ``path``, and with a member's own draws.
@@ -213,15 +211,15 @@ class StepControl:
         )
         scale = scale / math.sqrt(length)
         if length < _SHORTEST_FOR_NOISE * self._gap.length:
-            excess = torch.zeros_like(x)
+            ratio = torch.zeros_like(x)
         elif self._dynamics.scheme == "rk4":
             level = first.maximum(middle).maximum(last) + _NOISE_TOLERANCE * scale
-            excess = (first - 2 * middle + last).abs() / level
+            ratio = (first - 2 * middle + last).abs() / level
         else:
-            excess = (middle - first).abs().mul(2).maximum((last - first).abs()) / scale
+            ratio = (middle - first).abs().mul(2).maximum((last - first).abs()) / scale
         if self._sampled:
-            excess = excess.maximum((first - std(x, interval.timed(context))).abs() / scale)
-        return excess / _NOISE_TOLERANCE
+            ratio = ratio.maximum((first - std(x, interval.timed(context))).abs() / scale)
+        return ratio / _NOISE_TOLERANCE
 
 
 def members_about(mean: Tensor, std: Tensor) -> Tensor:
