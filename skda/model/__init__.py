@@ -1,1 +1,1 @@
-"""Dynamics, sensors, noise, priors and geometry. Import the public names from ``skda``."""
+"""What users declare, and how it is called. Import the public names from ``skda``."""

@@ -1,4 +1,4 @@
-"""The parts that a user declares a model with: functions, noise, covariates and dynamics."""
+"""The parts that a user declares a model with: dynamics, functions, noise and covariates."""
 
 import copy
 import pickle
@@ -8,6 +8,7 @@ from typing import Any, Literal
 import cloudpickle
 import numpy as np
 import pandas as pd
+import scipy.stats as st
 import torch
 import xarray as xr
 from sklearn.base import BaseEstimator
@@ -17,196 +18,23 @@ from skda.data._series import series_dims
 _COPIED_BYTES = 50_000_000
 
 
-# The base of the model's parts: scikit-learn parameters, and pickling that accepts lambdas.
-
-
 class Component(BaseEstimator):
-    """Stores its arguments untouched, so that ``clone`` and ``set_params`` work."""
+    """The base of a model's parts. It stores its arguments, for ``clone`` and ``set_params``.
+
+    It pickles even if they hold lambdas, and its copies keep a ``scipy.stats.Normal`` intact.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _repair_normals(value)
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return portable_state(self, super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(restored_state(state))
-
-
-def portable_state(owner: BaseEstimator, state: dict[str, Any]) -> dict[str, Any]:
-    """It pickles even if the arguments hold lambdas, local functions or local classes."""
-    arguments = owner._get_param_names()
-    return {name: _portable(v) if name in arguments else v for name, v in state.items()}
-
-
-def restored_state(state: dict[str, Any]) -> dict[str, Any]:
-    # copy.copy hands the wrappers straight back, without passing through pickle.
-    return {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
-
-
-def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
-    """A copy that later changes to a model do not reach. Functions and networks are shared.
-
-    A pandas Series over the model's independent ``series`` becomes a DataArray.
-    """
-    if isinstance(value, Component):
-        twin = object.__new__(type(value))
-        series = series or series_dims(getattr(value, "independent", None))
-        twin.__dict__ = snapshot(vars(value), series)
-        return twin
-    if isinstance(value, xr.Dataset | xr.DataArray):
-        # A first ensemble may fill most of the memory.
-        return value.copy(deep="member" not in value.dims or value.nbytes < _COPIED_BYTES)
-    if isinstance(value, Mapping):
-        return {key: snapshot(item, series) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(snapshot(item, series) for item in value)
-    if isinstance(value, pd.Series) and set(value.index.names) <= set(series):
-        return value.to_xarray().copy()
-    if isinstance(value, torch.Tensor):
-        return value.detach().clone()
-    return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
-
-
-class _ByValue:
-    """Unpickles as the value that it holds."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (cloudpickle.dumps(self.value),)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_ByValue":
-        return _ByValue(copy.deepcopy(self.value, memo))
-
-
-def _portable(value: Any) -> Any:
-    if isinstance(value, Component | np.ndarray | torch.Tensor | xr.DataArray | xr.Dataset):
-        return value
-    try:
-        pickle.dumps(value)
-    except Exception:
-        return _ByValue(value)
-    return value
-
-
-# How a user declares what kind of function they wrote.
-
-
-class batched(Component):
-    """Declare that a torch function handles a whole batch of states itself.
-
-    ``x`` and every entry of ``p`` then arrive with a leading member axis, whether a parameter is
-    known or not, and the result must have that axis too.
-
-    Parameters
-    ----------
-    function : callable
-        ``function(x, p)`` or ``function(x, p, t)``.
-
-    Examples
-    --------
-    >>> import skda
-    >>> @skda.batched
-    ... def decay(x, p):
-    ...     return -p["rate"][:, None] * x
-    >>> dynamics = skda.SDE(decay, dt=0.1)
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
-
-
-class black_box(batched):
-    """Declare that a function works on NumPy arrays, or runs outside Python.
-
-    Parameters
-    ----------
-    function : callable
-        ``function(x, p)`` or ``function(x, p, t)``. It gets copies, and may change them.
-    batched : bool, default=False
-        Whether it takes all members at once, as for :class:`batched`. If not, it is called once
-        for each member.
-
-    Examples
-    --------
-    >>> import numpy as np, skda
-    >>> dynamics = skda.Map(skda.black_box(lambda x, p: np.roll(x, 1)), noise_std=0.1)
-    """
-
-    def __init__(self, function: Callable[..., Any], batched: bool = False) -> None:
-        self.function = function
-        self.batched = batched
-
-
-# How a user declares spatially correlated noise.
-
-
-class SpatialCovariance(Component):
-    """Spatially correlated noise that needs no dense matrix.
-
-    Pass it as ``noise_cov`` of the dynamics or as ``cov`` of a :class:`Gaussian`. Away from edges
-    the correlation at distance r is close to ``exp(-r**2 / (2 * length_scale**2))``. Variables or
-    levels that share a location are independent.
-
-    Parameters
-    ----------
-    std : float, array or DataArray
-        The standard deviation of each cell.
-    length_scale : float or sequence of float
-        In coordinate units, or km on latitude and longitude, unless it declares its own. Several
-        scales give a correlation that falls quickly and then has a long tail, as most real fields
-        do.
-
-    Examples
-    --------
-    >>> import skda
-    >>> noise = skda.SpatialCovariance(std=0.4, length_scale=300.0)
-    >>> dynamics = skda.Map(lambda x, p: 0.8 * x, noise_cov=noise)
-    """
-
-    def __init__(self, std: Any, length_scale: float | Sequence[float]) -> None:
-        self.std = std
-        self.length_scale = length_scale
-
-
-# How a user declares a known function of time.
-
-
-class Covariate(Component):
-    """A known function of time, for ``params``. Functions get its value at each model step.
-
-    It has a time axis of its own, which must cover the record and any forecast.
-
-    Parameters
-    ----------
-    series : Series, DataFrame or DataArray
-        Over time, in numbers or dates like the data's. A DataFrame gives a vector. A DataArray may
-        also have dimensions of the state, and those of independent series.
-    interpolation : {"linear", "previous"}, default="linear"
-        With ``"previous"``, a value holds until the next, and the last one for good. After the
-        first time, a series may then have NaN at the times that only other series have.
-
-    Examples
-    --------
-    >>> import pandas as pd, skda
-    >>> model = skda.StateSpaceModel(
-    ...     skda.SDE(lambda x, p: p["speed"], dt=0.1),
-    ...     skda.Sensor(noise_std=1.0),
-    ...     skda.Gaussian([0.0]),
-    ...     params={"speed": skda.Covariate(pd.Series([0.0, 20.0], index=[0, 10]))},
-    ... )
-    >>> model.simulate([0, 1, 2, 3])["truth"].values.ravel().round(6)
-    array([0., 1., 4., 9.])
-    """
-
-    def __init__(self, series: Any, interpolation: str = "linear") -> None:
-        self.series = series
-        self.interpolation = interpolation
-
-
-# How a user declares the dynamics.
+        state = restored_state(state)
+        _repair_normals(state)
+        super().__setstate__(state)
 
 
 class Map(Component):
@@ -285,3 +113,191 @@ class SDE(Component):
         self.noise_cov = noise_cov
         self.dt = dt
         self.scheme = scheme
+
+
+class batched(Component):
+    """Declare that a torch function handles a whole batch of states itself.
+
+    ``x`` and every entry of ``p`` then arrive with a leading member axis, whether a parameter is
+    known or not, and the result must have that axis too.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(x, p)`` or ``function(x, p, t)``.
+
+    Examples
+    --------
+    >>> import skda
+    >>> @skda.batched
+    ... def decay(x, p):
+    ...     return -p["rate"][:, None] * x
+    >>> dynamics = skda.SDE(decay, dt=0.1)
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+class black_box(batched):
+    """Declare that a function works on NumPy arrays, or runs outside Python.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(x, p)`` or ``function(x, p, t)``. It gets copies, and may change them.
+    batched : bool, default=False
+        Whether it takes all members at once, as for :class:`batched`. If not, it is called once
+        for each member.
+
+    Examples
+    --------
+    >>> import numpy as np, skda
+    >>> dynamics = skda.Map(skda.black_box(lambda x, p: np.roll(x, 1)), noise_std=0.1)
+    """
+
+    def __init__(self, function: Callable[..., Any], batched: bool = False) -> None:
+        self.function = function
+        self.batched = batched
+
+
+class SpatialCovariance(Component):
+    """Spatially correlated noise that needs no dense matrix.
+
+    Pass it as ``noise_cov`` of the dynamics or as ``cov`` of a :class:`Gaussian`. Away from edges
+    the correlation at distance r is close to ``exp(-r**2 / (2 * length_scale**2))``. Variables or
+    levels that share a location are independent.
+
+    Parameters
+    ----------
+    std : float, array or DataArray
+        The standard deviation of each cell.
+    length_scale : float or sequence of float
+        In coordinate units, or km on latitude and longitude, unless it declares its own. Several
+        scales give a correlation that falls quickly and then has a long tail, as most real fields
+        do.
+
+    Examples
+    --------
+    >>> import skda
+    >>> noise = skda.SpatialCovariance(std=0.4, length_scale=300.0)
+    >>> dynamics = skda.Map(lambda x, p: 0.8 * x, noise_cov=noise)
+    """
+
+    def __init__(self, std: Any, length_scale: float | Sequence[float]) -> None:
+        self.std = std
+        self.length_scale = length_scale
+
+
+class Covariate(Component):
+    """A known function of time, for ``params``. Functions get its value at each model step.
+
+    It has a time axis of its own, which must cover the record and any forecast.
+
+    Parameters
+    ----------
+    series : Series, DataFrame or DataArray
+        Over time, in numbers or dates like the data's. A DataFrame gives a vector. A DataArray may
+        also have dimensions of the state, and those of independent series.
+    interpolation : {"linear", "previous"}, default="linear"
+        With ``"previous"``, a value holds until the next, and the last one for good. After the
+        first time, a series may then have NaN at the times that only other series have.
+
+    Examples
+    --------
+    >>> import pandas as pd, skda
+    >>> model = skda.StateSpaceModel(
+    ...     skda.SDE(lambda x, p: p["speed"], dt=0.1),
+    ...     skda.Sensor(noise_std=1.0),
+    ...     skda.Gaussian([0.0]),
+    ...     params={"speed": skda.Covariate(pd.Series([0.0, 20.0], index=[0, 10]))},
+    ... )
+    >>> model.simulate([0, 1, 2, 3])["truth"].values.ravel().round(6)
+    array([0., 1., 4., 9.])
+    """
+
+    def __init__(self, series: Any, interpolation: str = "linear") -> None:
+        self.series = series
+        self.interpolation = interpolation
+
+
+def snapshot(value: Any, series: tuple[str, ...] = ()) -> Any:
+    """A copy that later changes to a model do not reach. Functions and networks are shared.
+
+    A pandas Series over the model's independent ``series`` becomes a DataArray.
+    """
+    if isinstance(value, Component):
+        twin = object.__new__(type(value))
+        series = series or series_dims(getattr(value, "independent", None))
+        twin.__dict__ = snapshot(vars(value), series)
+        return twin
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        # A first ensemble may fill most of the memory.
+        return value.copy(deep="member" not in value.dims or value.nbytes < _COPIED_BYTES)
+    if isinstance(value, Mapping):
+        return {key: snapshot(item, series) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(snapshot(item, series) for item in value)
+    if isinstance(value, pd.Series) and set(value.index.names) <= set(series):
+        return value.to_xarray().copy()
+    if isinstance(value, torch.Tensor):
+        return value.detach().clone()
+    return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
+
+
+def portable_state(owner: BaseEstimator, state: dict[str, Any]) -> dict[str, Any]:
+    """An object's state, such that it pickles even if its arguments hold lambdas or local code."""
+    arguments = owner._get_param_names()
+    return {name: _portable(v) if name in arguments else v for name, v in state.items()}
+
+
+def restored_state(state: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of ``portable_state``, for ``copy``, which does not pass through pickle."""
+    return {k: v.value if isinstance(v, _ByValue) else v for k, v in state.items()}
+
+
+class _ByValue:
+    """Pickles its value with cloudpickle, and unpickles as that value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (cloudpickle.dumps(self.value),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_ByValue":
+        return _ByValue(copy.deepcopy(self.value, memo))
+
+
+def _portable(value: Any) -> Any:
+    if isinstance(value, Component | np.ndarray | torch.Tensor | xr.DataArray | xr.Dataset):
+        return value
+    try:
+        pickle.dumps(value)
+    except Exception:
+        return _ByValue(value)
+    return value
+
+
+def is_random_variable(value: Any) -> bool:
+    """Whether this is of scipy's newer kind of distribution, such as ``Normal(mu=0, sigma=1)``."""
+    return hasattr(value, "ilogccdf") and not isinstance(value, type)
+
+
+def _repair_normals(value: Any) -> None:
+    """Give its class back to each copied ``scipy.stats.Normal`` within a value.
+
+    ``Normal.__new__`` makes a standard normal when it gets no arguments, as from pickle, copy and
+    ``clone``. The copy still holds its ``mu`` and ``sigma``, but ignores them without a word.
+    """
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            _repair_normals(item)
+    elif type(value).__module__.startswith("scipy.") and is_random_variable(value):
+        if type(value) is type(st.Normal()) and "sigma" in repr(value):
+            value.__class__ = st.Normal
+            value.reset_cache()
+        _repair_normals(vars(value))  # it may be a mixture or a transform of others

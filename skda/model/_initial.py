@@ -1,4 +1,4 @@
-"""The distribution of the first state."""
+"""The distribution of the first state, and the labels that the state takes from it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -95,13 +95,13 @@ def initial_grid(model: Any) -> Grid | None:
 
 
 def in_units_of_mean(grid: Grid, model: Any) -> Grid:
-    """For a state whose mean is one number, and so gives it no labels but its units."""
+    """The grid with the units of a first mean that is one number, and so has no other labels."""
     units = units_of(magnitude_of(as_labelled(getattr(model.initial, "mean", None)))[1])
     return replace(grid, attrs={**grid.attrs, "units": units}) if units else grid
 
 
 def as_ensemble(initial: Any) -> Any:
-    """A table has a member in each row, unless its columns are called ``member``."""
+    """``initial`` with labels. A table's rows are members, unless its columns are so named."""
     if n_dimensions(initial if hasattr(initial, "columns") else None) != 2:
         return as_labelled(initial)
     table = as_pandas(initial)
@@ -111,7 +111,7 @@ def as_ensemble(initial: Any) -> Any:
 
 
 def ordered_parameters(model: Any) -> dict[str, Any]:
-    """The model's, with each labelled prior in the order of the state whose labels it bears."""
+    """The model's ``params``, with each prior that bears the state's labels in its order."""
     params = dict(model.params or {})
     for name, value in params.items():
         if is_unknown(value) and array_arguments(value):
@@ -132,6 +132,7 @@ def member_labels(initial: Any, n_members: int) -> dict[Any, Any]:
 
 
 def _as_variable(value: Any) -> Any:
+    """An entry of a dict of means as a Dataset takes it, with any units as an attribute."""
     values, attrs = magnitude_of(value := as_labelled(value))
     return value if values is value else xr.DataArray(values, attrs=attrs)
 
@@ -146,6 +147,7 @@ def _grid_of_covariance(cov: Any) -> Grid:
 
 
 def _variables(data: xr.Dataset, name: str, row_dim: str | None = None) -> Variables:
+    """The grid of a state that has a Dataset's variables."""
     for key in (key for key, array in data.items() if row_dim and row_dim not in array.dims):
         raise ValueError(
             f"{name} holds {key!r}, which has no dimension {row_dim!r}. Drop it, or make it a "
@@ -160,6 +162,7 @@ def _variables(data: xr.Dataset, name: str, row_dim: str | None = None) -> Varia
 
 
 def _masked_grid(source: LabelledArray) -> Grid:
+    """The grid of an array, with its NaN cells masked."""
     valid, missing = np.isfinite(source.values).all(0), np.isnan(source.values[0])
     if missing.all() or (valid == missing).any() or not np.isnan(source.values[:, missing]).all():
         raise ValueError(

@@ -1,96 +1,22 @@
-"""Unknown parameters: their priors, as either kind of scipy distribution, and their labels."""
+"""Unknown parameters: their priors and their labels.
 
-import copyreg
+A prior is either kind of scipy distribution: a frozen one, ``norm(0, 1)``, or a random variable,
+``Normal(mu=0, sigma=1)``.
+"""
+
 import math
 from collections.abc import Collection, Mapping
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import scipy.stats as st
+import xarray as xr
 
 from skda.data._arranging import axes_of, in_order
 from skda.data._arrays import LabelledArray, as_labelled, n_dimensions
 from skda.data._grid import Grid
-from skda.model._declarations import Component
-
-# One face for scipy's two kinds of distribution: ``norm(0, 1)`` and ``Normal(mu=0, sigma=1)``.
-
-
-def is_distribution(value: Any) -> bool:
-    """Whether this is a univariate ``scipy.stats`` distribution with all its arguments."""
-    return _is_frozen(value) or _is_random_variable(value)
-
-
-def frozen(distribution: Any) -> Any:
-    """With the methods of a frozen distribution."""
-    if not _is_random_variable(distribution):
-        return distribution
-    if isinstance(distribution, st.Normal):
-        return st.norm(distribution.mu, distribution.sigma)
-    if isinstance(distribution, st.Uniform):
-        return st.uniform(distribution.a, distribution.b - distribution.a)
-    return _Frozen(distribution)
-
-
-def family(distribution: Any) -> str:
-    """scipy's name for a frozen distribution, such as ``"norm"``."""
-    return distribution.dist.name if _is_frozen(distribution) else ""
-
-
-def is_discrete(distribution: Any) -> bool:
-    """For what ``frozen`` returns."""
-    if _is_frozen(distribution):
-        return isinstance(distribution.dist, st.rv_discrete)
-    return any(
-        kind.__name__ == "DiscreteDistribution" for kind in type(distribution.variable).__mro__
-    )
-
-
-def log_density(distribution: Any, values: np.ndarray, index: int) -> np.ndarray:
-    """Under one entry of a distribution, which may be an array of them."""
-    shape = np.shape(distribution.median())
-    if not _is_frozen(distribution):
-        densities = distribution.logpdf(values.reshape(-1, *[1] * len(shape)))
-        return densities.reshape(len(values), -1)[:, index]
-
-    def entry(argument: Any) -> Any:
-        return np.broadcast_to(argument, shape).flat[index]
-
-    keywords = {name: entry(value) for name, value in distribution.kwds.items()}
-    return distribution.dist.logpdf(values, *map(entry, distribution.args), **keywords)
-
-
-def _is_frozen(value: Any) -> bool:
-    return hasattr(value, "dist") and hasattr(value, "rvs")
-
-
-def _is_random_variable(value: Any) -> bool:
-    return hasattr(value, "ilogccdf") and not isinstance(value, type)
-
-
-class _Frozen:
-    def __init__(self, variable: Any) -> None:
-        self.variable = variable
-        self.ppf, self.std = variable.icdf, variable.standard_deviation
-        for name in ("cdf", "logpdf", "mean", "median", "support"):
-            setattr(self, name, getattr(variable, name))
-
-    def rvs(self, size: Any = None, random_state: Any = None) -> np.ndarray:
-        own = np.ndim(self.variable.median())
-        draws = () if size is None else size[: len(size) - own]
-        return self.variable.sample(draws, rng=random_state)
-
-
-def _reduce_normal(normal: Any) -> tuple[Any, ...]:
-    return object.__new__, (type(normal),), vars(normal)
-
-
-# scipy turns any copy of a Normal, as by clone or pickle, into a standard normal without a word.
-if hasattr(st, "Normal"):
-    copyreg.pickle(st.Normal, _reduce_normal)
-
-
-# How a user declares unknown parameters, and how their numbers are named.
+from skda.model._declarations import Component, is_random_variable
 
 
 class RandomWalk(Component):
@@ -117,11 +43,76 @@ class RandomWalk(Component):
 
 
 def is_unknown(value: Any) -> bool:
+    """Whether an entry of ``params`` declares an unknown parameter."""
     return is_distribution(value) or isinstance(value, RandomWalk)
 
 
+def is_distribution(value: Any) -> bool:
+    """Whether this is a univariate ``scipy.stats`` distribution with all its arguments."""
+    return _is_frozen(value) or is_random_variable(value)
+
+
+def frozen(distribution: Any) -> Any:
+    """A distribution of either kind, with the methods of a frozen one."""
+    if not is_random_variable(distribution):
+        return distribution
+    if isinstance(distribution, st.Normal):
+        return st.norm(distribution.mean(), distribution.standard_deviation())
+    if isinstance(distribution, st.Uniform):
+        low, high = distribution.support()
+        return st.uniform(low, high - low)
+    return _Frozen(distribution)
+
+
+def family(distribution: Any) -> str:
+    """scipy's name for a frozen distribution, such as ``"norm"``."""
+    return distribution.dist.name if _is_frozen(distribution) else ""
+
+
+def is_discrete(distribution: Any) -> bool:
+    """Whether a result of ``frozen`` is a discrete distribution."""
+    if _is_frozen(distribution):
+        return isinstance(distribution.dist, st.rv_discrete)
+    return any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(distribution.variable).__mro__
+    )
+
+
+def log_density(distribution: Any, values: np.ndarray, index: int) -> np.ndarray:
+    """The log density of values under entry ``index`` of an array of distributions."""
+    shape = np.shape(distribution.median())
+    if not _is_frozen(distribution):
+        densities = distribution.logpdf(values.reshape(-1, *[1] * len(shape)))
+        return densities.reshape(len(values), -1)[:, index]
+
+    def entry(argument: Any) -> Any:
+        return np.broadcast_to(argument, shape).flat[index]
+
+    keywords = {name: entry(value) for name, value in distribution.kwds.items()}
+    return distribution.dist.logpdf(values, *map(entry, distribution.args), **keywords)
+
+
+def _is_frozen(value: Any) -> bool:
+    return hasattr(value, "dist") and hasattr(value, "rvs")
+
+
+class _Frozen:
+    """A random variable with the methods of a frozen distribution."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        self.ppf, self.std = variable.icdf, variable.standard_deviation
+        for name in ("cdf", "logpdf", "mean", "median", "support"):
+            setattr(self, name, getattr(variable, name))
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> np.ndarray:
+        own = np.ndim(self.variable.median())
+        draws = () if size is None else size[: len(size) - own]
+        return self.variable.sample(draws, rng=random_state)
+
+
 def array_arguments(prior: Any, keys: Collection[str] = ()) -> list[LabelledArray]:
-    """Those of a frozen distribution, or of a random walk, that are more than a number."""
+    """The arguments of a distribution, or of a random walk, that are more than a number."""
     if isinstance(prior, RandomWalk):
         given = [*_arguments(prior.prior), prior.noise_std]
     else:
@@ -131,6 +122,7 @@ def array_arguments(prior: Any, keys: Collection[str] = ()) -> list[LabelledArra
 
 
 def labelled_arguments(prior: Any) -> list[LabelledArray]:
+    """Those of ``array_arguments`` that have coordinates."""
     return [own for own in array_arguments(prior) if own.coords]
 
 
@@ -139,12 +131,24 @@ def _arguments(prior: Any) -> list[Any]:
 
 
 def _keywords(prior: Any) -> dict[str, Any]:
-    # scipy's newer classes have no public form of their arguments that keeps the labels.
-    return getattr(prior, "kwds", None) or getattr(prior, "_original_parameters", {})
+    """A distribution's keyword arguments as they were given; a random variable's only if labelled.
+
+    scipy offers the latter as bare arrays alone, so they are sought among all that it holds.
+    """
+    if not is_random_variable(prior):
+        return getattr(prior, "kwds", {})
+    for held in vars(prior).values():
+        if isinstance(held, dict) and any(map(_has_labels, held.values())):
+            return held
+    return {}
+
+
+def _has_labels(value: Any) -> bool:
+    return isinstance(value, pd.Series | xr.DataArray) or hasattr(value, "columns")
 
 
 def in_order_of(prior: Any, state: Grid | None) -> Any:
-    """With bare arguments: in the state's order if they have its labels, else in the first's."""
+    """The prior with bare arguments, in the order of the state's labels, or else of the first's."""
     for own in array_arguments(prior) if state else ():
         cast(Grid, state).refuse_default_index(own)
     if not (labelled := labelled_arguments(prior)):
@@ -164,7 +168,7 @@ def in_order_of(prior: Any, state: Grid | None) -> Any:
         keywords = {name: bare(value) for name, value in _keywords(own).items()}
         if family(own):
             return own.dist(*map(bare, own.args), **keywords)
-        if hasattr(own, "_dist"):
+        if any(map(is_random_variable, vars(own).values())):
             raise ValueError(
                 "A shifted, scaled or truncated scipy distribution cannot be matched by label. "
                 "Give it bare arrays in the state's order, or use a frozen one such as st.norm."
@@ -177,6 +181,7 @@ def in_order_of(prior: Any, state: Grid | None) -> Any:
 
 
 def require_among(params: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
+    """Refuse ``params`` that name a parameter which the model has not ``declared``."""
     for name in set(params).difference(declared):
         raise ValueError(f"params sets {name!r}, but the model's parameters are {list(declared)}.")
 
@@ -202,4 +207,5 @@ def split_parameters(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[s
 
 
 def parameter_grid(name: str, shape: tuple[int, ...]) -> Grid:
+    """The dimensions of a parameter in results: ``<name>_dim_0`` and so on."""
     return Grid(tuple(f"{name}_dim_{k}" for k in range(len(shape))), shape)

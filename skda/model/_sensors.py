@@ -54,9 +54,6 @@ class Sensor(Component):
     >>> counts = skda.Sensor(distribution=lambda x, p: torch.distributions.Poisson(x.exp()))
     """
 
-    # Also for one that was pickled without it.
-    distribution: Callable[..., Any] | None = None
-
     def __init__(
         self,
         operator: Callable[..., Any] | None = None,
@@ -130,11 +127,12 @@ def has_functions(sensor: Any, *arguments: str) -> bool:
 
 
 def station_positions(spec: Stations) -> dict[str, np.ndarray]:
+    """The values of ``declared_places``, by dimension."""
     return {name: coord.values for name, coord in declared_places(spec).items()}
 
 
 def declared_places(spec: Stations, names: np.ndarray | None = None) -> dict[str, Coordinate]:
-    """Its ``coords``. Those that are labelled follow the stations' ``names``, or the first's."""
+    """The stations' ``coords``. Labelled ones take the order of ``names``, or of the first."""
     places, given = {}, {} if spec.coords is None else as_pandas(spec.coords)
     for key, value in given.items():
         value = as_labelled(value)
@@ -154,6 +152,7 @@ def declared_places(spec: Stations, names: np.ndarray | None = None) -> dict[str
 
 
 def named_sensors(sensors: Any) -> dict[str, Any]:
+    """A model's sensors as a dict, also if it has a lone one."""
     if isinstance(sensors, Sensor | Stations):
         return {LONE_SENSOR: sensors}
     if not isinstance(sensors, Mapping) or not sensors:
@@ -171,6 +170,6 @@ def error_variable(sensor: Any) -> str | None:
 
 
 def error_variables(sensors: Any) -> dict[str, str]:
-    """The same by name, for each of a model's sensors that has one."""
+    """The ``error_variable`` of each of a model's sensors that has one, by the sensor's name."""
     named = named_sensors(sensors).items()
     return {name: error for name, sensor in named if (error := error_variable(sensor))}

@@ -32,6 +32,7 @@ def series_in(
 
 
 def _varying(model: Any, dims: tuple[str, ...]) -> dict[str, LabelledArray]:
+    """The model's arrays that run over any of ``dims``, by their names in ``get_params``."""
     return {
         name: LabelledArray.of(array, name)
         for name, value in model.get_params().items()
@@ -45,7 +46,7 @@ def _varying(model: Any, dims: tuple[str, ...]) -> dict[str, LabelledArray]:
 
 
 def _unmasked(model: Any, series: Grid) -> Grid:
-    """As in the state, NaN in ``initial`` masks."""
+    """The series, with those masked whose first state is all NaN."""
     first = model.initial.mean if isinstance(model.initial, Gaussian) else model.initial
     if isinstance(first := as_labelled(first, series.dims), xr.Dataset):
         first = next(iter(first.values()))
@@ -75,6 +76,7 @@ def require_common_priors(model: Any, series: Grid) -> None:
 
 
 def check_series(model: Any, grid: Grid, series: Grid) -> None:
+    """Refuse a model whose parts vary between the series where they may not, or ambiguously."""
     require_common_priors(model, series)
     for dim in set(series.dims).intersection(grid.all_dims):
         raise ValueError(f"{dim!r} is both independent and a dimension of the state. Rename one.")

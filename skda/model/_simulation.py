@@ -47,6 +47,7 @@ _CPU = torch.device("cpu")
 def simulate(
     declared: Any, times: Any, random_state: RandomState, params: Mapping[str, Any]
 ) -> xr.Dataset:
+    """The work of ``StateSpaceModel.simulate``, on the CPU and in double precision."""
     generator = make_generator(resolve_seed(random_state), "simulate", _CPU)
     rng = numpy_generator(generator)
     given = declared.params or {}
@@ -71,7 +72,7 @@ def simulate(
     record = _record(model, result)
     for variable in result.variables.values():
         variable.attrs.pop(RIVAL, None)
-    # Those of the values that are about to be replaced.
+    # Drop the columns of units that belong to values which are about to be replaced.
     stale = (units_column(result.variables, Expected({}), name) for name in model.sensors)
     result = result.drop_vars([name for name in stale if name])
     rows = Rows(model, record, Timeline.start(model.clock, record), {})
@@ -90,6 +91,7 @@ def simulate(
 
 
 def _as_dataset(table: Any, declared: Any) -> xr.Dataset:
+    """A table or a dict of times, inputs and errors, read as data would be."""
     names = (*input_names(declared), *error_variables(declared.sensors).values())
     sources = sources_of(table, Expected({}, names, series=series_dims(declared.independent)))
     if not isinstance(sources, list) or len(sources) > 1:
@@ -98,7 +100,7 @@ def _as_dataset(table: Any, declared: Any) -> xr.Dataset:
 
 
 def _over_time(given: xr.Dataset, taken: tuple[str, ...]) -> xr.Dataset:
-    """With its times in order, as the dimension ``time``."""
+    """The Dataset with its times in order, as the dimension ``time``."""
     name = find_time(given, taken)
     if name not in given.variables or given[name].ndim > 1:
         raise ValueError("A Dataset or a table passed as times needs a coordinate 'time'.")
@@ -115,7 +117,7 @@ def _over_time(given: xr.Dataset, taken: tuple[str, ...]) -> xr.Dataset:
 
 
 def truth_form(model: BoundModel) -> str:
-    """What a simulation calls the state, given the name of a variable."""
+    """The state's name in a simulation, as a format for the name of each variable."""
     for name in set(model.grid.variables).intersection(model.declared.params or {}):
         raise ValueError(f"{name!r} is both a variable and a parameter. Rename one of them.")
     return "true_{}" if model.grid.variables else "truth"
@@ -124,7 +126,7 @@ def truth_form(model: BoundModel) -> str:
 def add_sensor(
     result: xr.Dataset, predictor: ObservationPredictor, values: xr.DataArray, form: str = "{}"
 ) -> None:
-    """In place, under its name put into ``form``."""
+    """Add a sensor's values to ``result``, under its name put into ``form``."""
     sensor, name = predictor.sensor, predictor.sensor.name
     if name in (*result.dims, *values.dims):
         raise ValueError(
@@ -143,6 +145,7 @@ def add_sensor(
 
 
 def _draw_unknowns(model: BoundModel, rng: np.random.Generator) -> Tensor:
+    """One draw from the priors for each series, ``(..., unknowns)``."""
     unknowns, batch = model.unknowns, model.batch
     draws = [
         np.reshape(prior.rvs((*batch, *unknowns.shapes[name]), random_state=rng), (*batch, -1))
@@ -152,6 +155,7 @@ def _draw_unknowns(model: BoundModel, rng: np.random.Generator) -> Tensor:
 
 
 def _by_series(model: BoundModel, context: Context, name: str) -> np.ndarray:
+    """A parameter's value in each series."""
     if name not in context.shared and context.per_series is not None:
         return context.per_series[name].numpy()
     return context.shared[name].expand((*model.batch, *context.shared[name].shape)).numpy()
@@ -172,6 +176,7 @@ def _record(model: BoundModel, given: xr.Dataset) -> Record:
 def _trajectory(
     model: BoundModel, rows: Rows, unknown: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, list[Context]]:
+    """The true state at each row, ``(rows, ..., 1, size)``, and the context of each row."""
     start, unknowns = model.starting_at(rows.timeline), model.unknowns
     x = start.first_states_given(start.initial.draw(1, generator), unknown.unsqueeze(-2), generator)
     x, states, contexts = model.domain.confine(x), [], []
@@ -205,6 +210,7 @@ def _observe(
     contexts: list[Context],
     streams: Streams,
 ) -> np.ndarray:
+    """One draw of a sensor at each row, ``(rows, ..., outputs)``; NaN where it reads nothing."""
     values = np.full((*truth.shape[:-2], predictor.layout.size), np.nan)
     for k, (x, context) in enumerate(zip(truth, contexts, strict=True)):
         when = describe(rows.labels[k])
