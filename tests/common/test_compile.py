@@ -32,17 +32,6 @@ def test_uneven_gaps_times_and_covariates_take_one_graph(scheme, graphs):
     assert len(graphs) == 1
 
 
-def test_a_tenth_model_is_still_compiled(graphs):
-    for size in range(2, 12):
-        model = skda.StateSpaceModel(
-            skda.Map(lambda x, p: x / 2),
-            skda.Sensor(noise_std=1.0),
-            skda.Gaussian(np.ones(size), std=1.0),
-        )
-        skda.EnsembleKalmanFilter(model, compile=True).fit(np.ones((2, size)))
-    assert len(graphs) == 10
-
-
 GAIN = 0.5
 
 

@@ -55,7 +55,7 @@ def test_blocked_and_compiled_paths_equal_the_plain_one(monkeypatch):
     est = skda.EnsembleScoreFilter(model, n_members=8, prior_score="diagonal", random_state=0)
     plain = est.fit(data).ensemble_
     assert_allclose(clone(est).set_params(compile=True).fit(data).ensemble_, plain, atol=1e-8)
-    monkeypatch.setattr("skda.model.stepping._dynamics._ENTRIES_PER_BLOCK", 600)
+    monkeypatch.setattr("skda.model.stepping._schemes._ENTRIES_PER_BLOCK", 600)
     monkeypatch.setattr("skda.linalg._members._ENTRIES_PER_BLOCK", 600)
     assert_allclose(est.fit(data).ensemble_, plain, atol=1e-10)
 
