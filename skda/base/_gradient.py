@@ -89,9 +89,9 @@ def log_likelihood(estimator: Any, X: Any, params: Mapping[str, Any] | None = No
         terms, probes = [], Probes(model)
 
         def add(outcome: Outcome) -> None:
-            if outcome.found.row.has_data:
-                terms.append(outcome.found.update.log_evidence.sum())
-            probes.note(outcome.found.row, lambda: method.moments(outcome.found.forecast))
+            if outcome.row.has_data:
+                terms.append(outcome.update.log_evidence.sum())
+            probes.note(outcome.row, lambda: method.moments(outcome.forecast))
 
         with torch.set_grad_enabled(method.traits.is_differentiable):
             start = estimator._begun(method, record, seed)

@@ -117,7 +117,7 @@ class TimeLoop:
         if self._status is None:
             stepper.check(k, part, self._belief)
             (outcome,) = stepper.step(k, part, self._belief)
-            self._belief = outcome.found.belief
+            self._belief = outcome.belief
             found = self._last = self._count(outcome)
         else:
             series = SeriesSteps(
@@ -289,7 +289,7 @@ def _merged(belief: Any, outcomes: list[Outcome], n_series: int) -> Any:
     """The batch, with the beliefs that some of its series have reached."""
     beliefs, places, waiting = [], [], np.ones(n_series, bool)
     for outcome in outcomes:
-        index, own = outcome.part.index, outcome.found.belief
+        index, own = outcome.part.index, outcome.belief
         beliefs.append(as_batch(own) if isinstance(index, int) else own)
         places.append(torch.as_tensor(outcome.part.selector, device="cpu").view(-1))
         waiting[index] = False

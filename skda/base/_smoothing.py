@@ -47,9 +47,9 @@ class Smoothing:
 
     def _keep(self, outcome: Outcome) -> None:
         place, estimate = outcome.part.index, outcome.estimate
-        beliefs = outcome.before, outcome.found.forecast, outcome.found.update, outcome.found.belief
+        beliefs = outcome.before, outcome.forecast, outcome.update, outcome.belief
         is_one_gap = not (outcome.k and self._loop.rows.between[outcome.k - 1])
-        passage = FilterStepRecord(outcome.found.row, *beliefs, is_one_gap)
+        passage = FilterStepRecord(outcome.row, *beliefs, is_one_gap)
         self._has_row[place] = self._loop.rows.own[outcome.k, ...][place]
         self._counts[place] += self._has_row[place]
         kernel = cast(Smooths, self._loop.method).backward_kernel(passage, self._generator)

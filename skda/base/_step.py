@@ -36,21 +36,18 @@ from skda.model.sensing._prediction import WeightedSamples
 from skda.model.sensing._reading import PlacesDifferError, Reading
 
 
-class Findings(NamedTuple):
-    """The stages of one step. The ``row`` has the noise that the update took."""
+class Outcome(NamedTuple):
+    """One step of some series, to the k-th row.
 
+    The ``row`` has the noise that the update took. ``before`` is the belief at the last analysis.
+    """
+
+    k: int
+    part: Part
     row: Row
     forecast: Any
     update: Update[Any]
     belief: Any
-
-
-class Outcome(NamedTuple):
-    """One step of some series, to the k-th row. ``before`` is the belief at the last analysis."""
-
-    k: int
-    part: Part
-    found: Findings
     estimate: Estimate
     alarms: list[Alarm]
     before: Any = None
@@ -87,8 +84,8 @@ class Stepper:
                 row = replace(row, earlier=self.earlier) if self.earlier else row
                 row = self._with_noise(before, forecast, row)
                 update = self._update(forecast, row)
-                found = Findings(row, forecast, update, method.confined(update.belief))
-                return [Outcome(k, part, found, *self._summarize(found))]
+                stages = row, forecast, update, method.confined(update.belief)
+                return [Outcome(k, part, *stages, *self._summarize(*stages))]
             is_batch = isinstance(part.series, np.ndarray)
             parts = list(self.parts(k, np.asarray(part.series), part.gap)) if is_batch else [part]
         except PlacesDifferError as error:
@@ -117,8 +114,8 @@ class Stepper:
 
     def count(self, outcome: Outcome) -> Estimate:
         """After a step that has succeeded: add it to the totals, and warn of its alarms."""
-        monitor, (_, part, _, estimate, alarms, _) = self.monitor, outcome
-        diagnostics = estimate.diagnostics
+        monitor, part, estimate = self.monitor, outcome.part, outcome.estimate
+        diagnostics, alarms = estimate.diagnostics, outcome.alarms
         monitor.add(part, diagnostics)
         innovation, judged = diagnostics["innovation"], (has_data := diagnostics["n_observed"] > 0)
         if self.outliers:  # the check itself may have locked the data out
@@ -203,9 +200,11 @@ class Stepper:
                 f"or its spread dwarfs the noise. {self.method.traits.advice}"
             ) from error
 
-    def _summarize(self, found: Findings) -> tuple[Estimate, list[Alarm]]:
+    def _summarize(
+        self, row: Row, forecast: Any, update: Update[Any], belief: Any
+    ) -> tuple[Estimate, list[Alarm]]:
         """A step's estimate and alarms as arrays, read from a GPU in one transfer."""
-        method, model, (row, forecast, update, belief) = self.method, self.method.model, found
+        method, model = self.method, self.method.model
         alarms, idle = list(method.alarms(forecast, update, row)), idle_diagnostics(method)
         mean, std = method.moments(belief)
         warn_of_undeclared_angles(model, row.observation, mean, std)

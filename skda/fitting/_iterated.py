@@ -153,7 +153,7 @@ class IteratedFiltering(Optimizer):
         sums = origin.new_zeros(*batch, size + 1, size + 1)
 
         def add(outcome: Outcome) -> None:
-            belief, place = outcome.found.belief, outcome.part.index
+            belief, place = outcome.belief, outcome.part.index
             rows = torch.nn.functional.pad(belief.points - origin[place], (0, 1), value=1.0)
             sums[place] += rows.mT @ (belief.weights[..., None] * rows)
 

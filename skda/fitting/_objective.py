@@ -110,7 +110,7 @@ class Objective:
         found, gradients, terms = [], np.zeros_like(points), list[Tensor]()
 
         def add(outcome: Outcome) -> None:
-            terms.append(outcome.found.update.log_evidence.sum())
+            terms.append(outcome.update.log_evidence.sum())
 
         with torch.enable_grad():
             leaf = torch.from_numpy(np.array(points)).requires_grad_()

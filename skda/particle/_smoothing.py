@@ -126,8 +126,8 @@ def sample_trajectories(
     histories = defaultdict(list)
 
     def keep(outcome: Outcome) -> None:
-        belief = replace(outcome.found.belief, ancestors=outcome.found.forecast.ancestors)
-        row = outcome.found.row
+        belief = replace(outcome.belief, ancestors=outcome.forecast.ancestors)
+        row = outcome.row
         if not isinstance(outcome.part.series, np.ndarray):
             return histories[outcome.part.index].append((outcome.k, row, belief))
         for j, series in enumerate(outcome.part.series.tolist()):

@@ -24,7 +24,7 @@ def steps_of(est, y):
     model, record, start = resume(est.fit(y), y)
     outcomes = []
     with torch.no_grad():
-        est._loop(est.build(model), record, start).run(watch=lambda own: outcomes.append(own.found))
+        est._loop(est.build(model), record, start).run(watch=outcomes.append)
     return outcomes
 
 
