@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -49,6 +49,7 @@ _LEAST_STEPS_PER_EPOCH = 25
 _RARE_GAIN = 0.25
 
 
+@dataclass(eq=False, repr=False)
 class TrajectoryPrior(Component):
     """Learns to denoise windows of consecutive states. Train it once, and pass it as ``prior=``.
 
@@ -110,50 +111,26 @@ class TrajectoryPrior(Component):
     True
     """
 
-    _trained: TrainedPrior
-
-    def __init__(
-        self,
-        window: int = 9,
-        *,
-        dt: float | None = None,
-        n_trajectories: int = 4096,
-        length: int | None = None,
-        burn_in: int = 0,
-        n_train_steps: int = 2000,
-        batch_size: int | None = None,
-        learning_rate: float = 0.003,
-        validation_fraction: float = 0.1,
-        network: Any = "auto",
-        widths: Sequence[int] | None = None,
-        periodic: bool | str | Sequence[str] = False,
-        season: str | float | None = None,
-        trainer_kwargs: Mapping[str, Any] | None = None,
-        checkpoint_dir: str | PathLike[str] | None = None,
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float32",
-        verbose: bool = False,
-    ) -> None:
-        self.window = window
-        self.dt = dt
-        self.n_trajectories = n_trajectories
-        self.length = length
-        self.burn_in = burn_in
-        self.n_train_steps = n_train_steps
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.validation_fraction = validation_fraction
-        self.network = network
-        self.widths = widths
-        self.periodic = periodic
-        self.season = season
-        self.trainer_kwargs = trainer_kwargs
-        self.checkpoint_dir = checkpoint_dir
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
+    window: int = 9
+    _: KW_ONLY
+    dt: float | None = None
+    n_trajectories: int = 4096
+    length: int | None = None
+    burn_in: int = 0
+    n_train_steps: int = 2000
+    batch_size: int | None = None
+    learning_rate: float = 0.003
+    validation_fraction: float = 0.1
+    network: Any = "auto"
+    widths: Sequence[int] | None = None
+    periodic: bool | str | Sequence[str] = False
+    season: str | float | None = None
+    trainer_kwargs: Mapping[str, Any] | None = None
+    checkpoint_dir: str | PathLike[str] | None = None
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float32"
+    verbose: bool = False
 
     @torch.inference_mode(False)
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -200,7 +177,9 @@ class TrajectoryPrior(Component):
             trained = self._train(trained, training, validation, model, seed)
             if is_own or not validation or trained.validation_loss < 1 - _chance_gain(validation):
                 # Without a season to fit, a record that can train a network pins its mean down.
-                self._trained = trained.widened(widening) if trained.season else trained
+                self._trained: TrainedPrior = (
+                    trained.widened(widening) if trained.season else trained
+                )
                 return self
         trained, widening = estimate_moments(runs, self.window, periodic, seed)
         if trained.window_covariance is None:

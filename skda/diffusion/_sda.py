@@ -6,7 +6,7 @@ With unknown parameters in the state, it is the self-organizing form of Yamaoka 
 import copy
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,7 @@ class Paths:
     anchored: bool = False
 
 
+@dataclass(eq=False, repr=False)
 class ScoreBasedDA(Estimator):
     """The smoother of Rozet and Louppe (2023): it samples whole trajectories given all the data.
 
@@ -121,43 +122,25 @@ class ScoreBasedDA(Estimator):
     (32, 20, 1)
     """
 
+    model: StateSpaceModel
+    window: int | None = None
+    prior: TrajectoryPrior | None = None
+    _: KW_ONLY
+    n_members: int = 32
+    method: str = "adaptive"
+    n_steps: int | None = None
+    n_corrections: int = 4
+    correction_size: float | None = None
+    lag: int | None = None
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float32"
+    verbose: bool = False
+
     _keeps_latent = False
     _belief_schema = Schema(Paths, "frames anchored")
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        window: int | None = None,
-        prior: TrajectoryPrior | None = None,
-        *,
-        n_members: int = 32,
-        method: str = "adaptive",
-        n_steps: int | None = None,
-        n_corrections: int = 4,
-        correction_size: float | None = None,
-        lag: int | None = None,
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float32",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.window = window
-        self.prior = prior
-        self.n_members = n_members
-        self.method = method
-        self.n_steps = n_steps
-        self.n_corrections = n_corrections
-        self.correction_size = correction_size
-        self.lag = lag
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     @property
     def prior_(self) -> TrajectoryPrior:

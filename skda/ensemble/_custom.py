@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
 
 
+@dataclass(eq=False, repr=False)
 class CustomFilter(Filter):
     """Subclass this and write ``update``, to get an ensemble filter with the whole interface.
 
@@ -58,48 +59,28 @@ class CustomFilter(Filter):
     (1,)
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_members: int | None = None
+    localization_radius: float | str | Mapping[str, Any] | None = None
+    inflation: float | str = 1.0
+    replay_rows: int = 512
+    outlier_threshold: float | None = None
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     ensemble_ = property(ensemble_members)
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     analyze = analyze
-    # For a subclass whose __init__ leaves them out.
-    n_members: int | None = None
-    localization_radius: float | str | Mapping[str, Any] | None = None
-    inflation: float | str = 1.0
-    replay_rows, coarsen = 512, False
+    coarsen = False
     _belief_schema = ENSEMBLE
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        localization_radius: float | str | Mapping[str, Any] | None = None,
-        inflation: float | str = 1.0,
-        replay_rows: int = 512,
-        outlier_threshold: float | None = None,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.replay_rows = replay_rows
-        self.outlier_threshold = outlier_threshold
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     @abstractmethod
     def update(

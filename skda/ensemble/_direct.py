@@ -6,7 +6,7 @@ published, Q is the model noise. By default it also holds the sensor's noise at 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -214,6 +214,7 @@ class DirectMethod(Method[DirectBelief]):
         )
 
 
+@dataclass(eq=False, repr=False)
 class DirectFilter(Filter):
     """The direct filter: parameters from a state that is observed in full.
 
@@ -251,41 +252,25 @@ class DirectFilter(Filter):
     0.8
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_particles: int = 1000
+    method: str = "adaptive"
+    jitter: Any = None
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
     _belief_schema = Schema(DirectBelief, "latent mean std carried anchor", intervals=INTERVAL)
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_particles: int = 1000,
-        method: str = "adaptive",
-        jitter: Any = None,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.method = method
-        self.jitter = jitter
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)

@@ -1,6 +1,7 @@
 """The estimators ``EnsembleKalmanFilter`` and ``AugmentedEnKF``."""
 
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from skda._checks import check_choice, check_share
@@ -23,6 +24,7 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 
 
+@dataclass(eq=False, repr=False)
 class EnsembleKalmanFilter(Filter):
     """The ensemble Kalman filter: square root or perturbed, and the LETKF when localized.
 
@@ -86,54 +88,31 @@ class EnsembleKalmanFilter(Filter):
     True
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_members: int | None = None
+    method: str = "sqrt"
+    localization_radius: float | str | Mapping[str, Any] | None = None
+    inflation: float | str = "auto"
+    rotate: bool = True
+    max_reruns: int = 0
+    window: int = 1
+    coarsen: bool = True
+    analysis_interval: Any = None
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     ensemble_ = property(ensemble_members)
     analyze = analyze
     _belief_schema = ENSEMBLE
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        method: str = "sqrt",
-        localization_radius: float | str | Mapping[str, Any] | None = None,
-        inflation: float | str = "auto",
-        rotate: bool = True,
-        max_reruns: int = 0,
-        window: int = 1,
-        coarsen: bool = True,
-        analysis_interval: Any = None,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.method = method
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.rotate = rotate
-        self.max_reruns = max_reruns
-        self.window = window
-        self.coarsen = coarsen
-        self.analysis_interval = analysis_interval
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
         require_known_parameters(model, self)
@@ -153,6 +132,7 @@ class EnsembleKalmanFilter(Filter):
         return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
 
 
+@dataclass(eq=False, repr=False)
 class AugmentedEnKF(EnsembleKalmanFilter):
     """The ensemble Kalman filter with the unknown parameters appended to the state.
 
@@ -186,58 +166,13 @@ class AugmentedEnKF(EnsembleKalmanFilter):
     7
     """
 
+    _: KW_ONLY
+    parameter_relaxation: float = 0.0
+    replay_rows: int = 512
+
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        method: str = "sqrt",
-        localization_radius: float | str | Mapping[str, Any] | None = None,
-        inflation: float | str = "auto",
-        parameter_relaxation: float = 0.0,
-        replay_rows: int = 512,
-        rotate: bool = True,
-        max_reruns: int = 0,
-        window: int = 1,
-        coarsen: bool = True,
-        analysis_interval: Any = None,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.method = method
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.parameter_relaxation = parameter_relaxation
-        self.replay_rows = replay_rows
-        self.rotate = rotate
-        self.max_reruns = max_reruns
-        self.window = window
-        self.coarsen = coarsen
-        self.analysis_interval = analysis_interval
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def analyze(self, ensemble: Any, X: Any) -> Any:
         """Not offered, since an ensemble from elsewhere brings its own parameters."""

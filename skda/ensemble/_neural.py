@@ -6,7 +6,7 @@ Gaussian one plus a network's correction. The new members are drawn from it, gui
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
@@ -277,6 +277,7 @@ class NeuralMethod(EnsembleMethod):
         return tile(members, n, generator)
 
 
+@dataclass(eq=False, repr=False)
 class NeuralScoreFilter(Filter):
     """The score filter of Bao, Zhang and Zhang: a network learns the score of each forecast.
 
@@ -326,6 +327,30 @@ class NeuralScoreFilter(Filter):
     (0.5, 1.0)
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_members: int | None = None
+    method: str = "adaptive"
+    guidance: str = "auto"
+    damping: Callable[[float], float] | None = None
+    n_steps: int | None = None
+    n_train_steps: int = 50
+    learning_rate: float = 0.003
+    network: nn.Module | None = None
+    trainer_kwargs: Mapping[str, Any] | None = None
+    localization_radius: float | str | None = "auto"
+    inflation: float | str = "auto"
+    shock_recovery: bool | str = "auto"
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float32"
+    verbose: bool = False
+
     ensemble_ = property(ensemble_members)
 
     coarsen = False
@@ -336,55 +361,6 @@ class NeuralScoreFilter(Filter):
             TrainedScore, "mean std correlation weights buffers widening", observation=OBSERVATION
         ),
     )
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        method: str = "adaptive",
-        guidance: str = "auto",
-        damping: Callable[[float], float] | None = None,
-        n_steps: int | None = None,
-        n_train_steps: int = 50,
-        learning_rate: float = 0.003,
-        network: nn.Module | None = None,
-        trainer_kwargs: Mapping[str, Any] | None = None,
-        localization_radius: float | str | None = "auto",
-        inflation: float | str = "auto",
-        shock_recovery: bool | str = "auto",
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float32",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.method = method
-        self.guidance = guidance
-        self.damping = damping
-        self.n_steps = n_steps
-        self.n_train_steps = n_train_steps
-        self.learning_rate = learning_rate
-        self.network = network
-        self.trainer_kwargs = trainer_kwargs
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.shock_recovery = shock_recovery
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)

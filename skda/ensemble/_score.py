@@ -4,6 +4,7 @@ The analyses are in ``_score_analysis``, and their equations in ``_score_updates
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from skda._checks import check_choice, check_integer
@@ -38,6 +39,7 @@ class ScorePreset(NamedTuple):
     schedule: str
 
 
+@dataclass(eq=False, repr=False)
 class EnsembleScoreFilter(Filter):
     """The ensemble score filter: a reverse diffusion carries the forecast to the posterior.
 
@@ -120,6 +122,33 @@ class EnsembleScoreFilter(Filter):
     True
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_members: int | None = None
+    method: str = "adaptive"
+    prior_score: str = "auto"
+    n_steps: int | None = None
+    localization_radius: float | str | Mapping[str, Any] | None = "auto"
+    inflation: float | str = "auto"
+    shock_recovery: bool = True
+    batch_size: int | None = None
+    damping: Callable[[float], float] | None = None
+    schedule: str = "auto"
+    max_reruns: int = 0
+    window: int = 1
+    coarsen: bool = True
+    analysis_interval: Any = None
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     ensemble_ = property(ensemble_members)
     analyze = analyze
     _belief_schema = ENSEMBLE
@@ -127,61 +156,6 @@ class EnsembleScoreFilter(Filter):
         "adaptive": ScorePreset("auto", "softened"),
         "published": ScorePreset("samples", "softened"),
     }
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        method: str = "adaptive",
-        prior_score: str = "auto",
-        n_steps: int | None = None,
-        localization_radius: float | str | Mapping[str, Any] | None = "auto",
-        inflation: float | str = "auto",
-        shock_recovery: bool = True,
-        batch_size: int | None = None,
-        damping: Callable[[float], float] | None = None,
-        schedule: str = "auto",
-        max_reruns: int = 0,
-        window: int = 1,
-        coarsen: bool = True,
-        analysis_interval: Any = None,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.method = method
-        self.prior_score = prior_score
-        self.n_steps = n_steps
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.shock_recovery = shock_recovery
-        self.batch_size = batch_size
-        self.damping = damping
-        self.schedule = schedule
-        self.max_reruns = max_reruns
-        self.window = window
-        self.coarsen = coarsen
-        self.analysis_interval = analysis_interval
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
         require_known_parameters(model, self)

@@ -9,7 +9,7 @@ gives its mean under others, so a particle q has the likelihood
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
@@ -381,6 +381,7 @@ class PublishedUnitedMethod(UnitedMethod):
         return Update(belief, first.log_evidence, first.diagnostics, relaxation=first.relaxation)
 
 
+@dataclass(eq=False, repr=False)
 class UnitedFilter(Filter):
     """The United Filter of Bao, Zhang and Zhang (2023): state and parameters, each in turn.
 
@@ -428,6 +429,34 @@ class UnitedFilter(Filter):
     7
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_members: int | None = None
+    n_particles: int = 128
+    n_iterations: int | None = None
+    method: str = "adaptive"
+    prior_score: str = "auto"
+    jitter: Any = None
+    replay_rows: int = 512
+    n_steps: int | None = None
+    localization_radius: float | str | Mapping[str, Any] | None = "auto"
+    inflation: float | str = "auto"
+    shock_recovery: bool = True
+    batch_size: int | None = None
+    damping: Callable[[float], float] | None = None
+    schedule: str = "auto"
+    coarsen: bool = True
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     ensemble_ = property(ensemble_members)
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
@@ -437,63 +466,6 @@ class UnitedFilter(Filter):
         "adaptive": ScorePreset("covariance", "straight"),
         "published": ScorePreset("samples", "straight"),
     }
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_members: int | None = None,
-        n_particles: int = 128,
-        n_iterations: int | None = None,
-        method: str = "adaptive",
-        prior_score: str = "auto",
-        jitter: Any = None,
-        replay_rows: int = 512,
-        n_steps: int | None = None,
-        localization_radius: float | str | Mapping[str, Any] | None = "auto",
-        inflation: float | str = "auto",
-        shock_recovery: bool = True,
-        batch_size: int | None = None,
-        damping: Callable[[float], float] | None = None,
-        schedule: str = "auto",
-        coarsen: bool = True,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_members = n_members
-        self.n_particles = n_particles
-        self.n_iterations = n_iterations
-        self.method = method
-        self.prior_score = prior_score
-        self.jitter = jitter
-        self.replay_rows = replay_rows
-        self.n_steps = n_steps
-        self.localization_radius = localization_radius
-        self.inflation = inflation
-        self.shock_recovery = shock_recovery
-        self.batch_size = batch_size
-        self.damping = damping
-        self.schedule = schedule
-        self.coarsen = coarsen
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     @property
     def _n_replayed(self) -> int:

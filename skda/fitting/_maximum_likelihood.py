@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ _TOLERANCE = {True: 0.002, False: 0.15}
 _FARTHEST = 100
 
 
+@dataclass(eq=False, repr=False)
 class MaximumLikelihood(Search):
     """Maximizes a filter's likelihood over the model's constant unknown parameters.
 
@@ -81,22 +83,13 @@ class MaximumLikelihood(Search):
     (5.0, 2.5)
     """
 
-    def __init__(
-        self,
-        filter: Filter,
-        *,
-        n_starts: int = 8,
-        max_iter: int | None = None,
-        standard_errors: bool = True,
-        random_state: RandomState = None,
-        verbose: bool = False,
-    ) -> None:
-        self.filter = filter
-        self.n_starts = n_starts
-        self.max_iter = max_iter
-        self.standard_errors = standard_errors
-        self.random_state = random_state
-        self.verbose = verbose
+    filter: Filter
+    _: KW_ONLY
+    n_starts: int = 8
+    max_iter: int | None = None
+    standard_errors: bool = True
+    random_state: RandomState = None
+    verbose: bool = False
 
     @property
     def log_likelihood_(self) -> float:

@@ -1,7 +1,7 @@
 """The posterior of the constant parameters, by tempered sequential Monte Carlo."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ _STEP_SIZES = 0.5 ** np.arange(6)
 _ENOUGH_MIXING, _MAX_MOVES = {True: 4.0, False: 1.5}, {True: 40, False: 12}
 
 
+@dataclass(eq=False, repr=False)
 class ParameterPosterior(Search):
     """Draws the model's constant unknown parameters from their posterior, by a filter's likelihood.
 
@@ -69,20 +70,12 @@ class ParameterPosterior(Search):
     (2, 0.5)
     """
 
-    def __init__(
-        self,
-        filter: Filter,
-        *,
-        n_draws: int = 250,
-        n_chains: int = 4,
-        random_state: RandomState = None,
-        verbose: bool = False,
-    ) -> None:
-        self.filter = filter
-        self.n_draws = n_draws
-        self.n_chains = n_chains
-        self.random_state = random_state
-        self.verbose = verbose
+    filter: Filter
+    _: KW_ONLY
+    n_draws: int = 250
+    n_chains: int = 4
+    random_state: RandomState = None
+    verbose: bool = False
 
     @property
     def posterior_(self) -> xr.Dataset:

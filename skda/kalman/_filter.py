@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -58,6 +58,7 @@ from skda.space._domain import nearest
 _MAX_STATE_SIZE = 5000
 
 
+@dataclass(eq=False, repr=False)
 class KalmanFilter(Filter):
     """The Kalman filter: exact on a linear Gaussian model, and extended otherwise.
 
@@ -100,34 +101,20 @@ class KalmanFilter(Filter):
     array([1., 2.])
     """
 
-    _belief_schema = Schema(Normal, "mean root")
+    model: StateSpaceModel
+    _: KW_ONLY
+    inflation: float = 1.0
+    curvature: bool = False
+    outlier_threshold: float | None = None
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        inflation: float = 1.0,
-        curvature: bool = False,
-        outlier_threshold: float | None = None,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.inflation = inflation
-        self.curvature = curvature
-        self.outlier_threshold = outlier_threshold
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
+    _belief_schema = Schema(Normal, "mean root")
 
     @property
     def covariance_(self) -> Any:

@@ -113,13 +113,6 @@ class Likelihood(Protocol):
         """Read one number for each cell where the observed values lie."""
 
 
-class FullLikelihood(Likelihood, Protocol):
-    """A likelihood that also gives the sensors' own density, Gaussian or not."""
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        """The log-likelihood, ``(..., members)``."""
-
-
 def stalled_share(before: Tensor, after: Tensor, likelihood: Likelihood) -> Tensor:
     """The share of values that the members missed by far before an update, and still do.
 

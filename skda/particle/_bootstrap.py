@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,7 @@ _DEFAULT_PARTICLES = 1000
 PARTICLES = Schema(Particles, "states values log_weights weights ancestors")
 
 
+@dataclass(eq=False, repr=False)
 class BootstrapParticleFilter(Filter):
     """Particles follow the dynamics and are weighed by the data. Exact as their number grows.
 
@@ -93,6 +94,22 @@ class BootstrapParticleFilter(Filter):
     3
     """
 
+    model: StateSpaceModel
+    _: KW_ONLY
+    n_particles: int | None = None
+    resampling: str = "systematic"
+    resample_threshold: float = 0.5
+    outlier_threshold: float | None = None
+    executor: Any = None
+    compile: bool = False
+    on_failure: str = "raise"
+    max_history: int | None = None
+    max_delay: int | str = "auto"
+    random_state: RandomState = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
     ensemble_ = property(weighted_members)
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
@@ -100,39 +117,6 @@ class BootstrapParticleFilter(Filter):
     sample_trajectories = sample_trajectories
     _keeps_latent = False
     _belief_schema = PARTICLES
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_particles: int | None = None,
-        resampling: str = "systematic",
-        resample_threshold: float = 0.5,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.resampling = resampling
-        self.resample_threshold = resample_threshold
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def _check(self, model: BoundModel) -> None:
         require_room(model, self._checked_size(), "n_particles")

@@ -5,9 +5,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,14 +16,13 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from skda._checks import check_choice, check_integer
-from skda._random import RandomState, normal
+from skda._random import normal
 from skda.base._protocol import Alarm, Traits
 from skda.base._requirements import require_no_draws, require_one_series
 from skda.io._schema import Schema
 from skda.linalg._likelihood import Update
 from skda.linalg._weights import resample
 from skda.model._priors import parameter_labels
-from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.calling._context import Context
 from skda.model.records._rows import Row
@@ -44,6 +43,7 @@ _DENSITY_POINTS, _DENSITY_PARTICLES, _DENSITY_REACH = 600, 4000, 8.0
 _MAX_CELL_SHARE = 0.8
 
 
+@dataclass(eq=False, repr=False)
 class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     """Particles for the state, each with the exact posterior of the parameters given its path.
 
@@ -76,44 +76,18 @@ class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     True
     """
 
+    _: KW_ONLY
+    method: str = "auto"
+    n_grid: int = 100
+    # It takes one series, and steps the dynamics by itself.
+    compile: bool = field(default=False, init=False)
+    on_failure: str = field(default="raise", init=False)
+
     _belief_schema = PARTICLES.or_else(
         structure=PARTICLES.extended(
             PathParticles, "sums grid", structure=Schema(Structure, "enters on_grid")
         )
     )
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_particles: int | None = None,
-        method: str = "auto",
-        n_grid: int = 100,
-        resampling: str = "systematic",
-        resample_threshold: float = 0.5,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.method = method
-        self.n_grid = n_grid
-        self.resampling = resampling
-        self.resample_threshold = resample_threshold
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
 
     def marginal_density(self, parameter: str) -> xr.DataArray:
         """The posterior density of one parameter, over the values where it is not negligible.

@@ -6,14 +6,14 @@ The regularized filter uses the kernel of Liu and West (2001). The nested one (C
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from skda._checks import check_integer
-from skda._random import RandomState, normal
+from skda._random import normal
 from skda.base._monitor import OFFLINE
 from skda.base._parameters import jittered, read_jitter
 from skda.base._protocol import Alarm
@@ -22,7 +22,6 @@ from skda.linalg._batch import pick_rows
 from skda.linalg._gaussian import Normal
 from skda.linalg._likelihood import Update
 from skda.linalg._weights import are_few, effective_size, resample, temper
-from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
@@ -35,6 +34,7 @@ _PARTICLES_PER_DIMENSION = 5
 _SCALE = 0.8
 
 
+@dataclass(eq=False, repr=False)
 class RegularizedParticleFilter(BootstrapParticleFilter):
     """A particle filter that sets resampled copies apart, for parameters and noiseless dynamics.
 
@@ -62,40 +62,8 @@ class RegularizedParticleFilter(BootstrapParticleFilter):
     True
     """
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_particles: int | None = None,
-        jitter: Any = "auto",
-        resampling: str = "systematic",
-        resample_threshold: float = 0.5,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.jitter = jitter
-        self.resampling = resampling
-        self.resample_threshold = resample_threshold
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
+    _: KW_ONLY
+    jitter: Any = "auto"
 
     def _check(self, model: BoundModel) -> None:
         super()._check(model)
@@ -151,6 +119,7 @@ class NestedParticles(Particles):
     n_inner: int
 
 
+@dataclass(eq=False, repr=False)
 class NestedParticleFilter(BootstrapParticleFilter):
     """The filter of Crisan and Míguez: each parameter particle runs a bootstrap filter of its own.
 
@@ -184,45 +153,12 @@ class NestedParticleFilter(BootstrapParticleFilter):
     1
     """
 
-    n_particles: int
-    _belief_schema = PARTICLES.extended(NestedParticles, "n_inner")
+    _: KW_ONLY
+    n_particles: int = 200
+    n_inner: int = 100
+    jitter: Any = "auto"
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        *,
-        n_particles: int = 200,
-        n_inner: int = 100,
-        jitter: Any = "auto",
-        resampling: str = "systematic",
-        resample_threshold: float = 0.5,
-        outlier_threshold: float | None = None,
-        executor: Any = None,
-        compile: bool = False,
-        on_failure: str = "raise",
-        max_history: int | None = None,
-        max_delay: int | str = "auto",
-        random_state: RandomState = None,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self.model = model
-        self.n_particles = n_particles
-        self.n_inner = n_inner
-        self.jitter = jitter
-        self.resampling = resampling
-        self.resample_threshold = resample_threshold
-        self.outlier_threshold = outlier_threshold
-        self.executor = executor
-        self.compile = compile
-        self.on_failure = on_failure
-        self.max_history = max_history
-        self.max_delay = max_delay
-        self.random_state = random_state
-        self.device = device
-        self.dtype = dtype
-        self.verbose = verbose
+    _belief_schema = PARTICLES.extended(NestedParticles, "n_inner")
 
     def _check(self, model: BoundModel) -> None:
         super()._check(model)

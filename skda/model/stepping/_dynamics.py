@@ -23,7 +23,7 @@ from skda.model.bound._covariates import PlacedCovariates
 from skda.model.calling._context import Context
 from skda.model.calling._execution import Execution
 from skda.model.stepping._noise import coloured
-from skda.model.stepping._schemes import Drift, Step, Stepper
+from skda.model.stepping._schemes import Drift, Integrator, Step
 from skda.model.stepping._step_control import StepControl, members_about
 from skda.space._domain import Domain, shortest
 from skda.space._geometry import Geometry
@@ -39,7 +39,7 @@ _GAPS_BETWEEN_CHECKS = 64
 _SMALL = 64
 
 
-class BoundDynamics(Stepper):
+class BoundDynamics(Integrator):
     """A model's ``Map`` or ``SDE`` across whole gaps. A filter needs only ``advance``.
 
     Attributes

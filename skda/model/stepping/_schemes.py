@@ -74,7 +74,7 @@ class Step:
         return part if self.series is None else values.index_copy(0, self.series, part)
 
 
-class Stepper:
+class Integrator:
     """Single steps of a ``Map`` or an ``SDE``, on flat states ``(..., members, size)``.
 
     Attributes

@@ -16,7 +16,7 @@ from torch import Tensor
 from skda.data._clock import Gap
 from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
-from skda.model.stepping._schemes import Step, Stepper
+from skda.model.stepping._schemes import Integrator, Step
 
 # How far a step's noise may be from what its scheme takes it for.
 _NOISE_TOLERANCE = 0.03
@@ -60,7 +60,7 @@ class StepControl:
 
     def __init__(
         self,
-        dynamics: Stepper,
+        dynamics: Integrator,
         gap: Gap,
         context: Context,
         states: Callable[[], Tensor],
