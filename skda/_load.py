@@ -50,7 +50,8 @@ def _find_class(path: Any, given: type | None, saved: dict[str, Any]) -> Any:
     if saved.get("is_custom"):
         if given is None or given.__name__ != name:
             raise TypeError(
-                f"{path} holds no code, so pass its class too: skda.load(path, model, cls={name})."
+                f"{path} holds a {name}, but no code. Pass that class: skda.load(path, model, "
+                f"cls={name})."
             )
         return given
     found = vars(importlib.import_module("skda")).get(name)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.stats as st
 import torch
 import xarray as xr
 from sklearn.base import clone
@@ -18,6 +19,7 @@ from skda._warnings import FilterWarning
 from skda.kalman._filter import KalmanFilter
 from skda.model._declarations import Map
 from skda.model._initial import Gaussian
+from skda.model._priors import RandomWalk
 from skda.model._sensors import Sensor
 from skda.model._state_space import StateSpaceModel
 
@@ -32,8 +34,9 @@ def check_filter(estimator: Any, tolerance: float = 0.25) -> None:
 
     Copies of the filter are given a small linear Gaussian model in place of its own. Its estimates
     and its likelihood must be near the exact ones: with gaps, in other units, in single precision,
-    and among other series. With one seed, they must not depend on the order or the container of
-    the data, on later rows, on how the rows are split into calls, or on a save on the way.
+    and among other series. So must its parameters, if it has ``params_``. With one seed, they must
+    not depend on the order or the container of the data, on later rows, on how the rows are split
+    into calls, or on a save on the way.
 
     Parameters
     ----------
@@ -149,6 +152,41 @@ class _Checks:
         gaps = draws.mean("sample") - mean, draws.std("sample") - std
         gap = max(float(abs(own / std).max()) for own in gaps)
         _require(gap < 0.1, f"They differ by {gap:.2f} standard deviations.")
+
+    def parameters(self) -> None:
+        """It finds a parameter that sets the first state and the dynamics, and draws it so."""
+        self._near_exact_parameter(st.norm(3, 2), 0.0)
+
+    def drift(self) -> None:
+        """It follows a ``RandomWalk``."""
+        self._near_exact_parameter(RandomWalk(st.norm(3, 2), 0.3), 0.3)
+
+    def _near_exact_parameter(self, prior: Any, drift: float) -> None:
+        """x starts near the parameter b, and moves as ``x / 2 + b``. As a pair they are linear."""
+        if not hasattr(type(self._estimator), "params_"):
+            return
+        step = Map(lambda x, p: x / 2 + p["b"], 0.5, dt=1)
+        model = StateSpaceModel(
+            step, Sensor(noise_std=1.0), lambda p, rng: p["b"] + rng.normal(0.0, 1.0), {"b": prior}
+        )
+        noise = np.array([[0.25 + drift**2, drift**2], [drift**2, drift**2]])
+        pair = StateSpaceModel(
+            Map(lambda x, p: [x[0] / 2 + x[1], x[1]], noise_cov=noise, dt=1),
+            Sensor(lambda x, p: x[0], noise_std=1.0),
+            Gaussian([3.0, 3.0], cov=np.array([[5.0, 4.0], [4.0, 4.0]])),
+        )
+        y = np.array([4.5, 6.0, 8.5, 8.0, 9.5, 9.0, 10.5, 10.0])[:, None]
+        exact, est = KalmanFilter(pair).fit(y).analysis_, self._new(model).fit(y)
+        mean, std = (exact[name].values[:, 1] for name in ("state", "state_std"))
+        found, draws = est.analysis_, est.simulate([len(y)], 4000, random_state=0)["true_b"]
+        gaps = {
+            "params": (found["params"].values[:, 0] - mean) / std,
+            "params_std": found["params_std"].values[:, 0] / std - 1,
+            "The mean of draw_jointly": (float(draws.mean()) - mean[-1]) / std[-1],
+        }
+        for name, gap in gaps.items():
+            error = np.sqrt(np.mean(gap**2))
+            _require(error <= self._tolerance, f"{name} is off by {error:.2f} standard deviations.")
 
     def splits(self) -> None:
         """Row by row it equals one block: keep no state but the belief, and use ``generator``."""

@@ -34,11 +34,18 @@ def started(method: Method[B], model: BoundModel, generator: torch.Generator) ->
     return _stacked(beliefs)
 
 
-def drawn(method: Method[B], draw: Callable[..., T], belief: B, *arguments: Any) -> T:
+def drawn(
+    method: Method[B], draw: Callable[..., T], belief: B, n: int, generator: torch.Generator
+) -> T:
     """Call one of the method's ways to ``draw``, for the belief of all series."""
     if _takes_all(method):
-        return draw(belief, *arguments)
-    return _stacked([draw(take(belief, k), *arguments) for k in range(*method.model.batch)])
+        found = draw(belief, n, generator)
+    else:
+        found = _stacked([draw(take(belief, k), n, generator) for k in range(*method.model.batch)])
+    for rows in found if isinstance(found, tuple) else [cast(Any, found)]:
+        if not isinstance(rows, Tensor) or rows.shape[:-1] != (*method.model.batch, n):
+            raise TypeError(f"{type(method).__name__} must draw tensors of n rows, here {n}.")
+    return found
 
 
 def resized(method: Method[B], belief: B, generator: torch.Generator) -> B:

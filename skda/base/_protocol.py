@@ -50,6 +50,8 @@ class Traits:
         How much of a sensor's distribution it uses. With ``"moments"`` it gets a Gaussian of the
         same mean and variance, and with ``"likelihood"`` any density. For both, a Gaussian noise
         that depends on the state is averaged over the forecast; with ``"own"`` it is not.
+    exact_log_prob
+        ``log_prob`` is the sensors' own density, even where the residuals have such a Gaussian.
     takes_scenarios
         Its members can each take a scenario of the inputs.
     takes_exact_values
@@ -65,6 +67,7 @@ class Traits:
     is_differentiable: bool = False
     masks_idle_series: bool = False
     sensor_noise: str = "moments"
+    exact_log_prob: bool = True
     takes_scenarios: bool = False
     takes_exact_values: bool = False
     on_noise_level: str = "learn"
@@ -87,8 +90,8 @@ class Alarm(NamedTuple):
 class Method(ABC, Generic[B]):
     """A filter's equations for one model: start, predict, update, moments and draw.
 
-    A method keeps no state. What the filter knows is its belief, a dict or a frozen dataclass of
-    tensors, and each step returns a new one without writing into the old. All random numbers come
+    A method keeps no state. What the filter knows is its belief, a dict of tensors, and each
+    step returns a new one without writing into the old. All random numbers come
     from ``generator``. The other methods have defaults.
     """
 
@@ -124,11 +127,11 @@ class Method(ABC, Generic[B]):
     # For a method that estimates parameters.
 
     def parameter_moments(self, belief: B) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation of the unknown parameters, ``(..., unknowns)``."""
+        """The mean and standard deviation of the unknowns, ``(..., unknowns)``, in their units."""
         return self.model.like, self.model.like
 
     def draw_jointly(self, belief: B, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Draw n states, each with its own parameters, ``(..., n, unknowns)``."""
+        """Draw n states, and each one's parameters in their own units, ``(..., n, unknowns)``."""
         states = self.draw(belief, n, generator)
         return states, states[..., :0]
 

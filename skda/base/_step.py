@@ -85,7 +85,8 @@ class Stepper:
                 row = self._with_noise(before, forecast, row)
                 update = self._update(forecast, row)
                 stages = row, forecast, update, method.confined(update.belief)
-                return [Outcome(k, part, *stages, *self._summarize(*stages))]
+                batch = np.shape(cast(Any, part.series))
+                return [Outcome(k, part, *stages, *self._summarize(batch, *stages))]
             is_batch = isinstance(part.series, np.ndarray)
             parts = list(self.parts(k, np.asarray(part.series), part.gap)) if is_batch else [part]
         except PlacesDifferError as error:
@@ -147,11 +148,10 @@ class Stepper:
     def _predict(self, k: int, part: Part, before: Any, row: Row, screens: bool) -> Any:
         """The forecast; or None if values were set aside, so that it has to be made again."""
         method, threshold = self.method, self.outlier_threshold
-        if not (threshold and screens and row.observation.size):
-            forecast = method.predict(before, row, self.generator)
-        else:
-            start = self.generator.get_state()
-            forecast = method.predict(before, row, self.generator)
+        start = self.generator.get_state() if threshold and screens else None
+        if (forecast := method.predict(before, row, self.generator)) is None:
+            raise _wrong_return(method, "predict", "the belief after the gap", forecast)
+        if threshold and start is not None and row.observation.size:
             states, values = method.screening_draws(*self._blind(before, forecast, row))
             seen = row.observation.with_members(method.model.unknowns.named(values))
             series = np.ravel(0 if part.series is None else part.series)
@@ -187,48 +187,59 @@ class Stepper:
         found = replace(observation, context=samples.context).with_mean_noise(
             samples.states, takes_likelihoods, traits.takes_exact_values
         )
-        return replace(row, observation=replace(observation, readings=found.readings))
+        declared = observation.readings if traits.exact_log_prob else ()
+        found = replace(observation, readings=found.readings, declared=declared)
+        return replace(row, observation=found)
 
     def _update(self, forecast: Any, row: Row) -> Update[Any]:
         if not row.has_data:
             return Update(forecast, self.method.model.like.new_zeros(()))
         try:
-            return self.method.update(forecast, row, self.generator)
+            update = self.method.update(forecast, row, self.generator)
         except torch.linalg.LinAlgError as error:
             raise FloatingPointError(
                 f"The update broke down at time {row.observation.when}: the forecast has blown up, "
                 f"or its spread dwarfs the noise. {self.method.traits.advice}"
             ) from error
+        if not isinstance(update, Update):
+            raise _wrong_return(self.method, "update", "skda.Update(belief, log_evidence)", update)
+        return update
 
     def _summarize(
-        self, row: Row, forecast: Any, update: Update[Any], belief: Any
+        self, batch: tuple[int, ...], row: Row, forecast: Any, update: Update[Any], belief: Any
     ) -> tuple[Estimate, list[Alarm]]:
         """A step's estimate and alarms as arrays, read from a GPU in one transfer."""
         method, model = self.method, self.method.model
         alarms, idle = list(method.alarms(forecast, update, row)), idle_diagnostics(method)
         mean, std = method.moments(belief)
+        parameters = method.parameter_moments(belief) if model.unknowns.size else (model.like,) * 2
+        _require_shapes(method, batch, (mean, std), parameters, update.log_evidence)
         warn_of_undeclared_angles(model, row.observation, mean, std)
         state = model.domain.confine(mean)
         diagnostics = {"n_observed": row.count, "n_outliers": 0}
         diagnostics |= {name: update.diagnostics.get(name, value) for name, value in idle.items()}
         moments, sample, turns, diagnostics, flags = on_host(
             (
-                (state, std, *method.parameter_moments(belief)),
+                (state, std, *parameters),
                 method.quantile_sample(belief) if self.keeps_quantiles else None,
                 None if model.domain.period is None else state - mean,
                 diagnostics | {"log_likelihood": update.log_evidence},
                 tuple((alarm.raised, alarm.value) for alarm in alarms),
             )
         )
-        if not all(np.isfinite(array).all() for array in moments if array.size):
+        diagnostics = _plain(diagnostics, idle)
+        is_finite = all(np.isfinite(array).all() for array in moments if array.size)
+        if not is_finite or np.isnan(diagnostics["log_likelihood"]).any():
             raise FloatingPointError(
                 f"The estimate became non-finite at time {describe(row.label)}. Check the scale "
                 "of the noise levels and the functions' derivatives, or use dtype='float64'."
             )
+        if any((spread < 0).any() for spread in moments[1::2]):
+            raise _wrong_return(method, "moments", "no negative standard deviation", moments[1])
         quantiles = None if sample is None else sample.quantiles()
         if quantiles is not None and turns is not None:  # whole turns, which the mean has lost
             quantiles[..., : turns.shape[-1]] += turns[..., None, :]
-        estimate = Estimate._make([row.label, *moments, _plain(diagnostics, idle), (), quantiles])
+        estimate = Estimate._make([row.label, *moments, diagnostics, (), quantiles])
         pairs = zip(alarms, flags, strict=True)
         return estimate, [alarm._replace(raised=own[0], value=own[1]) for alarm, own in pairs]
 
@@ -236,6 +247,30 @@ class Stepper:
 def idle_diagnostics(method: Method[Any]) -> dict[str, float]:
     """The diagnostics of a row with no data."""
     return {"log_likelihood": 0.0, "innovation": np.nan, **method.idle_diagnostics}
+
+
+def _require_shapes(
+    method: Method[Any], batch: tuple[int, ...], moments: Any, parameters: Any, evidence: Any
+) -> None:
+    """Name the function of a method that has returned the wrong thing."""
+    model = method.model
+    for name, pair, size in (
+        ("moments", moments, model.grid.size),
+        ("parameter_moments", parameters, model.unknowns.size),
+    ):
+        for own in pair if size else ():
+            if not isinstance(own, Tensor) or own.shape != (*batch, size):
+                raise _wrong_return(method, name, f"two tensors of shape {(*batch, size)}", own)
+    if evidence is None or np.shape(evidence) not in ((), batch):
+        raise _wrong_return(method, "update", "one log_evidence for each series", evidence)
+
+
+def _wrong_return(method: Method[Any], function: str, wanted: str, found: Any) -> TypeError:
+    shape = f" of shape {tuple(found.shape)}" if hasattr(found, "shape") else ""
+    return TypeError(
+        f"{type(method).__name__}.{function} must return {wanted}, but gave a "
+        f"{type(found).__name__}{shape}."
+    )
 
 
 def _plain(diagnostics: dict[str, Any], idle: dict[str, float]) -> dict[str, Any]:

@@ -39,6 +39,7 @@ class Analysis(ABC):
     is_pure: ClassVar[bool] = True
     # Whether it takes any density of the data, and not only its mean and variance.
     takes_likelihoods: ClassVar[bool] = True
+    exact_log_prob: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(

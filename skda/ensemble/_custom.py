@@ -14,7 +14,6 @@ from skda.base._filter import Filter
 from skda.base._requirements import require_unknowns
 from skda.ensemble._analysis import Analysis
 from skda.ensemble._kalman import AugmentedMethod
-from skda.ensemble._local_analysis import weigh_copies
 from skda.ensemble._method import EnsembleMethod
 from skda.ensemble._state import ENSEMBLE, Ensemble
 from skda.ensemble._tuning import Tuner, check_ensemble
@@ -126,10 +125,10 @@ class TaperedLikelihood:
 
     def log_prob(self, members: Tensor) -> Tensor:
         """log p(y | x), ``(members,)``; under a taper, up to a constant."""
-        if self.taper is not None:
-            return -self.residuals(members).square().sum(-1) / 2
         observation, states = self._split(members)
-        return observation.log_prob(states)
+        if self.taper is None:
+            return observation.log_prob(states)
+        return observation.tapered_log_prob(states, self.taper)
 
     def _split(self, members: Tensor) -> tuple[Observation, Tensor]:
         states, latent = members.tensor_split([self.model.grid.size], -1)
@@ -141,7 +140,7 @@ class _CustomAnalysis(Analysis):
     model: BoundModel
     estimator: CustomFilter
 
-    is_pure = False
+    is_pure, exact_log_prob = False, True
 
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
@@ -166,7 +165,7 @@ class _CustomAnalysis(Analysis):
         """Domain localization, for ``tapers`` of shape ``(size, observed)``.
 
         Every place makes the same draws, so that neighbours' members stay coherent. The parameters
-        belong to all places, and take a weighted mean of their updates.
+        belong to all places, and take the mean of their updates, with the mean of their variances.
         """
         size, after, copies = len(tapers), before.clone(), []
         distinct, place_of = tapers.unique(dim=0, return_inverse=True)
@@ -174,10 +173,13 @@ class _CustomAnalysis(Analysis):
             generator = make_generator(seed, "local update", before.device)
             found = self._updated(before, replace(likelihood, taper=distinct[place]), generator)
             after[:, :size] = found[:, :size].where(place_of == place, after[:, :size])
-            copies.append((found - before)[:, size:].T)
+            copies.append(found[:, size:])
         if before.shape[1] > size and copies:
-            total, weight = weigh_copies(centre(before[:, size:])[1].T, torch.stack(copies))
-            after[:, size:] += (total / weight).T
+            # Places that resample pick other members, so the plain mean would have no spread.
+            each = torch.stack(copies)
+            mean, anomalies = centre(each.mean(0))
+            scale = (each.var(1).mean(0) / anomalies.var(0)).sqrt().nan_to_num(0, 0)
+            after[:, size:] = mean + scale * anomalies
         return after
 
     def _updated(
@@ -185,8 +187,9 @@ class _CustomAnalysis(Analysis):
     ) -> Tensor:
         members = self.estimator.update(before.clone(), likelihood, generator)
         if not isinstance(members, Tensor) or members.shape != before.shape:
+            found = tuple(members.shape) if isinstance(members, Tensor) else type(members).__name__
             raise ValueError(
                 f"{type(self.estimator).__name__}.update must return a tensor shaped like members, "
-                f"{tuple(before.shape)}, not {getattr(members, 'shape', members)}."
+                f"{tuple(before.shape)}, not {found}."
             )
         return members.detach().to(before)

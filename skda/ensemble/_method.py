@@ -66,6 +66,7 @@ class EnsembleMethod(Method[Ensemble]):
             "Check the noise levels, or try more members, more inflation or a smaller "
             "localization_radius.",
             compares_runs=self.reruns is not None,
+            exact_log_prob=self.analysis.exact_log_prob,
             is_differentiable=self.analysis.is_pure and is_plain,
             sensor_noise="likelihood" if self.analysis.takes_likelihoods else "moments",
             takes_scenarios=True,

@@ -100,6 +100,7 @@ class UnitedMethod(Method[UnitedBelief]):
         return Traits(
             self.ensemble.traits.advice,
             predicts_with_data=True,
+            exact_log_prob=False,
             compares_runs=True,
             takes_scenarios=True,
             on_noise_level="refuse",

@@ -190,3 +190,103 @@ def test_a_radius_lets_few_members_follow_many_cells(make):
         return [math.sqrt((gaps[name] ** 2).mean()) for name in ("state", "state_std")]
 
     assert max(errors(1.0)) < 0.4 < errors(None)[0]
+
+
+def test_log_prob_keeps_a_noise_that_depends_on_the_state():
+    sensor = skda.Sensor(noise_std=lambda x, p: x.exp())
+    model = skda.StateSpaceModel(None, sensor, skda.Gaussian([0.0, 0.0], std=1.0))
+    grid = np.linspace(-6, 6, 1201)
+    weights = st.norm.pdf(grid) * st.norm(grid, np.exp(grid)).pdf(-6)
+    for radius in (None, 1.0):
+        est = Resampler(model, n_members=20_000, localization_radius=radius, random_state=0)
+        found = est.fit([[-6.0, -6.0]]).state_
+        assert_allclose(found, weights @ grid / weights.sum(), atol=0.06)
+
+
+def test_places_that_resample_leave_a_parameter_its_spread():
+    y = pushed(8).simulate([0, 1], random_state=0)["y"]
+    est = Resampler(pushed(8), n_members=4000, localization_radius=1.0, random_state=0).fit(y)
+    # What one cell tells: the variance of its second value is 0.55 beside the push.
+    assert est.params_std_["push"] == pytest.approx((1 / 4 + 1 / 0.55) ** -0.5, rel=0.15)
+
+
+@dataclass(frozen=True)
+class Weighing(skda.Method):
+    """Importance sampling of the state and the parameters."""
+
+    def start(self, generator):
+        states, latent = self.model.first_with_latent(8000, generator)
+        return {"states": states, "latent": latent}
+
+    def predict(self, belief, row, generator):
+        found = self.model.advance_with_latent(*belief.values(), row.context, row.gap, generator)
+        return dict(zip(belief, found, strict=True))
+
+    def update(self, belief, row, generator):
+        fit = self.model.seen_with(row.observation, belief["latent"]).log_prob(belief["states"])
+        chosen = torch.multinomial(fit.softmax(0), len(fit), True, generator=generator)
+        after = {name: rows[chosen] for name, rows in belief.items()}
+        return skda.Update(after, fit.logsumexp(0) - math.log(len(fit)))
+
+    def moments(self, belief):
+        return torch.std_mean(belief["states"], 0)[::-1]
+
+    def parameter_moments(self, belief):
+        return torch.std_mean(self.model.unknowns.values(belief["latent"]), 0)[::-1]
+
+    def draw(self, belief, n, generator):
+        return self.draw_jointly(belief, n, generator)[0]
+
+    def draw_jointly(self, belief, n, generator):
+        chosen = torch.randint(8000, (n,), generator=generator, device=generator.device)
+        return belief["states"][chosen], self.model.unknowns.values(belief["latent"][chosen])
+
+
+class Joint(skda.JointFilter):
+    def __init__(self, model, kind=Weighing, random_state=0):
+        self.model, self.kind, self.random_state = model, kind, random_state
+
+    def build(self, model):
+        return self.kind(model)
+
+
+def test_a_joint_filter_is_checked_for_its_parameters():
+    class Forgetful(Weighing):
+        def start(self, generator):
+            return super().start(generator) | {"states": self.model.first_states(8000, generator)}
+
+    skda.testing.check_filter(Joint(None))
+    with pytest.raises(AssertionError, match="It finds a parameter that sets the first state"):
+        skda.testing.check_filter(Joint(None, Forgetful))
+
+
+def test_a_joint_filter_learns_a_sensors_noise():
+    sensor = skda.Sensor(noise_std=lambda x, p: p["std"])
+    model = skda.StateSpaceModel(
+        None, sensor, skda.Gaussian([0.0] * 6), {"std": st.uniform(0.1, 3)}
+    )
+    y, grid = np.array([[0.3, -0.6, 0.2, 0.5, -0.4, 0.7]]), np.linspace(0.1, 3.1, 601)
+    weights = st.norm(0, grid).pdf(y.T).prod(0)
+    found = Joint(model).fit(y).params_["std"]
+    assert found == pytest.approx(weights @ grid / weights.sum(), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "wrong", "message"),
+    [
+        ("predict", lambda found: None, "predict must return the belief"),
+        ("update", lambda found: found.belief, r"update must return skda.Update.*dict"),
+        ("update", lambda found: skda.Update(found.belief, torch.ones(2)), "one log_evidence"),
+        ("update", lambda found: skda.Update(found.belief, math.nan), "non-finite"),
+        ("moments", lambda found: (found[0], found[1].diag()), r"shape \(2,\).*\(2, 2\)"),
+        ("moments", lambda found: (found[0], -found[1]), "no negative standard deviation"),
+        ("draw", lambda found: found[:1], "must draw tensors of n rows"),
+    ],
+)
+def test_a_wrong_return_is_named(name, wrong, message):
+    def changed(*arguments):
+        return wrong(getattr(Linearized, name)(*arguments))
+
+    est = Own(random_walk(), type("Wrong", (Linearized,), {name: changed}))
+    with pytest.raises((TypeError, FloatingPointError), match=message):
+        est.fit(np.zeros((2, 2))).simulate([2], n=5)

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from skda._random import normal
 from skda._warnings import WarnOnce
 from skda.data._arranging import labelled_for, like_state
 from skda.data._arrays import LabelledArray
-from skda.data._clock import Clock
+from skda.data._clock import Clock, Gap
 from skda.data._grid import Grid
 from skda.data._series import split_series
 from skda.data._timeline import Timeline
@@ -275,6 +276,25 @@ class BoundModel:
     def typical(self, context: Context) -> Context:
         """A context for probing: the first series, and unknown parameters at their medians."""
         return context.of_series(0).with_values(self.unknowns.named(self.unknowns.median))
+
+    def first_with_latent(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Draw n first states, ``(..., n, grid.size)``, with the unknowns that go with each.
+
+        Those are ``(..., n, unknowns.size)``, in the coordinates in which their prior is N(0, I).
+        """
+        states = self.first_states(n, generator)
+        latent = normal((*self.batch, n, self.unknowns.size), states, generator)
+        return self.first_states_given(states, self.unknowns.values(latent), generator), latent
+
+    def advance_with_latent(
+        self, states: Tensor, latent: Tensor, context: Context, gap: Gap, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Let any ``RandomWalk`` drift, and carry each state across a gap with its own unknowns."""
+        if self.unknowns.drifts and gap.n_steps:
+            white = normal(latent.shape, latent, generator)
+            latent = self.unknowns.walk_latent(latent, white, self.dynamics.elapsed(gap))
+        context = self.with_latent(context, latent)
+        return self.dynamics.advance(states, context, gap, generator), latent
 
     def with_latent(self, context: Context, latent: Tensor) -> Context:
         """A row's context in which each member has its own unknown parameters.

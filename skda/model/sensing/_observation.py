@@ -45,11 +45,15 @@ class Observation:
         The parameters, inputs and time with which the sensors are called.
     when
         The time as text, for messages.
+    declared
+        If ``readings`` have a Gaussian noise in place of their sensors' own: the readings as they
+        were, which ``log_prob`` then uses.
     """
 
     readings: tuple[Reading, ...]
     context: Context
     when: str
+    declared: tuple[Reading, ...] = ()
     _automatic: list[bool] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
@@ -269,8 +273,20 @@ class Observation:
 
     def log_prob(self, x: Tensor) -> Tensor:
         """log p(y | x), ``(..., members)``, for any kind of sensor. It may be -inf."""
-        first, *rest = (reading.log_prob(x, self.context) for reading in self.readings)
+        first, *rest = (r.log_prob(x, self.context) for r in self.declared or self.readings)
         return sum(rest, first)
+
+    def tapered_log_prob(self, x: Tensor, taper: Tensor) -> Tensor:
+        """sum_j taper_j log p(y_j | x), up to a constant. Joint values take their mean taper."""
+        readings, total = self.declared or self.readings, x.new_zeros(x.shape[:-1])
+        for reading, own in zip(readings, taper.split([r.size for r in readings]), strict=True):
+            if reading.is_gaussian:
+                terms = -reading.residuals(reading.sensor.outputs(x, self.context)).square() / 2
+            else:
+                terms = reading.terms(x, self.context)
+            own = own if terms.shape[-1] == len(own) else own.mean()
+            total = total + (own * terms).where(own > 0, 0.0).sum(-1)
+        return total
 
     def log_prob_and_squares(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """``log_prob`` and ``|residuals|^2``, which is None if a sensor has its own likelihood."""
