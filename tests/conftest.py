@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 import zlib
 from functools import partial
 
@@ -18,12 +20,25 @@ matplotlib.use("agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+SEED = int(os.environ.get("SKDA_SEED", 0))
+MIX_SEED = skda._random.mix_seed
+
+
+def shift_seeds(shift):
+    """Move every stream of draws in this process, whether or not its seed was given."""
+    old = skda._random.mix_seed
+    new = (lambda seed, purpose: MIX_SEED(seed, f"{purpose} {shift}")) if shift else MIX_SEED
+    for name, module in list(sys.modules.items()):
+        if name.startswith("skda.") and vars(module).get("mix_seed") is old:
+            module.mix_seed = new
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="such as cuda: the default device of every estimator")
 
 
 def pytest_configure(config):
+    shift_seeds(SEED)
     if device := config.getoption("--device"):
         for name in skda.__all__:
             defaults = getattr(getattr(skda, name).__init__, "__kwdefaults__", None) or {}
@@ -31,11 +46,34 @@ def pytest_configure(config):
                 defaults["device"] = device
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.name in ("test_checkpoints.py", "test_stored_runs.py"):
+            item.add_marker("exact_seeds")
+
+
+def pytest_collection_finish():
+    """Or the collector would go through all of torch and every test, half a second each time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def exact_seeds(request):
+    """Stored numbers, and the draws of other processes, follow from the seeds as written."""
+    is_exact = SEED and request.node.get_closest_marker("exact_seeds")
+    if is_exact:
+        shift_seeds(0)
+    yield
+    if is_exact:
+        shift_seeds(SEED)
+
+
 @pytest.fixture(autouse=True)
 def repeatable_draws(request, monkeypatch):
     """Unseeded draws follow from the test's name and SKDA_SEED, so no test fails by chance."""
     name = request.node.name.encode()
-    rng = np.random.default_rng([zlib.crc32(name), int(os.environ.get("SKDA_SEED", 0))])
+    rng = np.random.default_rng([zlib.crc32(name), SEED])
     if not request.node.get_closest_marker("entropy"):
         monkeypatch.setattr("skda._random.fresh_seed", lambda: int(rng.integers(2**31 - 1)))
     torch.manual_seed(rng.integers(2**31))

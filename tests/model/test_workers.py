@@ -100,6 +100,7 @@ def test_members_and_steps_never_share_a_draw(executor, name):
     assert 0.5 < draws.std() < 1.6
 
 
+@pytest.mark.exact_seeds
 def test_a_seeded_run_of_a_random_simulator_is_the_same_on_any_executor(executor):
     model = from_zero(skda.black_box(random_simulators()["closure"]))
     est = skda.EnsembleKalmanFilter(model, n_members=6, random_state=0)
