@@ -658,9 +658,10 @@ def test_inputs_come_for_each_series_or_for_all_in_dicts_and_forecasts():
 def test_a_batch_makes_nothing_on_the_default_device(make):
     model = many(random_walk())
     y = simulated(model, range(4), range(6))["y"]
-    expected = make(model, outlier_threshold=3.0).fit(y[:2, :4]).partial_fit(y[2:]).state_
+    est = make(model, outlier_threshold=3.0, device="cpu")
+    expected = clone(est).fit(y[:2, :4]).partial_fit(y[2:]).state_
     with torch.device("meta"):
-        est = make(model, outlier_threshold=3.0, device="cpu").fit(y[:2, :4]).partial_fit(y[2:])
+        est.fit(y[:2, :4]).partial_fit(y[2:])
         assert est.state_.equals(expected) and np.isfinite(est.sample(2)).all()
 
 

@@ -127,7 +127,7 @@ def test_a_process_pool_runs_the_simulator_elsewhere():
     model = random_walk(None).set_params(
         dynamics__step=skda.black_box(lambda x, p: 0 * x + os.getpid())
     )
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         est = skda.EnsembleKalmanFilter(model, n_members=4, executor=pool).fit(
             np.full((2, 2), np.nan)
         )
@@ -240,7 +240,7 @@ def test_nothing_is_made_on_the_default_device(make):
     """Any tensor that ignored the estimator's device would land on "meta", and fail."""
     model, data = ocean()
     data["sst"] = data["truth"]
-    expected = make(model).fit(data).state_
+    expected = make(model, device="cpu").fit(data).state_
     with torch.device("meta"):
         est = make(model, device="cpu").fit(data)
         assert est.state_.equals(expected) and np.isfinite(est.sample(2)).any()

@@ -153,7 +153,8 @@ def test_many_wells_are_weighed_apart_and_a_plain_cell_beside_them_is_not_mixed(
     est = skda.EnsembleScoreFilter(model, inflation=1.0, random_state=0).fit([[0.5] * 20])
     assert_allclose((est.ensemble_[:, 1:] > 0).mean("member"), 1 / (1 + np.exp(-1)), atol=0.04)
     assert (abs(est.ensemble_[:, 1:]) - 1).std() < 0.08
-    assert est.state_[0] == pytest.approx(0.25, abs=0.01) and est.analysis_["mixed"] == 0.95
+    assert est.state_[0] == pytest.approx(0.25, abs=0.01)
+    assert est.analysis_["mixed"].item() == pytest.approx(0.95)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_reruns": 1}])

@@ -46,7 +46,7 @@ def assert_gradient(est, data, values, rtol=1e-4, step=1e-6):
         rises = [at(**{name: centre + d}) - at(**{name: centre - d}) for d in nudges]
         assert abs(torch.stack(rises)).max() > 1e-3 * step
         assert_allclose(
-            tensor.grad.flatten(), torch.stack(rises) / (2 * step), rtol=rtol, atol=1e-6
+            tensor.grad.flatten(), torch.stack(rises).cpu() / (2 * step), rtol=rtol, atol=1e-6
         )
 
 
@@ -56,7 +56,7 @@ def test_the_value_alone_takes_the_linear_scan():
     with torch.no_grad(), calls_of(Stepper, "take") as steps:
         found = skda.log_likelihood(est, y, {"level": 0.5})
     assert not steps
-    assert_allclose(found, skda.log_likelihood(est, y, {"level": 0.5}), rtol=1e-12)
+    assert_allclose(found.item(), skda.log_likelihood(est, y, {"level": 0.5}).item(), rtol=1e-12)
 
 
 def waves(size=6, **options):

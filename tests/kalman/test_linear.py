@@ -226,7 +226,7 @@ def test_a_series_that_waits_for_its_input_is_left_to_the_plain_step():
 
 
 def numpy_bend(x, p):
-    return x - torch.from_numpy((x.detach().numpy() - 30).clip(0)) / 2
+    return x - torch.from_numpy((x.detach().cpu().numpy() - 30).clip(0)).to(x) / 2
 
 
 def bend_through_a_view(x, p):

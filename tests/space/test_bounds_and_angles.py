@@ -38,7 +38,7 @@ def test_no_function_is_called_outside_the_bounds_or_an_angles_range(make, tmp_p
     seen = []
 
     def watched(function):
-        return skda.batched(lambda x, p: seen.append(x.detach().clone()) or function(x))
+        return skda.batched(lambda x, p: seen.append(x.detach().cpu().clone()) or function(x))
 
     model = skda.StateSpaceModel(
         skda.SDE(watched(lambda x: 0 * x - 2), noise_std=watched(lambda x: 0 * x + 1), dt=0.5),
