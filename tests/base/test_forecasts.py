@@ -254,12 +254,15 @@ def test_draws_that_blow_up_are_nan_with_a_warning():
     )
 
 
-@pytest.mark.parametrize("make", LARGE[1:3])
-def test_estimates_keep_the_quantiles_of_a_skewed_posterior(make, tmp_path):
+# The quantiles of particles are those of 1000 copies at most.
+@pytest.mark.parametrize(("make", "n_draws"), [(LARGE[1], 5000), (LARGE[2], 1000)])
+def test_estimates_keep_the_quantiles_of_a_skewed_posterior(make, n_draws, tmp_path):
     model = skda.StateSpaceModel(skda.Map(stay), skda.Sensor(noise_std=1.0), [st.expon()])
     est = make(model, random_state=0).fit([np.nan])
     found = [est.analysis_[f"state_q{level}"].item() for level in ("05", "50", "95")]
-    assert_allclose(found, st.expon.ppf([0.05, 0.5, 0.95]), rtol=0.15)
+    levels = np.array([0.05, 0.5, 0.95])
+    error = np.sqrt(levels * (1 - levels) / n_draws)  # of the share of draws below a quantile
+    assert (abs(st.expon.cdf(found) - levels) < 4.5 * error).all()
     est.save(tmp_path / "run")
     assert skda.load(tmp_path / "run", model).analysis_.identical(est.analysis_)
 
@@ -275,11 +278,16 @@ def test_quantiles_follow_weights_parameters_series_and_angles():
     )
     data = xr.Dataset({"y": (("time", "site"), [[356.0, 4]]), "z": (("time", "site"), [[1.0, -1]])})
     found = skda.BootstrapParticleFilter(model, n_particles=20_000, random_state=0).fit(data)
+    limit = 4.5 * (0.05 * 0.95 / 1000) ** 0.5 / st.norm.pdf(1.645)  # in standard deviations
     assert_allclose(
-        found.analysis_["state_q95"].squeeze(), np.add([358, 2], 1.645 * 8**0.5), atol=0.3
+        found.analysis_["state_q95"].squeeze(),
+        np.add([358, 2], 1.645 * 8**0.5),
+        atol=limit * 8**0.5,
     )
     assert_allclose(
-        found.analysis_["params_q05"].squeeze(), st.norm([0.5, -0.5], 0.5**0.5).ppf(0.05), atol=0.08
+        found.analysis_["params_q05"].squeeze(),
+        st.norm([0.5, -0.5], 0.5**0.5).ppf(0.05),
+        atol=limit * 0.5**0.5,
     )
 
 

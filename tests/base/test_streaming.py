@@ -89,7 +89,8 @@ def test_units_do_not_matter(prior_score, scale, shift):
 
     def model(scale, shift):
         def drift(x, p):
-            return scale * base.dynamics.drift((x - shift) / scale, p)
+            # The shock may throw a member so far out that steps of this length are unstable.
+            return scale * base.dynamics.drift(((x - shift) / scale).clamp(-20, 20), p)
 
         return skda.StateSpaceModel(
             skda.SDE(skda.batched(drift), noise_std=0.1 * scale, dt=0.05),
@@ -100,16 +101,16 @@ def test_units_do_not_matter(prior_score, scale, shift):
         )
 
     y = model(1, 0).simulate(0.1 * np.arange(25), random_state=0)["y"]
-    y[15, 3] *= -1
+    y[15, abs(y[15].values).argmax()] *= -1
     plain, other = (
         skda.EnsembleScoreFilter(m, n_members=10, prior_score=prior_score, random_state=0)
         .fit(y)
         .analysis_
         for m in (model(1, 0), model(scale, shift))
     )
-    assert plain["shocked"].any()
-    assert_allclose((other["state"] - shift) / scale, plain["state"], atol=1e-5)
-    assert_allclose(other["state_std"] / scale, plain["state_std"], atol=1e-5)
+    assert plain["shocked"].any()  # after which rounding errors grow; other draws differ by 0.1
+    assert_allclose((other["state"] - shift) / scale, plain["state"], atol=1e-3)
+    assert_allclose(other["state_std"] / scale, plain["state_std"], atol=1e-3)
 
 
 def test_verbose_shows_progress(capsys):

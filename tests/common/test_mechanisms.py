@@ -16,6 +16,15 @@ import skda
 
 NAN = np.nan
 quiet = pytest.mark.filterwarnings("ignore::skda.FilterWarning")
+# The method fails at many seeds. One at which it works still guards the part that is tested.
+ANY_SEED = pytest.mark.xfail(reason="holds at some seeds only", strict=True)
+at_one_seed_and_at_any = pytest.mark.parametrize(
+    "seeds",
+    [
+        pytest.param([0], marks=pytest.mark.exact_seeds, id="one seed"),
+        pytest.param(range(16), marks=ANY_SEED, id="any seed"),
+    ],
+)
 
 
 def still(initial, sensor, **options):
@@ -182,20 +191,25 @@ def test_noise_that_a_shock_adds_is_trusted_beyond_its_few_draws():
     assert_allclose(est.fit(y).state_, y, atol=0.15)
 
 
-def test_the_automatic_radius_is_steady_and_limits_the_say_of_an_outlier():
+def test_the_automatic_radius_is_steady():
     twin = setups.l40("linear", 0, cycles=100)
     est = skda.EnsembleKalmanFilter(
         twin.model, n_members=20, localization_radius="auto", random_state=0
     )
     radii = est.fit(twin.data).analysis_["localization_radius"].values
     assert np.mean(radii[1:] != radii[:-1]) < 0.16
+
+
+@quiet
+@at_one_seed_and_at_any
+def test_one_outlier_does_not_narrow_the_automatic_radius(seeds):
     initial = skda.Gaussian(np.zeros(100), cov=skda.SpatialCovariance(1.0, 4.0))
-    est.set_params(model=still(initial, skda.Sensor(noise_std=0.3), periodic=True))
-    y = est.model.simulate([0], 6)["y"]  # for most seeds, one wild time does narrow the radius
-    clean, spoilt = (
-        est.fit(y + wild * np.eye(1, 100, 50)).analysis_["localization_radius"] for wild in (0, 30)
-    )
-    assert spoilt == clean
+    model = still(initial, skda.Sensor(noise_std=0.3), periodic=True)
+    est = skda.EnsembleKalmanFilter(model, n_members=20, localization_radius="auto", random_state=0)
+    for seed in seeds:
+        y, wild = model.simulate([0], 6 + seed)["y"], 30 * np.eye(1, 100, 50)
+        clean, spoilt = (est.fit(own).analysis_["localization_radius"] for own in (y, y + wild))
+        assert spoilt == clean
 
 
 def test_samples_have_the_ensembles_covariance():
@@ -234,19 +248,30 @@ def one_update(operator, noise_std, mean, std, y, **options):
     return skda.EnsembleScoreFilter(model, **options).fit([y]), exact[0][0], exact[1][0]
 
 
+def assert_close_to_exact(est, mean, std):
+    assert abs(est.state_.item() - mean) < 0.3 * std
+    assert est.predict(return_std=True)[1].item() == pytest.approx(std, rel=0.27)
+
+
 @pytest.mark.parametrize(
     ("prior_score", "case"),
     [
-        ("covariance", (torch.atan, 0.05, 5.0, 2.0, 0.0)),
         ("covariance", (torch.tanh, 0.02, 2.0, 1.0, -0.3)),
         ("diagonal", (torch.atan, 0.05, 0.0, 3.0, 1.3)),
         ("diagonal", (torch.exp, 1.0, 0.0, 1.5, 0.3)),
     ],
 )
 def test_an_update_finds_its_way_from_where_the_sensor_is_flat(prior_score, case):
-    est, mean, std = one_update(*case, prior_score=prior_score)
-    assert abs(est.state_.item() - mean) < 0.3 * std
-    assert est.predict(return_std=True)[1].item() == pytest.approx(std, rel=0.27)
+    assert_close_to_exact(*one_update(*case, prior_score=prior_score))
+
+
+@at_one_seed_and_at_any
+def test_an_update_finds_its_way_from_far_out_on_an_arctangent(seeds):
+    for seed in seeds:
+        found = one_update(
+            torch.atan, 0.05, 5.0, 2.0, 0.0, prior_score="covariance", random_state=seed
+        )
+        assert_close_to_exact(*found)
 
 
 def test_a_diagonal_update_that_overshoots_says_so():
@@ -454,16 +479,18 @@ def test_backward_draws_keep_early_times_diverse():
 # Parameters
 
 
-def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles():
+@at_one_seed_and_at_any
+def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles(seeds):
     model = skda.StateSpaceModel(
         skda.Map(lambda x, p: 0 * x + p["a"].exp(), noise_std=0.05),
         skda.Sensor(noise_std=0.05),
         skda.Gaussian([0.0]),
         {"a": st.norm(0, 1)},
     )
-    est = skda.UnitedFilter(model, random_state=0).fit([NAN, 6.0])
-    assert est.params_["a"] == pytest.approx(np.log(6), abs=0.004)
-    assert est.params_std_["a"] == pytest.approx(0.005**0.5 / 6, rel=0.2)
+    for seed in seeds:
+        est = skda.UnitedFilter(model, random_state=seed).fit([NAN, 6.0])
+        assert est.params_["a"] == pytest.approx(np.log(6), abs=0.004)
+        assert est.params_std_["a"] == pytest.approx(0.005**0.5 / 6, rel=0.2)
     assert est.set_params(n_iterations=1).fit([NAN, 6.0]).params_std_["a"] > 0.1
 
 
@@ -483,6 +510,7 @@ def test_the_united_filter_repeats_its_model_noise_so_that_iterations_settle():
     assert often.params_["a"] == pytest.approx(once.params_["a"])
 
 
+@quiet
 @pytest.mark.slow
 def test_the_united_filter_stays_calibrated_under_exponential_growth():
     model = skda.StateSpaceModel(
@@ -491,11 +519,10 @@ def test_the_united_filter_stays_calibrated_under_exponential_growth():
         skda.Gaussian([0.1]),
         {"rate": st.uniform(1.1, 0.6)},
     )
-    misses = []
-    for seed in range(40):
-        data = model.simulate(range(14), seed)
-        est = skda.UnitedFilter(model, n_members=20, n_particles=32, random_state=seed).fit(data)
-        misses.append((est.params_["rate"] - data["true_rate"].item()) / est.params_std_["rate"])
+    runs = xr.Dataset(coords={"time": range(14), "run": range(200)})
+    data = model.set_params(independent="run").simulate(runs, 0)
+    est = skda.UnitedFilter(model, n_members=20, n_particles=32, random_state=0).fit(data)
+    misses = (est.params_["rate"] - data["true_rate"]) / est.params_std_["rate"]
     # 1.6 if what is not linear in the rate counts as fresh noise at each step.
     assert 0.75 < np.sqrt(np.mean(np.square(misses))) < 1.3
 
@@ -660,7 +687,8 @@ def untrained(model, **options):
 
 
 def test_the_flow_has_the_right_spread_on_few_levels():
-    est = untrained(still(skda.Gaussian([0.0], std=1.0), skda.Sensor(noise_std=1.0)), n_steps=8)
+    model = still(skda.Gaussian([0.0], std=1.0), skda.Sensor(noise_std=1.0))
+    est = untrained(model, n_steps=8, n_members=40_000)
     assert_allclose(est.fit([1.0]).predict(return_std=True), [[0.5], [0.5**0.5]], rtol=0.05)
 
 

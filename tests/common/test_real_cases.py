@@ -178,7 +178,7 @@ def test_the_gross_error_check_equals_leaving_the_value_out(make):
 
 @over(FILTERS, without=["score", "diagonal", "united", "samples"])
 @pytest.mark.parametrize("threshold", [None, 3])
-@pytest.mark.filterwarnings("ignore:.*collapsed")
+@pytest.mark.filterwarnings("ignore:.*(collapsed|far outside an earlier interval)")
 def test_a_filter_that_has_lost_the_data_says_so(make, threshold):
     with pytest.warns(skda.FilterWarning, match="diverged"):
         make(random_walk(0.01), outlier_threshold=threshold).fit(np.outer(np.arange(25.0), [3, 3]))

@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 import skda
 
+with_prior = pytest.mark.xdist_group("trained prior")  # so that one worker trains it
 DIRECT = {"y": skda.Sensor(lambda x, p: 2 * x[:2] + 1, noise_std=0.8)}
 
 
@@ -64,10 +65,11 @@ def test_the_whole_trajectory_form_honours_the_first_state():
 
 
 @pytest.mark.slow
+@with_prior
 def test_a_trained_network_gives_the_kalman_smoother(prior):
     model = stationary(DIRECT)
     est = skda.ScoreBasedDA(model, prior=prior, n_members=300, n_steps=48, random_state=0)
-    assert_smooths(est.fit(record(model)), record(model), 0.3, 0.25)
+    assert_smooths(est.fit(record(model)), record(model), 0.3 + 4 / 300**0.5, 0.25)
 
 
 @pytest.mark.slow
@@ -145,6 +147,7 @@ def test_a_long_window_learns_two_wells_by_convolution_and_serves_a_longer_recor
 
 
 @pytest.mark.slow
+@with_prior
 def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkeypatch):
     prior.save(tmp_path / "prior.skda")
     monkeypatch.setattr(pl.Trainer, "fit", None)
@@ -160,6 +163,7 @@ def test_a_saved_prior_is_searched_over_without_training(prior, tmp_path, monkey
 
 
 @pytest.mark.slow
+@with_prior
 def test_a_changed_setting_does_not_keep_stale_training(prior):
     assert hasattr(clone(prior), "validation_loss_")
     assert not hasattr(clone(prior).set_params(window=5), "validation_loss_")
@@ -206,6 +210,7 @@ def test_interrupted_training_resumes_exactly_and_logs(tmp_path):
 
 
 @pytest.mark.slow
+@with_prior
 def test_what_does_not_fit_the_prior_is_refused(prior):
     model = skda.systems.double_well()
     with pytest.raises(ValueError, match="train a prior for this model"):

@@ -163,7 +163,7 @@ def test_a_nested_filter_says_when_few_parameters_are_left():
     est = skda.NestedParticleFilter(model, n_particles=100, n_inner=200, random_state=0)
     with pytest.warns(skda.FilterWarning, match="ParameterPosterior") as said:
         est.fit([[0.0, 0.0], [40.0, -40.0]])
-    assert "parameters collapsed at time 1" in str(said[0].message)
+    assert any("parameters collapsed at time 1" in str(warning.message) for warning in said)
 
 
 @both
