@@ -1,7 +1,7 @@
 """Generated models and records, each of which can be written down in many equivalent ways."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -100,7 +100,7 @@ class Case:
         return 4096 * positions - 7e5 if self.rescales else positions
 
     def factor(self, purpose, size=()):
-        return 10 ** (self.rescales * self.rng(purpose).uniform(-9, 9, size))
+        return 10 ** self.rng(purpose).uniform(-9, 9, size) if self.rescales else np.ones(size)[()]
 
     @cached_property
     def scale(self):
@@ -180,7 +180,6 @@ class Case:
         noise = self.rng("sensors").uniform(0.6, 1, len(self.labels))
         return {"level": skda.Sensor(noise_std=self.labelled(noise * self.scale))}
 
-    @cached_property
     def _plain_record(self):
         """With two more rows, to forecast. Uneven, with gaps, and with rows that hold nothing."""
         rng, n = self.rng("record"), self.n_rows + 2
@@ -188,10 +187,7 @@ class Case:
         is_empty = np.arange(n) % 4 == 2
         if self.is_driven:  # an empty row does not even bring a new input
             times["dose"] = "time", rng.choice([0.0, 1, -1.5], n + 1)[np.arange(n) + is_empty]
-        plain = Case(
-            self.kind, self.seed, self.scheme, is_driven=self.is_driven, n_rows=self.n_rows
-        )
-        model = plain.model()
+        model = self.model()
         if self.kind == "line":
             model.set_params(sensors__buoy__coords={"x": np.sort(rng.uniform(0, 40, 3))})
         drawn = model.simulate(times, random_state=self.seed).drop_vars("truth")
@@ -208,7 +204,8 @@ class Case:
 
     @cached_property
     def _record(self):
-        data = self._plain_record.copy(deep=True)
+        shared = {name: getattr(self, name) for name in ("is_driven", "is_patchy", "n_rows")}
+        data = _drawn_once(Case(self.kind, self.seed, self.scheme, **shared)).copy(deep=True)
         if self.kind == "line":
             data = data.assign_coords(x=self.along(data["x"]).assign_attrs(units="km"))
         for name in data:
@@ -259,3 +256,6 @@ class Case:
 
     def but(self, **changes):
         return replace(self, **changes)
+
+
+_drawn_once = cache(Case._plain_record)

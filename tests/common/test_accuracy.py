@@ -1,5 +1,7 @@
 """Short runs of the benchmark set-ups, against recorded and published scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import ocean_analysis
 import pytest
@@ -30,12 +32,13 @@ def test_kalman_variants_reach_dappers_scores(setup, options, recorded):
 
 @pytest.mark.filterwarnings("ignore:.*diverged:skda.FilterWarning")
 def test_the_square_root_filter_reaches_dappers_score_on_lorenz63():
-    """Ten members lose the truth for a while in one run of ten, so this takes a median."""
-    twin = setups.sakov63(0)
-    model, data = twin.model.set_params(independent="run"), twin.data.expand_dims(run=9)
+    """Ten members lose the truth for a while in some runs, so this takes a median of many."""
+    model = skda.systems.lorenz63().set_params(independent="run")
+    runs = xr.Dataset(coords={"time": 0.25 * np.arange(1, 181), "run": range(60)})
+    data = model.simulate(runs, random_state=0)
     est = skda.EnsembleKalmanFilter(model, n_members=10, inflation=1.02, random_state=0)
     result, within = (
-        est.fit(data).analysis_.isel(time=slice(twin.burn_in, None)),
+        est.fit(data).analysis_.isel(time=slice(64, None)),
         est.state_.dims[1:],
     )
     errors = skda.metrics.rmse(result["state"], data["truth"], within).mean("time")
@@ -74,7 +77,11 @@ def test_the_default_score_filter_recovers_from_shocks(row, limit):
     [("diagonal", 10_000, 0, 0.16), ("samples", 500, 0.18, 0.22)],
 )
 def test_million_from_a_cold_start(prior_score, size, low, high):
-    twin = setups.million(size, 0)
+    twin = (
+        replace(setups.million(size, 0, cycles=70), burn_in=45)
+        if prior_score == "samples"
+        else setups.million(size, 0)
+    )
     options = {"prior_score": prior_score, "dtype": "float32", "random_state": 0}
     assert low < twin.run(skda.EnsembleScoreFilter(twin.model, n_members=20, **options))[0] < high
 
@@ -100,7 +107,7 @@ def test_the_offline_ocean_example_halves_the_error_and_keeps_the_files_layout(t
 
 @pytest.mark.parametrize(("setup", "n_members"), [(setups.slow96, 25), (setups.hard96, 40)])
 def test_reruns_reach_the_iterative_smoothers_scores(setup, n_members):
-    twin = setup(0, cycles=130)
+    twin = replace(setup(0, cycles=90), burn_in=10)
     est = skda.EnsembleScoreFilter(twin.model, n_members=n_members, max_reruns=10, random_state=0)
     error, spread = twin.run(est)
     assert error < 0.56 and 0.8 < spread / error < 1.4

@@ -13,6 +13,8 @@ import pytest
 from joblib import parallel_config
 from outputs import run, snippets
 
+import skda
+
 ROOT = Path(__file__).parents[2]
 PAGES = [
     page
@@ -34,6 +36,7 @@ def numbers(text):
 
 
 @pytest.mark.slow
+@pytest.mark.exact_seeds
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -67,11 +70,18 @@ def test_the_dapper_snippet_runs(tmp_path):
         ("united_filter", "fokker_planck --times 2", 1),
         ("united_filter", "lorenz96 --times 1 --whole", 1),
         ("neural_filter", "bearing cubic10 --times 1 --seeds 1", 1),
-        ("window_study", "--windows 25 --cases 1 --effort 0.001 --steps 4 --published", 1),
+        (
+            "window_study",
+            "--windows 25 --cases 1 --effort 0.001 --steps 4 --particles 1000 --published",
+            1,
+        ),
     ],
 )
 @pytest.mark.slow
-def test_the_options_that_the_gallery_leaves_out_run(name, arguments, n_figures, tmp_path):
+def test_the_options_that_the_gallery_leaves_out_run(
+    name, arguments, n_figures, tmp_path, monkeypatch
+):
+    monkeypatch.setitem(skda.NeuralScoreFilter.__init__.__kwdefaults__, "n_train_steps", 4)
     with parallel_config("sequential"):
         importlib.import_module(name).main([*arguments.split(), "--output", str(tmp_path)])
     assert len(list(tmp_path.rglob("*.png"))) == n_figures

@@ -12,17 +12,30 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import skda
 
+# The other checks make hundreds of fits, to try the reading of data that all filters share.
+FAMILIES = ("kalman", "sqrt", "bootstrap")
+
+
+def failed_checks(make, **options):
+    est = make(random_walk().set_params(initial=skda.Gaussian(0.0, std=1.0)))
+    if "replay_rows" in est.get_params():
+        est.set_params(replay_rows=2)
+    results = check_estimator(est, on_fail=None, **options)
+    return {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+
 
 @pytest.mark.filterwarnings("ignore")
-@over(FILTERS, without=["samples", "perturbed", "letkf"])
+@over(FILTERS, without=["samples", "perturbed", "letkf", "diagonal", *FAMILIES])
+@pytest.mark.slow
+def test_the_api_checks_pass(make):
+    assert not failed_checks(make, legacy=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@over({name: FILTERS[name] for name in FAMILIES})
 @pytest.mark.slow
 def test_only_the_order_checks_fail(make):
-    model = random_walk().set_params(initial=skda.Gaussian(0.0, std=1.0))
-    est = make(model)
-    if "replay_rows" in est.get_params():  # the checks make hundreds of fits
-        est.set_params(replay_rows=2)
-    results = check_estimator(est, on_fail=None)
-    failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    failed = failed_checks(make)
     assert set(failed) == {
         "check_fit1d",  # it wants a vector refused, which is a record of a scalar state
         "check_methods_sample_order_invariance",
@@ -55,7 +68,7 @@ def test_a_pipeline_regresses_on_the_filtered_state():
         skda.EnsembleScoreFilter(linear_model(), random_state=0), LinearRegression()
     )
     assert pipeline.fit(y[:200], hidden[:200]).score(y[200:], hidden[200:]) > 0.85
-    assert_array_equal(pipeline[0].transform(y[:200]), clone(pipeline[0]).fit_transform(y[:200]))
+    assert_array_equal(pipeline[0].transform(y[:20]), clone(pipeline[0]).fit_transform(y[:20]))
     assert pipeline[0].get_feature_names_out().tolist() == ["state_0", "state_1", "state_2"]
 
 

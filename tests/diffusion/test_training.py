@@ -150,16 +150,22 @@ def test_one_device_trains_inside_a_job_with_several_tasks(make, monkeypatch):
 
 
 SPAWN = """
-import skda, xarray as xr
+import multiprocessing, skda, xarray as xr
+from pytorch_lightning.strategies import DDPStrategy
+
+def options():
+    # As with "ddp_spawn", all is pickled for new processes. These share one import of torch.
+    strategy = DDPStrategy(start_method="forkserver")
+    return {"trainer_kwargs": {"strategy": strategy, "devices": 2}, "random_state": 0}
 
 if __name__ == "__main__":
+    multiprocessing.set_forkserver_preload(["skda", "pytorch_lightning", "torch._dynamo"])
     model = skda.systems.fitzhugh_nagumo(dt=0.4)
     runs = xr.concat([model.simulate(range(1, 30), seed) for seed in range(40)], "trajectory")
-    options = {"trainer_kwargs": {"strategy": "ddp_spawn", "devices": 2}, "random_state": 0}
     for source in (model, runs):
-        prior = skda.TrajectoryPrior(3, dt=0.4, n_train_steps=60, **options)
+        prior = skda.TrajectoryPrior(3, dt=0.4, n_train_steps=60, **options())
         print(prior.fit(source).validation_loss_)
-    print(skda.NeuralScoreFilter(model, n_train_steps=2, **options).fit([0.5]).state_[0].item())
+    print(skda.NeuralScoreFilter(model, n_train_steps=2, **options()).fit([0.5]).state_[0].item())
 """
 
 

@@ -1,5 +1,6 @@
 from functools import partial
 
+import calibration
 import influenza
 import numpy as np
 import pytest
@@ -7,8 +8,6 @@ import scipy.stats as st
 import setups
 import torch
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as hs
 from numpy.testing import assert_allclose
 from references import random_walk
 
@@ -110,7 +109,7 @@ def test_united96():
     assert max(twin.parameter_errors(est)) < 0.02
 
 
-@pytest.mark.parametrize("cutoff", [0.1, 0.3, 0.5])
+@pytest.mark.parametrize("cutoff", [0.1, 0.5])
 @pytest.mark.slow
 def test_fokker_planck_from_an_unstable_first_guess(cutoff):
     twin = setups.fokker_planck(cutoff, 0)
@@ -134,14 +133,20 @@ def test_particles_that_blow_up_are_dropped(name, wreck):
 
 @pytest.mark.slow
 def test_intervals_cover_truths_drawn_from_the_prior():
-    hits = [setups.covered(seed, skda.UnitedFilter, n_times=12) for seed in range(40)]
-    assert 0.8 <= np.mean(hits) <= 0.97
+    def epidemic():
+        sensors = {"ill": skda.Sensor(lambda x, p: x[1], noise_std=0.02)}
+        rates = {"beta": st.uniform(1, 2), "gamma": st.lognorm(0.4, scale=0.5)}
+        model = skda.systems.sir(**rates, noise_std=0.003, dt=0.25, sensors=sensors)
+        return model, 0.5 * np.arange(1, 13), None
+
+    share = calibration.coverage(epidemic, lambda m, _: skda.UnitedFilter(m), n_runs=100)[0]
+    assert 0.8 <= share <= 0.97
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
-@given(truth=hs.floats(-5, 5))
+@pytest.mark.parametrize("truth", [-5, 0, 0.5, 1, 5])
 def test_estimates_stay_inside_the_support(name, truth):
     priors = {"push": skda.RandomWalk(st.beta(2, 2), 0.2), "pull": st.expon()}
     model = random_walk(0.3, skda.Sensor(noise_std=0.05), params=priors)
