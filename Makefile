@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := dapper dynamax nedas particles pypomp simdkalman
 
-.PHONY: bench demo docs outputs quick test
+.PHONY: bench demo docs lint outputs pytest quick test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
@@ -14,11 +14,17 @@ docs: .venv/.test
 outputs: .venv/.test
 	$(BIN)/python docs/outputs.py
 
-test: docs .venv/dapper/.installed
+# Side by side, so that no core idles during an install or at the end of a step.
+test:
+	$(MAKE) -j 3 --output-sync=target --no-print-directory lint docs pytest
+
+lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy skda
 	$(BIN)/lint-imports
+
+pytest: .venv/.test .venv/dapper/.installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 # For use while working: ruff, and the tests that are not marked slow.
@@ -34,15 +40,21 @@ bench: .venv/.test $(PEERS:%=.venv/%/.installed)
 # These peers need Python 3.12 or later.
 .venv/esmda/.installed .venv/pypomp/.installed: PYTHON = python3.12
 
+# The tests import DAPPER once, so compiling all of it would not pay.
+.venv/dapper/.installed: PIP_OPTIONS = --no-compile
+.venv/dapper/.installed: | $(BIN)/python
+
 # The peers need versions that conflict with each other's, so each gets its own environment.
 .venv/%/.installed: examples/benchmarks/peers/%.txt
 	$(PYTHON) -m venv .venv/$*
-	.venv/$*/bin/python -m pip install -q -r $<
+	.venv/$*/bin/python -m pip install -q $(PIP_OPTIONS) -r $<
 	touch $@
 
-# One stamp for each extra, so that the demo does not install the test tools.
+# One stamp for each extra, so that the demo does not install the test tools. pip would compile on
+# one core, and the packages' own tests too. Like pip, this passes over files that do not compile.
 .venv/.examples .venv/.test: .venv/.%: setup.cfg constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@
 
 $(BIN)/python:
