@@ -48,6 +48,13 @@ def _many_series(device):
     return lambda: est.fit(data).log_likelihood_
 
 
+def _training(device):
+    """A U-Net on 64 x 64 flows, with the runs that it learns from."""
+    sizes = {"n_trajectories": 64, "length": 6, "n_train_steps": 100, "widths": (32, 64, 96)}
+    prior = skda.TrajectoryPrior(3, device=device, random_state=0, **sizes)
+    return lambda: prior.fit(skda.systems.kolmogorov_flow(64)).validation_loss_
+
+
 def _small(device):
     twin = setups.l40("arctan", 0, cycles=100)
     return lambda: twin.run(skda.EnsembleScoreFilter(twin.model, device=device, random_state=0))[0]
@@ -60,14 +67,15 @@ PROBLEMS = {
     "The globe, score filter, arctan (RMSE)": (_globe, skda.EnsembleScoreFilter, "arctan"),
     "A million particles, 100 rows (log-likelihood)": (_particles,),
     "10,000 series, Kalman filter, 200 rows (log-likelihood)": (_many_series,),
+    "Training a prior on turbulence, 100 steps (validation loss)": (_training,),
     "40 variables, score filter, 100 rows (RMSE)": (_small,),
 }
 
 
-def _timed(run, repeats):
-    """The least seconds, and the result. That is a number on the host, so the GPU has finished."""
+def _timed(run):
+    """The lesser time of two calls, and the result: a number on the host, so the GPU is done."""
     laps = []
-    for _ in range(repeats):
+    for _ in range(2):
         start = time.perf_counter()
         result = run()
         laps.append(time.perf_counter() - start)
@@ -80,8 +88,8 @@ def gpu():
     header("problem (result)", "CPU, s", "GPU, s", "ratio", "CPU's result", "GPU's", "GPU, GB")
     for name, (build, *arguments) in PROBLEMS.items():
         torch.cuda.reset_peak_memory_stats()
-        far, found = _timed(build("cuda", *arguments), 2)
-        near, expected = _timed(build("cpu", *arguments), 2)
+        far, found = _timed(build("cuda", *arguments))
+        near, expected = _timed(build("cpu", *arguments))
         times = (f"{value:.3g}" for value in (near, far, near / far))
         peak = torch.cuda.max_memory_allocated() / 1e9
         row(name, *times, f"{expected:.7g}", f"{found:.7g}", f"{peak:.2g}")
