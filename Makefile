@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := dapper dynamax nedas particles pypomp simdkalman
 
-.PHONY: bench bench-accuracy bench-papers demo docs lint outputs pytest quick test
+.PHONY: bench bench-accuracy bench-papers demo docs lint manual outputs pytest quick test
 
 demo: .venv/.examples
 	$(BIN)/python examples/sea_surface_temperature.py
@@ -10,13 +10,17 @@ demo: .venv/.examples
 docs: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W docs build/docs
 
+# The manual with one example of the gallery run. The tests run them all, at smaller sizes.
+manual: .venv/.test
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W -D sphinx_gallery_conf.filename_pattern=track docs build/manual
+
 # Runs the manual's snippets, and rewrites the outputs and pictures that stand under them.
 outputs: .venv/.test
 	$(BIN)/python docs/outputs.py
 
 # Side by side, so that no core idles during an install or at the end of a step.
 test:
-	$(MAKE) -j 3 --output-sync=target --no-print-directory lint docs pytest
+	$(MAKE) -j 3 --output-sync=target --no-print-directory lint manual pytest
 
 lint: .venv/.test
 	$(BIN)/ruff check .

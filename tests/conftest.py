@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import warnings
 import zlib
 from functools import partial
 
@@ -50,6 +51,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name in ("test_checkpoints.py", "test_stored_runs.py"):
             item.add_marker("exact_seeds")
+        if item.get_closest_marker("cpu_draws") and item.config.getoption("--device"):
+            item.add_marker(pytest.mark.skip("it rests on the CPU's random numbers"))
 
 
 def pytest_collection_finish():
@@ -107,7 +110,8 @@ def graphs(monkeypatch):
     """Torch traces as ever, but the graph is run as it is."""
     found = []
     backend = lambda graph, _: found.append(graph) or graph.forward  # noqa: E731
-    torch.compiler.reset()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its imports
+        torch.compiler.reset()
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
     return found
 

@@ -20,6 +20,7 @@ _SUMS = {
     *("add", "sub", "rsub", "neg", "sum", "mean", "cumsum", "trace", "avg_pool2d"),
     *("clone", "copy", "_to_copy", "_unsafe_view", "cat", "stack", "repeat", "roll", "flip"),
     *("index", "index_select", "gather", "index_put", "index_add", "index_copy", "diag_embed"),
+    *("scatter", "scatter_add", "slice_scatter", "select_scatter"),
     *("squeeze", "unsqueeze", "where", "masked_fill", "fill", "zero", "constant_pad_nd"),
     *(f"{kind}_pad{n}d" for kind in ("reflection", "replication") for n in (1, 2)),
 }
@@ -142,7 +143,7 @@ def _is_affine(func: Any, name: str, args: Any, kwargs: dict[str, Any], trace: _
         return not all(trace.holds_state(args[k]) for k in _PRODUCTS[name])
     if name == "div":
         return not trace.holds_state(args[1]) and not kwargs.get("rounding_mode")
-    return func.is_view or name in _SUMS
+    return func.is_view or (name in _SUMS and not kwargs.get("reduce"))
 
 
 def _plain(value: Any) -> Any:

@@ -23,6 +23,7 @@ from skda.kalman._linear_system import (
     read_system,
 )
 from skda.linalg._batch import as_batch, map_tensors
+from skda.linalg._devices import eigh
 from skda.linalg._gaussian import Normal
 from skda.linalg._matrices import (
     column_lengths,
@@ -30,6 +31,9 @@ from skda.linalg._matrices import (
     inverse,
     product,
     series_innermost,
+    solve_triangle,
+    stack_rows,
+    triangle,
 )
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Rows
@@ -228,8 +232,8 @@ def _smooth_rows(
     _put(after, lasts, end)
     again = _mapped(lambda part: part.roll(-1, 0), _combine(elements, after))
     _put(again, lasts, end)
-    known = _of_belief(Normal(*map(_by_series, filtered[:2])))
-    found, check = (_combine(known, _of_likelihood(*own[3:])) for own in (after, again))
+    known = Normal(*map(_by_series, filtered[:2]))
+    found, check = (_of_belief(_given(known, *own[3:])) for own in (after, again))
     if not _agree(found.shift, found.covariance, check).all():
         return None
     mean, std = found.shift.squeeze(-2), found.covariance.diagonal(0, -2, -1).sqrt()
@@ -240,6 +244,30 @@ def _smooth_rows(
         return None
     carried = before.score[::n_rows], before.information[::n_rows]
     return _by_rows(mean, n_rows), _by_rows(std, n_rows), carried
+
+
+def _given(belief: Normal, score: Tensor, information: Tensor) -> Normal:
+    """A belief times the likelihood ``exp(score @ x' - x @ J @ x' / 2)``, in square-root form.
+
+    With ``J = L L'`` and the triangle U of ``[L' root'; I]``, the new root is ``U'^-1 root``. The
+    covariance of a vague belief would round off all that the data has fixed already.
+    """
+    seen = product(belief.root, _factor((information + information.mT) / 2)).mT
+    upper = triangle(stack_rows(seen, torch.ones_like(belief.mean).diag_embed()))
+    root = solve_triangle(upper.mT, belief.root, upper=False)
+    innovation_score = score - product(belief.mean.unsqueeze(-2), information)
+    return Normal(belief.mean + product(product(innovation_score, root.mT), root)[..., 0, :], root)
+
+
+def _factor(information: Tensor) -> Tensor:
+    """An L with ``L L' = information`` to rounding, also where too few rows leave it singular."""
+    factor, failed = torch.linalg.cholesky_ex(information)
+    if (is_singular := failed > 0).any():
+        own = information[is_singular].nan_to_num(0, 0, 0)
+        scale = own.diagonal(0, -2, -1).clamp(min=0).sqrt()[..., None]
+        values, vectors = eigh((own / scale / scale.mT).nan_to_num(0, 0, 0))
+        factor[is_singular] = scale * vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
+    return factor.where(information.isfinite(), torch.nan)
 
 
 class _Element(NamedTuple):

@@ -66,8 +66,7 @@ class Neighbours:
 
     def __init__(self, reach: Reach, sources: np.ndarray, like: Tensor) -> None:
         self._reach, self._like = reach, like
-        # Positions need double precision.
-        self._sources = torch.from_numpy(sources).to("cpu" if is_limited(like) else like.device)
+        self._sources = self._tensor(sources)
         points = reach.scaled(sources)
         is_placed = np.isfinite(points).all(1)
         self._placed, self._unplaced = np.flatnonzero(is_placed), np.flatnonzero(~is_placed)
@@ -96,12 +95,17 @@ class Neighbours:
             real = np.hstack([real, everywhere >= 0])
             yield self._tapered(nodes, rows[batch], np.hstack([halos, everywhere]), real)
 
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        """On the state's device, if that has the double precision which positions need."""
+        tensor = torch.from_numpy(values)
+        return tensor if is_limited(self._like) else tensor.to(self._like.device)
+
     def _tapered(
         self, nodes: np.ndarray, rows: np.ndarray, halos: np.ndarray, real: np.ndarray
     ) -> Patches:
         """Taper the ``real`` candidates in ``halos``, and drop those that are out of reach."""
-        parts, device = (halos, nodes[:, rows, None], real[:, None]), self._like.device
-        sources, at, is_real = (torch.from_numpy(own).to(self._sources.device) for own in parts)
+        sources, at, is_real = map(self._tensor, (halos, nodes[:, rows, None], real[:, None]))
+        device = self._like.device
         weights = self._reach.taper(at, self._sources[:, sources[:, None]]).mul_(is_real)
         kept = front_load(weights.amax(1) > 0)
         weights = weights.gather(2, kept[:, None].expand(-1, rows.shape[1], -1))

@@ -95,7 +95,7 @@ def test_a_lag_bounds_what_is_held(make, monkeypatch):
 
     def watched(self, outcome):
         keep(self, outcome)
-        links.append(weakref.ref(self._steps[-1].link))
+        links.append(weakref.ref(self._steps[-1].kernel))
         alive.append(sum(link() is not None for link in links))
 
     monkeypatch.setattr(Smoothing, "_keep", watched)

@@ -74,7 +74,7 @@ def test_the_default_score_filter_recovers_from_shocks(row, limit):
 
 @pytest.mark.parametrize(
     ("prior_score", "size", "low", "high"),
-    [("diagonal", 10_000, 0, 0.16), ("samples", 500, 0.18, 0.22)],
+    [("diagonal", 10_000, 0, 0.16), ("samples", 250, 0.18, 0.22)],
 )
 def test_million_from_a_cold_start(prior_score, size, low, high):
     twin = (

@@ -50,8 +50,8 @@ def test_an_updates_transform_smooths_the_members_past(make, settings):
     else:
         std, mean = torch.std_mean(second.update.transform(first.belief.members), 0)
     exact = skda.KalmanFilter(model).fit(y).smooth(y).isel(time=0)
-    assert_allclose(mean, exact["state"], atol=0.04)
-    assert_allclose(std, exact["state_std"], atol=0.02)
+    assert_allclose(mean.cpu(), exact["state"], atol=0.04)
+    assert_allclose(std.cpu(), exact["state_std"], atol=0.02)
 
 
 def test_a_score_transform_repeats_an_update_of_several_levels():
@@ -59,7 +59,8 @@ def test_a_score_transform_repeats_an_update_of_several_levels():
     model = skda.systems.lorenz96(sensors={"y": sensor})
     est = skda.EnsembleScoreFilter(model, inflation=1.0, shock_recovery=False, random_state=0)
     (step,) = steps_of(est, model.simulate([0.3], 0))
-    assert_allclose(step.update.transform(step.forecast.members), step.belief.members, atol=1e-9)
+    moved = step.update.transform(step.forecast.members)
+    assert_allclose(moved.cpu(), step.belief.members.cpu(), atol=1e-9)
 
 
 @given(hs.integers(2, 12), hs.integers(1, 12))

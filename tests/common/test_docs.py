@@ -1,4 +1,4 @@
-"""Every snippet of the manual runs, and prints what is shown. The gallery runs the examples."""
+"""Every snippet of the manual runs, and prints what is shown. So does every example."""
 
 import importlib
 import os
@@ -67,9 +67,15 @@ def test_the_dapper_snippet_runs(tmp_path):
 @pytest.mark.parametrize(
     ("name", "arguments", "n_figures"),
     [
+        ("fill_gaps", "--gaussian --members 2 --every 6", 1),
+        ("influenza", "", 1),
+        ("kolmogorov", "smoke", 2),
+        ("rao_blackwell", "--particles 200 --end 0.15", 2),
+        ("weekly_admissions", "", 1),
+        ("united_filter", "sir --times 2", 1),
         ("united_filter", "fokker_planck --times 2", 1),
         ("united_filter", "lorenz96 --times 1 --whole", 1),
-        ("neural_filter", "bearing cubic10 --times 1 --seeds 1", 1),
+        ("neural_filter", "well bearing cubic10 --times 1 --seeds 1", 1),
         (
             "window_study",
             "--windows 25 --cases 1 --effort 0.001 --steps 4 --particles 1000 --published",
@@ -78,9 +84,7 @@ def test_the_dapper_snippet_runs(tmp_path):
     ],
 )
 @pytest.mark.slow
-def test_the_options_that_the_gallery_leaves_out_run(
-    name, arguments, n_figures, tmp_path, monkeypatch
-):
+def test_the_examples_run_at_a_small_size(name, arguments, n_figures, tmp_path, monkeypatch):
     monkeypatch.setitem(skda.NeuralScoreFilter.__init__.__kwdefaults__, "n_train_steps", 4)
     with parallel_config("sequential"):
         importlib.import_module(name).main([*arguments.split(), "--output", str(tmp_path)])

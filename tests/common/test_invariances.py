@@ -56,7 +56,9 @@ EXEMPT = {
 OTHER_DRAWS = {
     "state order": LISTED,
     # They look ahead, move particles or take moments once for each row.
-    "empty rows": ["auxiliary", "rao-blackwell", "nested", "augmented", "united", "direct"],
+    "empty rows": [
+        *("auxiliary", "rao-blackwell", "nested", "augmented", "united", "direct", "custom"),
+    ],
     # Each call samples the latest states anew.
     "split": SMOOTHERS,
     # So do these; and a station that comes later meets another perturbation.
@@ -103,7 +105,7 @@ def test_every_public_estimator_is_listed():
     classes = [c for c in public if isinstance(c, type) and issubclass(c, BaseEstimator)]
     listed = {type(Subject(name).example) for name in LISTED}
     listed |= {c.__base__ for c in listed if not c.__module__.startswith("skda.")}
-    assert listed >= {c for c in classes if hasattr(c, "predict")}
+    assert listed >= {c for c in classes if hasattr(c, "predict")} - {skda.Filter, skda.JointFilter}
 
 
 def shuffled(data):

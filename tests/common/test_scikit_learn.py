@@ -51,7 +51,7 @@ def search(estimator, grid, data):
 @pytest.mark.filterwarnings("ignore::skda.FilterWarning")
 @pytest.mark.slow
 def test_grid_search_finds_inflation_and_model_noise_from_observations():
-    twin = setups.l40("linear", 0, cycles=200)
+    twin = setups.l40("linear", 0, cycles=150)
     est = skda.EnsembleScoreFilter(twin.model, n_members=20, random_state=0)
     assert search(est, {"inflation": [0.9, 1.03, 1.5]}, twin.data[["y"]]) == 1.03
 

@@ -106,6 +106,8 @@ def test_refusals(make, settings, message):
         ("neural", NEURAL, {}),
     ],
 )
+@pytest.mark.exact_seeds
+@pytest.mark.cpu_draws
 def test_a_file_of_format_9_goes_on_with_its_algorithm(name, make, settings, tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/format9-published.zip") as archive:
         path = archive.extract(f"{name}.skda", tmp_path)

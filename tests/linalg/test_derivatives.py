@@ -50,8 +50,8 @@ HIDDEN = {
     "inference_mode": torch.inference_mode()(lambda x, p: 2 * x.sin()),
     "detach": lambda x, p: 2 * x.detach().sin(),
     "half detached": lambda x, p: x.sin() + x.detach().sin(),
-    "numpy": skda.batched(lambda x, p: torch.from_numpy(2 * np.sin(x.detach().numpy()))),
-    "numpy, undetached": skda.batched(lambda x, p: torch.from_numpy(2 * np.sin(x.numpy()))),
+    "numpy": skda.batched(lambda x, p: torch.from_numpy(2 * np.sin(x.detach().cpu().numpy()))),
+    "numpy, undetached": skda.batched(lambda x, p: torch.from_numpy(2 * np.sin(x.cpu().numpy()))),
     "spoilt by a write": lambda x, p: (1j * x).exp().imag.exp().log_().mul_(2),
     "NaN branch": lambda x, p: torch.where(x < 50, 2 * x.sin(), (x - 50).sqrt()),
 }

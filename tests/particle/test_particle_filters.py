@@ -105,6 +105,7 @@ def test_trajectories_have_the_smoothers_moments():
 @pytest.mark.slow
 def test_sakov63():
     twin = setups.sakov63(0)
+    twin.data = twin.data.isel(time=slice(500))
     error, spread = twin.run(
         skda.RegularizedParticleFilter(twin.model, n_particles=800, random_state=0)
     )

@@ -412,7 +412,8 @@ class BoundFunction:
             (*data, x, p), keywords = self._arguments(state, context)
             if as_numpy and self.draws:
                 keywords["rng"] = NumpyDraws(0)
-            with suppress(Exception):
+            # Its own constants may lie on another device, or have another dtype.
+            with suppress(Exception), AdaptedConstants(state, {}, self.reads_time, False):
                 self._function(*data, _to_numpy(x) if as_numpy else x, p, **keywords)
                 return True
         return False
