@@ -1,6 +1,6 @@
 """What is done in another way for a GPU changes no result, and Apple's gets nothing it refuses.
 
-There is no GPU here, so the CPU is taken for one: the code then does all that it would do there.
+The CPU is taken for one, so that these run anywhere. ``pytest --device cuda`` tries a real one.
 """
 
 import traceback
