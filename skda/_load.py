@@ -45,7 +45,7 @@ def load(
 
 
 def _find_class(path: Any, given: type | None, saved: dict[str, Any]) -> Any:
-    """Only the package's own estimators, and the class that was passed, can be named by a file."""
+    """The class that a file names: one of the package's estimators, or the one that was passed."""
     name = saved["class"]
     if saved.get("is_custom"):
         if given is None or given.__name__ != name:

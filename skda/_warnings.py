@@ -8,7 +8,7 @@ class FilterWarning(UserWarning):
 
 
 class WarnOnce:
-    """For faults of the model, which would otherwise be named at every step."""
+    """Warns once of each fault of the model, which would otherwise be named at every step."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()

@@ -84,9 +84,9 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
 
     @abstractmethod
     def _start(
-        self, model: BoundModel, record: Record, seed: int, learnt: Any = None
+        self, model: BoundModel, record: Record, seed: int, trained_prior: Any = None
     ) -> FilterState:
-        """The state before a record's first row. ``learnt`` is what an earlier start trained."""
+        """The state before a record's first row. A ``trained_prior`` is not trained again."""
 
     @abstractmethod
     def _assimilate(
@@ -103,7 +103,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
         """Draw n states from a belief."""
 
     @abstractmethod
-    def _foresee(
+    def _predict_rows(
         self, model: BoundModel, record: Record, run: FilterState, collector: ForecastCollector
     ) -> None:
         """Run a record, and hand over each row's forecast from the rows before it."""
@@ -275,7 +275,7 @@ class Estimator(TransformerMixin, BaseEstimator, ABC):
             check_share("quantiles", level)
         model, record, start = resume(self, X)
         predictions = ObservationCollector(model, self._side_generator("predictions", None), levels)
-        self._foresee(model, record, start, predictions)
+        self._predict_rows(model, record, start, predictions)
         times = start.timeline.place(model.clock, record)[0]
         result = predictions.dataset(self._labeller_for(model.series), times)
         return result.isel(time=record.asked_rows)

@@ -135,7 +135,7 @@ class Filter(Estimator):
 
     @torch.no_grad()
     def _start(
-        self, model: BoundModel, record: Record, seed: int, learnt: Any = None
+        self, model: BoundModel, record: Record, seed: int, trained_prior: Any = None
     ) -> FilterState:
         return self._begun(self.build(model), record, seed)
 
@@ -203,7 +203,7 @@ class Filter(Estimator):
     def _refilter(self, method: Method[Any], record: Record, run: FilterState) -> FilterState:
         return replace(self._loop(method, record, run), sets_aside=True, verbose=False).run()
 
-    def _foresee(
+    def _predict_rows(
         self, model: BoundModel, record: Record, run: FilterState, collector: ForecastCollector
     ) -> None:
         loop = self._loop(self.build(model), record, run)

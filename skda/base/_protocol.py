@@ -215,7 +215,7 @@ class BackwardKernel(ABC, Generic[S]):
         """The mean and standard deviation at this time, of the state and then the parameters."""
 
     def quantile_sample(self, smoothed: S) -> Sample | None:
-        """As for a ``Method``."""
+        """What gives the smoothed quantiles; None for Gaussian ones."""
         return None
 
 
@@ -254,7 +254,7 @@ class Restarts(Protocol):
     """A method that offers ``replay_rows``: it can start again from other priors."""
 
     def starting_from(self, latent: Normal) -> Self:
-        """With this distribution of the parameters' latent coordinates in place of the priors."""
+        """A copy that starts the parameters' latent coordinates from this, not the priors."""
 
     def latent(self, belief: Any) -> Tensor:
         """Equally likely parameters in latent coordinates, ``(..., n, unknowns)``."""

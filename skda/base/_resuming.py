@@ -44,7 +44,9 @@ class Fitted(Protocol):
     def _running(self) -> tuple[BoundModel, FilterState]: ...
     def _admitting(self, model: BoundModel, run: FilterState, series: Grid) -> Any: ...
     def _cut_before(self, model: BoundModel, record: Record, run: FilterState, row: int) -> int: ...
-    def _start(self, model: BoundModel, record: Record, seed: int, learnt: Any) -> FilterState: ...
+    def _start(
+        self, model: BoundModel, record: Record, seed: int, trained_prior: Any
+    ) -> FilterState: ...
     def _assimilate(
         self, model: BoundModel, record: Record, run: FilterState, emit: Emit | None = None
     ) -> FilterState: ...
@@ -294,7 +296,7 @@ def rewound(
     run, series = estimator._run, series if start is None else start.series
     model = estimator._binding.bind(estimator, estimator._grid, series)
     if start is None:
-        start = estimator._start(model, record, estimator._seed, run.learnt)
+        start = estimator._start(model, record, estimator._seed, run.trained_prior)
     else:
         start = start.to(model.like, estimator._seed)
-    return model, replace(start, learnt=run.learnt, layouts=run.layouts)
+    return model, replace(start, trained_prior=run.trained_prior, layouts=run.layouts)

@@ -124,7 +124,7 @@ class SeriesStatus:
                 self.shown[series] = end
                 yield from self._alike(rows, k, series, gap)
 
-    def n_level(self, rows: Rows, span: slice) -> int:
+    def n_rows_in_step(self, rows: Rows, span: slice) -> int:
         """For how many of these rows, from the first on, all series cross the record's own gaps."""
         model, first = rows.model, rows.gaps[span.start]
         is_shared = np.asarray(rows.own[span].all(1))

@@ -76,7 +76,7 @@ class FilterState:
     # Its new estimates of the rows before those that it was just given.
     revised: tuple[Estimate, ...] = ()
     # What was trained for the whole run.
-    learnt: Any = None
+    trained_prior: Any = None
     replay_buffer: ReplayBuffer | None = None
     # Of the inputs and data so far: where a checkpoint tries the model's functions.
     ranges: Ranges = field(default_factory=dict)

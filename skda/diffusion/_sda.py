@@ -146,7 +146,7 @@ class ScoreBasedDA(Estimator):
     def prior_(self) -> TrajectoryPrior:
         """The trained prior."""
         check_is_fitted(self)
-        return self._run.learnt
+        return self._run.trained_prior
 
     @property
     def trajectories_(self) -> xr.Dataset:
@@ -193,14 +193,14 @@ class ScoreBasedDA(Estimator):
             )
 
     def _start(
-        self, model: BoundModel, record: Record, seed: int, learnt: Any = None
+        self, model: BoundModel, record: Record, seed: int, trained_prior: Any = None
     ) -> FilterState:
         timeline = Timeline.start(model.clock, record)
-        prior = learnt or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
+        prior = trained_prior or self._trained_prior(model, Rows(model, record, timeline, {}), seed)
         prior_entries(model, prior._trained)  # refuses one for another model
         generator = make_generator(seed, "smoother", model.like.device)
         return FilterState(
-            None, generator.get_state(), timeline, RunningTotals.empty(()), learnt=prior
+            None, generator.get_state(), timeline, RunningTotals.empty(()), trained_prior=prior
         )
 
     def _trained_prior(self, model: BoundModel, placed: Rows, seed: int) -> TrajectoryPrior:
@@ -227,7 +227,7 @@ class ScoreBasedDA(Estimator):
     ) -> FilterState:
         placed = Rows(model, record, run.timeline, run.layouts)
         rows = list(placed)
-        self._warn_of_unused_prior(model, run.learnt)
+        self._warn_of_unused_prior(model, run.trained_prior)
         run = self._extend(model, run, rows, placed.timeline)
         estimates = _estimates(model, run)
         if emit:
@@ -260,7 +260,7 @@ class ScoreBasedDA(Estimator):
         ``run.recent`` holds the frame, the label and the observation of each row that is sampled.
         Once frames have been dropped, each draw's first frame is tied to its own past.
         """
-        prior, size = run.learnt, model.grid.size
+        prior, size = run.trained_prior, model.grid.size
         trained, past = in_model_units(prior._trained, model), run.belief and run.belief.frames
         window = len(trained.window_mean)
         last = 0 if past is None else past.shape[1] - 1
@@ -341,7 +341,7 @@ class ScoreBasedDA(Estimator):
             told = {**ahead.recent[-1], "observation": row.observation.detached()}
             start, waiting = replace(ahead, recent=(*ahead.recent[:-1], told)), []
 
-    def _foresee(
+    def _predict_rows(
         self, model: BoundModel, record: Record, run: FilterState, collector: ForecastCollector
     ) -> None:
         collector.open(rows := Rows(model, record, run.timeline, run.layouts))
@@ -359,7 +359,9 @@ class ScoreBasedDA(Estimator):
     ) -> None:
         stream = make_generator(draw_seed(generator), "free run", generator.device)
         sampler = copy.copy(self).set_params(n_members=n)
-        sampler._foresee(model, record, replace(run, random_state=stream.get_state()), collector)
+        sampler._predict_rows(
+            model, record, replace(run, random_state=stream.get_state()), collector
+        )
 
     def _saved_state(self) -> dict[str, Any]:
         return {**super()._saved_state(), "prior": self.prior_._saved_state()}
@@ -372,7 +374,7 @@ class ScoreBasedDA(Estimator):
             else TrajectoryPrior(len(state["prior"]["window_mean"]))
         )
         prior._restore(state["prior"])
-        self._run = replace(self._run, learnt=prior)
+        self._run = replace(self._run, trained_prior=prior)
 
     def _draw(self, model: BoundModel, belief: Paths, n: int, generator: torch.Generator) -> Tensor:
         return self._last_frames(belief, n, generator)[:, : self._grid.size]

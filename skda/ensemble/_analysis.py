@@ -49,7 +49,7 @@ class Analysis(ABC):
 
     @property
     def idle_diagnostics(self) -> dict[str, float]:
-        """As for a ``Method``."""
+        """The diagnostics that it reports, with their values for a row with no data."""
         return {"localization_radius": math.nan}
 
     def of_observation_ensemble(

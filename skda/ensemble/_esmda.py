@@ -71,7 +71,7 @@ class ESMDA:
         return replace(forecast, intervals=(*before.intervals, interval))
 
     def trimmed(self, belief: Ensemble) -> Ensemble:
-        """With the intervals that the next update crosses again; idle ones for any it lacks."""
+        """Keep the intervals that the next update crosses again; idle ones for any it lacks."""
         intervals, n_kept = belief.intervals, self.window - 1
         if len(intervals) == n_kept:
             return belief

@@ -60,7 +60,7 @@ class WhitenedInnovations(NamedTuple):
         )
 
     def mapped(self, function: BatchFunction) -> "WhitenedInnovations":
-        """With a function applied to both Y and D."""
+        """A copy with a function applied to both Y and D."""
         return self._replace(
             predicted=function(self.predicted), innovations=function(self.innovations)
         )
@@ -187,7 +187,7 @@ def _by_decomposition(anomalies: Tensor, whitened: WhitenedInnovations, weights:
 def _by_polynomial(
     anomalies: Tensor, whitened: WhitenedInnovations, weights: Tensor, top: float, tolerance: float
 ) -> Tensor:
-    """With Chebyshev series for both functions of A, whose eigenvalues lie below ``top``."""
+    """The increments, by Chebyshev series in A, whose eigenvalues lie below ``top``."""
     predicted, innovations, shrinks, *_ = whitened
     rows, depth = anomalies.flatten(1, 2), anomalies.shape[2]
     weights = weights.repeat_interleave(depth, 1) if depth > 1 else weights

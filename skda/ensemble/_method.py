@@ -95,7 +95,7 @@ class EnsembleMethod(Method[Ensemble]):
         return self._with_window(self._first_members(generator))
 
     def _with_window(self, belief: Ensemble) -> Ensemble:
-        """With as many intervals as the settings keep between updates."""
+        """A copy with as many intervals as the settings keep between updates."""
         if self.reruns:
             return self.reruns.trimmed(belief)
         return replace(belief, intervals=()) if belief.intervals else belief

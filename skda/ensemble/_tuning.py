@@ -176,7 +176,7 @@ class Tuner:
 
     @classmethod
     def idle(cls, model: BoundModel) -> "Tuner":
-        """With no localization and no inflation."""
+        """A tuner that neither localizes nor inflates."""
         return cls(model.localizer({}, False, False), Inflation(1.0), Radius(math.inf))
 
     @property

@@ -370,7 +370,7 @@ def _has_converged(steps: list[_Step], free: np.ndarray, noise: np.ndarray) -> n
 
 
 def _probe_length(noise: np.ndarray) -> np.ndarray:
-    """In standard errors of the parameters."""
+    """How far a probe goes, in standard errors of the parameters."""
     return np.maximum(2 * noise, 1)
 
 

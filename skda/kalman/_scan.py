@@ -88,7 +88,7 @@ class ParallelKalman:
     def smoothed(self, belief: Normal, status: SeriesStatus | None) -> list[EstimateBlock] | None:
         """All the rows, or None. To save memory, each block is filtered again on the way back."""
         n_rows, blocks, later = len(self._rows), [], None
-        if status is not None and status.n_level(self._rows, slice(0, n_rows)) < n_rows:
+        if status is not None and status.n_rows_in_step(self._rows, slice(0, n_rows)) < n_rows:
             return None
         for k in range(0, n_rows, self._length):
             span = slice(k, min(k + self._length, n_rows))
@@ -121,12 +121,12 @@ class ParallelKalman:
             return None
         n = rows.inputs.n_complete(span)
         if status is not None and n:
-            n = status.n_level(rows, slice(span.start, span.start + n))
+            n = status.n_rows_in_step(rows, slice(span.start, span.start + n))
         span = slice(span.start, span.start + n)
         return read_system(model, rows, span) if span.stop > span.start else None
 
     def _result(self, k: int, system: LinearRows, found: _Filtered) -> _Result | None:
-        """Of the rows from the k-th up to the first whose result is not sound."""
+        """The belief and estimates of the rows from the k-th up to the first unsound one."""
         std = column_lengths(found.root.flatten(0, 1)).view(found.mean.shape)
         is_sound = (found.mean + std).sum(-1).add(found.log_evidence).isfinite()
         is_sound &= (found.mean.abs() < probe_distance(std)).all(-1)

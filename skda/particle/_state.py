@@ -27,7 +27,7 @@ class Particles:
     ancestors: Tensor | None = None
 
     def picked(self, index: Tensor) -> Self:
-        """With what the particles at ``index`` carry, and the weights as they are."""
+        """A copy with what the particles at ``index`` carry, and the weights as they are."""
         return replace(
             self, states=pick_rows(self.states, index), values=pick_rows(self.values, index)
         )

@@ -206,7 +206,7 @@ def locate_outputs(
     energy = plain.square().sum(0)
 
     def centroids(points: np.ndarray) -> tuple[np.ndarray, Tensor]:
-        """Of each output; and its extent, as a share of that of all the points."""
+        """The centroid of each output; and its extent, as a share of that of all the points."""
         middle = np.nanmean(points, 0)
         axes = x.new_tensor(np.nan_to_num(points - middle))
         radius = axes.square().sum(1).mean().sqrt().clamp(min=torch.finfo(x.dtype).tiny)

@@ -19,7 +19,7 @@ from skda.io._archive import FORMAT_VERSION, read, write
 from skda.io._schema import HISTORY, ByName
 
 # They are handed on within one call; SDA stores its prior beside the run.
-NOT_STORED = {("FilterState", "revised"), ("FilterState", "learnt")}
+NOT_STORED = {("FilterState", "revised"), ("FilterState", "trained_prior")}
 
 
 def schemas():

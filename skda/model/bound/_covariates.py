@@ -122,11 +122,11 @@ class PlacedCovariates:
         return _split(self.tables, values)
 
     def holding(self, time: float) -> "PlacedCovariates":
-        """With held values fixed at a time, so that a step's last stage cannot see the next."""
+        """Fix the held values at a time, so that a step's last stage cannot see the next."""
         return replace(self, held_at=time)
 
     def shifted(self, by: float) -> "PlacedCovariates":
-        """With all knots later by so much model time."""
+        """A copy with all knots later by so much model time."""
         return replace(self, knots={name: own + by for name, own in self.knots.items()})
 
     def knots_within(self, start: float, end: float, kinks_too: bool = False) -> np.ndarray:

@@ -74,13 +74,13 @@ class Context(NamedTuple):
     def with_values(
         self, values: Mapping[str, Tensor], per_member: Mapping[str, Tensor] | None = None
     ) -> "Context":
-        """With one value of these for each series, and only ``per_member`` for the members."""
+        """Set one value of these for each series, and only ``per_member`` for the members."""
         if self.per_series is None:
             return self._replace(shared={**self.shared, **values}, per_member=per_member or {})
         return self._replace(per_series={**self.per_series, **values}, per_member=per_member or {})
 
     def with_scenarios(self, n_members: int) -> "Context":
-        """With the scenarios as values for each member. The members take them in turn."""
+        """A copy with the scenarios as values for each member. The members take them in turn."""
         if not self.scenarios:
             return self
         axis, own = int(self.per_series is not None), dict(self.per_member)
@@ -90,7 +90,7 @@ class Context(NamedTuple):
         return self._replace(per_member=own, scenarios={})
 
     def with_covariates(self) -> "Context":
-        """With the covariates at this time as plain values. The series must have no axis."""
+        """A copy with the covariates at this time as plain values. The series must have no axis."""
         if self.covariates is None:
             return self
         common, by_series = self.covariates(self.time)
@@ -102,18 +102,18 @@ class Context(NamedTuple):
         return self._replace(shared=shared, per_member=own, covariates=None)
 
     def repeated(self, times: int) -> "Context":
-        """For a batch in which each member stands so many times in a row."""
+        """The context of a batch in which each member stands so many times in a row."""
         return self.with_members(
             {n: v.repeat_interleave(times, 0) for n, v in self.per_member.items()}
         )
 
     def at_mean_parameters(self) -> "Context":
-        """With the members' own values replaced by their mean in each series."""
+        """A copy with the members' own values replaced by their mean in each series."""
         axis = int(self.per_series is not None)
         return self.with_values({name: v.mean(axis) for name, v in self.per_member.items()})
 
     def of_series(self, series: int | Tensor) -> "Context":
-        """For some of the series, or for one with no axis over series."""
+        """The context of some of the series, or of one with no axis over series."""
         if self.per_series is None:
             return self
         parts = dict(self.per_series), dict(self.per_member), dict(self.scenarios)
@@ -122,11 +122,11 @@ class Context(NamedTuple):
         return some.as_one_series(values) if isinstance(series, int) else some
 
     def as_one_series(self, values: Mapping[str, Tensor]) -> "Context":
-        """For the one series that has these values, with no axis over series."""
+        """The context of the one series that has these values, with no axis over series."""
         return self._replace(shared={**self.shared, **values}, per_series=None)
 
     def flattened(self, n_members: int) -> "Context":
-        """For the members of all series, one after another."""
+        """The context of the members of all series, one after another."""
         assert self.per_series is not None
         own = {name: v.repeat_interleave(n_members, 0) for name, v in self.per_series.items()}
         own |= {name: v.flatten(0, 1) for name, v in self.per_member.items()}

@@ -57,11 +57,11 @@ class Observation:
     _automatic: list[bool] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def with_members(self, per_member: dict[str, Tensor]) -> "Observation":
-        """With each member's own values of these parameters, ``(..., members, *shape)``."""
+        """A copy with each member's own values of these parameters, ``(..., members, *shape)``."""
         return replace(self, context=self.context.with_members(per_member))
 
     def as_gaussian(self, mean: Tensor, std: Tensor) -> "Observation":
-        """With deviance residuals for the sensors that are not Gaussian, found around ``mean``."""
+        """Take deviance residuals for the sensors that are not Gaussian, found around ``mean``."""
         if self.is_gaussian:
             return self
         context = self.context.at_mean_parameters()
@@ -75,7 +75,7 @@ class Observation:
         return Observation(readings, self.context.of_series(series), self.when)
 
     def tempered(self, power: Tensor) -> "Observation":
-        """With each value's likelihood raised to a power, ``(..., 1)`` or ``(..., observed)``."""
+        """Raise each value's likelihood to a power, ``(..., 1)`` or ``(..., observed)``."""
         power = power.expand(*power.shape[:-1], self.size)
         power = power.unsqueeze(-2) if power.ndim > 1 else power
         pairs = zip(self.readings, power.split([r.size for r in self.readings], -1), strict=True)
@@ -97,7 +97,7 @@ class Observation:
         takes_likelihoods: bool = True,
         allows_exact: bool = False,
     ) -> "Observation":
-        """With a noise that depends on the state averaged over the forecast's members x."""
+        """A copy with a noise that depends on the state averaged over the forecast's members x."""
         context, readings = self.context, []
         for reading, lacks in zip(self.readings, self.lacks_noise(takes_likelihoods), strict=True):
             if lacks:
@@ -131,7 +131,7 @@ class Observation:
         return cls(readings, context, data["when"])
 
     def at_mean_parameters(self) -> "Observation":
-        """With the members' mean for each parameter in which they differ."""
+        """A copy with the members' mean for each parameter in which they differ."""
         return replace(self, context=self.context.at_mean_parameters())
 
     @cached_property

@@ -160,13 +160,13 @@ class Reading:
         return self.std * white * self.is_noisy
 
     def tempered(self, power: Tensor) -> "Reading":
-        """With its squared residuals scaled by ``power``, which broadcasts with its values."""
+        """Scale its squared residuals by ``power``, which broadcasts with its values."""
         if self.std is None:
             return replace(self, power=power)
         return replace(self, std=self.std * power.rsqrt())
 
     def by_moments(self) -> "Reading":
-        """With a Gaussian sensor in place of one that has a distribution."""
+        """A copy with a Gaussian sensor in place of one that has a distribution."""
         sensor = self.sensor.by_moments
         if not sensor.pointwise or sensor.part is sensor.domain.grid or self.stations is not None:
             return replace(self, sensor=sensor)
@@ -230,7 +230,7 @@ class Reading:
         return replace(self, values=self.values.reshape(-1, self.size)[0], seen=None)
 
     def as_gaussian(self, mean: Tensor, std: Tensor, context: Context) -> "Reading":
-        """With deviance residuals for a likelihood that is not Gaussian, found around ``mean``."""
+        """Take deviance residuals for a likelihood that is not Gaussian, found around ``mean``."""
         if self.is_gaussian or self.deviance is not None:
             return self
         if self.terms(mean.unsqueeze(-2), context).shape[-1] != self.size:

@@ -98,7 +98,7 @@ class Noise(Protocol):
 
 
 class IndependentNoise:
-    """With a diagonal covariance."""
+    """Noise with a diagonal covariance."""
 
     def __init__(self, std: Tensor) -> None:
         self.std = std
@@ -108,7 +108,7 @@ class IndependentNoise:
 
 
 class DenseNoise:
-    """With any covariance matrix."""
+    """Noise with any covariance matrix."""
 
     def __init__(self, covariance: np.ndarray, like: Tensor) -> None:
         self.std = like.new_tensor(np.sqrt(np.diag(covariance)))
@@ -119,7 +119,7 @@ class DenseNoise:
 
 
 class SmoothedNoise:
-    """With a ``SpatialCovariance``: white noise, smoothed by a kernel for each length scale."""
+    """A ``SpatialCovariance``: white noise, smoothed by a kernel for each length scale."""
 
     def __init__(self, std: Tensor, lengths: list[float], geometry: Geometry) -> None:
         self.std = std
@@ -130,7 +130,7 @@ class SmoothedNoise:
 
 
 class NoiseByVariable:
-    """With a block-diagonal covariance: one noise for each variable of the state."""
+    """Noise with a block-diagonal covariance: one noise for each variable of the state."""
 
     def __init__(self, parts: list[Noise]) -> None:
         self._parts, self.std = parts, torch.cat([part.std for part in parts])
