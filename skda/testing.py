@@ -139,9 +139,9 @@ class _Checks:
 
     def series(self) -> None:
         """Each independent series gets its own estimate."""
-        y = xr.concat([self._y, 1 - self._y], "site").assign_coords(site=["a", "b"])
-        model = _model(independent="site")
-        model.set_params(initial__mean=model.initial.mean + 3 * y["site"].copy(data=[1, -1]))
+        model, shift = _model(independent="site"), xr.DataArray([3, -3], {"site": ["a", "b"]})
+        model.set_params(initial__mean=model.initial.mean + shift)
+        y = model.simulate(range(_N_ROWS), random_state=1)["y"]
         self._near_exact(est := self._new(model), y)
         est.sample(2), est.simulate([_N_ROWS], n=2)
 
