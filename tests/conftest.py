@@ -51,8 +51,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name in ("test_checkpoints.py", "test_stored_runs.py"):
             item.add_marker("exact_seeds")
-        if item.get_closest_marker("cpu_draws") and item.config.getoption("--device"):
-            item.add_marker(pytest.mark.skip("it rests on the CPU's random numbers"))
+        if item.get_closest_marker("cpu_only") and item.config.getoption("--device"):
+            item.add_marker(pytest.mark.skip("it holds on the CPU alone"))
 
 
 def pytest_collection_finish():

@@ -132,5 +132,6 @@ def _too_late(record: Record, run: FilterState) -> ValueError:
     return ValueError(
         f"The time {describe(record.labels[0])} is not after {describe(run.timeline.last[0])}, "
         "which is assimilated already, and lies before the rows that max_delay has kept open since "
-        "the settings last changed. Leave it out, or call fit on the whole record."
+        "the settings last changed; a checkpoint of format 8 or earlier has none. Leave it out, or "
+        "call fit on the whole record."
     )

@@ -109,8 +109,8 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         """Write the results and ``best_estimator_``, for :func:`load`."""
         check_is_fitted(self)
         settings = {n: v for n, v in self.get_params(deep=False).items() if n != "filter"}
-        if not isinstance(settings["random_state"], int | np.integer):
-            del settings["random_state"]
+        if not isinstance(settings.get("random_state"), int | np.integer):
+            settings.pop("random_state", None)
         state = {"found": self._found, "series": GRID.dump(self._series), "shapes": self._shapes}
         search = describe_class(self) | {"settings": settings, "state": state}
         self.best_estimator_._save(path, {"search": search})

@@ -3,6 +3,7 @@
 Code is never stored. The model is given again, and checked against its fingerprint.
 """
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable
@@ -42,6 +43,11 @@ def save_estimator(
 def describe_class(estimator: Any) -> State:
     """The keys by which ``load`` finds its class again."""
     cls = type(estimator)
+    if any(own.kind is own.VAR_KEYWORD for own in inspect.signature(cls).parameters.values()):
+        raise TypeError(
+            f"{cls.__name__}.__init__ takes ** arguments, which save would lose, as clone does. "
+            "Name each setting there."
+        )
     return {"class": cls.__name__, "is_custom": not cls.__module__.startswith("skda.")}
 
 

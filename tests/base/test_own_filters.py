@@ -290,3 +290,23 @@ def test_a_wrong_return_is_named(name, wrong, message):
     est = Own(random_walk(), type("Wrong", (Linearized,), {name: changed}))
     with pytest.raises((TypeError, FloatingPointError), match=message):
         est.fit(np.zeros((2, 2))).simulate([2], n=5)
+
+
+def test_settings_that_save_cannot_see_are_refused(tmp_path):
+    class Tagged(skda.KalmanFilter):
+        def __init__(self, model, **settings):
+            super().__init__(model, **settings)
+
+    with pytest.raises(TypeError, match="Name each setting"):
+        Tagged(random_walk(), inflation=3.0).fit(np.zeros((2, 2))).save(tmp_path / "run")
+
+
+def test_a_search_of_ones_own_saves(tmp_path):
+    class Once(skda.MaximumLikelihood):
+        def __init__(self, filter):
+            super().__init__(filter, n_starts=1)
+
+    search = Once(skda.KalmanFilter(pushed(1))).fit(np.arange(4.0))
+    search.save(tmp_path / "run")
+    loaded = skda.load(tmp_path / "run", pushed(1), cls=Once)
+    assert type(loaded) is Once and loaded.params_ == search.params_

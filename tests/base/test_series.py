@@ -693,3 +693,20 @@ def test_a_pandas_series_over_the_labels_is_matched_like_a_data_array(tmp_path):
     xr.testing.assert_allclose(est.analysis_, skda.KalmanFilter(right).fit(y).analysis_)
     assert skda.log_likelihood(est, y).item() == pytest.approx(est.log_likelihood_)
     assert model.simulate([0], 0)["truth"].sel(region="east") > 1
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda p: torch.linalg.cholesky(p["k"].reshape(1, 1))[0, 0],
+        lambda p: p["k"].new_ones(2).gather(0, (3 - 2 * p["k"]).long()[None])[0],
+    ],
+)
+@pytest.mark.cpu_only  # on a GPU, an index out of range ends the process's CUDA context
+def test_a_torch_function_that_raises_for_one_series_sets_it_aside(factor):
+    model = levels(params={"k": by_region([1.0, -1.0, 1.0])})
+    model.set_params(dynamics__step=lambda x, p: 0.9 * x * factor(p))
+    with pytest.warns(skda.FilterWarning, match="region='north'"):
+        est = skda.KalmanFilter(model, on_failure="set_aside").fit(wide_levels())
+    right = skda.KalmanFilter(levels()).fit(wide_levels()).analysis_
+    xr.testing.assert_allclose(est.analysis_.isel(region=[0, 2]), right.isel(region=[0, 2]))

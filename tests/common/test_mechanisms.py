@@ -21,7 +21,7 @@ ANY_SEED = pytest.mark.xfail(reason="holds at some seeds only", strict=True)
 at_one_seed_and_at_any = pytest.mark.parametrize(
     "seeds",
     [
-        pytest.param([0], marks=[pytest.mark.exact_seeds, pytest.mark.cpu_draws], id="one seed"),
+        pytest.param([0], marks=[pytest.mark.exact_seeds, pytest.mark.cpu_only], id="one seed"),
         pytest.param(range(16), marks=ANY_SEED, id="any seed"),
     ],
 )

@@ -107,7 +107,7 @@ def test_refusals(make, settings, message):
     ],
 )
 @pytest.mark.exact_seeds
-@pytest.mark.cpu_draws
+@pytest.mark.cpu_only
 def test_a_file_of_format_9_goes_on_with_its_algorithm(name, make, settings, tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/format9-published.zip") as archive:
         path = archive.extract(f"{name}.skda", tmp_path)

@@ -72,7 +72,7 @@ def test_totals_of_format_8_open_under_the_rule_that_they_were_run_with(tmp_path
 
 
 @pytest.mark.parametrize("version", ARCHIVES)
-@pytest.mark.cpu_draws
+@pytest.mark.cpu_only
 def test_a_stored_prior_smooths_as_it_did(version, tmp_path):
     prior = skda.load(unpacked(version, "prior.skda", tmp_path))
     then = unpacked(version, "prior-resumed.npz", tmp_path)

@@ -389,8 +389,9 @@ class BoundFunction:
 
     def _explain(self, failure: Exception, x: Tensor, context: Context) -> NoReturn:
         """Raise the function's error with what it was called with, or say that vmap refuses it."""
+        is_refused = not (self.is_batched or self._maps_first(x, context))
         states, context = self._on_grid(x), context.with_covariates()
-        if not self.is_batched and self._runs_unbatched(states[0].detach(), context):
+        if is_refused and self._runs_unbatched(states[0].detach(), context):
             message = (
                 f"{self.role} cannot be batched ({failure}). Write it with torch operations on "
                 "tensors, not NumPy arrays, and no branch on the state (use torch.where), or "
@@ -403,6 +404,14 @@ class BoundFunction:
             f"and p holding {sorted({*context.shared, *context.per_member} - {DATA, TIME, DT})}."
         )
         raise failure
+
+    def _maps_first(self, x: Tensor, context: Context) -> bool:
+        """Whether vmap takes the first member, so that the fault lies in another's numbers."""
+        own = {name: values[[0, 0]] for name, values in context.per_member.items()}
+        with suppress(Exception):
+            self._map(self._evaluate, x[[0, 0]], context._replace(per_member=own, generator=None))
+            return True
+        return False
 
     def _runs_unbatched(self, state: Tensor, context: Context) -> bool:
         """Whether the function takes the first member's state, as a tensor or as a NumPy array."""
