@@ -247,7 +247,7 @@ class DirectFilter(Filter):
     ...     skda.Gaussian([0.0, 0.0], std=1.0),
     ...     params={"memory": st.uniform(0, 1)},
     ... )
-    >>> data = model.simulate(range(200), random_state=0, params={"memory": 0.8})
+    >>> data = model.simulate(range(600), random_state=0, params={"memory": 0.8})
     >>> round(skda.DirectFilter(model, random_state=0).fit(data).params_["memory"], 1)
     0.8
     """

@@ -196,7 +196,9 @@ def test_streaming_equals_fit_and_forecasts_widen(name):
     for row in range(6):
         est.partial_fit(data.isel(time=row))
     xr.testing.assert_identical(est.analysis_, ALL[name](model).fit(data).analysis_)
-    ahead = est.forecast([6, 7, 8])
+    # With enough draws that a step's widening stands out from their noise.
+    sizes = {key: 400 for key in ("n_members", "n_particles") if key in est.get_params()}
+    ahead = est.set_params(**sizes).forecast([6, 7, 8])
     assert (ahead["state_std"].diff("time") > 0).all() and (
         ahead["params_std"].diff("time") > 0
     ).all()

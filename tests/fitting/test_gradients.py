@@ -187,7 +187,7 @@ def test_the_kalman_gradient_is_that_of_the_joint_density():
 def test_the_particle_gradient_is_the_exact_one_on_average():
     model, y = autoregression()
     values = {"memory": 0.75, "level": 1.5, "gain": 1.1}
-    exact, n = gradient(skda.KalmanFilter(model), y, values), 200
+    exact, n = gradient(skda.KalmanFilter(model), y, values), 400
     est = skda.BootstrapParticleFilter(model, n_particles=2000, random_state=0)
     copies = {name: [value] * n for name, value in values.items()}
     found = gradient(est.set_params(model__independent="copy"), y.expand_dims(copy=n), copies)
@@ -214,7 +214,7 @@ def test_gradients_reach_a_module_and_fit_keeps_no_graph(make):
     plain = clone(model).set_params(dynamics__step=lambda x, p: p["A"] @ x, params={"A": matrix})
     skda.log_likelihood(make(plain), y).backward()
     assert matrix.grad.abs().min() > 1e-4
-    assert_allclose(network.weight.grad, matrix.grad, rtol=1e-5)
+    assert_allclose(network.weight.grad, matrix.grad, rtol=1e-5, atol=1e-6)  # in float32
     saved = []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
         state = est.fit(y).state_

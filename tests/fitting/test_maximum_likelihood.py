@@ -182,7 +182,7 @@ def test_random_filters_come_near_the_exact_maximum_and_error(kind):
     make = partial(skda.EnsembleKalmanFilter, n_members=200, inflation=1.0)
     if kind == "particles":
         model.set_params(dynamics=skda.Map(lambda x, p, rng: rng.normal(p["a"] * x, 1.0)))
-        make = partial(skda.BootstrapParticleFilter, n_particles=300)
+        make = partial(skda.BootstrapParticleFilter, n_particles=1000)
     est = fitted(model, y, make, max_iter=16)
     best = minimize_scalar(lambda a: -exact(a), bounds=(-1, 1)).x
     error = 0.01 / (-exact(best + np.array([-0.01, 0, 0.01])) @ [1, -2, 1]) ** 0.5

@@ -135,7 +135,7 @@ def test_a_parameter_has_the_exact_posterior(name):
         skda.Gaussian([0, 0, 0], std=1.0),
     )
     mean, std = skda.KalmanFilter(joint).fit(y).predict(return_std=True)
-    size = {"n_particles": 1000, "n_inner": 100} if name == "nested" else {}
+    size = {"n_particles": 3000, "n_inner": 100} if name == "nested" else {}
     est = PARTICLE_FILTERS[name](model, random_state=0, **size).fit(y)
     assert abs(est.params_["push"] - mean[2]) < 0.2 * std[2]
     assert est.params_std_["push"] == pytest.approx(std[2].item(), rel=0.15)
