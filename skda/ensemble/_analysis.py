@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -19,14 +19,12 @@ from skda.ensemble._local_analysis import (
     weigh_copies,
 )
 from skda.ensemble._state import Background, Ensemble, transformed
-from skda.ensemble._tuning import Tuner, reached_cells, rotated, shielded
+from skda.ensemble._tuning import Tuner, rotated, shielded
 from skda.linalg._likelihood import Update
 from skda.linalg._members import centre
 from skda.model.calling._execution import Execution
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
-
-_UNEXPLAINED_INNOVATION = 5.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +90,8 @@ class KalmanAnalysis(Analysis):
     perturbs: bool
     rotates: bool
     execution: Execution
+    # Whether the taper also weakens values that are far more precise than the forecast.
+    regulates: bool = False
 
     takes_likelihoods = False
 
@@ -105,7 +105,7 @@ class KalmanAnalysis(Analysis):
         belief = transformed(background.belief, transform)
         update = shielded(background, background.prediction.update(belief, observation, transform))
         if self.ends_by_rotating:
-            update = rotated(update, generator, reached_cells(background, observation).all(-1))
+            update = rotated(update, generator, background.reached.all(-1))
         return self.tuner.conclude(background, update)
 
     def whitened(self, background: Background, generator: torch.Generator) -> WhitenedInnovations:
@@ -114,7 +114,8 @@ class KalmanAnalysis(Analysis):
         innovation, anomalies = centre(residuals)
         if self.perturbs:
             innovation = residuals + centred_normal(residuals.shape, residuals, generator)
-        return WhitenedInnovations.of(-anomalies, innovation, shrinks=not self.perturbs)
+        found = WhitenedInnovations.of(-anomalies, innovation, shrinks=not self.perturbs)
+        return found._replace(regulates=self.regulates)
 
     @property
     def ends_by_rotating(self) -> bool:
@@ -122,22 +123,6 @@ class KalmanAnalysis(Analysis):
 
     def keeping_members(self) -> "KalmanAnalysis":
         return replace(self, rotates=False)
-
-    def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
-        n_members, n_cells = update.belief.members.shape[-2:]
-        if self.tuner.radius.fixed != math.inf or min(observation.size, n_cells) <= n_members:
-            return
-        innovation = update.diagnostics["innovation"]
-        yield Alarm(
-            "unlocalized",
-            innovation > _UNEXPLAINED_INNOVATION,
-            lambda _: (
-                f"At time {observation.when}, {n_members} members could not explain "
-                f"{observation.size} values at once, so their spread is now far too small. Set "
-                "localization_radius='auto', or use more members."
-            ),
-            innovation,
-        )
 
 
 def _kalman_transform(

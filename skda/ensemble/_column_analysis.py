@@ -18,7 +18,7 @@ from skda.ensemble._score_analysis import GaussianScoreAnalysis, Response
 from skda.ensemble._score_updates import LocalLinearization, local_score_update
 from skda.ensemble._shocks import widened_share
 from skda.ensemble._state import Background, Ensemble, Tuning
-from skda.ensemble._tuning import Tuner, reached_cells, rotated
+from skda.ensemble._tuning import Tuner, rotated
 from skda.linalg._likelihood import Update
 from skda.linalg._members import moments
 from skda.linalg._tapers import Layout, pool
@@ -81,7 +81,7 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
             return super().with_covariance(belief, observation, generator, variances_only)
         observed = ObservationEnsemble.of(observation, belief.members)
         solution = self.solve(belief, observed, generator)
-        layout = _layout(self.tuner, solution.background, observed, None)
+        layout = _layout(solution.background, observed, None)
 
         def respond(moves: Tensor, innovations: Tensor) -> Tensor:
             """``m + K (d - H m)``, for moves m of the prior mean and d of the innovations."""
@@ -112,8 +112,10 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
         amplitude = None
         # Data from a heavy-tailed or discrete sensor may lie far out without any shock.
         if self.shocks is not None and observed.is_gaussian:
-            widened, amplitude = self.shocks.widen_ensemble(background, observed, generator)
-        around = _layout(self.tuner, background, observed, observed.support)
+            background, widened, amplitude = self.shocks.widen_ensemble(
+                background, observed, belief.members.shape[1], generator
+            )
+        around = _layout(background, observed, observed.support)
         is_draft = observed.support is not None
         settled = local_score_update(
             widened, observed, around, self.relinearization, mapper_of(self), draft=is_draft
@@ -134,7 +136,7 @@ def _solution(
     **diagnostics: Any,
 ) -> ColumnSolution:
     relaxation, tuning = tuner.relaxation(background)
-    around = _layout(tuner, background, observed, observed.support)
+    around = _layout(background, observed, observed.support)
     correction = Correction(whitened, around, tuner.inflation.factor, relaxation)
     diagnostics["localization_radius"] = background.radius
     return ColumnSolution(correction, background, tuning, diagnostics)
@@ -149,11 +151,18 @@ def _applied(
 ) -> Update[Ensemble]:
     """Apply a solution to all cells and to the parameters, and then rotate."""
     correction, background, before = solution.correction, solution.background, belief.members
-    layout, diagnostics = _layout(analysis.tuner, background, observed, None), solution.diagnostics
+    layout, diagnostics = _layout(background, observed, None), solution.diagnostics
+    if correction.relaxation is not None and observed.support is not None:
+        found = correction.relaxation.information
+        found = found.new_zeros(1, before.shape[1]).index_add(1, observed.support, found)
+        relaxation = replace(correction.relaxation, information=found)
+        correction = replace(correction, relaxation=relaxation)
     inflate, ends = analysis.tuner.inflation.inflate, solution.settled and solution.settled.ends
     if ends is not None and observed.support is None:  # solving has updated every cell already
-        members = correction.relaxed(ends.T, background.anomalies.T).T.contiguous()
-        reached = reached_cells(background, observed)
+        members = correction.relaxed(
+            ends.T, background.anomalies.T, observed.columns
+        ).T.contiguous()
+        reached = background.reached
         diagnostics = {**diagnostics, "shocked": widened_share(solution.amplitude)}
     else:
         members, widening = inflate(before), None
@@ -168,7 +177,8 @@ def _applied(
             hit = amplitude.nonzero()[:, 0]
             scale = amplitude[hit] * correction.factor * moments(before[:, hit])[1]
             members[:, hit] += scale * centred_normal((len(before), len(hit)), before, generator)
-            members[:, observed.columns] = correction.relaxed(ends.T, background.anomalies.T).T
+            rows = correction.relaxed(ends.T, background.anomalies.T, observed.columns)
+            members[:, observed.columns] = rows.T
     if background.uninformed is not None:
         members = background.shielded(inflate(before), members)
     latent = belief.latent
@@ -177,7 +187,7 @@ def _applied(
     after = replace(belief, members=members, tuning=solution.tuning, latent=latent)
     transform = partial(correction.transform, layout)
     update = background.prediction.update(after, observed, transform, **diagnostics)
-    update = replace(update, relaxation=correction.relaxation)
+    update = replace(update, relaxation=correction.relaxation, reached=reached)
     if analysis.ends_by_rotating:
         return rotated(update, generator, reached.all(), in_place=True)
     return update
@@ -190,11 +200,11 @@ def _at_all_cells(amplitude: Tensor, observed: ObservationEnsemble, layout: Layo
 
 
 def _layout(
-    tuner: Tuner, background: Background, observed: ObservationEnsemble, support: Tensor | None
+    background: Background, observed: ObservationEnsemble, support: Tensor | None
 ) -> Layout:
     """The nodes that serve the cells in ``support``, or all cells."""
-    network = cast(ColumnLocalizer, tuner.localizer).network(observed.cells)
-    return network.layout(background.radius, len(background.residuals), support)
+    localizer = cast(ColumnLocalizer, background.localizer)
+    return localizer.layout(observed.cells, background.radius, len(background.residuals), support)
 
 
 def mapper_of(analysis: ColumnAnalysis) -> Mapper:

@@ -79,7 +79,7 @@ class Correction:
                 wider = self.factor if widening is None else self.factor * widening[cells, None]
                 mean = rows.mean(1, keepdim=True)
                 after = mean + wider * (after - mean)
-            write_columns(out, cells, self.relaxed(after, rows))
+            write_columns(out, cells, self.relaxed(after, rows, cells))
             reached[cells] = True
 
         beyond = torch.arange(layout.size, members.shape[1], device=members.device)
@@ -95,14 +95,14 @@ class Correction:
         Correction(self.whitened, self.around).write(members, layout, out)
         return out
 
-    def relaxed(self, after: Tensor, before: Tensor) -> Tensor:
-        """Updated rows, with the automatic inflation that the rows ``before`` call for."""
+    def relaxed(self, after: Tensor, before: Tensor, cells: Tensor) -> Tensor:
+        """Some cells' updated rows, with the inflation that their rows ``before`` call for."""
         if self.relaxation is None:
             return after
         anomalies, earlier = _centred(after), _centred(before)
         new, old = (torch.linalg.vector_norm(rows, dim=1)[None] for rows in (anomalies, earlier))
         shrinkage = new.where(old > 0, 1.0) / old.where(old > 0, 1.0)
-        return after.addcmul(anomalies, self.relaxation(shrinkage).T - 1)
+        return after.addcmul(anomalies, self.relaxation.at(cells)(shrinkage).T - 1)
 
 
 def shifts(members: Tensor, whitened: WhitenedInnovations, layout: Layout) -> Tensor:

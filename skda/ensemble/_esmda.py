@@ -13,6 +13,7 @@ from torch import Tensor
 
 from skda._checks import check_integer
 from skda.ensemble._analysis import Analysis
+from skda.ensemble._forecast import without_mixture
 from skda.ensemble._state import (
     Background,
     Ensemble,
@@ -21,7 +22,7 @@ from skda.ensemble._state import (
     kept_interval,
     transformed,
 )
-from skda.ensemble._tuning import reached_cells, rotated, shielded
+from skda.ensemble._tuning import NEARLY_LINEAR, rotated, shielded
 from skda.linalg._batch import choose
 from skda.linalg._likelihood import Update
 from skda.linalg._members import centre, moments, variance
@@ -32,8 +33,8 @@ from skda.space._domain import shortest
 
 # The diagnostics of the last stage that stand for the whole update.
 _PASSED_ON = ("shocked", "stalled", "mixed")
-# What the stages' linearizations may miss the model by, in all, in units of the spread.
-_TOLERANCE = 0.02
+_AUTOMATIC_RERUNS = 10
+RERUN_FROM = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,16 +53,25 @@ class _Stage:
 
 @dataclass(frozen=True)
 class ESMDA:
-    """An update with up to ``max_reruns`` more runs, each across the latest ``window`` gaps."""
+    """An update with up to ``max_reruns`` more runs, each across the latest ``window`` gaps.
+
+    One that ``is_automatic`` makes none where the forecast is nearly linear.
+    """
 
     model: BoundModel
     max_reruns: int
     window: int
+    is_automatic: bool = False
 
     @classmethod
     def of(cls, model: BoundModel, estimator: Any) -> "ESMDA | None":
-        """From an estimator's settings; None if they ask for no reruns."""
-        return cls(model, estimator.max_reruns, estimator.window) if estimator.max_reruns else None
+        """From an estimator's settings; None if there can be no reruns."""
+        if estimator.max_reruns != "auto":
+            return (
+                cls(model, estimator.max_reruns, estimator.window) if estimator.max_reruns else None
+            )
+        can_rerun = model.dynamics.function.is_torch and estimator.analysis_interval is None
+        return cls(model, _AUTOMATIC_RERUNS, estimator.window, True) if can_rerun else None
 
     def with_interval(self, before: Ensemble, forecast: Ensemble, row: Row) -> Ensemble:
         """The forecast, with the row's gap added to the window."""
@@ -79,23 +89,37 @@ class ESMDA:
         return replace(belief, intervals=(*idle, *intervals)[len(intervals) :])
 
     def update(
-        self, analysis: Analysis, belief: Ensemble, row: Row, generator: torch.Generator
+        self,
+        analysis: Analysis,
+        belief: Ensemble,
+        row: Row,
+        generator: torch.Generator,
+        is_barred: bool,
     ) -> Update[Ensemble]:
         """Update in stages, but for a series with several modes, which would settle on one."""
         seen = self.model.seen_with(row.observation, belief.latent)
-        seen = seen.as_gaussian(*moments(belief.members))
-        if row.gap.n_steps and not analysis.may_find_modes(belief, seen):
-            return self._in_stages(analysis, belief, seen, row, generator)
+        wanted = self._wanted(belief) & (bool(row.gap.n_steps) and not is_barred)
+        if is_wanted := bool(wanted.any()):
+            seen = seen.as_gaussian(*moments(belief.members))
+            if not analysis.may_find_modes(belief, seen):
+                return self._in_stages(analysis, belief, seen, row, wanted, generator)
         plain = analysis(replace(belief, intervals=()), seen, generator)
         n_runs = torch.full_like(plain.log_evidence, bool(row.gap.n_steps))
         plain = replace(plain, diagnostics={**plain.diagnostics, "n_runs": n_runs})
         countdown = plain.belief.tuning.countdown
-        if not row.gap.n_steps or (countdown is not None and countdown.all()):
+        if not is_wanted or (countdown is not None and countdown.all()):
             return plain
-        staged = self._in_stages(analysis, belief, seen, row, generator)
+        staged = self._in_stages(analysis, belief, seen, row, wanted, generator)
         # The data has a say in which is taken, so the evidence is the same for both.
         staged = replace(staged, log_evidence=plain.log_evidence)
         return staged if countdown is None else _by_series(countdown > 0, plain, staged)
+
+    def _wanted(self, belief: Ensemble) -> Tensor:
+        """Which series get reruns. A forecast whose bend could not be measured gets none."""
+        found = belief.tuning.nonlinearity
+        if not self.is_automatic or found is None:
+            return torch.full_like(belief.tuning.boost, not self.is_automatic, dtype=torch.bool)
+        return (found > RERUN_FROM) & found.isfinite()
 
     def _in_stages(
         self,
@@ -103,19 +127,20 @@ class ESMDA:
         belief: Ensemble,
         seen: Observation,
         row: Row,
+        wanted: Tensor,
         generator: torch.Generator,
     ) -> Update[Ensemble]:
         """Take all stages. The evidence, radius and inflation are those of the first forecast."""
         tuner = analysis.tuner
         background, route = (
-            tuner.prepare(belief, seen),
+            tuner.prepare(without_mixture(belief), seen),
             WindowRerun.of(self.model, belief.intervals, row),
         )
-        held = tuner.held_at(background.radius)
+        held = tuner.held_at(background)
         stage = self._first_stage(route, background, row, analysis)
         n_runs = 1 + len(stage.noises)
         inner, last = analysis.as_stage(held, False), analysis.as_stage(held, True)
-        stage, n_reruns = self._iterate(route, stage, inner, seen, row, generator)
+        stage, n_reruns = self._iterate(route, stage, inner, seen, row, wanted, generator)
         final = self._assimilate(last, stage, stage.left, row, generator)
         found = {name: final.diagnostics[name] for name in _PASSED_ON if name in final.diagnostics}
         # The transform starts as the identity, so that it ends as the rotation alone.
@@ -124,8 +149,9 @@ class ESMDA:
         )
         update = tuner.conclude(background, shielded(background, update))
         if analysis.ends_by_rotating and final.transform is not None:
-            update = rotated(update, generator, reached_cells(background, seen).all(-1))
-        tuning = replace(update.belief.tuning, countdown=final.belief.tuning.countdown)
+            update = rotated(update, generator, background.reached.all(-1))
+        noted = final.belief.tuning
+        tuning = replace(update.belief.tuning, countdown=noted.countdown, surprises=noted.surprises)
         intervals: tuple[WindowInterval, ...] = ()
         # Neither a shock nor a mixture can be carried back, and a rerun from before would undo it.
         if self.window > 1 and final.transform is not None and not found.get("shocked", 0) > 0:
@@ -160,11 +186,12 @@ class ESMDA:
         analysis: Analysis,
         seen: Observation,
         row: Row,
+        wanted: Tensor,
         generator: torch.Generator,
     ) -> tuple[_Stage, Tensor]:
         """Take the stages before the last, as many as each series needs, and count their runs."""
         n_runs = torch.zeros_like(stage.left)
-        n_stages = n_runs + self.max_reruns + 1
+        n_stages = n_runs + self.max_reruns * wanted + 1
         for n_done in range(1, self.max_reruns + 1):
             if not (going := n_stages > 1).any():
                 break
@@ -233,7 +260,7 @@ def _n_stages(error: Tensor, taken: Tensor, to_take: Tensor) -> Tensor:
     they shrink, and the error over several stages falls with their number.
     """
     growth = (to_take.log1p() / taken.log1p()).sqrt()
-    return (error * growth / _TOLERANCE).nan_to_num(1.0).ceil()
+    return (error * growth / NEARLY_LINEAR).nan_to_num(1.0).ceil()
 
 
 def _by_series(
@@ -274,9 +301,9 @@ def _concluded(
 
 def check_reruns(estimator: Any, model: BoundModel) -> None:
     """Check ``max_reruns`` and ``window``."""
-    check_integer("max_reruns", estimator.max_reruns, 0)
+    check_integer("max_reruns", estimator.max_reruns, 0, ["auto"])
     check_integer("window", estimator.window, 1)
-    if not estimator.max_reruns:
+    if estimator.max_reruns in (0, "auto"):
         return
     if estimator.analysis_interval is not None:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -13,14 +13,16 @@ from skda._warnings import FilterWarning
 from skda.base._requirements import require_finite_forecast
 from skda.ensemble._mixtures import KernelDensity
 from skda.ensemble._parameters import drifted, survivors, unrelated_white
-from skda.ensemble._state import Ensemble
+from skda.ensemble._state import Ensemble, transformed
 from skda.linalg._batch import all_finite, pick_rows
 from skda.linalg._likelihood import count_of
-from skda.linalg._members import centre_kept, centred_white
+from skda.linalg._members import N_PAIRS, bend, centre_kept, centred_white, with_midpoints
 from skda.model.bound._model import BoundModel
 from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
 from skda.model.records._rows import Row
+
+_White = Callable[[Tensor, torch.Generator], Tensor]
 
 
 def forecast_members(
@@ -29,7 +31,7 @@ def forecast_members(
     context: Context,
     row: Row,
     generator: torch.Generator,
-    white: Callable[[Tensor, torch.Generator], Tensor] | None = centred_white,
+    white: _White | None = centred_white,
 ) -> Tensor:
     """Advance ``members``, ``(..., n, size)``, across the row's gap, and redraw those that fail.
 
@@ -37,6 +39,60 @@ def forecast_members(
     """
     with forgiven_failures() as errors:
         members = model.dynamics.advance(members, context, row.gap, generator, white)
+    return _without_failures(members, errors, row, generator)
+
+
+def forecast_with_bend(
+    model: BoundModel, members: Tensor, row: Row, generator: torch.Generator, white: _White
+) -> tuple[Tensor, Tensor]:
+    """As ``forecast_members``, and also the mean square of each cell's ``bend``, as a row.
+
+    The midpoints ride along with the members, under the mean of their pair's noise.
+    """
+    dynamics, n = model.dynamics, members.shape[-2]
+    if dynamics.function.draws or row.context.scenarios:
+        squares = bend_without_noise(model, members, None, row)
+        return forecast_members(model, members, row.context, row, generator, white), squares
+
+    def shared(x: Tensor, generator: torch.Generator) -> Tensor:
+        return with_midpoints(white(x[..., :n, :], generator))
+
+    with forgiven_failures() as errors:
+        ends = dynamics.advance(with_midpoints(members), row.context, row.gap, generator, shared)
+    members = _without_failures(ends[..., :n, :].contiguous(), errors, row, generator)
+    return members, bend(ends, n)
+
+
+def bend_without_noise(
+    model: BoundModel, members: Tensor, latent: Tensor | None, row: Row
+) -> Tensor:
+    """The squared ``bend`` from a run of its own, of a few members with any latent parameters."""
+    some, context = members[..., : 2 * N_PAIRS, :], row.context
+    if latent is not None:
+        context = model.with_latent(context, with_midpoints(latent[..., : 2 * N_PAIRS, :]))
+    with forgiven_failures():
+        ends = model.dynamics.advance(with_midpoints(some), context, row.gap, None)
+    return bend(ends, some.shape[-2])
+
+
+def without_runaways(
+    belief: Ensemble, kept: Tensor, row: Row, generator: torch.Generator
+) -> Ensemble:
+    """The forecast with the members that are not ``kept`` drawn anew, all along its window."""
+    _warn_of_failures(kept, [], row)
+    state = generator.get_state()
+
+    def redrawn(rows: Tensor) -> Tensor:
+        generator.set_state(state)
+        return _redrawn(kept, generator, rows)
+
+    intervals = tuple(transformed(interval, redrawn) for interval in belief.intervals)
+    return replace(transformed(without_mixture(belief), redrawn), intervals=intervals)
+
+
+def _without_failures(
+    members: Tensor, errors: list[Exception], row: Row, generator: torch.Generator
+) -> Tensor:
     if all_finite(members):
         return members
     kept = members.isfinite().all(-1)
@@ -53,7 +109,7 @@ def forecast_trials(
     context: Context,
     row: Row,
     generator: torch.Generator | None,
-    white: Callable[[Tensor, torch.Generator], Tensor] | None = None,
+    white: _White | None = None,
 ) -> tuple[Tensor, Tensor, list[Exception]]:
     """Advance states under draws of the parameters, of which most may fail.
 
@@ -146,20 +202,13 @@ def has_plain_noise(model: BoundModel, row: Row) -> bool:
     )
 
 
-def forecast_as_mixture(
-    model: BoundModel,
-    belief: Ensemble,
-    row: Row,
-    generator: torch.Generator,
-    white: Callable[[Tensor, torch.Generator], Tensor],
+def as_mixture(
+    model: BoundModel, belief: Ensemble, centres: Tensor, row: Row, white: Tensor
 ) -> Ensemble:
-    """Advance one variable, as a ``MixtureForecast`` unless the noise differs between members."""
-    before, dynamics = belief.members, model.dynamics
-    centres = forecast_members(
-        model, before, row.context, row, generator, lambda x, _: torch.zeros_like(x)
-    )
-    std = dynamics.gap_std(dynamics.restarted(before, row.gap), row.context, row.gap)
-    members = centres.addcmul(std, white(before, generator))
+    """Add its noise to one variable: a ``MixtureForecast``, unless that differs between members."""
+    dynamics = model.dynamics
+    std = dynamics.gap_std(dynamics.restarted(belief.members, row.gap), row.context, row.gap)
+    members = centres.addcmul(std, white)
     if row.context.scenarios or (std != std[..., :1, :]).any():
         return Ensemble(members, belief.tuning)
     return MixtureForecast(members, belief.tuning, centres=centres, std=std[..., :1, :])
@@ -176,4 +225,8 @@ def blur_of(belief: Ensemble, chosen: Tensor, factor: float) -> KernelDensity | 
 def without_mixture(belief: Ensemble) -> Ensemble:
     """The members alone, without their forecast density."""
     is_mixture = isinstance(belief, MixtureForecast)
-    return Ensemble(belief.members, belief.tuning) if is_mixture else belief
+    return (
+        Ensemble(belief.members, belief.tuning, intervals=belief.intervals)
+        if is_mixture
+        else belief
+    )

@@ -5,25 +5,36 @@ factor ``(forecast / analysis)^exponent`` undoes that there, and leaves unobserv
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from skda.linalg._members import centre, spread_ratio
+from skda.linalg._likelihood import Likelihood
+from skda.linalg._members import centre, spread_ratio, variance
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Automatic inflation at one time: the factor ``min(s^-exponent, max_factor)`` on anomalies."""
+    """Automatic inflation at one time: the factor ``min(s^-exponent, max_factor)`` on anomalies.
+
+    It never leaves a cell less certain than its own sensors would alone. ``information`` is their
+    precision over the forecast's, as a row, and zero at a cell that has none.
+    """
 
     exponent: Tensor
     max_factor: float
+    information: Tensor
 
     def __call__(self, shrinkage: Tensor) -> Tensor:
         """The factor for each cell, given s, the analysis' spread over the forecast's."""
         shrinkage = shrinkage.clamp(torch.finfo(shrinkage.dtype).eps, 1)
-        return (shrinkage.log() * -self.exponent).exp().clamp(max=self.max_factor)
+        room = self.information.clamp(min=1).rsqrt() / shrinkage
+        return (shrinkage.log() * -self.exponent).exp().minimum(room).clamp(1, self.max_factor)
+
+    def at(self, cells: Tensor) -> "Relaxation":
+        """That of some cells."""
+        return replace(self, information=self.information[..., cells])
 
     def apply(self, members: Tensor, before: Tensor) -> Tensor:
         """Inflate updated members, whose anomalies were ``before``."""
@@ -32,7 +43,10 @@ class Relaxation:
 
     def applied_factor(self, ratio: Tensor) -> Tensor:
         """The factor that was applied, given the inflated spread over the forecast's."""
-        return self(ratio ** (1 / (1 - self.exponent)))
+        # At the ceiling the ratio has lost the shrinkage, so take that of a cell's own sensors.
+        is_capped = ratio.square() * self.information > 1 - torch.finfo(ratio.dtype).eps ** 0.5
+        free = ratio ** (1 / (1 - self.exponent))
+        return self((1 + self.information).rsqrt().where(is_capped, free))
 
 
 @dataclass(frozen=True)
@@ -58,10 +72,10 @@ class Inflation:
         """Multiply a forecast's anomalies by the fixed factor, if there is one."""
         return members if self.factor == 1 else members.mean(-2, True).lerp(members, self.factor)
 
-    def relaxation(self, crowding: Tensor, boost: Tensor) -> Relaxation:
+    def relaxation(self, crowding: Tensor, boost: Tensor, information: Tensor) -> Relaxation:
         """The relaxation, given ``crowding``, the number of independent cells for each member."""
         exponent = (self.exponent * crowding.clamp(max=1) * boost.exp()).clamp(max=1)
-        return Relaxation(exponent[..., None, None], self.max_factor)
+        return Relaxation(exponent[..., None, None], self.max_factor, information)
 
     def learn(self, boost: Tensor, innovation: Tensor, predicted_variance: Tensor) -> Tensor:
         """The boost after a Fisher-scoring step on the log of the forecast's variance.
@@ -74,3 +88,14 @@ class Inflation:
         gradient = (share * (squares - 1)).sum((-2, -1))
         step = (gradient / (2 + share.square().sum((-2, -1)))).clamp(-1, 1)
         return boost.add(step, alpha=self.learning_rate).clamp(0, math.log(self.max_boost))
+
+
+def own_information(anomalies: Tensor, residuals: Tensor, likelihood: Likelihood) -> Tensor:
+    """The precision that the values at each cell give it, over the forecast's, as a row.
+
+    Whatever else a value depends on counts as more noise.
+    """
+    own, predicted = likelihood.at_values(anomalies), centre(residuals)[1]
+    squares = own.square().sum(-2, True)
+    explained = own * ((own * predicted).sum(-2, True) / squares.where(squares > 0, 1.0))
+    return likelihood.sum_by_cell(variance(explained) / (1 + variance(predicted - explained)))

@@ -16,6 +16,7 @@ from skda.base._requirements import (
 from skda.ensemble._analysis import KalmanAnalysis
 from skda.ensemble._column_analysis import ColumnKalmanAnalysis
 from skda.ensemble._esmda import ESMDA, check_reruns
+from skda.ensemble._iterated import IteratedAnalysis, IteratedColumnAnalysis
 from skda.ensemble._method import AugmentedMethod, EnsembleMethod
 from skda.ensemble._state import ENSEMBLE
 from skda.ensemble._tuning import Tuner, check_ensemble
@@ -92,10 +93,11 @@ class EnsembleKalmanFilter(Filter):
     _: KW_ONLY
     n_members: int | None = None
     method: str = "sqrt"
-    localization_radius: float | str | Mapping[str, Any] | None = None
+    localization_radius: float | str | Mapping[str, Any] | None = "auto"
     inflation: float | str = "auto"
     rotate: bool = True
-    max_reruns: int = 0
+    iterate: bool | str = "auto"
+    max_reruns: int | str = "auto"
     window: int = 1
     coarsen: bool = True
     analysis_interval: Any = None
@@ -122,13 +124,24 @@ class EnsembleKalmanFilter(Filter):
         check_ensemble(self)
         check_choice("method", self.method, ["sqrt", "perturbed"])
         check_choice("rotate", self.rotate, [True, False])
+        check_choice("iterate", self.iterate, ["auto", True, False])
         check_reruns(self, model)
         require_gaussian_sensors(model, self)
 
     def build(self, model: BoundModel) -> EnsembleMethod:
-        tuner = Tuner.of(model, self)
+        tuner = Tuner.of(model, self).for_states(model, self.method == "sqrt")
         kind = ColumnKalmanAnalysis if tuner.by_column else KalmanAnalysis
-        analysis = kind(tuner, self.method == "perturbed", self.rotate, model.execution)
+        # The derivative of a black box takes a run for each variable, unless it is pointwise.
+        is_cheap = all(s.is_torch or s.is_gridded for s in model.sensors.values())
+        if is_cheap if self.iterate == "auto" else self.iterate:
+            kind = IteratedColumnAnalysis if tuner.by_column else IteratedAnalysis
+        analysis = kind(
+            tuner,
+            self.method == "perturbed",
+            self.rotate,
+            model.execution,
+            tuner.radius.fixed is None,
+        )
         return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
 
 

@@ -1,5 +1,6 @@
 """The steps that all ensemble filters share, for the state alone or with its parameters."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,25 +21,30 @@ from skda.base._requirements import require_room
 from skda.ensemble._analysis import Analysis
 from skda.ensemble._esmda import ESMDA
 from skda.ensemble._forecast import (
-    forecast_as_mixture,
+    as_mixture,
+    bend_without_noise,
     forecast_members,
+    forecast_with_bend,
     forecast_with_latent,
     has_plain_noise,
     without_mixture,
+    without_runaways,
 )
 from skda.ensemble._parameters import draw_latent, first_latent, latent_moments
 from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import Ensemble, Tuning, transformed
+from skda.ensemble._tuning import RunawayError
 from skda.linalg._batch import choose
 from skda.linalg._gaussian import Normal, regress_rows
 from skda.linalg._likelihood import Update
-from skda.linalg._matrices import ALWAYS_DENSE
+from skda.linalg._matrices import ALWAYS_DENSE, safe_sqrt
 from skda.linalg._members import (
     as_population,
     balanced_white,
     centre,
     centred_white,
     draw_like,
+    matched_white,
     moments,
     resize,
     spread_ratio,
@@ -47,6 +53,9 @@ from skda.linalg._members import (
 from skda.linalg._weights import Sample, sample_of_members
 from skda.model.records._rows import Row
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
+
+# Up to so many variables, the default ensemble is large enough to span the state.
+_SPANNED_UP_TO = 300
 
 
 @dataclass(frozen=True)
@@ -61,11 +70,12 @@ class EnsembleMethod(Method[Ensemble]):
 
     @cached_property
     def traits(self) -> Traits:
-        is_plain = not (self.model.unknowns.size or self.reruns)
+        always_reruns = self.reruns is not None and not self.reruns.is_automatic
+        is_plain = not (self.model.unknowns.size or always_reruns)
         return Traits(
             "Check the noise levels, or try more members, more inflation or a smaller "
             "localization_radius.",
-            compares_runs=self.reruns is not None,
+            compares_runs=always_reruns,
             exact_log_prob=self.analysis.exact_log_prob,
             is_differentiable=self.analysis.is_pure and is_plain,
             sensor_noise="likelihood" if self.analysis.takes_likelihoods else "moments",
@@ -79,7 +89,14 @@ class EnsembleMethod(Method[Ensemble]):
     @property
     def first_size(self) -> int:
         """How many members a run starts with."""
-        return self.n_members or self.model.initial.n_members or self.usual_size
+        model, tuner = self.model, self.analysis.tuner
+        if given := self.n_members or model.initial.n_members:
+            return given
+        # The runs of a black box are the user's to budget.
+        is_cheap = model.grid.size <= _SPANNED_UP_TO and all(f.is_torch for f in model.functions)
+        if tuner.matches_moments and tuner.radius.fixed in (None, math.inf) and is_cheap:
+            return max(self.usual_size, tuner.spanning_size(model.grid.size))
+        return self.usual_size
 
     def batch_size(self, n_values: int) -> int:
         width = max(self.model.grid.size, n_values)
@@ -104,24 +121,75 @@ class EnsembleMethod(Method[Ensemble]):
         n = self.first_size
         require_room(self.model, n, "n_members")
         members = self.model.first_states(n, generator, centred=True)
-        return Ensemble(members, Tuning(members.new_zeros(self.model.batch)))
+        zeros, is_matched = members.new_zeros(self.model.batch), self.analysis.tuner.matches_moments
+        return Ensemble(members, Tuning(zeros, nonlinearity=zeros if is_matched else None))
 
     def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         forecast = self._advanced(belief, row, generator)
         if self.reruns:
-            return self.reruns.with_interval(belief, without_mixture(forecast), row)
+            return self.reruns.with_interval(belief, forecast, row)
         return forecast
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        white = centred_white if belief.tuning.countdown is None else balanced_white
-        if self.analysis.keeps_modes and has_plain_noise(self.model, row):
-            return forecast_as_mixture(self.model, belief, row, generator, white)
-        members = forecast_members(self.model, belief.members, row.context, row, generator, white)
-        return replace(belief, members=members)
+        model, before, squares = self.model, belief.members, None
+        white = matched_white if self.analysis.tuner.is_matched(before) else centred_white
+        white = white if belief.tuning.countdown is None else balanced_white
+        is_mixture = self.analysis.keeps_modes and has_plain_noise(model, row)
+        own = (lambda x, _: torch.zeros_like(x)) if is_mixture else white
+        if self._measures_bend(before, row):
+            members, squares = forecast_with_bend(model, before, row, generator, own)
+        else:
+            members = forecast_members(model, before, row.context, row, generator, own)
+        if is_mixture:
+            belief = as_mixture(model, belief, members, row, white(before, generator))
+            return self._with_bend(belief, squares, row)
+        return self._with_bend(replace(belief, members=members), squares, row)
+
+    def _measures_bend(self, members: Tensor, row: Row) -> bool:
+        """Whether the reruns or the inflation ask how linear the gap is, and may run to see."""
+        tuner, dynamics = self.analysis.tuner, self.model.dynamics
+        is_asked = self._may_rerun or (tuner.is_automatic and tuner.is_matched(members))
+        can_run = dynamics.function.is_torch and dynamics.runs_without_noise
+        return is_asked and can_run and bool(row.gap.n_steps)
+
+    @property
+    def _may_rerun(self) -> bool:
+        """Whether reruns are chosen row by row. That would make a likelihood jump."""
+        is_automatic = self.reruns is not None and self.reruns.is_automatic
+        return is_automatic and not (self.is_searching or torch.is_grad_enabled())
+
+    def _with_bend(self, forecast: Ensemble, squares: Tensor | None, row: Row) -> Ensemble:
+        """Add a gap's bend to the ``nonlinearity``, which is infinite where it is not known."""
+        tuning, members = forecast.tuning, forecast.members
+        if not row.gap.n_steps or not (self.reruns or self.analysis.tuner.matches_moments):
+            return forecast
+        found = torch.full_like(tuning.boost, torch.inf)
+        if squares is not None and self.model.dynamics.runs_without_noise:
+            spread = moments(members)[1].square().unsqueeze(-2)
+            shares = (squares.nan_to_num(0) / spread.where(spread > 0, 1.0)).where(spread > 0, 0.0)
+            found = safe_sqrt(shares.sum((-2, -1)) / (spread > 0).sum((-2, -1)).clamp(min=1))
+        if tuning.nonlinearity is not None:
+            found = found + tuning.nonlinearity.nan_to_num(0, torch.inf)
+        return replace(forecast, tuning=replace(tuning, nonlinearity=found))
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
+        try:
+            update = self._analysed(belief, row, generator)
+        except RunawayError as error:
+            belief = without_runaways(belief, error.kept, row, generator)
+            tuner = replace(self.analysis.tuner, finds_runaways=False)
+            lenient = replace(self, analysis=replace(self.analysis, tuner=tuner))
+            update = lenient._analysed(belief, row, generator)
+        tuning = update.belief.tuning
+        if tuning.nonlinearity is None:
+            return update
+        tuning = replace(tuning, nonlinearity=torch.zeros_like(tuning.boost))
+        return replace(update, belief=replace(update.belief, tuning=tuning))
+
+    def _analysed(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         if self.reruns:
-            return self.reruns.update(self.analysis, belief, row, generator)
+            is_barred = self.reruns.is_automatic and not self._may_rerun
+            return self.reruns.update(self.analysis, belief, row, generator, is_barred)
         if not row.earlier:
             seen = self.model.seen_with(row.observation, belief.latent)
             return self.analysis(belief, seen, generator)
@@ -232,9 +300,11 @@ class AugmentedMethod(EnsembleMethod):
         return Ensemble(belief.members + (latent - before) @ slope, belief.tuning, latent)
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        latent = self.latent(belief)
+        latent, squares = self.latent(belief), None
+        if self._measures_bend(belief.members, row):
+            squares = bend_without_noise(self.model, belief.members, latent, row)
         members, latent = forecast_with_latent(self.model, belief.members, latent, row, generator)
-        return replace(belief, members=members, latent=latent)
+        return self._with_bend(replace(belief, members=members, latent=latent), squares, row)
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         before = self.latent(belief)

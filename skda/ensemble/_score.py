@@ -4,7 +4,7 @@ The analyses are in ``_score_analysis``, and their equations in ``_score_updates
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from skda._checks import check_choice, check_integer
@@ -134,7 +134,7 @@ class EnsembleScoreFilter(Filter):
     batch_size: int | None = None
     damping: Callable[[float], float] | None = None
     schedule: str = "auto"
-    max_reruns: int = 0
+    max_reruns: int | str = "auto"
     window: int = 1
     coarsen: bool = True
     analysis_interval: Any = None
@@ -164,9 +164,10 @@ class EnsembleScoreFilter(Filter):
         check_score(self, model)
         check_reruns(self, model)
         prior_score = _resolved(self).prior_score
-        spans_times = self.max_reruns or self.analysis_interval is not None
+        reruns = self.max_reruns not in (0, "auto")
+        spans_times = reruns or self.analysis_interval is not None
         if spans_times and prior_score in ("diagonal", "samples"):
-            setting = "max_reruns" if self.max_reruns else "analysis_interval"
+            setting = "max_reruns" if reruns else "analysis_interval"
             cause = "method" if self.prior_score == "auto" else "prior_score"
             raise ValueError(
                 f"{setting} needs the covariance between times, which {cause}="
@@ -175,6 +176,9 @@ class EnsembleScoreFilter(Filter):
 
     def build(self, model: BoundModel) -> EnsembleMethod:
         analysis = score_analysis(self, model)
+        if _resolved(self).prior_score in ("diagonal", "samples"):
+            return EnsembleMethod(model, self.n_members, analysis)
+        analysis = replace(analysis, tuner=analysis.tuner.for_states(model))
         return EnsembleMethod(model, self.n_members, analysis, reruns=ESMDA.of(model, self))
 
 

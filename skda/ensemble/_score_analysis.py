@@ -32,7 +32,7 @@ from skda.ensemble._score_updates import (
 )
 from skda.ensemble._shocks import ShockRecovery, widened_share
 from skda.ensemble._state import Background, Ensemble
-from skda.ensemble._tuning import Tuner, reached_cells, rotated, shielded
+from skda.ensemble._tuning import Tuner, rotated, shielded
 from skda.linalg._derivatives import value_and_pullback
 from skda.linalg._likelihood import Update, count_of, predict_from_moments, predict_independently
 from skda.linalg._members import moments, rescale, variance
@@ -42,8 +42,6 @@ from skda.model.sensing._observation import Observation
 # The change in the posterior mean, for small changes in the prior mean and in the innovations.
 Response = Callable[[Tensor, Tensor], Tensor]
 _SAMPLE_STEPS = 500
-# "auto" gives up the covariance only for states this large, and observed this fully.
-_LARGE_STATE, _FULL_COVERAGE = 20_000, 0.99
 _STALLED_SHARE = 0.01
 _UNSTABLE_MISFIT = 100.0
 _IDLE_DIAGNOSTICS = {"shocked": 0.0, "stalled": 0.0}
@@ -77,7 +75,9 @@ class ShockRecoveringAnalysis(Analysis):
         background = self.tuner.prepare(belief, observation)
         if self.shocks is None or not is_gaussian:
             return observation, background, background, 0.0
-        widened, amplitude = self.shocks.widen_ensemble(background, observation, generator)
+        background, widened, amplitude = self.shocks.widen_ensemble(
+            background, observation, belief.members.shape[-1], generator
+        )
         return observation, background, widened, widened_share(amplitude)
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterator[Alarm]:
@@ -110,10 +110,7 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
-        diagonal, size = self.prior_score == "diagonal", belief.members.shape[-1]
-        if self.prior_score == "auto" and size > _LARGE_STATE and observation.separable:
-            covered = observation.sum_by_cell(observation.seen).count_nonzero()
-            diagonal = bool(covered >= _FULL_COVERAGE * size)
+        diagonal = self.prior_score == "diagonal"
         if diagonal and observation.separable:
             return self._with_variances(belief, observation)
         if self.modes is None or not self.keeps_modes:
@@ -161,7 +158,7 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         transform = cast(ScoreTransform, update.transform)
         update = shielded(widened, _reporting(update, shocked=shocked))
         if self.rotates is not False:
-            is_reached = reached_cells(background, observation).all(-1)
+            is_reached = background.reached.all(-1)
             update = rotated(update, generator, is_reached & self.rotates)
         return self.tuner.conclude(background, update), transform.response
 
@@ -173,7 +170,9 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         observation = observation.as_gaussian(old_mean, std := std * inflation.factor)
         old_mean, std = old_mean.unsqueeze(-2), std.unsqueeze(-2)
         first = fit = regress(old_mean, std, observation)
-        widening = shocks.widen_variances(old_mean, std, fit, observation) if shocks else None
+        widening = None
+        if shocks:
+            widening, tuning = shocks.widen_variances(old_mean, std, fit, observation, tuning)
         if widening is not None:
             fit = regress(old_mean, std := std * widening, observation)
         mean, scale, stalled = diagonal_update(
@@ -186,7 +185,8 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
                 tuning, boost=inflation.learn(tuning.boost, first.residual, first.variance)
             )
             crowding = mean.new_full((), mean.shape[-1] / belief.members.shape[-2])
-            relaxation = inflation.relaxation(crowding, tuning.boost)
+            information = observation.sum_by_cell(first.slope.square() / (1 + first.unexplained))
+            relaxation = inflation.relaxation(crowding, tuning.boost, information)
             scale = scale * relaxation(scale)
         members = fused(rescale)(belief.members, old_mean, mean, scale * inflation.factor)
         update = predict_from_moments(first.residual, first.variance).update(

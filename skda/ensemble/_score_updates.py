@@ -22,8 +22,8 @@ from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._state import Background, Ensemble
 from skda.linalg._batch import BatchFunction, choose
 from skda.linalg._derivatives import LinearMap
-from skda.linalg._likelihood import Likelihood, Update, inverse, stalled_share
-from skda.linalg._matrices import matrix_functions, safe_sqrt
+from skda.linalg._likelihood import FAR_MISFIT, Likelihood, Update, inverse, stalled_share
+from skda.linalg._matrices import ALWAYS_DENSE, matrix_functions, safe_sqrt
 from skda.linalg._members import cellwise_gain, centre, variance
 from skda.linalg._tapers import Layout, covariance_operator, pool
 
@@ -65,7 +65,7 @@ def covariance_update(
     mean, anomalies = centre(members)
     covariance = variance(anomalies).mul if variances_only else background.covariance()
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit, batch = residuals.square().mean(-2), members.shape[:-2]
+    first_misfit, batch = _curved_misfit(residuals, jacobian, members), members.shape[:-2]
     step = torch.full(batch, -policy.warm_ups, device=members.device)
     zero = torch.zeros(*batch, 1, 1, dtype=members.dtype, device=members.device)
     at = _FlowState(members, anomalies, zero, zero, zero, step)
@@ -100,9 +100,27 @@ def covariance_update(
             residuals, jacobian = likelihood.linearize(at.ends)
     stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
     transform = ScoreTransform(background, at.dual + dual, flow.response, variances_only)
-    belief = replace(background.belief, members=ends)
+    if (latent := background.belief.latent) is not None:
+        latent = latent + covariance_operator(anomalies, None, centre(latent)[1])(transform.dual)
+    belief = replace(background.belief, members=ends, latent=latent)
     update = background.prediction.update(belief, likelihood, transform, stalled=stalled)
     return replace(update, linearization_error=first_error)
+
+
+@torch.no_grad()
+def _curved_misfit(residuals: Tensor, jacobian: LinearMap, members: Tensor) -> Tensor:
+    """The mean squared residuals, ``(..., values)``, or zero where an update cannot stall."""
+    misfit = residuals.square().mean(-2)
+    if misfit.max() <= FAR_MISFIT:
+        return misfit
+    predicted = centre(residuals)[1]
+    rest = predicted + jacobian.apply(centre(members)[1])
+    return misfit * _can_stall(variance(rest), variance(predicted)).squeeze(-2)
+
+
+def _can_stall(unexplained: Tensor, total: Tensor) -> Tensor:
+    """Whether a sensor is flat or curved. A straight one moves the members as far as it should."""
+    return unexplained >= torch.finfo(total.dtype).eps ** 0.5 * total
 
 
 @dataclass(frozen=True)
@@ -135,12 +153,13 @@ class _Flow:
         innovations: Tensor,
         start: _FlowState,
     ) -> None:
-        self._covariance, self._jacobian, self._weight = covariance, jacobian, weight
-        self._adjoint = adjoint = lambda w: jacobian.transpose(weight * w)
-        self._innovations = weight * innovations
-        self._observed = weight * jacobian.apply(start.deviations)
+        self._covariance, self._jacobian = covariance, jacobian
+        self._whiten, transpose = _whitening(jacobian, weight, innovations, start.deviations)
+        self._adjoint = adjoint = lambda w: jacobian.transpose(transpose(w))
+        self._innovations = self._whiten(innovations)
+        self._observed = self._whiten(jacobian.apply(start.deviations))
         self._of_b = matrix_functions(
-            lambda w: weight * jacobian.apply(covariance(adjoint(w))), self._observed
+            lambda w: self._whiten(jacobian.apply(covariance(adjoint(w)))), self._observed
         )
         self._level = start.level.to(self._of_b.largest)
 
@@ -173,8 +192,25 @@ class _Flow:
 
     def response(self, shifts: Tensor, innovations: Tensor) -> Tensor:
         """The posterior mean's change ``s + K (d - H s)``, for changes s of m and d of the data."""
-        total = self._weight * (innovations - self._jacobian.apply(shifts))
+        total = self._whiten(innovations - self._jacobian.apply(shifts))
         return shifts + self._covariance(self._adjoint(self._of_b((inverse, total))))
+
+
+def _whitening(
+    jacobian: LinearMap, weight: Tensor, innovations: Tensor, states: Tensor
+) -> LinearMap:
+    """Multiplies by ``R^(-1/2)`` and, if the values far outnumber the cells, projects them.
+
+    The directions that are kept are those that a state can change, so the cost is linear in the
+    values. A gradient needs those of the innovations too, since the projection passes none.
+    """
+    size, has_gradient = states.shape[-1], torch.is_grad_enabled()
+    if innovations.shape[-1] <= max(2 * (size + has_gradient * states.shape[-2]), ALWAYS_DENSE):
+        return LinearMap(weight.mul, weight.mul)
+    rows = jacobian.apply(torch.ones_like(states[..., 0, :]).diag_embed())
+    rows = torch.cat([rows, innovations], -2) if has_gradient else rows
+    basis = weight.mT * torch.linalg.qr((weight * rows).detach().mT)[0]
+    return LinearMap(lambda v: v @ basis, lambda w: w @ basis.mT)
 
 
 @dataclass(frozen=True)
@@ -240,7 +276,10 @@ def diagonal_update(
     """
     # In units of the prior's standard deviation, so that a cell with no spread needs no care.
     shift, scale = torch.zeros_like(mean), torch.ones_like(mean)
-    noise, first_misfit = 1 + fit.unexplained, fit.misfit
+    noise, first_misfit = (
+        1 + fit.unexplained,
+        fit.misfit * _can_stall(fit.unexplained, fit.variance),
+    )
     for step in range(policy.n_diagonal_steps):
         slope = fit.slope / likelihood.at_values(scale)
         weighted = slope / noise
@@ -300,7 +339,8 @@ def local_score_update(
     smooth = members if noise is None else members - noise
     ends, analysis, mean = members, smooth.clone(), smooth.mean(0, keepdim=True)
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit, extra_variance = residuals.square().mean(0), torch.zeros_like(residuals[:1])
+    first_misfit = _curved_misfit(residuals, jacobian, members)
+    extra_variance = torch.zeros_like(residuals[:1])
     n_followed, wanted = torch.zeros_like(extra_variance), None
 
     def take(cells: Tensor, rows: Tensor, found: Tensor) -> None:

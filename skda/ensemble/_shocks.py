@@ -11,10 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from skda._random import centred_normal
 from skda.ensemble._score_updates import Regression, regress
-from skda.ensemble._state import Background
+from skda.ensemble._state import Background, Tuning
 from skda.linalg._batch import BatchFunction, choose
 from skda.linalg._likelihood import Likelihood, Prediction, count_of, predict_independently
 from skda.linalg._matrices import safe_sqrt
@@ -34,6 +35,7 @@ class ShockRecovery:
     # Squared innovations are clipped here, or one wild value would implicate its neighbours.
     clip: float = 9.0
     # A cell is hit by itself from the first of these, and is within reach again at the second.
+    # One value may be wrong, so another one nearby, or the cell's last, must be past ``clip`` too.
     lone_start: float = 25.0
     lone_stop: float = 4.0
     # The search for the noise, in ensemble deviations. It reaches a jump of any plausible size.
@@ -44,11 +46,12 @@ class ShockRecovery:
     least_response: float = 1.5
 
     def widen_ensemble(
-        self, background: Background, likelihood: Likelihood, generator: torch.Generator
-    ) -> tuple[Background, Tensor | None]:
+        self, background: Background, likelihood: Likelihood, size: int, generator: torch.Generator
+    ) -> tuple[Background, Background, Tensor | None]:
         """Add independent noise, or scale the anomalies, whichever makes the data likelier.
 
-        Also returns the amplitude, ``(..., 1, size)``, or None if there is no shock.
+        Returns the background with a note of this row's surprises among the state's ``size`` cells,
+        the widened one, and the amplitude, ``(..., 1, cells)``, or None if there is no shock.
         """
         members, anomalies = background.belief.members, background.anomalies
         residuals = background.residuals
@@ -92,9 +95,14 @@ class ShockRecovery:
             return joint.squares, marginal, added
 
         joint, marginal = background.prediction.squares, predict_independently(residuals).squares
-        amplitude = self._amplitude(joint, marginal, squares_with, likelihood, background.pool)
+        signed = joint.minimum(marginal).copysign(residuals.mean(-2))
+        repeats, tuning = self._repeats(signed, likelihood.cells, size, background.belief.tuning)
+        background = replace(background, belief=replace(background.belief, tuning=tuning))
+        amplitude = self._amplitude(
+            joint, marginal, repeats, squares_with, likelihood, background.pool
+        )
         if amplitude is None:
-            return background, None
+            return background, background, None
         amplitude = _extended(amplitude, likelihood, background.pool, nonlocal_values())
         wider = scaled(amplitude)
         explained, _, added = with_noise(amplitude)
@@ -107,12 +115,15 @@ class ShockRecovery:
             anomalies=choose(is_scaled, anomalies * _inflation_factor(amplitude), anomalies),
             nugget=None if is_scaled.all() else nugget,
         )
-        return widened, amplitude
+        return background, widened, amplitude
 
     def widen_variances(
-        self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood
-    ) -> Tensor | None:
-        """The factor on the ``std`` of independent cells that explains a shock, if any."""
+        self, mean: Tensor, std: Tensor, fit: Regression, likelihood: Likelihood, tuning: Tuning
+    ) -> tuple[Tensor | None, Tuning]:
+        """The factor on the ``std`` of independent cells that explains a shock, if any.
+
+        Also returns the tuning with a note of this row's surprises.
+        """
         before = fit.variance
 
         def squares_with(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -121,17 +132,41 @@ class ShockRecovery:
             return squares, squares, (wider.variance - before).clamp_(min=0).squeeze(-2)
 
         squares = (fit.residual.square() / (1 + before)).squeeze(-2)
-        amplitude = self._amplitude(squares, squares, squares_with, likelihood, pool_all)
+        signed = squares.copysign(fit.residual.squeeze(-2))
+        repeats, tuning = self._repeats(signed, likelihood.cells, mean.shape[-1], tuning)
+        amplitude = self._amplitude(squares, squares, repeats, squares_with, likelihood, pool_all)
         if amplitude is None:
-            return None
+            return None, tuning
         all_local = torch.zeros_like(squares, dtype=torch.bool)
-        return _inflation_factor(_extended(amplitude, likelihood, pool_all, all_local))
+        return _inflation_factor(_extended(amplitude, likelihood, pool_all, all_local)), tuning
+
+    @torch.no_grad()
+    def _repeats(
+        self, signed: Tensor, cells: Tensor, size: int, tuning: Tuning
+    ) -> tuple[Tensor, Tuning]:
+        """Which values are far off on the same side as their cell's last; and the new note of that.
+
+        ``signed`` has the squared innovations with their signs, ``(..., values)``.
+        """
+        signs, earlier = signed.sign() * (signed.abs() > self.clip), tuning.surprises
+        if earlier is None and not signs.any():
+            return signs != 0, tuning
+        # The last entry takes the values that have no place.
+        noted = signs.new_zeros(*signs.shape[:-1], size + 1)
+        noted, cells = (
+            noted if earlier is None else pad(earlier.nan_to_num(0), (0, 1)),
+            cells % (size + 1),
+        )
+        repeats = noted[..., cells] * signs > 0
+        noted = noted.index_fill(-1, cells, 0).index_add(-1, cells, signs)[..., :size].sign()
+        return repeats, replace(tuning, surprises=noted if noted.any() else None)
 
     @torch.no_grad()
     def _amplitude(
         self,
         joint: Tensor,
         marginal: Tensor,
+        repeats: Tensor,
         squares_with: _Squares,
         likelihood: Likelihood,
         pooled: BatchFunction,
@@ -139,7 +174,8 @@ class ShockRecovery:
         """Raise each hit cell's amplitude until it explains the data: ``(..., size)``, or None.
 
         ``joint`` and ``marginal`` are squared innovations over their predicted variances, with and
-        without decorrelation. ``squares_with`` gives both under noise of some amplitude, and the
+        without decorrelation, and ``repeats`` marks those whose cell was as far off before.
+        ``squares_with`` gives both under noise of some amplitude, and the
         variance that the noise adds to each prediction. All are ``(..., values)``.
         """
         if marginal.max() <= self.least_excess:
@@ -154,7 +190,11 @@ class ShockRecovery:
         n_nearby, own_count = pooled(seen).clamp(min=1), by_cell(seen).clamp(min=1)
         hit = excess(joint, marginal, seen) > n_nearby * self._limit(n_nearby)
         own = by_cell(joint.minimum(marginal)) / own_count
-        lone = (own > self.lone_start) | (hit & (own > self.clip))
+        lone = own > self.lone_start
+        if lone.any():
+            n_far = pooled((joint.minimum(marginal) > self.clip).to(own))
+            lone &= (n_far >= 1.5) | (by_cell(repeats.to(own)) > 0)
+        lone |= hit & (own > self.clip)
         growing = hit | lone
         if not growing.any():
             return None

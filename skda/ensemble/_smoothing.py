@@ -22,6 +22,7 @@ from torch.nn.functional import pad
 from skda.base._protocol import BackwardKernel, FilterStepRecord
 from skda.ensemble._columns import shifts
 from skda.ensemble._local_analysis import WhitenedInnovations, increments, patch_increments
+from skda.ensemble._state import Tuning
 from skda.ensemble._tuning import Tuner
 from skda.linalg._batch import BatchFunction, all_finite
 from skda.linalg._matrices import safe_sqrt
@@ -31,7 +32,8 @@ from skda.linalg._weights import Sample, sample_of_members
 from skda.model.bound._model import BoundModel
 from skda.model.calling._black_box import forgiven_failures
 from skda.space._domain import shortest
-from skda.space._localizers import DenseLocalizer
+from skda.space._links import LinkedCells, LinkedColumns
+from skda.space._localizers import DenseLocalizer, Localizer
 
 # From the anomalies of the members and of their forecasts: what carries rows of changes in the
 # forecast back to changes in the members.
@@ -80,12 +82,16 @@ class EnsembleKernel(BackwardKernel[Tensor]):
             ratio = spread_ratio(centre(after)[1], centre(forecast)[1])[..., :size]
             widening = pad(relaxation.applied_factor(ratio), (0, model.unknowns.size), value=1.0)
         radius = diagnostics.get("localization_radius")
-        radius = tuner.radius_for(forecast[..., :size]) if radius is None else radius
+        tuning = getattr(step.after, "tuning", Tuning(forecast))
+        localizer, radius = tuner.for_smoothing(forecast[..., :size], tuning, radius)
         noiseless = _without_noise(model, members, step) if step.is_one_gap else None
         if noiseless is not None and step.row.has_data:
             noiseless = tuner.inflation.inflate(noiseless)
         n_rows = forecast.shape[-2] * (1 if noiseless is None else 2)
-        gain, shocked = _gain_for(model, tuner, radius, n_rows), diagnostics.get("shocked", 0) > 0
+        gain, shocked = (
+            _gain_for(model, localizer, radius, n_rows),
+            diagnostics.get("shocked", 0) > 0,
+        )
         return cls(model, members, forecast, after, gain, noiseless, widening, shocked)
 
     def filtered(self) -> Tensor:
@@ -182,10 +188,12 @@ def _with_variance(anomalies: Tensor, wanted: Tensor) -> Tensor:
     return anomalies * safe_sqrt(wanted / given.where(given > 0, 1.0))
 
 
-def _gain_for(model: BoundModel, tuner: Tuner, radius: Any, n_members: int) -> Gain:
+def _gain_for(model: BoundModel, localizer: Localizer, radius: Any, n_members: int) -> Gain:
     """The kind of regression that goes with the filter's localization."""
-    localizer, n_unknown = tuner.localizer, model.unknowns.size
-    if np.all(radius == 0):
+    n_unknown = model.unknowns.size
+    if isinstance(localizer, LinkedColumns):
+        return partial(_column_gain, localizer.links())
+    if np.all(radius == 0) and not isinstance(localizer, LinkedCells):
         return cellwise_gain
     if isinstance(localizer, DenseLocalizer):
         if (taper := localizer.taper(radius)) is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +18,7 @@ from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
 from skda.model.records._rows import Row
 from skda.space._domain import shortest
+from skda.space._localizers import Localizer
 
 E = TypeVar("E", bound=Any)
 
@@ -39,6 +41,16 @@ class Tuning:
         The log odds that the data informs each variable, where no taper can tell.
     countdown : (...)
         For how many more updates modes are watched for, since the last that had any.
+    nonlinearity : (...)
+        How far the forecasts since the last update were from linear, in units of their spread.
+    correlations : (..., size, size)
+        The squared correlations of a small state that has no declared geometry.
+    far_share : (...)
+        Of a large one: the share of observed cells whose closest partner has a distant index.
+    layer_odds : (..., layers)
+        The log odds that the data informs each variable or level of a grid.
+    surprises : (..., size)
+        The sign of the innovation at the cells whose latest value was far off, and else zero.
     """
 
     boost: Tensor
@@ -47,6 +59,11 @@ class Tuning:
     gains: Tensor | None = None
     odds: Tensor | None = None
     countdown: Tensor | None = None
+    nonlinearity: Tensor | None = None
+    correlations: Tensor | None = None
+    far_share: Tensor | None = None
+    layer_odds: Tensor | None = None
+    surprises: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +117,11 @@ INTERVAL = Schema(WindowInterval, "members latent times drivers")
 ENSEMBLE = Schema(
     Ensemble,
     "members latent",
-    tuning=Schema(Tuning, "boost areas evidence gains odds countdown"),
+    tuning=Schema(
+        Tuning,
+        "boost areas evidence gains odds countdown nonlinearity correlations far_share "
+        "layer_odds surprises",
+    ),
     intervals=INTERVAL,
 )
 
@@ -115,14 +136,19 @@ class Background:
         Data minus each member's prediction, whitened.
     predict, prediction
         What gives the predictive density from any residuals, and that of these.
+    localizer
+        The filter's own, or one that was learnt from these members.
     taper
         Between the cells of a small state. None with no localization, and by column.
-    pool
-        Adds up one number for each observed value, tapered, around each cell.
+    pool, seen
+        What adds up a number for each value, tapered, around each cell; and the likelihood's mask.
     crowding
         How many independent cells the radius holds for each member, if that was measured.
-    uninformed
-        Which cells the data correlates with by chance alone, as a row; None if none.
+    information
+        With it: the precision that each cell's own values give it, over the forecast's, as a row.
+    uninformed, spared
+        Which cells the data correlates with by chance alone, as a row, and which whole layers; None
+        if none.
     """
 
     belief: Ensemble
@@ -131,11 +157,20 @@ class Background:
     predict: Predictor
     prediction: Prediction
     radius: Any
+    localizer: Localizer
     taper: Dense | None
     pool: BatchFunction
+    seen: Tensor
     crowding: Tensor | None
+    information: Tensor | None = None
     uninformed: Tensor | None = None
+    spared: Tensor | None = None
     nugget: Tensor | None = None
+
+    @cached_property
+    def reached(self) -> Tensor:
+        """Which cells have an observed value within their taper."""
+        return self.pool(self.seen) > 0
 
     def shielded(self, before: Tensor, after: Tensor) -> Tensor:
         """Updated members, but for the uninformed cells, which stay as they were."""

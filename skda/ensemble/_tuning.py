@@ -1,22 +1,23 @@
 """Localization and inflation around an ensemble's update, fixed or automatic.
 
 ``Tuner.prepare`` comes before every analysis, and ``Tuner.conclude`` after it. ``Radius`` holds the
-rules that choose a radius, and ``Relevance`` the test that stands in where no taper can.
+rules that choose a radius. ``_relevance`` has the tests for what no distance can tell apart.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from skda._checks import check_choice, check_integer, check_positive
-from skda.ensemble._inflation import Inflation, Relaxation
+from skda.ensemble._inflation import Inflation, Relaxation, own_information
 from skda.ensemble._local_analysis import left_out_errors
+from skda.ensemble._relevance import Relevance
 from skda.ensemble._state import Background, Ensemble, Tuning, transformed
 from skda.linalg._batch import BatchFunction, choose
 from skda.linalg._likelihood import Likelihood, Prediction, Update
@@ -25,7 +26,24 @@ from skda.linalg._tapers import Dense, Patches, pool
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
-from skda.space._localizers import ColumnLocalizer, DenseLocalizer, Network, shared_if_equal
+from skda.space._links import (
+    LinkedCells,
+    LinkedColumns,
+    far_share,
+    least_link,
+    squared_correlations,
+)
+from skda.space._localizers import (
+    ColumnLocalizer,
+    DenseLocalizer,
+    Localizer,
+    Network,
+    shared_if_equal,
+)
+
+_Data = Observation | ObservationEnsemble
+# A forecast is nearly linear if it bends by less than this share of its spread.
+NEARLY_LINEAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,6 +71,10 @@ class Radius:
     step_cost: float = 2.0
     # The most that one time counts for, or a cold start or a shock would be remembered for long.
     max_gain: float = 4.0
+    # Chance evens out, so a running mean links two cells at this share of the usual level.
+    steady_link: float = 0.6
+    # A large state goes by links once this share of its observed cells has the closest one far off.
+    least_far_share: float = 0.25
 
     def running_mean(self, latest: Tensor, earlier: Tensor | None) -> Tensor:
         """``memory * earlier + (1 - memory) * latest``, where there is an earlier value."""
@@ -109,54 +131,35 @@ class Radius:
         return float((squares + variances.log()).sum()) / -2
 
 
-@dataclass(frozen=True)
-class Relevance:
-    """A running test of whether the data informs a variable, or correlates with it by chance.
+class RunawayError(Exception):
+    """Some members lie so far from the data that rounding would lose the others, the ``kept``."""
 
-    Each chance correlation takes a little of a variable's spread. Where no taper removes them, a
-    variable that nothing renews collapses in the end.
-    """
-
-    # The test's alternative: the data explains so many times the share that chance would.
-    excess: float = 4.0
-    # The log odds below which a variable is left alone.
-    least_odds: float = -1.0
-    # They stay within this, so that a relation which begins or ends is soon noticed.
-    max_odds: float = 8.0
-
-    def odds(self, anomalies: Tensor, predicted: Tensor, earlier: Tensor | None) -> Tensor:
-        """The log odds, ``(..., size)``, after adding ``(F (1 - 1 / excess) - log(excess)) / 2``.
-
-        F compares the share of a variable's variance that the data explains with the share that
-        chance would. ``predicted`` has the values' anomalies, whitened by their predictive density.
-        """
-        n, tiny = anomalies.shape[-2], torch.finfo(anomalies.dtype).eps
-        if predicted.shape[-1] < n:
-            explained = (predicted.mT @ anomalies).square().sum(-2)
-        else:
-            explained = (predicted @ predicted.mT @ anomalies * anomalies).sum(-2)
-        share = explained / (n - 1) ** 2 / variance(anomalies).squeeze(-2)
-        chance = variance(predicted).sum(-1) / (n - 1)
-        ratio = (share.logit(tiny) - chance.logit(tiny)).exp()
-        gain = (ratio * (1 - 1 / self.excess) - math.log(self.excess)) / 2
-        gain = gain.nan_to_num(0).where(chance > tiny, 0.0)
-        total = gain if earlier is None else earlier.nan_to_num(0) + gain
-        return total.clamp(-self.max_odds, self.max_odds)
-
-    def is_informed(self, odds: Tensor, earlier: Tensor | None) -> Tensor:
-        """Which variables to update. It takes two times to shut one out, and one to let it in."""
-        earlier = torch.zeros_like(odds) if earlier is None else earlier.nan_to_num(0)
-        return odds.maximum(earlier) > self.least_odds
+    def __init__(self, kept: Tensor) -> None:
+        super().__init__("Some members have run away.")
+        self.kept = kept
 
 
 @dataclass(frozen=True)
 class Tuner:
-    """Prepares the background of an update, and inflates its result."""
+    """Prepares the background of an update, and inflates its result.
 
-    localizer: DenseLocalizer | ColumnLocalizer
+    Attributes
+    ----------
+    learns_links
+        Whether no geometry is declared, so that the automatic taper has to be learnt.
+    matches_moments
+        Whether the filter adds no sampling error of its own, given room: see ``is_matched``.
+    finds_runaways
+        Whether ``prepare`` raises a ``RunawayError``, for a caller that can replace members.
+    """
+
+    localizer: Localizer
     inflation: Inflation
     radius: Radius
     relevance: Relevance = field(default_factory=Relevance)
+    learns_links: bool = False
+    matches_moments: bool = False
+    finds_runaways: bool = False
 
     @classmethod
     def of(cls, model: BoundModel, estimator: Any, by_column: bool | None = None) -> "Tuner":
@@ -172,12 +175,27 @@ class Tuner:
             model.localizer(others, by_column, estimator.coarsen),
             Inflation(None if estimator.inflation == "auto" else float(estimator.inflation)),
             Radius(radius),
+            learns_links=radius is None and not others and not model.geometry.is_declared,
         )
 
     @classmethod
     def idle(cls, model: BoundModel) -> "Tuner":
         """A tuner that neither localizes nor inflates."""
         return cls(model.localizer({}, False, False), Inflation(1.0), Radius(math.inf))
+
+    def for_states(self, model: BoundModel, is_deterministic: bool = True) -> "Tuner":
+        """A copy for an ``EnsembleMethod``, which replaces runaways and may match its noise."""
+        is_sampled = model.dynamics.function.draws or model.unknowns.size
+        matches = is_deterministic and not is_sampled
+        return replace(self, matches_moments=matches, finds_runaways=True)
+
+    def spanning_size(self, size: int) -> int:
+        """How many members a state needs for matched noise, and to do without a taper."""
+        return max(math.ceil(size / self.radius.cells_per_member), 2 * size + 2)
+
+    def is_matched(self, members: Tensor) -> bool:
+        """Whether their noise has exact moments, so only nonlinearity brings sampling error."""
+        return self.matches_moments and members.shape[-2] >= self.spanning_size(members.shape[-1])
 
     @property
     def by_column(self) -> bool:
@@ -188,53 +206,134 @@ class Tuner:
         """Whether the radius or the inflation needs the ensemble's correlations."""
         return self.radius.fixed is None or self.inflation.fixed is None
 
-    def prepare(
-        self, belief: Ensemble, observation: Observation | ObservationEnsemble
-    ) -> Background:
-        """Inflate the forecast, choose its radius, and compare it with the data.
+    def prepare(self, belief: Ensemble, observation: _Data) -> Background:
+        """Inflate the forecast, localize it, and compare it with the data.
 
         Given an ``ObservationEnsemble``, the background holds only the cells that it reads.
         """
-        localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
         holder = observation if isinstance(observation, ObservationEnsemble) else belief
         members = self.inflation.inflate(holder.members)
-        residuals, n_members = observation.residuals(members), members.shape[-2]
-        radius: Any = self.radius.fixed
-        prediction, crowding, uninformed, lacks_taper = None, None, None, False
+        residuals, anomalies = observation.residuals(members), centre(members)[1]
+        if self.finds_runaways and (kept := near_members(residuals)) is not None:
+            raise RunawayError(kept)
+        found = _Choice(self.localizer, self.radius.fixed, belief.tuning)
         if self.is_automatic:
-            latest, scales = localizer.correlation_areas(belief.members, cells)
-            areas = self.radius.running_mean(latest, tuning.areas)
-            tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
-            lacks_taper, radii = scales.fits_untapered(budget), []
-            if radius is None:
-                lacks_taper |= len(scales.radii) == 1
-                radii = scales.candidates(areas, budget, self.radius.n_candidates)
-                radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
-            # Before narrowing: data that belies the correlations is no cause for less inflation.
-            crowding = scales.n_independent(areas, radius) / n_members
-            if len(radii) > 1 and isinstance(localizer, ColumnLocalizer):
-                widest, network = radius, localizer.network(cells)
-                radius, tuning = self._narrow(network, scales.steps(widest), tuning, residuals)
-                prediction = prediction if radius == widest else None
-        predict = localizer.predictor(radius, cells)
-        taper, pooled = self.pooling(radius, observation, n_members)
-        prediction = prediction or predict(residuals)
-        if lacks_taper and radius == math.inf:
+            found = self._chosen(belief, residuals, observation)
+        localizer, radius, tuning = found[:3]
+        predict = localizer.predictor(radius, observation.cells)
+        prediction, information = found.prediction or predict(residuals), None
+        if self.inflation.fixed is None:
+            information = own_information(anomalies, residuals, observation)
+        uninformed = spared = None
+        if found.tests_cells:
             uninformed, tuning = self._uninformed(
-                belief.members, residuals, prediction, cells, tuning
+                belief.members, residuals, prediction, observation.cells, tuning
             )
+        elif found.tests_layers:
+            spared, tuning = self._spared(belief.members, residuals, radius, observation, tuning)
+            if spared is not None:
+                uninformed = spared[..., None, localizer.sites().layer]
         return Background(
             replace(belief, members=members, tuning=tuning),
-            centre(members)[1],
+            anomalies,
             residuals,
             predict,
             prediction,
             radius,
-            taper,
-            pooled,
-            crowding,
+            localizer,
+            *_pooling(localizer, radius, observation, members.shape[-2]),
+            observation.seen,
+            found.crowding,
+            information,
             uninformed,
+            spared,
         )
+
+    def _chosen(self, belief: Ensemble, residuals: Tensor, observation: _Data) -> "_Choice":
+        """The taper, and how crowded the ensemble is within it."""
+        localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
+        members, n_members = belief.members, residuals.shape[-2]
+        latest, scales = localizer.correlation_areas(members, cells)
+        areas = self.radius.running_mean(latest, tuning.areas)
+        tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
+        is_matched = self.is_matched(members) and tuning.nonlinearity is not None
+        is_small, prediction, radii = is_matched or scales.fits_untapered(budget), None, []
+        radius: Any = self.radius.fixed
+        if radius is None:
+            radii = scales.candidates(areas, budget, self.radius.n_candidates)
+            radii = [np.array(math.inf)] if is_matched else radii
+            radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
+        # Before narrowing: data that belies the correlations is no cause for less inflation.
+        crowding = scales.n_independent(areas, radius) / n_members
+        if len(radii) > 1 and isinstance(localizer, ColumnLocalizer):
+            widest, network = radius, localizer.network(cells)
+            radius, tuning = self._narrow(network, scales.steps(widest), tuning, residuals)
+            prediction = prediction if radius == widest else None
+        if self.learns_links and not is_matched and members.shape[-1] > budget:
+            borne = scales.is_borne_out(areas, n_members).cpu().numpy()
+            found = self._linked(
+                members, residuals, cells, radius, borne, float(scales.radii[0]), tuning
+            )
+            if found.localizer is not localizer or np.any(found.radius != radius):
+                return found._replace(crowding=crowding)
+            tuning = found.tuning
+        lacks_taper = is_small or (self.radius.fixed is None and len(scales.radii) == 1)
+        tests_cells = lacks_taper and radius == math.inf
+        if is_matched:
+            share = (cast(Tensor, tuning.nonlinearity) / NEARLY_LINEAR).clamp(max=1)
+            crowding, tests_cells = crowding * share, tests_cells and bool((share == 1).any())
+        tests_layers = self.radius.fixed is None and not lacks_taper
+        return _Choice(localizer, radius, tuning, prediction, crowding, tests_cells, tests_layers)
+
+    def _linked(
+        self,
+        members: Tensor,
+        residuals: Tensor,
+        cells: Tensor,
+        radius: Any,
+        is_borne_out: np.ndarray,
+        narrowest: float,
+        tuning: Tuning,
+    ) -> "_Choice":
+        """The taper with no declared geometry: by the index as far as that holds, and by links."""
+        own, rule = self.localizer, self.radius
+        if isinstance(own, ColumnLocalizer):
+            radius = radius if is_borne_out else narrowest
+            share = rule.running_mean(far_share(own, members, cells, radius), tuning.far_share)
+            tuning = replace(tuning, far_share=share)
+            if share < rule.least_far_share:
+                return _Choice(own, radius, tuning, tests_layers=True)
+            budget = rule.cells_per_member * len(members)
+            return _Choice(LinkedColumns(own, members, residuals, cells, budget), narrowest, tuning)
+        squares = rule.running_mean(squared_correlations(members, members), tuning.correlations)
+        tuning, radius = replace(tuning, correlations=squares), np.where(is_borne_out, radius, 0.0)
+        found = self._with_links(own, shared_if_equal(radius), squares, members.shape[-2])
+        if isinstance(found, LinkedCells):
+            found.place(members, residuals, cells)
+        return _Choice(found, shared_if_equal(radius), tuning)
+
+    def _with_links(
+        self, own: DenseLocalizer, radius: Any, squares: Tensor, n_members: int
+    ) -> DenseLocalizer:
+        least = self.radius.steady_link * least_link(n_members, squares.shape[-1])
+        return LinkedCells.of(own, squares > least, radius)
+
+    def for_smoothing(self, forecast: Tensor, tuning: Tuning, radius: Any) -> tuple[Localizer, Any]:
+        """The taper between members and their ``forecast``. With no data, ``radius`` is None."""
+        own, n_members = self.localizer, forecast.shape[-2]
+        budget = self.radius.cells_per_member * n_members
+        if radius is None and (radius := self.radius.fixed) is None:
+            everywhere = torch.tensor([-1], device=forecast.device)
+            areas, scales = own.correlation_areas(forecast, everywhere)
+            radius = shared_if_equal(scales.candidates(areas, budget, 1)[0])
+            radius = math.inf if self.is_matched(forecast) else radius
+        if isinstance(own, DenseLocalizer):
+            if self.learns_links and (squares := tuning.correlations) is not None:
+                own = self._with_links(own, radius, squares, n_members)
+        elif tuning.far_share is not None and tuning.far_share >= self.radius.least_far_share:
+            cells = torch.arange(forecast.shape[-1], device=forecast.device)
+            own = LinkedColumns(own, forecast, forecast, cells, budget)
+        return own, radius
 
     def conclude(self, background: Background, update: Update[Ensemble]) -> Update[Ensemble]:
         """Apply the automatic inflation, which is no part of the transform; report the radius."""
@@ -243,47 +342,34 @@ class Tuner:
             members = relaxation.apply(belief.members, background.anomalies)
             belief = replace(belief, members=members, tuning=tuning)
         diagnostics = {**update.diagnostics, "localization_radius": background.radius}
-        return replace(update, belief=belief, diagnostics=diagnostics, relaxation=relaxation)
+        return replace(
+            update,
+            belief=belief,
+            diagnostics=diagnostics,
+            relaxation=relaxation,
+            reached=background.reached,
+        )
 
     def relaxation(self, background: Background) -> tuple[Relaxation | None, Tuning]:
         """The automatic inflation for this update, if any, and the tuning with its new boost."""
         tuning = background.belief.tuning
-        if self.inflation.fixed is not None or background.crowding is None:
+        if background.information is None or background.crowding is None:
             return None, tuning
         innovation, predicted = centre(background.residuals)
         boost = self.inflation.learn(tuning.boost, innovation, variance(predicted))
-        return self.inflation.relaxation(background.crowding, boost), replace(tuning, boost=boost)
+        found = self.inflation.relaxation(background.crowding, boost, background.information)
+        return found, replace(tuning, boost=boost)
 
-    def held_at(self, radius: Any) -> "Tuner":
-        """A tuner with this radius, which chooses nothing and does not inflate."""
-        return Tuner(self.localizer, Inflation(1.0), Radius(radius))
-
-    def radius_for(self, members: Tensor) -> Any:
-        """The radius from the members' correlations alone, for a time with no data."""
-        if self.radius.fixed is not None:
-            return self.radius.fixed
-        everywhere = torch.tensor([-1], device=members.device)
-        areas, scales = self.localizer.correlation_areas(members, everywhere)
-        budget = self.radius.cells_per_member * members.shape[-2]
-        return shared_if_equal(scales.candidates(areas, budget, 1)[0])
-
-    def pooling(
-        self, radius: Any, observation: Observation | ObservationEnsemble, n_members: int
-    ) -> tuple[Dense | None, BatchFunction]:
-        """A small state's taper; and the tapered sum of a number for each value, at each cell."""
-        if isinstance(self.localizer, DenseLocalizer):
-            taper = self.localizer.taper(radius)
-            return taper, partial(_pool_densely, taper, observation)
-        support = observation.support if isinstance(observation, ObservationEnsemble) else None
-        layout = self.localizer.network(observation.cells).layout
-        return None, lambda values: pool(layout(radius, n_members, support), values[None])[0]
+    def held_at(self, background: Background) -> "Tuner":
+        """A tuner with the background's taper, which chooses nothing and does not inflate."""
+        return Tuner(background.localizer, Inflation(1.0), Radius(background.radius))
 
     def _choose(
         self,
         radii: list[np.ndarray],
         tuning: Tuning,
         residuals: Tensor,
-        observation: Observation | ObservationEnsemble,
+        observation: _Data,
     ) -> tuple[Any, Prediction | None, Tuning]:
         """The candidate under which the data is likeliest, with its density if that is at hand."""
         rule, localizer = self.radius, self.localizer
@@ -338,6 +424,58 @@ class Tuner:
         uninformed = (is_unseen & ~self.relevance.is_informed(odds, tuning.odds)).unsqueeze(-2)
         return uninformed if uninformed.any() else None, replace(tuning, odds=odds)
 
+    @torch.no_grad()
+    def _spared(
+        self, members: Tensor, residuals: Tensor, radius: Any, observation: _Data, tuning: Tuning
+    ) -> tuple[Tensor | None, Tuning]:
+        """The unobserved layers that fail the test, ``(..., layers)``; None if none do."""
+        sampler, odds = self.localizer.sampler, tuning.layer_odds
+        if not (samples := sampler.across_layers(observation.cells.cpu().numpy())):
+            return None, tuning
+        odds = members.new_zeros(*members.shape[:-2], sampler.n_layers) if odds is None else odds
+        odds = self.relevance.layer_odds(members, residuals, samples, np.max(radius), odds)
+        unseen = torch.cat([sample.layers for sample in samples]).to(odds.device)
+        spared = torch.zeros_like(odds, dtype=torch.bool).index_fill(-1, unseen, True)
+        spared &= odds < self.relevance.least_odds
+        return spared if spared.any() else None, replace(tuning, layer_odds=odds)
+
+
+class _Choice(NamedTuple):
+    """A taper, with the data's density under it if that is at hand, and the tests that it needs."""
+
+    localizer: Localizer
+    radius: Any
+    tuning: Tuning
+    prediction: Prediction | None = None
+    crowding: Tensor | None = None
+    tests_cells: bool = False
+    tests_layers: bool = False
+
+
+def near_members(residuals: Tensor) -> Tensor | None:
+    """Which members have not run away from the data and from the others; None if none has.
+
+    Such a member has no weight in the posterior, and its squares would drown the others' spread.
+    """
+    far, n = torch.finfo(residuals.dtype).eps ** -0.25, residuals.shape[-2]
+    sizes = residuals.detach().abs().amax(-1)
+    if sizes.max() <= far:
+        return None
+    kept = sizes <= far * sizes.kthvalue(n // 2 + 1, -1, True)[0].clamp(min=1)
+    return None if kept.all() else kept
+
+
+def _pooling(
+    localizer: Localizer, radius: Any, observation: _Data, n_members: int
+) -> tuple[Dense | None, BatchFunction]:
+    """A small state's taper; and the tapered sum of a number for each value, at each cell."""
+    if isinstance(localizer, DenseLocalizer):
+        taper = localizer.taper(radius)
+        return taper, partial(_pool_densely, taper, observation)
+    support = observation.support if isinstance(observation, ObservationEnsemble) else None
+    layout = partial(localizer.layout, observation.cells, radius, n_members, support)
+    return None, lambda values: pool(layout(), values[None])[0]
+
 
 def shielded(background: Background, update: Update[Ensemble]) -> Update[Ensemble]:
     """The update with the uninformed cells put back as they were. It precedes any rotation."""
@@ -371,11 +509,6 @@ def rotated(
     else:
         belief = transformed(belief, mixed)
     return replace(update, belief=belief, transform=lambda z: mixed(transform(z)))
-
-
-def reached_cells(background: Background, likelihood: Likelihood) -> Tensor:
-    """Which cells have an observed value within the radius."""
-    return background.pool(likelihood.seen) > 0
 
 
 def _pool_densely(taper: Dense | None, likelihood: Likelihood, values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Products with the Jacobian of a function that treats each row of a batch by itself."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -52,7 +53,17 @@ def pushforward(function: BatchFunction, x: Tensor, tangent: Tensor) -> Tensor:
 
 
 def mean_jacobian(function: BatchFunction, x: Tensor, n_outputs: int) -> Tensor:
-    """The Jacobian ``(..., outputs, size)``, averaged over the rows of ``x``."""
+    """The Jacobian ``(..., outputs, size)``, averaged over the rows of ``x``.
+
+    It takes a copy of each row for each output or, if those are many more, for each variable.
+    """
+    size = x.shape[-1]
+    if n_outputs > 4 * max(size, 16):
+        basis = torch.eye(size, dtype=x.dtype, device=x.device).repeat(x.shape[-2], 1)
+        with suppress(RuntimeError):  # an operation with no second derivative
+            copies = x.repeat_interleave(size, -2)
+            columns = pushforward(function, copies, basis.expand_as(copies))
+            return columns.unflatten(-2, (-1, size)).mean(-3).mT
     basis = torch.eye(n_outputs, dtype=x.dtype, device=x.device).repeat(x.shape[-2], 1)
     basis = basis.expand(*x.shape[:-2], -1, -1)
     rows = value_and_pullback(function, x.repeat_interleave(n_outputs, -2), basis)[1]

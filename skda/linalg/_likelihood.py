@@ -18,7 +18,7 @@ B = TypeVar("B")
 # Does to the members' values of other variables what an update did to those of the state.
 Transform = Callable[..., Any]
 # A mean squared residual that is large, and the share of it that an update should get below.
-_FAR, _PROGRESS = 25.0, 0.5
+FAR_MISFIT, _PROGRESS = 25.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Update(Generic[B]):
         For the built-in ensemble filters: the automatic inflation that followed the transform.
     linearization_error : float or Tensor, default=inf
         For the score filter: the most by which the sensors' linearization missed a member.
+    reached : Tensor of shape (..., size), optional
+        For the built-in ensemble filters: which cells have data within their taper.
 
     Examples
     --------
@@ -66,6 +68,7 @@ class Update(Generic[B]):
     transform: Transform | None = None
     relaxation: Any = None
     linearization_error: Any = math.inf
+    reached: Tensor | None = None
 
 
 class Likelihood(Protocol):
@@ -118,7 +121,7 @@ def stalled_share(before: Tensor, after: Tensor, likelihood: Likelihood) -> Tens
 
     Both arguments are mean squared residuals.
     """
-    stalled = (before > _FAR) & (after > _FAR) & (after > _PROGRESS * before)
+    stalled = (before > FAR_MISFIT) & (after > FAR_MISFIT) & (after > _PROGRESS * before)
     return count_of(stalled, after) / likelihood.count
 
 

@@ -11,6 +11,8 @@ from skda.linalg._batch import BatchFunction
 from skda.linalg._matrices import safe_sqrt
 
 _ENTRIES_PER_BLOCK = 400_000
+# How many pairs of members show how far a function is from linear.
+N_PAIRS = 4
 
 
 def centre(members: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,6 +54,14 @@ def column_blocks(members: Tensor) -> tuple[Tensor, ...]:
     return members.split(width, 1)
 
 
+def unit_anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell's anomalies scaled to length one; and which cells have spread beyond rounding."""
+    (mean, anomalies), n = centre(members), members.shape[-2]
+    lengths = anomalies.square().sum(-2, True)
+    spread = lengths > n * (8 * torch.finfo(mean.dtype).eps * mean.detach()).square()
+    return anomalies * spread / lengths.where(spread, 1).sqrt(), spread
+
+
 def spread_ratio(after: Tensor, before: Tensor) -> Tensor:
     """``std(after) / std(before)`` for two sets of anomalies; one where there was no spread."""
     old = variance(before)
@@ -67,6 +77,24 @@ def as_population(members: Tensor) -> Tensor:
     """The members widened by ``sqrt(n / (n - 1))``, so a plain average gives their variance."""
     mean, anomalies = centre(members)
     return mean + math.sqrt(members.shape[-2] / (members.shape[-2] - 1)) * anomalies
+
+
+def with_midpoints(rows: Tensor) -> Tensor:
+    """The members, and then the midpoints of their first few pairs."""
+    pairs = rows[..., : min(rows.shape[-2] // 2, N_PAIRS) * 2, :]
+    return torch.cat([rows, (pairs[..., ::2, :] + pairs[..., 1::2, :]) / 2], -2)
+
+
+def bend(images: Tensor, n: int) -> Tensor:
+    """The mean square by which a function at the midpoints misses the mean over their pairs.
+
+    ``images`` are its values for n members ``with_midpoints``. A linear function gives a row of 0.
+    """
+    middle = images[..., n:, :]
+    pairs = images[..., : 2 * middle.shape[-2], :]
+    misses = ((pairs[..., ::2, :] + pairs[..., 1::2, :]) / 2 - middle).abs()
+    rounding = 8 * torch.finfo(images.dtype).eps * middle.detach().abs()
+    return (misses - rounding).relu().square().nanmean(-2, True)
 
 
 def cellwise_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
@@ -85,6 +113,28 @@ def draw_like(members: Tensor, n: int, generator: torch.Generator) -> Tensor:
 def centred_white(members: Tensor, generator: torch.Generator) -> Tensor:
     """Standard normals that leave the mean where it is."""
     return centred_normal(members.shape, members, generator)
+
+
+def has_room_to_match(n_members: int, size: int) -> bool:
+    """Whether the members span the state, and a noise that has no correlation with it as well."""
+    return n_members >= 2 * size + 2
+
+
+def matched(white: Tensor) -> Tensor:
+    """Centred normals, turned so that their covariance is exactly the identity (Pham 2001)."""
+    return _signed_qr(white)[0] * (white.shape[-2] - 1) ** 0.5
+
+
+def matched_white(members: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals with an exact mean and covariance, and no correlation with the members.
+
+    Under linear dynamics the ensemble's moments then follow the Kalman filter's exactly.
+    """
+    white, units = centred_white(members, generator), unit_anomalies(members.nan_to_num(0, 0, 0))[0]
+    gram = units.mT @ units
+    # The members' covariance may be singular.
+    gram.diagonal(0, -2, -1).add_(members.shape[-1] * torch.finfo(gram.dtype).eps ** 0.75)
+    return matched(white - units @ torch.linalg.solve_ex(gram, units.mT @ white)[0])
 
 
 def balanced_white(members: Tensor, generator: torch.Generator) -> Tensor:

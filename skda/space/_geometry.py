@@ -213,6 +213,13 @@ class Geometry:
         """The geometry with these coordinates ``apart``."""
         return Geometry(self.grid, self._periodic, self.like, names) if names else self
 
+    @property
+    def is_declared(self) -> bool:
+        """Whether labels or ``periodic`` say where the cells lie, and not a bare index."""
+        pairs = zip(self.grid.parts, self._dims, strict=True)
+        has_labels = any(part.labelled and set(dims) & set(part.coords) for part, dims in pairs)
+        return bool(self.is_mapped or self.periods or self.separate or has_labels)
+
     def of_part(self, part: Grid) -> "Geometry":
         """The geometry of one variable alone."""
         if part is self.grid:

@@ -15,18 +15,20 @@ import torch
 from torch import Tensor
 
 from skda.linalg._likelihood import Groups, Predictor, predict_in_groups, predict_jointly
-from skda.linalg._tapers import Dense, Patches, gaspari_cohn
+from skda.linalg._members import unit_anomalies
+from skda.linalg._tapers import Dense, Layout, Patches, gaspari_cohn
 from skda.space._geometry import compact_order, without_rounding
 from skda.space._neighbourhoods import PATCH_WIDTH, Neighbourhoods, Neighbours, Reach, Sites
 from skda.space._radii import (
     EXACT_UP_TO,
     N_ANCHORS,
     Anchors,
+    CorrelationSampler,
     RadiusCandidates,
+    Sampler,
     Scope,
     candidate_radii,
     debiased,
-    unit_anomalies,
 )
 
 _ONE_GROUP_UP_TO = 256
@@ -55,11 +57,16 @@ class DenseLocalizer:
     Tapers are built once and kept. A radius may be an array over the series.
     """
 
-    def __init__(self, sites: Sites, scope: Scope, like: Tensor) -> None:
-        self._sites, self._scope, self._like = sites, scope, like
+    def __init__(
+        self, sites: Sites, scope: Scope, like: Tensor, sampler: CorrelationSampler
+    ) -> None:
+        self._sites, self._scope, self.like, self.sampler = sites, scope, like, sampler
         self._latest: tuple[Tensor, Callable[[float], Groups]] | None = None
         self._cache = partial(lru_cache, None if len(sites) <= DENSE_UP_TO else 4)
         self._weights = self._cache()(self._between_cells)
+
+    def sites(self) -> Sites:
+        return self._sites
 
     def taper(self, radius: Any) -> Dense | None:
         """The taper for a radius; None where nothing is tapered."""
@@ -69,7 +76,7 @@ class DenseLocalizer:
 
     def _between_cells(self, radius: float) -> Tensor:
         at = torch.from_numpy(self._sites.at(np.arange(len(self._sites))))
-        return self._scope.reach(radius).taper(at[:, :, None], at[:, None]).to(self._like)
+        return self._scope.reach(radius).taper(at[:, :, None], at[:, None]).to(self.like)
 
     def predictor(self, radius: Any, cells: Tensor) -> Predictor:
         """The predictive density under a taper, for the residuals of values at ``cells``."""
@@ -87,7 +94,7 @@ class DenseLocalizer:
     def _group(self, cells: Tensor, radius: float) -> Groups:
         own = cells.cpu().numpy()
         order = _group_order(self._scope.reach(1.0), self._sites, own)
-        return _groups(self._scope.reach(radius), self._sites.at(own), order, self._like)
+        return _groups(self._scope.reach(radius), self._sites.at(own), order, self.like)
 
     def correlation_areas(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
         """The correlation area within each candidate radius, ``(..., radii)``, and those radii.
@@ -118,9 +125,9 @@ class DenseLocalizer:
         by_rank = distance.median(0).values
         extent = float(by_rank[-1])
         radii = candidate_radii(float(by_rank[by_rank > 0][0]) if extent else 0, extent)
-        weights = torch.stack([gaspari_cohn(by_rank, radius) for radius in radii]).to(self._like)
+        weights = torch.stack([gaspari_cohn(by_rank, radius) for radius in radii]).to(self.like)
         index = torch.from_numpy(cells)
-        anchors, neighbours = (index[own].to(self._like.device) for own in (anchors, neighbours))
+        anchors, neighbours = (index[own].to(self.like.device) for own in (anchors, neighbours))
         return _Ranks(anchors, neighbours, weights, RadiusCandidates(radii, weights.sum(1)))
 
 
@@ -136,7 +143,7 @@ class ColumnLocalizer:
         sites: Callable[[], Sites],
         scope: Callable[[], Scope],
         like: Tensor,
-        sampler: Callable[[np.ndarray], Anchors],
+        sampler: Sampler,
     ) -> None:
         sites, scope = cache(sites), cache(scope)
         self.sites, self.scope, self.like, self.sampler = sites, scope, like, sampler
@@ -173,6 +180,13 @@ class ColumnLocalizer:
     def correlation_areas(self, members: Tensor, cells: Tensor) -> tuple[Tensor, RadiusCandidates]:
         """As for a ``DenseLocalizer``, from a sample of the cells around the observed ones."""
         return self.network(cells).sample.measure(members)
+
+    def layout(self, cells: Tensor, radius: float, n: int, support: Tensor | None = None) -> Layout:
+        """The columns of the state, or of the cells in ``support``, beside values at ``cells``."""
+        return self.network(cells).layout(radius, n, support)
+
+
+Localizer = DenseLocalizer | ColumnLocalizer
 
 
 class Network:
@@ -261,7 +275,7 @@ class Network:
     @cached_property
     def sample(self) -> Anchors:
         """The cells at which the ensemble's correlations are measured."""
-        return self._localizer.sampler(self._cells).to(self._like)
+        return self._localizer.sampler.around(self._cells).to(self._like)
 
 
 def shared_if_equal(radii: np.ndarray) -> Any:
@@ -285,9 +299,14 @@ def _group_order(reach: Reach, sites: Sites, cells: np.ndarray) -> np.ndarray:
     return order[compact_order(points, _GROUP_WIDTH)]
 
 
+def group_width(n_values: int) -> int:
+    """How many of some values share a joint predictive density."""
+    return n_values if n_values <= _ONE_GROUP_UP_TO else _GROUP_WIDTH
+
+
 def _groups(reach: Reach, positions: np.ndarray, order: np.ndarray, like: Tensor) -> Groups:
     """Cut values in that order into groups, each with the taper between its own."""
-    width = len(order) if len(order) <= _ONE_GROUP_UP_TO else _GROUP_WIDTH
+    width = group_width(len(order))
     index = torch.from_numpy(np.pad(order, (0, -len(order) % width), constant_values=-1)).view(
         -1, width
     )

@@ -6,10 +6,10 @@ cells a local analysis has to fit.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from skda.data._grid import Grid
-from skda.linalg._members import centre
+from skda.linalg._members import unit_anomalies
 from skda.linalg._tapers import gaspari_cohn
 from skda.space._geometry import Geometry, Metric, Nearest, Places, at_cells
 from skda.space._neighbourhoods import Columns, Reach, Sites
@@ -97,12 +97,12 @@ def sites_of(geometry: Geometry) -> Sites:
 def sites_on(grid: Grid, places: Sequence[Places], cells: np.ndarray | None = None) -> Sites:
     """The sites of all active cells of a grid, or of some that are given in order."""
     index = (p.of_cells(grid) if cells is None else at_cells(grid, p.tables, cells) for p in places)
-    layer = at_cells(grid, _layers(grid, places[0]), cells)
+    layer = at_cells(grid, layer_tables(grid, places[0]), cells)
     sites = Sites(tuple(own.positions for own in places), tuple(index), layer)
     return sites if cells is None else sites.some(slice(None))
 
 
-def _layers(grid: Grid, places: Places) -> list[np.ndarray]:
+def layer_tables(grid: Grid, places: Places) -> list[np.ndarray]:
     """For each variable, a table of ``Sites.layer`` over the dimensions that add no distance."""
     found, start = dict[int, np.ndarray](), 0
     for k in np.argsort(list(grid.variables) or [""]):
@@ -150,6 +150,15 @@ class RadiusCandidates:
         chosen = (top[..., None] - below).clamp(min=0).movedim(-1, 0)
         return list(map(np.asarray, self.radii[chosen.cpu().numpy()]))
 
+    def is_borne_out(self, areas: Tensor, n_members: int) -> Tensor:
+        """Whether a cell correlates more with its nearest neighbours than with all cells."""
+        if len(self.radii) == 1:
+            return torch.zeros_like(areas[..., 0], dtype=torch.bool)
+        others = (areas.detach() - 1) / (self.n_cells - 1)
+        near = others[..., min(_RADII_PER_HALVING, len(self.radii) - 2)]
+        # Three times the standard error of a mean of r^2 over two neighbours of each anchor.
+        return near - others[..., -1] > 3 / N_ANCHORS**0.5 / n_members
+
     def steps(self, widest: float) -> np.ndarray:
         """Radii a factor of root two apart, which stop growing at ``widest``."""
         return np.append(self.radii[: -1 : _RADII_PER_HALVING // 2], math.inf).clip(max=widest)
@@ -166,14 +175,6 @@ def candidate_radii(spacing: float, extent: float) -> np.ndarray:
     """Radii from one that reaches the next place to one that spans them all, and then infinity."""
     n_radii = max(int(math.log(2 * extent / spacing, _RATIO)), 0) + 1 if extent else 0
     return np.array([*(2 * spacing * _RATIO**k for k in range(n_radii)), math.inf])
-
-
-def unit_anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
-    """Each cell's anomalies scaled to length one; and which cells have spread beyond rounding."""
-    (mean, anomalies), n = centre(members), members.shape[-2]
-    lengths = anomalies.square().sum(-2, True)
-    spread = lengths > n * (8 * torch.finfo(mean.dtype).eps * mean.detach()).square()
-    return anomalies / lengths.where(spread, 1).sqrt(), spread
 
 
 def debiased(squared_correlation: Tensor, n_members: int) -> Tensor:
@@ -208,8 +209,32 @@ class Anchors(NamedTuple):
         return areas, RadiusCandidates(self.radii, n_cells.detach())
 
 
+class LayerSample(NamedTuple):
+    """The cells of one variable's unobserved ``layers`` around some observed ``values``.
+
+    ``cells`` is ``(values, layers, neighbours)``, with -1 for a masked one, and ``distances`` lacks
+    the layers. ``groups``, ``(observed layers, values)``, marks the layer that each value lies in.
+    """
+
+    values: Tensor
+    groups: Tensor
+    layers: Tensor
+    cells: Tensor
+    distances: Tensor
+
+
+class Sampler(Protocol):
+    """Chooses the cells at which correlations are measured, given the observed ones."""
+
+    n_layers: int
+
+    def around(self, observed: np.ndarray) -> Anchors: ...
+
+    def across_layers(self, observed: np.ndarray) -> list[LayerSample]: ...
+
+
 class CorrelationSampler:
-    """Chooses ``Anchors`` in a large state, with neighbours at any distance.
+    """Chooses ``Anchors`` and ``LayerSample``s in a state, with neighbours at any distance.
 
     Farther neighbours come from ever thinner samples of the places, so the cost stays fixed.
     """
@@ -218,6 +243,9 @@ class CorrelationSampler:
         self._grid, self._places = geometry.grid, geometry.horizontal
         self._starts = np.cumsum([0, *(math.prod(part.shape) for part in self._grid.parts)])
         self._thinned = cache(self._thin)
+        self._layers = layer_tables(self._grid, self._places)
+        self.n_layers = sum(table.size for table in self._layers)
+        self._latest: tuple[np.ndarray, list[LayerSample]] | None = None
 
     def around(self, observed: np.ndarray) -> Anchors:
         """Anchors among the observed cells, since their variables and levels decide the update."""
@@ -242,26 +270,70 @@ class CorrelationSampler:
             torch.from_numpy(cells), self._radii, torch.stack(weights) * torch.from_numpy(count)
         )
 
+    def across_layers(self, observed: np.ndarray) -> list[LayerSample]:
+        """A sample for each variable with unobserved layers. A value with no place may read any."""
+        latest = self._latest  # read once: another thread may replace it at any moment
+        if latest is None or not np.array_equal(latest[0], observed):
+            is_open = self.n_layers == 1 or (observed < 0).any()
+            latest = self._latest = observed, [] if is_open else list(self._across(observed))
+        return latest[1]
+
+    def _across(self, observed: np.ndarray) -> Iterator[LayerSample]:
+        grid, places = self._grid, self._places
+        cells, values = np.unique(observed, return_index=True)
+        sites = sites_on(grid, [places], cells)
+        order, (seen, counts) = (
+            sites.order(np.arange(len(cells))),
+            np.unique(sites.layer, return_counts=True),
+        )
+        share = max(N_ANCHORS // len(seen), _THINNING)
+        chosen = np.concatenate(
+            [
+                own[np.linspace(0, len(own) - 1, min(len(own), share)).astype(int)]
+                for own in np.split(order, counts.cumsum()[:-1])
+            ]
+        )
+        groups = sites.layer[chosen] == seen[:, None]
+        own = at_cells(grid, places.tables, cells)[chosen]
+        for k, (part, layers) in enumerate(zip(grid.parts, self._layers, strict=True)):
+            unseen = np.flatnonzero(~np.isin(layers, seen))
+            if len(unseen) and places.tables[k].size > 1:
+                others, distances, _ = self._neighbours(k, own)
+                # Ranks that double, so that near and far relations count alike.
+                rank = np.arange(others.shape[1])
+                kept = np.where(rank < _N_NEAREST, rank & (rank - 1) == 0, rank % 16 == 0)
+                firsts = np.ravel_multi_index(np.unravel_index(unseen, layers.shape), part.shape)
+                found = self._starts[k] + firsts[:, None] + self._offset(k, others[:, None, kept])
+                found = grid.active_position(found)
+                parts = values[chosen], groups, layers.flat[unseen], found, distances[:, kept]
+                yield LayerSample(*map(torch.from_numpy, parts))
+
     def _in_variable(self, k: int, anchors: np.ndarray) -> tuple[np.ndarray, ...]:
         """The neighbours in the full grid, their distances, and how many each stands for."""
-        places, shape = self._places, self._grid.parts[k].shape
-        table = places.tables[k]
-        own = np.broadcast_to(table, shape).flat[anchors - self._starts[k]]
+        table = np.broadcast_to(self._places.tables[k], self._grid.parts[k].shape)
+        own = table.flat[anchors - self._starts[k]]
+        others, distances, counts = self._neighbours(k, own)
+        cells = (anchors - self._offset(k, own))[:, None] + self._offset(k, others)
+        return cells, distances, counts
+
+    def _offset(self, k: int, place: np.ndarray) -> Any:
+        """Where some of a variable's places stand within one of its layers."""
+        table = self._places.tables[k]
+        index = np.unravel_index(place - table.flat[0], table.shape or (1,))
+        return np.ravel_multi_index(index, self._grid.parts[k].shape or (1,))
+
+    def _neighbours(self, k: int, own: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A variable's places around some others, their distances, and how many each stands for."""
+        places, table = self._places, self._places.tables[k]
         found, counts = [], []
         for level, nearest in enumerate(self._thinned(int(table.flat[0]), table.size)):
             ranks = slice(_N_NEAREST // _THINNING if level else 0, None)
             found.append(nearest(np.nan_to_num(places.points[own]), _N_NEAREST)[1][:, ranks])
             counts.append(np.full(found[-1].shape, float(_THINNING**level)))
         others = np.hstack(found) if found else own[:, None]
-
-        def offset(place: np.ndarray) -> Any:
-            index = np.unravel_index(place - table.flat[0], table.shape or (1,))
-            return np.ravel_multi_index(index, shape or (1,))
-
         here, there = (torch.from_numpy(places.positions[:, p]) for p in (own[:, None], others))
-        cells = (anchors - offset(own))[:, None] + offset(others)
         count = np.hstack(counts) if counts else np.ones(others.shape)
-        return cells, places.metric.distance(here, there).numpy(), count
+        return others, places.metric.distance(here, there).numpy(), count
 
     def _thin(self, first: int, size: int) -> list[Nearest]:
         """Searches among ever thinner random samples of one variable's places."""

@@ -19,15 +19,15 @@ from skda.ensemble.offline._given import (
     living_members,
     unflattened,
 )
-from skda.ensemble.offline._problem import Problem, read_task
-from skda.linalg._batch import BatchFunction
+from skda.ensemble.offline._problem import Problem, among_near_members, read_task, replace_lost
 from skda.linalg._devices import read_device, read_dtype
 from skda.linalg._members import as_population, moments
 from skda.model._sensors import LIKELIHOODS, Stations, has_functions, named_sensors, reads_grid
 from skda.model._state_space import StateSpaceModel
 from skda.model.sensing._observation_ensemble import support_of
+from skda.space._geometry import at_cells
 from skda.space._localizers import DENSE_UP_TO
-from skda.space._radii import all_places
+from skda.space._radii import all_places, layer_tables
 
 # A sensor that needs the whole state makes one task of a lazy ensemble, up to this size.
 _ONE_TASK_BYTES = 100_000_000
@@ -46,7 +46,8 @@ def analyze(self: Any, ensemble: Any, X: Any) -> Any:
     ----------
     ensemble : Dataset, DataArray or array
         Over the dimension ``member``, which comes first in a bare array. NaN masks a cell. A member
-        that is all NaN is left out, with a warning. Variables without ``member`` pass through.
+        that is all NaN is left out, and one that has run away is replaced by the others' mean, each
+        with a warning. Variables without ``member`` pass through.
     X : observations, as for ``fit``
         All are taken as made at the ensemble's time.
 
@@ -93,6 +94,8 @@ def _by_column(estimator: Any, given: GivenEnsemble, X: Any) -> list[Any] | None
     is_diagonal = getattr(analysis, "prior_score", "") == "diagonal"
     if is_diagonal or not isinstance(analysis, ColumnAnalysis):
         return None
+    if analysis.tuner.learns_links and not given.is_lazy:  # any cell may be linked with any value
+        return None
     if not observation.size:
         return [array.copy() for array in given.arrays]
     readings = (
@@ -109,7 +112,9 @@ def _by_column(estimator: Any, given: GivenEnsemble, X: Any) -> list[Any] | None
         return corrected_lazily(given.arrays, problem, places, model.domain)
     values = flattened(given.arrays)
     if solution := problem.solve(values[:, problem.cells]):
-        solution.correct(values, given.grid, places, model.domain, mapper_of(analysis))
+        grid = given.grid
+        where = np.arange(grid.size), at_cells(grid, layer_tables(grid, places[0]), None)
+        solution.correct(values, grid, places, model.domain, *where, mapper_of(analysis))
     return unflattened(values, given.arrays)
 
 
@@ -117,7 +122,15 @@ def _by_column(estimator: Any, given: GivenEnsemble, X: Any) -> list[Any] | None
 def _as_a_whole(estimator: Any, grid: Grid, X: Any, arrays: list[Any]) -> list[np.ndarray]:
     """The updated arrays, from the filter's own analysis of all cells at once."""
     values = flattened(arrays)
-    chosen = Selection.of(values, living_members(values))
+    among_near_members(partial(_update, estimator, grid, X, values), living_members(values))
+    return unflattened(values, arrays)
+
+
+def _update(
+    estimator: Any, grid: Grid, X: Any, values: np.ndarray, alive: np.ndarray, lost: np.ndarray
+) -> None:
+    """Update the rows of ``values`` that are ``alive``, in place."""
+    chosen = Selection.of(values, alive)
     if not len(chosen.cells):
         raise ValueError("The ensemble has no cell with a value in every member.")
     like = torch.empty(0, dtype=read_dtype(estimator.dtype), device=read_device(estimator.device))
@@ -127,19 +140,28 @@ def _as_a_whole(estimator: Any, grid: Grid, X: Any, arrays: list[Any]) -> list[n
     observation, takes_likelihoods = task.observation, task.analysis.takes_likelihoods
     if any(observation.lacks_noise(takes_likelihoods)):
         forecast = as_population(task.analysis.tuner.inflation.inflate(members))
-        observation = observation.with_mean_noise(forecast, takes_likelihoods)
+        found = observation.with_mean_noise(forecast, takes_likelihoods)
+        observation = replace(
+            found, declared=observation.readings if task.analysis.exact_log_prob else ()
+        )
     task = task._replace(observation=observation).screened(members)
     if (observation := task.observation).size:
         belief = Ensemble(members, Tuning(members.new_zeros(())))
-        update = task.analysis(belief, observation, task.generator(members.device))
+        tuner = replace(
+            task.analysis.tuner, finds_runaways=task.analysis.tuner.finds_runaways and not len(lost)
+        )
+        update = replace(task.analysis, tuner=tuner)(
+            belief, observation, task.generator(members.device)
+        )
         task.report(update)
         if not update.belief.members.isfinite().all():
             raise FloatingPointError(
                 "The analysis is not finite. Check the scale of the noise levels."
             )
-        pool: BatchFunction = observation.sum_by_cell
-        if radius := update.diagnostics["localization_radius"]:
-            pool = task.analysis.tuner.pooling(radius, observation, len(members))[1]
-        reached = (pool(observation.seen) > 0).expand(members.shape[1])
-        chosen.write(model.domain.confine(update.belief.members), reached)
-    return unflattened(values, arrays)
+        reached = (
+            observation.sum_by_cell(observation.seen) > 0
+            if update.reached is None
+            else update.reached
+        )
+        chosen.write(model.domain.confine(update.belief.members), reached.expand(members.shape[1]))
+    replace_lost(values, alive, lost)

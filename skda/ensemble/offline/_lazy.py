@@ -23,6 +23,7 @@ from skda.ensemble.offline._problem import Problem, Solution
 from skda.linalg._batch import map_tensors
 from skda.space._domain import Domain
 from skda.space._geometry import Places, within
+from skda.space._radii import layer_tables
 
 # Chunks that are joined along the members may grow to this size.
 _MERGED_BYTES = 32_000_000
@@ -42,7 +43,7 @@ def corrected_lazily(
     ]
     (gathered,) = da.concatenate(observed, 1).rechunk(-1).to_delayed(optimize_graph=False).flat
     solution = dask.delayed(problem.solve, pure=False)(gathered)
-    results, start = [], 0
+    results, start, layers = [], 0, layer_tables(grid, places[0])
     for k, (array, part) in enumerate(zip(arrays, grid.parts, strict=True)):
         whole = _with_all_members(_read_anew(array, solution))
         limits = map_tensors(
@@ -53,6 +54,8 @@ def corrected_lazily(
             _Block(
                 [own.window(k, slices) for own in places],
                 map_tensors(partial(within, slices=slices), limits),
+                partial(_cells_within, start, part.shape, slices),
+                within(layers[k], slices),
             )
             for slices in product(*map(_slices, whole.chunks[1:]))
         ]
@@ -98,10 +101,17 @@ def _first(value: Any, *_: Any) -> Any:
 
 
 class _Block:
-    """Where a chunk's cells lie, and the bounds and angles that hold there."""
+    """Where a chunk's cells lie, their numbers and layers, and their bounds and angles."""
 
-    def __init__(self, places: list[Places], limits: Any) -> None:
-        self.places, self.limits = places, limits
+    def __init__(
+        self, places: list[Places], limits: Any, cells: Callable[[], np.ndarray], layers: np.ndarray
+    ) -> None:
+        self.places, self.limits, self.cells, self.layers = places, limits, cells, layers
+
+
+def _cells_within(start: int, shape: tuple[int, ...], slices: Sequence[slice]) -> np.ndarray:
+    """The numbers in the whole grid of a block of the variable that begins at ``start``."""
+    return start + np.ravel(np.ravel_multi_index(np.ogrid[tuple(slices)], shape) if shape else 0)
 
 
 def _corrected(chunk: np.ndarray, blocks: np.ndarray, solution: Solution | None) -> np.ndarray:
@@ -112,7 +122,8 @@ def _corrected(chunk: np.ndarray, blocks: np.ndarray, solution: Solution | None)
     grid = Grid.numbered(shape)
     domain = Domain(grid, *map_tensors(lambda own: own.expand(shape).flatten(), block.limits))
     # The places work out their positions, which must not outlive this task.
-    solution.correct(values, grid, [replace(own) for own in block.places], domain)
+    places, layers = [replace(own) for own in block.places], grid.at_cells(block.layers)
+    solution.correct(values, grid, places, domain, block.cells(), layers)
     return values.reshape(chunk.shape)
 
 

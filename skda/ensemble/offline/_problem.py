@@ -7,9 +7,10 @@ Masks are found on the way, so nothing is read beforehand.
 
 import copy
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -26,7 +27,9 @@ from skda.ensemble._analysis import Analysis
 from skda.ensemble._column_analysis import ColumnAnalysis
 from skda.ensemble._columns import Correction, Mapper, in_turn
 from skda.ensemble._state import Ensemble, Tuning
+from skda.ensemble._tuning import RunawayError
 from skda.ensemble.offline._given import Selection, living_members, usable, warn
+from skda.linalg._batch import BatchFunction
 from skda.linalg._devices import read_device, read_dtype
 from skda.linalg._likelihood import Update
 from skda.model._declarations import snapshot
@@ -42,10 +45,11 @@ from skda.space._domain import Domain
 from skda.space._geometry import Places
 from skda.space._localizers import ColumnLocalizer
 from skda.space._neighbourhoods import Neighbourhoods, Neighbours
-from skda.space._radii import Anchors, Scope, sites_on
+from skda.space._radii import Anchors, LayerSample, Scope, sites_on
 
 # A mean squared innovation above this, with a sum above its square, does not come by chance.
 _SURPRISE = 5.0
+T = TypeVar("T")
 
 
 class AnalysisTask(NamedTuple):
@@ -143,6 +147,25 @@ class _Moments(NamedTuple):
     std: Tensor
 
 
+class _Sample(NamedTuple):
+    """A ``Sampler`` whose cells were chosen beforehand."""
+
+    n_layers: int
+    anchors: Anchors
+    layers: list[LayerSample]
+
+    def around(self, observed: np.ndarray) -> Anchors:
+        return self.anchors
+
+    def across_layers(self, observed: np.ndarray) -> list[LayerSample]:
+        return self.layers
+
+    def with_cells(self, change: BatchFunction) -> "_Sample":
+        anchors = self.anchors._replace(cells=change(self.anchors.cells))
+        layers = [own._replace(cells=change(own.cells)) for own in self.layers]
+        return _Sample(self.n_layers, anchors, layers)
+
+
 class Problem:
     """A task that needs only the members at ``cells``: those observed, and a sample for tuning.
 
@@ -156,16 +179,19 @@ class Problem:
         localizer = cast(ColumnLocalizer, tuner.localizer)
         self.cells, self._sample = support.cpu().numpy(), None
         if tuner.is_automatic:
-            sample = localizer.sampler(task.observation.cells.cpu().numpy())
-            self.cells = np.union1d(self.cells, sample.cells.numpy())
-            among = np.searchsorted(self.cells, sample.cells.numpy())
-            self._sample = sample._replace(cells=torch.from_numpy(among))
+            sampler, observed = localizer.sampler, task.observation.cells.cpu().numpy()
+            anchors = sampler.around(observed)
+            layers = sampler.across_layers(observed) if tuner.radius.fixed is None else []
+            sampled = [own.cells.flatten().numpy() for own in (anchors, *layers)]
+            self.cells = np.unique(np.concatenate([self.cells, *sampled]))
+            among = partial(torch.searchsorted, torch.from_numpy(self.cells))
+            self._sample = _Sample(sampler.n_layers, anchors, layers).with_cells(among)
         index = torch.from_numpy(self.cells).to(support.device)
         self._sites, self._scope = sites_on(model.grid, places, self.cells), localizer.scope()
         self._like, self._domain = model.like, model.domain.on_cells(index)
         analysis = replace(
             cast(ColumnAnalysis, task.analysis),
-            tuner=replace(tuner, localizer=cast(Any, None)),
+            tuner=replace(tuner, localizer=cast(Any, None), learns_links=False),
             execution=Execution(),
         )
         self._task = task._replace(analysis=analysis, observation=narrowed(task.observation, index))
@@ -173,19 +199,23 @@ class Problem:
     @torch.no_grad()
     def solve(self, values: np.ndarray) -> "Solution | None":
         """Find the correction from ``values``, ``(members, cells)``. None if no data is left."""
-        like, alive = self._like, living_members(values)
+        return among_near_members(partial(self._solve, values), living_members(values))
+
+    def _solve(self, values: np.ndarray, alive: np.ndarray, lost: np.ndarray) -> "Solution | None":
+        like, sample = self._like, self._sample
         valid = torch.from_numpy(usable(values)[alive].all(0)).to(like.device)
         members = self._domain.gather(copied(values[alive], like).masked_fill_(~valid, 0))
         task = self._task._replace(observation=_off_the_mask(self._task.observation, valid))
         task = task.screened(members)
         if not task.observation.size:
             return None
+        sample = sample and sample.with_cells(lambda cells: cells.where(valid.cpu()[cells], -1))
         localizer = ColumnLocalizer(
-            lambda: self._sites, lambda: self._scope, like, lambda _: self._valid_sample(valid)
+            lambda: self._sites, lambda: self._scope, like, cast(Any, sample)
         )
         analysis = replace(
             cast(ColumnAnalysis, task.analysis),
-            tuner=replace(task.analysis.tuner, localizer=localizer),
+            tuner=replace(task.analysis.tuner, localizer=localizer, finds_runaways=not len(lost)),
         )
         belief = Ensemble(members, Tuning(like.new_zeros(())))
         observed = ObservationEnsemble.of(task.observation, members)
@@ -193,24 +223,41 @@ class Problem:
         prediction, radius = solution.background.prediction, solution.background.radius
         task.report(prediction.update(belief, observed, **solution.diagnostics))
         neighbours = localizer.network(observed.cells).neighbours(radius)
-        return Solution(solution.correction, self._scope, radius, neighbours, alive)
-
-    def _valid_sample(self, valid: Tensor) -> Anchors:
-        """The sample of cells for tuning, with -1 for those that are masked."""
-        assert self._sample is not None
-        cells = self._sample.cells
-        return self._sample._replace(cells=cells.where(valid.cpu()[cells], -1))
+        read, spared = self.cells[observed.columns.cpu().numpy()], solution.background.spared
+        return Solution(
+            solution.correction,
+            self._scope,
+            radius,
+            neighbours,
+            alive,
+            lost,
+            read,
+            None if spared is None else spared.cpu().numpy(),
+        )
 
 
 @dataclass(frozen=True)
 class Solution:
-    """What all blocks share: the correction, where the data lies, and the living ``members``."""
+    """What all blocks share: the correction, and where the data lies.
+
+    Attributes
+    ----------
+    members, lost
+        Those that are updated, and those that have run away.
+    read
+        The cells of the whole grid that the sensors read.
+    spared
+        Which layers are left alone, if any.
+    """
 
     correction: Correction
     scope: Scope
     radius: float
     neighbours: Neighbours
     members: np.ndarray
+    lost: np.ndarray
+    read: np.ndarray
+    spared: np.ndarray | None
 
     @torch.no_grad()
     def correct(
@@ -219,19 +266,61 @@ class Solution:
         grid: Grid,
         places: Sequence[Places],
         domain: Domain,
+        cells: np.ndarray,
+        layers: np.ndarray,
         mapper: Mapper = in_turn,
     ) -> None:
-        """Update ``values``, ``(members, cells)`` on an unmasked grid, in place."""
-        chosen, like = Selection.of(values, self.members), self.correction.whitened.predicted
-        if not len(chosen.cells):
-            return
+        """Update ``values``, ``(members, cells)`` on an unmasked block, in place.
+
+        ``cells`` says where each stands in the whole grid, and ``layers`` in which of its layers.
+        """
+        chosen = Selection.of(values, self.members)
+        if self.spared is not None:
+            chosen = chosen._replace(cells=chosen.cells[~self.spared[layers[chosen.cells]]])
+        if len(chosen.cells):
+            self._write(chosen, grid, places, domain, cells[chosen.cells], mapper)
+        replace_lost(values, self.members, self.lost)
+
+    def _write(
+        self,
+        chosen: Selection,
+        grid: Grid,
+        places: Sequence[Places],
+        domain: Domain,
+        cells: np.ndarray,
+        mapper: Mapper,
+    ) -> None:
+        correction, like = self.correction, self.correction.whitened.predicted
+        if (relaxation := correction.relaxation) is not None:
+            among = np.searchsorted(self.read, cells).clip(max=len(self.read) - 1)
+            own = relaxation.information[:, among] * like.new_tensor(self.read[among] == cells)
+            correction = replace(correction, relaxation=replace(relaxation, information=own))
         sites = sites_on(grid.with_active(chosen.cells), places)
         columns = self.scope.columns(sites, self.radius, len(self.members), like)
         domain = domain.on_cells(torch.from_numpy(chosen.cells).to(like.device))
         members = domain.gather(chosen.read(like))
         layout = Neighbourhoods(columns, self.neighbours, keeps=False)
-        reached = self.correction.write(members, layout, members, mapper)
+        reached = correction.write(members, layout, members, mapper)
         chosen.write(domain.confine(members), reached)
+
+
+def among_near_members(update: Callable[[np.ndarray, np.ndarray], T], alive: np.ndarray) -> T:
+    """Call ``update(members, lost)``; if some members have run away, once more without those."""
+    try:
+        return update(alive, alive[:0])
+    except RunawayError as error:
+        kept = error.kept.cpu().numpy()
+    warn(
+        f"The members at {alive[~kept].tolist()} have run away from the data and from the others. "
+        "They are replaced by the others' mean."
+    )
+    return update(alive[kept], alive[~kept])
+
+
+def replace_lost(values: np.ndarray, members: np.ndarray, lost: np.ndarray) -> None:
+    """Give the ``lost`` rows the values of a typical one of the other ``members``: their mean."""
+    if len(lost):
+        values[lost] = values[members].mean(0)
 
 
 def _off_the_mask(observation: Observation, valid: Tensor) -> Observation:

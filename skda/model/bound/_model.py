@@ -201,12 +201,11 @@ class BoundModel:
             scope = partial(Scope.of, geometry, others, coarsens)
             if by_column is None:
                 by_column = self.grid.size > DENSE_UP_TO or bool(sites().unplaced.any())
+            sampler = CorrelationSampler(geometry)
             if by_column:
-                found = ColumnLocalizer(
-                    sites, scope, self.like, CorrelationSampler(geometry).around
-                )
+                found = ColumnLocalizer(sites, scope, self.like, sampler)
             else:
-                found = DenseLocalizer(sites(), scope(), self.like)
+                found = DenseLocalizer(sites(), scope(), self.like, sampler)
             self._localizers = {key: found}
         return found
 
@@ -241,8 +240,8 @@ class BoundModel:
     def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         """Draw n states from ``initial``, ``(..., n, grid.size)``, within the bounds.
 
-        ``centred`` asks for an exact sample mean where that comes for free. A filter with unknown
-        parameters passes the result through ``first_states_given``.
+        ``centred`` asks for exact sample moments as far as those come for free. A filter with
+        unknown parameters passes the result through ``first_states_given``.
         """
         return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
 

@@ -1,0 +1,97 @@
+"""The ensemble Kalman analysis of a sensor that bends, on which one linear step would overshoot.
+
+The square-root update is then repeated, with the sensor linearized around its last result. That is
+what the covariance score does, so its equations serve.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
+
+import torch
+from torch import Tensor
+
+from skda.ensemble._analysis import KalmanAnalysis
+from skda.ensemble._column_analysis import ColumnKalmanAnalysis, ColumnScoreAnalysis, ColumnSolution
+from skda.ensemble._score_analysis import GaussianScoreAnalysis
+from skda.ensemble._score_updates import Relinearization
+from skda.ensemble._state import Ensemble
+from skda.linalg._likelihood import Likelihood, Update
+from skda.linalg._members import (
+    as_population,
+    bend,
+    centre,
+    moments,
+    variance,
+    with_midpoints,
+)
+from skda.model.sensing._observation import Observation
+from skda.model.sensing._observation_ensemble import ObservationEnsemble
+
+
+@dataclass(frozen=True)
+class IteratedAnalysis(KalmanAnalysis):
+    """The Kalman analysis of a small state, iterated where a sensor bends."""
+
+    # The iterations take the sensors' own densities, where one step takes their moments.
+    exact_log_prob = True
+    _once: ClassVar = KalmanAnalysis
+    _repeated: ClassVar = GaussianScoreAnalysis
+
+    def __call__(
+        self, belief: Ensemble, observation: Observation, generator: torch.Generator
+    ) -> Update[Ensemble]:
+        typical, members = observation.at_mean_parameters(), belief.members
+        if _needs_iterations(typical, members) and (
+            belief.latent is None  # a parameter of a sensor is learnt from the members alone
+            or torch.equal(*(own.own_residuals(members) for own in (typical, observation)))
+        ):
+            own = _with_own_likelihoods(typical, members)
+            return self._iterations().with_covariance(belief, own, generator)[0]
+        return self._once(**vars(self))(belief, observation, generator)
+
+    def _iterations(self) -> GaussianScoreAnalysis:
+        settings = "covariance", Relinearization(), self.execution, self.ends_by_rotating
+        return self._repeated(self.tuner, None, *settings)
+
+
+@dataclass(frozen=True)
+class IteratedColumnAnalysis(IteratedAnalysis, ColumnKalmanAnalysis):
+    """The same for the LETKF."""
+
+    _once: ClassVar = ColumnKalmanAnalysis
+    _repeated: ClassVar = ColumnScoreAnalysis
+
+    def solve(
+        self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
+    ) -> ColumnSolution:
+        if belief.latent is None and _needs_iterations(observed, observed.members):
+            return cast(ColumnScoreAnalysis, self._iterations()).solve(belief, observed, generator)
+        return super().solve(belief, observed, generator)
+
+
+@torch.no_grad()
+def _needs_iterations(likelihood: Likelihood, members: Tensor) -> bool:
+    """Whether a line misses some sensor, beside its noise, as far out as the data lies."""
+    if likelihood.is_linear:
+        return False
+    residuals = likelihood.residuals(with_midpoints(members))
+    innovation, predicted = centre(residuals[..., : members.shape[-2], :])
+    spread = variance(predicted)
+    # The error of a line grows with the square of the distance.
+    reach = (innovation.square() * spread / (1 + spread).square()).clamp(min=1)
+    bends = bend(residuals, members.shape[-2]) * reach.square() > Relinearization.tolerance**2
+    if not bends.any():
+        return False
+    # A sensor with steps has no derivative to follow, though the members show its slope.
+    followed = variance(likelihood.linearize(members)[1].apply(centre(members)[1]))
+    return not (bends & (followed == 0)).any()
+
+
+def _with_own_likelihoods(observation: Observation, members: Tensor) -> Observation:
+    """The observation with deviance residuals in place of its moments, if they can be found."""
+    if observation.declared and all(reading.sensor.is_torch for reading in observation.declared):
+        own = replace(observation, readings=observation.declared, declared=())
+        with suppress(ValueError):  # too many values that are not declared pointwise
+            return own.with_mean_noise(as_population(members)).as_gaussian(*moments(members))
+    return observation
