@@ -74,8 +74,8 @@ class Analysis(ABC):
         """Whether it can keep several modes apart."""
         return False
 
-    def may_find_modes(self, belief: Ensemble, seen: Observation) -> bool:
-        """Whether this update might have several modes."""
+    def may_find_modes(self, belief: Ensemble, seen: Observation, by_cell: bool) -> bool:
+        """Whether this update might have several modes: in a small state, or also ``by_cell``."""
         return False
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterable[Alarm]:

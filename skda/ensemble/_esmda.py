@@ -34,7 +34,8 @@ from skda.space._domain import shortest
 # The diagnostics of the last stage that stand for the whole update.
 _PASSED_ON = ("shocked", "stalled", "mixed")
 _AUTOMATIC_RERUNS = 10
-RERUN_FROM = 0.02
+# They begin once the bend of the forecast, times the move of the members, is this share of spread.
+_RERUN_FROM = 0.03
 
 
 @dataclass(frozen=True)
@@ -98,28 +99,38 @@ class ESMDA:
     ) -> Update[Ensemble]:
         """Update in stages, but for a series with several modes, which would settle on one."""
         seen = self.model.seen_with(row.observation, belief.latent)
-        wanted = self._wanted(belief) & (bool(row.gap.n_steps) and not is_barred)
-        if is_wanted := bool(wanted.any()):
+        wanted = torch.zeros_like(belief.tuning.boost, dtype=torch.bool)
+        if row.gap.n_steps and not is_barred and (wanted := self._wanted(belief, 1.0)).any():
             seen = seen.as_gaussian(*moments(belief.members))
-            if not analysis.may_find_modes(belief, seen):
-                return self._in_stages(analysis, belief, seen, row, wanted, generator)
+            wanted = self._wanted(belief, _reach(belief.members, seen))
+        if (is_wanted := bool(wanted.any())) and not analysis.may_find_modes(
+            belief, seen, self.is_automatic
+        ):
+            return self._in_stages(analysis, belief, seen, row, wanted, generator)
         plain = analysis(replace(belief, intervals=()), seen, generator)
         n_runs = torch.full_like(plain.log_evidence, bool(row.gap.n_steps))
         plain = replace(plain, diagnostics={**plain.diagnostics, "n_runs": n_runs})
+        if not is_wanted:
+            return plain
         countdown = plain.belief.tuning.countdown
-        if not is_wanted or (countdown is not None and countdown.all()):
+        has_modes = torch.zeros_like(wanted) if countdown is None else countdown > 0
+        has_modes = has_modes | (self.is_automatic and plain.diagnostics.get("mixed", 0) > 0)
+        if has_modes.all():
             return plain
         staged = self._in_stages(analysis, belief, seen, row, wanted, generator)
         # The data has a say in which is taken, so the evidence is the same for both.
         staged = replace(staged, log_evidence=plain.log_evidence)
-        return staged if countdown is None else _by_series(countdown > 0, plain, staged)
+        return _by_series(has_modes, plain, staged) if has_modes.any() else staged
 
-    def _wanted(self, belief: Ensemble) -> Tensor:
-        """Which series get reruns. A forecast whose bend could not be measured gets none."""
+    def _wanted(self, belief: Ensemble, reach: Any) -> Tensor:
+        """Which series get reruns, if the update moves the members by ``reach`` of their spread.
+
+        A forecast whose bend could not be measured gets none.
+        """
         found = belief.tuning.nonlinearity
         if not self.is_automatic or found is None:
             return torch.full_like(belief.tuning.boost, not self.is_automatic, dtype=torch.bool)
-        return (found > RERUN_FROM) & found.isfinite()
+        return (found * reach > _RERUN_FROM) & found.isfinite()
 
     def _in_stages(
         self,
@@ -242,6 +253,13 @@ class ESMDA:
         spread = variance(centre(expected)[1])
         squares = shortest(rerun - expected, self.model.domain.period).square().mean(-2, True)
         return (squares / spread).where(spread > 0, torch.nan).nanmean((-2, -1)).sqrt()
+
+
+def _reach(members: Tensor, seen: Observation) -> Tensor:
+    """How far an update moves the members: the root of the share of variance that it takes."""
+    predicted = variance(centre(seen.own_residuals(members))[1])
+    n_directions = seen.seen.sum(-1).clamp(1, members.shape[-1])
+    return ((predicted / (1 + predicted)).nansum((-2, -1)) / n_directions).clamp(max=1).sqrt()
 
 
 def _first_share(left: Tensor, misfit: Tensor, n_stages: Tensor) -> Tensor:

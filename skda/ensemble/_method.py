@@ -126,6 +126,11 @@ class EnsembleMethod(Method[Ensemble]):
 
     def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         forecast = self._advanced(belief, row, generator)
+        if row.gap.n_steps:
+            tuning = self.analysis.tuner.after_gap(
+                belief.members, forecast.members, forecast.tuning
+            )
+            forecast = forecast if tuning is forecast.tuning else replace(forecast, tuning=tuning)
         if self.reruns:
             return self.reruns.with_interval(belief, forecast, row)
         return forecast

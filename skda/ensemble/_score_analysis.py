@@ -138,9 +138,9 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         # No gradient passes the choice of a mode.
         return self.modes is not None and not torch.is_grad_enabled()
 
-    def may_find_modes(self, belief: Ensemble, seen: Observation) -> bool:
-        """Whether a small state may need a mixture. Reruns follow a split forecast anyway."""
-        if self.modes is None or not self.modes.is_small(belief.members):
+    def may_find_modes(self, belief: Ensemble, seen: Observation, by_cell: bool) -> bool:
+        """Whether the sensors may call for a mixture. Reruns follow a split forecast anyway."""
+        if self.modes is None or not (by_cell or self.modes.is_small(belief.members)):
             return False
         unsplit = torch.zeros_like(belief.members[..., 0, :], dtype=torch.bool)
         return self.modes.ambiguity(belief, seen, unsplit) is not None

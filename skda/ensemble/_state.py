@@ -43,6 +43,8 @@ class Tuning:
         For how many more updates modes are watched for, since the last that had any.
     nonlinearity : (...)
         How far the forecasts since the last update were from linear, in units of their spread.
+    n_static : (...)
+        How many cells the last forecast left nearly as they were, but for a shift and a factor.
     correlations : (..., size, size)
         The squared correlations of a small state that has no declared geometry.
     far_share : (...)
@@ -60,6 +62,7 @@ class Tuning:
     odds: Tensor | None = None
     countdown: Tensor | None = None
     nonlinearity: Tensor | None = None
+    n_static: Tensor | None = None
     correlations: Tensor | None = None
     far_share: Tensor | None = None
     layer_odds: Tensor | None = None
@@ -120,7 +123,7 @@ ENSEMBLE = Schema(
     tuning=Schema(
         Tuning,
         "boost areas evidence gains odds countdown nonlinearity correlations far_share "
-        "layer_odds surprises",
+        "n_static layer_odds surprises",
     ),
     intervals=INTERVAL,
 )

@@ -20,8 +20,8 @@ from skda.ensemble._local_analysis import left_out_errors
 from skda.ensemble._relevance import Relevance
 from skda.ensemble._state import Background, Ensemble, Tuning, transformed
 from skda.linalg._batch import BatchFunction, choose
-from skda.linalg._likelihood import Likelihood, Prediction, Update
-from skda.linalg._members import centre, column_blocks, rotation, variance
+from skda.linalg._likelihood import Likelihood, Prediction, Update, count_of
+from skda.linalg._members import N_PAIRS, centre, column_blocks, rotation, unit_anomalies, variance
 from skda.linalg._tapers import Dense, Patches, pool
 from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
@@ -54,6 +54,8 @@ class Radius:
     fixed: float | None = None
     # The widest candidate holds at most this many independent cells for each member.
     cells_per_member: float = 0.45
+    # A static field never sheds the sampling error of an update, so it gets this share of those.
+    static_share: float = 1 / 3
     # The data may prefer a half or a quarter of that, where the ensemble has too few directions.
     n_candidates: int = 3
     # The gain in log density for each value that a halving takes, so that chance does not.
@@ -75,6 +77,14 @@ class Radius:
     steady_link: float = 0.6
     # A large state goes by links once this share of its observed cells has the closest one far off.
     least_far_share: float = 0.25
+
+    def budget_share(self, n_static: Tensor | None, budget: float) -> Any:
+        """The share of its ``budget`` of independent cells that a radius may hold, ``(..., 1)``."""
+        if n_static is None:
+            return 1.0
+        return torch.ones_like(n_static).masked_fill(n_static > budget, self.static_share)[
+            ..., None
+        ]
 
     def running_mean(self, latest: Tensor, earlier: Tensor | None) -> Tensor:
         """``memory * earlier + (1 - memory) * latest``, where there is an earlier value."""
@@ -206,6 +216,17 @@ class Tuner:
         """Whether the radius or the inflation needs the ensemble's correlations."""
         return self.radius.fixed is None or self.inflation.fixed is None
 
+    @torch.no_grad()
+    def after_gap(self, before: Tensor, after: Tensor, tuning: Tuning) -> Tuning:
+        """Count the static cells, if a radius may have to be chosen. A few members tell."""
+        if self.radius.fixed is not None or before.shape[-2] >= self.spanning_size(
+            before.shape[-1]
+        ):
+            return tuning
+        old, new = (unit_anomalies(own[..., : 2 * N_PAIRS, :])[0] for own in (before, after))
+        is_static = (old * new).sum(-2).square() > 1 - NEARLY_LINEAR**2
+        return replace(tuning, n_static=count_of(is_static, before))
+
     def prepare(self, belief: Ensemble, observation: _Data) -> Background:
         """Inflate the forecast, localize it, and compare it with the data.
 
@@ -260,8 +281,10 @@ class Tuner:
         is_small, prediction, radii = is_matched or scales.fits_untapered(budget), None, []
         radius: Any = self.radius.fixed
         if radius is None:
-            radii = scales.candidates(areas, budget, self.radius.n_candidates)
-            radii = [np.array(math.inf)] if is_matched else radii
+            radii = [np.array(math.inf)]
+            if not is_small:
+                held = areas * self.radius.budget_share(tuning.n_static, budget)
+                radii = scales.candidates(held, budget, self.radius.n_candidates)
             radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
         # Before narrowing: data that belies the correlations is no cause for less inflation.
         crowding = scales.n_independent(areas, radius) / n_members

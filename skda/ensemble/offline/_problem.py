@@ -162,7 +162,7 @@ class _Sample(NamedTuple):
 
     def with_cells(self, change: BatchFunction) -> "_Sample":
         anchors = self.anchors._replace(cells=change(self.anchors.cells))
-        layers = [own._replace(cells=change(own.cells)) for own in self.layers]
+        layers = [own._replace(cells=change(own.cells.contiguous())) for own in self.layers]
         return _Sample(self.n_layers, anchors, layers)
 
 
