@@ -8,15 +8,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from skda._random import normal
+from skda._random import make_generator, normal
 from skda._warnings import FilterWarning
 from skda.base._requirements import require_finite_forecast
 from skda.ensemble._mixtures import KernelDensity
 from skda.ensemble._parameters import drifted, survivors, unrelated_white
 from skda.ensemble._state import Ensemble, transformed
-from skda.linalg._batch import all_finite, pick_rows
+from skda.linalg._batch import all_finite, first_series, pick_rows
 from skda.linalg._likelihood import count_of
-from skda.linalg._members import N_PAIRS, bend, centre_kept, centred_white, with_midpoints
+from skda.linalg._members import (
+    N_PAIRS,
+    bend,
+    centre_kept,
+    centred_white,
+    is_curved,
+    with_midpoints,
+)
 from skda.model.bound._model import BoundModel
 from skda.model.calling._black_box import forgiven_failures
 from skda.model.calling._context import Context
@@ -73,6 +80,21 @@ def bend_without_noise(
     with forgiven_failures():
         ends = model.dynamics.advance(with_midpoints(some), context, row.gap, None)
     return bend(ends, some.shape[-2])
+
+
+@torch.no_grad()
+def may_be_linear(model: BoundModel) -> bool:
+    """Whether the dynamics show no bend among first states. With inputs it is too soon to tell."""
+    if model.inputs:
+        return True
+    mean, std = first_series(model.initial.mean, 1), first_series(model.initial.std, 1)
+    white = normal((2 * N_PAIRS, len(mean)), mean, make_generator(0, "probe", mean.device))
+    states = model.domain.clip(mean + std.where(std > 0, mean.abs().clamp(min=1) / 10) * white)
+    context = model.typical(model.context({}, 0.0)).at(0.0, model.dynamics.dt or 1.0)
+    try:
+        return not is_curved(partial(model.dynamics.function.on_state, context=context), states)
+    except Exception:  # the first forecast will say what is wrong, if it is at its own time too
+        return True
 
 
 def without_runaways(

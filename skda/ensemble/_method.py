@@ -27,6 +27,7 @@ from skda.ensemble._forecast import (
     forecast_with_bend,
     forecast_with_latent,
     has_plain_noise,
+    may_be_linear,
     without_mixture,
     without_runaways,
 )
@@ -54,8 +55,10 @@ from skda.linalg._weights import Sample, sample_of_members
 from skda.model.records._rows import Row
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
 
-# Up to so many variables, the default ensemble is large enough to span the state.
-_SPANNED_UP_TO = 300
+# The default ensemble spans any state with up to so many members, which cost little more than 40...
+_CHEAP_SIZE = 100
+# ...and a linear model's, on which that makes it exact, of up to so many variables.
+_EXACT_UP_TO = 300
 
 
 @dataclass(frozen=True)
@@ -86,22 +89,35 @@ class EnsembleMethod(Method[Ensemble]):
     def idle_diagnostics(self) -> dict[str, float]:
         return {**self.analysis.idle_diagnostics, **({"n_runs": 1.0} if self.reruns else {})}
 
-    @property
+    @cached_property
     def first_size(self) -> int:
-        """How many members a run starts with."""
+        """How many members a run starts with: by default enough to span the state, if that pays."""
         model, tuner = self.model, self.analysis.tuner
         if given := self.n_members or model.initial.n_members:
             return given
+        n, is_untapered = (
+            tuner.spanning_size(model.grid.size),
+            tuner.radius.fixed in (None, math.inf),
+        )
         # The runs of a black box are the user's to budget.
-        is_cheap = model.grid.size <= _SPANNED_UP_TO and all(f.is_torch for f in model.functions)
-        if tuner.matches_moments and tuner.radius.fixed in (None, math.inf) and is_cheap:
-            return max(self.usual_size, tuner.spanning_size(model.grid.size))
+        may_span = (
+            tuner.matches_moments and is_untapered and all(f.is_torch for f in model.functions)
+        )
+        if may_span and (
+            n <= _CHEAP_SIZE or (model.grid.size <= _EXACT_UP_TO and may_be_linear(model))
+        ):
+            return max(n, self.usual_size)
         return self.usual_size
 
     def batch_size(self, n_values: int) -> int:
         width = max(self.model.grid.size, n_values)
         # A large state has work enough by itself, and needs columns and polynomials of its own.
-        if width > ALWAYS_DENSE or not self.analysis.is_pure or self.analysis.tuner.by_column:
+        if (
+            self.model.series is None
+            or width > ALWAYS_DENSE
+            or not self.analysis.is_pure
+            or self.analysis.tuner.by_column
+        ):
             return 1
         # Windows differ by series, and a black box is too dear to run for those that have settled.
         if self.reruns and (self.reruns.window > 1 or not self.model.dynamics.function.is_torch):

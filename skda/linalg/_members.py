@@ -97,6 +97,15 @@ def bend(images: Tensor, n: int) -> Tensor:
     return (misses - rounding).relu().square().nanmean(-2, True)
 
 
+@torch.no_grad()
+def is_curved(function: BatchFunction, x: Tensor) -> bool:
+    """Whether a function's derivative differs between the members, beyond rounding."""
+    some = x[..., : 2 * N_PAIRS, :]
+    images = function(with_midpoints(some))
+    least = torch.finfo(x.dtype).eps * variance(centre(images)[1])
+    return not (bend(images, some.shape[-2]) <= least).all()
+
+
 def cellwise_gain(anomalies: Tensor, forecast: Tensor) -> BatchFunction:
     """Multiplies by each cell's regression slope of ``anomalies`` on those of a ``forecast``."""
     slope = (anomalies * forecast).sum(-2, True) / forecast.square().sum(-2, True)

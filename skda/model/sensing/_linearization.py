@@ -9,7 +9,7 @@ from torch import Tensor
 from skda.linalg._batch import BatchFunction, all_finite
 from skda.linalg._derivatives import LinearMap, mean_jacobian, pushforward, value_and_pullback
 from skda.linalg._differences import elementwise_slopes, jacobian_at
-from skda.linalg._members import N_PAIRS, bend, centre, variance, with_midpoints
+from skda.linalg._members import is_curved
 from skda.model.calling._context import Context
 from skda.model.sensing._reading import Reading
 from skda.space._domain import nearest
@@ -39,35 +39,26 @@ def linearize_ensemble(
         return _linearize_pointwise(reading, x, context, automatic)
     residuals = reading.ensemble_residuals(x, context)
     # Members are replicated below, so each parameter is held at its mean.
-    middle, typical = x.mean(-2, keepdim=True), context.at_mean_parameters()
-    predict, n_values = _predictor(reading, middle, typical), reading.size
+    centre, typical = x.mean(-2, keepdim=True), context.at_mean_parameters()
+    predict, n_values = _predictor(reading, centre, typical), reading.size
     affordable = min(_DENSE_JACOBIAN_ENTRIES // (n_values * x.shape[-1]), _MAX_AVERAGED_MEMBERS)
     matrix = None
     if automatic:
         if affordable:
-            is_averaged = affordable > 4 and _is_curved(predict, x)
+            is_averaged = affordable > 4 and is_curved(predict, x)
             matrix = mean_jacobian(
-                predict, x[..., :affordable, :] if is_averaged else middle, n_values
+                predict, x[..., :affordable, :] if is_averaged else centre, n_values
             )
-        elif value_and_pullback(predict, middle)[1].isfinite().all():
+        elif value_and_pullback(predict, centre)[1].isfinite().all():
             return residuals, LinearMap(
-                lambda v: pushforward(predict, middle.repeat(len(v), 1), v),
-                lambda w: value_and_pullback(predict, middle.repeat(len(w), 1), w)[1],
+                lambda v: pushforward(predict, centre.repeat(len(v), 1), v),
+                lambda w: value_and_pullback(predict, centre.repeat(len(w), 1), w)[1],
             )
     if matrix is None or not all_finite(matrix):
-        spread, bounds = (x - middle).abs().amax(-2), reading.sensor.domain.bounds
-        inside = reading.sensor.domain.clip(middle.squeeze(-2))
+        spread, bounds = (x - centre).abs().amax(-2), reading.sensor.domain.bounds
+        inside = reading.sensor.domain.clip(centre.squeeze(-2))
         matrix = jacobian_at(predict, inside, spread, bounds, automatic)[1]
     return residuals, LinearMap(lambda v: v @ matrix.mT, lambda w: w @ matrix)
-
-
-@torch.no_grad()
-def _is_curved(function: BatchFunction, x: Tensor) -> bool:
-    """Whether a function's derivative differs between the members, beyond rounding."""
-    some = x[..., : 2 * N_PAIRS, :]
-    images = function(with_midpoints(some))
-    least = torch.finfo(x.dtype).eps * variance(centre(images)[1])
-    return not (bend(images, some.shape[-2]) < least).all()
 
 
 def _linearize_pointwise(
