@@ -179,6 +179,7 @@ class IteratedFiltering(Optimizer):
             plain.first_size,
             plain.resampling,
             plain.threshold,
+            False,
             Coordinates(Unknowns(constant, like)),
             is_constant.nonzero()[:, 0],
             *(
@@ -261,9 +262,6 @@ class IF2Method(BootstrapMethod):
     def with_points(self, particles: IF2Particles, points: Tensor) -> IF2Particles:
         values = particles.values.index_copy(-1, self.columns, self.coordinates.values(points))
         return replace(particles, points=points, values=values)
-
-    def _never_renewed(self, belief: Particles) -> Tensor:
-        return belief.values[..., :0]
 
     def acts_at_start_alone(self, rows: Rows) -> Tensor:
         """Which parameters set the first state alone. They get all of their walk at the start.

@@ -37,7 +37,7 @@ class AuxiliaryParticleFilter(BootstrapParticleFilter):
     """
 
     def build(self, model: BoundModel) -> BootstrapMethod:
-        return AuxiliaryMethod(model, self.n_particles, self.resampling, self.resample_threshold)
+        return AuxiliaryMethod(model, *self._settings)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from skda._checks import check_choice, check_integer, check_share
 from skda._random import RandomState, normal
 from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
 from skda.base._filter import Filter
-from skda.base._monitor import OFFLINE
 from skda.base._protocol import ENTRIES_PER_STEP, N_DRAWS, Alarm, FilterStepRecord, Method, Traits
 from skda.base._requirements import require_finite_forecast, require_room
 from skda.base._step import departures
@@ -25,7 +24,6 @@ from skda.linalg._weights import (
     FEW,
     SCHEMES,
     Sample,
-    are_few,
     effective_size,
     independent_draws,
     resample,
@@ -37,27 +35,38 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
 from skda.model.sensing._observation import Observation
+from skda.particle._renewal import where_dwindled
 from skda.particle._smoothing import ParticleKernel, sample_trajectories
-from skda.particle._state import Particles, count_distinct, even_weights, offspring, weigh
+from skda.particle._state import Particles, even_weights, nearest_among, offspring, weigh
+from skda.particle._tempering import Tempered, tempered
 
 # A Gaussian sensor's value is unexplained beyond 100 of all the particles' standard deviations.
 _UNEXPLAINED = 1e4
 _DEFAULT_PARTICLES = 1000
-PARTICLES = Schema(Particles, "states values log_weights weights ancestors")
+# An update is tempered if fewer particles would count. Constant parameters never forget an error,
+# and need several times as many.
+LEAST_COUNT = 4 * FEW
+# A random simulator may lose so many rows. Each row that it takes makes up for a share of one.
+_MOST_LOST, _RECOVERY = 3, 0.5
+PARTICLES = Schema(Particles, "states values log_weights weights ancestors n_lost")
 
 
 @dataclass(eq=False, repr=False)
 class BootstrapParticleFilter(Filter):
     """Particles follow the dynamics and are weighed by the data. Exact as their number grows.
 
-    It takes any sensor, but only a handful of informative values at a time. Constant unknown
-    parameters are never moved, so their distinct values dwindle over a long record.
+    It takes any sensor, and suits a small state. Where the particles cannot represent the answer,
+    it raises a ``ValueError``.
 
     Parameters
     ----------
     model : StateSpaceModel
     n_particles : int, optional
         By default 1000, or all the members of a larger ``initial`` ensemble.
+    method : {"adaptive", "published"}, default="adaptive"
+        ``"adaptive"`` takes an update whose weights would collapse in tempered stages, and sets
+        copies apart where no noise does. ``"published"`` only weighs and resamples, and may
+        collapse.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
     resample_threshold : float, default=0.5
         Resample when the effective sample size falls below this share of the particles.
@@ -97,6 +106,7 @@ class BootstrapParticleFilter(Filter):
     model: StateSpaceModel
     _: KW_ONLY
     n_particles: int | None = None
+    method: str = "adaptive"
     resampling: str = "systematic"
     resample_threshold: float = 0.5
     outlier_threshold: float | None = None
@@ -117,9 +127,11 @@ class BootstrapParticleFilter(Filter):
     sample_trajectories = sample_trajectories
     _keeps_latent = False
     _belief_schema = PARTICLES
+    _methods = ("adaptive", "published")
 
     def _check(self, model: BoundModel) -> None:
         require_room(model, self._checked_size(), "n_particles")
+        check_choice("method", self.method, self._methods)
         check_choice("resampling", self.resampling, SCHEMES)
         check_share("resample_threshold", self.resample_threshold)
 
@@ -129,19 +141,28 @@ class BootstrapParticleFilter(Filter):
         return self.n_particles or _DEFAULT_PARTICLES
 
     def build(self, model: BoundModel) -> "BootstrapMethod":
-        return BootstrapMethod(model, self.n_particles, self.resampling, self.resample_threshold)
+        return BootstrapMethod(model, *self._settings)
+
+    @property
+    def _settings(self) -> tuple[Any, str, float, bool]:
+        """The fields of ``BootstrapMethod`` after the model."""
+        return self.n_particles, self.resampling, self.resample_threshold, self.method != "published"
 
 
 @dataclass(frozen=True)
 class BootstrapMethod(Method[Particles]):
-    """A step has four stages: ``select``, ``move``, ``propagate``, and ``update``, which weighs.
+    """A step has four stages: ``select``, ``walk``, ``propagate``, and ``update``, which weighs.
 
-    Each other particle filter overrides the stages in which it differs.
+    Each other particle filter overrides the stages in which it differs. One that ``adapts`` renews
+    its copies and tempers its updates, except in a search, which needs an unbiased likelihood.
     """
 
     n_particles: int | None
     resampling: str
     threshold: float
+    adapts: bool
+    # Whether a particle holds more of its past than its state and its parameters.
+    carries_paths: ClassVar[bool] = False
 
     @cached_property
     def traits(self) -> Traits:
@@ -174,15 +195,17 @@ class BootstrapMethod(Method[Particles]):
         return Particles(states, values, *even_weights(states))
 
     def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
-        model = self.model
         if not row.gap.n_steps:
             return belief
-        belief = self.select(belief, row, generator)
-        if model.unknowns.drifts:
-            white, elapsed = self.drift_noise(belief, generator), model.dynamics.elapsed(row.gap)
-            belief = replace(belief, values=model.unknowns.walk(belief.values, white, elapsed))
-        belief = self.propagate(belief, row, generator)
-        return belief if all_finite(belief.states) else _without_lost(belief, row)
+        earlier = self.walk(self.select(belief, row, generator), row, generator)
+        belief = self.propagate(earlier, row, generator)
+        if not all_finite(belief.states):
+            belief = _without_lost(belief, row)
+        if self.is_searching or not self.adapts:
+            return belief
+        if belief.ancestors is not None or belief.weights.ndim > 1:
+            belief = self.renewed(belief, generator)
+        return replace(belief, earlier=earlier)
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Resample and ``move`` the particles of each series whose weights are uneven."""
@@ -202,8 +225,7 @@ class BootstrapMethod(Method[Particles]):
     ) -> Particles:
         """Apply ``change(belief, *arguments)`` to the series whose ``weights`` are uneven."""
         uneven = self.is_uneven(weights)
-        # A batch keeps its ancestors only for a smoother, or to watch its diversity.
-        if uneven.ndim and (self.is_smoothing or self._never_renewed(belief).shape[-1]):
+        if uneven.ndim and self.is_smoothing:  # or else a batch keeps no ancestors
             own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
             belief = replace(belief, ancestors=own)
         return on_some(uneven, change, belief, *arguments)
@@ -217,6 +239,18 @@ class BootstrapMethod(Method[Particles]):
     ) -> Particles:
         """Set the copies that resampling made apart."""
         return after
+
+    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
+        """Set those copies apart that the dynamics have not."""
+        return where_dwindled(self.model, forecast, generator)
+
+    def walk(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        """Take the parameters across the gap."""
+        model = self.model
+        if not model.unknowns.drifts:
+            return belief
+        white, elapsed = self.drift_noise(belief, generator), model.dynamics.elapsed(row.gap)
+        return replace(belief, values=model.unknowns.walk(belief.values, white, elapsed))
 
     def drift_noise(self, belief: Particles, generator: torch.Generator) -> Tensor:
         """Standard normal draws for the random walk of drifting parameters."""
@@ -244,36 +278,150 @@ class BootstrapMethod(Method[Particles]):
             return update if all_finite(update.log_evidence) else _ruled_out(belief, update)
         if not all_finite(update.log_evidence):
             _refuse_unexplained(observation, belief, None)
-        suspect = _has_collapsed(update)
+        suspect = collapses = self.collapses(update)
         if squares is not None:
-            misfit = weighted_sum(update.belief.weights, squares.detach().nan_to_num(0, 0))
-            diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
-            update = replace(update, diagnostics=diagnostics)
+            misfit = _misfit(update, squares)
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - log_likelihood.shape[-1] ** 0.5, 0) ** 2
             suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
-        if any(r.is_gaussian for r in observation.readings) and suspect.any():
-            _refuse_unexplained(observation, belief, suspect)
-        return update
+        if (suspect | collapses).any():
+            if any(r.is_gaussian for r in observation.readings) and suspect.any():
+                _refuse_unexplained(observation, belief, suspect)
+            if self.adapts and collapses.any():
+                update = self._in_stages(belief, update, collapses, row, generator)
+                squares = self.seen_by(update.belief, row).log_prob_and_squares(
+                    update.belief.states
+                )[1]
+                if squares is not None:
+                    misfit = _misfit(update, squares)
+        if squares is not None:
+            diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
+            update = replace(update, diagnostics=diagnostics)
+        return update if update.belief.n_lost is None else self._unless_lost(update, row)
+
+    def collapses(self, update: Update[Particles]) -> Tensor:
+        """Whether too few particles count after the plain update, for each series."""
+        least = LEAST_COUNT * (FEW if self._has_constants else 1)
+        return update.diagnostics["ess"] < min(least, update.belief.weights.shape[-1] / 10)
+
+    @cached_property
+    def _has_constants(self) -> bool:
+        return bool((self.model.unknowns.is_constant & ~self.model.unknowns.discrete).any())
+
+    def _in_stages(
+        self,
+        forecast: Particles,
+        plain: Update[Particles],
+        flags: Tensor,
+        row: Row,
+        generator: torch.Generator,
+    ) -> Update[Particles]:
+        """Temper the update of the flagged series.
+
+        Runs of the dynamics follow the tails of the forecast as they are. Where those are not to
+        be had, or lead nowhere, the forecast's own mixture stands in for them.
+        """
+        model, n = self.model, plain.belief.weights.shape[-1]
+        ess, own = plain.diagnostics["ess"], torch.arange(n, device=flags.device)
+        belief = replace(plain.belief, n_lost=_n_lost(plain.belief))
+        if self.is_smoothing and belief.ancestors is None:
+            belief = replace(belief, ancestors=own.expand_as(belief.weights))
+        # What comes of it if a black box leaves nothing to try.
+        found = belief, plain.log_evidence, ess, flags & (ess < FEW)
+        series = torch.arange(flags.numel(), device=flags.device).view_as(flags)
+
+        def attempt(reruns: bool, best: Any, some: Particles, series: Tensor) -> Any:
+            seen = row.observation.of_series(series) if series.ndim else row.observation
+            own_row, source = replace(row, observation=seen), some.earlier if reruns else some
+            assert source is not None
+            draws = tempered(model, source, own_row, generator, reruns)
+            after = self.from_draws(some, draws, reruns, own_row, generator)
+            # Of value zero, but with the gradient of each draw's weight (Fisher's identity).
+            score = draws.log_likelihood + source.log_weights.gather(-1, draws.index)
+            score = (score - score.detach()).nan_to_num(0)
+            update = weigh(replace(after, n_lost=best[0].n_lost), score)
+            own = update.belief, draws.log_evidence + update.log_evidence, draws.count
+            is_better = ~draws.is_lost | (is_first & (draws.power > 0))
+            return choose(is_better, (*own, draws.is_lost), (*best[:3], draws.is_lost))
+
+        forecast, is_first = replace(forecast, ancestors=belief.ancestors), True
+        diagnostics = {"is_tempered": flags} if self._attempts(forecast, row) else {}
+        for reruns in self._attempts(forecast, row):
+            found = on_some(flags, partial(attempt, reruns), found, forecast, series)
+            flags, is_first = found[3], False
+        belief, log_evidence, ess, is_lost = found
+        # A simulator's own draws cannot be steered to a wild value, but the next rows can follow.
+        is_random = forecast.earlier is not None and model.dynamics.function.draws
+        weight = 1 + _MOST_LOST * (not is_random or not self._attempts(forecast, row))
+        belief = replace(belief, n_lost=_n_lost(belief) + is_lost * (weight + _RECOVERY))
+        transform = partial(weighted_moments, weights=belief.weights)
+        return Update(belief, log_evidence, diagnostics | {"ess": ess, "is_lost": is_lost}, transform)
+
+    def _attempts(self, forecast: Particles, row: Row) -> list[bool]:
+        """Whether each attempt to temper reruns the dynamics. No black box is called for one."""
+        sensors = (reading.sensor for reading in row.observation.readings)
+        if not all(function.is_torch for sensor in sensors for function in sensor.functions):
+            return []
+        dynamics = self.model.dynamics
+        is_torch = all(own.is_torch for own in (dynamics.function, dynamics.noise.function) if own)
+        if forecast.earlier is None or row.context.scenarios or not is_torch:
+            return [False]
+        is_steered = not (dynamics.function.draws or dynamics.function.draws_from_torch)
+        return [True] if is_steered and not dynamics.chooses_steps else [True, False]
+
+    def from_draws(
+        self,
+        forecast: Particles,
+        draws: Tempered,
+        reran: bool,
+        row: Row,
+        generator: torch.Generator,
+    ) -> Particles:
+        """Tempered draws as particles. Each takes its past from the one nearest to its start."""
+        index, earlier, ancestors = draws.index, forecast.earlier, forecast.ancestors
+        if self.is_smoothing or self.carries_paths:
+            source = earlier if earlier is not None and reran else forecast
+            index = nearest_among(source, draws.starts, draws.values)
+        if earlier is not None:
+            earlier = earlier.picked(index)
+            earlier = replace(earlier, states=draws.starts, values=draws.values) if reran else earlier
+        log_weights, weights = even_weights(draws.states)
+        return replace(
+            forecast.picked(index),
+            states=draws.states,
+            values=draws.values,
+            log_weights=log_weights,
+            weights=weights,
+            ancestors=None if ancestors is None else ancestors.gather(-1, index),
+            earlier=earlier,
+        )
+
+    def _unless_lost(self, update: Update[Particles], row: Row) -> Update[Particles]:
+        """Count a row off those that were lost, and raise if too many are left."""
+        n_lost = (_n_lost(update.belief) - _RECOVERY).clamp(min=0)
+        if (n_lost > _MOST_LOST).any():
+            cause = "even in tempered stages"
+            if not self._attempts(update.belief, row):
+                cause = "and a black_box sensor is not called again to temper the update"
+            raise ValueError(
+                f"The particles cannot represent the state at time {row.observation.when}: too "
+                f"few of the {update.belief.weights.shape[-1]} explain the data, {cause}. Set "
+                "wrong values to NaN, check the noise levels, add particles, or use an ensemble "
+                "filter. The estimator is unchanged."
+            )
+        keeps = n_lost.ndim or n_lost > 0
+        return replace(update, belief=replace(update.belief, n_lost=n_lost if keeps else None))
 
     def backward_kernel(
         self, record: FilterStepRecord, generator: torch.Generator
     ) -> ParticleKernel:
-        forecast, after = record.forecast, record.after
-        return ParticleKernel(
-            self.model,
-            record.row.observation.when,
-            torch.cat([after.states, after.values], -1),
-            after.weights,
-            forecast.log_weights.softmax(-1),
-            forecast.ancestors,
-        )
+        return ParticleKernel.of(self.model, record)
 
     def confined(self, belief: Particles) -> Particles:
         states = self.model.domain.gather(belief.states, belief.weights)
-        if states is belief.states and belief.ancestors is None:
+        if states is belief.states and belief.ancestors is None and belief.earlier is None:
             return belief
-        return replace(belief, states=states, ancestors=None)
+        return replace(belief, states=states, ancestors=None, earlier=None)
 
     def moments(self, belief: Particles) -> tuple[Tensor, Tensor]:
         return weighted_moments(belief.states, belief.weights)
@@ -320,44 +468,15 @@ class BootstrapMethod(Method[Particles]):
         return some.states, some.values
 
     def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
-        when, n = row.observation.when, forecast.weights.shape[-1]
-        offline = f" For the parameters, use {OFFLINE}." if self.model.unknowns.size else ""
-        if forecast.ancestors is not None and (fixed := self._never_renewed(forecast)).shape[-1]:
-            distinct = count_distinct(fixed)
+        if "is_lost" in update.diagnostics:
             yield Alarm(
-                "impoverished",
-                are_few(distinct, n),
-                lambda count: (
-                    f"By time {when} the particles have collapsed onto {count} distinct values, "
-                    "since nothing sets copies apart. Add particles, or use "
-                    f"RegularizedParticleFilter with its default jitter.{offline}"
+                "out of reach",
+                update.diagnostics["is_lost"],
+                lambda _: (
+                    f"The data at time {row.observation.when} is out of the simulator's reach, and "
+                    "was given less weight. If that goes on, the filter stops."
                 ),
-                distinct,
             )
-        if row.observation.size:
-            yield Alarm(
-                "collapsed",
-                _has_collapsed(update),
-                lambda ess: (
-                    f"The weights collapsed at time {when}: {ess:.1f} of {n} particles count, so "
-                    "the spread is too small. Add particles, check the noise levels, or use an "
-                    f"ensemble filter.{offline}"
-                ),
-                update.diagnostics["ess"],
-                returns=True,
-            )
-
-    @property
-    def _is_constant(self) -> Tensor:
-        """Which unknowns are constant and continuous, so that one value alone is too few."""
-        return self.model.unknowns.is_constant & ~self.model.unknowns.discrete
-
-    def _never_renewed(self, belief: Particles) -> Tensor:
-        """The columns in which no noise sets copies apart: constant parameters, or the state."""
-        fixed = belief.values[..., self._is_constant] if self.model.unknowns.size else belief.values
-        dynamics = self.model.dynamics
-        is_random = dynamics.is_noisy or dynamics.function.draws
-        return fixed if fixed.shape[-1] or is_random else belief.states
 
 
 def _ruled_out(before: Particles, update: Update[Particles]) -> Update[Particles]:
@@ -367,8 +486,14 @@ def _ruled_out(before: Particles, update: Update[Particles]) -> Update[Particles
     return replace(update, belief=choose(is_lost, before, update.belief), log_evidence=evidence)
 
 
-def _has_collapsed(update: Update[Particles]) -> Tensor:
-    return update.diagnostics["ess"] < min(FEW, 1 + update.belief.weights.shape[-1] / 10)
+def _misfit(update: Update[Particles], squares: Tensor) -> Tensor:
+    return weighted_sum(update.belief.weights, squares.detach().nan_to_num(0, 0))
+
+
+def _n_lost(belief: Particles) -> Tensor:
+    """Zero where it is not kept, which a batch marks by NaN."""
+    known = belief.n_lost
+    return torch.zeros_like(belief.weights[..., 0]) if known is None else known.nan_to_num(0)
 
 
 def _without_lost(belief: Particles, row: Row) -> Particles:

@@ -37,7 +37,9 @@ from skda.particle._path_posterior import (
     require_known_sensors,
     require_path_likelihood,
 )
+from skda.particle._renewal import where_dwindled
 from skda.particle._state import Particles, offspring
+from skda.particle._tempering import Tempered
 
 _DENSITY_POINTS, _DENSITY_PARTICLES, _DENSITY_REACH = 600, 4000, 8.0
 _MAX_CELL_SHARE = 0.8
@@ -57,9 +59,10 @@ class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     model : StateSpaceModel
     n_particles : int, optional
         By default 1000, or all the members of a larger ``initial`` ensemble.
-    method : {"auto", "grid"}, default="auto"
+    method : {"auto", "grid", "published"}, default="auto"
         ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
-        uses the grid for all, as published, and costs about ``n_grid`` times as much.
+        uses the grid for all, and costs about ``n_grid`` times as much. ``"published"`` has that
+        grid, and never tempers an update whose weights collapse.
     n_grid : int, default=100
     resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
@@ -83,6 +86,7 @@ class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     compile: bool = field(default=False, init=False)
     on_failure: str = field(default="raise", init=False)
 
+    _methods = ("auto", "grid", "published")
     _belief_schema = PARTICLES.or_else(
         structure=PARTICLES.extended(
             PathParticles, "sums grid", structure=Schema(Structure, "enters on_grid")
@@ -110,17 +114,15 @@ class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)
         super()._check(model)
-        check_choice("method", self.method, ["auto", "grid"])
         check_integer("n_grid", self.n_grid, 2)
         if model.unknowns.size:
             require_no_draws(model, self, "the density of a path")
             require_path_likelihood(model)
 
     def build(self, model: BoundModel) -> BootstrapMethod:
-        settings = model, self.n_particles, self.resampling, self.resample_threshold
         if not model.unknowns.size:
-            return BootstrapMethod(*settings)
-        return RaoBlackwellMethod(*settings, self.method == "grid", self.n_grid)
+            return BootstrapMethod(model, *self._settings)
+        return RaoBlackwellMethod(model, *self._settings, self.method != "auto", self.n_grid)
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ class RaoBlackwellMethod(BootstrapMethod):
 
     uses_grid: bool
     n_grid: int
+    carries_paths = True
 
     @cached_property
     def traits(self) -> Traits:
@@ -153,14 +156,41 @@ class RaoBlackwellMethod(BootstrapMethod):
                 belief = posterior.start(belief)
         return super().predict(belief, row, generator)
 
+    def walk(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        """Redraw the parameters given each path."""
+        belief, values = cast(PathParticles, belief), belief.values.clone()
+        for posterior in self._posteriors(belief):
+            posterior.redraw(belief, values, generator)
+        return replace(belief, values=values)
+
+    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
+        return where_dwindled(self.model, forecast, generator, holds_values=True)
+
+    def from_draws(
+        self,
+        forecast: Particles,
+        draws: Tempered,
+        reran: bool,
+        row: Row,
+        generator: torch.Generator,
+    ) -> Particles:
+        """Cross the gap once more with each draw's noise, to add it to the path."""
+        found = cast(PathParticles, super().from_draws(forecast, draws, reran, row, generator))
+        if not reran or found.earlier is None:
+            return found
+        path = self._crossed(found.earlier, row, generator, iter(draws.noise.unbind(-2)))
+        return replace(found, sums=path.sums, grid=path.grid)
+
     def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
-        """Redraw the parameters, cross the gap, and add each step to their likelihood."""
+        return self._crossed(belief, row, generator, iter(()))
+
+    def _crossed(
+        self, belief: Particles, row: Row, generator: torch.Generator, noise: Iterator[Tensor]
+    ) -> PathParticles:
+        """Cross the gap, with any ``noise`` given, and add each step to the path's likelihood."""
         belief = cast(PathParticles, belief)
         dynamics, posteriors = self.model.dynamics, self._posteriors(belief)
-        x, values = belief.states, belief.values.clone()
-        for posterior in posteriors:
-            posterior.redraw(belief, values, generator)
-        belief = replace(belief, values=values)
+        x, values = belief.states, belief.values
         context = self.seen_by(belief, row).context
         for posterior in posteriors:
             posterior.open(values)
@@ -174,7 +204,8 @@ class RaoBlackwellMethod(BootstrapMethod):
             if not step.duration:
                 continue
             drift = partial(_drift, self.model, x, step.timed(context))
-            own, white = drift(context.per_member, 1), normal(x.shape, x, generator)
+            own, given = drift(context.per_member, 1), next(noise, None)
+            white = normal(x.shape, x, generator) if given is None else given.clone()
             if step.noise_weight != duration or dynamics.noise.function:
                 duration = step.noise_weight
                 like = x if dynamics.noise.function else x[:1]

@@ -5,7 +5,6 @@ The regularized filter uses the kernel of Liu and West (2001). The nested one (C
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
@@ -14,19 +13,19 @@ from torch import Tensor
 
 from skda._checks import check_integer
 from skda._random import normal
-from skda.base._monitor import OFFLINE
 from skda.base._parameters import jittered, read_jitter
-from skda.base._protocol import Alarm
 from skda.base._requirements import warn_of_discrete_priors
 from skda.linalg._batch import pick_rows
 from skda.linalg._gaussian import Normal
 from skda.linalg._likelihood import Update
-from skda.linalg._weights import are_few, effective_size, resample, temper
+from skda.linalg._weights import effective_size, resample, temper
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import PARTICLES, BootstrapMethod, BootstrapParticleFilter
+from skda.particle._bootstrap import LEAST_COUNT, PARTICLES, BootstrapMethod, BootstrapParticleFilter
+from skda.particle._renewal import fit_mixture, placed, where_dwindled
 from skda.particle._state import Particles, even_weights, offspring
+from skda.particle._tempering import Tempered
 
 # The kernel's shape is taken from at least this many effective particles for each dimension.
 _PARTICLES_PER_DIMENSION = 5
@@ -36,7 +35,7 @@ _SCALE = 0.8
 
 @dataclass(eq=False, repr=False)
 class RegularizedParticleFilter(BootstrapParticleFilter):
-    """A particle filter that sets resampled copies apart, for parameters and noiseless dynamics.
+    """A particle filter that sets its copies apart at every resampling, as chaos needs.
 
     Parameters
     ----------
@@ -49,7 +48,7 @@ class RegularizedParticleFilter(BootstrapParticleFilter):
         parameters alone at every step, reflected at their priors' bounds.
     resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
-    outlier_threshold, on_failure, executor, compile
+    method, outlier_threshold, on_failure, executor, compile
         As for :class:`BootstrapParticleFilter`.
 
     Examples
@@ -70,9 +69,7 @@ class RegularizedParticleFilter(BootstrapParticleFilter):
         _check_jitter(self.jitter, model)
 
     def build(self, model: BoundModel) -> BootstrapMethod:
-        return RegularizedMethod(
-            model, self.n_particles, self.resampling, self.resample_threshold, self.jitter
-        )
+        return RegularizedMethod(model, *self._settings, self.jitter)
 
 
 @dataclass(frozen=True)
@@ -104,12 +101,11 @@ class RegularizedMethod(BootstrapMethod):
         values = after.values.where(unknowns.discrete, unknowns.values(latent))
         return replace(after, states=model.domain.clip(states.contiguous()), values=values)
 
-    def propagate(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
-        if not _is_auto(self.jitter):
-            belief = replace(
-                belief, values=jittered(self.model, belief.values, self.jitter, generator)
-            )
-        return super().propagate(belief, row, generator)
+    def walk(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        belief = super().walk(belief, row, generator)
+        if _is_auto(self.jitter):
+            return belief
+        return replace(belief, values=jittered(self.model, belief.values, self.jitter, generator))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +132,7 @@ class NestedParticleFilter(BootstrapParticleFilter):
         As for :class:`RegularizedParticleFilter`, but on the parameters alone.
     resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
-    outlier_threshold, on_failure, executor, compile
+    method, outlier_threshold, on_failure, executor, compile
         As for :class:`BootstrapParticleFilter`.
 
     Examples
@@ -170,8 +166,7 @@ class NestedParticleFilter(BootstrapParticleFilter):
         return self.n_particles * self.n_inner
 
     def build(self, model: BoundModel) -> BootstrapMethod:
-        settings = self.n_particles, self.resampling, self.resample_threshold
-        return NestedMethod(model, *settings, self.jitter, self.n_inner)
+        return NestedMethod(model, *self._settings, self.jitter, self.n_inner)
 
 
 @dataclass(frozen=True)
@@ -237,20 +232,45 @@ class NestedMethod(BootstrapMethod):
         values = belief.values[:: self.n_inner]
         return normal(values.shape, values, generator).repeat_interleave(self.n_inner, 0)
 
-    def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
-        yield from super().alarms(forecast, update, row)
-        if row.observation.size and self._is_constant.any():
-            count = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
-            yield Alarm(
-                "parameters collapsed",
-                are_few(count, self.n_particles),
-                lambda count: (
-                    f"The parameters collapsed at time {row.observation.when}: {count:.1f} of "
-                    f"{self.n_particles} particles count, so params_std_ is too small from here "
-                    f"on. Use {OFFLINE}."
-                ),
-                count,
-            )
+    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
+        """Renew the states within each inner filter, as if those were series."""
+        log_weights = forecast.log_weights.view(-1, self.n_inner)
+        log_weights = log_weights.log_softmax(1).nan_to_num(-math.log(self.n_inner), 0, -math.inf)
+        states, values = (
+            own.unflatten(0, log_weights.shape) for own in (forecast.states, forecast.values)
+        )
+        inner = Particles(states, values, log_weights, log_weights.exp())
+        found = where_dwindled(self.model, inner, generator, True) if self.n_inner > 1 else inner
+        return forecast if found is inner else replace(forecast, states=found.states.flatten(0, 1))
+
+    def collapses(self, update: Update[Particles]) -> Tensor:
+        outer = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
+        return super().collapses(update) | (outer < min(LEAST_COUNT, self.n_particles / 10))
+
+    def from_draws(
+        self,
+        forecast: Particles,
+        draws: Tempered,
+        reran: bool,
+        row: Row,
+        generator: torch.Generator,
+    ) -> Particles:
+        """Keep one draw for each inner filter, and give it states that go with its parameters."""
+        flat = super().from_draws(forecast, draws, reran, row, generator)
+        if not self.model.unknowns.size:
+            return flat
+        index = torch.arange(len(flat.weights), device=flat.weights.device)
+        index = index - index % self.n_inner
+        mixture = fit_mixture(self.model, flat, generator, holds_values=True)
+        white = normal(mixture.white.shape, mixture.white, generator)
+        states, values = placed(self.model, flat, mixture, index, white)
+        return replace(
+            flat,
+            states=states,
+            values=values,
+            ancestors=None if flat.ancestors is None else flat.ancestors[index],
+            earlier=flat.earlier and flat.earlier.picked(index),
+        )
 
 
 def _kernel_move(

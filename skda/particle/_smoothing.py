@@ -15,10 +15,10 @@ from torch import Tensor
 from skda._checks import check_integer
 from skda._random import RandomState
 from skda._warnings import FilterWarning
-from skda.base._protocol import BackwardKernel
+from skda.base._protocol import BackwardKernel, FilterStepRecord
 from skda.base._resuming import resume
 from skda.base._step import Outcome
-from skda.linalg._batch import take
+from skda.linalg._batch import choose, pick_rows, take
 from skda.linalg._weights import (
     FEW,
     Sample,
@@ -37,11 +37,25 @@ _METROPOLIS_STEPS = 5
 
 
 @dataclass(frozen=True)
-class ParticleKernel(BackwardKernel[Tensor]):
+class Smoothed:
+    """New ``weights`` for the particles of one time, ``(..., n)``.
+
+    Where the next update ``is_tempered``, its own ``starts``, with their ``start_weights``, show
+    this time better: they lie where no particle did.
+    """
+
+    weights: Tensor
+    is_tempered: Tensor
+    starts: Tensor
+    start_weights: Tensor
+
+
+@dataclass(frozen=True)
+class ParticleKernel(BackwardKernel[Smoothed]):
     """Smoothing by new weights: each particle counts as much as its descendants do.
 
-    ``points`` holds each particle's state, and then its parameters. A smoothed belief is a set of
-    weights, ``(..., n)``.
+    ``points`` holds each particle's state, and then its parameters. So do the ``starts`` of a
+    tempered update.
     """
 
     model: BoundModel
@@ -50,27 +64,50 @@ class ParticleKernel(BackwardKernel[Tensor]):
     weights: Tensor
     forecast_weights: Tensor
     ancestors: Tensor | None
+    is_tempered: Tensor
+    starts: Tensor
 
-    def filtered(self) -> Tensor:
-        return self.weights
+    @classmethod
+    def of(cls, model: BoundModel, record: FilterStepRecord) -> "ParticleKernel":
+        after, own = record.after, record.update.belief
+        points = starts = torch.cat([after.states, after.values], -1)
+        chances = record.forecast.log_weights.softmax(-1)
+        flags = torch.zeros_like(chances[..., 0], dtype=torch.bool)
+        if "is_tempered" in record.update.diagnostics:
+            flags = record.update.diagnostics["is_tempered"]
+            chances = choose(flags, after.weights, chances)
+            values = pick_rows(record.before.values, own.ancestors)
+            starts = torch.cat([(own.earlier or own).states, values], -1)
+        when = record.row.observation.when
+        return cls(model, when, points, after.weights, chances, own.ancestors, flags, starts)
 
-    def back(self, smoothed: Tensor) -> Tensor:
-        if self.ancestors is None:
-            return smoothed
-        shared = _shared_with_neighbours(smoothed, self.points, self.forecast_weights)
-        return torch.zeros_like(shared).scatter_add_(-1, self.ancestors, shared)
+    def filtered(self) -> Smoothed:
+        return Smoothed(self.weights, torch.zeros_like(self.is_tempered), self.points, self.weights)
 
-    def moments(self, smoothed: Tensor) -> tuple[Tensor, Tensor]:
-        if are_few(effective_size(smoothed), smoothed.shape[-1]).any():
+    def back(self, smoothed: Smoothed) -> Smoothed:
+        weights = smoothed.weights
+        if self.ancestors is not None:
+            shared = _shared_with_neighbours(weights, self.points, self.forecast_weights)
+            weights = torch.zeros_like(shared).scatter_add_(-1, self.ancestors, shared)
+        return Smoothed(weights, self.is_tempered, self.starts, smoothed.weights)
+
+    def moments(self, smoothed: Smoothed) -> tuple[Tensor, Tensor]:
+        points, weights = self._shown(smoothed)
+        if are_few(effective_size(weights), weights.shape[-1]).any():
             self.model.warn_once(
                 "smoothing weights",
                 f"Fewer than {FEW} particles at time {self.when} explain the later data, so the "
                 "smoothed spread is too small. Add particles, or pass a shorter lag.",
             )
-        return weighted_moments(self.points, smoothed)
+        return weighted_moments(points, weights)
 
-    def quantile_sample(self, smoothed: Tensor) -> Sample:
-        return sample_of_particles(self.points, self.points[..., :0], smoothed, self.model.width)
+    def quantile_sample(self, smoothed: Smoothed) -> Sample:
+        points, weights = self._shown(smoothed)
+        return sample_of_particles(points, points[..., :0], weights, self.model.width)
+
+    def _shown(self, smoothed: Smoothed) -> tuple[Tensor, Tensor]:
+        starts = smoothed.starts, smoothed.start_weights
+        return choose(smoothed.is_tempered, starts, (self.points, smoothed.weights))
 
 
 def _shared_with_neighbours(weights: Tensor, points: Tensor, forecast_weights: Tensor) -> Tensor:
@@ -126,13 +163,18 @@ def sample_trajectories(
     histories = defaultdict(list)
 
     def keep(outcome: Outcome) -> None:
-        belief = replace(outcome.belief, ancestors=outcome.forecast.ancestors)
-        row = outcome.row
+        row, own = outcome.row, outcome.update.belief
+        # Only a tempered update has starts that are not the particles of the time before.
+        earlier = own.earlier if "is_tempered" in outcome.update.diagnostics else None
+        belief = replace(outcome.belief, ancestors=own.ancestors, earlier=earlier)
         if not isinstance(outcome.part.series, np.ndarray):
             return histories[outcome.part.index].append((outcome.k, row, belief))
         for j, series in enumerate(outcome.part.series.tolist()):
-            own = Observation((), row.context.of_series(j), row.observation.when)
-            histories[series].append((outcome.k, replace(row, observation=own), take(belief, j)))
+            seen = Observation((), row.context.of_series(j), row.observation.when)
+            one = take(belief, j)
+            if earlier is not None and not outcome.update.diagnostics["is_tempered"][j]:
+                one = replace(one, earlier=None)
+            histories[series].append((outcome.k, replace(row, observation=seen), one))
 
     loop.run(watch=keep)
     generator, size = self._user_generator("trajectories", random_state), model.grid.size
@@ -158,14 +200,15 @@ def _draw_trajectories(
     kernel, which costs the same however many particles there are.
     """
     index = independent_draws(history[-1][1].weights, n, generator)
-    states, values = [], []
+    states, values, starts = [], [], None
     for k in reversed(range(len(history))):
         row, belief = history[k]
-        states.append(belief.states[index])
+        states.append(belief.states[index] if starts is None else starts)
         values.append(belief.values[index])
+        starts = None if belief.earlier is None else belief.earlier.states[index]
         if k and belief.ancestors is not None:
             index = belief.ancestors[index]
-        if k and not model.unknowns.size:
+        if k and not model.unknowns.size and starts is None:
             index = _redraw(model, history[k - 1][1], index, states[-1], row, generator)
     if are_few(distinct := len(index.unique()), n):
         warnings.warn(
@@ -175,7 +218,9 @@ def _draw_trajectories(
             FilterWarning,
             stacklevel=3,
         )
-    return torch.stack(states[::-1], 1), torch.stack(values[::-1], 1)
+    # Renewal has moved the constants along the way, and their last values know all the data.
+    paths = values[0][:, None].where(model.unknowns.is_constant, torch.stack(values[::-1], 1))
+    return torch.stack(states[::-1], 1), paths
 
 
 def _redraw(

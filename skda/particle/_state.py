@@ -1,10 +1,13 @@
 """Weighted particles: weighing them by the data, and replacing them by their offspring."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self, TypeVar
 
+import numpy as np
+import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from skda.linalg._batch import pick_rows
@@ -17,7 +20,8 @@ class Particles:
     """Weighted particles: ``states``, ``(..., n, size)``, and their parameters' ``values``.
 
     ``weights``, ``(..., n)``, sum to one. ``ancestors`` says which earlier particle each comes
-    from, if the last forecast resampled.
+    from, if the last forecast resampled. Within a step, ``earlier`` holds the same particles as
+    they set out across the gap. ``n_lost`` counts the recent rows that could not be taken in full.
     """
 
     states: Tensor
@@ -25,6 +29,8 @@ class Particles:
     log_weights: Tensor
     weights: Tensor
     ancestors: Tensor | None = None
+    earlier: "Particles | None" = field(default=None, kw_only=True)
+    n_lost: Tensor | None = field(default=None, kw_only=True)
 
     def picked(self, index: Tensor) -> Self:
         """A copy with what the particles at ``index`` carry, and the weights as they are."""
@@ -72,6 +78,18 @@ def offspring(belief: P, ancestors: Tensor) -> P:
     return replace(copies, log_weights=log_weights, weights=weights, ancestors=ancestors)
 
 
-def count_distinct(rows: Tensor) -> Tensor:
-    """How many rows differ, given that copies stand together, as resampling leaves them."""
-    return 1 + (rows[..., 1:, :] != rows[..., :-1, :]).any(-1).sum(-1)
+def nearest_among(belief: Particles, states: Tensor, values: Tensor) -> Tensor:
+    """For each of some states and parameters, the index of the nearest particle that counts."""
+    own, asked = (
+        torch.cat(pair, -1).detach() for pair in ((belief.states, belief.values), (states, values))
+    )
+    std = weighted_moments(own, belief.weights)[1].unsqueeze(-2)
+    own, asked = (
+        (rows / std.where(std > 0, 1.0)).reshape(-1, *rows.shape[-2:]).cpu().numpy()
+        for rows in (own, asked)
+    )
+    alive, found = (belief.weights > 0).reshape(len(own), -1).cpu().numpy(), []
+    for points, wanted, flags in zip(own, asked, alive, strict=True):
+        # Up to twice the least distance will do, which spares a full search in many dimensions.
+        found.append(np.flatnonzero(flags)[KDTree(points[flags]).query(wanted, eps=1)[1]])
+    return torch.from_numpy(np.stack(found)).to(states.device).view(states.shape[:-1])
