@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from skda.base._protocol import Traits
-from skda.linalg._weights import resample
+from skda.linalg._batch import choose
+from skda.linalg._weights import effective_size, resample
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import BootstrapMethod, BootstrapParticleFilter
+from skda.particle._bootstrap import LEAST_COUNT, BootstrapMethod, BootstrapParticleFilter
 from skda.particle._state import Particles, offspring
 
 _N_PILOTS = 64
@@ -68,6 +69,10 @@ class AuxiliaryMethod(BootstrapMethod):
             return replace(chosen, log_weights=log_weights)
 
         weights = (belief.log_weights + log_tilt).softmax(-1)
+        if self.adapts and not self.is_searching:
+            # A look that collapses would hide that from the update, which can temper it.
+            is_few = effective_size(weights) < min(LEAST_COUNT, weights.shape[-1] / 10)
+            log_tilt, weights = choose(is_few, (0 * log_tilt, belief.weights), (log_tilt, weights))
         return self.where_uneven(weights, resampled, belief, log_tilt, weights)
 
     def _look_ahead(self, belief: Particles, row: Row, generator: torch.Generator) -> Tensor:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from skda._random import RandomState, normal
 from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
 from skda.base._filter import Filter
 from skda.base._protocol import ENTRIES_PER_STEP, N_DRAWS, Alarm, FilterStepRecord, Method, Traits
-from skda.base._requirements import require_finite_forecast, require_room
+from skda.base._requirements import OFFLINE, require_finite_forecast, require_room
 from skda.base._step import departures
 from skda.io._schema import Schema
 from skda.linalg._batch import all_finite, choose, on_some, pick_rows
@@ -46,9 +46,13 @@ _DEFAULT_PARTICLES = 1000
 # An update is tempered if fewer particles would count. Constant parameters never forget an error,
 # and need several times as many.
 LEAST_COUNT = 4 * FEW
+# Or if the outermost few in any one direction would hold more of the weight than this.
+_MOST_AT_EDGE = 0.2
 # A random simulator may lose so many rows. Each row that it takes makes up for a share of one.
-_MOST_LOST, _RECOVERY = 3, 0.5
-PARTICLES = Schema(Particles, "states values log_weights weights ancestors n_lost")
+_MOST_LOST, _RECOVERY = 4, 0.5
+# The default number of particles doubles each time that ``Particles.error`` has risen by a step.
+_ERROR_STEP, _MOST_DOUBLINGS, _MOST_ERROR = 0.05, 6, 2.0
+PARTICLES = Schema(Particles, "states values log_weights weights ancestors strain error")
 
 
 @dataclass(eq=False, repr=False)
@@ -62,7 +66,8 @@ class BootstrapParticleFilter(Filter):
     ----------
     model : StateSpaceModel
     n_particles : int, optional
-        By default 1000, or all the members of a larger ``initial`` ensemble.
+        By default 1000, or all the members of a larger ``initial`` ensemble. That doubles, up to 64
+        times as many, as a long record needs it for constant parameters; but not in a batch.
     method : {"adaptive", "published"}, default="adaptive"
         ``"adaptive"`` takes an update whose weights would collapse in tempered stages, and sets
         copies apart where no noise does. ``"published"`` only weighs and resamples, and may
@@ -197,15 +202,52 @@ class BootstrapMethod(Method[Particles]):
     def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         if not row.gap.n_steps:
             return belief
-        earlier = self.walk(self.select(belief, row, generator), row, generator)
+        adapts = self.adapts and not self.is_searching
+        belief = self.select(belief, row, generator)
+        if adapts and belief.error is not None:
+            belief = self._large_enough(belief, row)
+        earlier = self.walk(belief, row, generator)
         belief = self.propagate(earlier, row, generator)
         if not all_finite(belief.states):
             belief = _without_lost(belief, row)
-        if self.is_searching or not self.adapts:
+        if not adapts:
             return belief
         if belief.ancestors is not None or belief.weights.ndim > 1:
-            belief = self.renewed(belief, generator)
+            if (renewed := self.renewed(belief, generator)) is not belief or self.has_constants:
+                belief = replace(renewed, error=self._error(earlier, belief))
         return replace(belief, earlier=earlier)
+
+    def _error(self, earlier: Particles, forecast: Particles) -> Tensor | None:
+        """The error so far. Its count starts once a parameter or a state is found constant."""
+        if not self.counts_error or (self.has_constants and earlier.error is not None and not earlier.error.ndim):
+            return earlier.error
+        states = forecast.states
+        is_static = (states == earlier.states).all(-2) & (states.frac() != 0).any(-2)
+        is_static &= states.amin(-2) < states.amax(-2)
+        known = torch.full_like(states[..., 0, 0], math.nan) if earlier.error is None else earlier.error
+        return known.where(~(is_static.any(-1) | self.has_constants), known.nan_to_num(0))
+
+    def _large_enough(self, belief: Particles, row: Row) -> Particles:
+        """Double the particles if their error calls for that; or raise, if it is too large."""
+        n, error = belief.weights.shape[-1], cast(Tensor, belief.error)
+        n_doublings = math.log2(n / self.first_size)
+        may_grow = not (self.n_particles or self.model.batch) and n_doublings < _MOST_DOUBLINGS
+        if not (error > (_ERROR_STEP * (n_doublings + 1) if may_grow else _MOST_ERROR)).any():
+            return belief
+        if not may_grow:
+            raise ValueError(
+                f"By time {row.observation.when} the record is too long for {n} particles: on a "
+                "constant parameter or state, their error has grown as large as the spread. Fit "
+                f"again with more particles, let it drift, or use {OFFLINE}. The estimator is "
+                "unchanged."
+            )
+        index = torch.arange(2 * n, device=error.device) // 2
+        return replace(
+            belief.picked(index),
+            log_weights=belief.log_weights[index] - math.log(2),
+            weights=belief.weights[index] / 2,
+            ancestors=index if belief.ancestors is None else belief.ancestors[index],
+        )
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Resample and ``move`` the particles of each series whose weights are uneven."""
@@ -228,6 +270,8 @@ class BootstrapMethod(Method[Particles]):
         if uneven.ndim and self.is_smoothing:  # or else a batch keeps no ancestors
             own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
             belief = replace(belief, ancestors=own)
+        if belief.error is not None:
+            belief = replace(belief, error=belief.error + uneven / effective_size(weights.detach()))
         return on_some(uneven, change, belief, *arguments)
 
     def is_uneven(self, weights: Tensor) -> Tensor:
@@ -297,22 +341,44 @@ class BootstrapMethod(Method[Particles]):
         if squares is not None:
             diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
             update = replace(update, diagnostics=diagnostics)
-        return update if update.belief.n_lost is None else self._unless_lost(update, row)
+        return update if update.belief.strain is None else self._unless_lost(update, row)
 
     def collapses(self, update: Update[Particles]) -> Tensor:
-        """Whether too few particles count after the plain update, for each series."""
-        least = LEAST_COUNT * (FEW if self._has_constants else 1)
-        return update.diagnostics["ess"] < min(least, update.belief.weights.shape[-1] / 10)
+        """Whether the plain update is not to be trusted, for each series.
+
+        Either too few particles count, or the outermost ones count too much: then some of the
+        posterior lies beyond them. That loss adds up while the data keeps pulling one way, so less
+        of it is borne after a tempered row.
+        """
+        belief, ess = update.belief, update.diagnostics["ess"]
+        n = belief.weights.shape[-1]
+        least = min(LEAST_COUNT * (FEW if self.has_constants else 1), n / 10)
+        most = _MOST_AT_EDGE
+        if belief.strain is not None:
+            most = torch.where(belief.strain > 0, most / FEW, most)
+        k = min(FEW, n // 200)
+        if not (may := ess < k / most**2).any() or not self.adapts:
+            return ess < least
+        columns = torch.cat([belief.states, belief.values], -1).detach().mT
+        outermost = torch.cat([columns, -columns], -2).topk(k).indices
+        at_edge = belief.weights.unsqueeze(-2).take_along_dim(outermost, -1).sum(-1).amax(-1)
+        return (ess < least) | (may & (at_edge > most))
 
     @cached_property
-    def _has_constants(self) -> bool:
+    def has_constants(self) -> bool:
+        """Whether any unknown is constant and continuous, so that one value alone is too few."""
         return bool((self.model.unknowns.is_constant & ~self.model.unknowns.discrete).any())
+
+    @property
+    def counts_error(self) -> bool:
+        """Whether ``Particles.error`` is a fair measure for this filter."""
+        return True
 
     def _in_stages(
         self,
         forecast: Particles,
         plain: Update[Particles],
-        flags: Tensor,
+        collapses: Tensor,
         row: Row,
         generator: torch.Generator,
     ) -> Update[Particles]:
@@ -321,9 +387,9 @@ class BootstrapMethod(Method[Particles]):
         Runs of the dynamics follow the tails of the forecast as they are. Where those are not to
         be had, or lead nowhere, the forecast's own mixture stands in for them.
         """
-        model, n = self.model, plain.belief.weights.shape[-1]
+        model, flags, n = self.model, collapses, plain.belief.weights.shape[-1]
         ess, own = plain.diagnostics["ess"], torch.arange(n, device=flags.device)
-        belief = replace(plain.belief, n_lost=_n_lost(plain.belief))
+        belief = replace(plain.belief, strain=_strain(plain.belief))
         if self.is_smoothing and belief.ancestors is None:
             belief = replace(belief, ancestors=own.expand_as(belief.weights))
         # What comes of it if a black box leaves nothing to try.
@@ -339,7 +405,7 @@ class BootstrapMethod(Method[Particles]):
             # Of value zero, but with the gradient of each draw's weight (Fisher's identity).
             score = draws.log_likelihood + source.log_weights.gather(-1, draws.index)
             score = (score - score.detach()).nan_to_num(0)
-            update = weigh(replace(after, n_lost=best[0].n_lost), score)
+            update = weigh(replace(after, strain=best[0].strain), score)
             own = update.belief, draws.log_evidence + update.log_evidence, draws.count
             is_better = ~draws.is_lost | (is_first & (draws.power > 0))
             return choose(is_better, (*own, draws.is_lost), (*best[:3], draws.is_lost))
@@ -352,8 +418,11 @@ class BootstrapMethod(Method[Particles]):
         belief, log_evidence, ess, is_lost = found
         # A simulator's own draws cannot be steered to a wild value, but the next rows can follow.
         is_random = forecast.earlier is not None and model.dynamics.function.draws
-        weight = 1 + _MOST_LOST * (not is_random or not self._attempts(forecast, row))
-        belief = replace(belief, n_lost=_n_lost(belief) + is_lost * (weight + _RECOVERY))
+        weight = 1 + _RECOVERY + _MOST_LOST * (not is_random or not diagnostics)
+        strain = _strain(belief).maximum(collapses * 2 * _RECOVERY) + is_lost * weight
+        error = self._error(belief.earlier or belief, belief) if self.has_constants else belief.error
+        error = None if error is None else error + collapses * 2 / ess
+        belief = replace(belief, strain=strain.to(ess), error=error)
         transform = partial(weighted_moments, weights=belief.weights)
         return Update(belief, log_evidence, diagnostics | {"ess": ess, "is_lost": is_lost}, transform)
 
@@ -398,8 +467,8 @@ class BootstrapMethod(Method[Particles]):
 
     def _unless_lost(self, update: Update[Particles], row: Row) -> Update[Particles]:
         """Count a row off those that were lost, and raise if too many are left."""
-        n_lost = (_n_lost(update.belief) - _RECOVERY).clamp(min=0)
-        if (n_lost > _MOST_LOST).any():
+        strain = (_strain(update.belief) - _RECOVERY).clamp(min=0)
+        if (strain > _MOST_LOST).any():
             cause = "even in tempered stages"
             if not self._attempts(update.belief, row):
                 cause = "and a black_box sensor is not called again to temper the update"
@@ -409,8 +478,8 @@ class BootstrapMethod(Method[Particles]):
                 "wrong values to NaN, check the noise levels, add particles, or use an ensemble "
                 "filter. The estimator is unchanged."
             )
-        keeps = n_lost.ndim or n_lost > 0
-        return replace(update, belief=replace(update.belief, n_lost=n_lost if keeps else None))
+        keeps = strain.ndim or strain > 0
+        return replace(update, belief=replace(update.belief, strain=strain if keeps else None))
 
     def backward_kernel(
         self, record: FilterStepRecord, generator: torch.Generator
@@ -490,9 +559,9 @@ def _misfit(update: Update[Particles], squares: Tensor) -> Tensor:
     return weighted_sum(update.belief.weights, squares.detach().nan_to_num(0, 0))
 
 
-def _n_lost(belief: Particles) -> Tensor:
+def _strain(belief: Particles) -> Tensor:
     """Zero where it is not kept, which a batch marks by NaN."""
-    known = belief.n_lost
+    known = belief.strain
     return torch.zeros_like(belief.weights[..., 0]) if known is None else known.nan_to_num(0)
 
 

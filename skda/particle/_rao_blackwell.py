@@ -140,6 +140,10 @@ class RaoBlackwellMethod(BootstrapMethod):
     def traits(self) -> Traits:
         return replace(super().traits, compares_runs=True, takes_scenarios=False)
 
+    @property
+    def counts_error(self) -> bool:
+        return False
+
     def start(self, generator: torch.Generator) -> Particles:
         require_known_initial(self.model)
         return PathParticles(**vars(super().start(generator)))

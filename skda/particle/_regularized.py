@@ -78,6 +78,10 @@ class RegularizedMethod(BootstrapMethod):
 
     jitter: Any
 
+    @property
+    def counts_error(self) -> bool:
+        return _is_auto(self.jitter)
+
     def move(
         self, before: Particles, after: Particles, row: Row, generator: torch.Generator
     ) -> Particles:
@@ -176,6 +180,10 @@ class NestedMethod(BootstrapMethod):
     n_particles: int
     jitter: Any
     n_inner: int
+
+    @property
+    def counts_error(self) -> bool:
+        return False
 
     def batch_size(self, n_values: int) -> int:
         return 1

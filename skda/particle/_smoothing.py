@@ -66,6 +66,7 @@ class ParticleKernel(BackwardKernel[Smoothed]):
     ancestors: Tensor | None
     is_tempered: Tensor
     starts: Tensor
+    n_before: int
 
     @classmethod
     def of(cls, model: BoundModel, record: FilterStepRecord) -> "ParticleKernel":
@@ -78,8 +79,8 @@ class ParticleKernel(BackwardKernel[Smoothed]):
             chances = choose(flags, after.weights, chances)
             values = pick_rows(record.before.values, own.ancestors)
             starts = torch.cat([(own.earlier or own).states, values], -1)
-        when = record.row.observation.when
-        return cls(model, when, points, after.weights, chances, own.ancestors, flags, starts)
+        when, n = record.row.observation.when, record.before.weights.shape[-1]
+        return cls(model, when, points, after.weights, chances, own.ancestors, flags, starts, n)
 
     def filtered(self) -> Smoothed:
         return Smoothed(self.weights, torch.zeros_like(self.is_tempered), self.points, self.weights)
@@ -88,7 +89,7 @@ class ParticleKernel(BackwardKernel[Smoothed]):
         weights = smoothed.weights
         if self.ancestors is not None:
             shared = _shared_with_neighbours(weights, self.points, self.forecast_weights)
-            weights = torch.zeros_like(shared).scatter_add_(-1, self.ancestors, shared)
+            weights = shared.new_zeros(*shared.shape[:-1], self.n_before).scatter_add_(-1, self.ancestors, shared)
         return Smoothed(weights, self.is_tempered, self.starts, smoothed.weights)
 
     def moments(self, smoothed: Smoothed) -> tuple[Tensor, Tensor]:

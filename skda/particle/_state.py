@@ -19,9 +19,19 @@ from skda.linalg._weights import effective_size, weighted_moments
 class Particles:
     """Weighted particles: ``states``, ``(..., n, size)``, and their parameters' ``values``.
 
-    ``weights``, ``(..., n)``, sum to one. ``ancestors`` says which earlier particle each comes
-    from, if the last forecast resampled. Within a step, ``earlier`` holds the same particles as
-    they set out across the gap. ``n_lost`` counts the recent rows that could not be taken in full.
+    Attributes
+    ----------
+    weights : (..., n)
+        They sum to one.
+    ancestors
+        Which earlier particle each comes from, if the last forecast resampled.
+    earlier
+        Within a step, the same particles as they set out across the gap.
+    strain : (...)
+        It rises with each tempered row, and falls with the others.
+    error : (...)
+        The sum of 1 / ESS over all resamplings, where a constant never forgets them. It is about
+        twice the squared error of that constant's mean, in its standard deviations.
     """
 
     states: Tensor
@@ -30,7 +40,8 @@ class Particles:
     weights: Tensor
     ancestors: Tensor | None = None
     earlier: "Particles | None" = field(default=None, kw_only=True)
-    n_lost: Tensor | None = field(default=None, kw_only=True)
+    error: Tensor | None = field(default=None, kw_only=True)
+    strain: Tensor | None = field(default=None, kw_only=True)
 
     def picked(self, index: Tensor) -> Self:
         """A copy with what the particles at ``index`` carry, and the weights as they are."""
