@@ -25,6 +25,7 @@ from skda.io._schema import GRID
 from skda.model._declarations import snapshot
 from skda.model._priors import frozen, parameter_labels
 from skda.model._sensors import named_sensors
+from skda.particle._bootstrap import BootstrapParticleFilter
 
 # Arrays whose last axes are the series, of which a plain model has one, and then any parameters.
 Found = dict[str, np.ndarray]
@@ -67,7 +68,7 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
         shapes, best = objective.unknowns.shapes, clone(self.filter)
         best.model = _with_values(self.filter.model, found["best"], shapes, objective.series)
         best.random_state = self.random_state if best.random_state is None else best.random_state
-        self._set_fitted(found, objective.series, shapes, best.fit(X))
+        self._set_fitted(found, objective.series, shapes, _fitted(best, X))
         for flags, message in self._caveats():
             self._warn(flags, message)
         return self
@@ -178,6 +179,19 @@ class Search(MetaEstimatorMixin, BaseEstimator, ABC):
 
 def _labeller(series: Grid | None, shapes: dict[str, tuple[int, ...]]) -> Labeller:
     return Labeller(Grid((), ()), series, parameter_labels(shapes))
+
+
+def _fitted(best: Filter, X: Any) -> Filter:
+    """The filter after X. A search is right with particles too few for that, and is not lost."""
+    try:
+        return best.fit(X)
+    except ValueError as error:
+        if not isinstance(best, BootstrapParticleFilter) or best.method == "published":
+            raise
+        best.set_params(method="published").fit(X)
+        message = f"best_estimator_ has method='published', and is not to be trusted. {error}"
+        warnings.warn(message, FilterWarning, stacklevel=3)
+        return best
 
 
 def _with_values(model: Any, values: np.ndarray, shapes: Any, series: Grid | None) -> Any:

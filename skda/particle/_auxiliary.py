@@ -12,7 +12,8 @@ from skda.linalg._batch import choose
 from skda.linalg._weights import effective_size, resample
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import LEAST_COUNT, BootstrapMethod, BootstrapParticleFilter
+from skda.particle._bootstrap import BootstrapMethod, BootstrapParticleFilter
+from skda.particle._collapse import LEAST_COUNT
 from skda.particle._state import Particles, offspring
 
 _N_PILOTS = 64

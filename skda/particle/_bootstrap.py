@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from skda._random import RandomState, normal
 from skda.base._attributes import parameter_means, parameter_stds, sample_params, weighted_members
 from skda.base._filter import Filter
 from skda.base._protocol import ENTRIES_PER_STEP, N_DRAWS, Alarm, FilterStepRecord, Method, Traits
-from skda.base._requirements import OFFLINE, require_finite_forecast, require_room
+from skda.base._requirements import require_finite_forecast, require_room
 from skda.base._step import departures
 from skda.io._schema import Schema
 from skda.linalg._batch import all_finite, choose, on_some, pick_rows
@@ -35,23 +35,15 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
 from skda.model.sensing._observation import Observation
-from skda.particle._renewal import where_dwindled
+from skda.particle._collapse import LEAST_COUNT, eased, in_stages, leans_on_edge
+from skda.particle._renewal import counted_error, large_enough, where_dwindled
 from skda.particle._smoothing import ParticleKernel, sample_trajectories
 from skda.particle._state import Particles, even_weights, nearest_among, offspring, weigh
-from skda.particle._tempering import Tempered, tempered
+from skda.particle._tempering import Tempered
 
 # A Gaussian sensor's value is unexplained beyond 100 of all the particles' standard deviations.
 _UNEXPLAINED = 1e4
 _DEFAULT_PARTICLES = 1000
-# An update is tempered if fewer particles would count. Constant parameters never forget an error,
-# and need several times as many.
-LEAST_COUNT = 4 * FEW
-# Or if the outermost few in any one direction would hold more of the weight than this.
-_MOST_AT_EDGE = 0.2
-# A random simulator may lose so many rows. Each row that it takes makes up for a share of one.
-_MOST_LOST, _RECOVERY = 4, 0.5
-# The default number of particles doubles each time that ``Particles.error`` has risen by a step.
-_ERROR_STEP, _MOST_DOUBLINGS, _MOST_ERROR = 0.05, 6, 2.0
 PARTICLES = Schema(Particles, "states values log_weights weights ancestors strain error")
 
 
@@ -151,7 +143,8 @@ class BootstrapParticleFilter(Filter):
     @property
     def _settings(self) -> tuple[Any, str, float, bool]:
         """The fields of ``BootstrapMethod`` after the model."""
-        return self.n_particles, self.resampling, self.resample_threshold, self.method != "published"
+        adapts = self.method != "published"
+        return self.n_particles, self.resampling, self.resample_threshold, adapts
 
 
 @dataclass(frozen=True)
@@ -188,6 +181,16 @@ class BootstrapMethod(Method[Particles]):
         """How many particles a run starts with."""
         return self.n_particles or max(self.model.initial.n_members or 0, _DEFAULT_PARTICLES)
 
+    @cached_property
+    def has_constants(self) -> bool:
+        """Whether any unknown is constant and continuous, so that one value alone is too few."""
+        return bool((self.model.unknowns.is_constant & ~self.model.unknowns.discrete).any())
+
+    @property
+    def counts_error(self) -> bool:
+        """Whether it keeps ``Particles.error``, which is no measure for some filters."""
+        return self.adapts and not self.is_searching
+
     def batch_size(self, n_values: int) -> int:
         return max(ENTRIES_PER_STEP // (self.first_size * max(self.model.grid.size, n_values)), 1)
 
@@ -197,57 +200,27 @@ class BootstrapMethod(Method[Particles]):
         latent = normal((*model.batch, n, model.unknowns.size), states, generator)
         values = model.unknowns.values(latent)
         states = model.first_states_given(states, values, generator)
-        return Particles(states, values, *even_weights(states))
+        error = states.new_zeros(model.batch) if self.has_constants and self.counts_error else None
+        return Particles(states, values, *even_weights(states), error=error)
 
     def predict(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         if not row.gap.n_steps:
             return belief
-        adapts = self.adapts and not self.is_searching
         belief = self.select(belief, row, generator)
-        if adapts and belief.error is not None:
-            belief = self._large_enough(belief, row)
+        if belief.error is not None and self.counts_error:
+            is_fixed = self.n_particles or self.model.batch
+            belief = large_enough(belief, None if is_fixed else self.first_size, row)
         earlier = self.walk(belief, row, generator)
         belief = self.propagate(earlier, row, generator)
         if not all_finite(belief.states):
             belief = _without_lost(belief, row)
-        if not adapts:
+        if self.is_searching or not self.adapts:
             return belief
-        if belief.ancestors is not None or belief.weights.ndim > 1:
-            if (renewed := self.renewed(belief, generator)) is not belief or self.has_constants:
-                belief = replace(renewed, error=self._error(earlier, belief))
-        return replace(belief, earlier=earlier)
-
-    def _error(self, earlier: Particles, forecast: Particles) -> Tensor | None:
-        """The error so far. Its count starts once a parameter or a state is found constant."""
-        if not self.counts_error or (self.has_constants and earlier.error is not None and not earlier.error.ndim):
-            return earlier.error
-        states = forecast.states
-        is_static = (states == earlier.states).all(-2) & (states.frac() != 0).any(-2)
-        is_static &= states.amin(-2) < states.amax(-2)
-        known = torch.full_like(states[..., 0, 0], math.nan) if earlier.error is None else earlier.error
-        return known.where(~(is_static.any(-1) | self.has_constants), known.nan_to_num(0))
-
-    def _large_enough(self, belief: Particles, row: Row) -> Particles:
-        """Double the particles if their error calls for that; or raise, if it is too large."""
-        n, error = belief.weights.shape[-1], cast(Tensor, belief.error)
-        n_doublings = math.log2(n / self.first_size)
-        may_grow = not (self.n_particles or self.model.batch) and n_doublings < _MOST_DOUBLINGS
-        if not (error > (_ERROR_STEP * (n_doublings + 1) if may_grow else _MOST_ERROR)).any():
-            return belief
-        if not may_grow:
-            raise ValueError(
-                f"By time {row.observation.when} the record is too long for {n} particles: on a "
-                "constant parameter or state, their error has grown as large as the spread. Fit "
-                f"again with more particles, let it drift, or use {OFFLINE}. The estimator is "
-                "unchanged."
-            )
-        index = torch.arange(2 * n, device=error.device) // 2
-        return replace(
-            belief.picked(index),
-            log_weights=belief.log_weights[index] - math.log(2),
-            weights=belief.weights[index] / 2,
-            ancestors=index if belief.ancestors is None else belief.ancestors[index],
-        )
+        may_have_copies = belief.ancestors is not None or belief.weights.ndim > 1
+        found = self.renewed(belief, row, generator) if may_have_copies else belief
+        if found is not belief and self.counts_error:
+            found = replace(found, error=counted_error(earlier, belief))
+        return replace(found, earlier=earlier)
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Resample and ``move`` the particles of each series whose weights are uneven."""
@@ -268,8 +241,7 @@ class BootstrapMethod(Method[Particles]):
         """Apply ``change(belief, *arguments)`` to the series whose ``weights`` are uneven."""
         uneven = self.is_uneven(weights)
         if uneven.ndim and self.is_smoothing:  # or else a batch keeps no ancestors
-            own = torch.arange(weights.shape[-1], device=weights.device).expand_as(weights)
-            belief = replace(belief, ancestors=own)
+            belief = _with_ancestors(belief)
         if belief.error is not None:
             belief = replace(belief, error=belief.error + uneven / effective_size(weights.detach()))
         return on_some(uneven, change, belief, *arguments)
@@ -284,9 +256,9 @@ class BootstrapMethod(Method[Particles]):
         """Set the copies that resampling made apart."""
         return after
 
-    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
+    def renewed(self, forecast: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Set those copies apart that the dynamics have not."""
-        return where_dwindled(self.model, forecast, generator)
+        return where_dwindled(self.model, forecast, row, generator)
 
     def walk(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Take the parameters across the gap."""
@@ -328,132 +300,45 @@ class BootstrapMethod(Method[Particles]):
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - log_likelihood.shape[-1] ** 0.5, 0) ** 2
             suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
-        if (suspect | collapses).any():
-            if any(r.is_gaussian for r in observation.readings) and suspect.any():
-                _refuse_unexplained(observation, belief, suspect)
-            if self.adapts and collapses.any():
-                update = self._in_stages(belief, update, collapses, row, generator)
-                squares = self.seen_by(update.belief, row).log_prob_and_squares(
-                    update.belief.states
-                )[1]
-                if squares is not None:
-                    misfit = _misfit(update, squares)
+        if any(r.is_gaussian for r in observation.readings) and suspect.any():
+            _refuse_unexplained(observation, belief, suspect)
+        if self.adapts and collapses.any():
+            belief = _with_ancestors(belief) if self.is_smoothing else belief
+            update = in_stages(
+                self.model, belief, update, collapses, row, generator, self.from_draws
+            )
+            if squares is not None:
+                after = update.belief
+                squares = self.seen_by(after, row).log_prob_and_squares(after.states)[1]
+                misfit = _misfit(update, cast(Tensor, squares))
         if squares is not None:
             diagnostics = {**update.diagnostics, "innovation": misfit / observation.count}
             update = replace(update, diagnostics=diagnostics)
-        return update if update.belief.strain is None else self._unless_lost(update, row)
+        return (
+            update if update.belief.strain is None else replace(update, belief=eased(update.belief))
+        )
 
     def collapses(self, update: Update[Particles]) -> Tensor:
-        """Whether the plain update is not to be trusted, for each series.
-
-        Either too few particles count, or the outermost ones count too much: then some of the
-        posterior lies beyond them. That loss adds up while the data keeps pulling one way, so less
-        of it is borne after a tempered row.
-        """
+        """Whether the plain update is not to be trusted, for each series."""
         belief, ess = update.belief, update.diagnostics["ess"]
         n = belief.weights.shape[-1]
-        least = min(LEAST_COUNT * (FEW if self.has_constants else 1), n / 10)
-        most = _MOST_AT_EDGE
-        if belief.strain is not None:
-            most = torch.where(belief.strain > 0, most / FEW, most)
-        k = min(FEW, n // 200)
-        if not (may := ess < k / most**2).any() or not self.adapts:
-            return ess < least
-        columns = torch.cat([belief.states, belief.values], -1).detach().mT
-        outermost = torch.cat([columns, -columns], -2).topk(k).indices
-        at_edge = belief.weights.unsqueeze(-2).take_along_dim(outermost, -1).sum(-1).amax(-1)
-        return (ess < least) | (may & (at_edge > most))
-
-    @cached_property
-    def has_constants(self) -> bool:
-        """Whether any unknown is constant and continuous, so that one value alone is too few."""
-        return bool((self.model.unknowns.is_constant & ~self.model.unknowns.discrete).any())
-
-    @property
-    def counts_error(self) -> bool:
-        """Whether ``Particles.error`` is a fair measure for this filter."""
-        return True
-
-    def _in_stages(
-        self,
-        forecast: Particles,
-        plain: Update[Particles],
-        collapses: Tensor,
-        row: Row,
-        generator: torch.Generator,
-    ) -> Update[Particles]:
-        """Temper the update of the flagged series.
-
-        Runs of the dynamics follow the tails of the forecast as they are. Where those are not to
-        be had, or lead nowhere, the forecast's own mixture stands in for them.
-        """
-        model, flags, n = self.model, collapses, plain.belief.weights.shape[-1]
-        ess, own = plain.diagnostics["ess"], torch.arange(n, device=flags.device)
-        belief = replace(plain.belief, strain=_strain(plain.belief))
-        if self.is_smoothing and belief.ancestors is None:
-            belief = replace(belief, ancestors=own.expand_as(belief.weights))
-        # What comes of it if a black box leaves nothing to try.
-        found = belief, plain.log_evidence, ess, flags & (ess < FEW)
-        series = torch.arange(flags.numel(), device=flags.device).view_as(flags)
-
-        def attempt(reruns: bool, best: Any, some: Particles, series: Tensor) -> Any:
-            seen = row.observation.of_series(series) if series.ndim else row.observation
-            own_row, source = replace(row, observation=seen), some.earlier if reruns else some
-            assert source is not None
-            draws = tempered(model, source, own_row, generator, reruns)
-            after = self.from_draws(some, draws, reruns, own_row, generator)
-            # Of value zero, but with the gradient of each draw's weight (Fisher's identity).
-            score = draws.log_likelihood + source.log_weights.gather(-1, draws.index)
-            score = (score - score.detach()).nan_to_num(0)
-            update = weigh(replace(after, strain=best[0].strain), score)
-            own = update.belief, draws.log_evidence + update.log_evidence, draws.count
-            is_better = ~draws.is_lost | (is_first & (draws.power > 0))
-            return choose(is_better, (*own, draws.is_lost), (*best[:3], draws.is_lost))
-
-        forecast, is_first = replace(forecast, ancestors=belief.ancestors), True
-        diagnostics = {"is_tempered": flags} if self._attempts(forecast, row) else {}
-        for reruns in self._attempts(forecast, row):
-            found = on_some(flags, partial(attempt, reruns), found, forecast, series)
-            flags, is_first = found[3], False
-        belief, log_evidence, ess, is_lost = found
-        # A simulator's own draws cannot be steered to a wild value, but the next rows can follow.
-        is_random = forecast.earlier is not None and model.dynamics.function.draws
-        weight = 1 + _RECOVERY + _MOST_LOST * (not is_random or not diagnostics)
-        strain = _strain(belief).maximum(collapses * 2 * _RECOVERY) + is_lost * weight
-        error = self._error(belief.earlier or belief, belief) if self.has_constants else belief.error
-        error = None if error is None else error + collapses * 2 / ess
-        belief = replace(belief, strain=strain.to(ess), error=error)
-        transform = partial(weighted_moments, weights=belief.weights)
-        return Update(belief, log_evidence, diagnostics | {"ess": ess, "is_lost": is_lost}, transform)
-
-    def _attempts(self, forecast: Particles, row: Row) -> list[bool]:
-        """Whether each attempt to temper reruns the dynamics. No black box is called for one."""
-        sensors = (reading.sensor for reading in row.observation.readings)
-        if not all(function.is_torch for sensor in sensors for function in sensor.functions):
-            return []
-        dynamics = self.model.dynamics
-        is_torch = all(own.is_torch for own in (dynamics.function, dynamics.noise.function) if own)
-        if forecast.earlier is None or row.context.scenarios or not is_torch:
-            return [False]
-        is_steered = not (dynamics.function.draws or dynamics.function.draws_from_torch)
-        return [True] if is_steered and not dynamics.chooses_steps else [True, False]
+        if not self.adapts:
+            return ess < min(FEW, 1 + n / 10)
+        # Constant parameters never forget an error, so they need several times as many.
+        is_few = ess < min(LEAST_COUNT * (FEW if self.has_constants else 1), 1 + n / 10)
+        return is_few if (leans := leans_on_edge(belief, ess)) is False else is_few | leans
 
     def from_draws(
-        self,
-        forecast: Particles,
-        draws: Tempered,
-        reran: bool,
-        row: Row,
-        generator: torch.Generator,
+        self, forecast: Particles, draws: Tempered, row: Row, generator: torch.Generator
     ) -> Particles:
         """Tempered draws as particles. Each takes its past from the one nearest to its start."""
         index, earlier, ancestors = draws.index, forecast.earlier, forecast.ancestors
         if self.is_smoothing or self.carries_paths:
-            source = earlier if earlier is not None and reran else forecast
+            source = earlier if earlier and draws.reran else forecast
             index = nearest_among(source, draws.starts, draws.values)
-        if earlier is not None:
-            earlier = earlier.picked(index)
-            earlier = replace(earlier, states=draws.starts, values=draws.values) if reran else earlier
+        earlier = earlier and earlier.picked(index)
+        if earlier and draws.reran:
+            earlier = replace(earlier, states=draws.starts, values=draws.values)
         log_weights, weights = even_weights(draws.states)
         return replace(
             forecast.picked(index),
@@ -464,22 +349,6 @@ class BootstrapMethod(Method[Particles]):
             ancestors=None if ancestors is None else ancestors.gather(-1, index),
             earlier=earlier,
         )
-
-    def _unless_lost(self, update: Update[Particles], row: Row) -> Update[Particles]:
-        """Count a row off those that were lost, and raise if too many are left."""
-        strain = (_strain(update.belief) - _RECOVERY).clamp(min=0)
-        if (strain > _MOST_LOST).any():
-            cause = "even in tempered stages"
-            if not self._attempts(update.belief, row):
-                cause = "and a black_box sensor is not called again to temper the update"
-            raise ValueError(
-                f"The particles cannot represent the state at time {row.observation.when}: too "
-                f"few of the {update.belief.weights.shape[-1]} explain the data, {cause}. Set "
-                "wrong values to NaN, check the noise levels, add particles, or use an ensemble "
-                "filter. The estimator is unchanged."
-            )
-        keeps = strain.ndim or strain > 0
-        return replace(update, belief=replace(update.belief, strain=strain if keeps else None))
 
     def backward_kernel(
         self, record: FilterStepRecord, generator: torch.Generator
@@ -537,12 +406,22 @@ class BootstrapMethod(Method[Particles]):
         return some.states, some.values
 
     def alarms(self, forecast: Particles, update: Update[Particles], row: Row) -> Iterator[Alarm]:
+        when = row.observation.when
+        if not self.adapts and row.observation.size:
+            yield Alarm(
+                "collapsed",
+                self.collapses(update),
+                lambda _: (
+                    f"The weights collapsed at time {when}, so the spread is too small. The "
+                    "default method tempers such an update."
+                ),
+            )
         if "is_lost" in update.diagnostics:
             yield Alarm(
                 "out of reach",
                 update.diagnostics["is_lost"],
                 lambda _: (
-                    f"The data at time {row.observation.when} is out of the simulator's reach, and "
+                    f"The data at time {when} is out of the simulator's reach, and "
                     "was given less weight. If that goes on, the filter stops."
                 ),
             )
@@ -559,10 +438,12 @@ def _misfit(update: Update[Particles], squares: Tensor) -> Tensor:
     return weighted_sum(update.belief.weights, squares.detach().nan_to_num(0, 0))
 
 
-def _strain(belief: Particles) -> Tensor:
-    """Zero where it is not kept, which a batch marks by NaN."""
-    known = belief.strain
-    return torch.zeros_like(belief.weights[..., 0]) if known is None else known.nan_to_num(0)
+def _with_ancestors(belief: Particles) -> Particles:
+    """Each particle as its own ancestor, unless it has one."""
+    own = torch.arange(belief.weights.shape[-1], device=belief.weights.device)
+    if belief.ancestors is not None:
+        return belief
+    return replace(belief, ancestors=own.expand_as(belief.weights))
 
 
 def _without_lost(belief: Particles, row: Row) -> Particles:

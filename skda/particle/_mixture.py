@@ -143,7 +143,8 @@ def _labels(
     labels, n_parts, n = torch.zeros_like(numbers), 1, numbers.shape[-1]
     is_open = torch.ones_like(labels[..., :1], dtype=torch.bool)
     some = slice(None, None, math.ceil(n / _N_FITTED))
-    for _ in range(_N_LEVELS):
+    has_room = min(n, _N_FITTED) > 4 * (points.shape[-1] + 1)
+    for _ in range(_N_LEVELS if has_room else 0):
         own = _weights_by_part(weights, labels, n_parts)
         white = _gaussians(points, own).standardize(points.unsqueeze(-3))
         white = white.where(own[..., None] > 0, 0.0)

@@ -167,20 +167,15 @@ class RaoBlackwellMethod(BootstrapMethod):
             posterior.redraw(belief, values, generator)
         return replace(belief, values=values)
 
-    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
-        return where_dwindled(self.model, forecast, generator, holds_values=True)
+    def renewed(self, forecast: Particles, row: Row, generator: torch.Generator) -> Particles:
+        return where_dwindled(self.model, forecast, row, generator, holds_values=True)
 
     def from_draws(
-        self,
-        forecast: Particles,
-        draws: Tempered,
-        reran: bool,
-        row: Row,
-        generator: torch.Generator,
+        self, forecast: Particles, draws: Tempered, row: Row, generator: torch.Generator
     ) -> Particles:
         """Cross the gap once more with each draw's noise, to add it to the path."""
-        found = cast(PathParticles, super().from_draws(forecast, draws, reran, row, generator))
-        if not reran or found.earlier is None:
+        found = cast(PathParticles, super().from_draws(forecast, draws, row, generator))
+        if not draws.reran or found.earlier is None:
             return found
         path = self._crossed(found.earlier, row, generator, iter(draws.noise.unbind(-2)))
         return replace(found, sums=path.sums, grid=path.grid)

@@ -22,8 +22,9 @@ from skda.linalg._weights import effective_size, resample, temper
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
-from skda.particle._bootstrap import LEAST_COUNT, PARTICLES, BootstrapMethod, BootstrapParticleFilter
-from skda.particle._renewal import fit_mixture, placed, where_dwindled
+from skda.particle._bootstrap import PARTICLES, BootstrapMethod, BootstrapParticleFilter
+from skda.particle._collapse import LEAST_COUNT
+from skda.particle._renewal import fit_mixture, has_room, placed, where_dwindled
 from skda.particle._state import Particles, even_weights, offspring
 from skda.particle._tempering import Tempered
 
@@ -80,7 +81,7 @@ class RegularizedMethod(BootstrapMethod):
 
     @property
     def counts_error(self) -> bool:
-        return _is_auto(self.jitter)
+        return super().counts_error and _is_auto(self.jitter)
 
     def move(
         self, before: Particles, after: Particles, row: Row, generator: torch.Generator
@@ -240,15 +241,17 @@ class NestedMethod(BootstrapMethod):
         values = belief.values[:: self.n_inner]
         return normal(values.shape, values, generator).repeat_interleave(self.n_inner, 0)
 
-    def renewed(self, forecast: Particles, generator: torch.Generator) -> Particles:
+    def renewed(self, forecast: Particles, row: Row, generator: torch.Generator) -> Particles:
         """Renew the states within each inner filter, as if those were series."""
+        if not has_room(self.model, self.n_inner):
+            return forecast
         log_weights = forecast.log_weights.view(-1, self.n_inner)
         log_weights = log_weights.log_softmax(1).nan_to_num(-math.log(self.n_inner), 0, -math.inf)
         states, values = (
             own.unflatten(0, log_weights.shape) for own in (forecast.states, forecast.values)
         )
         inner = Particles(states, values, log_weights, log_weights.exp())
-        found = where_dwindled(self.model, inner, generator, True) if self.n_inner > 1 else inner
+        found = where_dwindled(self.model, inner, row, generator, holds_values=True)
         return forecast if found is inner else replace(forecast, states=found.states.flatten(0, 1))
 
     def collapses(self, update: Update[Particles]) -> Tensor:
@@ -256,15 +259,10 @@ class NestedMethod(BootstrapMethod):
         return super().collapses(update) | (outer < min(LEAST_COUNT, self.n_particles / 10))
 
     def from_draws(
-        self,
-        forecast: Particles,
-        draws: Tempered,
-        reran: bool,
-        row: Row,
-        generator: torch.Generator,
+        self, forecast: Particles, draws: Tempered, row: Row, generator: torch.Generator
     ) -> Particles:
         """Keep one draw for each inner filter, and give it states that go with its parameters."""
-        flat = super().from_draws(forecast, draws, reran, row, generator)
+        flat = super().from_draws(forecast, draws, row, generator)
         if not self.model.unknowns.size:
             return flat
         index = torch.arange(len(flat.weights), device=flat.weights.device)

@@ -1,19 +1,31 @@
-"""Setting copies apart where no noise does: constant parameters, and states with no noise."""
+"""Keeping alive what no noise renews: constant parameters, and states with no noise."""
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from skda._random import normal
+from skda.base._requirements import OFFLINE
 from skda.linalg._batch import on_some, pick_rows
+from skda.linalg._weights import are_few
 from skda.model.bound._model import BoundModel
+from skda.model.records._rows import Row
 from skda.particle._mixture import Mixture, are_copies, count_families, families
 from skda.particle._state import P, Particles
 
 # Particles are renewed once this share of them are copies, as judged from so many.
 _MOST_COPIES, _N_WATCHED = 0.75, 128
+# The default number of particles doubles each time that ``Particles.error`` has risen by a step.
+_ERROR_STEP, _MOST_DOUBLINGS, _MOST_ERROR = 0.03, 6, 2.0
+
+
+def has_room(model: BoundModel, n: int) -> bool:
+    """Whether n particles can show the covariance of the state and the parameters."""
+    return n > 4 * (model.grid.size + model.unknowns.size)
 
 
 def fit_mixture(
@@ -31,7 +43,9 @@ def fit_mixture(
     is_state = torch.arange(points.shape[-1], device=points.device) < model.grid.size
     # A random simulator's draws need their arguments in range.
     may_be_amount = is_state & model.dynamics.function.draws
-    return Mixture.of(points, weights, torch.cat([is_count, is_fixed], -1), may_be_amount, generator)
+    return Mixture.of(
+        points, weights, torch.cat([is_count, is_fixed], -1), may_be_amount, generator
+    )
 
 
 def placed(
@@ -45,7 +59,9 @@ def placed(
     return model.domain.clip(states.contiguous()), values
 
 
-def where_dwindled(model: BoundModel, belief: P, generator: torch.Generator, holds_values: bool = False) -> P:
+def where_dwindled(
+    model: BoundModel, belief: P, row: Row, generator: torch.Generator, holds_values: bool = False
+) -> P:
     """Renew the series in which most particles are copies in some continuous column."""
     stride = math.ceil(belief.weights.shape[-1] / _N_WATCHED)
 
@@ -56,10 +72,20 @@ def where_dwindled(model: BoundModel, belief: P, generator: torch.Generator, hol
     has_dwindled = are_many(belief.states)
     if model.unknowns.size and not holds_values:
         has_dwindled |= are_many(belief.values)
-    return on_some(has_dwindled, lambda some: _renewed(model, some, generator, holds_values), belief)
+    if has_room(model, n := belief.weights.shape[-1]):
+        return on_some(has_dwindled, partial(_renewed, model, generator, holds_values), belief)
+    if has_dwindled.any():
+        numbers = families(torch.cat([belief.states, belief.values], -1))
+        if (has_dwindled & are_few(count_families(belief.weights, numbers), n)).any():
+            raise ValueError(
+                f"The particles cannot represent the state at time {row.observation.when}: no "
+                f"noise sets their copies apart, and {n} are too few to renew a state of this "
+                "size. Add particles, or use an ensemble filter. The estimator is unchanged."
+            )
+    return belief
 
 
-def _renewed(model: BoundModel, belief: P, generator: torch.Generator, holds_values: bool = False) -> P:
+def _renewed(model: BoundModel, generator: torch.Generator, holds_values: bool, belief: P) -> P:
     """Move each particle within its Gaussian: ``z <- a z + h e``, with Silverman's bandwidth h.
 
     With ``a^2 + h^2 = 1`` the moments would stay (Liu and West 2001). But m distinct values miss
@@ -75,3 +101,37 @@ def _renewed(model: BoundModel, belief: P, generator: torch.Generator, holds_val
     own = torch.arange(n, device=white.device).expand_as(belief.weights)
     states, values = placed(model, belief, mixture, own, white)
     return replace(belief, states=states, values=values)
+
+
+def counted_error(earlier: Particles, forecast: Particles) -> Tensor:
+    """The error so far: from zero once the gap is seen to leave a column as it was, or else NaN."""
+    before, after = (torch.cat([own.states, own.values], -1) for own in (earlier, forecast))
+    is_constant = (before == after).all(-2) & (after.frac() != 0).any(-2)
+    is_constant &= after.amin(-2) < after.amax(-2)
+    known = torch.full_like(after[..., 0, 0], math.nan) if earlier.error is None else earlier.error
+    return known.nan_to_num(0).where(is_constant.any(-1), known)
+
+
+def large_enough(belief: P, first_size: int | None, row: Row) -> P:
+    """Double the particles if their error calls for that; or raise, if it is too large.
+
+    ``first_size`` is how many the run began with, and None if their number is fixed.
+    """
+    n, error = belief.weights.shape[-1], cast(Tensor, belief.error)
+    n_doublings = math.log2(n / first_size) if first_size else math.inf
+    may_grow = n_doublings < _MOST_DOUBLINGS
+    if not (error > (_ERROR_STEP * (max(n_doublings, 0) + 1) if may_grow else _MOST_ERROR)).any():
+        return belief
+    if not may_grow:
+        raise ValueError(
+            f"By time {row.observation.when} the record is too long for {n} particles: their error "
+            "on a constant parameter or state has grown as large as its spread. Fit again with "
+            f"more particles, let it drift, or use {OFFLINE}. The estimator is unchanged."
+        )
+    index = torch.arange(2 * n, device=error.device) // 2
+    return replace(
+        belief.picked(index),
+        log_weights=belief.log_weights[index] - math.log(2),
+        weights=belief.weights[index] / 2,
+        ancestors=index if belief.ancestors is None else belief.ancestors[index],
+    )

@@ -18,7 +18,7 @@ from skda._warnings import FilterWarning
 from skda.base._protocol import BackwardKernel, FilterStepRecord
 from skda.base._resuming import resume
 from skda.base._step import Outcome
-from skda.linalg._batch import choose, pick_rows, take
+from skda.linalg._batch import any_series, choose, pick_rows, take
 from skda.linalg._weights import (
     FEW,
     Sample,
@@ -89,7 +89,9 @@ class ParticleKernel(BackwardKernel[Smoothed]):
         weights = smoothed.weights
         if self.ancestors is not None:
             shared = _shared_with_neighbours(weights, self.points, self.forecast_weights)
-            weights = shared.new_zeros(*shared.shape[:-1], self.n_before).scatter_add_(-1, self.ancestors, shared)
+            weights = shared.new_zeros(*shared.shape[:-1], self.n_before).scatter_add_(
+                -1, self.ancestors, shared
+            )
         return Smoothed(weights, self.is_tempered, self.starts, smoothed.weights)
 
     def moments(self, smoothed: Smoothed) -> tuple[Tensor, Tensor]:
@@ -166,14 +168,15 @@ def sample_trajectories(
     def keep(outcome: Outcome) -> None:
         row, own = outcome.row, outcome.update.belief
         # Only a tempered update has starts that are not the particles of the time before.
-        earlier = own.earlier if "is_tempered" in outcome.update.diagnostics else None
+        is_tempered = outcome.update.diagnostics.get("is_tempered", False)
+        earlier = own.earlier if any_series(is_tempered) else None
         belief = replace(outcome.belief, ancestors=own.ancestors, earlier=earlier)
         if not isinstance(outcome.part.series, np.ndarray):
             return histories[outcome.part.index].append((outcome.k, row, belief))
         for j, series in enumerate(outcome.part.series.tolist()):
             seen = Observation((), row.context.of_series(j), row.observation.when)
             one = take(belief, j)
-            if earlier is not None and not outcome.update.diagnostics["is_tempered"][j]:
+            if earlier is not None and not is_tempered[j]:
                 one = replace(one, earlier=None)
             histories[series].append((outcome.k, replace(row, observation=seen), one))
 

@@ -30,8 +30,8 @@ class Particles:
     strain : (...)
         It rises with each tempered row, and falls with the others.
     error : (...)
-        The sum of 1 / ESS over all resamplings, where a constant never forgets them. It is about
-        twice the squared error of that constant's mean, in its standard deviations.
+        The sum of 1 / ESS over all resamplings, where a constant never forgets them. It gauges
+        the squared error of that constant's mean, in its standard deviations.
     """
 
     states: Tensor

@@ -21,7 +21,7 @@ from skda._random import normal, uniform
 from skda.linalg._batch import choose, map_tensors, pick_rows
 from skda.linalg._gaussian import Normal
 from skda.linalg._matrices import triangle
-from skda.linalg._weights import FEW, effective_size, independent_draws, resample
+from skda.linalg._weights import FEW, are_few, effective_size, independent_draws, resample
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
 from skda.particle._mixture import Mixture, count_families
@@ -40,7 +40,8 @@ class Tempered(NamedTuple):
     """Equally weighted draws, each from its start at ``index`` through its ``noise`` to its state.
 
     For each series: the ``power`` that was reached, and how many independent draws they ``count``
-    as. The log evidence includes the power that is left.
+    as. The log evidence includes the power that is left. Unless they ``reran`` the gap, the starts
+    lie at its end.
     """
 
     index: Tensor
@@ -52,10 +53,11 @@ class Tempered(NamedTuple):
     log_evidence: Tensor
     power: Tensor
     count: Tensor
+    reran: bool
 
     @property
     def is_lost(self) -> Tensor:
-        return (self.power < 1) | (self.count < min(FEW, self.index.shape[-1] / 10))
+        return (self.power < 1) | are_few(self.count, self.index.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,14 @@ def tempered(
         family = _renumbered(family.gather(-1, chosen), is_new)
         count = count_families(torch.ones_like(log_weights), family, 2 * n).where(is_going, count)
         is_going = is_going & (power < 1) & (count >= least)
+    # Held columns take only the values that the earlier particles had.
+    is_held = ~mixture.is_free & (mixture.points != mixture.points[..., :1, :])
+    n_starts = count_families(torch.ones_like(earlier.weights), runs.index)
+    count = count.minimum(n_starts).where(is_held.flatten(-2).any(-1), count)
     rest = ((1 - power)[..., None] * runs.log_likelihood.detach()).logsumexp(-1) - math.log(n)
     noise = sampler.noise(runs.white, runs.detail)
     found = runs.index, runs.starts, runs.values, noise, runs.states, runs.log_likelihood
-    return Tempered(*found, log_evidence + rest, power, count)
+    return Tempered(*found, log_evidence + rest, power, count, reruns)
 
 
 @dataclass
@@ -252,7 +258,9 @@ def _picked(runs: _Runs, index: Tensor) -> _Runs:
     return map_tensors(lambda own: pick_rows(own, index), runs)
 
 
-def _where(flags: Tensor, chosen: tuple[_Runs, Tensor], otherwise: tuple[_Runs, Tensor]) -> tuple[_Runs, Tensor]:
+def _where(
+    flags: Tensor, chosen: tuple[_Runs, Tensor], otherwise: tuple[_Runs, Tensor]
+) -> tuple[_Runs, Tensor]:
     """For each particle, what is ``chosen`` where its flag is set."""
 
     def select(first: Tensor, second: Tensor) -> Tensor:

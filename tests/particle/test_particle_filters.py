@@ -101,7 +101,6 @@ def test_trajectories_have_the_smoothers_moments():
     assert_allclose(paths.std("sample"), std, rtol=0.12)
 
 
-@pytest.mark.filterwarnings("ignore:The weights collapsed")
 @pytest.mark.slow
 def test_sakov63():
     twin = setups.sakov63(0)
@@ -161,19 +160,6 @@ def test_an_unexplained_value_is_refused_and_changes_nothing(make):
     with pytest.raises(ValueError, match="sensor 'y' gave at time 1"):
         est.partial_fit({"time": 1, "near": 0.0, "y": [0.0, 1e6]})
     xr.testing.assert_identical(est.analysis_, before)
-
-
-@every
-def test_collapsed_weights_warn_with_their_time(make):
-    with pytest.warns(skda.FilterWarning, match="collapsed at time 2"):
-        make(random_walk(sensor=skda.Sensor(noise_std=0.3))).fit([[0, 0], [0, 0], [9, 9]])
-
-
-def test_dwindling_parameter_values_warn():
-    model = random_walk(params={"unused": st.norm()})
-    with pytest.warns(skda.FilterWarning, match="ParameterPosterior") as said:
-        skda.BootstrapParticleFilter(model, n_particles=100, random_state=0).fit(np.zeros((400, 2)))
-    assert "distinct values" in str(said[0].message) and "to one value" in str(said[1].message)
 
 
 @every
