@@ -18,7 +18,7 @@ from skda.base._protocol import ENTRIES_PER_STEP, N_DRAWS, Alarm, FilterStepReco
 from skda.base._requirements import require_finite_forecast, require_room
 from skda.base._step import departures
 from skda.io._schema import Schema
-from skda.linalg._batch import all_finite, choose, on_some, pick_rows
+from skda.linalg._batch import all_finite, any_series, choose, on_some, pick_rows
 from skda.linalg._likelihood import Update
 from skda.linalg._weights import (
     FEW,
@@ -35,7 +35,7 @@ from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
 from skda.model.sensing._observation import Observation
-from skda.particle._collapse import LEAST_COUNT, eased, in_stages, leans_on_edge
+from skda.particle._collapse import LEAST_COUNT, eased, in_stages, would_collapse
 from skda.particle._renewal import counted_error, large_enough, where_dwindled
 from skda.particle._smoothing import ParticleKernel, sample_trajectories
 from skda.particle._state import Particles, even_weights, nearest_among, offspring, weigh
@@ -124,7 +124,7 @@ class BootstrapParticleFilter(Filter):
     sample_trajectories = sample_trajectories
     _keeps_latent = False
     _belief_schema = PARTICLES
-    _methods = ("adaptive", "published")
+    _methods: ClassVar[tuple[str, ...]] = ("adaptive", "published")
 
     def _check(self, model: BoundModel) -> None:
         require_room(model, self._checked_size(), "n_particles")
@@ -299,10 +299,11 @@ class BootstrapMethod(Method[Particles]):
             misfit = _misfit(update, squares)
             # No particle lies more than the root of their number of deviations from their mean.
             least = max(_UNEXPLAINED**0.5 - log_likelihood.shape[-1] ** 0.5, 0) ** 2
-            suspect = (suspect & (misfit >= least)) | (misfit > _UNEXPLAINED)
-        if any(r.is_gaussian for r in observation.readings) and suspect.any():
+            suspect = misfit > _UNEXPLAINED
+            suspect = suspect if collapses is None else suspect | (collapses & (misfit >= least))
+        if any(r.is_gaussian for r in observation.readings) and any_series(suspect):
             _refuse_unexplained(observation, belief, suspect)
-        if self.adapts and collapses.any():
+        if self.adapts and collapses is not None and collapses.any():
             belief = _with_ancestors(belief) if self.is_smoothing else belief
             update = in_stages(
                 self.model, belief, update, collapses, row, generator, self.from_draws
@@ -318,15 +319,15 @@ class BootstrapMethod(Method[Particles]):
             update if update.belief.strain is None else replace(update, belief=eased(update.belief))
         )
 
-    def collapses(self, update: Update[Particles]) -> Tensor:
-        """Whether the plain update is not to be trusted, for each series."""
+    def collapses(self, update: Update[Particles]) -> Tensor | None:
+        """Whether the plain update is not to be trusted, for each series; None for none."""
         belief, ess = update.belief, update.diagnostics["ess"]
         n = belief.weights.shape[-1]
         if not self.adapts:
             return ess < min(FEW, 1 + n / 10)
         # Constant parameters never forget an error, so they need several times as many.
-        is_few = ess < min(LEAST_COUNT * (FEW if self.has_constants else 1), 1 + n / 10)
-        return is_few if (leans := leans_on_edge(belief, ess)) is False else is_few | leans
+        least = LEAST_COUNT * (FEW if self.has_constants else 1)
+        return would_collapse(belief, ess, min(least, 1 + n / 10))
 
     def from_draws(
         self, forecast: Particles, draws: Tempered, row: Row, generator: torch.Generator

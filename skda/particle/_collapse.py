@@ -23,18 +23,19 @@ LEAST_COUNT, _MOST_AT_EDGE = 4 * FEW, 0.2
 _STRAIN_OF_LOSS, _MOST_STRAIN = 3, 9
 
 
-def leans_on_edge(belief: Particles, ess: Tensor) -> Tensor | bool:
-    """Whether so much weight is on the outermost particles that some must lie beyond them.
+def would_collapse(belief: Particles, ess: Tensor, least: float) -> Tensor | None:
+    """Whether under ``least`` particles count, or the outermost ones too much; None if far from it.
 
-    That loss adds up while the data keeps pulling one way, so less is borne after a tempered row.
+    Some of the posterior then lies beyond those. That loss adds up while the data keeps pulling
+    one way, so less of it is borne after a tempered row.
     """
-    k = min(FEW, belief.weights.shape[-1] // 200)
-    most = _MOST_AT_EDGE if belief.strain is None else _MOST_AT_EDGE / FEW ** _strain(belief).sign()
-    if not (ess < k / most**2).any():
-        return False
+    k, most = min(FEW, belief.weights.shape[-1] // 200), _MOST_AT_EDGE
+    if belief.strain is None and float(ess.min()) >= max(least, k / most**2):
+        return None
     columns = torch.cat([belief.states, belief.values], -1).detach().mT
     outermost = torch.cat([columns, -columns], -2).topk(k).indices
-    return belief.weights.unsqueeze(-2).take_along_dim(outermost, -1).sum(-1).amax(-1) > most
+    at_edge = belief.weights.unsqueeze(-2).take_along_dim(outermost, -1).sum(-1).amax(-1)
+    return (ess < least) | (at_edge > most / FEW ** _strain(belief).sign())
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def in_stages(
         waiting = flags & (best.is_lost | ~best.is_tempered)
     strain = _strain(forecast).maximum(2 * flags) + _STRAIN_OF_LOSS * best.is_lost
     # A simulator's own draws cannot be steered to a wild value, but the next rows can follow.
-    may_recover = best.is_tempered & bool(model.dynamics.function.draws and forecast.earlier)
+    function = model.dynamics.function
+    is_random = bool(forecast.earlier) and (function.draws or function.draws_from_torch)
+    may_recover = best.is_tempered & is_random
     if (best.is_lost & (~may_recover | (strain > _MOST_STRAIN))).any():
         raise ValueError(
             f"The particles cannot represent the state at time {row.observation.when}: too few of "

@@ -54,17 +54,20 @@ class Mixture:
         weights: Tensor,
         is_held: Tensor,
         may_be_amount: Tensor,
+        is_clipped: Tensor,
         generator: torch.Generator,
     ) -> "Mixture":
         """Fit it to weighted points. The flags are for each column, ``(..., size)``.
 
-        A column of one sign keeps it if it ``may_be_amount``, or a Gaussian would have had both.
+        A column of one sign keeps it if it ``may_be_amount``, or a Gaussian would have had both;
+        unless it ``is_clipped`` to bounds anyway.
         """
         mean, std = (part.unsqueeze(-2) for part in weighted_moments(points.detach(), weights))
         low, high = points.detach().aminmax(dim=-2, keepdim=True)
         is_free = ~is_held.unsqueeze(-2) & (low < high) & (std > 0)
         signs = (low >= 0).to(std) - (high <= 0).to(std)
         signs = signs * (may_be_amount.unsqueeze(-2) | (mean.abs() < 3 * std))
+        signs = signs * ~is_clipped
         # A triangular root draws the later columns given the earlier ones.
         order, std = is_free.byte().argsort(stable=True), std.where((low < high) & (std > 0), 1.0)
         scaled = ((points - mean) / std).take_along_dim(order, -1)
@@ -78,12 +81,16 @@ class Mixture:
         white = white.take_along_dim(back, -1)
         return cls(points, white, labels, roots * std.unsqueeze(-2), is_free, signs)
 
-    def placed(self, index: Tensor, white: Tensor) -> Tensor:
-        """The points at ``index``, with ``white`` as the standard normals of their free columns."""
+    def placed(self, index: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The points at ``index``, with ``white`` as the standard normals of their free columns.
+
+        Also whether each has kept its signs. Those that would not stay where they were.
+        """
         change = (white - pick_rows(self.white, index)).where(self.is_free, 0.0)
         shift = _own(change.unsqueeze(-3) @ self.roots, self.labels.gather(-1, index))
         moved = (points := pick_rows(self.points, index)) + shift.where(self.is_free, 0.0)
-        return moved.where((moved * self.signs >= 0).all(-1, keepdim=True), points)
+        is_valid = (moved * self.signs >= 0).all(-1)
+        return moved.where(is_valid[..., None], points), is_valid
 
 
 def are_copies(points: Tensor, stride: int = 1) -> Tensor:

@@ -18,7 +18,7 @@ from skda.base._requirements import warn_of_discrete_priors
 from skda.linalg._batch import pick_rows
 from skda.linalg._gaussian import Normal
 from skda.linalg._likelihood import Update
-from skda.linalg._weights import effective_size, resample, temper
+from skda.linalg._weights import FEW, effective_size, resample, temper
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
@@ -254,9 +254,10 @@ class NestedMethod(BootstrapMethod):
         found = where_dwindled(self.model, inner, row, generator, holds_values=True)
         return forecast if found is inner else replace(forecast, states=found.states.flatten(0, 1))
 
-    def collapses(self, update: Update[Particles]) -> Tensor:
+    def collapses(self, update: Update[Particles]) -> Tensor | None:
         outer = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
-        return super().collapses(update) | (outer < min(LEAST_COUNT, self.n_particles / 10))
+        is_few = outer < min(LEAST_COUNT if self.adapts else FEW, self.n_particles / 10)
+        return is_few if is_few else super().collapses(update)
 
     def from_draws(
         self, forecast: Particles, draws: Tempered, row: Row, generator: torch.Generator
@@ -269,7 +270,7 @@ class NestedMethod(BootstrapMethod):
         index = index - index % self.n_inner
         mixture = fit_mixture(self.model, flat, generator, holds_values=True)
         white = normal(mixture.white.shape, mixture.white, generator)
-        states, values = placed(self.model, flat, mixture, index, white)
+        states, values, _ = placed(self.model, flat, mixture, index, white)
         return replace(
             flat,
             states=states,

@@ -13,6 +13,7 @@ from skda.base._requirements import OFFLINE
 from skda.linalg._batch import on_some, pick_rows
 from skda.linalg._weights import are_few
 from skda.model.bound._model import BoundModel
+from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
 from skda.particle._mixture import Mixture, are_copies, count_families, families
 from skda.particle._state import P, Particles
@@ -37,26 +38,47 @@ def fit_mixture(
     """
     unknowns, weights = model.unknowns, belief.log_weights.softmax(-1)
     states = model.domain.gather(belief.states, belief.weights)
-    points = torch.cat([states, unknowns.latent(belief.values)], -1)
+    points = torch.cat([states, _latent(unknowns, belief.values)], -1)
     is_count = (states.frac() == 0).all(-2)
     is_fixed = (unknowns.discrete | holds_values).expand(*is_count.shape[:-1], -1)
     is_state = torch.arange(points.shape[-1], device=points.device) < model.grid.size
     # A random simulator's draws need their arguments in range.
     may_be_amount = is_state & model.dynamics.function.draws
-    return Mixture.of(
-        points, weights, torch.cat([is_count, is_fixed], -1), may_be_amount, generator
-    )
+    is_clipped = torch.zeros_like(is_state)
+    if (bounds := model.domain.bounds) is not None:
+        is_clipped[is_state] = bounds[0].isfinite() | bounds[1].isfinite()
+    is_held = torch.cat([is_count, is_fixed], -1)
+    return Mixture.of(points, weights, is_held, may_be_amount, is_clipped, generator)
 
 
 def placed(
     model: BoundModel, belief: Particles, mixture: Mixture, index: Tensor, white: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The states and the parameters of the particles at ``index``, moved to ``white``."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The states and parameters of the particles at ``index``, moved to ``white`` where valid."""
     sizes = [model.grid.size, model.unknowns.size]
-    states, latent = mixture.placed(index, white).split(sizes, -1)
+    points, is_valid = mixture.placed(index, white)
+    states, latent = points.split(sizes, -1)
     is_free = mixture.is_free[..., model.grid.size :]
-    values = model.unknowns.values(latent).where(is_free, pick_rows(belief.values, index))
-    return model.domain.clip(states.contiguous()), values
+    values = _values(model.unknowns, latent).where(is_free, pick_rows(belief.values, index))
+    return model.domain.clip(states.contiguous()), values, is_valid
+
+
+def _values(unknowns: Unknowns, latent: Tensor) -> Tensor:
+    """``unknowns.values``, with a gradient although scipy passes none on."""
+    values = unknowns.values(fixed := latent.detach())
+    return values + (latent - fixed) * _slope(unknowns, fixed) if latent.requires_grad else values
+
+
+def _latent(unknowns: Unknowns, values: Tensor) -> Tensor:
+    """Its inverse."""
+    latent = unknowns.latent(fixed := values.detach())
+    return latent + (values - fixed) / _slope(unknowns, latent) if values.requires_grad else latent
+
+
+def _slope(unknowns: Unknowns, latent: Tensor) -> Tensor:
+    step = torch.finfo(latent.dtype).eps ** (1 / 3)
+    slope = (unknowns.values(latent + step) - unknowns.values(latent - step)) / (2 * step)
+    return slope.where(slope > 0, 1.0)
 
 
 def where_dwindled(
@@ -99,7 +121,7 @@ def _renewed(model: BoundModel, generator: torch.Generator, holds_values: bool, 
     fresh = normal(mixture.white.shape, mixture.white, generator)
     white = (1 - share).sqrt() * mixture.white + (share + 2 / count).sqrt() * fresh
     own = torch.arange(n, device=white.device).expand_as(belief.weights)
-    states, values = placed(model, belief, mixture, own, white)
+    states, values, _ = placed(model, belief, mixture, own, white)
     return replace(belief, states=states, values=values)
 
 

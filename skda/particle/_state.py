@@ -95,12 +95,12 @@ def nearest_among(belief: Particles, states: Tensor, values: Tensor) -> Tensor:
         torch.cat(pair, -1).detach() for pair in ((belief.states, belief.values), (states, values))
     )
     std = weighted_moments(own, belief.weights)[1].unsqueeze(-2)
-    own, asked = (
+    places, targets = (
         (rows / std.where(std > 0, 1.0)).reshape(-1, *rows.shape[-2:]).cpu().numpy()
         for rows in (own, asked)
     )
-    alive, found = (belief.weights > 0).reshape(len(own), -1).cpu().numpy(), []
-    for points, wanted, flags in zip(own, asked, alive, strict=True):
+    alive, found = (belief.weights > 0).reshape(len(places), -1).cpu().numpy(), []
+    for points, wanted, flags in zip(places, targets, alive, strict=True):
         # Up to twice the least distance will do, which spares a full search in many dimensions.
         found.append(np.flatnonzero(flags)[KDTree(points[flags]).query(wanted, eps=1)[1]])
     return torch.from_numpy(np.stack(found)).to(states.device).view(states.shape[:-1])

@@ -12,7 +12,6 @@ run draws, as from ``rng``, is drawn anew with each proposal, which leaves the s
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +35,8 @@ _PARTICLES_PER_DIMENSION = 20
 _MAX_ENTRIES = 10_000_000
 
 
-class Tempered(NamedTuple):
+@dataclass(frozen=True)
+class Tempered:
     """Equally weighted draws, each from its start at ``index`` through its ``noise`` to its state.
 
     For each series: the ``power`` that was reached, and how many independent draws they ``count``
@@ -88,7 +88,9 @@ def tempered(
     # Copies are of one family, until they have moved far enough to have forgotten each other.
     family, count = own, earlier.weights.new_full(batch, n)
     least = min(2 * max(FEW, mixture.points.shape[-1]), n / 4)
-    power, log_evidence, step = count * 0, count * 0, count * 0 + 1
+    power, log_evidence, step = count * 0, -sampler.valid_share.log(), count * 0 + 1
+    # Held columns take only the values that the earlier particles had.
+    holds = (~mixture.is_free & (mixture.points != mixture.points[..., :1, :])).flatten(-2).any(-1)
     is_going = runs.log_likelihood.isfinite().any(-1)
     for _ in range(_MAX_STAGES):
         if not is_going.any():
@@ -103,12 +105,10 @@ def tempered(
         runs, power = choose(is_going, (moved, reached), (runs, power))
         log_evidence = log_evidence + (log_weights.logsumexp(-1) - math.log(n)) * is_going
         family = _renumbered(family.gather(-1, chosen), is_new)
-        count = count_families(torch.ones_like(log_weights), family, 2 * n).where(is_going, count)
-        is_going = is_going & (power < 1) & (count >= least)
-    # Held columns take only the values that the earlier particles had.
-    is_held = ~mixture.is_free & (mixture.points != mixture.points[..., :1, :])
-    n_starts = count_families(torch.ones_like(earlier.weights), runs.index)
-    count = count.minimum(n_starts).where(is_held.flatten(-2).any(-1), count)
+        n_families = count_families(even := torch.ones_like(log_weights), family, 2 * n)
+        n_starts = count_families(even, runs.index).where(holds, n)
+        count = n_families.minimum(n_starts).where(is_going, count)
+        is_going = is_going & (power < 1) & (n_families >= least) & ~are_few(count, n)
     rest = ((1 - power)[..., None] * runs.log_likelihood.detach()).logsumexp(-1) - math.log(n)
     noise = sampler.noise(runs.white, runs.detail)
     found = runs.index, runs.starts, runs.values, noise, runs.states, runs.log_likelihood
@@ -127,7 +127,7 @@ class _Sampler:
     reruns: bool
 
     def first_runs(self) -> _Runs:
-        """Draws from the forecast. They show how many steps the gap has."""
+        """Draws from the forecast. They show the gap's steps, and the share of valid starts."""
         weights, like = self.earlier.weights, self.earlier.states
         *batch, n, size = like.shape
         # In no order, so that each half of them is a sample of the whole.
@@ -135,6 +135,7 @@ class _Sampler:
         index = resample(weights, self.generator)[..., order]
         white, drawn = normal(self.mixture.points.shape, like, self.generator), list[Tensor]()
         results = self._run(index, white, drawn)
+        self.valid_share = self.mixture.placed(index, white)[1].to(like).mean(-1).clamp(min=1 / n)
         kept = [own.unsqueeze(-2) for own in drawn]
         detail = torch.cat([like.new_zeros(*batch, n, 0, size), *kept], -2)
         n_blocks = min(len(drawn), max(n // (_PARTICLES_PER_DIMENSION * size), 1))
@@ -195,7 +196,7 @@ class _Sampler:
     def _run(self, index: Tensor, white: Tensor, noise: list[Tensor]) -> tuple[Tensor, ...]:
         """The starts, parameters, states and log-likelihoods. Noise that it lacks is added."""
         model, row, given = self.model, self.row, iter(noise.copy())
-        starts, values = placed(model, self.earlier, self.mixture, index, white)
+        starts, values, is_valid = placed(model, self.earlier, self.mixture, index, white)
         seen, states = row.observation.with_members(model.unknowns.named(values)), starts
 
         def draw(x: Tensor, generator: torch.Generator) -> Tensor:
@@ -209,7 +210,7 @@ class _Sampler:
         is_finite = states.isfinite().all(-1)
         states = states.where(is_finite[..., None], starts)
         log_likelihood = seen.log_prob(states).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return starts, values, states, log_likelihood.where(is_finite, -math.inf)
+        return starts, values, states, log_likelihood.where(is_finite & is_valid, -math.inf)
 
 
 def _fit_halves(white: Tensor) -> tuple[list[Normal], Tensor]:
