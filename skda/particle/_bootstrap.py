@@ -44,7 +44,7 @@ from skda.particle._tempering import Tempered
 # A Gaussian sensor's value is unexplained beyond 100 of all the particles' standard deviations.
 _UNEXPLAINED = 1e4
 _DEFAULT_PARTICLES = 1000
-PARTICLES = Schema(Particles, "states values log_weights weights ancestors strain error")
+PARTICLES = Schema(Particles, "states values log_weights weights ancestors earlier strain error")
 
 
 @dataclass(eq=False, repr=False)

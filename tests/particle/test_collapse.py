@@ -6,7 +6,6 @@ import scipy.stats as st
 import torch
 import xarray as xr
 from numpy.testing import assert_allclose
-from references import grid_filter
 
 import skda
 
@@ -100,13 +99,10 @@ def test_a_black_box_runs_once_a_row():
 
 
 def test_both_signs_outlive_a_precise_square():
-    model = linear(damped, 1.0, skda.Sensor(lambda x, p: x**2, noise_std=0.02), 1.0)
-    y, grid = np.array([[1.0], [2.0]]), np.linspace(-2, 2, 2001)
-    transition, fits = st.norm(0.9 * grid[:, None]).pdf(grid), st.norm(grid**2, 0.02).pdf(y)
-    _, std, _ = grid_filter(grid, st.norm.pdf(grid), transition, fits)
-    est = Bootstrap(model, random_state=0).fit(y)
-    assert_allclose(est.analysis_["state_std"][:, 0], std, rtol=0.15)
-    assert_allclose((est.sample(1000) ** 2).std(), 0.02, rtol=0.25)
+    model = linear(damped, 1.0, skda.Sensor(lambda x, p: x**2, noise_std=0.001), 1.0)
+    est = Bootstrap(model, random_state=0).fit([1.0, 4.0])
+    assert_allclose(est.analysis_["state_std"][:, 0], [1, 2], rtol=0.15)
+    assert_allclose((est.sample(1000) ** 2).std(), 0.001, rtol=0.2)
 
 
 def test_series_are_tempered_and_smoothed_each_by_itself():
@@ -132,16 +128,18 @@ def test_the_gradient_passes_through_tempered_rows():
     found = []
     for est in (skda.KalmanFilter(model), Bootstrap(model, n_particles=4000, random_state=0)):
         a = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
-        skda.log_likelihood(est, [1.0, 2.0, 9.0], {"a": a}).backward()
+        skda.log_likelihood(est, [1.0, 2.0, 14.0], {"a": a}).backward()
         found.append(a.grad.item())
-    assert found[1] == pytest.approx(found[0], rel=0.3)
+    assert found[1] == pytest.approx(found[0], rel=0.2)
 
 
 @pytest.mark.parametrize(
     "make", [Bootstrap, skda.NestedParticleFilter, skda.RaoBlackwellizedParticleFilter]
 )
 def test_a_vague_parameter_meets_precise_data(make):
-    model = linear(lambda x, p: x / 2 + p["a"], 0.01, 0.01, 1.0, params={"a": st.uniform(-20, 40)})
+    model = linear(
+        lambda x, p: x / 2 + p["a"], 0.01, 0.01, 1.0, params={"a": st.uniform(-200, 400)}
+    )
     y = model.simulate(range(6), 0, params={"a": 3.0})["y"]
     grid = np.linspace(2.9, 3.1, 1001)
     mean, std = posterior(y, grid, 0.5, grid, 0.01, 0.01)
