@@ -26,13 +26,13 @@ JITTER_VARIANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
 def contenders(model, n):
-    side, always = round((2 * n) ** 0.5), {"resample_threshold": 1}
+    side, always = round((2 * n) ** 0.5), {"method": "published", "resample_threshold": 1}
     jitters = {"default": {}} | {
         f"c = {c:g}": {"jitter": c**0.5, **always} for c in JITTER_VARIANCES
     }
     rao_blackwellized = partial(skda.RaoBlackwellizedParticleFilter, model, n_particles=n)
     yield "Rao-Blackwellized", rao_blackwellized()
-    yield "Rao-Blackwellized, grid", rao_blackwellized(method="grid", **always)
+    yield "Rao-Blackwellized, grid", rao_blackwellized(**always)
     yield "bootstrap", skda.BootstrapParticleFilter(model, n_particles=2 * n, **always)
     rivals = {
         "regularized": partial(skda.RegularizedParticleFilter, n_particles=2 * n),

@@ -10,7 +10,6 @@ uncertainty.
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -123,8 +122,6 @@ def main(arguments=None, table=None):
     if options.calibrate:
         return calibrate(table)
     observed = table["discharge"].to_xarray()
-    # At a few floods that the rain does not explain, the filter rightly warns of its weights.
-    warnings.filterwarnings("ignore", "The weights collapsed", skda.FilterWarning)
     est = skda.BootstrapParticleFilter(build_model(), n_particles=2000, random_state=0)
     for year in options.years:
         days = table.loc[year].index

@@ -9,7 +9,6 @@ its forecasts against flat ones. Without, it makes up twelve regions from its ow
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -131,8 +130,6 @@ def main(arguments=None):
     parser.add_argument("--seasons", type=int, nargs="*", default=[2024, 2025])
     options = parser.parse_args(arguments)
     counts = read_admissions(options.data) if options.data else made_up_admissions()
-    # A jump in a region's reporting leaves few particles for that week, of which the filter warns.
-    warnings.filterwarnings("ignore", ".*The weights collapsed", skda.FilterWarning)
     for year in options.seasons if options.data else ():
         print(f"Season {year}-{year + 1}\n{score_season(counts, year).round(2).to_string()}")
     draw(counts, options.output)

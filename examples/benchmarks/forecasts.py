@@ -1,11 +1,8 @@
 """The gallery's forecasts, at full size, gathered into the manual's tables."""
 
 import re
-import warnings
 
 from tables import example, header, main, printed_by, row
-
-import skda
 
 
 def influenza(admissions):
@@ -13,9 +10,7 @@ def influenza(admissions):
     counts = weekly.read_admissions(admissions)
     header("Season", "Forecast", "1 week", "2", "3", "4", "In the 90% interval")
     for year in (2024, 2025):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*The weights collapsed", skda.FilterWarning)
-            season = weekly.score_season(counts, year)
+        season = weekly.score_season(counts, year)
         for name, (*scores, inside) in season.iterrows():
             label = f"{year}-{year % 100 + 1}" if name == "skda" else ""
             row(label, name, *(f"{score:.1f}" for score in scores), f"{inside:.0%}")

@@ -171,7 +171,7 @@ def test_particles_keep_their_spread_far_back_and_warn_where_they_cannot():
     found = est.smooth(y).isel(time=slice(50))
     assert skda.metrics.rmse(found["state"], wanted["state"]) < 0.06
     assert_allclose((found["state_std"] / wanted["state_std"]).mean(), 1, atol=0.04)
-    est.set_params(model__dynamics__noise_std=None, resample_threshold=0)
+    est.set_params(model__dynamics__noise_std=None, resample_threshold=0, method="published")
     with pytest.warns(skda.FilterWarning) as said:
         est.set_params(model__sensors__y__noise_std=0.002).smooth([np.nan, 0.0])
     assert any("explain the later data" in str(warning.message) for warning in said)

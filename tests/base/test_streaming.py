@@ -54,7 +54,10 @@ def test_a_failed_block_changes_nothing(make):
 @every_filter
 def test_results_carry_labels_and_reach_netcdf(make, tmp_path):
     model, data = ocean()
-    result = make(model, dtype="float32", max_history=4).fit(data).analysis_
+    est = make(model, dtype="float32", max_history=4)
+    if isinstance(est, skda.BootstrapParticleFilter):  # which rightly refuses so large a state
+        est.set_params(method="published")
+    result = est.fit(data).analysis_
     assert result["state"].dims == ("time", "lat", "lon")
     assert result["state"].dtype == np.float32
     assert result["state"].attrs["units"] == "K"

@@ -141,6 +141,8 @@ def test_the_order_of_the_state_and_the_sensors_with_no_empty_rows(subject, kind
 # Runge-Kutta steps draw half of their noise at each end of a gap.
 @over(s for s in subjects("empty rows", KINDS[:2]) if s[0].name not in OTHER_DRAWS["empty rows"])
 def test_dropping_empty_rows_and_forecast_times(subject, kind):
+    if subject.name in ("bootstrap", "regularized"):  # a tempered update reruns the last gap
+        subject = subject.with_settings(method="published")
     case, calls = subject.case(kind), set(CALLS) - {"smooth"}  # which goes back row by row
     found = answers(subject, case, change=partial(without_empty_rows, case), calls=calls)
     assert_same(found, usual_answers(subject, case))

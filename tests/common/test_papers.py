@@ -188,7 +188,12 @@ def test_the_rao_blackwellized_filter_on_its_grid():
         t0=0.0,
     )
     est = skda.RaoBlackwellizedParticleFilter(
-        model, method="grid", resample_threshold=1, n_grid=30, n_particles=10_000, random_state=0
+        model,
+        method="published",
+        resample_threshold=1,
+        n_grid=30,
+        n_particles=10_000,
+        random_state=0,
     ).fit(xr.DataArray(y, {"time": 0.5 * np.arange(1, 5)}))
     assert_allclose(
         [est.state_.item(), est.params_["theta"], est.params_std_["theta"]],

@@ -163,7 +163,6 @@ def test_bounded_states_stay_in_bounds(make):
 
 
 @over(FILTERS, NEURAL)
-@pytest.mark.filterwarnings("ignore:The weights collapsed")
 def test_the_gross_error_check_equals_leaving_the_value_out(make):
     model = random_walk(sensor=skda.Sensor(noise_cov=[[1, 0.5], [0.5, 1]]))
     y = model.simulate(range(5), random_state=0)["y"]

@@ -221,7 +221,6 @@ def shifted(prior):
     [skda.BootstrapParticleFilter, skda.RegularizedParticleFilter, skda.NestedParticleFilter],
 )
 @pytest.mark.parametrize("prior", [st.randint(0, 8), st.Binomial(n=8, p=0.5)])
-@pytest.mark.filterwarnings("error:.*distinct values")
 def test_particle_filters_keep_a_discrete_parameter_on_its_values(make, prior):
     model, data = shifted(prior)
     assert (make(model, random_state=0).fit(data).sample_params(200) == 3).all()

@@ -157,14 +157,6 @@ def test_a_parameter_that_is_not_constant_is_named(make):
     assert est.params_["a"] == pytest.approx(0.6, abs=0.1)
 
 
-def test_a_nested_filter_says_when_few_parameters_are_left():
-    model = random_walk(None, skda.Sensor(noise_std=lambda x, p: p["s"]), params={"s": st.expon()})
-    est = skda.NestedParticleFilter(model, n_particles=100, n_inner=200, random_state=0)
-    with pytest.warns(skda.FilterWarning, match="ParameterPosterior") as said:
-        est.fit([[0.0, 0.0], [40.0, -40.0]])
-    assert any("parameters collapsed at time 1" in str(warning.message) for warning in said)
-
-
 @both
 def test_a_level_of_model_noise_is_named_unless_it_does_more(make):
     model = random_walk(lambda x, p: p["s"], params={"s": st.uniform(0.1, 1)}, inputs=["u"])

@@ -183,7 +183,6 @@ def test_the_kalman_gradient_is_that_of_the_joint_density():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*weights collapsed")
 def test_the_particle_gradient_is_the_exact_one_on_average():
     model, y = autoregression()
     values = {"memory": 0.75, "level": 1.5, "gain": 1.1}

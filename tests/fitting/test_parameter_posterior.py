@@ -33,7 +33,6 @@ def test_a_conjugate_model_gives_its_mean_spread_and_evidence(shift, std):
     assert est.posterior_["mean"].sizes == {"chain": 4, "draw": 250}
 
 
-@pytest.mark.filterwarnings("ignore:The weights collapsed")  # few particles make the noise
 @pytest.mark.parametrize(
     "make", [skda.KalmanFilter, partial(skda.BootstrapParticleFilter, n_particles=12)]
 )
