@@ -73,6 +73,7 @@ class Subject:
             learns=hasattr(type(est), "params_"),
             is_driven=not isinstance(est, skda.ScoreBasedDA),
             is_patchy=not isinstance(est, skda.DirectFilter),
+            is_precise=isinstance(est, skda.DirectFilter),
             is_linear=hasattr(est, "filter"),  # which makes a search quick
         )
 

@@ -53,8 +53,8 @@ class Case:
     learns, is_driven, is_patchy
         Whether a parameter is unknown; whether there are an input and a covariate; and whether a
         row may lack some of its values.
-    is_linear
-        Whether every kind is so.
+    is_linear, is_precise
+        Whether every kind is so; and whether the tanks' sensor has less noise than their dynamics.
     shuffles
         Lists the parameters, the noise levels and the covariate's times in another order.
     permutes
@@ -70,6 +70,7 @@ class Case:
     is_driven: bool = True
     is_patchy: bool = True
     is_linear: bool = False
+    is_precise: bool = False
     n_rows: int = 8
     shuffles: bool = False
     permutes: bool = False
@@ -178,6 +179,7 @@ class Case:
         if self.kind == "line":
             return {"buoy": skda.Stations(noise_std=0.8 * self.scale[0])}
         noise = self.rng("sensors").uniform(0.6, 1, len(self.labels))
+        noise = noise / 4 if self.is_precise else noise
         return {"level": skda.Sensor(noise_std=self.labelled(noise * self.scale))}
 
     def _plain_record(self):

@@ -169,6 +169,8 @@ ESTIMATES = {
 
 def intervals():
     def cell(make, estimate):
+        if make is noise_level and estimate is not ESTIMATES["ParameterPosterior"]:
+            return "refused"
         share, worst, _ = coverage(make, estimate)
         return f"{round(100 * share, 1):g}%; {figure(worst, 2)}"
 

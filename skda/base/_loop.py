@@ -111,22 +111,27 @@ class TimeLoop:
             stepper.check(k, part, self._belief)
             self._belief = stepper.pass_by(k, part, self._belief)
             return None
-        if self.replays and k in self.replays.due:
-            self._belief = self.replays.replayed(k, self._belief, self._status, stepper.generator)
-            self._analysed, self._shown = self._belief, None
         if self._status is None:
             stepper.check(k, part, self._belief)
-            (outcome,) = stepper.step(k, part, self._belief)
+            (outcome,) = self._revised(k, stepper.step(k, part, self._belief))
             self._belief = outcome.belief
             found = self._last = self._count(outcome)
         else:
             series = SeriesSteps(
                 stepper, self._status, self.sets_aside, self._count, self._shows, self._shown
             )
-            self._belief, found, self._last = series.row(k, self._belief, self._last)
+            self._belief, found, self._last = series.row(k, self._belief, self._last, self._revised)
             self._shown = series.shown
         stepper.outliers, stepper.earlier, self._analysed = [], (), self._belief
         return found
+
+    def _revised(self, k: int, outcomes: list[Outcome], belief: Any = None) -> list[Outcome]:
+        """The steps from the batch's ``belief`` to the k-th row, after any replay that is due."""
+        if not self.replays or (due := self.replays.due(k, outcomes)) is None:
+            return outcomes
+        belief = outcomes[0].belief if belief is None else _merged(belief, outcomes, len(due))
+        belief = self.replays.replayed(k, belief, due, self._status, self._stepper.generator)
+        return [self._stepper.ending_in(outcome, belief) for outcome in outcomes]
 
     def _count(self, outcome: Outcome) -> Estimate:
         estimate = self._stepper.count(outcome)
@@ -167,7 +172,9 @@ class SeriesSteps:
     def __post_init__(self) -> None:
         self._method = self.stepper.method
 
-    def row(self, k: int, belief: Any, last: Estimate | None) -> tuple[Any, Estimate, Estimate]:
+    def row(
+        self, k: int, belief: Any, last: Estimate | None, revised: Callable[..., list[Outcome]]
+    ) -> tuple[Any, Estimate, Estimate]:
         """Returns the belief, the row's estimate, and each series' latest, which ``last`` was."""
         stepper, status, method = self.stepper, self.status, self._method
         model, rows = method.model, stepper.rows
@@ -178,9 +185,9 @@ class SeriesSteps:
         groups = list(status.due(rows, k))
         belief = self._begun(k, belief, ~had_begun & status.live)
         for part in (part for group in groups for part in stepper.parts(k, *group)):
-            for outcome in self._attempt(k, part, belief):
-                whole = with_estimate(whole, outcome.part.index, self.count(outcome))
-                outcomes.append(outcome)
+            outcomes += self._attempt(k, part, belief)
+        for outcome in (outcomes := revised(k, outcomes, belief)):
+            whole = with_estimate(whole, outcome.part.index, self.count(outcome))
         belief = _merged(belief, outcomes, status.series.size)
         for outcome in self._forecasts(k, belief, outcomes):
             whole = with_estimate(whole, outcome.part.index, outcome.estimate)

@@ -56,8 +56,9 @@ class Traits:
         Its members can each take a scenario of the inputs.
     takes_exact_values
         It takes values that have no noise.
-    on_noise_level
-        For an unknown that sets a noise and nothing else: ``"learn"``, ``"warn"`` or ``"refuse"``.
+    sees_means_only
+        Its update moves an unknown by its covariance with the expected readings. So a model is
+        refused if one changes only their spread.
     """
 
     advice: str = "Check the model and its noise levels."
@@ -70,7 +71,7 @@ class Traits:
     exact_log_prob: bool = True
     takes_scenarios: bool = False
     takes_exact_values: bool = False
-    on_noise_level: str = "learn"
+    sees_means_only: bool = False
 
 
 class Alarm(NamedTuple):

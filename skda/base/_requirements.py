@@ -4,9 +4,6 @@ Each refusal names the way out.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import torch
@@ -129,7 +126,12 @@ def require_unknowns(model: BoundModel, estimator: object, n_particles: int, nam
             "EnsembleScoreFilter."
         )
     check_integer(name, n_particles, 2 * model.unknowns.size + 2)
-    warn_of_discrete_priors(model, type(estimator).__name__)
+    if names := model.unknowns.discrete_names:
+        raise ValueError(
+            f"{type(estimator).__name__} moves parameters smoothly, but {names} have discrete "
+            "priors. Give them continuous ones, or use a bootstrap or regularized particle filter, "
+            f"{OFFLINE}."
+        )
 
 
 def require_stable_draws(draws: Tensor, when: str, default: str) -> None:
@@ -152,79 +154,8 @@ class ModelRefusedError(ValueError):
 
 
 @torch.no_grad()
-def _noise_levels(model: BoundModel, mean: Tensor, std: Tensor, row: Row) -> dict[str, str | None]:
-    """The unknowns that change a noise and nothing else, each with its sensor's name or None.
-
-    They are tried one at a time, around the first series' state.
-    """
-    dynamics, unknowns = model.dynamics, model.unknowns
-    sensors = [s.by_moments if s.distribution else s for s in model.sensors.values()]
-    noises: dict[str | None, Callable[[Tensor, Context], Tensor]] = {
-        sensor.name: sensor.noise for sensor in sensors if sensor.noise
-    }
-    if dynamics.noise.function:
-        noises[None] = dynamics.noise.function
-    if not noises:
-        return {}
-    # A factor has no effect on a state or an input of zero.
-    state = first_series(mean + std, 1)
-    states = model.domain.clip(state.where(state != 0, 1).expand(2, -1))
-    typical, found = model.typical(row.context), {}
-    inputs = {n: v.where(v != 0, 1) for n, v in typical.shared.items() if n in model.inputs}
-    typical = typical.with_values(inputs)
-    means: list[Callable[..., Tensor]] = [
-        partial(dynamics.advance, gap=row.gap, generator=None),
-        *(s.outputs for s in sensors),
-    ]
-    for name, values in unknowns.named(states.new_tensor(unknowns.quantiles)).items():
-        context = typical.with_members({name: values})
-
-        def changes(function: Callable[..., Tensor], context: Context = context) -> bool:
-            with suppress(NotImplementedError):  # a distribution with no moments is refused later
-                first, second = function(states, context)
-                return not torch.allclose(first, second, 1e-12, 0, equal_nan=True)
-            return False
-
-        owners = [owner for owner, noise in noises.items() if changes(noise)]
-        if owners and not any(map(changes, means)) and not _sets_first_state(model, name):
-            found[name] = owners[0]
-    return found
-
-
-def _sets_first_state(model: BoundModel, name: str) -> bool:
-    if not model.starts_from_unknowns:
-        return False
-    unknowns = model.unknowns
-    is_varied = unknowns.flatten({own: own == name for own in unknowns.shapes}).bool()
-    values = model.like.new_tensor(unknowns.quantiles).where(is_varied, unknowns.median)
-    states = model.first_states_given(model.like, values.expand(*model.batch, 2, -1), None)
-    return not torch.equal(*states.unbind(-2))
-
-
-def must_check_noise(method: Method[B]) -> bool:
-    return method.traits.on_noise_level != "learn" and not method.model.has_checked_noise
-
-
-def check_noise_levels(method: Method[B], belief: B, row: Row, estimator: str) -> None:
-    """Warn of, or refuse, unknowns that set only a noise. It is done once, at the first step."""
-    model = method.model
-    if not (must_check_noise(method) and row.gap.n_steps):
-        return
-    for name, sensor in _noise_levels(model, *method.moments(belief), row).items():
-        owner = "the dynamics" if sensor is None else f"sensor {sensor!r}"
-        message = (
-            f"The unknown {name!r} sets the noise of {owner} and nothing else, so {estimator} "
-            f"cannot learn it. Give it a value, or use {OFFLINE}."
-        )
-        if sensor is not None and method.traits.on_noise_level == "refuse":
-            raise ModelRefusedError(message)
-        model.warn_once(f"noise level {name}", message)
-    model.has_checked_noise = True
-
-
-@torch.no_grad()
 def check_dynamics(method: Method[B], belief: B, row: Row, name: str) -> None:
-    """Warn of a step that is too long, or of draws that the method cannot allow for."""
+    """Warn of a step that is too long, and refuse draws that the method cannot allow for."""
     model = method.model
     if model.dynamics.scheme == "map" and not method.traits.compares_runs:
         return
@@ -237,11 +168,10 @@ def check_dynamics(method: Method[B], belief: B, row: Row, name: str) -> None:
         and not names_rng
         and model.dynamics.is_random(mean, context, row.gap)
     ):
-        model.warn_once(
-            "random",
-            f"The dynamics draw random numbers of their own, which {name} cannot allow for, "
-            "so its estimates are wrong. Declare the noise by noise_std, or use an ensemble "
-            "Kalman or score filter with no reruns, or a bootstrap particle filter.",
+        raise ModelRefusedError(
+            f"The dynamics draw random numbers of their own, which {name} cannot allow for. "
+            "Declare the noise by noise_std, or use an ensemble Kalman or score filter with no "
+            "reruns, or a bootstrap particle filter."
         )
 
 

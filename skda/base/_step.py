@@ -15,12 +15,8 @@ from skda.base._monitor import (
     parameter_alarms,
 )
 from skda.base._protocol import Alarm, DefersUpdates, Method
-from skda.base._requirements import (
-    check_dynamics,
-    check_noise_levels,
-    must_check_noise,
-    warn_of_undeclared_angles,
-)
+from skda.base._requirements import check_dynamics, warn_of_undeclared_angles
+from skda.base._spreads import check_spreads, must_check_spreads
 from skda.data._clock import Gap
 from skda.data._estimates import Estimate, Outlier
 from skda.data._times import describe
@@ -94,6 +90,13 @@ class Stepper:
             parts = [own for series in groups for own in in_parts(series, 1, part.gap)]
         return [outcome for own in parts for outcome in self.step(k, own, belief, False)]
 
+    def ending_in(self, outcome: Outcome, belief: Any) -> Outcome:
+        """A step with another end: its part of ``belief``, which is that of all the series."""
+        part, own = outcome.part, outcome.part.of(belief, self.method.model.batch)
+        stages = outcome.row, outcome.forecast, outcome.update, own
+        estimate = self._summarize(np.shape(cast(Any, part.series)), *stages)[0]
+        return outcome._replace(belief=own, estimate=estimate)
+
     def pass_by(self, k: int, part: Part, before: Any, screens: bool = True) -> Any:
         """Predict a row between two analyses, and keep what its sensors see of the members."""
         row = self.rows.row(k, part)
@@ -107,11 +110,12 @@ class Stepper:
     def check(self, k: int, part: Part, belief: Any) -> None:
         """Before a step, now and then: check that the model suits the method."""
         method, name = self.method, self.monitor.name
-        if (is_due := method.model.step_check.is_due(part.gap)) or must_check_noise(method):
+        if (is_due := method.model.step_check.is_due(part.gap)) or must_check_spreads(method):
             row, before = self.rows.row(k, part), part.of(belief, method.model.batch)
             if is_due:
                 check_dynamics(method, before, row, name)
-            check_noise_levels(method, before, row, name)
+            if must_check_spreads(method):
+                check_spreads(method, row, name)
 
     def count(self, outcome: Outcome) -> Estimate:
         """After a step that has succeeded: add it to the totals, and warn of its alarms."""

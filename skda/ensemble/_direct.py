@@ -1,14 +1,14 @@
 """The direct filter (Bao, Zhang and Zhang 2023): parameters from a state that is observed in full.
 
 The data is taken for the state, so a particle q has the likelihood ``N(y_k; f(y_k-1, q), Q)``. As
-published, Q is the model noise. By default it also holds the sensor's noise at both ends.
+published, Q is the model noise. By default it also holds the errors at both ends, and each step
+starts from the data corrected by its own forecast: a noisy start would bias q for good.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from skda._random import RandomState, centred_normal, normal
 from skda.base._attributes import parameter_means, parameter_stds, sample_params
 from skda.base._filter import Filter
 from skda.base._parameters import read_jitter
-from skda.base._protocol import Alarm, FilterStepRecord, Method, Traits, evenly_weighted
+from skda.base._protocol import FilterStepRecord, Method, Traits, evenly_weighted
 from skda.base._requirements import require_no_draws, require_one_series, require_unknowns
 from skda.data._clock import Gap
 from skda.ensemble._forecast import forecast_jointly
@@ -27,6 +27,7 @@ from skda.ensemble._parameters import (
     direct_step,
     draw_latent,
     drifted,
+    first_latent,
     latent_moments,
     not_blown_up,
     resized_particles,
@@ -37,7 +38,7 @@ from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import INTERVAL, WindowInterval, WindowRerun, kept_interval
 from skda.ensemble._tuning import Radius, Tuner
 from skda.io._schema import Schema
-from skda.linalg._gaussian import Normal, base_points
+from skda.linalg._gaussian import Normal, base_points, regress_rows
 from skda.linalg._likelihood import Update
 from skda.linalg._members import centre_kept, tile
 from skda.model._state_space import StateSpaceModel
@@ -49,8 +50,8 @@ from skda.space._domain import nearest, shortest
 _MAX_REFITS = 40
 # Above so many variables, the errors of a forecast are taken as independent.
 _DENSE_UP_TO = 20
-# The share of the forecast's variance that the sensor may add before estimates are biased.
-_MAX_SENSOR_SHARE = 0.25
+# With more than this share of a step's variance from the sensor, the data is not the state.
+_MAX_SENSOR_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class DirectBelief:
     """The parameters' ``latent`` particles, and the state's ``mean`` and ``std``, ``(size,)``.
 
     After a row with no data, each particle has ``carried`` a state of its own. The last observed
-    mean and std are then stacked in ``anchor``, and ``intervals`` are the gaps since.
+    mean and std are then stacked in ``anchor``, and ``intervals`` are the gaps since. The
+    observed mean changes with the parameters by any ``sensitivity``, ``(unknowns, size)``.
     """
 
     latent: Tensor
@@ -67,6 +69,7 @@ class DirectBelief:
     carried: Tensor | None = None
     anchor: Tensor | None = None
     intervals: tuple[WindowInterval, ...] = ()
+    sensitivity: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class DirectMethod(Method[DirectBelief]):
     n_particles: int
     is_published: bool
     jitter: Any
+    first_latent: Normal | None = field(default=None, kw_only=True)
 
     @cached_property
     def traits(self) -> Traits:
@@ -87,11 +91,14 @@ class DirectMethod(Method[DirectBelief]):
 
     def start(self, generator: torch.Generator) -> DirectBelief:
         model = self.model
-        latent = base_points((self.n_particles, model.unknowns.size), model.like, generator)
+        latent = first_latent(model, self.first_latent, self.n_particles, generator)
         return self.confined(DirectBelief(latent, model.initial.mean, model.initial.std))
 
     def predict(self, belief: DirectBelief, row: Row, generator: torch.Generator) -> DirectBelief:
         latent = drifted(self.model, belief.latent, row, generator)
+        if self.model.unknowns.drifts and belief.sensitivity is not None:
+            slope = regress_rows(latent, belief.latent)[1]  # the state goes with the old ones
+            belief = replace(belief, sensitivity=slope @ belief.sensitivity)
         if row.observation.size:  # the update runs its own forecasts
             return replace(belief, latent=latent)
         context, states = self.model.with_latent(row.context, latent), belief.carried
@@ -102,7 +109,8 @@ class DirectMethod(Method[DirectBelief]):
         intervals = tuple(belief.intervals)
         if row.gap.n_steps:
             intervals += (kept_interval(states.new_empty(1, 0), None, row, self.model),)
-        return DirectBelief(latent, kept.mean(0), kept.std(0), states, anchor, intervals)
+        moments = kept.mean(0), kept.std(0)
+        return DirectBelief(latent, *moments, states, anchor, intervals, belief.sensitivity)
 
     def update(
         self, belief: DirectBelief, row: Row, generator: torch.Generator
@@ -116,7 +124,8 @@ class DirectMethod(Method[DirectBelief]):
                 model, (*belief.intervals, *belief.intervals[-1:]), row
             ).crossings
             if len(route) > len(belief.intervals):  # or else the inputs have changed their shapes
-                belief, crossings = DirectBelief(latent, *belief.anchor), list(route)
+                (mean, spread), crossings = belief.anchor, list(route)
+                belief = DirectBelief(latent, mean, spread, sensitivity=belief.sensitivity)
         # A forecast is not data, so a step from one says nothing reliable.
         learns = belief.carried is None and any(gap.n_steps for gap, _ in crossings)
         if self.is_published and learns:
@@ -126,21 +135,39 @@ class DirectMethod(Method[DirectBelief]):
             return Update(DirectBelief(latent, state, std), evidence, {})
         prior = guess = Normal.of(latent)
         base = base_points(latent.shape, state, generator)
+        white = (
+            normal((len(latent), len(state)), state, generator)
+            if len(state) > _DENSE_UP_TO
+            else None
+        )
         for _ in range(_MAX_REFITS):
             points = guess.place(base)
             steps = [(gap, model.with_latent(context, points)) for gap, context in crossings]
-            residuals, scales = _transition_residuals(model, belief, steps, state, std)
-            survivors(residuals, row, base.shape[1] + 2)
-            fit = reweigh(prior, guess, base, residuals, scales.log().sum(1))
+            starts = belief.mean.expand(len(points), -1)
+            if belief.sensitivity is not None and belief.carried is None:
+                starts = model.domain.clip(starts + (points - prior.mean) @ belief.sensitivity)
+            step = _transition(model, starts, belief.std, white, steps, state, std)
+            survivors(step.residuals, row, base.shape[1] + 2)
+            fit = reweigh(prior, guess, base, step.residuals, step.log_scale)
             guess = fit.posterior
             if fit.converged:
                 break
         diagnostics = {"innovation": fit.misfit / len(state)}
-        if learns:
-            latent = guess.place(base)
-            diagnostics["sensor_share"] = (std / scales.nanmedian(0).values).square().mean()
         evidence = fit.log_evidence - len(state) * math.log(2 * math.pi) / 2
-        return Update(DirectBelief(latent, state, std), evidence, diagnostics)
+        if not learns:
+            return Update(DirectBelief(latent, state, std), evidence, diagnostics)
+        kept = not_blown_up(step.residuals)
+        share = step.share[kept].median(0).values
+        if share.mean() > _MAX_SENSOR_SHARE:
+            raise ValueError(
+                f"DirectFilter takes the data for the state, but at time {row.observation.when} "
+                "the sensor noise is larger than the forecast's error. Use UnitedFilter, or "
+                "ParameterPosterior for a noise level."
+            )
+        shift, slope, _ = regress_rows(points - guess.mean, step.correction, kept)
+        mean, std = state + shift[0], std * (1 - share).clamp(min=0).sqrt()
+        belief = DirectBelief(guess.place(base), mean, std, sensitivity=slope)
+        return Update(belief, evidence, diagnostics)
 
     def backward_kernel(
         self, passage: FilterStepRecord, generator: torch.Generator
@@ -158,11 +185,24 @@ class DirectMethod(Method[DirectBelief]):
             states = belief.mean + belief.std * white
         return torch.cat([torch.add(*centre_kept(states, not_blown_up(states))), belief.latent], 1)
 
+    def starting_from(self, latent: Normal) -> Self:
+        return replace(self, first_latent=latent)
+
+    def latent(self, belief: DirectBelief) -> Tensor:
+        return belief.latent
+
+    def with_latent(self, belief: DirectBelief, latent: Tensor) -> DirectBelief:
+        shift = (latent - belief.latent).mean(0)
+        mean = belief.mean + (0 if belief.sensitivity is None else shift @ belief.sensitivity)
+        return replace(belief, mean=mean, latent=latent)
+
     def confined(self, belief: DirectBelief) -> DirectBelief:
         return replace(belief, mean=self.model.domain.confine(belief.mean))
 
     def moments(self, belief: DirectBelief) -> tuple[Tensor, Tensor]:
-        return belief.mean, belief.std
+        if belief.sensitivity is None or belief.carried is not None:
+            return belief.mean, belief.std
+        return belief.mean, belief.std.hypot((belief.latent @ belief.sensitivity).std(0))
 
     def parameter_moments(self, belief: DirectBelief) -> tuple[Tensor, Tensor]:
         return latent_moments(self.model, belief.latent)
@@ -200,28 +240,15 @@ class DirectMethod(Method[DirectBelief]):
             belief, latent=resized_particles(belief.latent, n, generator), carried=carried
         )
 
-    def alarms(
-        self, forecast: DirectBelief, update: Update[DirectBelief], row: Row
-    ) -> Iterator[Alarm]:
-        yield Alarm(
-            "sensor noise",
-            update.diagnostics.get("sensor_share", 0) > _MAX_SENSOR_SHARE,
-            lambda _: (
-                f"At time {row.observation.when} the sensor noise is as large as the model noise. "
-                "DirectFilter takes the data for the state, so its estimates may be biased and "
-                "their spread wrong. Use UnitedFilter."
-            ),
-        )
-
 
 @dataclass(eq=False, repr=False)
 class DirectFilter(Filter):
     """The direct filter: parameters from a state that is observed in full.
 
     Each particle is weighed by how well it steps from one observed state to the next. Sensors must
-    read the whole state, with no operator, and with little noise beside the model's. Otherwise use
-    :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over 20 variables,
-    the errors of a forecast are taken as independent between them.
+    read the whole state, with no operator, and with less noise than a forecast has. Other data is
+    refused; use :class:`UnitedFilter`. Parameters of the model noise can be learnt too. With over
+    20 variables, the errors of a forecast are taken as independent between them.
 
     Parameters
     ----------
@@ -233,6 +260,8 @@ class DirectFilter(Filter):
     jitter : float or dict, optional
         For ``"published"``: the standard deviation added to the parameters at each step. By default
         a twentieth of the prior's.
+    replay_rows : int, default=512
+        As for :class:`UnitedFilter`.
     max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.
     outlier_threshold, executor, compile
@@ -257,6 +286,7 @@ class DirectFilter(Filter):
     n_particles: int = 1000
     method: str = "adaptive"
     jitter: Any = None
+    replay_rows: int = 512
     outlier_threshold: float | None = None
     executor: Any = None
     compile: bool = False
@@ -270,7 +300,13 @@ class DirectFilter(Filter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
-    _belief_schema = Schema(DirectBelief, "latent mean std carried anchor", intervals=INTERVAL)
+    _belief_schema = Schema(
+        DirectBelief, "latent mean std carried anchor sensitivity", intervals=INTERVAL
+    )
+
+    @property
+    def _n_replayed(self) -> int:
+        return 0 if self.method == "published" else super()._n_replayed
 
     def _check(self, model: BoundModel) -> None:
         require_one_series(model, self)
@@ -306,30 +342,54 @@ def _observed_state(model: BoundModel, row: Row, last: Tensor) -> tuple[Tensor, 
     return observation.sum_by_cell(weights * values) / precision, precision.rsqrt()
 
 
-def _transition_residuals(
+class _Transition(NamedTuple):
+    """For each particle, the error e of its forecast, of covariance ``S = L L'``.
+
+    ``residuals`` is ``L^-1 e``, and ``log_scale`` is ``log det L``. For a sensor of variance R, the
+    Kalman update moves the data by the ``correction`` ``-R S^-1 e``, and takes the ``share``
+    ``diag(R S^-1)`` off its variance. All but ``log_scale`` are ``(n, size)``.
+    """
+
+    residuals: Tensor
+    log_scale: Tensor
+    correction: Tensor
+    share: Tensor
+
+
+def _transition(
     model: BoundModel,
-    belief: DirectBelief,
+    mean: Tensor,
+    spread: Tensor,
+    white: Tensor | None,
     steps: list[tuple[Gap, Context]],
     state: Tensor,
     std: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Each particle's ``L^-1 (state - f(belief.mean, q))`` and diagonal of L, ``(n, size)``.
+) -> _Transition:
+    """Compare the observed ``state`` with forecasts from ``mean``, ``(n, size)``.
 
-    ``L L'`` is the covariance of that error: the last state's, carried across the ``steps`` with
-    the model's noise, plus the new state's ``std^2``.
+    Their ``spread`` is carried across the ``steps`` with the model's noise, and ``std`` joins it.
+    A large state has ``white`` draws to carry it by, and keeps no covariances.
     """
-    n, size = len(next(iter(steps[0][1].per_member.values()))), len(state)
-    dynamics, mean = model.dynamics, belief.mean.expand(n, -1)
-    if size > _DENSE_UP_TO:
-        total = belief.std.hypot(std)
+    dynamics, (n, size) = model.dynamics, mean.shape
+    if white is not None:
+        total, moved = std, model.domain.clip(mean + spread * white)
         for gap, context in steps:
             total = total.hypot(dynamics.gap_std(mean, context, gap))
-            mean = dynamics.advance(mean, context, gap, None)
-        return shortest(state - mean, model.domain.period) / total, total
-    covariance = belief.std.square().diag().expand(n, -1, -1)
+            mean, moved = (dynamics.advance(x, context, gap, None) for x in (mean, moved))
+        change = shortest(moved - mean, model.domain.period)
+        total = total.hypot(change[not_blown_up(change)].square().mean(0).sqrt()).expand(n, -1)
+        error, share = shortest(state - mean, model.domain.period), (std / total).square()
+        return _Transition(error / total, total.log().sum(1), -share * error, share)
+    covariance = spread.square().diag().expand(n, -1, -1)
     for gap, context in steps:
         mean, covariance = dynamics.advance_moments(mean, covariance, context, gap)
     factor, failed = torch.linalg.cholesky_ex(covariance + std.square().diag())
     error = shortest(state - mean, model.domain.period)
-    white = torch.linalg.solve_triangular(factor, error[..., None], upper=False)[..., 0]
-    return white.masked_fill(failed[:, None] > 0, torch.nan), factor.diagonal(dim1=1, dim2=2)
+    columns = torch.cat([error[..., None], std.diag().expand(n, -1, -1)], -1)
+    white, noise = torch.linalg.solve_triangular(factor, columns, upper=False).split([1, size], -1)
+    return _Transition(
+        white[..., 0].masked_fill(failed[:, None] > 0, torch.nan),
+        factor.diagonal(dim1=1, dim2=2).log().sum(1),
+        -std * (white * noise).sum(1),
+        noise.square().sum(1),
+    )

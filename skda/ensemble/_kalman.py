@@ -151,7 +151,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
 
     Parameters are global. When localized, each cell updates its own copy of them, and the copies
     are averaged by how much each has learnt. Members whose forecast blows up are redrawn from the
-    others, with a warning. A parameter that only scales a noise is not learnt, and is warned of.
+    others, with a warning. A parameter that changes only the spread of the data is refused.
 
     Parameters
     ----------
@@ -162,7 +162,8 @@ class AugmentedEnKF(EnsembleKalmanFilter):
         The share, from 0 to 1, of the parameters' lost spread that each update gives back. Raise it
         when a small ensemble becomes sure of wrong values.
     replay_rows : int, default=512
-        As for :class:`UnitedFilter`. There are no replays with an ``analysis_interval``.
+        As for :class:`UnitedFilter`. There are none with an ``analysis_interval`` or a
+        ``parameter_relaxation``.
     method, localization_radius, inflation, rotate
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_reruns, window, max_history, max_delay, random_state, device, dtype, verbose
@@ -186,6 +187,11 @@ class AugmentedEnKF(EnsembleKalmanFilter):
     params_ = property(parameter_means)
     params_std_ = property(parameter_stds)
     sample_params = sample_params
+
+    @property
+    def _n_replayed(self) -> int:
+        # A replay divides a factor out of the posterior, and a relaxed spread is not one.
+        return super()._n_replayed * (not self.parameter_relaxation)
 
     def analyze(self, ensemble: Any, X: Any) -> Any:
         """Not offered, since an ensemble from elsewhere brings its own parameters."""

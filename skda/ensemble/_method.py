@@ -83,6 +83,7 @@ class EnsembleMethod(Method[Ensemble]):
             is_differentiable=self.analysis.is_pure and is_plain,
             sensor_noise="likelihood" if self.analysis.takes_likelihoods else "moments",
             takes_scenarios=True,
+            sees_means_only=self.analysis.is_pure,
         )
 
     @property
@@ -296,10 +297,6 @@ class AugmentedMethod(EnsembleMethod):
     first_latent: Normal | None = field(default=None, kw_only=True)
 
     usual_size = 200
-
-    @cached_property
-    def traits(self) -> Traits:
-        return replace(super().traits, on_noise_level="warn")
 
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         model = self.model

@@ -20,6 +20,7 @@ from skda.linalg._gaussian import Normal, base_points, of_typical_size, regress_
 from skda.linalg._likelihood import count_of, inverse_root, predict_jointly
 from skda.linalg._matrices import Spectrum, column_lengths
 from skda.linalg._members import centre
+from skda.linalg._steps import standardized, step_size, unstandardized
 from skda.linalg._weights import effective_size, resample, temper, weighted_sum
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row
@@ -33,8 +34,7 @@ _EVEN_WEIGHTS = 0.8
 _PARTICLES_FOR_WEIGHTS = 16
 # A step that moves and rescales the fit by less than this, in its own deviations, is the last.
 _CONVERGED = 0.1
-# A linearization holds so far. Repeating it around a narrowed guess would hide the curvature that
-# counts as noise, and narrow the guess further.
+# A line that misses no value by more than its noise holds so far.
 _WITHIN_REACH = 1.0
 # The parameters set no noise level if its log-determinant varies by less than this among them.
 _CONSTANT_NOISE = 0.05
@@ -61,16 +61,16 @@ def relinearize(
     left out. Weights would take the residuals' curvature for information, which it is not where
     the state that they rest on was itself linear in the parameters.
     """
-    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
-    found, misfit = _linear_update(inner, base, residuals, kept)
+    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), standardized(prior, guess)
+    found, misfit, scatter = _linear_update(inner, base, residuals, kept)
     # What no parameter can explain, a shock for one, must not count as evidence about them.
-    if (far := misfit > count + 4 * (2 * count) ** 0.5 + 4).any():
-        excess = (misfit / count).where(far, 1.0)
-        found = _linear_update(inner, base, residuals / excess.sqrt()[..., None, None], kept)[0]
+    if ((excess := misfit / (count + 4 * (2 * count) ** 0.5 + 4)) > 1).any():
+        scale = excess.clamp(min=1).sqrt()[..., None, None]
+        found = _linear_update(inner, base, residuals / scale, kept)[0]
     evidence = _log_weights(inner, base, residuals, kept).logsumexp(-1) - math.log(base.shape[-2])
-    return ParameterFit(
-        _unstandardized(prior, found), evidence, misfit, _step_size(inner, found) < _WITHIN_REACH
-    )
+    # Scatter counts as noise, so under much of it a short step is no sign of being near the end.
+    converged = step_size(inner, found) < torch.where(scatter < 1, _WITHIN_REACH, _CONVERGED)
+    return ParameterFit(unstandardized(prior, found), evidence, misfit, converged)
 
 
 def reweigh(
@@ -81,7 +81,7 @@ def reweigh(
     ``log_scale``, ``(..., n)``, is half the log-determinant of the covariance that whitened each
     row of ``residuals``.
     """
-    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), _standardized(prior, guess)
+    kept, inner = of_typical_size(residuals, _WILD_RESIDUAL, 1.0), standardized(prior, guess)
     (n, size), points = base.shape[-2:], inner.place(base)
     log_weights = _log_weights(inner, base, residuals, kept) - log_scale.where(kept, 0)
     weights = log_weights.softmax(-1)
@@ -93,11 +93,11 @@ def reweigh(
             rough = Normal.of(points, temper(log_weights, kept.sum(-1) / 2))
         else:
             rough = _linear_update(inner, base, residuals, kept)[0]
-        converged = converged | (_step_size(inner, rough) < _CONVERGED)
+        converged = converged | (step_size(inner, rough) < _CONVERGED)
         found = choose(converged & (evenness >= _EVEN_WEIGHTS / 2), found, rough)
     misfit = weighted_sum(weights, residuals.square().sum(-1).where(kept, 0))
     return ParameterFit(
-        _unstandardized(prior, found), log_weights.logsumexp(-1) - math.log(n), misfit, converged
+        unstandardized(prior, found), log_weights.logsumexp(-1) - math.log(n), misfit, converged
     )
 
 
@@ -107,31 +107,13 @@ def _log_weights(guess: Normal, base: Tensor, residuals: Tensor, kept: Tensor) -
     return (guess.root.slogdet()[1][..., None] - squares / 2).where(kept, -torch.inf)
 
 
-def _step_size(old: Normal, new: Normal) -> Tensor:
-    """The largest shift in the old deviations, or logarithm of a change in them."""
-    change = _standardized(old, new)
-    return change.mean.abs().maximum(torch.linalg.svdvals(change.root).log().abs()).amax(-1)
-
-
-def _unstandardized(frame: Normal, inner: Normal) -> Normal:
-    """The inverse of ``_standardized``."""
-    return Normal(frame.place(inner.mean.unsqueeze(-2)).squeeze(-2), inner.root @ frame.root)
-
-
-def _standardized(frame: Normal, other: Normal) -> Normal:
-    """``other``, in the coordinates that make ``frame`` a standard normal."""
-    rows = torch.cat([other.mean.unsqueeze(-2), frame.mean.unsqueeze(-2) + other.root], -2)
-    rows = frame.standardize(rows)
-    return Normal(rows[..., 0, :], rows[..., 1:, :])
-
-
 def _linear_update(
     guess: Normal, base: Tensor, residuals: Tensor, kept: Tensor
-) -> tuple[Normal, Tensor]:
-    """The Kalman update of z ~ N(0, I) by a regression around ``guess``, and its misfit.
+) -> tuple[Normal, Tensor, Tensor]:
+    """The Kalman update of z ~ N(0, I) by a regression around ``guess``; its misfit and scatter.
 
     The residuals are ``r = b + z G + e``, whitened again by ``I + cov(e)``. The posterior has the
-    covariance ``C = (I + G G')^-1`` and the mean ``-b G' C``.
+    covariance ``C = (I + G G')^-1`` and the mean ``-b G' C``. The scatter is e's largest variance.
     """
     offset, slope, rest = regress_rows(guess.place(base), residuals, kept)
     rest = rest * ((kept.shape[-1] - 1) / (count_of(kept, rest) - 1)).sqrt()[..., None, None]
@@ -140,7 +122,7 @@ def _linear_update(
     root = Spectrum(slope @ slope.mT)((inverse_root, torch.diag(base.new_ones(base.shape[-1]))))
     mean = -(offset @ slope.mT) @ root @ root
     misfit = (offset + mean @ slope).square().sum((-2, -1)) + mean.square().sum((-2, -1))
-    return Normal(mean.squeeze(-2), root), misfit
+    return Normal(mean.squeeze(-2), root), misfit, rest.square().mean(-2).amax(-1)
 
 
 def direct_step(

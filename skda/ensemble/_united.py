@@ -103,7 +103,7 @@ class UnitedMethod(Method[UnitedBelief]):
             exact_log_prob=False,
             compares_runs=True,
             takes_scenarios=True,
-            on_noise_level="refuse",
+            sees_means_only=True,
         )
 
     @property
@@ -355,7 +355,7 @@ class PublishedUnitedMethod(UnitedMethod):
 
     @cached_property
     def traits(self) -> Traits:
-        return replace(super().traits, sensor_noise="likelihood", on_noise_level="learn")
+        return replace(super().traits, sensor_noise="likelihood", sees_means_only=False)
 
     def batch_size(self, n_values: int) -> int:
         return 1
@@ -389,8 +389,8 @@ class UnitedFilter(Filter):
     By default the ensemble describes the state given the mean parameters, and the filter also
     carries how the state's mean depends on them. Parameters are updated by the predictive
     density of the data. This is exact on a linear Gaussian model, and no chance correlation between
-    a parameter and a large state enters. It cannot learn a parameter that only scales a noise: it
-    refuses a sensor's, and warns of the dynamics'. :class:`ParameterPosterior` learns those.
+    a parameter and a large state enters. It refuses a parameter that changes only the spread of
+    the data, such as a noise level. :class:`ParameterPosterior` learns those.
 
     Parameters
     ----------
@@ -411,9 +411,10 @@ class UnitedFilter(Filter):
         For ``"published"``: the standard deviation added to the parameters at each iteration. By
         default a twentieth of the prior's.
     replay_rows : int, default=512
-        Each time the number of rows with data has doubled, up to so many, all are filtered again
-        around the parameters found so far. That keeps the intervals right, for two to three times
-        the model runs over those rows. Zero is a single pass, as ``"published"`` always is.
+        Up to so many rows with data are filtered again around the parameters found so far: each
+        time their number has doubled, and after a row that has moved those far. That keeps the
+        intervals right, for three or four times the model runs over those rows, and more over the
+        first dozen. Zero is a single pass, as ``"published"`` always is.
     n_steps, localization_radius, inflation, shock_recovery, batch_size, damping, schedule
         As for :class:`EnsembleScoreFilter`.
     max_history, max_delay, random_state, device, dtype, verbose

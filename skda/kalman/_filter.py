@@ -163,6 +163,7 @@ class KalmanMethod(Method[Normal]):
             is_differentiable=True,
             masks_idle_series=self.inflation == 1,
             takes_exact_values=True,
+            sees_means_only=True,
         )
 
     def batch_size(self, n_values: int) -> int:

@@ -479,19 +479,19 @@ def test_backward_draws_keep_early_times_diverse():
 # Parameters
 
 
-@at_one_seed_and_at_any
-def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles(seeds):
+@pytest.mark.parametrize("y", [3.0, 6.0])
+def test_the_united_filter_iterates_until_a_nonlinear_parameter_settles(y):
     model = skda.StateSpaceModel(
         skda.Map(lambda x, p: 0 * x + p["a"].exp(), noise_std=0.05),
         skda.Sensor(noise_std=0.05),
         skda.Gaussian([0.0]),
         {"a": st.norm(0, 1)},
     )
-    for seed in seeds:
-        est = skda.UnitedFilter(model, random_state=seed).fit([NAN, 6.0])
-        assert est.params_["a"] == pytest.approx(np.log(6), abs=0.004)
-        assert est.params_std_["a"] == pytest.approx(0.005**0.5 / 6, rel=0.2)
-    assert est.set_params(n_iterations=1).fit([NAN, 6.0]).params_std_["a"] > 0.1
+    for seed in range(6):
+        est = skda.UnitedFilter(model, replay_rows=0, random_state=seed).fit([NAN, y])
+        assert est.params_["a"] == pytest.approx(np.log(y), abs=0.02 / y)
+        assert est.params_std_["a"] == pytest.approx(0.005**0.5 / y, rel=0.2)
+    assert est.set_params(n_iterations=1).fit([NAN, y]).params_std_["a"] > 0.1
 
 
 @quiet
@@ -562,7 +562,8 @@ def test_the_direct_filter_learns_across_an_empty_row_with_its_input(size, tmp_p
     y = np.outer([0, 1, NAN, 5], np.ones(size))
     data = xr.Dataset({"y": (("time", "component"), y), "u": ("time", [0, 1, 3, 1.0])})
     data["time"] = range(4)
-    skda.DirectFilter(model, random_state=0).fit(data.isel(time=slice(3))).save(tmp_path / "run")
+    est = skda.DirectFilter(model, replay_rows=0, random_state=0)
+    est.fit(data.isel(time=slice(3))).save(tmp_path / "run")
     found = skda.load(tmp_path / "run", model).partial_fit(data.isel(time=[3])).analysis_
     precision = 1 + size * np.array([1 / 0.09, 1 / 0.09, 1 / 0.09 + 4**2 / 0.18])
     assert_allclose(found["params_std"][1:, 0], precision**-0.5, rtol=0.01)

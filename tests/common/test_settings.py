@@ -229,9 +229,9 @@ def test_particle_filters_keep_a_discrete_parameter_on_its_values(make, prior):
 @pytest.mark.parametrize(
     ("make", "response"),
     [
-        (skda.UnitedFilter, skda.FilterWarning),
-        (skda.AugmentedEnKF, skda.FilterWarning),
-        (skda.DirectFilter, skda.FilterWarning),
+        (skda.UnitedFilter, ValueError),
+        (skda.AugmentedEnKF, ValueError),
+        (skda.DirectFilter, ValueError),
         (skda.SelfOrganizingSDA, skda.FilterWarning),
         (partial(skda.RegularizedParticleFilter, jitter=0.1), skda.FilterWarning),
         (skda.RaoBlackwellizedParticleFilter, ValueError),

@@ -47,6 +47,26 @@ def test_intervals_cover_on_two_stores(make):
     assert 0.8 <= share <= 0.97 and worst < 6
 
 
+@pytest.mark.parametrize("make", [skda.UnitedFilter, skda.AugmentedEnKF])
+def test_a_short_record_has_the_exact_posterior_at_every_length(make):
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: x * torch.exp(-p["rate"].exp()), dt=1),
+        skda.Sensor(lambda x, p: p["gain"].exp() * x, noise_std=0.1),
+        skda.Gaussian([1.0]),
+        {"rate": st.norm(-1, 1), "gain": st.norm(0, 1)},
+        t0=-1,
+    )
+    y = np.array([2.89, 1.91, 1.2, 0.61, 0.56, 0.35, 0.14])
+    rate, gain = points = np.mgrid[-3:1:300j, 0:3:300j].reshape(2, -1, 1)
+    squares = ((y - np.exp(gain - np.exp(rate) * np.arange(1, 8))) / 0.1) ** 2
+    weights = softmax(-(squares.cumsum(1) + (rate + 1) ** 2 + gain**2) / 2, 0)
+    mean = (points * weights).sum(1).T
+    std = np.sqrt((points**2 * weights).sum(1).T - mean**2)
+    found = make(model, random_state=0).fit(rows(y)).analysis_
+    assert_allclose(((found["params"] - mean) / std)[2:], 0, atol=0.25)
+    assert_allclose(found["params_std"][2:], std[2:], rtol=0.15)
+
+
 @both
 def test_replays_count_no_row_twice(make):
     y = np.linspace(0, 1, 9)
@@ -157,21 +177,13 @@ def test_a_parameter_that_is_not_constant_is_named(make):
     assert est.params_["a"] == pytest.approx(0.6, abs=0.1)
 
 
-@both
-def test_a_level_of_model_noise_is_named_unless_it_does_more(make):
-    model = random_walk(lambda x, p: p["s"], params={"s": st.uniform(0.1, 1)}, inputs=["u"])
-    y = xr.Dataset({"y": (("time", "component"), np.zeros((3, 2))), "u": ("time", [0.0, 0, 1])})
-    with pytest.warns(skda.FilterWarning, match="'s' sets the noise of the dynamics"):
-        make(model).fit(y)
-    est = make(model.set_params(dynamics__step=lambda x, p: x + 9 * p["s"] * p["u"])).fit(y)
-    assert est.params_["s"] < 0.4
-
-
 def test_the_united_filter_refuses_a_sensor_s_noise_level_in_a_batch_too():
     sensor = skda.Sensor(distribution=lambda x, p: torch.distributions.Normal(x, p["s"]))
     model = random_walk(sensor=sensor, params={"s": st.expon()}, independent="site")
     y = xr.DataArray(np.zeros((2, 3, 2)), dims=["time", "site", "component"], name="y")
-    with pytest.raises(ValueError, match=r"^The unknown 's' sets the noise.*MaximumLikelihood\.$"):
+    with pytest.raises(
+        ValueError, match=r"^The unknown 's' changes the spread.*MaximumLikelihood\.$"
+    ):
         UNITED(model, on_failure="set_aside").fit(y)
 
 

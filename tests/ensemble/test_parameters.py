@@ -90,14 +90,38 @@ def test_the_direct_filter_learns_a_noise_level():
     data = model.simulate(0.5 * np.arange(100), 0, params={"rate": 1.0, "level": 0.8})
     rate, level = np.meshgrid(np.linspace(0.01, 4, 200), np.linspace(0.4, 1.6, 200))
     y = data["y"].values[:, :, None]
-    step = st.norm(y[:-1] * np.exp(-rate / 2), level * np.sqrt(-np.expm1(-rate) / (2 * rate)))
+    # A noise that is a function is added at the end of each of the five steps.
+    variance = 0.1 * np.expm1(-rate) / np.expm1(-rate / 5)
+    step = st.norm(y[:-1] * np.exp(-rate / 2), level * np.sqrt(variance))
     weights = np.exp(step.logpdf(y[1:]).sum(0)) * st.lognorm(1.0).pdf(rate)
     est = skda.DirectFilter(model, random_state=0).fit(data)
     for name, values in {"rate": rate, "level": level}.items():
         mean = np.average(values, weights=weights)
         std = np.average((values - mean) ** 2, weights=weights) ** 0.5
-        assert abs(est.params_[name] - mean) < std
+        assert abs(est.params_[name] - mean) < std / 2
         assert est.params_std_[name] == pytest.approx(std, rel=0.25)
+
+
+@pytest.mark.parametrize("size", [10, 30])
+def test_the_direct_filter_is_not_biased_by_a_noisy_sensor(size):
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: p["a"] * x, noise_std=1.0),
+        skda.Sensor(noise_std=0.8),
+        skda.Gaussian(np.zeros(size), std=9.0),
+        params={"a": st.uniform(0, 1)},
+    )
+    y = model.simulate(range(40), 0, params={"a": 0.6})["y"].values
+    a, mean, variance, log = np.linspace(0, 1, 999)[:, None], 0, 81, 0
+    for values in y:
+        log = log + st.norm.logpdf(values, mean, np.sqrt(variance + 0.64)).sum(-1)
+        gain = variance / (variance + 0.64)
+        mean, variance = a * (mean + gain * (values - mean)), a**2 * 0.64 * gain + 1
+    weights = np.exp(log - log.max())
+    mean = np.average(a[:, 0], weights=weights)
+    std = np.average((a[:, 0] - mean) ** 2, weights=weights) ** 0.5
+    est = skda.DirectFilter(model, n_particles=200, replay_rows=0, random_state=0).fit(y)
+    assert est.params_["a"] == pytest.approx(mean, abs=std)
+    assert est.params_std_["a"] == pytest.approx(std, rel=0.2)
 
 
 def test_united96():
@@ -212,7 +236,7 @@ def test_unsuitable_models_name_the_way_out():
         skda.UnitedFilter(random_walk()).fit(y)
     with pytest.raises(ValueError, match="whole state"):
         skda.DirectFilter(model).fit([[0.0, np.nan]])
-    with pytest.warns(skda.FilterWarning, match="sensor noise"):
-        skda.DirectFilter(model).fit(y)
+    with pytest.raises(ValueError, match=r"sensor noise .* UnitedFilter"):
+        skda.DirectFilter(forced(skda.Sensor(noise_std=3.0), st.norm())).fit(y)
     with pytest.raises(ValueError, match="prior of 'forcing'"):
         skda.UnitedFilter(forced(skda.Sensor(noise_std=1.0), st.uniform(1, -1))).fit(y)

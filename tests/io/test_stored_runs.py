@@ -19,6 +19,8 @@ ARCHIVES = {int(path.stem[6:-4]): path for path in sorted(FIXTURES.glob("format*
 ROUGH = {
     *("bootstrap", "auxiliary", "regularized", "rao-blackwell", "nested", "counts", "direct"),
     *("samples", "neural", "sda", "self-organizing", "prior"),
+    # These were stored when replays came before a row, and drew other numbers.
+    *("augmented", "united", "replays", "driven-replays"),
 }
 
 

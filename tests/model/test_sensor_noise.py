@@ -111,7 +111,7 @@ def test_correlated_noise_may_be_a_function_and_have_gaps(make):
         assert_allclose(found.analysis_[name], given[name], atol=1e-9)
 
 
-def test_a_noise_level_is_learnt_by_particles_and_by_gradients_and_else_warned_of():
+def test_a_noise_level_is_learnt_by_particles_and_by_gradients_and_else_refused():
     y, sensor = np.array([[2.0, -1.0], [0.5, -3.0]]), skda.Sensor(noise_std=lambda x, p: p["s"])
     model = random_walk(None, sensor, params={"s": st.uniform(0.5, 5)}).set_params(initial__std=0)
     s = np.linspace(0.5, 5.5, 500)
@@ -121,9 +121,7 @@ def test_a_noise_level_is_learnt_by_particles_and_by_gradients_and_else_warned_o
     s = torch.tensor(2.0, requires_grad=True)
     skda.log_likelihood(skda.KalmanFilter(model), y, {"s": s}).backward()
     assert s.grad.item() == pytest.approx((y**2).sum() / 8 - 4 / 2)
-    with pytest.warns(skda.FilterWarning, match="'s' sets the noise"):
-        skda.AugmentedEnKF(model.set_params(initial__std=1.0), random_state=0).fit(y)
-    with pytest.raises(ValueError, match=r"'s' sets the noise of sensor 'y'.*ParameterPosterior"):
+    with pytest.raises(ValueError, match=r"'s' changes the spread.*ParameterPosterior"):
         skda.UnitedFilter(model).fit(y)
 
 

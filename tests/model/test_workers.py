@@ -173,20 +173,20 @@ def noisy_steps():
 @over({"kalman": FILTERS["kalman"], "united": FILTERS["united"]}, DIRECT)
 @pytest.mark.parametrize("name", noisy_steps())
 def test_filters_that_compare_runs_notice_a_random_simulator(make, name):
-    with pytest.raises(skda.FilterWarning, match="random numbers of their own"):
+    with pytest.raises(ValueError, match="random numbers of their own"):
         make(random_walk().set_params(dynamics__step=noisy_steps()[name])).fit(np.zeros((2, 2)))
 
 
 def test_the_rao_blackwellized_filter_notices_one_too():
     model = random_walk(params={"push": st.norm()})
     model.set_params(dynamics__step=lambda x, p: x + p["push"] + torch.randn(2))
-    with pytest.warns(skda.FilterWarning, match="random numbers"):
+    with pytest.raises(ValueError, match="random numbers"):
         skda.RaoBlackwellizedParticleFilter(model, method="grid", n_grid=4).fit(np.zeros((2, 2)))
 
 
 def test_randomness_that_sets_in_later_is_noticed():
     model = random_walk().set_params(dynamics__step=lambda x, p, t: x + (t > 4) * torch.randn(2))
-    with pytest.warns(skda.FilterWarning, match="random numbers"):
+    with pytest.raises(ValueError, match="random numbers"):
         skda.KalmanFilter(model).fit(np.zeros((10, 2)))
 
 

@@ -1,10 +1,11 @@
 """One step of the dynamics: a map's, or one of the three schemes for an SDE."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -92,7 +93,7 @@ class Integrator:
     def __init__(
         self, dynamics: Map | SDE | None, geometry: Geometry, execution: Execution, domain: Domain
     ) -> None:
-        self.domain, self.warn_once = domain, WarnOnce()
+        self.domain, self.warn_once, self._execution = domain, WarnOnce(), execution
         self.is_given = dynamics is not None
         dynamics = Map(_unchanged) if dynamics is None else dynamics
         if isinstance(dynamics, Map):
@@ -140,6 +141,13 @@ class Integrator:
         """Whether the function's draws can be typical values. A black box's ``rng`` has none."""
         function = self.function
         return not function.draws_from_torch and (function.is_torch or not function.draws)
+
+    def for_trials(self) -> Self:
+        """A copy for runs off the record: it compiles nothing, and uses up no warning."""
+        twin, old = copy.copy(self), self.function
+        twin.function = BoundFunction(old.source, old.role, self.domain, self._execution)
+        twin.warn_once, twin._compiled = WarnOnce(), None
+        return twin
 
     def move(self, x: Tensor, context: Context, step: Step) -> Tensor:
         """The states after a step, before its noise is added and they are clipped to bounds."""
