@@ -21,7 +21,7 @@ from skda.base._series_status import SeriesStatus
 from skda.base._state import FilterState, ReplayBuffer
 from skda.base._step import Outcome
 from skda.data._record import Record
-from skda.linalg._batch import choose
+from skda.linalg._batch import choose, join, take
 from skda.linalg._devices import eigh
 from skda.linalg._gaussian import Normal
 from skda.linalg._steps import step_size
@@ -125,7 +125,7 @@ class Replays:
                 is_sound &= torch.as_tensor(is_level, device=new.device)
             going = going & is_sound
             new = choose(going, new, method.latent(run.belief))
-            belief = choose(going, method.confined(method.with_latent(run.belief, new)), belief)
+            belief = _replaced(going, method.confined(method.with_latent(run.belief, new)), belief)
             if not (going := going & self._is_far(old, new)).any():
                 break
         return belief
@@ -150,6 +150,14 @@ class Replays:
             ):  # every series failed
                 return None
         return run
+
+
+def _replaced(flags: Tensor, new: Any, old: Any) -> Any:
+    """As ``choose``, for beliefs of which one may have parts that the other lacks."""
+    if flags.all() or not flags.any():
+        return new if flags.all() else old
+    places = [own.nonzero()[:, 0].cpu() for own in (flags, ~flags)]
+    return join([take(new, places[0]), take(old, places[1])], places)
 
 
 class HeadStart(NamedTuple):

@@ -95,6 +95,7 @@ class _Trials:
         # What drives a state may yet take it anywhere.
         if not (model.inputs or model.covariates.names or model.dynamics.function.reads_time):
             self.base[self.n_params :] = 0
+        self.felt = torch.zeros_like(self.base, dtype=torch.bool)
         self.n_gaps = _FEW_GAPS if model.dynamics.chooses_steps else _MANY_GAPS
         self.sensors = [s.by_moments if s.distribution else s for s in model.sensors.values()]
 
@@ -125,19 +126,29 @@ class _Trials:
         return f"Entry {cells.start} of the state"
 
     def _unfelt(self, suspects: list[int], n_gaps: int) -> list[int]:
-        """Those that leave the readings of a run without noise as they are."""
+        """Those that leave the readings of a run without noise as they are.
+
+        One that moves a block which is ``felt`` is felt too, however far the sensors are.
+        """
         if not suspects:
             return []
         points = torch.cat([self.base[None], self._moved(suspects)])
         states, gaps = self._start(points), range(n_gaps * self.model.dynamics.is_given + 1)
         for n in gaps:
-            states = self._advance(states, points) if n else states
+            states, growth = self._advance(states, points) if n else states, 1 + n / _FEW_GAPS
             seen = self._read(states, points)[0]
-            kept = _is_same(seen, seen[:1], 1 + n / _FEW_GAPS).all(-1)
-            if kept.sum() < 2:
-                return []
+            is_felt = ~_is_same(seen[1:], seen[:1], growth).all(-1)
+            moved, self.felt[suspects] = ~_is_same(states[1:], states[:1], growth), is_felt
+            while not is_felt.all():
+                is_felt |= (moved & self._by_cell(self.felt[self.n_params :])).any(-1)
+                if torch.equal(is_felt, self.felt[suspects]):
+                    break
+                self.felt[suspects] = is_felt
+            if not (suspects := _chosen(suspects, ~is_felt)):
+                break
+            kept = torch.cat([is_felt.new_ones(1), ~is_felt])
             states, points = states[kept], points[kept]
-        return (points[1:] - self.base).argmax(1).tolist()
+        return suspects
 
     def _setting_noise(self, suspects: list[int]) -> list[int]:
         """Those that a function for a noise reads."""
@@ -232,6 +243,10 @@ class _Trials:
     def _cells(self, k: int) -> slice:
         return slice(*next(islice(pairwise(self.edges), k - self.n_params, None)))
 
+    def _by_cell(self, by_block: Tensor) -> Tensor:
+        widths = torch.as_tensor(np.diff(self.edges), device=by_block.device)
+        return by_block.repeat_interleave(widths, -1)
+
     def _moved(self, unknowns: list[int]) -> Tensor:
         """A point for each, with that one moved by a standard deviation."""
         points = self.base.repeat(len(unknowns), 1)
@@ -252,9 +267,8 @@ class _Trials:
             white = normal(states.shape, states, stream)
             white[::2] = 0  # a vague start could drown a slight noise in rounding
             states = states + self.std * white
-        widths = torch.as_tensor(np.diff(self.edges), device=points.device)
         scale = self.std.where(self.std > 0, self.mean.abs().clamp(min=1) / 10)
-        moves = moves.repeat_interleave(widths, -1) * scale * _uneven(len(scale), scale)
+        moves = self._by_cell(moves) * scale * _uneven(len(scale), scale)
         return model.domain.clip(states + moves)
 
     @cached_property

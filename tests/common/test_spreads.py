@@ -87,6 +87,9 @@ FELT = {
     "nothing at all": model(),
     "a memory in the state": pair(lambda x, p: [x[1] * x[0], x[1]], [1, 0], std=0.3),
     "an observed state's noise": pair(noise=lambda x, p: 1 + x**2 / 9),
+    "the far end of a pipe whose load sets the noise": model(
+        lambda x, p: x.roll(-1), lambda x, p: x.norm() / 20, mean=[1.0] * 200, params=None
+    ),
     "a known schedule of noise": pair(noise=lambda x, p: [1 + x[1], 0], std=[1, 0]),
     "a noise that follows the data": pair(
         lambda x, p: [x[0] / 2, x[0]], lambda x, p: [1 + x[1].abs(), 0]
