@@ -152,7 +152,8 @@ class Filter(Estimator):
             run = replace(run, belief=belief, shown=None)
         model = self._binding.bind(self, self._grid, series)
         self._check(model)
-        fresh = started(self.build(model), model.starting_at(run.timeline), generator)
+        method = self.build(model).sized_like(run.belief)
+        fresh = started(method, model.starting_at(run.timeline), generator)
         return model, run.admitting(series, fresh)
 
     @torch.inference_mode(False)

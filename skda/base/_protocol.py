@@ -187,6 +187,10 @@ class Method(ABC, Generic[B]):
         """One series' belief with as many members as the settings now ask for; or itself."""
         return belief
 
+    def sized_like(self, belief: B) -> Self:
+        """A method that starts with as many members as a running belief has, for new series."""
+        return self
+
 
 class FilterStepRecord(NamedTuple):
     """One step of some series: their beliefs ``before`` and ``after`` it, and how it went."""

@@ -45,6 +45,7 @@ from skda.linalg._members import (
     centre,
     centred_white,
     draw_like,
+    matched,
     matched_white,
     moments,
     resize,
@@ -137,9 +138,15 @@ class EnsembleMethod(Method[Ensemble]):
     def _first_members(self, generator: torch.Generator) -> Ensemble:
         n = self.first_size
         require_room(self.model, n, "n_members")
-        members = self.model.first_states(n, generator, centred=True)
-        zeros, is_matched = members.new_zeros(self.model.batch), self.analysis.tuner.matches_moments
-        return Ensemble(members, Tuning(zeros, nonlinearity=zeros if is_matched else None))
+        model, tuner = self.model, self.analysis.tuner
+        members = model.first_states(n, generator, centred=True)
+        if tuner.is_matched(members) and model.starts_normal:
+            white = matched(centred_white(members, generator))
+            members = model.domain.gather(model.domain.clip(model.initial.as_normal().place(white)))
+        zeros = members.new_zeros(model.batch)
+        return Ensemble(
+            members, Tuning(zeros, nonlinearity=zeros if tuner.matches_moments else None)
+        )
 
     def predict(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         forecast = self._advanced(belief, row, generator)
@@ -278,6 +285,9 @@ class EnsembleMethod(Method[Ensemble]):
         has_modes = belief.tuning.countdown is not None and belief.tuning.countdown > 0
         change = tile if has_modes else self._resize
         return self.confined(transformed(belief, lambda rows: change(rows, n, generator)))
+
+    def sized_like(self, belief: Ensemble) -> Self:
+        return replace(self, n_members=belief.members.shape[-2])
 
     def _resize(self, members: Tensor, n: int, generator: torch.Generator) -> Tensor:
         return resize(members, n, generator)

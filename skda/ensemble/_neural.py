@@ -40,6 +40,7 @@ from skda.diffusion._samplers import (
 from skda.diffusion._training import Batch, Training, check_trainer_kwargs
 from skda.ensemble._method import EnsembleMethod
 from skda.ensemble._score_analysis import ShockRecoveringAnalysis
+from skda.ensemble._score_updates import stalling_misfit
 from skda.ensemble._shocks import ShockRecovery
 from skda.ensemble._state import ENSEMBLE, Background, Ensemble
 from skda.ensemble._tuning import Tuner, check_ensemble
@@ -116,8 +117,8 @@ class NeuralAnalysis(ShockRecoveringAnalysis):
         before = widened.belief.members
         score = self._trained_score(widened, cast(NeuralBelief, belief).score, generator)
         members = self.domain.gather(self.posterior(score, seen, len(before), generator))
-        misfits = (seen.residuals(x).square().mean(0) for x in (before, members))
-        stalled = stalled_share(next(misfits), next(misfits), seen)
+        first_misfit = stalling_misfit(*seen.linearize(before), before)
+        stalled = stalled_share(first_misfit, seen.residuals(members).square().mean(0), seen)
         drawn = replace(background.belief, members=members)
         update = background.prediction.update(drawn, seen, shocked=shocked, stalled=stalled)
         update = self.tuner.conclude(background, update)

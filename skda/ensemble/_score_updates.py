@@ -65,7 +65,7 @@ def covariance_update(
     mean, anomalies = centre(members)
     covariance = variance(anomalies).mul if variances_only else background.covariance()
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit, batch = _curved_misfit(residuals, jacobian, members), members.shape[:-2]
+    first_misfit, batch = stalling_misfit(residuals, jacobian, members), members.shape[:-2]
     step = torch.full(batch, -policy.warm_ups, device=members.device)
     zero = torch.zeros(*batch, 1, 1, dtype=members.dtype, device=members.device)
     at = _FlowState(members, anomalies, zero, zero, zero, step)
@@ -108,19 +108,16 @@ def covariance_update(
 
 
 @torch.no_grad()
-def _curved_misfit(residuals: Tensor, jacobian: LinearMap, members: Tensor) -> Tensor:
+def stalling_misfit(residuals: Tensor, jacobian: LinearMap, members: Tensor) -> Tensor:
     """The mean squared residuals, ``(..., values)``, or zero where an update cannot stall."""
     misfit = residuals.square().mean(-2)
     if misfit.max() <= FAR_MISFIT:
         return misfit
     predicted = centre(residuals)[1]
     rest = predicted + jacobian.apply(centre(members)[1])
-    return misfit * _can_stall(variance(rest), variance(predicted)).squeeze(-2)
-
-
-def _can_stall(unexplained: Tensor, total: Tensor) -> Tensor:
-    """Whether a sensor is flat or curved. A straight one moves the members as far as it should."""
-    return unexplained >= torch.finfo(total.dtype).eps ** 0.5 * total
+    # A straight sensor moves the members as far as it should. A flat or a curved one may not.
+    can_stall = variance(rest) >= torch.finfo(rest.dtype).eps ** 0.5 * variance(predicted)
+    return misfit * can_stall.squeeze(-2)
 
 
 @dataclass(frozen=True)
@@ -278,7 +275,7 @@ def diagonal_update(
     shift, scale = torch.zeros_like(mean), torch.ones_like(mean)
     noise, first_misfit = (
         1 + fit.unexplained,
-        fit.misfit * _can_stall(fit.unexplained, fit.variance),
+        fit.misfit * (not likelihood.is_linear),
     )
     for step in range(policy.n_diagonal_steps):
         slope = fit.slope / likelihood.at_values(scale)
@@ -339,7 +336,7 @@ def local_score_update(
     smooth = members if noise is None else members - noise
     ends, analysis, mean = members, smooth.clone(), smooth.mean(0, keepdim=True)
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit = _curved_misfit(residuals, jacobian, members)
+    first_misfit = stalling_misfit(residuals, jacobian, members)
     extra_variance = torch.zeros_like(residuals[:1])
     n_followed, wanted = torch.zeros_like(extra_variance), None
 

@@ -78,14 +78,21 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
 
 
 def choose(flags: Tensor, chosen: T, otherwise: T) -> T:
-    """For each series, ``chosen`` where its flag is set, and else ``otherwise``."""
+    """For each series, ``chosen`` where its flag is set, and else ``otherwise``.
+
+    As in ``join``, a part that one of them lacks is NaN.
+    """
     if not flags.ndim:
         if not flags.is_cpu and isinstance(chosen, Tensor):  # which spares a wait
             return cast(T, chosen.where(flags, cast(Tensor, otherwise)))
         return chosen if flags else otherwise
-    return map_tensors(
-        lambda a, b: a.where(flags.view(-1, *[1] * (a.ndim - 1)), b), chosen, otherwise
-    )
+
+    def picked(a: Tensor | None, b: Tensor | None) -> Tensor:
+        like = cast(Tensor, b if a is None else a)
+        a, b = (torch.full_like(like, torch.nan) if own is None else own for own in (a, b))
+        return a.where(flags.view(-1, *[1] * (like.ndim - 1)), b)
+
+    return map_tensors(picked, chosen, otherwise)
 
 
 def on_some(flags: Tensor, function: Callable[..., T], belief: T, *arguments: Any) -> T:

@@ -124,11 +124,6 @@ def centred_white(members: Tensor, generator: torch.Generator) -> Tensor:
     return centred_normal(members.shape, members, generator)
 
 
-def has_room_to_match(n_members: int, size: int) -> bool:
-    """Whether the members span the state, and a noise that has no correlation with it as well."""
-    return n_members >= 2 * size + 2
-
-
 def matched(white: Tensor) -> Tensor:
     """Centred normals, turned so that their covariance is exactly the identity (Pham 2001)."""
     return _signed_qr(white)[0] * (white.shape[-2] - 1) ** 0.5

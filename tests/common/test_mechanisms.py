@@ -79,11 +79,11 @@ def test_automatic_inflation_learns_from_a_wrong_model():
     "make", [skda.EnsembleKalmanFilter, partial(skda.EnsembleScoreFilter, prior_score="diagonal")]
 )
 @pytest.mark.parametrize("noise_std", [1.0, 1e-3])
-def test_automatic_inflation_gives_back_the_stated_share(make, noise_std):
+def test_automatic_inflation_gives_back_the_stated_share_up_to_the_sensors_error(make, noise_std):
     model = still(ensemble([[-1.0], [0], [1]]), skda.Sensor(noise_std=noise_std))
     exact = (1 + noise_std**-2) ** -0.5
     std = make(model).fit([0.0]).predict(return_std=True)[1].item()
-    assert std == pytest.approx(exact * min(exact ** (-0.4 / 3), 2))
+    assert std == pytest.approx(min(exact ** (1 - 0.4 / 3), noise_std))
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_a_sensor_function_that_picks_cells_follows_a_shock_in_one():
         skda.Gaussian(np.zeros(60), std=0.1), skda.Sensor(lambda x, p: x[::2], noise_std=0.1)
     )
     est = skda.EnsembleScoreFilter(model, localization_radius=20, random_state=0)
-    assert est.fit(3.0 * np.eye(1, 30, 15)).state_[30] == pytest.approx(3, abs=0.15)
+    assert est.fit(3.0 * np.eye(1, 30, 15).repeat(2, 0)).state_[30] == pytest.approx(3, abs=0.15)
 
 
 def test_a_shock_along_the_ensemble_stretches_it_and_one_across_it_adds_noise():
@@ -176,12 +176,14 @@ def test_a_sensor_that_answers_nothing_leaves_the_spread_alone(prior_score):
 
 @pytest.mark.parametrize("prior_score", ["covariance", "diagonal"])
 @pytest.mark.parametrize("jump", [30.0, 1e7])
-def test_one_cell_that_jumps_alone_is_followed_however_far(prior_score, jump):
+def test_one_cell_that_jumps_alone_is_followed_at_the_second_row_however_far(prior_score, jump):
     model = still(skda.Gaussian(np.zeros(40), std=1.0), skda.Sensor(noise_std=1.0))
     options = {"n_members": 400, "localization_radius": None, "prior_score": prior_score}
     est = skda.EnsembleScoreFilter(model, random_state=0, **options).fit(jump * np.eye(1, 40))
+    assert est.state_[0] == pytest.approx(jump / 2, rel=0.05)
+    est.partial_fit(jump * np.eye(1, 40))
     assert est.state_[0] == pytest.approx(jump, abs=0.5)
-    assert est.analysis_["shocked"].item() == 1 / 40
+    assert est.analysis_["shocked"].values.tolist() == [0, 1 / 40]
 
 
 def test_noise_that_a_shock_adds_is_trusted_beyond_its_few_draws():

@@ -64,14 +64,11 @@ def test_each_series_keeps_its_own_evidence():
     assert std[0] > 0.7 and std[1] < 0.5
 
 
-def test_an_ensemble_that_cannot_span_its_data_asks_for_localization():
+def test_an_ensemble_that_cannot_span_its_data_is_localized():
     line = xr.DataArray(np.zeros(200), {"x": np.arange(200.0)})
     smooth = skda.SpatialCovariance(std=1.0, length_scale=2.0)
     model = skda.StateSpaceModel(None, skda.Sensor(noise_std=0.1), skda.Gaussian(line, cov=smooth))
     data = model.simulate([0], random_state=0)
     est = skda.EnsembleKalmanFilter(model, n_members=20, random_state=0)
-    with pytest.warns(skda.FilterWarning, match="20 members could not explain 200 values"):
-        est.fit(data)
-    assert skda.metrics.rmse(est.state_, data["truth"][0]) > 0.5
-    est.set_params(localization_radius="auto").fit(data)
+    est.fit(data)
     assert skda.metrics.rmse(est.state_, data["truth"][0]) < 0.15

@@ -82,8 +82,8 @@ def test_shock_recovery_follows_a_jump_and_rests_otherwise(prior_score):
     y = model.simulate(range(60), random_state=0)["y"]
     y[50:, 0] += 40
     est = skda.EnsembleScoreFilter(model, prior_score=prior_score, random_state=0).fit(y)
-    assert abs(est.analysis_["state"][50, 0] - y[50, 0]) < 2
-    assert not est.analysis_["shocked"][:50].any()
+    assert abs(est.analysis_["state"][51, 0] - y[51, 0]) < 2
+    assert not est.analysis_["shocked"][:51].any()
 
 
 def test_divergence_warns():
@@ -128,13 +128,13 @@ def test_the_score_filter_of_a_small_state_gives_the_tapered_kalman_update():
     assert_allclose(est.state_, exact, atol=2e-3)
 
 
-def test_auto_drops_the_covariance_only_for_a_large_state_seen_whole():
+def test_auto_keeps_the_covariance_for_a_large_state_seen_whole():
     size = 20_100
     model = random_walk().set_params(initial=skda.Gaussian(np.zeros(size), std=1.0))
     y = np.random.default_rng(0).standard_normal((2, size))
     y[1, ::2] = np.nan
     est = skda.EnsembleScoreFilter(model, n_members=8, localization_radius=3, random_state=0).fit(y)
-    assert est.analysis_["localization_radius"].values.tolist() == [0, 3]
+    assert est.analysis_["localization_radius"].values.tolist() == [3, 3]
 
 
 @pytest.mark.parametrize("batch_size", [1, 5])

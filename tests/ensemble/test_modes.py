@@ -214,8 +214,8 @@ def test_a_variable_that_is_known_exactly_is_no_mode_and_stays_known(operator):
 
 def test_a_jump_beyond_every_mode_is_left_to_shock_recovery():
     est = SCORE(still({"square": SQUARE, "plain": PLAIN}, [0.3]))
-    est.fit({"square": [1.0, np.nan], "plain": [np.nan, 30.0]})
-    assert est.state_ == pytest.approx(30, abs=0.2) and est.analysis_["shocked"][1] == 1
+    est.fit({"square": [1.0, np.nan, np.nan], "plain": [np.nan, 30.0, 30.0]})
+    assert est.state_ == pytest.approx(30, abs=0.2) and est.analysis_["shocked"][2] == 1
 
 
 def test_a_black_box_sensor_of_one_cell_gets_its_modes():

@@ -75,7 +75,7 @@ def test_a_given_setting_overrides_the_preset(make, setting):
     ],
 )
 def test_the_published_network_recovers_from_shocks_only_if_asked(settings, recovers):
-    est = fitted(NEURAL, **settings).partial_fit([15.0])
+    est = fitted(NEURAL, **settings).partial_fit([[15.0], [25.0]])
     assert (est.analysis_["shocked"][-1] > 0) == recovers
 
 

@@ -23,14 +23,13 @@ ENSEMBLES = {"sqrt": ENKF, "score": SCORE, "augmented": with_unknown(skda.Augmen
 EXACT = {"localization_radius": None, "inflation": 1.0, "random_state": 0}
 
 
-@pytest.mark.filterwarnings("ignore:.*stalled")  # the data has a noise that this model lacks
 @given(hs.integers(1, 4), hs.integers(1, 3), hs.sampled_from([ENKF, SCORE]))
 def test_a_linear_model_gets_the_plain_update_after_one_rerun(max_reruns, window, make):
     model = linear_model().set_params(
         dynamics=skda.Map(lambda x, p: TRANSITION @ x + p["push"]), inputs=["push"]
     )
     data = xr.Dataset({"y": linear_data(7), "push": ("time", np.sin(np.arange(7.0)))})
-    plain = make(model, n_members=8, **EXACT)
+    plain = make(model, n_members=8, max_reruns=0, **EXACT)
     plain.set_params(**{"shock_recovery": False} if make is SCORE else {})
     found = clone(plain).set_params(max_reruns=max_reruns, window=window).fit(data).analysis_
     xr.testing.assert_allclose(found.drop_vars("n_runs"), plain.fit(data).analysis_, atol=1e-7)

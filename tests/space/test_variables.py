@@ -104,7 +104,7 @@ def test_a_saved_run_resumes(make, tmp_path):
 def test_any_kind_of_function_gets_and_returns_a_dict(declare):
     data = lake().simulate(range(4), random_state=0)
     found, expected = (
-        skda.EnsembleKalmanFilter(model, random_state=0).fit(data).ensemble_
+        skda.EnsembleKalmanFilter(model, inflation=1, random_state=0).fit(data).ensemble_
         for model in (lake(dynamics__drift=declare), lake())
     )
     xr.testing.assert_allclose(found, expected)

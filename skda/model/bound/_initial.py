@@ -14,7 +14,7 @@ from skda.data._variables import read_cells
 from skda.linalg._devices import dtype_name
 from skda.linalg._gaussian import Normal
 from skda.linalg._matrices import compress
-from skda.linalg._members import centre, has_room_to_match, matched, moments, tile
+from skda.linalg._members import centre, moments, tile
 from skda.model._initial import Gaussian, as_ensemble
 from skda.model._priors import frozen, in_order_of, is_distribution
 from skda.model.stepping._noise import IndependentNoise, bind_noise, read_std, require_one_form
@@ -40,7 +40,7 @@ class Initial(Protocol):
         """The size of a given ensemble; None for any other kind."""
 
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
-        """Draw ``(..., n, size)``. If ``centred``, with exact moments as far as that is free."""
+        """Draw ``(..., n, size)``. If ``centred``, with an exact mean where that is free."""
 
     def as_normal(self) -> Normal:
         """The Gaussian with the same mean and covariance.
@@ -85,7 +85,6 @@ class _GaussianInitial:
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         *batch, size = self.mean.shape
         white = (centred_normal if centred else normal)((*batch, n, size), self.mean, generator)
-        white = matched(white) if centred and has_room_to_match(n, size) else white
         return self._noise.colour(white).add_(self.mean.unsqueeze(-2))
 
     def as_normal(self) -> Normal:
@@ -148,11 +147,7 @@ class _ComponentInitial:
     def draw(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         rng, shape = numpy_generator(generator), (*self.mean.shape[:-1], n)
         draws = [d.rvs(shape + np.shape(d.median()), random_state=rng) for d in self._distributions]
-        states = self.mean.new_tensor(np.concatenate([d.reshape(*shape, -1) for d in draws], -1))
-        is_free = all(np.isinf(d.support()).all() for d in self._distributions)
-        if centred and is_free and has_room_to_match(*states.shape[-2:]):
-            return self.as_normal().place(matched(centre(states)[1]))
-        return states
+        return self.mean.new_tensor(np.concatenate([d.reshape(*shape, -1) for d in draws], -1))
 
     def as_normal(self) -> Normal:
         return Normal(self.mean, self.std.diag_embed())

@@ -20,7 +20,8 @@ from skda.data._grid import Grid
 from skda.data._series import split_series
 from skda.data._timeline import Timeline
 from skda.model._declarations import Covariate
-from skda.model._initial import ordered_parameters
+from skda.model._initial import Gaussian, ordered_parameters
+from skda.model._priors import family, frozen, is_distribution
 from skda.model._sensors import error_variables, has_functions, named_sensors
 from skda.model._series import check_series
 from skda.model.bound._covariates import Covariates, PlacedCovariates
@@ -240,10 +241,19 @@ class BoundModel:
     def first_states(self, n: int, generator: torch.Generator, centred: bool = False) -> Tensor:
         """Draw n states from ``initial``, ``(..., n, grid.size)``, within the bounds.
 
-        ``centred`` asks for exact sample moments as far as those come for free. A filter with
-        unknown parameters passes the result through ``first_states_given``.
+        ``centred`` asks for an exact sample mean where that comes for free. A filter with unknown
+        parameters passes the result through ``first_states_given``.
         """
         return self.domain.gather(self.domain.clip(self.initial.draw(n, generator, centred)))
+
+    @property
+    def starts_normal(self) -> bool:
+        """Whether ``initial`` is declared as a Gaussian, so that its ``as_normal`` is all of it."""
+        initial = self.declared.initial
+        parts = initial if isinstance(initial, list | tuple) else [initial]
+        return isinstance(initial, Gaussian) or all(
+            is_distribution(part) and family(frozen(part)) == "norm" for part in parts
+        )
 
     @property
     def starts_from_unknowns(self) -> bool:
