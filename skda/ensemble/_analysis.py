@@ -20,6 +20,7 @@ from skda.ensemble._local_analysis import (
 )
 from skda.ensemble._state import Background, Ensemble, transformed
 from skda.ensemble._tuning import Tuner, rotated, shielded
+from skda.linalg._batch import choose
 from skda.linalg._likelihood import Update
 from skda.linalg._members import centre
 from skda.model.calling._execution import Execution
@@ -123,6 +124,25 @@ class KalmanAnalysis(Analysis):
 
     def keeping_members(self) -> "KalmanAnalysis":
         return replace(self, rotates=False)
+
+
+def by_series(flags: Tensor, chosen: Update[Ensemble], other: Update[Ensemble]) -> Update[Ensemble]:
+    """One of two updates of a batch for each series: the ``chosen`` where its flag is set."""
+    like, diagnostics = other.log_evidence, {**chosen.diagnostics, **other.diagnostics}
+    for name in diagnostics.keys() - {"localization_radius"}:  # which both take from the forecast
+        diagnostics[name] = torch.where(
+            flags, *(own.diagnostics.get(name, 0.0) + 0 * like for own in (chosen, other))
+        )
+    belief, evidence = choose(flags, *((own.belief, own.log_evidence) for own in (chosen, other)))
+    update, (first, second) = (
+        Update(belief, evidence, diagnostics),
+        (chosen.transform, other.transform),
+    )
+    if first is not None and second is not None:
+        update = replace(update, transform=lambda rows: choose(flags, first(rows), second(rows)))
+    if chosen.relaxation is None or other.relaxation is None:
+        return replace(update, relaxation=chosen.relaxation or other.relaxation)
+    return replace(update, relaxation=choose(flags, chosen.relaxation, other.relaxation))
 
 
 def _kalman_transform(

@@ -120,6 +120,7 @@ class ColumnScoreAnalysis(GaussianScoreAnalysis):
         settled = local_score_update(
             widened, observed, around, self.relinearization, mapper_of(self), draft=is_draft
         )
+        background = background.linearized(observed, settled.jacobian)
         return _solution(
             self.tuner, background, observed, settled.comparison, stalled=settled.stalled
         )._replace(settled=settled, amplitude=amplitude, adds_noise=widened.nugget is not None)

@@ -6,13 +6,14 @@ The shares add up to one, and a linear model gives the plain update.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from skda._checks import check_integer
-from skda.ensemble._analysis import Analysis
+from skda.ensemble._analysis import Analysis, by_series
 from skda.ensemble._forecast import without_mixture
 from skda.ensemble._state import (
     Background,
@@ -76,10 +77,24 @@ class ESMDA:
 
     def with_interval(self, before: Ensemble, forecast: Ensemble, row: Row) -> Ensemble:
         """The forecast, with the row's gap added to the window."""
-        interval = replace(WindowInterval.idle(forecast, self.model), members=before.members)
+        start, tuning = before.members, forecast.tuning
+        if self._spans_empty_rows and tuning.origin is not None:
+            start = start.where(tuning.origin.isnan(), tuning.origin)
+        if self._spans_empty_rows and not row.has_data:
+            span = start.new_tensor([row.gap.length, row.gap.n_steps]).expand(*start.shape[:-2], 2)
+            span = span.clone() if tuning.span is None else span + tuning.span.nan_to_num(0)
+            forecast = replace(forecast, tuning=replace(tuning, origin=start, span=span))
+        interval = replace(WindowInterval.idle(forecast, self.model), members=start)
         if self.window > 1:  # or else it serves only this update, which has the row
             interval = kept_interval(interval.members, interval.latent, row, self.model)
         return replace(forecast, intervals=(*before.intervals, interval))
+
+    @cached_property
+    def _spans_empty_rows(self) -> bool:
+        """Whether empty rows and the gap after them count as one, since nothing drives each."""
+        model = self.model
+        is_driven = model.inputs or model.covariates.names or model.unknowns.drifts
+        return self.window == 1 and not (is_driven or model.dynamics.accumulates)
 
     def trimmed(self, belief: Ensemble) -> Ensemble:
         """Keep the intervals that the next update crosses again; idle ones for any it lacks."""
@@ -103,24 +118,21 @@ class ESMDA:
         if row.gap.n_steps and not is_barred and (wanted := self._wanted(belief, 1.0)).any():
             seen = seen.as_gaussian(*moments(belief.members))
             wanted = self._wanted(belief, _reach(belief.members, seen))
-        if (is_wanted := bool(wanted.any())) and not analysis.may_find_modes(
-            belief, seen, self.is_automatic
-        ):
+        if wanted.all() and not analysis.may_find_modes(belief, seen, self.is_automatic):
             return self._in_stages(analysis, belief, seen, row, wanted, generator)
         plain = analysis(replace(belief, intervals=()), seen, generator)
         n_runs = torch.full_like(plain.log_evidence, bool(row.gap.n_steps))
         plain = replace(plain, diagnostics={**plain.diagnostics, "n_runs": n_runs})
-        if not is_wanted:
-            return plain
-        countdown = plain.belief.tuning.countdown
-        has_modes = torch.zeros_like(wanted) if countdown is None else countdown > 0
-        has_modes = has_modes | (self.is_automatic and plain.diagnostics.get("mixed", 0) > 0)
-        if has_modes.all():
+        if (countdown := plain.belief.tuning.countdown) is not None:
+            wanted = wanted & ~(countdown > 0)
+        if self.is_automatic and "mixed" in plain.diagnostics:
+            wanted = wanted & (plain.diagnostics["mixed"] == 0)
+        if not wanted.any():
             return plain
         staged = self._in_stages(analysis, belief, seen, row, wanted, generator)
         # The data has a say in which is taken, so the evidence is the same for both.
         staged = replace(staged, log_evidence=plain.log_evidence)
-        return _by_series(has_modes, plain, staged) if has_modes.any() else staged
+        return staged if wanted.all() else by_series(wanted, staged, plain)
 
     def _wanted(self, belief: Ensemble, reach: Any) -> Tensor:
         """Which series get reruns, if the update moves the members by ``reach`` of their spread.
@@ -147,6 +159,7 @@ class ESMDA:
             tuner.prepare(without_mixture(belief), seen),
             WindowRerun.of(self.model, belief.intervals, row),
         )
+        route = replace(route, span=belief.tuning.span if self._spans_empty_rows else None)
         held = tuner.held_at(background)
         stage = self._first_stage(route, background, row, analysis)
         n_runs = 1 + len(stage.noises)
@@ -279,23 +292,6 @@ def _n_stages(error: Tensor, taken: Tensor, to_take: Tensor) -> Tensor:
     """
     growth = (to_take.log1p() / taken.log1p()).sqrt()
     return (error * growth / NEARLY_LINEAR).nan_to_num(1.0).ceil()
-
-
-def _by_series(
-    flags: Tensor, plain: Update[Ensemble], staged: Update[Ensemble]
-) -> Update[Ensemble]:
-    """The plain update of the flagged series, and the staged one of the others."""
-    members = choose(flags, plain.belief.members, staged.belief.members)
-    found = {
-        name: torch.where(flags, *(own.diagnostics.get(name, 0.0) for own in (plain, staged)))
-        for name in (*_PASSED_ON, "n_runs")
-    }
-    return Update(
-        replace(plain.belief, members=members),  # both have the same tuning
-        plain.log_evidence,
-        {**staged.diagnostics, **found},
-        relaxation=staged.relaxation,
-    )
 
 
 def _concluded(

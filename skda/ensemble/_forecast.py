@@ -50,24 +50,28 @@ def forecast_members(
 
 
 def forecast_with_bend(
-    model: BoundModel, members: Tensor, row: Row, generator: torch.Generator, white: _White
-) -> tuple[Tensor, Tensor]:
-    """As ``forecast_members``, and also the mean square of each cell's ``bend``, as a row.
+    model: BoundModel, belief: Ensemble, row: Row, generator: torch.Generator, white: _White
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """As ``forecast_members``, and also each cell's squared ``bend``, as a row.
 
-    The midpoints ride along with the members, under the mean of their pair's noise.
+    The midpoints ride along with the members, under the mean of their pair's noise. They are
+    returned too, to go on from after an empty row, unless they needed a run of their own.
     """
-    dynamics, n = model.dynamics, members.shape[-2]
+    dynamics, members, n = model.dynamics, belief.members, belief.members.shape[-2]
     if dynamics.function.draws or row.context.scenarios:
         squares = bend_without_noise(model, members, None, row)
-        return forecast_members(model, members, row.context, row, generator, white), squares
+        return forecast_members(model, members, row.context, row, generator, white), squares, None
 
     def shared(x: Tensor, generator: torch.Generator) -> Tensor:
         return with_midpoints(white(x[..., :n, :], generator))
 
+    starts = with_midpoints(members)
+    if (carried := belief.tuning.midpoints) is not None:
+        starts[..., n:, :] = carried.where(carried.isfinite(), starts[..., n:, :])
     with forgiven_failures() as errors:
-        ends = dynamics.advance(with_midpoints(members), row.context, row.gap, generator, shared)
+        ends = dynamics.advance(starts, row.context, row.gap, generator, shared)
     members = _without_failures(ends[..., :n, :].contiguous(), errors, row, generator)
-    return members, bend(ends, n)
+    return members, bend(ends, n), ends[..., n:, :].clone()
 
 
 def bend_without_noise(

@@ -11,7 +11,7 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
-from skda.ensemble._analysis import KalmanAnalysis
+from skda.ensemble._analysis import KalmanAnalysis, by_series
 from skda.ensemble._column_analysis import ColumnKalmanAnalysis, ColumnScoreAnalysis, ColumnSolution
 from skda.ensemble._score_analysis import GaussianScoreAnalysis
 from skda.ensemble._score_updates import Relinearization
@@ -42,13 +42,19 @@ class IteratedAnalysis(KalmanAnalysis):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
         typical, members = observation.at_mean_parameters(), belief.members
-        if _needs_iterations(typical, members) and (
-            belief.latent is None  # a parameter of a sensor is learnt from the members alone
-            or torch.equal(*(own.own_residuals(members) for own in (typical, observation)))
+        once, wanted = self._once(**vars(self)), _needs_iterations(typical, members)
+        if not wanted.any() or (
+            belief.latent is not None  # a parameter of a sensor is learnt from the members alone
+            and not torch.equal(*(own.own_residuals(members) for own in (typical, observation)))
         ):
-            own = _with_own_likelihoods(typical, members)
-            return self._iterations().with_covariance(belief, own, generator)[0]
-        return self._once(**vars(self))(belief, observation, generator)
+            return once(belief, observation, generator)
+        own = _with_own_likelihoods(typical, members)
+        update = self._iterations().with_covariance(belief, own, generator)[0]
+        return (
+            update
+            if wanted.all()
+            else by_series(wanted, update, once(belief, observation, generator))
+        )
 
     def _iterations(self) -> GaussianScoreAnalysis:
         settings = "covariance", Relinearization(), self.execution, self.ends_by_rotating
@@ -71,10 +77,11 @@ class IteratedColumnAnalysis(IteratedAnalysis, ColumnKalmanAnalysis):
 
 
 @torch.no_grad()
-def _needs_iterations(likelihood: Likelihood, members: Tensor) -> bool:
-    """Whether a line misses some sensor, beside its noise, as far out as the data lies."""
+def _needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
+    """In which series a line misses some sensor, beside its noise, as far out as the data lies."""
+    never = torch.zeros_like(members[..., 0, 0], dtype=torch.bool)
     if likelihood.is_linear:
-        return False
+        return never
     residuals = likelihood.residuals(with_midpoints(members))
     innovation, predicted = centre(residuals[..., : members.shape[-2], :])
     spread = variance(predicted)
@@ -82,10 +89,10 @@ def _needs_iterations(likelihood: Likelihood, members: Tensor) -> bool:
     reach = (innovation.square() * spread / (1 + spread).square()).clamp(min=1)
     bends = bend(residuals, members.shape[-2]) * reach.square() > Relinearization.tolerance**2
     if not bends.any():
-        return False
+        return never
     # A sensor with steps has no derivative to follow, though the members show its slope.
     followed = variance(likelihood.linearize(members)[1].apply(centre(members)[1]))
-    return not (bends & (followed == 0)).any()
+    return bends.any(-1)[..., 0] & ~(bends & (followed == 0)).any(-1)[..., 0]
 
 
 def _with_own_likelihoods(observation: Observation, members: Tensor) -> Observation:

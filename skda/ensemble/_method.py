@@ -51,6 +51,7 @@ from skda.linalg._members import (
     resize,
     spread_ratio,
     tile,
+    with_midpoints,
 )
 from skda.linalg._weights import Sample, sample_of_members
 from skda.model.records._rows import Row
@@ -160,26 +161,30 @@ class EnsembleMethod(Method[Ensemble]):
         return forecast
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
-        model, before, squares = self.model, belief.members, None
+        model, before, squares, midpoints = self.model, belief.members, None, None
         white = matched_white if self.analysis.tuner.is_matched(before) else centred_white
         white = white if belief.tuning.countdown is None else balanced_white
         is_mixture = self.analysis.keeps_modes and has_plain_noise(model, row)
         own = (lambda x, _: torch.zeros_like(x)) if is_mixture else white
         if self._measures_bend(before, row):
-            members, squares = forecast_with_bend(model, before, row, generator, own)
+            members, squares, midpoints = forecast_with_bend(model, belief, row, generator, own)
         else:
             members = forecast_members(model, before, row.context, row, generator, own)
+        forecast = replace(belief, members=members)
         if is_mixture:
-            belief = as_mixture(model, belief, members, row, white(before, generator))
-            return self._with_bend(belief, squares, row)
-        return self._with_bend(replace(belief, members=members), squares, row)
+            forecast = as_mixture(model, belief, members, row, white(before, generator))
+            if midpoints is not None:
+                midpoints = (
+                    midpoints
+                    + with_midpoints(forecast.members - members)[..., before.shape[-2] :, :]
+                )
+        return self._with_bend(forecast, squares, midpoints, row)
 
     def _measures_bend(self, members: Tensor, row: Row) -> bool:
         """Whether the reruns or the inflation ask how linear the gap is, and may run to see."""
-        tuner, dynamics = self.analysis.tuner, self.model.dynamics
+        tuner = self.analysis.tuner
         is_asked = self._may_rerun or (tuner.is_automatic and tuner.is_matched(members))
-        can_run = dynamics.function.is_torch and dynamics.runs_without_noise
-        return is_asked and can_run and bool(row.gap.n_steps)
+        return is_asked and self.model.dynamics.function.is_torch and bool(row.gap.n_steps)
 
     @property
     def _may_rerun(self) -> bool:
@@ -187,8 +192,10 @@ class EnsembleMethod(Method[Ensemble]):
         is_automatic = self.reruns is not None and self.reruns.is_automatic
         return is_automatic and not (self.is_searching or torch.is_grad_enabled())
 
-    def _with_bend(self, forecast: Ensemble, squares: Tensor | None, row: Row) -> Ensemble:
-        """Add a gap's bend to the ``nonlinearity``, which is infinite where it is not known."""
+    def _with_bend(
+        self, forecast: Ensemble, squares: Tensor | None, midpoints: Tensor | None, row: Row
+    ) -> Ensemble:
+        """Note the ``nonlinearity`` since the last update: infinite where it is not known."""
         tuning, members = forecast.tuning, forecast.members
         if not row.gap.n_steps or not (self.reruns or self.analysis.tuner.matches_moments):
             return forecast
@@ -197,9 +204,9 @@ class EnsembleMethod(Method[Ensemble]):
             spread = moments(members)[1].square().unsqueeze(-2)
             shares = (squares.nan_to_num(0) / spread.where(spread > 0, 1.0)).where(spread > 0, 0.0)
             found = safe_sqrt(shares.sum((-2, -1)) / (spread > 0).sum((-2, -1)).clamp(min=1))
-        if tuning.nonlinearity is not None:
+        if midpoints is None and tuning.nonlinearity is not None:  # the gap was measured by itself
             found = found + tuning.nonlinearity.nan_to_num(0, torch.inf)
-        return replace(forecast, tuning=replace(tuning, nonlinearity=found))
+        return replace(forecast, tuning=replace(tuning, nonlinearity=found, midpoints=midpoints))
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         try:
@@ -209,10 +216,8 @@ class EnsembleMethod(Method[Ensemble]):
             tuner = replace(self.analysis.tuner, finds_runaways=False)
             lenient = replace(self, analysis=replace(self.analysis, tuner=tuner))
             update = lenient._analysed(belief, row, generator)
-        tuning = update.belief.tuning
-        if tuning.nonlinearity is None:
+        if (tuning := update.belief.tuning.restarted()) is update.belief.tuning:
             return update
-        tuning = replace(tuning, nonlinearity=torch.zeros_like(tuning.boost))
         return replace(update, belief=replace(update.belief, tuning=tuning))
 
     def _analysed(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
@@ -281,7 +286,7 @@ class EnsembleMethod(Method[Ensemble]):
         if n == len(belief.members):
             return self._with_window(belief)
         require_room(self.model, n, "n_members")
-        belief = replace(belief, intervals=())
+        belief = replace(belief, intervals=(), tuning=belief.tuning.restarted())
         has_modes = belief.tuning.countdown is not None and belief.tuning.countdown > 0
         change = tile if has_modes else self._resize
         return self.confined(transformed(belief, lambda rows: change(rows, n, generator)))
@@ -325,14 +330,16 @@ class AugmentedMethod(EnsembleMethod):
     def with_latent(self, belief: Ensemble, latent: Tensor) -> Ensemble:
         before = self.latent(belief)
         slope = regress_rows(before, belief.members)[1]
-        return Ensemble(belief.members + (latent - before) @ slope, belief.tuning, latent)
+        return Ensemble(
+            belief.members + (latent - before) @ slope, belief.tuning.restarted(), latent
+        )
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         latent, squares = self.latent(belief), None
         if self._measures_bend(belief.members, row):
             squares = bend_without_noise(self.model, belief.members, latent, row)
         members, latent = forecast_with_latent(self.model, belief.members, latent, row, generator)
-        return self._with_bend(replace(belief, members=members, latent=latent), squares, row)
+        return self._with_bend(replace(belief, members=members, latent=latent), squares, None, row)
 
     def update(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
         before = self.latent(belief)

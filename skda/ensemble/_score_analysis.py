@@ -160,6 +160,7 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         if self.rotates is not False:
             is_reached = background.reached.all(-1)
             update = rotated(update, generator, is_reached & self.rotates)
+        background = background.linearized(observation, transform.jacobian)
         return self.tuner.conclude(background, update), transform.response
 
     def _with_variances(self, belief: Ensemble, observation: Observation) -> Update[Ensemble]:
@@ -178,14 +179,15 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         mean, scale, stalled = diagonal_update(
             old_mean, std, fit, observation, self.relinearization
         )
-        scale = scale if widening is None else scale * widening
+        information = scale**-2 - 1
+        if widening is not None:
+            scale, information = scale * widening, information / widening.square()
         relaxation = None
         if inflation.fixed is None:
             tuning = replace(
                 tuning, boost=inflation.learn(tuning.boost, first.residual, first.variance)
             )
             crowding = mean.new_full((), mean.shape[-1] / belief.members.shape[-2])
-            information = observation.sum_by_cell(first.slope.square() / (1 + first.unexplained))
             relaxation = inflation.relaxation(crowding, tuning.boost, information)
             scale = scale * relaxation(scale)
         members = fused(rescale)(belief.members, old_mean, mean, scale * inflation.factor)
@@ -211,6 +213,8 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
             plain = self.with_covariance(belief, seen, generator)[0]
             if not modes.may_turn(plain.linearization_error):
                 return plain
+        elif split.any():  # a runaway passes for a mode
+            self.tuner.require_near(seen.residuals(members))
         if (ambiguity := modes.ambiguity(belief, seen, split)) is None:
             if plain is not None:
                 return plain

@@ -12,12 +12,14 @@ linearized sensor fails to follow. Members are ``(..., n, size)``, residuals ``(
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from skda.ensemble._columns import Mapper, local_increments, write_columns
+from skda.ensemble._laplace import at_mode
 from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._state import Background, Ensemble
 from skda.linalg._batch import BatchFunction, choose
@@ -59,8 +61,26 @@ def covariance_update(
 
     Each pass linearizes the sensor at the members' ``ends``, solves the flow up to a = 1 for new
     ends, and advances one level. The warm-ups are passes that stay at a = 0. Each series takes as
-    many passes as it needs.
+    many passes as it needs. Values that do not settle so are linearized at the posterior's mode.
     """
+    run = partial(_along_the_flow, background, policy=policy, variances_only=variances_only)
+    update, residuals = run(likelihood)
+    better = at_mode(
+        background,
+        likelihood,
+        update.belief.members,
+        residuals,
+        lambda own: run(own)[0].belief.members,
+    )
+    if better is None:
+        return update
+    return replace(run(better)[0], linearization_error=update.linearization_error)
+
+
+def _along_the_flow(
+    background: Background, likelihood: Likelihood, policy: Relinearization, variances_only: bool
+) -> tuple[Update[Ensemble], Tensor]:
+    """That update, and the residuals of its members."""
     members = background.belief.members
     mean, anomalies = centre(members)
     covariance = variance(anomalies).mul if variances_only else background.covariance()
@@ -99,12 +119,12 @@ def covariance_update(
         if done.any():
             residuals, jacobian = likelihood.linearize(at.ends)
     stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
-    transform = ScoreTransform(background, at.dual + dual, flow.response, variances_only)
+    transform = ScoreTransform(background, at.dual + dual, flow.response, jacobian, variances_only)
     if (latent := background.belief.latent) is not None:
         latent = latent + covariance_operator(anomalies, None, centre(latent)[1])(transform.dual)
     belief = replace(background.belief, members=ends, latent=latent)
     update = background.prediction.update(belief, likelihood, transform, stalled=stalled)
-    return replace(update, linearization_error=first_error)
+    return replace(update, linearization_error=first_error), residuals
 
 
 @torch.no_grad()
@@ -214,12 +234,13 @@ def _whitening(
 class ScoreTransform:
     """Moves other variables w as the update moved the state x: ``w + cov(w, x) dual``.
 
-    It also carries the ``response`` of the flow's last pass.
+    It also carries the ``response`` of the flow's last pass, and the ``jacobian`` where that ended.
     """
 
     background: Background
     dual: Tensor
     response: Callable[[Tensor, Tensor], Tensor]
+    jacobian: LinearMap
     variances_only: bool
 
     def __call__(self, others: Tensor) -> Tensor:
@@ -331,6 +352,25 @@ def local_score_update(
     With ``draft``, ``ends`` has three digits. That is enough to linearize around, and for members
     that have just taken a shock's noise.
     """
+    run = partial(_by_column, background, layout=layout, policy=policy, mapper=mapper, draft=draft)
+    found, residuals = run(likelihood)
+    if found.ends is None:
+        return found
+    better = at_mode(
+        background, likelihood, found.ends, residuals, lambda own: cast(Tensor, run(own)[0].ends)
+    )
+    return found if better is None else run(better)[0]
+
+
+def _by_column(
+    background: Background,
+    likelihood: Likelihood,
+    layout: Layout,
+    policy: Relinearization,
+    mapper: Mapper,
+    draft: bool,
+) -> tuple[LocalLinearization, Tensor]:
+    """That update, and the residuals at its last linearization."""
     members, anomalies = background.belief.members, background.anomalies
     noise = None if background.nugget is None else members - members.mean(0) - anomalies
     smooth = members if noise is None else members - noise
@@ -357,7 +397,7 @@ def local_score_update(
             weight * jacobian.apply(anomalies), weight * targets, shrinks=True
         )._replace(regulates=True)
         if likelihood.is_linear and noise is None:
-            return LocalLinearization(comparison, jacobian, weight, None, 0.0)
+            return LocalLinearization(comparison, jacobian, weight, None, 0.0), residuals
         local_increments(smooth, comparison._replace(draft=draft), layout, take, mapper, wanted)
         ends = nugget.added_to(analysis, mean, targets)
         expected = targets - jacobian.apply(ends - mean)
@@ -370,7 +410,7 @@ def local_score_update(
             break
         extra_variance = policy.error_share * error.mean(0, keepdim=True).square()
     stalled = stalled_share(first_misfit, residuals.square().mean(0), likelihood)
-    return LocalLinearization(comparison, used, weight, ends, stalled)
+    return LocalLinearization(comparison, used, weight, ends, stalled), residuals
 
 
 class _Nugget:

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from skda.data._clock import Gap
+from skda.ensemble._inflation import own_information
 from skda.io._schema import Schema
 from skda.linalg._batch import BatchFunction
-from skda.linalg._likelihood import Prediction, Predictor
+from skda.linalg._derivatives import LinearMap
+from skda.linalg._likelihood import Likelihood, Prediction, Predictor
 from skda.linalg._tapers import Dense, covariance_operator
 from skda.model.bound._model import BoundModel
 from skda.model.calling._black_box import forgiven_failures
@@ -43,6 +45,12 @@ class Tuning:
         For how many more updates modes are watched for, since the last that had any.
     nonlinearity : (...)
         How far the forecasts since the last update were from linear, in units of their spread.
+    midpoints : (..., pairs, size)
+        After an empty row: the states that measure that, as they have been carried so far.
+    origin : (..., n, size)
+        After an empty row: the members at the last data, from which a rerun would start.
+    span : (..., 2)
+        The length of the gaps since then, and their number of steps.
     n_static : (...)
         How many cells the last forecast left nearly as they were, but for a shift and a factor.
     correlations : (..., size, size)
@@ -62,11 +70,21 @@ class Tuning:
     odds: Tensor | None = None
     countdown: Tensor | None = None
     nonlinearity: Tensor | None = None
+    midpoints: Tensor | None = None
+    origin: Tensor | None = None
+    span: Tensor | None = None
     n_static: Tensor | None = None
     correlations: Tensor | None = None
     far_share: Tensor | None = None
     layer_odds: Tensor | None = None
     surprises: Tensor | None = None
+
+    def restarted(self) -> "Tuning":
+        """A copy without what was kept about the gaps since the last update."""
+        if self.nonlinearity is None and self.span is None:
+            return self
+        zeros = None if self.nonlinearity is None else torch.zeros_like(self.boost)
+        return replace(self, nonlinearity=zeros, midpoints=None, origin=None, span=None)
 
 
 @dataclass(frozen=True)
@@ -123,7 +141,7 @@ ENSEMBLE = Schema(
     tuning=Schema(
         Tuning,
         "boost areas evidence gains odds countdown nonlinearity correlations far_share "
-        "n_static layer_odds surprises",
+        "midpoints origin span n_static layer_odds surprises",
     ),
     intervals=INTERVAL,
 )
@@ -175,6 +193,13 @@ class Background:
         """Which cells have an observed value within their taper."""
         return self.pool(self.seen) > 0
 
+    def linearized(self, likelihood: Likelihood, jacobian: LinearMap) -> "Background":
+        """A copy whose ``information`` follows the sensors' slope where an update has ended."""
+        if self.information is None or likelihood.is_linear:
+            return self
+        found = own_information(self.anomalies, jacobian.apply(self.anomalies), likelihood)
+        return replace(self, information=found)
+
     def shielded(self, before: Tensor, after: Tensor) -> Tensor:
         """Updated members, but for the uninformed cells, which stay as they were."""
         return after if self.uninformed is None else before.where(self.uninformed, after)
@@ -216,11 +241,13 @@ class WindowRerun:
     """Runs the model again across the intervals up to a row, each with its own gap and context.
 
     A rerun has no noise of its own. What the noise did over each interval is added afterwards, so
-    that an update can correct it like any other variable.
+    that an update can correct it like any other variable. The first interval may begin with a
+    ``span`` of empty rows, as in ``Tuning``.
     """
 
     model: BoundModel
     crossings: tuple[tuple[Gap, Context], ...]
+    span: Tensor | None = None
 
     @classmethod
     def of(cls, model: BoundModel, intervals: Sequence[WindowInterval], row: Row) -> "WindowRerun":
@@ -264,4 +291,20 @@ class WindowRerun:
                 latent = interval.latent.where(model.unknowns.drift_std > 0, latent)
             context = model.with_latent(context, latent)
         with forgiven_failures():
-            return model.dynamics.advance(model.domain.clip(interval.members), context, gap, None)
+            members = self._across_span(model.domain.clip(interval.members), gap, context)
+            return model.dynamics.advance(members, context, gap, None)
+
+    def _across_span(self, members: Tensor, following: Gap, context: Context) -> Tensor:
+        """Cross the empty rows before a gap, with the series that had the same ones together."""
+        if self.span is None:
+            return members
+        dynamics, spans = self.model.dynamics, self.span.nan_to_num(0)
+        for length, n_steps in spans.view(-1, 2).unique(dim=0).tolist():
+            end, n = following.start, int(min(n_steps, 1) if dynamics.chooses_steps else n_steps)
+            gap = Gap(end - length, end, length, following.tick, n)
+            if members.ndim == 2:
+                return dynamics.advance(members, context, gap, None)
+            series = (spans == spans.new_tensor([length, n_steps])).all(-1).nonzero()[:, 0]
+            moved = dynamics.advance(members[series], context.of_series(series), gap, None)
+            members = members.index_copy(0, series, moved)
+        return members

@@ -227,6 +227,18 @@ class Tuner:
         is_static = (old * new).sum(-2).square() > 1 - NEARLY_LINEAR**2
         return replace(tuning, n_static=count_of(is_static, before))
 
+    def require_near(self, residuals: Tensor) -> None:
+        """Raise if some members have run away from the data and from the others, if it is to.
+
+        Such a member has no weight in the posterior, and its squares would drown all the others'.
+        """
+        far, n = torch.finfo(residuals.dtype).eps ** -0.25, residuals.shape[-2]
+        if not self.finds_runaways or (sizes := residuals.detach().abs().amax(-1)).max() <= far:
+            return
+        kept = sizes <= far * sizes.kthvalue(n // 2 + 1, -1, True)[0].clamp(min=1)
+        if not kept.all():
+            raise RunawayError(kept)
+
     def prepare(self, belief: Ensemble, observation: _Data) -> Background:
         """Inflate the forecast, localize it, and compare it with the data.
 
@@ -235,8 +247,7 @@ class Tuner:
         holder = observation if isinstance(observation, ObservationEnsemble) else belief
         members = self.inflation.inflate(holder.members)
         residuals, anomalies = observation.residuals(members), centre(members)[1]
-        if self.finds_runaways and (kept := near_members(residuals)) is not None:
-            raise RunawayError(kept)
+        self.require_near(residuals)
         found = _Choice(self.localizer, self.radius.fixed, belief.tuning)
         if self.is_automatic:
             found = self._chosen(belief, residuals, observation)
@@ -473,19 +484,6 @@ class _Choice(NamedTuple):
     crowding: Tensor | None = None
     tests_cells: bool = False
     tests_layers: bool = False
-
-
-def near_members(residuals: Tensor) -> Tensor | None:
-    """Which members have not run away from the data and from the others; None if none has.
-
-    Such a member has no weight in the posterior, and its squares would drown the others' spread.
-    """
-    far, n = torch.finfo(residuals.dtype).eps ** -0.25, residuals.shape[-2]
-    sizes = residuals.detach().abs().amax(-1)
-    if sizes.max() <= far:
-        return None
-    kept = sizes <= far * sizes.kthvalue(n // 2 + 1, -1, True)[0].clamp(min=1)
-    return None if kept.all() else kept
 
 
 def _pooling(

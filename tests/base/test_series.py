@@ -180,7 +180,7 @@ SENSORS = {
     "placeless counts": counts(),
 }
 ENSEMBLES = {
-    "global": skda.EnsembleKalmanFilter,
+    "global": partial(skda.EnsembleKalmanFilter, localization_radius=None),
     "local": partial(skda.EnsembleKalmanFilter, localization_radius=5.0),
     "automatic": partial(skda.EnsembleKalmanFilter, localization_radius="auto"),
     "score": skda.EnsembleScoreFilter,

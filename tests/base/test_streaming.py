@@ -104,7 +104,7 @@ def test_units_do_not_matter(prior_score, scale, shift):
         )
 
     y = model(1, 0).simulate(0.1 * np.arange(25), random_state=0)["y"]
-    y[15, abs(y[15].values).argmax()] *= -1
+    y[15:17, abs(y[15].values).argmax()] *= -1
     plain, other = (
         skda.EnsembleScoreFilter(m, n_members=10, prior_score=prior_score, random_state=0)
         .fit(y)

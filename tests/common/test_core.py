@@ -57,7 +57,8 @@ def test_an_updates_transform_smooths_the_members_past(make, settings):
 def test_a_score_transform_repeats_an_update_of_several_levels():
     sensor = skda.Sensor(lambda x, p: x.atan(), noise_std=0.05, pointwise=True)
     model = skda.systems.lorenz96(sensors={"y": sensor})
-    est = skda.EnsembleScoreFilter(model, inflation=1.0, shock_recovery=False, random_state=0)
+    settings = {"inflation": 1.0, "shock_recovery": False, "max_reruns": 0, "random_state": 0}
+    est = skda.EnsembleScoreFilter(model, **settings)
     (step,) = steps_of(est, model.simulate([0.3], 0))
     moved = step.update.transform(step.forecast.members)
     assert_allclose(moved.cpu(), step.belief.members.cpu(), atol=1e-9)

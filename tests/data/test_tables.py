@@ -88,7 +88,10 @@ def test_profiles_are_interpolated_in_depth_and_across_the_date_line(form):
     between = RegularGridInterpolator(axes, np.moveaxis(members.values, 0, -1))
     predicted = between(table[["depth", "lat", "lon"]].values).T
     est = skda.EnsembleKalmanFilter(
-        offline(members, {"temp": skda.Stations(noise_std=0.5)}), rotate=False, **EXACT
+        offline(members, {"temp": skda.Stations(noise_std=0.5)}),
+        rotate=False,
+        localization_radius=None,
+        **EXACT,
     )
     data = profiles if form == "profiles" else table
     expected = letkf(members.values, predicted, table["temp"].values, 0.5, np.ones((448, 20)))
