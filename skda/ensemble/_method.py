@@ -1,7 +1,7 @@
 """The steps that all ensemble filters share, for the state alone or with its parameters."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -38,16 +38,17 @@ from skda.ensemble._tuning import RunawayError
 from skda.linalg._batch import choose
 from skda.linalg._gaussian import Normal, regress_rows
 from skda.linalg._likelihood import Update
-from skda.linalg._matrices import ALWAYS_DENSE, safe_sqrt
+from skda.linalg._matrices import ALWAYS_DENSE
 from skda.linalg._members import (
+    MatchedWhite,
     as_population,
     balanced_white,
     centre,
     centred_white,
     draw_like,
     matched,
-    matched_white,
     moments,
+    relative_bend,
     resize,
     spread_ratio,
     tile,
@@ -162,7 +163,10 @@ class EnsembleMethod(Method[Ensemble]):
 
     def _advanced(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Ensemble:
         model, before, squares, midpoints = self.model, belief.members, None, None
-        white = matched_white if self.analysis.tuner.is_matched(before) else centred_white
+        white: Callable[[Tensor, torch.Generator], Tensor] = centred_white
+        if self.analysis.tuner.is_matched(before):
+            n_steps = row.gap.n_steps + model.dynamics.splits_noise
+            white = MatchedWhite(before.shape[-2] if model.dynamics.chooses_steps else n_steps)
         white = white if belief.tuning.countdown is None else balanced_white
         is_mixture = self.analysis.keeps_modes and has_plain_noise(model, row)
         own = (lambda x, _: torch.zeros_like(x)) if is_mixture else white
@@ -201,9 +205,7 @@ class EnsembleMethod(Method[Ensemble]):
             return forecast
         found = torch.full_like(tuning.boost, torch.inf)
         if squares is not None and self.model.dynamics.runs_without_noise:
-            spread = moments(members)[1].square().unsqueeze(-2)
-            shares = (squares.nan_to_num(0) / spread.where(spread > 0, 1.0)).where(spread > 0, 0.0)
-            found = safe_sqrt(shares.sum((-2, -1)) / (spread > 0).sum((-2, -1)).clamp(min=1))
+            found = relative_bend(squares, members)
         if midpoints is None and tuning.nonlinearity is not None:  # the gap was measured by itself
             found = found + tuning.nonlinearity.nan_to_num(0, torch.inf)
         return replace(forecast, tuning=replace(tuning, nonlinearity=found, midpoints=midpoints))

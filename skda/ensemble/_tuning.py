@@ -20,7 +20,7 @@ from skda.ensemble._local_analysis import left_out_errors
 from skda.ensemble._relevance import Relevance
 from skda.ensemble._state import Background, Ensemble, Tuning, transformed
 from skda.linalg._batch import BatchFunction, choose
-from skda.linalg._likelihood import Likelihood, Prediction, Update, count_of
+from skda.linalg._likelihood import Likelihood, Prediction, Update, count_of, predict_independently
 from skda.linalg._members import N_PAIRS, centre, column_blocks, rotation, unit_anomalies, variance
 from skda.linalg._tapers import Dense, Patches, pool
 from skda.model.bound._model import BoundModel
@@ -91,6 +91,17 @@ class Radius:
         if earlier is None or earlier.shape != latest.shape:
             return latest
         return latest.lerp(latest.where(earlier.isnan(), earlier), self.memory)
+
+    def without_wild(self, residuals: Tensor) -> Tensor:
+        """The residuals with zeros for a lone wild value, which would spoil its neighbours' fit."""
+        if residuals.detach().mean(-2).square().max() <= self.max_square:
+            return residuals
+        is_wild = predict_independently(residuals.detach()).squares > self.max_square
+        if not is_wild.any():
+            return residuals
+        # Many are a shock, under which a narrow radius is right.
+        is_lone = count_of(is_wild, residuals) <= max(is_wild.shape[-1] / 100, 1)
+        return residuals * ~(is_wild & is_lone[..., None]).unsqueeze(-2)
 
     def best_candidate(
         self, predictions: Sequence[Prediction], count: Any, earlier: Tensor | None
@@ -223,9 +234,16 @@ class Tuner:
             before.shape[-1]
         ):
             return tuning
+        if (
+            tuning.n_static is not None and not tuning.n_static.any()
+        ):  # a field that moves goes on so
+            return tuning
         old, new = (unit_anomalies(own[..., : 2 * N_PAIRS, :])[0] for own in (before, after))
         is_static = (old * new).sum(-2).square() > 1 - NEARLY_LINEAR**2
-        return replace(tuning, n_static=count_of(is_static, before))
+        found = count_of(is_static, before)
+        return replace(
+            tuning, n_static=found if tuning.n_static is None else found * (tuning.n_static != 0)
+        )
 
     def require_near(self, residuals: Tensor) -> None:
         """Raise if some members have run away from the data and from the others, if it is to.
@@ -254,7 +272,7 @@ class Tuner:
         localizer, radius, tuning = found[:3]
         predict = localizer.predictor(radius, observation.cells)
         prediction, information = found.prediction or predict(residuals), None
-        if self.inflation.fixed is None:
+        if self.inflation.fixed is None and found.crowding is not None:
             information = own_information(anomalies, residuals, observation)
         uninformed = spared = None
         if found.tests_cells:
@@ -285,10 +303,15 @@ class Tuner:
         """The taper, and how crowded the ensemble is within it."""
         localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
         members, n_members = belief.members, residuals.shape[-2]
+        is_matched = self.is_matched(members) and tuning.nonlinearity is not None
+        if (
+            is_matched
+            and (cast(Tensor, tuning.nonlinearity) < torch.finfo(members.dtype).eps ** 0.5).all()
+        ):
+            return _Choice(localizer, self.radius.fixed or math.inf, tuning)  # exact as it is
         latest, scales = localizer.correlation_areas(members, cells)
         areas = self.radius.running_mean(latest, tuning.areas)
         tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
-        is_matched = self.is_matched(members) and tuning.nonlinearity is not None
         is_small, prediction, radii = is_matched or scales.fits_untapered(budget), None, []
         radius: Any = self.radius.fixed
         if radius is None:
@@ -296,12 +319,14 @@ class Tuner:
             if not is_small:
                 held = areas * self.radius.budget_share(tuning.n_static, budget)
                 radii = scales.candidates(held, budget, self.radius.n_candidates)
-            radius, prediction, tuning = self._choose(radii, tuning, residuals, observation)
+            tame = self.radius.without_wild(residuals) if len(radii) > 1 else residuals
+            radius, prediction, tuning = self._choose(radii, tuning, tame, observation)
+            prediction = prediction if tame is residuals else None
         # Before narrowing: data that belies the correlations is no cause for less inflation.
         crowding = scales.n_independent(areas, radius) / n_members
         if len(radii) > 1 and isinstance(localizer, ColumnLocalizer):
             widest, network = radius, localizer.network(cells)
-            radius, tuning = self._narrow(network, scales.steps(widest), tuning, residuals)
+            radius, tuning = self._narrow(network, scales.steps(widest), tuning, tame)
             prediction = prediction if radius == widest else None
         if self.learns_links and not is_matched and members.shape[-1] > budget:
             borne = scales.is_borne_out(areas, n_members).cpu().numpy()

@@ -97,6 +97,16 @@ def bend(images: Tensor, n: int) -> Tensor:
     return (misses - rounding).relu().square().nanmean(-2, True)
 
 
+def relative_bend(squares: Tensor, members: Tensor) -> Tensor:
+    """The root mean square of a ``bend`` in the members' spread, over the cells that have any."""
+    if not squares.any():
+        return squares.sum((-2, -1))
+    spread = moments(members)[1].square().unsqueeze(-2)
+    has_spread = spread > 0
+    shares = squares.nan_to_num(0) / spread.where(has_spread, torch.inf)
+    return safe_sqrt(shares.sum((-2, -1)) / has_spread.sum((-2, -1)).clamp(min=1))
+
+
 @torch.no_grad()
 def is_curved(function: BatchFunction, x: Tensor) -> bool:
     """Whether a function's derivative differs between the members, beyond rounding."""
@@ -129,16 +139,28 @@ def matched(white: Tensor) -> Tensor:
     return _signed_qr(white)[0] * (white.shape[-2] - 1) ** 0.5
 
 
-def matched_white(members: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normals with an exact mean and covariance, and no correlation with the members.
+class MatchedWhite:
+    """Draws normals with an exact mean and covariance, and no correlation with the members.
 
-    Under linear dynamics the ensemble's moments then follow the Kalman filter's exactly.
+    Under linear dynamics the ensemble's moments then follow the Kalman filter's exactly. One
+    decomposition serves up to ``n_steps`` steps, as far as the members have room.
     """
-    white, units = centred_white(members, generator), unit_anomalies(members.nan_to_num(0, 0, 0))[0]
-    gram = units.mT @ units
-    # The members' covariance may be singular.
-    gram.diagonal(0, -2, -1).add_(members.shape[-1] * torch.finfo(gram.dtype).eps ** 0.75)
-    return matched(white - units @ torch.linalg.solve_ex(gram, units.mT @ white)[0])
+
+    def __init__(self, n_steps: int) -> None:
+        self._n_steps, self._drawn = n_steps, list[Tensor]()
+
+    def __call__(self, members: Tensor, generator: torch.Generator) -> Tensor:
+        if not self._drawn:
+            *batch, n, size = members.shape
+            width = size * max(min(self._n_steps, (n - 2) // size - 1), 1)
+            white = centred_normal((*batch, n, width), members, generator)
+            units = unit_anomalies(members.nan_to_num(0, 0, 0))[0]
+            gram = units.mT @ units
+            # The members' covariance may be singular.
+            gram.diagonal(0, -2, -1).add_(size * torch.finfo(gram.dtype).eps ** 0.75)
+            white = white - units @ torch.linalg.solve_ex(gram, units.mT @ white)[0]
+            self._drawn = list(matched(white).split(size, -1))
+        return self._drawn.pop()
 
 
 def balanced_white(members: Tensor, generator: torch.Generator) -> Tensor:

@@ -16,15 +16,6 @@ import skda
 
 NAN = np.nan
 quiet = pytest.mark.filterwarnings("ignore::skda.FilterWarning")
-# The method fails at many seeds. One at which it works still guards the part that is tested.
-ANY_SEED = pytest.mark.xfail(reason="holds at some seeds only", strict=True)
-at_one_seed_and_at_any = pytest.mark.parametrize(
-    "seeds",
-    [
-        pytest.param([0], marks=[pytest.mark.exact_seeds, pytest.mark.cpu_only], id="one seed"),
-        pytest.param(range(16), marks=ANY_SEED, id="any seed"),
-    ],
-)
 
 
 def still(initial, sensor, **options):
@@ -203,12 +194,11 @@ def test_the_automatic_radius_is_steady():
 
 
 @quiet
-@at_one_seed_and_at_any
-def test_one_outlier_does_not_narrow_the_automatic_radius(seeds):
+def test_one_outlier_does_not_narrow_the_automatic_radius():
     initial = skda.Gaussian(np.zeros(100), cov=skda.SpatialCovariance(1.0, 4.0))
     model = still(initial, skda.Sensor(noise_std=0.3), periodic=True)
     est = skda.EnsembleKalmanFilter(model, n_members=20, localization_radius="auto", random_state=0)
-    for seed in seeds:
+    for seed in range(16):
         y, wild = model.simulate([0], 6 + seed)["y"], 30 * np.eye(1, 100, 50)
         clean, spoilt = (est.fit(own).analysis_["localization_radius"] for own in (y, y + wild))
         assert spoilt == clean
@@ -267,9 +257,8 @@ def test_an_update_finds_its_way_from_where_the_sensor_is_flat(prior_score, case
     assert_close_to_exact(*one_update(*case, prior_score=prior_score))
 
 
-@at_one_seed_and_at_any
-def test_an_update_finds_its_way_from_far_out_on_an_arctangent(seeds):
-    for seed in seeds:
+def test_an_update_finds_its_way_from_far_out_on_an_arctangent():
+    for seed in range(16):
         found = one_update(
             torch.atan, 0.05, 5.0, 2.0, 0.0, prior_score="covariance", random_state=seed
         )
