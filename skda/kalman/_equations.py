@@ -7,21 +7,17 @@ inverting a covariance that may be singular.
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from skda.linalg._batch import BatchFunction
-from skda.linalg._differences import Bounds
 from skda.linalg._gaussian import Normal
-from skda.linalg._likelihood import Likelihood, Update
+from skda.linalg._likelihood import Update
 from skda.linalg._matrices import (
     column_lengths,
     compress,
-    covariance_factor,
     product,
-    sigma_points,
     solve_triangle,
     stack_rows,
     triangle,
@@ -31,63 +27,82 @@ from skda.linalg._matrices import (
 _ROUNDINGS = 100
 
 
-def kalman_update(
-    belief: Normal,
-    residual: Tensor,
-    jacobian: Tensor,
-    likelihood: Likelihood,
-    exact_units: Tensor | None,
-) -> Update[Normal]:
-    """Condition a Gaussian on one row's values: the noisy ones at once, then each exact one.
+class Conditioned(NamedTuple):
+    """A standard normal z given some data: it has the mean ``shift`` and the precision ``U' U``.
 
-    ``residual`` is ``y - h(mean)``, ``(..., observed)``, and ``jacobian`` is H, ``(..., observed,
-    size)``, both in units of the noise. ``exact_units`` is zero for each noisy value, and else the
-    unit of an exact one's residual. The transform takes a Gaussian of z after the update to that of
-    z before it.
+    ``factor`` is U, ``misfit`` the squared innovation in units of its own spread, and
+    ``log_scale`` half the log-determinant of the innovation's covariance.
     """
-    totals = likelihood.log_constant, likelihood.count
-    if exact_units is None:
-        return noisy_update(belief, residual, jacobian, *totals)
-    noisy = exact_units == 0
-    update = noisy_update(belief, residual * noisy, jacobian * noisy[..., None], *totals)
-    for k in (~noisy).view(-1, noisy.shape[-1]).any(0).nonzero()[:, 0].tolist():
-        remaining = residual[..., k] - (
-            jacobian[..., k, :] * (update.belief.mean - belief.mean)
-        ).sum(-1)
-        update = _exact_update(
-            update, remaining, jacobian[..., k, :], exact_units[..., k], likelihood.count
+
+    shift: Tensor
+    factor: Tensor
+    misfit: Tensor
+    log_scale: Tensor
+
+    def update(self, belief: Normal, log_constant: Any, count: Any) -> Update[Normal]:
+        """The update of the belief whose z this is. Its transform takes z back to before it."""
+        root = solve_triangle(self.factor.mT, belief.root, upper=False)
+        return Update(
+            Normal(belief.mean + product(self.shift, belief.root).squeeze(-2), root),
+            -self.misfit / 2 - self.log_scale - log_constant,
+            {"innovation": self.misfit.abs() / count},
+            partial(_undo_update, self.shift, self.factor),
         )
-    return update
+
+
+def condition(residual: Tensor, slope: Tensor, size: int) -> Conditioned:
+    """Condition on ``residual = z @ slope + noise``, at a cost in proportion to the values' number.
+
+    The noise and z are standard normal, and all but the last ``size`` entries of z are further
+    noise. With ``G = slope'`` and the row r, one QR decomposition gives ``U' U = I + G' G``. Then::
+
+        shift    = (U' U)^-1 G' r
+        log p(y) = -r' (I + G G')^-1 r / 2 - log |det U| - log_constant
+    """
+    *batch, n, _ = slope.shape
+    data = stack_rows(slope, residual).mT
+    # The last row keeps the rank full where the data is met exactly, and adds one to the misfit.
+    prior = torch.eye(n + 1, dtype=data.dtype, device=data.device).expand(*batch, -1, -1)
+    # The long rows go first, or Householder's method would lose the short ones to rounding.
+    whole, own = triangle(stack_rows(data, prior)), slice(n - size, n)
+    factor = whole[..., own, own]
+    return Conditioned(
+        solve_triangle(factor, whole[..., own, n:], upper=True).mT,
+        factor,
+        whole[..., n, n].square() - 1,
+        whole.diagonal(0, -2, -1)[..., :n].abs().log().sum(-1),
+    )
 
 
 def noisy_update(
     belief: Normal, residual: Tensor, jacobian: Tensor, log_constant: Any, count: Any
 ) -> Update[Normal]:
-    """Condition on values with standard normal noise, at a cost in proportion to their number.
+    """Condition on values with standard normal noise.
 
-    With ``G = H root'`` and the residual r, one QR decomposition gives ``U' U = I + G' G``. Then::
-
-        shift    = (U' U)^-1 G' r
-        mean     = mean + shift @ root
-        root     = U'^-1 root
-        log p(y) = -r' (I + G G')^-1 r / 2 - log |det U| - log_constant
+    ``residual`` is ``y - h(mean)``, ``(..., observed)``, and ``jacobian`` is H, ``(..., observed,
+    size)``, both in units of the noise.
     """
-    *batch, size = belief.mean.shape
-    data = stack_rows(product(belief.root, jacobian.mT), residual.unsqueeze(-2)).mT
-    # The last row keeps the rank full where the data is met exactly, and adds one to the misfit.
-    prior = torch.eye(size + 1, dtype=data.dtype, device=data.device).expand(*batch, -1, -1)
-    # The long rows go first, or Householder's method would lose the short ones to rounding.
-    whole = triangle(stack_rows(data, prior))
-    factor, misfit = whole[..., :size, :size], whole[..., size, size].square() - 1
-    shift = solve_triangle(factor, whole[..., :size, size:], upper=True).mT
-    root = solve_triangle(factor.mT, belief.root, upper=False)
-    log_scale = factor.diagonal(0, -2, -1).abs().log().sum(-1)
-    return Update(
-        Normal(belief.mean + product(shift, belief.root).squeeze(-2), root),
-        -misfit / 2 - log_scale - log_constant,
-        {"innovation": misfit.abs() / count},
-        partial(_undo_update, shift, factor),
-    )
+    slope = product(belief.root, jacobian.mT)
+    found = condition(residual.unsqueeze(-2), slope, belief.mean.shape[-1])
+    return found.update(belief, log_constant, count)
+
+
+def exact_updates(
+    update: Update[Normal],
+    at: Tensor,
+    residual: Tensor,
+    jacobian: Tensor,
+    units: Tensor,
+    count: Any,
+) -> Update[Normal]:
+    """Go on to condition on each value that has no noise, given its tangent ``at`` some state.
+
+    ``units`` is zero for each noisy value, and else the unit of an exact one's residual.
+    """
+    for k in (units > 0).view(-1, units.shape[-1]).any(0).nonzero()[:, 0].tolist():
+        remaining = residual[..., k] - (jacobian[..., k, :] * (update.belief.mean - at)).sum(-1)
+        update = _exact_update(update, remaining, jacobian[..., k, :], units[..., k], count)
+    return update
 
 
 def _undo_update(shift: Tensor, factor: Tensor, z: Normal) -> Normal:
@@ -154,21 +169,3 @@ def undo_forecast(z: Normal, rotation: Tensor) -> Normal:
 def loses_precision(forecast_std: Tensor, std: Tensor) -> Tensor:
     """Whether an update left so little of some variable's spread that rounding may spoil it."""
     return (10 * torch.finfo(std.dtype).eps * forecast_std > std).any(-1)
-
-
-def mean_linearization_error(
-    function: BatchFunction, mean: Tensor, root: Tensor, jacobian: Tensor, bounds: Bounds
-) -> Tensor:
-    """``E f(x) - f(mean)`` for ``x = mean + z @ root``, by sigma points: ``(..., outputs)``.
-
-    Without bounds it is exact for a cubic.
-    """
-    centre = mean.unsqueeze(-2)
-    # The points must follow the covariance alone, or the likelihood would jump as a root turns.
-    factor = covariance_factor(root.mT @ root)[0]
-    points = centre + sigma_points(mean.shape[-1], mean) @ factor.mT
-    points = points if bounds is None else points.clamp(*bounds)
-    values = function(stack_rows(centre, points))
-    # Points that a bound holds back must not push the mean away from it, step after step.
-    along = (points - centre).mean(-2, keepdim=True) @ jacobian.mT
-    return (values[..., 1:, :] - values[..., :1, :] - along).mean(-2)

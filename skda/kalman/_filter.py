@@ -1,11 +1,12 @@
-"""The Kalman filter (Kalman 1960), extended where the model is nonlinear, and its smoother.
+"""The Kalman filter (Kalman 1960), with sigma points where the model is nonlinear, and its smoother.
 
-``_equations`` holds the update, and ``_scan`` the way through many rows of a linear model at once.
+``_equations`` holds the linear equations. ``_forecast`` and ``_update`` find the lines that those
+take, and ``_scan`` is the way through many rows of a linear model at once.
 """
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property, partial
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,47 +34,44 @@ from skda.base._requirements import (
     require_no_draws,
 )
 from skda.io._schema import Schema
-from skda.kalman._equations import (
-    kalman_update,
-    loses_precision,
-    mean_linearization_error,
-    undo_forecast,
-)
+from skda.kalman._bounds import clipped
+from skda.kalman._equations import loses_precision, undo_forecast
+from skda.kalman._forecast import Forecaster
 from skda.kalman._linear_system import exact_transition
 from skda.kalman._scan import ParallelKalman
+from skda.kalman._sigma_points import SigmaRule
+from skda.kalman._update import NonlinearUpdate
 from skda.linalg._batch import any_series
-from skda.linalg._differences import jacobian_at
+from skda.linalg._differences import Bounds
 from skda.linalg._gaussian import Normal, base_points
 from skda.linalg._likelihood import Transform, Update
 from skda.linalg._matrices import column_lengths, compress, product, sigma_points, stack_rows
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
-from skda.model.calling._context import Context
 from skda.model.records._rows import Row, Rows
-from skda.model.sensing._linearization import require_derivative
-from skda.model.stepping._schemes import Step
-from skda.model.stepping._step_control import members_about
-from skda.space._domain import nearest
 
 _MAX_STATE_SIZE = 5000
+# Beyond this, placing sigma points takes many times as long as the rest of a step.
+_MAX_UNSCENTED_SIZE = 100
 
 
 @dataclass(eq=False, repr=False)
 class KalmanFilter(Filter):
-    """The Kalman filter: exact on a linear Gaussian model, and extended otherwise.
+    """The Kalman filter: exact on a linear Gaussian model, and unscented and iterated otherwise.
 
     The matrices come from the model's functions, by automatic differentiation or, for a
-    :class:`black_box` and wherever that fails, by finite differences. The state may have up to
-    5,000 variables.
+    :class:`black_box` and wherever that fails, by finite differences. Sigma points add what those
+    miss. The state may have up to 5,000 variables.
 
     Parameters
     ----------
     model : StateSpaceModel
+    method : {"auto", "unscented", "extended"}, default="auto"
+        ``"unscented"`` averages each step over the estimate's spread, and the sensors over the
+        posterior. ``"extended"`` takes one tangent at the mean, which is quicker. ``"auto"`` is
+        unscented up to 100 variables, and beyond that extended with an iterated update.
     inflation : float, default=1.0
         Multiplies the forecast's standard deviations before each update.
-    curvature : bool, default=False
-        Average the dynamics and the sensors over the estimate's spread, instead of calling them at
-        its mean alone. On a nonlinear model that removes most of the bias of fitted parameters.
     outlier_threshold : float, optional
         Set aside values that lie more than so many predicted standard deviations from the forecast,
         and list them in ``outliers_``.
@@ -103,8 +101,8 @@ class KalmanFilter(Filter):
 
     model: StateSpaceModel
     _: KW_ONLY
+    method: str = "auto"
     inflation: float = 1.0
-    curvature: bool = False
     outlier_threshold: float | None = None
     on_failure: str = "raise"
     max_history: int | None = None
@@ -123,7 +121,8 @@ class KalmanFilter(Filter):
         With independent series, their dimensions come first.
         """
         check_is_fitted(self)
-        root = self._run.belief.root
+        bounds = None if self.method == "extended" else self._bound_model().domain.bounds
+        root = clipped(self._run.belief.mean, self._run.belief.root, bounds)[1]
         covariance = self._run.of_live_series((root.mT @ root).cpu().numpy())
         by_series = self._labeller.by_series(
             np.moveaxis(covariance, (-2, -1), (0, 1)), ("row ", "column ")
@@ -132,9 +131,10 @@ class KalmanFilter(Filter):
 
     def _check(self, model: BoundModel) -> None:
         check_positive("inflation", self.inflation)
-        check_choice("curvature", self.curvature, [True, False])
+        check_choice("method", self.method, ["auto", "unscented", "extended"])
         require_known_parameters(model, self)
-        require_gaussian_sensors(model, self)
+        if self.method == "extended":
+            require_gaussian_sensors(model, self)
         require_no_draws(model, self, "the derivative of a step")
         if model.grid.size > _MAX_STATE_SIZE:
             raise ValueError(
@@ -144,15 +144,26 @@ class KalmanFilter(Filter):
 
     def build(self, model: BoundModel) -> "KalmanMethod":
         kind = ScanningKalmanMethod if self.inflation == 1 else KalmanMethod
-        return kind(model, self.inflation, self.curvature)
+        return kind(model, self.inflation, self.method)
 
 
 @dataclass(frozen=True)
 class KalmanMethod(Method[Normal]):
-    """The extended Kalman filter, one row at a time, on a Gaussian in square-root form."""
+    """The Kalman filter, one row at a time, on a Gaussian in square-root form."""
 
     inflation: float
-    curvature: bool
+    method: str
+
+    @cached_property
+    def _rule(self) -> SigmaRule | None:
+        size = self.model.grid.size
+        is_chosen = self.method == "auto" and size <= _MAX_UNSCENTED_SIZE
+        return SigmaRule(size, self.model.like) if is_chosen or self.method == "unscented" else None
+
+    @property
+    def _bounds(self) -> Bounds:
+        """Those to which the Gaussian is clipped. The extended filter clips its mean alone."""
+        return None if self.method == "extended" else self.model.domain.bounds
 
     @cached_property
     def traits(self) -> Traits:
@@ -162,12 +173,15 @@ class KalmanMethod(Method[Normal]):
             is_gaussian=True,
             is_differentiable=True,
             masks_idle_series=self.inflation == 1,
+            sensor_noise="moments" if self.method == "extended" else "likelihood",
             takes_exact_values=True,
             sees_means_only=True,
         )
 
     def batch_size(self, n_values: int) -> int:
-        return max(ENTRIES_PER_STEP // (self.model.grid.size + n_values) ** 2, 1)
+        width = self.model.grid.size + n_values
+        n_points = 0 if self._rule is None else len(self._rule.points)
+        return max(ENTRIES_PER_STEP // (width * max(width, n_points)), 1)
 
     def start(self, generator: torch.Generator) -> Normal:
         return self.confined(self.model.initial.as_normal())
@@ -176,7 +190,7 @@ class KalmanMethod(Method[Normal]):
         """``P = F P F' + Q``, by a QR decomposition of ``sources``: ``root F'`` over Q's root."""
         size = self.model.grid.size
         if (exact := exact_transition(self.model, row)) is None:
-            mean, sources = self._extended_forecast(belief, row)
+            mean, sources = Forecaster(self.model, self._rule, self._bounds)(belief, row)
         else:
             mean = (product(belief.mean.unsqueeze(-2), exact.matrix) + exact.shift).squeeze(-2)
             noise = exact.root.expand_as(belief.root)
@@ -192,63 +206,9 @@ class KalmanMethod(Method[Normal]):
         rotation, root = torch.linalg.qr(sources, mode="complete")
         return RotatedNormal(mean, root[..., :size, :], rotation[..., :size, :])
 
-    def _extended_forecast(self, belief: Normal, row: Row) -> tuple[Tensor, Tensor]:
-        """The forecast's mean and sources, with the dynamics linearized anew at each step."""
-        dynamics, size = self.model.dynamics, self.model.grid.size
-        mean, sources = belief.mean, belief.root
-        if dynamics.is_noisy and dynamics.chooses_steps:  # series may meet their first noise apart
-            sources = stack_rows(sources, torch.zeros_like(sources))
-
-        def members() -> Tensor:
-            return members_about(mean, column_lengths(sources))
-
-        automatic = None
-        for step in dynamics.steps(row.gap, row.context, members):
-            centre, root = (step.of(step.restarted(part)) for part in (mean, sources))
-            start, context = centre.unsqueeze(-2), step.context_of(row.context)
-            if step.duration:
-                if automatic is None:  # for each gap: an input may switch a term on
-                    whole = step.timed(row.context)
-                    automatic = dynamics.has_gradient(belief.mean, belief.std, whole)
-                centre, jacobian = self._linearized_step(
-                    centre, root, context, row, step, automatic
-                )
-                root = product(root, jacobian.mT)
-            if dynamics.is_noisy and step.noise_weight:
-                white = mean.new_full((size,), step.noise_weight**0.5).diag()
-                noise = dynamics.colour(white, start, context, step).expand(*centre.shape, size)
-                if root.shape[-2] > size:
-                    noise = compress(stack_rows(root[..., size:, :], noise))
-                root = stack_rows(root[..., :size, :], noise)
-            mean, sources = step.into(mean, centre), step.into(sources, root)
-        return mean, sources
-
-    def _linearized_step(
-        self, mean: Tensor, root: Tensor, context: Context, row: Row, step: Step, automatic: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The mean after one step with no noise, and its Jacobian, ``(..., size, size)``."""
-        dynamics, domain = self.model.dynamics, self.model.domain
-        std = column_lengths(root.detach())
-        move = partial(dynamics.move, context=context, step=step)
-        moved, jacobian = jacobian_at(move, mean, std, domain.bounds, automatic)
-        require_finite_forecast(moved, row)
-        require_derivative(jacobian, "The dynamics have", row.observation.when)
-        if self.curvature:
-            beside = partial(nearest, reference=moved.unsqueeze(-2), period=domain.period)
-            moved = moved + mean_linearization_error(
-                lambda x: beside(move(x)), mean, root, jacobian, domain.bounds
-            )
-            require_finite_forecast(moved, row)
-        return domain.confine(moved), jacobian
-
     def update(self, belief: Normal, row: Row, generator: torch.Generator) -> Update[Normal]:
-        observation, bounds = row.observation, self.model.domain.bounds
-        residual, jacobian = observation.tangent(belief.mean, belief.std)
-        if self.curvature and not observation.is_linear:
-            residual = residual + mean_linearization_error(
-                observation.residuals, belief.mean, belief.root, -jacobian, bounds
-            )
-        update = kalman_update(belief, residual, jacobian, observation, observation.exact_units)
+        observation = row.observation
+        update = NonlinearUpdate(belief, observation, self._rule, self.method != "extended")()
         if any_series(update.diagnostics.get("contradicts", False)):
             raise ValueError(
                 f"A value with no noise at time {observation.when} contradicts what the model "
@@ -259,13 +219,23 @@ class KalmanMethod(Method[Normal]):
     def backward_kernel(
         self, record: FilterStepRecord, generator: torch.Generator
     ) -> "KalmanKernel":
-        return KalmanKernel(record.after, record.update.transform, record.forecast.rotation)
+        return KalmanKernel(
+            record.after, record.update.transform, record.forecast.rotation, self._bounds
+        )
 
     def confined(self, belief: Normal) -> Normal:
-        return Normal(self.model.domain.confine(belief.mean), belief.root)
+        domain = self.model.domain
+        domain = domain if self._bounds is None else replace(domain, bounds=None)
+        return Normal(domain.confine(belief.mean), belief.root)
 
     def moments(self, belief: Normal) -> tuple[Tensor, Tensor]:
-        return belief.mean, belief.std
+        mean, root = clipped(belief.mean, belief.root, self._bounds)
+        return mean, column_lengths(root)
+
+    def _matched(self, belief: Normal) -> Normal:
+        """The Gaussian with the moments of the state within its bounds."""
+        mean, root = clipped(belief.mean, belief.root, self._bounds)
+        return belief if self._bounds is None else Normal(mean, compress(root))
 
     def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
         return belief.draw(n, generator)
@@ -277,12 +247,13 @@ class KalmanMethod(Method[Normal]):
         size, like = self.model.grid.size, self.model.like
         n = max(N_DRAWS, 4 * size)
         white = base_points((n, size), like, make_generator(0, "probe", like.device))
-        return forecast.place(white * (1 - 1 / n) ** 0.5), like
+        return self._matched(forecast).place(white * (1 - 1 / n) ** 0.5), like
 
     def forecast_samples(
         self, forecast: Normal, has_data: bool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        return evenly_weighted(forecast.place(sigma_points(self.model.grid.size, forecast.mean)))
+        white = sigma_points(self.model.grid.size, forecast.mean)
+        return evenly_weighted(self._matched(forecast).place(white))
 
     def alarms(self, forecast: Normal, update: Update[Normal], row: Row) -> Iterator[Alarm]:
         is_noisy = row.observation.size and row.observation.exact_units is None
@@ -323,6 +294,7 @@ class KalmanKernel(BackwardKernel[Normal]):
     belief: Normal
     undo_update: Transform | None
     rotation: Tensor
+    bounds: Bounds
 
     def filtered(self) -> Normal:
         mean = self.belief.mean
@@ -334,4 +306,5 @@ class KalmanKernel(BackwardKernel[Normal]):
 
     def moments(self, smoothed: Normal) -> tuple[Tensor, Tensor]:
         mean = self.belief.place(smoothed.mean.unsqueeze(-2)).squeeze(-2)
-        return mean, column_lengths(smoothed.root @ self.belief.root)
+        mean, root = clipped(mean, smoothed.root @ self.belief.root, self.bounds)
+        return mean, column_lengths(root)

@@ -115,7 +115,7 @@ class IgnoresData(KalmanMethod):
 
 class BlindFilter(skda.KalmanFilter):
     def build(self, model):
-        return IgnoresData(model, self.inflation, self.curvature)
+        return IgnoresData(model, self.inflation, self.method)
 
 
 def test_a_method_that_overrides_update_is_used_at_every_row_of_a_linear_record():

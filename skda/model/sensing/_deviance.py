@@ -68,6 +68,11 @@ def find_deviance(
     point = mean + 0.05 * std * torch.arange(1, size + 1, device=mean.device).sin().to(mean)
     with torch.no_grad():
         gradient = jacobian_at(terms, point.squeeze(-2), std.squeeze(-2), None, is_torch)[1]
+        # Under a vague prior, a term may overflow there.
+        if (is_lost := ~(gradient * std).norm(dim=-1, keepdim=True).isfinite()).any():
+            nearby = mean.lerp(point, torch.finfo(mean.dtype).eps ** 0.5).squeeze(-2)
+            found = jacobian_at(terms, nearby, std.squeeze(-2), None, is_torch)[1]
+            gradient = found.where(is_lost, gradient)
     gradient = gradient.nan_to_num(0, 0, 0)
     gradient = (gradient / (gradient * std).norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
     directions = (gradient * std.square()).unsqueeze(-3)
@@ -83,11 +88,16 @@ def find_deviance(
 def _maximize(along: Terms, centre: Tensor) -> tuple[Tensor, Tensor]:
     """The best step and the maximum of each term, ``(..., 1, observed)``, on ever finer grids."""
     offsets = torch.linspace(-1, 1, _POINTS, device=centre.device).to(centre)[:, None]
-    width = _REACH
-    for _ in range(_REFINEMENTS):
+    width, peak, is_open = _REACH, centre, torch.ones_like(centre, dtype=torch.bool)
+    for k in range(3 * _REFINEMENTS):
         points = centre + width * offsets
         with torch.no_grad():
             log_likelihoods = along(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        peak, best = log_likelihoods.max(-2, keepdim=True)
-        centre, width = points.gather(-2, best), 2 * width / (_POINTS - 1)
+        found, best = log_likelihoods.max(-2, keepdim=True)
+        peak = found.where(is_open, peak)
+        centre, width = points.gather(-2, best).where(is_open, centre), 2 * width / (_POINTS - 1)
+        if k + 1 >= _REFINEMENTS:  # a peak may be far narrower than a vague prior
+            is_open = is_open & (peak - log_likelihoods.amin(-2, keepdim=True) > 1)
+            if not is_open.any():
+                break
     return centre.sinh(), along(centre.sinh()) if torch.is_grad_enabled() else peak

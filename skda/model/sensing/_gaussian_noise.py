@@ -108,15 +108,7 @@ def with_mean_noise(
     distribution = reading.sensor.distribution
     if distribution is not None:
         reading = reading.by_moments()
-    try:
-        noise = noise_at(reading, x, context)
-    except NotImplementedError:
-        noise = x.new_full((*x.shape[:-1], reading.size), torch.nan)
-    if distribution is not None and not noise.isfinite().all():
-        raise ValueError(
-            f"This filter needs the mean and covariance of sensor {reading.sensor.name!r}, but its "
-            f"distribution gives none at time {when}. Use a particle filter."
-        )
+    noise = _noise_of(reading, x, context, when)
     covariance = None
     if reading.sensor.has_noise_matrix:
         covariance = among_seen(noise, reading.seen).mean(-3)
@@ -142,6 +134,28 @@ def with_mean_noise(
         decorrelation = spectrum((torch.rsqrt, identity))
         log_norm = log_norm + spectrum.values.log().sum((-2, -1)) / 2
     return replace(reading, std=std, decorrelation=decorrelation, log_norm=log_norm, exact=exact)
+
+
+def in_own_units(reading: Reading, x: Tensor, context: Context, when: str) -> Reading:
+    """A distribution's mean as a sensor with a noise of one. It must have a variance at x."""
+    reading = reading.by_moments()
+    _noise_of(reading, x, context, when)
+    return replace(reading, std=torch.ones_like(reading.values), log_norm=0.0)
+
+
+def _noise_of(reading: Reading, x: Tensor, context: Context, when: str) -> Tensor:
+    """Each member's own noise. A distribution that has none is refused."""
+    distribution = reading.sensor.distribution
+    try:
+        noise = noise_at(reading, x, context)
+    except NotImplementedError:
+        noise = x.new_full((*x.shape[:-1], reading.size), torch.nan)
+    if distribution is not None and not noise.isfinite().all():
+        raise ValueError(
+            f"This filter needs the mean and covariance of sensor {reading.sensor.name!r}, but its "
+            f"distribution gives none at time {when}. Use a particle filter."
+        )
+    return noise
 
 
 def negligible_noise(values: Tensor) -> Tensor:
