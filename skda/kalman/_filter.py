@@ -1,4 +1,4 @@
-"""The Kalman filter (Kalman 1960), with sigma points where the model is nonlinear, and its smoother.
+"""The Kalman filter (Kalman 1960), with sigma points for a nonlinear model, and its smoother.
 
 ``_equations`` holds the linear equations. ``_forecast`` and ``_update`` find the lines that those
 take, and ``_scan`` is the way through many rows of a linear model at once.
@@ -34,7 +34,7 @@ from skda.base._requirements import (
     require_no_draws,
 )
 from skda.io._schema import Schema
-from skda.kalman._bounds import clipped
+from skda.kalman._bounds import clipped, reweighed
 from skda.kalman._equations import loses_precision, undo_forecast
 from skda.kalman._forecast import Forecaster
 from skda.kalman._linear_system import exact_transition
@@ -214,7 +214,11 @@ class KalmanMethod(Method[Normal]):
                 f"A value with no noise at time {observation.when} contradicts what the model "
                 "and other exact values have settled. Give the sensor or the dynamics some noise."
             )
-        return update
+        if self._bounds is None or not observation.is_gaussian:
+            return update
+        mean, gain = reweighed(belief, update.belief, self._bounds)
+        evidence = update.log_evidence + gain
+        return replace(update, belief=Normal(mean, update.belief.root), log_evidence=evidence)
 
     def backward_kernel(
         self, record: FilterStepRecord, generator: torch.Generator

@@ -93,8 +93,10 @@ class Forecaster:
             # What lies beyond a bound stands for the mass on it, until a step disturbs that.
             # Clipping anew at every step would drive even a constant away from its bound.
             kept = _undisturbed(column_lengths(before), mean - start, column_lengths(noise))
-            mean = mean + kept * (latent - start)
-            root = root + kept.unsqueeze(-2) * (_with_rows(latent_root, root.shape[-2]) - before)
+            excess, rows = latent - start, _with_rows(latent_root, root.shape[-2]) - before
+            mean, root = mean + kept * excess, root + kept.unsqueeze(-2) * rows
+            mixing = kept * (1 - kept) * (excess.square() + rows.square().sum(-2))
+            noise = stack_rows(noise, safe_sqrt(mixing.clamp(min=0)).diag_embed())
         elif step.duration:
             mean = domain.confine(mean)
         return mean, stack_rows(root, noise)

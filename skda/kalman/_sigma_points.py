@@ -82,6 +82,16 @@ class SigmaRule:
         offset, slope, rest = terms.tensor_split([1, self.size + 1], -2)
         return Regression(centre + offset, axes.mT @ slope, rest)
 
+    def curved(self, rest: Tensor, directions: Tensor) -> Tensor:
+        """Each output's second derivatives times its own direction, both along the axes."""
+        n = self.size
+        found = 2**0.5 * rest[..., : 3 * n : 3, :] * directions
+        if (mixed := rest[..., 3 * n :, :]).numel():
+            first, second = torch.triu_indices(n, n, 1, device=rest.device)
+            found = found.index_add(-2, first, mixed * directions[..., second, :])
+            found = found.index_add(-2, second, mixed * directions[..., first, :])
+        return found
+
     def positive_mean(self, values: Tensor) -> Tensor:
         """The mean of positive values, which the centre's negative weight cannot take to zero."""
         centre = values[..., :1, :]

@@ -73,8 +73,22 @@ class _Line(NamedTuple):
         return condition(self.residual * scale, slope * scale, self.slope.shape[-2])
 
 
+class _Probed(NamedTuple):
+    """The sensors at the sigma ``points`` of a Gaussian of z, which lie along its ``axes``.
+
+    ``bends`` is the regression of their departures from a tangent.
+    """
+
+    axes: Tensor
+    points: Tensor
+    residuals: Tensor
+    variances: Tensor
+    is_defined: Tensor
+    bends: Regression
+
+
 class _Fit(NamedTuple):
-    """A line that was fitted to the ``residuals`` at some sigma ``points``.
+    """A line that was fitted to what was ``probed``.
 
     Attributes
     ----------
@@ -91,8 +105,7 @@ class _Fit(NamedTuple):
     bend: Tensor
     trust: Tensor
     turns: Tensor
-    points: Tensor
-    residuals: Tensor
+    probed: _Probed
 
 
 class _Region(NamedTuple):
@@ -116,7 +129,7 @@ class _Region(NamedTuple):
 
 @dataclass(frozen=True)
 class NonlinearUpdate:
-    """One row's update. With no ``rule`` it stays with a tangent: at the mode, if it ``iterates``."""
+    """One row's update. With no ``rule`` it takes a tangent: at the mode, if it ``iterates``."""
 
     forecast: Normal
     observation: Observation
@@ -128,12 +141,12 @@ class NonlinearUpdate:
         origin = torch.zeros_like(forecast.mean).unsqueeze(-2)
         residual, jacobian = self._sensors.tangent(forecast.mean, forecast.std)
         line = self._line(origin, residual, jacobian)
-        scatter = None
-        if self.iterates and not observation.is_linear and self.rule is None:
-            line = self._mode(origin, line, torch.ones_like(origin[..., :1], dtype=torch.bool))[0]
-        elif self.iterates and not observation.is_linear:
-            line, scatter = self._iterated(line, jacobian)
-        posterior = line.posterior(scatter)
+        if observation.is_linear or not self.iterates:
+            posterior = line.posterior()
+        elif self.rule is None:
+            line, posterior = self._mode(origin, line, origin[..., :1] == 0)
+        else:
+            line, posterior = self._iterated(line, jacobian)
         constant = self._sensors.log_constant
         if not observation.is_gaussian:
             constant = constant + line.variance.log().sum((-2, -1)) / 2
@@ -225,7 +238,9 @@ class NonlinearUpdate:
             with torch.no_grad():
                 trials = z + lengths[:, None] * step
                 residuals, variances, is_defined = self._probe(trials)
-                costs = (residuals.square() / line.variance).sum(-1) + trials.square().sum(-1)
+                # In the noise of both ends, so that no step and its reverse can both gain.
+                rises = (residuals.square() - residuals[..., :1, :].square()) * 2
+                costs = (rises / (variances + line.variance)).sum(-1) + trials.square().sum(-1)
                 best = costs.where(is_defined[..., 0], torch.inf).argmin(-1)[..., None, None]
                 misses = (residuals - line.at(trials)) / line.variance.sqrt()
                 misses = misses.abs() + (variances / line.variance).log().abs()
@@ -244,7 +259,7 @@ class NonlinearUpdate:
 
         It is sought from the sigma point that goes most against the tangent at this mode.
         """
-        z, residuals = first.points.detach(), first.residuals.detach()
+        z, residuals = first.probed.points.detach(), first.probed.residuals.detach()
         at_mode = tangent.at(mode.shift)
         agreement = ((residuals - at_mode) * (tangent.at(z) - at_mode) / tangent.variance).sum(-1)
         z = pick_rows(z, agreement.argmin(-1, keepdim=True)) * is_open
@@ -253,8 +268,8 @@ class NonlinearUpdate:
         worse = (other.misfit - mode.misfit)[..., None, None]
         return ramp(apart.square()) * (1 - ramp(worse / _FAR**2))
 
-    def _iterated(self, tangent: _Line, jacobian: Tensor) -> tuple[_Line, Tensor]:
-        """The line and its scatter: over the forecast, then over each posterior until it settles."""
+    def _iterated(self, tangent: _Line, jacobian: Tensor) -> tuple[_Line, Conditioned]:
+        """Fit the line over the forecast, and then over each posterior until that settles."""
         zeros = torch.zeros_like(self.forecast.mean)
         region = _Region(zeros.unsqueeze(-2), identity := (1 + zeros).diag_embed())
         fit = first = self._over(region, tangent, jacobian)
@@ -275,7 +290,7 @@ class NonlinearUpdate:
             fit = self._over(region, tangent, jacobian)
             posterior = _Line.posterior(*with_held(fit))
         if not (fit.bend.any() or held.any()):
-            return fit.line, fit.noise
+            return fit.line, posterior
         going = ramp(fit.bend / _SETTLED)
         for k in range(_MAX_ITERATIONS):
             # The region's root and mean, in standard deviations of the posterior.
@@ -291,19 +306,32 @@ class NonlinearUpdate:
             posterior = _Line.posterior(*with_held(fit))
         # The squared covariance of z spans what the data leaves open. Bends along that are noise.
         mean, root = _Region.of(posterior)
-        rest = self._departures(mean, root.mT @ root, tangent, jacobian)[0].rest
-        line, noise = with_held(fit)
-        return line, stack_rows(
-            noise, _RECURRENCE * (1 - held) * (1 - fit.turns) * fit.trust * rest
-        )
+        rest = self._probed(mean, root.mT @ root, tangent, jacobian).bends.rest
+        (line, noise), weights = with_held(fit), (1 - held) * fit.trust
+        rest = _RECURRENCE * weights * (1 - fit.turns) * rest
+        posterior = line.posterior(stack_rows(noise, rest))
+        root = _Region.of(posterior).root
+        shift = posterior.shift + self._pull(region, fit, weights) @ root.mT @ root
+        return line, posterior._replace(shift=shift)
 
-    def _departures(
-        self, mean: Tensor, root: Tensor, tangent: _Line, jacobian: Tensor
-    ) -> tuple[Regression, Tensor, Tensor, Tensor, Tensor]:
-        """The regression of the sensors' departures from a tangent, over a Gaussian of z.
+    def _pull(self, region: _Region, fit: _Fit, weights: Tensor) -> Tensor:
+        """The slope in z of the mean log-likelihood that the line misses, as a row.
 
-        After it come the sigma points, and what ``_probe`` gives for them.
+        The posterior is wider where a sensor is flatter, and so has more mass there than at its
+        mode. Without this, a bearing would draw its target nearer at every row.
         """
+        assert self.rule is not None
+        axes, rest = fit.probed.axes, fit.probed.bends.rest
+        slope = axes @ region.root @ fit.line.slope
+        variance = fit.line.variance.maximum(slope.square().sum(-2, keepdim=True))
+        variance = variance + fit.noise.square().sum(-2, keepdim=True)
+        # A distribution's averaged variance allows for it already.
+        own = [torch.full_like(r.values, not _has_moments(r)) for r in self.observation.readings]
+        pulls = self.rule.curved(rest, slope) * weights * join_values(own) / variance
+        return -solve_triangle(region.root, axes.mT @ pulls.sum(-1, keepdim=True), upper=False).mT
+
+    def _probed(self, mean: Tensor, root: Tensor, tangent: _Line, jacobian: Tensor) -> _Probed:
+        """Call the sensors over a Gaussian of z. ``jacobian`` only sets the size of rounding."""
         assert self.rule is not None
         axes = axes_of(root @ self.forecast.root)
         z = mean + self.rule.points @ (axes @ root)
@@ -312,20 +340,20 @@ class NonlinearUpdate:
         sizes = residuals.abs() + self.forecast.place(z).abs() @ jacobian.abs().mT
         departures = beyond_rounding((expected - residuals).where(is_defined, 0.0), sizes)
         variances = variances.where(is_defined, tangent.variance)
-        return self.rule.regress(departures, axes), z, expected - departures, variances, is_defined
+        bends = self.rule.regress(departures, axes)
+        return _Probed(axes, z, expected - departures, variances, is_defined, bends)
 
     def _over(self, region: _Region, tangent: _Line, jacobian: Tensor) -> _Fit:
         """The line that is best over a region."""
         assert self.rule is not None
-        bends, z, residuals, variances, is_defined = self._departures(*region, tangent, jacobian)
+        probed = self._probed(*region, tangent, jacobian)
+        residuals, variances, is_defined, bends = probed[2:]
         variance = self.rule.positive_mean(variances)
         bend = length(bends.size / variance.sqrt())
         bend = bend + length((variances / variance).log()).clamp(max=1)
         if not bend.any():
             none = torch.zeros_like(variance)
-            return _Fit(
-                tangent, bends.rest, bend.where(is_defined, torch.inf), none, none, z, residuals
-            )
+            return _Fit(tangent, bends.rest, bend.where(is_defined, torch.inf), none, none, probed)
         # Where the scatter drowns both the noise and the tangent, the region is too vague to
         # average over, and would never narrow. The tangent then stands alone.
         scatter, reach = (
@@ -348,7 +376,7 @@ class NonlinearUpdate:
         # A line that would narrow its own region cannot be relied on, so its scatter damps it.
         narrows = ramp((region.root @ line.slope).square().sum(-2, keepdim=True) / line.variance)
         noise = rest * (_RECURRENCE * turns + (1 - turns) * narrows)
-        return _Fit(line, noise, bend.where(is_defined, torch.inf), trust, turns, z, residuals)
+        return _Fit(line, noise, bend.where(is_defined, torch.inf), trust, turns, probed)
 
     def _evidence(self, posterior: Conditioned, belief: Normal) -> Tensor:
         """log p(y), as the mean of ``p(y | x) p(x) / q(x)`` over the Gaussian posterior q."""
