@@ -2,8 +2,8 @@
 
 That is the regression of the sensors over the posterior, whose scatter adds to their noise. It is
 found by turns with the posterior (Garcia-Fernandez, Svensson, Morelande and Sarkka 2015). A sensor
-with a distribution takes part by its mean and variance (Tronarp, Garcia-Fernandez and Sarkka 2018),
-and one with a ``log_prob`` by its deviance residuals.
+with a distribution takes part by its mean and variance, and one with a ``log_prob`` by its deviance
+residuals.
 All Gaussians here are those of the forecast's z, in ``x = mean + z @ root``.
 """
 
