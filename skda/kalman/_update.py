@@ -274,7 +274,10 @@ class NonlinearUpdate:
         region = _Region(zeros.unsqueeze(-2), identity := (1 + zeros).diag_embed())
         fit = first = self._over(region, tangent, jacobian)
         posterior = fit.line.posterior(fit.noise)
-        far = ramp((length(posterior.shift) / _FAR).maximum(fit.bend / _FAR**2) ** 3)
+        # A scatter that outweighs the noise would keep the region wide, and so sustain itself.
+        stalls = length(fit.noise * (1 - fit.turns) / fit.line.variance.sqrt())
+        far = (length(posterior.shift) / _FAR).maximum(fit.bend / _FAR**2).maximum(stalls)
+        far = ramp(far**3)
         # A sensor that turns back may leave two modes. Its line over the forecast covers both.
         held = first.turns
 

@@ -47,7 +47,7 @@ READINGS = {
 }
 
 
-@pytest.mark.parametrize("prior_std", [2.0, 1e6])
+@pytest.mark.parametrize("prior_std", [1.5, 2.0, 1e6])
 @pytest.mark.parametrize("name", READINGS)
 def test_one_reading_gives_the_exact_moments_and_evidence(name, prior_std):
     sensor, log_likelihood, y = READINGS[name]
