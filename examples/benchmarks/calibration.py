@@ -1,6 +1,6 @@
 """How often 90% intervals hold parameters that were drawn from their priors.
 
-The defaults were chosen on the first three models, and ``curvature`` was built for the sixth.
+The defaults were chosen on the first three models.
 All runs of a model are one batch of series.
 """
 
@@ -18,7 +18,6 @@ from tables import figure, header, main, row
 import skda
 
 N_RUNS = 100
-CURVED = partial(skda.KalmanFilter, curvature=True)
 
 
 def stores():
@@ -78,7 +77,7 @@ def predators():
         skda.Gaussian([0.5, -0.5], std=0.1),
         params={name: st.lognorm(0.3, scale=0.8) for name in ("growth", "appetite", "death")},
     )
-    return model, 0.25 * np.arange(60), CURVED
+    return model, 0.25 * np.arange(60), skda.KalmanFilter
 
 
 def drifting():
@@ -106,7 +105,7 @@ def chaotic():
         scheme="euler",
         sensors=skda.Sensor(lambda x, p: x[0::2], noise_std=1.0),
     )
-    return model, 0.05 * np.arange(1, 41), CURVED
+    return model, 0.05 * np.arange(1, 41), skda.KalmanFilter
 
 
 def pendulum():
@@ -121,7 +120,7 @@ def pendulum():
         skda.Gaussian([0.5, 0.0], std=0.2),
         params={"drive": st.norm(1.2, 0.1), "friction": st.lognorm(0.2, scale=0.5)},
     )
-    return model, 0.3 * np.arange(60), CURVED
+    return model, 0.3 * np.arange(60), skda.KalmanFilter
 
 
 MODELS = {

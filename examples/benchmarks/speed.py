@@ -246,7 +246,9 @@ def small():
     chaotic = simulated(skda.systems.lorenz63(noise_std=1.0), 0.05 * np.arange(1, 201))
     volatility = simulated(setups.volatility())
     runs = {
-        "extended Kalman, 4 variables": fit(skda.KalmanFilter, *simulated(radar())),
+        "extended Kalman, 4 variables": fit(
+            partial(skda.KalmanFilter, method="extended"), *simulated(radar())
+        ),
         "score filter with no setting, Lorenz-96 with 40 variables": ring,
         "bootstrap, 1,000 particles, stochastic volatility": fit(bootstrap, *volatility),
         "the same, streamed": stream(bootstrap, *volatility),

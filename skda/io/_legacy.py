@@ -61,7 +61,13 @@ def upgraded_settings(saved: State, version: int) -> State:
         # NeuralScoreFilter then ignored the last three, which would now override the preset.
         automatic = ("guidance", "localization_radius", "inflation", "shock_recovery")
         settings = settings | dict.fromkeys(automatic, "auto") | {"method": "published"}
-    return saved | {"settings": settings}
+    if saved["class"] == "KalmanFilter" and "method" not in settings:  # also some of format 10
+        settings = dict(settings)
+        settings["method"] = "auto" if settings.pop("curvature", False) else "extended"
+    nested = {
+        name: upgraded_settings(own, version) for name, own in saved.get("nested", {}).items()
+    }
+    return saved | {"settings": settings, "nested": nested}
 
 
 def saved_series(state: State, version: int) -> State | None:

@@ -20,7 +20,7 @@ SCORE = partial(skda.EnsembleScoreFilter, n_members=8)
 SMOOTH = {
     "kalman": skda.KalmanFilter,
     "inflated kalman": partial(skda.KalmanFilter, inflation=1.1),
-    "curved kalman": partial(skda.KalmanFilter, curvature=True),
+    "extended kalman": partial(skda.KalmanFilter, method="extended"),
     "sqrt": ENKF,
     "many members": partial(ENKF, n_members=30),
     "few members": partial(ENKF, n_members=3),

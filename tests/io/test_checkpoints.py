@@ -228,7 +228,7 @@ def test_awkward_files_of_format_1_open_whole_and_go_on():
         ("dated-at-bound", bounded, dated, 3),
     ]:
         est = skda.load(HERE / "fixtures" / f"format1-{name}.skda", model).partial_fit(X[n_saved:])
-        whole = skda.KalmanFilter(model).fit(X).analysis_
+        whole = skda.KalmanFilter(model, method="extended").fit(X).analysis_
         xr.testing.assert_allclose(est.analysis_, whole)
 
 

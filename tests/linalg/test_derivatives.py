@@ -21,7 +21,10 @@ def slope_of_step(step, x, std=1.0, **options):
     model = skda.StateSpaceModel(
         skda.Map(step), skda.Sensor(noise_std=1.0), skda.Gaussian([x], std=std), **options
     )
-    return skda.KalmanFilter(model).fit([np.nan] * 2).covariance_.item() ** 0.5 / std
+    return (
+        skda.KalmanFilter(model, method="extended").fit([np.nan] * 2).covariance_.item() ** 0.5
+        / std
+    )
 
 
 def slope_of_sensor(operator, x, std=1.0, pointwise=False, **options):
@@ -30,7 +33,9 @@ def slope_of_sensor(operator, x, std=1.0, pointwise=False, **options):
     model = skda.StateSpaceModel(
         skda.Map(lambda x, p: x), sensor, skda.Gaussian([x], std=std), **options
     )
-    return (std**2 / skda.KalmanFilter(model).fit([0.0]).covariance_.item() - 1) ** 0.5
+    return (
+        std**2 / skda.KalmanFilter(model, method="extended").fit([0.0]).covariance_.item() - 1
+    ) ** 0.5
 
 
 SLOPES = [slope_of_step, slope_of_sensor, partial(slope_of_sensor, pointwise=True)]

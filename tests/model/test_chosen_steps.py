@@ -106,12 +106,12 @@ def test_the_extended_filter_carries_its_variance_and_series_keep_their_own_step
     drift = skda.SDE(lambda x, p: -p["rate"] * x**3, 0.5)
     model = model_of(drift, 1.0, 0.2, params={"rate": rates}, independent="tank")
     nothing = xr.DataArray([[np.nan, np.nan]], {"time": [0.5], "tank": rates["tank"]})
-    found = skda.KalmanFilter(model).fit(nothing).analysis_
+    found = skda.KalmanFilter(model, method="extended").fit(nothing).analysis_
     for tank, rate in rates.to_series().items():
         mean, variance = solve_ivp(moments, (0, 0.5), [1, 0.04], args=(rate,), rtol=1e-9).y[:, -1]
         own = found.sel(tank=tank)
         assert_allclose([own["state"].item(), own["state_std"].item() ** 2], [mean, variance], 1e-3)
-        alone = skda.KalmanFilter(model).fit(nothing.sel(tank=[tank])).analysis_
+        alone = skda.KalmanFilter(model, method="extended").fit(nothing.sel(tank=[tank])).analysis_
         assert_allclose(own["state_std"].item(), alone["state_std"].item(), 1e-12)
 
 

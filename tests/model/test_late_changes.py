@@ -127,7 +127,7 @@ def test_the_kalman_filter_follows_inputs_covariates_and_the_time(name):
 
 def test_the_extended_kalman_filter_follows_an_input():
     model = by_input(lambda x, p: turned(x, p["u"]) + 0.1 * x.sin())
-    assert_right(skda.KalmanFilter(model).fit(DATA), bend=0.1)
+    assert_right(skda.KalmanFilter(model, method="extended").fit(DATA), bend=0.1)
 
 
 @pytest.mark.parametrize("name", ["literal", "float", "branch on t", "covariate"])

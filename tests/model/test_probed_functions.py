@@ -60,11 +60,11 @@ def test_a_drift_whose_derivative_breaks_in_a_later_row(tmp_path):
         inputs=["rate"],
     )
     data = pd.DataFrame({"time": [0.0, 0.1, 0.2, 0.3], "y": np.nan, "rate": [0, 0, 1e-3, 1e-3]})
-    whole = skda.KalmanFilter(model).fit(data).analysis_
+    whole = skda.KalmanFilter(model, method="extended").fit(data).analysis_
     # Both decay by the same factor, and begin at one.
     assert whole["state"][-1] < 1 - 5e-5
     np.testing.assert_allclose(whole["state_std"], whole["state"], rtol=1e-8)
-    skda.KalmanFilter(model).fit(data[:2]).save(tmp_path / "run")
+    skda.KalmanFilter(model, method="extended").fit(data[:2]).save(tmp_path / "run")
     resumed = skda.load(tmp_path / "run", model).partial_fit(data[2:]).analysis_
     np.testing.assert_allclose(resumed["state_std"][-1], whole["state_std"][-1], rtol=1e-12)
 

@@ -72,7 +72,7 @@ def test_a_particle_filter_measures_each_residual_in_its_own_noise():
 )
 def test_the_kalman_filters_take_the_variance_averaged_over_the_forecast(sensor, noise):
     mean, std = 10 + 2 * 4 / (4 + noise), (4 * noise / (4 + noise)) ** 0.5
-    est = skda.KalmanFilter(level(sensor)).fit(Y[:1])
+    est = skda.KalmanFilter(level(sensor), method="extended").fit(Y[:1])
     assert est.predict(return_std=True) == (pytest.approx(mean), pytest.approx(std))
     members = xr.DataArray([[10 - 2**0.5], [10 + 2**0.5]], dims=("member", "component"))
     est = skda.EnsembleKalmanFilter(level(sensor, initial=members), inflation=1.0)

@@ -78,11 +78,12 @@ def test_smoothers_stay_within_the_bounds():
     )
     y = [0.1, 0, -1, -1, 0, 0.1, 1, 2, 3, 4.1, 5]
     for smoothed in (
-        skda.KalmanFilter(trend).fit(y).smooth(y),
+        skda.KalmanFilter(trend, method="extended").fit(y).smooth(y),
         skda.BootstrapParticleFilter(trend, random_state=0).fit(y).sample_trajectories(y),
         SMOOTHERS["sda"](trend, random_state=0).fit(y).trajectories_,
     ):
         assert smoothed["state"][..., 0].min() == 0
+    assert 0 < skda.KalmanFilter(trend).fit(y).smooth(y)["state"][:, 0].min() < 0.05
 
 
 def test_trajectories_count_the_chance_of_being_clipped():
