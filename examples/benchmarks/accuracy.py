@@ -9,7 +9,9 @@ from tables import example, figure, header, main, over_seeds, row, summary, tune
 import skda
 
 SCORE = partial(skda.EnsembleScoreFilter, n_members=20)
-ENKF = partial(skda.EnsembleKalmanFilter, n_members=20)
+# The textbook filter: one linear step, and a taper only if it is given one.
+PLAIN = {"localization_radius": None, "iterate": False, "max_reruns": 0}
+ENKF = partial(skda.EnsembleKalmanFilter, n_members=20, **PLAIN)
 LETKF_GRID = {
     "localization_radius": [10, 15, 25, 40, 80, 160, np.inf],
     "inflation": [1.0, 1.01, 1.02, 1.035, 1.06, 1.1, 1.2],

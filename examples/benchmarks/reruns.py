@@ -77,13 +77,13 @@ def reruns():
     header("Problem", "Filter", "RMSE", "Spread/RMSE", "Seeds over 1.0", "Runs in a cycle")
     for problem, (setup, n_members, settings) in PROBLEMS.items():
         plain, rerun = Parallel(2)(
-            delayed(side_by_side)(setup, n_members=n_members, max_reruns=n) for n in (0, 10)
+            delayed(side_by_side)(setup, n_members=n_members, max_reruns=n) for n in (0, "auto")
         )
-        report(problem, "default", plain)
-        report("", "`max_reruns=10`", rerun)
+        report(problem, "default", rerun)
+        report("", "`max_reruns=0`", plain)
         if setup in (setups.slow96, setups.hard96):
-            longer = {"n_members": n_members, "max_reruns": 10, "window": 2}
-            report("", "the same, `window=2`", over_seeds(alone, range(4), setup=setup, **longer))
+            longer = {"n_members": n_members, "window": 2}
+            report("", "`window=2`", over_seeds(alone, range(4), setup=setup, **longer))
         theirs = over_seeds(dapper, SEEDS, setup=setup, N=n_members, **settings)
         report("", "DAPPER, window 2" if "Lag" in settings else "DAPPER", theirs)
 

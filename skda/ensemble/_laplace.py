@@ -19,7 +19,7 @@ from skda.linalg._members import centre, variance
 
 _MAX_STEPS = 20
 # An update leaves each whitened prediction a variance below one. This much is no sampling error.
-_TOO_WIDE = 4.0
+_TOO_WIDE = 2.0
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ class LinkedCells(DenseLocalizer):
         return partial(predict_in_groups, groups=groups)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Links:
     """A ``Layout`` in which each cell has its own ``sources`` and ``weights``, ``(size, k)``."""
 

@@ -200,7 +200,8 @@ def test_one_outlier_does_not_narrow_the_automatic_radius():
     est = skda.EnsembleKalmanFilter(model, n_members=20, localization_radius="auto", random_state=0)
     for seed in range(16):
         y, wild = model.simulate([0], 6 + seed)["y"], 30 * np.eye(1, 100, 50)
-        clean, spoilt = (est.fit(own).analysis_["localization_radius"] for own in (y, y + wild))
+        records = y.where(wild == 0), y + wild
+        clean, spoilt = (est.fit(own).analysis_["localization_radius"] for own in records)
         assert spoilt == clean
 
 

@@ -182,8 +182,8 @@ class Problem:
             sampler, observed = localizer.sampler, task.observation.cells.cpu().numpy()
             anchors = sampler.around(observed)
             layers = sampler.across_layers(observed) if tuner.radius.fixed is None else []
-            sampled = [own.cells.flatten().numpy() for own in (anchors, *layers)]
-            self.cells = np.unique(np.concatenate([self.cells, *sampled]))
+            sampled = [anchors.cells.flatten(), *(own.cells.flatten() for own in layers)]
+            self.cells = np.union1d(self.cells, torch.cat(sampled).numpy())
             among = partial(torch.searchsorted, torch.from_numpy(self.cells))
             self._sample = _Sample(sampler.n_layers, anchors, layers).with_cells(among)
         index = torch.from_numpy(self.cells).to(support.device)
