@@ -42,9 +42,9 @@ def stream_million(size):
         size, dt=0.01, sensors={"y": sensor}, initial=skda.Gaussian(np.zeros(size), std=1.0)
     )
     options = {"dtype": "float32", "compile": True, "max_history": 1, "random_state": 0}
-    est = skda.EnsembleScoreFilter(model, n_members=20, **options)
+    est = skda.EnsembleScoreFilter(model, n_members=20, prior_score="diagonal", **options)
     free = skda.systems.lorenz96(size, dt=0.01, initial=skda.Gaussian(rng.normal(2, 3, size)))
-    truth = skda.EnsembleKalmanFilter(free, n_members=2, **options)
+    truth = skda.EnsembleKalmanFilter(free, n_members=2, max_reruns=0, **options)
     nothing, errors, spreads, laps = np.full(size, np.nan), [], [], []
     for cycle in range(1, 151):
         state = truth.partial_fit({"time": 5 + 0.1 * cycle, "y": nothing}).state_

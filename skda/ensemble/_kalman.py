@@ -35,21 +35,27 @@ class EnsembleKalmanFilter(Filter):
     ----------
     model : StateSpaceModel
     n_members : int, optional
-        By default 40, or all the members of an ``initial`` that is an ensemble.
+        By default 40, or enough to span a small state: up to 100, or 667 if it is linear. An
+        ``initial`` that is an ensemble gives all its members.
     method : {"sqrt", "perturbed"}, default="sqrt"
         The symmetric square root, or an update of each member with perturbed observations.
-    localization_radius : float, "auto", dict or None, default=None
+    localization_radius : float, "auto", dict or None, default="auto"
         The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
-        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper. A
-        dict gives a radius for each dimension, as in ``{"horizontal": 1500, "depth": 200}``.
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and with no coordinates
+        learns which variables belong together. None is no taper. A dict gives a radius for each
+        dimension, as in ``{"horizontal": 1500, "depth": 200}``.
     inflation : float or "auto", default="auto"
         A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
         each update removes, and less the larger the ensemble.
     rotate : bool, default=True
         Mix the members at random after a square-root update, keeping their mean and covariance.
-    max_reruns : int, default=0
+    iterate : bool or "auto", default="auto"
+        Repeat the update where a sensor bends, so that it does not overshoot. ``"auto"`` leaves out
+        a :class:`black_box` sensor that is not pointwise, whose derivative takes many runs.
+    max_reruns : int or "auto", default="auto"
         How many more times an update may run the model, to follow a forecast that is far from
-        linear. It stops sooner once it has settled. ``n_runs`` in ``analysis_`` counts the runs.
+        linear. ``"auto"`` is up to ten where it is so, and none for a :class:`black_box`.
+        ``n_runs`` in ``analysis_`` counts the runs.
     window : int, default=1
         How many of the latest gaps a rerun crosses.
     coarsen : bool, default=True
@@ -164,7 +170,7 @@ class AugmentedEnKF(EnsembleKalmanFilter):
     replay_rows : int, default=512
         As for :class:`UnitedFilter`. There are none with an ``analysis_interval`` or a
         ``parameter_relaxation``.
-    method, localization_radius, inflation, rotate
+    method, localization_radius, inflation, rotate, iterate
         As for :class:`EnsembleKalmanFilter`. Inflation acts on the state alone.
     max_reruns, window, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`EnsembleKalmanFilter`.

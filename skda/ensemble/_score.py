@@ -49,7 +49,8 @@ class EnsembleScoreFilter(Filter):
     ----------
     model : StateSpaceModel
     n_members : int, optional
-        By default 40, or all the members of an ``initial`` that is an ensemble.
+        By default 40, or enough to span a small state: up to 100, or 667 if it is linear. An
+        ``initial`` that is an ensemble gives all its members.
     method : {"adaptive", "published"}, default="adaptive"
         The form of the algorithm. ``"published"`` is the filter of Bao, Zhang and Zhang (2024),
         which assumes a state of order one. It makes ``"samples"`` the default ``prior_score``.
@@ -57,19 +58,20 @@ class EnsembleScoreFilter(Filter):
         ``"covariance"`` takes the forecast as Gaussian with the tapered ensemble covariance, and is
         the most accurate. ``"diagonal"`` keeps the variances alone: it is the fastest, and corrects
         only what is observed. ``"samples"`` is the score of the members themselves. Unless
-        published, ``"auto"`` is ``"covariance"``, but a mixture where there are several modes, and
-        ``"diagonal"`` at times when pointwise sensors cover a state of over 20,000 variables.
+        published, ``"auto"`` is ``"covariance"``, but a mixture where there are several modes.
     n_steps : int, optional
         The number of diffusion levels. By default 3, 4 and 500 for the three scores.
     localization_radius : float, "auto", dict or None, default="auto"
         The distance at which the Gaspari-Cohn taper reaches zero: in coordinate units, or km on
-        latitude and longitude. ``"auto"`` chooses it from the ensemble, and None is no taper. A
-        dict gives a radius for each dimension, as in ``{"horizontal": 1500, "depth": 200}``.
+        latitude and longitude. ``"auto"`` chooses it from the ensemble, and with no coordinates
+        learns which variables belong together. None is no taper. A dict gives a radius for each
+        dimension, as in ``{"horizontal": 1500, "depth": 200}``.
     inflation : float or "auto", default="auto"
         A number multiplies the forecast's anomalies. ``"auto"`` gives back part of the spread that
         each update removes, and less the larger the ensemble; with ``"samples"`` it does nothing.
     shock_recovery : bool, default=True
-        Widen the forecast where the data lies far outside it. Not used by ``"samples"``.
+        Widen the forecast where several values lie far outside it, or one cell's do twice running.
+        Not used by ``"samples"``.
     batch_size : int, optional
         For ``"samples"``: how many forecast members enter the score of each new member. By default
         one, or all of them on the straight schedule.
@@ -79,9 +81,10 @@ class EnsembleScoreFilter(Filter):
         For ``"samples"``: how the state is diffused. ``"straight"`` is ``(1 - t) x + t e``, and
         needs a ``batch_size`` above one. ``"softened"`` keeps clear of both its ends, and clips the
         score. ``"auto"`` is the paper's: softened here, and straight for :class:`UnitedFilter`.
-    max_reruns : int, default=0
+    max_reruns : int or "auto", default="auto"
         How many more times an update may run the model, to follow a forecast that is far from
-        linear. It stops sooner once it has settled. ``n_runs`` in ``analysis_`` counts the runs.
+        linear. ``"auto"`` is up to ten where it is so, and none for a :class:`black_box`.
+        ``n_runs`` in ``analysis_`` counts the runs.
     window : int, default=1
         How many consecutive rows are estimated together: a rerun crosses the gap before each.
     coarsen : bool, default=True
