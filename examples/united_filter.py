@@ -72,7 +72,12 @@ def whole_forms(name, model, jitter):
         **{f"whole, {n} steps": partial(whole, n_steps=n) for n in counts},
         "whole, softened schedule": partial(whole, schedule="softened", n_steps=500),
         "the paper's AugmentedEnKF": partial(
-            skda.AugmentedEnKF, n_members=1000, localization_radius=None, inflation=1.0
+            skda.AugmentedEnKF,
+            n_members=1000,
+            localization_radius=None,
+            inflation=1.0,
+            iterate=False,
+            max_reruns=0,
         ),
     }
 

@@ -102,7 +102,12 @@ def letkf():
         arrays = {name: array.values for name, array in twin.data.items()}
         peers = partial(peer, "dapper", repeats, start=twin.model.initial.mean, **arrays)
         est = skda.EnsembleKalmanFilter(
-            twin.model, n_members=20, localization_radius=14.6, inflation=1.03, random_state=0
+            twin.model,
+            n_members=20,
+            localization_radius=14.6,
+            inflation=1.03,
+            max_reruns=0,
+            random_state=0,
         )
         runs = [partial(on_threads, n, est.fit, twin.data) for n in threads]
         theirs, their_error, laps = in_turns(peers, runs, min(repeats, 2))

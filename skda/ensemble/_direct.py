@@ -34,9 +34,10 @@ from skda.ensemble._parameters import (
     reweigh,
     survivors,
 )
+from skda.ensemble._radius import Radius
 from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import INTERVAL, WindowInterval, WindowRerun, kept_interval
-from skda.ensemble._tuning import Radius, Tuner
+from skda.ensemble._tuning import Tuner
 from skda.io._schema import Schema
 from skda.linalg._gaussian import Normal, base_points, regress_rows
 from skda.linalg._likelihood import Update

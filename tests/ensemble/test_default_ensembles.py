@@ -233,6 +233,12 @@ def test_a_member_that_runs_away_costs_the_others_no_precision(make, dtype, far,
     assert_allclose(found.std("member"), expected.std("member"), rtol=0.1)
 
 
+def test_the_tail_of_a_steep_sensor_is_no_runaway():
+    sensor = skda.Sensor(lambda x, p: x.exp(), noise_std=0.1)
+    est = ENKF(still(skda.Gaussian([0.0], std=2.0), sensor), dtype="float32", random_state=0)
+    assert est.fit([1.0]).state_ == pytest.approx(0, abs=0.05)
+
+
 # Reruns
 
 
