@@ -1,7 +1,8 @@
 """The ensemble Kalman analysis of a sensor that bends, on which one linear step would overshoot.
 
 The square-root update is then repeated, with the sensor linearized around its last result. That is
-what the covariance score does, so its equations serve.
+what the covariance score does, so its equations serve. They also take heavy tails, and values that
+read the whole state.
 """
 
 from contextlib import suppress
@@ -27,6 +28,7 @@ from skda.linalg._members import (
 )
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
+from skda.model.sensing._reading import Reading
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class IteratedAnalysis(KalmanAnalysis):
     ) -> Update[Ensemble]:
         typical, members = observation.at_mean_parameters(), belief.members
         once, wanted = self._once(**vars(self)), _needs_iterations(typical, members)
+        wanted = wanted | any(_has_own_shape(reading) for reading in observation.declared)
+        if self._needs_tapered_covariance(typical, members):
+            wanted = torch.ones_like(wanted)
         if not wanted.any() or (
             belief.latent is not None  # a parameter of a sensor is learnt from the members alone
             and not torch.equal(*(own.own_residuals(members) for own in (typical, observation)))
@@ -56,8 +61,19 @@ class IteratedAnalysis(KalmanAnalysis):
             else by_series(wanted, update, once(belief, observation, generator))
         )
 
+    def _needs_tapered_covariance(self, observation: Observation, members: Tensor) -> bool:
+        """Whether some value reads too many cells for a local analysis to do with few members."""
+        tuner, (n, size) = self.tuner, members.shape[-2:]
+        is_tapered = self.regulates and not tuner.by_column and n < tuner.spanning_size(size)
+        return is_tapered and bool((observation.cells < 0).any())
+
     def _iterations(self) -> GaussianScoreAnalysis:
-        settings = "covariance", Relinearization(), self.execution, self.ends_by_rotating
+        settings = (
+            "covariance",
+            Relinearization(seeks_rivals=True),
+            self.execution,
+            self.ends_by_rotating,
+        )
         return self._repeated(self.tuner, None, *settings)
 
 
@@ -93,6 +109,11 @@ def _needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
     # A sensor with steps has no derivative to follow, though the members show its slope.
     followed = variance(likelihood.linearize(members)[1].apply(centre(members)[1]))
     return bends.any(-1)[..., 0] & ~(bends & (followed == 0)).any(-1)[..., 0]
+
+
+def _has_own_shape(reading: Reading) -> bool:
+    distribution = reading.sensor.distribution
+    return distribution is not None and distribution.has_own_shape
 
 
 def _with_own_likelihoods(observation: Observation, members: Tensor) -> Observation:

@@ -6,7 +6,7 @@ posterior's mode is then found by damped Gauss-Newton steps, and the sensor is l
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import torch
@@ -64,10 +64,13 @@ def at_mode(
     ends: Tensor,
     after: Tensor,
     update: Callable[[Likelihood], Tensor],
+    seeks_rivals: bool,
 ) -> Likelihood | None:
     """The likelihood with its unsettled values linearized at the mode; None if there are none.
 
     An update has left the members at ``ends`` with the residuals ``after``. ``update`` repeats it.
+    A sensor that turns back may leave several modes. It is passed over, unless the search
+    ``seeks_rivals`` from both sides of the forecast and finds none.
     """
     if likelihood.is_linear:
         return None
@@ -77,31 +80,53 @@ def at_mode(
         if not chosen.any():
             return None
         members = background.belief.members
-        if not (chosen := chosen & _is_monotone(likelihood, members)).any():
+        bends, turns = _shapes(likelihood, members)
+        if not (chosen := chosen & bends & (~turns | seeks_rivals)).any():
             return None
-        point, anomalies = centre(members)
-        end = ends.mean(-2, keepdim=True)
-        gain = likelihood.residuals(point).abs() - likelihood.residuals(end).abs()
-        point = end.where(background.pool((gain * chosen).squeeze(-2)).unsqueeze(-2) > 0, point)
-        offsets = torch.finfo(members.dtype).eps ** 0.25 * anomalies
-        for _ in range(_MAX_STEPS):
-            tangent = _Tangent(likelihood, point + offsets)
-            step = update(cast(Likelihood, tangent)).mean(-2, keepdim=True) - point
-            point, is_reached = _damped(tangent, point, step, background)
-            if (is_reached | ~chosen).all():
-                break
-        chosen = chosen & is_reached & (likelihood.residuals(point).square() < FAR_MISFIT)
-    return cast(Likelihood, _Tangent(likelihood, point + offsets, chosen)) if chosen.any() else None
+        (mean, anomalies), end = centre(members), ends.mean(-2, keepdim=True)
+        search = partial(_mode, background, likelihood, update, chosen)
+        gain = likelihood.residuals(mean).abs() - likelihood.residuals(end).abs()
+        is_nearer = background.pool((gain * chosen).squeeze(-2)).unsqueeze(-2) > 0
+        found, is_mode = search(end.where(is_nearer, mean))
+        if (is_mode & turns).any():
+            aside = 2 * variance(anomalies).sqrt().copysign(anomalies[..., :1, :])
+            for rival, is_rival in map(search, (mean + aside, mean - aside)):
+                # Two modes fit the data alike, so only the slope between them tells them apart.
+                is_apart = (
+                    found.line[1].apply((rival.point - found.point)[..., :1, :]).square()
+                    > FAR_MISFIT
+                )
+                is_mode = is_mode & ~(turns & is_apart & is_rival)
+    return cast(Likelihood, _Tangent(likelihood, found.point, is_mode)) if is_mode.any() else None
 
 
-def _is_monotone(likelihood: Likelihood, members: Tensor) -> Tensor:
-    """Which values bend, but never turn back along their own slope, so that they have one mode."""
+def _mode(
+    background: Background,
+    likelihood: Likelihood,
+    update: Callable[[Likelihood], Tensor],
+    chosen: Tensor,
+    point: Tensor,
+) -> tuple[_Tangent, Tensor]:
+    """The tangent where steps from a point end, and which ``chosen`` values are met there."""
+    offsets = torch.finfo(point.dtype).eps ** 0.25 * centre(background.belief.members)[1]
+    for _ in range(_MAX_STEPS):
+        tangent = _Tangent(likelihood, point + offsets)
+        step = update(cast(Likelihood, tangent)).mean(-2, keepdim=True) - point
+        point, is_reached = _damped(tangent, point, step, background)
+        if (is_reached | ~chosen).all():
+            break
+    is_met = likelihood.residuals(point).square() < FAR_MISFIT
+    return _Tangent(likelihood, point + offsets), chosen & is_reached & is_met
+
+
+def _shapes(likelihood: Likelihood, members: Tensor) -> tuple[Tensor, Tensor]:
+    """Which values bend across the members, and which turn back along their own slope."""
     residuals, jacobian = likelihood.linearize(members)
     along = jacobian.apply(centre(members)[1])
     changes = residuals.gather(-2, along.argsort(-2)).diff(dim=-2)
     eps = torch.finfo(members.dtype).eps
     bends = variance(centre(residuals)[1] + along) > eps**0.5 * variance(along)
-    return bends & (changes.relu().sum(-2, True) < 1)
+    return bends, changes.relu().sum(-2, True) >= 1
 
 
 def _damped(

@@ -49,6 +49,8 @@ class Relinearization:
     # Gauss-Newton overshoots on a saturating sensor. This share of the squared error with which
     # it predicted the last residuals counts as noise.
     error_share: float = 0.25
+    # Whether a sensor that turns back may be linearized at a mode too. Mixtures make that needless.
+    seeks_rivals: bool = False
 
 
 def covariance_update(
@@ -71,6 +73,7 @@ def covariance_update(
         update.belief.members,
         residuals,
         lambda own: run(own)[0].belief.members,
+        policy.seeks_rivals,
     )
     if better is None:
         return update
@@ -357,7 +360,12 @@ def local_score_update(
     if found.ends is None:
         return found
     better = at_mode(
-        background, likelihood, found.ends, residuals, lambda own: cast(Tensor, run(own)[0].ends)
+        background,
+        likelihood,
+        found.ends,
+        residuals,
+        lambda own: cast(Tensor, run(own)[0].ends),
+        policy.seeks_rivals,
     )
     return found if better is None else run(better)[0]
 

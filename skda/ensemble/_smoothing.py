@@ -9,6 +9,7 @@ however long the lag, so the signal never outruns it. Members are ``(..., n, siz
 the state, and then any latent parameters.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -24,8 +25,8 @@ from skda.ensemble._columns import shifts
 from skda.ensemble._local_analysis import WhitenedInnovations, increments, patch_increments
 from skda.ensemble._state import Tuning
 from skda.ensemble._tuning import Tuner
-from skda.linalg._batch import BatchFunction, all_finite
-from skda.linalg._matrices import safe_sqrt
+from skda.linalg._batch import BatchFunction, all_finite, any_series
+from skda.linalg._matrices import column_lengths, safe_sqrt, triangle
 from skda.linalg._members import cellwise_gain, centre, moments, spread_ratio, variance
 from skda.linalg._tapers import Layout
 from skda.linalg._weights import Sample, sample_of_members
@@ -54,6 +55,8 @@ class EnsembleKernel(BackwardKernel[Tensor]):
         The factor by which inflation widened each cell after the update.
     shocked
         Which series had their forecast widened before it.
+    is_exact
+        Whether the members' moments are exact, so that the regression needs no ridge.
     """
 
     model: BoundModel
@@ -64,6 +67,7 @@ class EnsembleKernel(BackwardKernel[Tensor]):
     noiseless: Tensor | None = None
     widening: Any = 1.0
     shocked: Any = False
+    is_exact: bool = False
 
     @classmethod
     def of(
@@ -82,6 +86,12 @@ class EnsembleKernel(BackwardKernel[Tensor]):
             ratio = spread_ratio(centre(after)[1], centre(forecast)[1])[..., :size]
             widening = pad(relaxation.applied_factor(ratio), (0, model.unknowns.size), value=1.0)
         radius = diagnostics.get("localization_radius")
+        if tuner.radius.fixed in (None, math.inf):
+            is_plain = tuner.inflation.factor == 1 and not any_series(
+                diagnostics.get("shocked", 0) > 0
+            )
+            if is_plain and tuner.is_exact(forecast, getattr(step.forecast, "tuning", None)):
+                return cls(model, members, forecast, after, _global_gain, is_exact=True)
         tuning = getattr(step.after, "tuning", Tuning(forecast))
         localizer, radius = tuner.for_smoothing(forecast[..., :size], tuning, radius)
         noiseless = _without_noise(model, members, step) if step.is_one_gap else None
@@ -102,6 +112,8 @@ class EnsembleKernel(BackwardKernel[Tensor]):
         expected, forecast = centre(self.forecast)
         shift, size = mean - expected, self.model.grid.size
         shift[..., :size] = shortest(shift[..., :size], self.model.domain.period)
+        if self.is_exact:
+            return _carried_back_exactly(self.members, forecast, shift, anomalies)
         trust = self._trust(shift, anomalies, forecast)
         earlier = _carried_back(
             self.members, trust * forecast, trust * shift, trust * anomalies, self._gain
@@ -180,6 +192,22 @@ def _carried_back(
     left = (variance(anomalies) - variance(explained)).clamp(min=0)
     combined = _with_variance(anomalies - explained, left) + carried
     return mean + shift + _with_variance(combined, left + variance(carried))
+
+
+def _carried_back_exactly(
+    members: Tensor, forecast: Tensor, shift: Tensor, smoothed: Tensor
+) -> Tensor:
+    """The same for an ensemble that spans its state twice, with the whole covariance exact.
+
+    What the regression leaves is turned so that it has no correlation with what it carries back.
+    """
+    (mean, anomalies), lengths = centre(members), column_lengths(forecast).unsqueeze(-2)
+    scale = lengths.where(lengths > 0, 1.0)
+    rounding = torch.finfo(members.dtype).eps ** 0.75
+    gain = (torch.linalg.pinv(forecast / scale, rtol=rounding) @ anomalies) / scale.mT
+    left = anomalies - forecast @ gain
+    frame = torch.linalg.qr(torch.cat([torch.ones_like(left[..., :1]), smoothed, left], -1))[0]
+    return mean + (shift + smoothed) @ gain + frame[..., -left.shape[-1] :] @ triangle(left)
 
 
 def _with_variance(anomalies: Tensor, wanted: Tensor) -> Tensor:

@@ -34,17 +34,21 @@ from skda.model.bound._model import BoundModel
 from skda.model.sensing._observation import Observation
 from skda.model.sensing._observation_ensemble import ObservationEnsemble
 from skda.space._localizers import (
+    DENSE_UP_TO,
     ColumnLocalizer,
     DenseLocalizer,
     Localizer,
     shared_if_equal,
 )
+from skda.space._radii import sites_of
 
 _Data = Observation | ObservationEnsemble
 # A forecast is nearly linear if it bends by less than this share of its spread.
 NEARLY_LINEAR = 0.02
 # Runaway members miss the data by so many times more than the next, as no mere tail does.
 _GAP = 30.0
+# A taper between so many cells takes 50 MB.
+_DENSE_FOR_WIDE_SENSORS = 2500
 
 
 class RunawayError(Exception):
@@ -87,6 +91,8 @@ class Tuner:
                     "analysis_interval does not go with independent series. Set it to None."
                 )
             by_column = True
+        if by_column is None and radius is None and _has_wide_sensors(model):
+            by_column = False
         return cls(
             model.localizer(others, by_column, estimator.coarsen),
             Inflation(None if estimator.inflation == "auto" else float(estimator.inflation)),
@@ -112,6 +118,11 @@ class Tuner:
     def is_matched(self, members: Tensor) -> bool:
         """Whether their noise has exact moments, so only nonlinearity brings sampling error."""
         return self.matches_moments and members.shape[-2] >= self.spanning_size(members.shape[-1])
+
+    def is_exact(self, members: Tensor, tuning: Tuning | None) -> bool:
+        """Whether they are matched, and their forecasts since the last update were linear."""
+        found, rounding = tuning and tuning.nonlinearity, torch.finfo(members.dtype).eps ** 0.5
+        return found is not None and self.is_matched(members) and bool((found < rounding).all())
 
     @property
     def by_column(self) -> bool:
@@ -196,9 +207,8 @@ class Tuner:
         localizer, cells, tuning = self.localizer, observation.cells, belief.tuning
         members, n_members = belief.members, residuals.shape[-2]
         is_matched = self.is_matched(members) and tuning.nonlinearity is not None
-        rounding = torch.finfo(members.dtype).eps ** 0.5
-        if is_matched and (cast(Tensor, tuning.nonlinearity) < rounding).all():
-            return Choice(localizer, self.radius.fixed or math.inf, tuning)  # exact as it is
+        if self.is_exact(members, tuning):
+            return Choice(localizer, self.radius.fixed or math.inf, tuning)
         latest, scales = localizer.correlation_areas(members, cells)
         areas = self.radius.running_mean(latest, tuning.areas)
         tuning, budget = replace(tuning, areas=areas), self.radius.cells_per_member * n_members
@@ -321,6 +331,20 @@ class Tuner:
         spared = torch.zeros_like(odds, dtype=torch.bool).index_fill(-1, unseen, True)
         spared &= odds < self.relevance.least_odds
         return spared if spared.any() else None, replace(tuning, layer_odds=odds)
+
+
+@torch.no_grad()
+def _has_wide_sensors(model: BoundModel) -> bool:
+    """Whether a state of middling size has values with no place, which need a tapered covariance.
+
+    A local analysis would give each column all of them, and few members could fit anything.
+    """
+    if not DENSE_UP_TO < model.grid.size <= _DENSE_FOR_WIDE_SENSORS or model.inputs:
+        return False
+    context = model.typical(model.context({}, 0.0))
+    sensors = [s for s in model.sensors.values() if s.operator and s.is_torch and not s.is_gridded]
+    is_wide = any((sensor.cells(context) < 0).sum() > 1 for sensor in sensors)
+    return is_wide and not sites_of(model.geometry).unplaced.any()
 
 
 def _pooling(

@@ -2,8 +2,7 @@
 
 That is the regression of the sensors over the posterior, whose scatter adds to their noise. It is
 found by turns with the posterior (Garcia-Fernandez, Svensson, Morelande and Sarkka 2015). A sensor
-with a distribution takes part by its mean and variance, and one with a ``log_prob`` by its deviance
-residuals.
+that counts takes part by its mean and variance, and any other likelihood by its deviance residuals.
 All Gaussians here are those of the forecast's z, in ``x = mean + z @ root``.
 """
 
@@ -33,6 +32,7 @@ from skda.linalg._matrices import (
     compress,
     product,
     safe_sqrt,
+    sigma_points,
     solve_triangle,
     stack_rows,
     triangle,
@@ -169,10 +169,37 @@ class NonlinearUpdate:
         if given.is_gaussian:
             return given
         readings = tuple(
-            in_own_units(r, mean.unsqueeze(-2), given.context, given.when) if _has_moments(r) else r
+            in_own_units(r, mean.unsqueeze(-2), given.context, given.when)
+            if self._has_moments(r)
+            else r
             for r in given.readings
         )
         return replace(given, readings=readings).as_gaussian(mean, self.forecast.std)
+
+    def _has_moments(self, reading: Reading) -> bool:
+        return not reading.is_gaussian and reading.sensor.name in self._by_moments
+
+    @cached_property
+    @torch.no_grad()
+    def _by_moments(self) -> set[str]:
+        """The sensors whose distribution takes part by its mean and variance, and not its density.
+
+        Those would miss heavy tails, and all that a normal's spread says of the state.
+        """
+        found, forecast = set(), self.forecast
+        x = forecast.place(sigma_points(forecast.mean.shape[-1], forecast.mean)[..., :3, :])
+        for reading in self.observation.readings:
+            if reading.is_gaussian or (own := reading.sensor.distribution) is None:
+                continue
+            own.is_valid(x, self.observation.context)  # which tells its family
+            spread = (
+                own.spread(x, self.observation.context).reshape(*x.shape[:-1], -1)
+                if own.is_normal
+                else x[..., :0]
+            )
+            if not (own.has_own_shape or spread.diff(dim=-2).any()):
+                found.add(reading.sensor.name)
+        return found
 
     @cached_property
     def _values(self) -> Tensor:
@@ -201,7 +228,7 @@ class NonlinearUpdate:
         parts = []
         for given, own in zip(self.observation.readings, self._sensors.readings, strict=True):
             variance = x.new_ones(*x.shape[:-1], own.size)
-            if _has_moments(given):
+            if self._has_moments(given):
                 found = noise_at(own, x, self._sensors.context).square() + torch.finfo(x.dtype).eps
                 variance = found if own.seen is None else found.where(own.seen, 1.0)
             parts.append(variance)
@@ -329,7 +356,9 @@ class NonlinearUpdate:
         variance = fit.line.variance.maximum(slope.square().sum(-2, keepdim=True))
         variance = variance + fit.noise.square().sum(-2, keepdim=True)
         # A distribution's averaged variance allows for it already.
-        own = [torch.full_like(r.values, not _has_moments(r)) for r in self.observation.readings]
+        own = [
+            torch.full_like(r.values, not self._has_moments(r)) for r in self.observation.readings
+        ]
         pulls = self.rule.curved(rest, slope) * weights * join_values(own) / variance
         return -solve_triangle(region.root, axes.mT @ pulls.sum(-1, keepdim=True), upper=False).mT
 
@@ -399,10 +428,6 @@ class NonlinearUpdate:
             logs = self.rule.log_mean_exp(torch.cat([logs[..., :1], others], -1))[..., None]
         found = logs[..., 0] - posterior.factor.diagonal(0, -2, -1).abs().log().sum(-1)
         return found.where(is_defined[..., 0, 0], torch.nan)
-
-
-def _has_moments(reading: Reading) -> bool:
-    return not reading.is_gaussian and reading.sensor.distribution is not None
 
 
 def _lopsided(centre: Tensor, mean: Tensor, centre_variance: Tensor, variance: Tensor) -> Tensor:

@@ -280,8 +280,8 @@ def test_reruns_reach_back_across_empty_rows(noise_std):
     y = y.where(xr.DataArray(np.arange(12) % 3 == 2, dims="time"))
     full, dropped = (ENKF(model, rotate=False, random_state=0).fit(own) for own in (y, y[2::3]))
     assert dropped.analysis_["n_runs"].min() > 2
-    tolerance = 1e-7 if noise_std is None else 0.2
-    assert_allclose(full.analysis_["state"][2::3], dropped.analysis_["state"], atol=tolerance)
+    misses = (full.analysis_["state"] - dropped.analysis_["state"]) / dropped.analysis_["state_std"]
+    assert rms(misses) < (1e-7 if noise_std is None else 0.3)  # the noise has other draws
 
 
 def test_each_series_is_rerun_from_its_own_last_data():
@@ -358,3 +358,62 @@ def test_many_values_of_a_small_state_make_no_square_matrix(monkeypatch):
 
     assert_allclose(mean_jacobian(counted, torch.zeros(2, 3).to(matrix), 1500), matrix)
     assert max(sizes) <= 40
+
+
+@both
+@pytest.mark.parametrize("size", [60, 320])
+def test_values_that_read_the_whole_state_leave_an_honest_spread(make, size):
+    matrix = torch.tensor(np.random.default_rng(0).normal(size=(20, size)) / size**0.5)
+    sensor = skda.Sensor(lambda x, p: matrix.to(x) @ x, noise_std=0.1)
+    model = still(skda.Gaussian(np.zeros(size), std=1.0), sensor).set_params(
+        dynamics__noise_std=0.2
+    )
+    data = model.simulate(range(6), random_state=0)
+    found = make(model, n_members=40, random_state=0).fit(data).analysis_
+    assert max(beside_exact(found, skda.KalmanFilter(model).fit(data).analysis_)) < 1.2
+
+
+@pytest.mark.parametrize("make", [ENKF, skda.KalmanFilter])
+def test_heavy_tails_discount_a_wild_value(make):
+    sensor = skda.Sensor(distribution=lambda x, p: torch.distributions.StudentT(4.0, x, 0.5))
+    x = np.linspace(-4, 4, 4001)
+    weights = st.norm(0, 0.3).pdf(x) * st.t(4, x, 0.5).pdf(20)
+    est = make(still(skda.Gaussian([0.0], std=0.3), sensor), random_state=0).fit([20.0])
+    assert_allclose(
+        est.predict(return_std=True), [[np.average(x, weights=weights)], [0.3]], atol=0.03
+    )
+
+
+def test_the_kalman_filter_learns_a_volatility_from_a_distribution():
+    sensor = skda.Sensor(distribution=lambda x, p: torch.distributions.Normal(0 * x, x.exp()))
+    y, x = 2.5 * np.random.default_rng(0).normal(size=30), np.linspace(-4, 4, 4001)
+    weights = np.exp(st.norm(0, np.exp(x)).logpdf(y[:, None]).sum(0) - x**2 / 2)
+    mean = np.average(x, weights=weights)
+    std = np.average((x - mean) ** 2, weights=weights) ** 0.5
+    found = skda.KalmanFilter(still(skda.Gaussian([0.0], std=1.0), sensor)).fit(y[:, None])
+    assert found.state_ == pytest.approx(mean, abs=0.6 * std)
+    assert found.predict(return_std=True)[1] == pytest.approx(std, rel=0.3)
+
+
+def test_three_ranges_fix_a_place_and_a_square_leaves_its_sign_open():
+    beacons = torch.tensor([[0.0, 0], [10, 0], [0, 10]])
+    ranges = skda.Sensor(lambda x, p: (x - beacons.to(x)).norm(dim=1), noise_std=0.01)
+    y = np.linalg.norm([3, 4] - beacons.numpy(), axis=1)
+    est = ENKF(still(skda.Gaussian([6.0, 6], std=20.0), ranges), random_state=0).fit(y[None])
+    assert_allclose(est.predict(return_std=True), [[3, 4], [0.008, 0.008]], atol=0.003)
+    square = skda.Sensor(lambda x, p: x**2, noise_std=0.01)
+    est = ENKF(still(skda.Gaussian([0.3], std=2.0), square), random_state=0).fit([4.0])
+    assert est.predict(return_std=True)[1] > 1
+
+
+@both
+@pytest.mark.parametrize("noise_std", [None, [0.3, 0.01]])
+def test_the_smoother_of_a_trend_with_a_vague_start_is_exact(make, noise_std):
+    model = objects(1).set_params(dynamics__noise_std=noise_std, initial__std=1e3)
+    y = np.arange(15.0) + np.random.default_rng(0).normal(size=15)
+    found, exact = (
+        own(model, random_state=0).fit(y[:, None]).smooth(y[:, None])
+        for own in (make, skda.KalmanFilter)
+    )
+    for name in ("state", "state_std"):
+        assert_allclose(found[name], exact[name], rtol=1e-3, atol=1e-4)

@@ -39,7 +39,7 @@ class BoundDistribution:
         One for each output whose arguments are in range, and else zero.
     spread
         Standard deviations or, if it ``is_joint``, a covariance.
-    is_joint, is_joint_normal, is_discrete
+    is_joint, is_joint_normal, is_normal, is_discrete
         Known after any call.
     """
 
@@ -50,7 +50,7 @@ class BoundDistribution:
                 "the sensor a log_prob and a sampler."
             )
         self.role = role
-        self.is_joint = self.is_joint_normal = self.is_discrete = False
+        self.is_joint = self.is_joint_normal = self.is_normal = self.is_discrete = False
 
         def bound(use: Callable[..., Tensor], may_draw: bool = False) -> BoundFunction:
             adapt = partial(partial, self._unvalidated, use)
@@ -59,6 +59,14 @@ class BoundDistribution:
         self.log_prob, self.is_valid = bound(_log_prob), bound(_is_valid)
         self.mean, self.spread = bound(_mean), bound(_spread)
         self._draw = bound(_draw, may_draw=True)
+
+    @property
+    def has_own_shape(self) -> bool:
+        """Whether its values are continuous and not Gaussian, as those with heavy tails are.
+
+        Counts are left out: their mean and variance give the slope of their likelihood.
+        """
+        return not (self.is_normal or self.is_joint or self.is_discrete)
 
     def draw(self, x: Tensor, context: Context, generator: torch.Generator, when: str) -> Tensor:
         """Draw y ~ p(y | x) for each state, ``(..., members, *shape)``."""
@@ -88,6 +96,7 @@ class BoundDistribution:
             found = found.base_dist
         self.is_joint = bool(found.event_shape)
         self.is_joint_normal = isinstance(found, _JOINT_NORMALS)
+        self.is_normal = isinstance(found, td.Normal)
         self.is_discrete = getattr(_support(found), "is_discrete", False)
         like = next(iter(x.values())) if isinstance(x, dict) else x
         # A distribution may hand back one of the user's constants, from wherever that is kept.
