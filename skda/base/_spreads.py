@@ -40,7 +40,11 @@ _NO_VERDICT = (ValueError, FloatingPointError, NotImplementedError)
 
 def must_check_spreads(method: Method[Any]) -> bool:
     """Whether that is still to do. A search leaves it to the filter that it ends with."""
-    is_exempt = method.traits.sensor_noise == "own" or method.is_searching
+    traits = method.traits
+    sees_all = traits.sensor_noise == "own" or (
+        traits.exact_log_prob and not traits.sees_means_only
+    )
+    is_exempt = sees_all or method.is_searching
     return not (is_exempt or method.model.has_checked_noise)
 
 
@@ -269,6 +273,8 @@ class _Trials:
             states = states + self.std * white
         scale = self.std.where(self.std > 0, self.mean.abs().clamp(min=1) / 10)
         moves = self._by_cell(moves) * scale * _uneven(len(scale), scale)
+        # A move that a bound would undo goes the other way.
+        moves = moves.where(model.domain.clip(states + moves) != states, -moves)
         return model.domain.clip(states + moves)
 
     @cached_property

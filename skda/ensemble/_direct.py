@@ -88,6 +88,7 @@ class DirectMethod(Method[DirectBelief]):
             "Check the model, its noise level and the priors.",
             predicts_with_data=True,
             compares_runs=True,
+            exact_log_prob=False,
         )
 
     def start(self, generator: torch.Generator) -> DirectBelief:

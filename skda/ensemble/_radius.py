@@ -86,7 +86,7 @@ class Radius:
         if not is_wild.any():
             return residuals
         # Many are a shock, under which a narrow radius is right.
-        is_lone = count_of(is_wild, residuals) <= max(is_wild.shape[-1] / 100, 1)
+        is_lone = count_of(is_wild, residuals) <= max(is_wild.shape[-1] / 50, 1)
         return residuals * ~(is_wild & is_lone[..., None]).unsqueeze(-2)
 
     def best_candidate(

@@ -46,6 +46,7 @@ from skda.linalg._differences import Bounds
 from skda.linalg._gaussian import Normal, base_points
 from skda.linalg._likelihood import Transform, Update
 from skda.linalg._matrices import column_lengths, compress, product, sigma_points, stack_rows
+from skda.linalg._weights import Sample, normal_quantiles
 from skda.model._state_space import StateSpaceModel
 from skda.model.bound._model import BoundModel
 from skda.model.records._rows import Row, Rows
@@ -241,6 +242,9 @@ class KalmanMethod(Method[Normal]):
         mean, root = clipped(belief.mean, belief.root, self._bounds)
         return belief if self._bounds is None else Normal(mean, compress(root))
 
+    def quantile_sample(self, belief: Normal) -> Sample | None:
+        return None if self._bounds is None else _clipped_quantiles(belief, self._bounds)
+
     def draw(self, belief: Normal, n: int, generator: torch.Generator) -> Tensor:
         return belief.draw(n, generator)
 
@@ -309,6 +313,21 @@ class KalmanKernel(BackwardKernel[Normal]):
         return undo_forecast(z, self.rotation)
 
     def moments(self, smoothed: Normal) -> tuple[Tensor, Tensor]:
-        mean = self.belief.place(smoothed.mean.unsqueeze(-2)).squeeze(-2)
-        mean, root = clipped(mean, smoothed.root @ self.belief.root, self.bounds)
+        state = self._state(smoothed)
+        mean, root = clipped(state.mean, state.root, self.bounds)
         return mean, column_lengths(root)
+
+    def quantile_sample(self, smoothed: Normal) -> Sample | None:
+        return (
+            None if self.bounds is None else _clipped_quantiles(self._state(smoothed), self.bounds)
+        )
+
+    def _state(self, z: Normal) -> Normal:
+        return Normal(
+            self.belief.place(z.mean.unsqueeze(-2)).squeeze(-2), z.root @ self.belief.root
+        )
+
+
+def _clipped_quantiles(state: Normal, bounds: tuple[Tensor, Tensor]) -> Sample:
+    found = normal_quantiles(state.mean, state.std).clamp(*bounds)
+    return Sample(found[..., :0], are_copies=True, known=found)

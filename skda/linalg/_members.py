@@ -58,8 +58,13 @@ def unit_anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
     """Each cell's anomalies scaled to length one; and which cells have spread beyond rounding."""
     (mean, anomalies), n = centre(members), members.shape[-2]
     lengths = anomalies.square().sum(-2, True)
-    spread = lengths > n * (8 * torch.finfo(mean.dtype).eps * mean.detach()).square()
+    spread = lengths > n * _rounding(mean).square()
     return anomalies * spread / lengths.where(spread, 1).sqrt(), spread
+
+
+def _rounding(mean: Tensor) -> Tensor:
+    """The spread that rounding alone may leave on members which all had one value."""
+    return torch.finfo(mean.dtype).eps ** 0.75 * mean.detach().abs()
 
 
 def spread_ratio(after: Tensor, before: Tensor) -> Tensor:
@@ -101,8 +106,8 @@ def relative_bend(squares: Tensor, members: Tensor) -> Tensor:
     """The root mean square of a ``bend`` in the members' spread, over the cells that have any."""
     if not squares.any():
         return squares.sum((-2, -1))
-    spread = moments(members)[1].square().unsqueeze(-2)
-    has_spread = spread > 0
+    mean, std = (own.unsqueeze(-2) for own in moments(members))
+    spread, has_spread = std.square(), std > _rounding(mean)
     shares = squares.nan_to_num(0) / spread.where(has_spread, torch.inf)
     return safe_sqrt(shares.sum((-2, -1)) / has_spread.sum((-2, -1)).clamp(min=1))
 

@@ -58,6 +58,7 @@ OTHER_DRAWS = {
     # They look ahead, move particles or take moments once for each row.
     "empty rows": [
         *("auxiliary", "rao-blackwell", "nested", "augmented", "united", "direct", "custom"),
+        *("sqrt", "letkf", "score"),  # which match the noise of a whole gap at once
     ],
     # Each call samples the latest states anew.
     "split": SMOOTHERS,
@@ -312,6 +313,8 @@ def fitted(subject, case, seed=0, **settings):
 def test_the_executor(subject, kind):
     case = subject.case(kind, "map").but(is_black_box=True, n_rows=5)
     subject = subject.with_settings(n_members=8, n_particles=16, n_inner=3)
+    if subject.name == "rao-blackwell":  # which would stop with so few particles
+        subject = subject.with_settings(method="published")
     with ThreadPoolExecutor(2) as pool:
         found = fitted(subject, case, executor=pool)
     assert_same(found, fitted(subject, case))

@@ -533,7 +533,7 @@ def test_even_weights_learn_what_no_straight_line_shows():
     model.set_params(dynamics=skda.Map(lambda x, p: x + p["root"] ** 2, noise_std=4.0))
     grid = np.linspace(-6, 6, 999)
     (std,) = grid_filter(grid, st.norm.pdf(grid), None, [st.norm(grid**2, 4).pdf(-2)])[1]
-    est = skda.DirectFilter(model, n_particles=2000, random_state=0).fit([0.0, -2.0])
+    est = skda.DirectFilter(model, n_particles=2000, replay_rows=0, random_state=0).fit([0.0, -2.0])
     assert est.params_std_["root"] == pytest.approx(std, rel=0.03)
 
 

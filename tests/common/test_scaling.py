@@ -13,6 +13,7 @@ import dask.array
 import joblib
 import numpy as np
 import pytest
+import scipy.stats as st
 import setups
 import torch
 import xarray as xr
@@ -240,6 +241,8 @@ def test_nothing_is_made_on_the_default_device(make):
     """Any tensor that ignored the estimator's device would land on "meta", and fail."""
     model, data = ocean()
     data["sst"] = data["truth"]
+    if "n_particles" in make(model).get_params() and "n_members" not in make(model).get_params():
+        make = partial(make, method="published")  # the default refuses so large a state
     expected = make(model, device="cpu").fit(data).state_
     with torch.device("meta"):
         est = make(model, device="cpu").fit(data)
@@ -253,3 +256,13 @@ def test_on_a_gpu(make, device):
         pytest.skip(f"no {device} device")
     model, data = small_run()
     assert abs(make(model, device=device, dtype="float32").fit(data).state_ - data[-1]).max() < 1
+
+
+@pytest.mark.parametrize("make", [skda.BootstrapParticleFilter, skda.DirectFilter])
+def test_tempering_and_replays_make_nothing_on_the_default_device_either(make):
+    dynamics, sensor = skda.Map(lambda x, p: p["a"] * x, 1.0), skda.Sensor(noise_std=0.01)
+    model = skda.StateSpaceModel(dynamics, sensor, skda.Gaussian([0.0], 1.0), {"a": st.norm()})
+    est, y = make(model, device="cpu", random_state=0), [1.0, 2.0, 0.5, -0.3]
+    expected = est.fit(y).params_
+    with torch.device("meta"):
+        assert est.fit(y).params_ == expected

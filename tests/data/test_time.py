@@ -2,7 +2,8 @@
 
 import datetime
 
-import netCDF4
+import netCDF4from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -253,6 +254,8 @@ def lagged(rate, dt=0.01, **options):
 @pytest.mark.filterwarnings("ignore:.*(collapsed|sensor noise|published update)")
 def test_a_step_too_long_for_the_drift_is_named(make, scheme):
     data = {"time": [0, 0.02], "y": [[1, 1], [1, 1]]}
+    if isinstance(make(lagged(400)), skda.DirectFilter):  # whose default refuses this sensor
+        make = partial(make, method="published")
     with pytest.raises(skda.FilterWarning, match=r"dt=0.01 is too long.*scale is 0.0025.*dt=0.001"):
         make(lagged(400, scheme=scheme)).fit(data)
     assert np.isfinite(make(lagged(400, scheme=scheme, dt=0.001)).fit(data).state_).all()

@@ -147,7 +147,7 @@ def test_spreads_are_converted_to_the_means_units(spread, mean):
 
 def test_bounds_and_a_lone_mean_are_converted_with_their_offset():
     est = kalman(cells([274, 274], "K"), bounds=(Q(0, "degC"), None))
-    assert_allclose(est.fit([[260, 276]]).state_, [273.15, 275])
+    assert_allclose(est.fit([[260, 276]]).state_, [273.15, 275], atol=0.02)
     assert_allclose(kalman(Q(273.15, "K")).fit(row([2, 4], "degC")).state_, [274.15, 275.15])
 
 

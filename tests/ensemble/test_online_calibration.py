@@ -144,11 +144,11 @@ def test_replays_end_and_free_their_rows_and_skip_a_spin_up():
         return x
 
     model = offset(st.norm()).set_params(dynamics=skda.Map(skda.batched(step), dt=1))
-    est = AUGMENTED(model, replay_rows=5).fit(rows(np.zeros(20)))
+    est = AUGMENTED(model, replay_rows=5, max_reruns=0).fit(rows(np.zeros(20)))
     assert [times.count(t) - times.count(18) for t in (2, 4)] == [1, 0]
     assert est._run.replay_buffer is None
     times.clear()
-    AUGMENTED(model).fit(rows([np.nan] * 40 + [0.0] * 9))
+    AUGMENTED(model, max_reruns=0).fit(rows([np.nan] * 40 + [0.0] * 9))
     assert times.count(20) == 2
     with pytest.raises(ValueError, match="replay_rows=-1"):
         AUGMENTED(model, replay_rows=-1).fit([0.0])

@@ -222,8 +222,8 @@ def test_what_reruns_cannot_do_is_refused(settings, message):
         SCORE(growth(), max_reruns=2).set_params(**settings).fit([0.0, 1.0])
 
 
-def test_hidden_draws_are_warned_of_and_gradients_refused():
-    with pytest.warns(skda.FilterWarning, match="with no reruns"):
+def test_hidden_draws_and_gradients_are_refused():
+    with pytest.raises(ValueError, match="with no reruns"):
         ENKF(growth(step=lambda x, p: x + torch.randn(1)), max_reruns=1).fit([0.0, 1.0])
     est = ENKF(growth(step=lambda x, p: p["a"] * x, params={"a": 1.0}), max_reruns=1)
     with pytest.raises(ValueError, match="passes no gradient"):

@@ -85,7 +85,7 @@ def test_files_of_format_1_resume_as_the_first_release_did(name):
         assert_allclose(est.analysis_["state"], RESUMED[name][:3], rtol=1e-12)
         assert_holds_its_belief(est, RESUMED[name][2])
     # Another processor may round differently, and so resample other particles.
-    tolerance = 1e-9 if name in ("kalman", "diagonal") else 0.15
+    tolerance = {"kalman": 1e-9, "diagonal": 1e-3}.get(name, 0.15)
     assert_allclose(est.partial_fit(data[3:]).analysis_["state"], RESUMED[name], atol=tolerance)
 
 

@@ -21,6 +21,8 @@ ROUGH = {
     *("samples", "neural", "sda", "self-organizing", "prior"),
     # These were stored when replays came before a row, and drew other numbers.
     *("augmented", "united", "replays", "driven-replays"),
+    # And these with noise that was not matched, and inflation that had no ceiling.
+    *("sqrt", "perturbed", "letkf", "score", "diagonal", "stations"),
 }
 
 
@@ -43,7 +45,9 @@ def assert_goes_on_alike(name, found, path):
             tolerance = 2e-3 if name == "default-step" else 1e-4
             assert_allclose(found[key], then, rtol=tolerance, atol=tolerance, err_msg=key)
         elif key in ("state", "state_std"):
-            assert found[key].shape == then.shape and abs(found[key] - then).mean() < 0.05, key
+            # The stations leave a wide spread, of which that is a fifth.
+            limit = 0.15 if name == "stations" else 0.05
+            assert found[key].shape == then.shape and abs(found[key] - then).mean() < limit, key
 
 
 @pytest.mark.parametrize(

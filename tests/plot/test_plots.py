@@ -79,7 +79,7 @@ def test_a_gaussian_band_is_clipped_to_the_bounds_and_a_parameters_keeps_to_its_
     est = skda.KalmanFilter(model).fit(np.full((2, 2), np.nan))
     clipped, free = map(band, skda.plot.StateDisplay.from_estimator(est).axes_[:, 0])
     assert_allclose(free, np.transpose(st.norm(0, [1, 1.25**0.5]).interval(0.9)))
-    assert_allclose(clipped, free.clip(min=0))
+    assert_allclose(clipped, free.clip(min=0), rtol=0.03)  # a step starts from the clipped state
     est = skda.UnitedFilter(
         model.set_params(params={"k": st.expon()}), n_particles=2000, random_state=0
     )
