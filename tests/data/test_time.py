@@ -1,9 +1,9 @@
 """Time is exact, fill values are no data, and steps that are too long or too many are named."""
 
 import datetime
+from functools import partial
 
-import netCDF4from functools import partial
-
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
