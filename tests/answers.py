@@ -57,6 +57,8 @@ class Subject:
         large = self.with_settings(n_members=600, n_particles=4000, n_draws=100)
         if isinstance(self.example, skda.ScoreBasedDA):
             return large.with_settings(n_steps=12, prior__network=None, prior__n_trajectories=8000)
+        if isinstance(self.example, skda.RaoBlackwellizedParticleFilter):  # its record ends far out
+            return large.with_settings(n_particles=16_000)
         has_two_sizes = isinstance(self.example, skda.NestedParticleFilter | skda.UnitedFilter)
         return large.with_settings(n_particles=100, n_inner=100) if has_two_sizes else large
 

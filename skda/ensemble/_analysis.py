@@ -75,8 +75,12 @@ class Analysis(ABC):
         """Whether it can keep several modes apart."""
         return False
 
-    def may_find_modes(self, belief: Ensemble, seen: Observation, by_cell: bool) -> bool:
-        """Whether this update might have several modes: in a small state, or also ``by_cell``."""
+    def may_find_modes(self, belief: Ensemble, seen: Observation, reach: Tensor | None) -> bool:
+        """Whether this update might have several modes, which reruns would lose.
+
+        ``reach`` is how far it moves the members, in their spread. With None the reruns were asked
+        for, and give way only to the sensors of a small state.
+        """
         return False
 
     def alarms(self, update: Update[Any], observation: Observation) -> Iterable[Alarm]:

@@ -115,10 +115,12 @@ class ESMDA:
         """Update in stages, but for a series with several modes, which would settle on one."""
         seen = self.model.seen_with(row.observation, belief.latent)
         wanted = torch.zeros_like(belief.tuning.boost, dtype=torch.bool)
+        reach = None
         if row.gap.n_steps and not is_barred and (wanted := self._wanted(belief, 1.0)).any():
             seen = seen.as_gaussian(*moments(belief.members))
-            wanted = self._wanted(belief, _reach(belief.members, seen))
-        if wanted.all() and not analysis.may_find_modes(belief, seen, self.is_automatic):
+            reach = _reach(belief.members, seen) if self.is_automatic else None
+            wanted = self._wanted(belief, reach)
+        if wanted.all() and not analysis.may_find_modes(belief, seen, reach):
             return self._in_stages(analysis, belief, seen, row, wanted, generator)
         plain = analysis(replace(belief, intervals=()), seen, generator)
         n_runs = torch.full_like(plain.log_evidence, bool(row.gap.n_steps))

@@ -138,12 +138,17 @@ class GaussianScoreAnalysis(ShockRecoveringAnalysis):
         # No gradient passes the choice of a mode.
         return self.modes is not None and not torch.is_grad_enabled()
 
-    def may_find_modes(self, belief: Ensemble, seen: Observation, by_cell: bool) -> bool:
-        """Whether the sensors may call for a mixture. Reruns follow a split forecast anyway."""
-        if self.modes is None or not (by_cell or self.modes.is_small(belief.members)):
+    def may_find_modes(self, belief: Ensemble, seen: Observation, reach: Tensor | None) -> bool:
+        modes, members = self.modes, belief.members
+        if modes is None or not ((is_small := modes.is_small(members)) or reach is not None):
             return False
-        unsplit = torch.zeros_like(belief.members[..., 0, :], dtype=torch.bool)
-        return self.modes.ambiguity(belief, seen, unsplit) is not None
+        split = torch.zeros_like(members[..., 0, :], dtype=torch.bool)
+        if is_small and reach is not None:
+            # Data that takes a quarter of the variance settles a split, which reruns then follow.
+            is_open = (reach < 0.5) | (members.shape[-1] == 1)
+            split = modes.split_cells(members, seen, belief.tuning.countdown is not None)
+            split = split & is_open[..., None]
+        return modes.ambiguity(belief, seen, split) is not None
 
     def with_covariance(
         self,
