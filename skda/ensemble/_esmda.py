@@ -68,10 +68,8 @@ class ESMDA:
     @classmethod
     def of(cls, model: BoundModel, estimator: Any) -> "ESMDA | None":
         """From an estimator's settings; None if there can be no reruns."""
-        if estimator.max_reruns != "auto":
-            return (
-                cls(model, estimator.max_reruns, estimator.window) if estimator.max_reruns else None
-            )
+        if (most := estimator.max_reruns) != "auto":
+            return cls(model, most, estimator.window) if most else None
         can_rerun = model.dynamics.function.is_torch and estimator.analysis_interval is None
         return cls(model, _AUTOMATIC_RERUNS, estimator.window, True) if can_rerun else None
 

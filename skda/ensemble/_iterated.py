@@ -55,11 +55,9 @@ class IteratedAnalysis(KalmanAnalysis):
             return once(belief, observation, generator)
         own = _with_own_likelihoods(typical, members)
         update = self._iterations().with_covariance(belief, own, generator)[0]
-        return (
-            update
-            if wanted.all()
-            else by_series(wanted, update, once(belief, observation, generator))
-        )
+        if wanted.all():
+            return update
+        return by_series(wanted, update, once(belief, observation, generator))
 
     def _needs_tapered_covariance(self, observation: Observation, members: Tensor) -> bool:
         """Whether some value reads too many cells for a local analysis to do with few members."""
@@ -68,13 +66,8 @@ class IteratedAnalysis(KalmanAnalysis):
         return is_tapered and bool((observation.cells < 0).any())
 
     def _iterations(self) -> GaussianScoreAnalysis:
-        settings = (
-            "covariance",
-            Relinearization(seeks_rivals=True),
-            self.execution,
-            self.ends_by_rotating,
-        )
-        return self._repeated(self.tuner, None, *settings)
+        rule, rotates = Relinearization(seeks_rivals=True), self.ends_by_rotating
+        return self._repeated(self.tuner, None, "covariance", rule, self.execution, rotates)
 
 
 @dataclass(frozen=True)

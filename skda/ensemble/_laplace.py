@@ -92,10 +92,8 @@ def at_mode(
             aside = 2 * variance(anomalies).sqrt().copysign(anomalies[..., :1, :])
             for rival, is_rival in map(search, (mean + aside, mean - aside)):
                 # Two modes fit the data alike, so only the slope between them tells them apart.
-                is_apart = (
-                    found.line[1].apply((rival.point - found.point)[..., :1, :]).square()
-                    > FAR_MISFIT
-                )
+                between = found.line[1].apply((rival.point - found.point)[..., :1, :])
+                is_apart = between.square() > FAR_MISFIT
                 is_mode = is_mode & ~(turns & is_apart & is_rival)
     return cast(Likelihood, _Tangent(likelihood, found.point, is_mode)) if is_mode.any() else None
 

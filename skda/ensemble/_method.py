@@ -99,17 +99,12 @@ class EnsembleMethod(Method[Ensemble]):
         model, tuner = self.model, self.analysis.tuner
         if given := self.n_members or model.initial.n_members:
             return given
-        n, is_untapered = (
-            tuner.spanning_size(model.grid.size),
-            tuner.radius.fixed in (None, math.inf),
-        )
+        size = model.grid.size
+        n = tuner.spanning_size(size)
         # The runs of a black box are the user's to budget.
-        may_span = (
-            tuner.matches_moments and is_untapered and all(f.is_torch for f in model.functions)
-        )
-        if may_span and (
-            n <= _CHEAP_SIZE or (model.grid.size <= _EXACT_UP_TO and may_be_linear(model))
-        ):
+        may_span = tuner.matches_moments and all(f.is_torch for f in model.functions)
+        may_span = may_span and tuner.radius.fixed in (None, math.inf)
+        if may_span and (n <= _CHEAP_SIZE or (size <= _EXACT_UP_TO and may_be_linear(model))):
             return max(n, self.usual_size)
         return self.usual_size
 
@@ -178,10 +173,8 @@ class EnsembleMethod(Method[Ensemble]):
         if is_mixture:
             forecast = as_mixture(model, belief, members, row, white(before, generator))
             if midpoints is not None:
-                midpoints = (
-                    midpoints
-                    + with_midpoints(forecast.members - members)[..., before.shape[-2] :, :]
-                )
+                noise = with_midpoints(forecast.members - members)
+                midpoints = midpoints + noise[..., before.shape[-2] :, :]
         return self._with_bend(forecast, squares, midpoints, row)
 
     def _measures_bend(self, members: Tensor, row: Row) -> bool:

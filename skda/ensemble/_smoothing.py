@@ -86,22 +86,18 @@ class EnsembleKernel(BackwardKernel[Tensor]):
             ratio = spread_ratio(centre(after)[1], centre(forecast)[1])[..., :size]
             widening = pad(relaxation.applied_factor(ratio), (0, model.unknowns.size), value=1.0)
         radius = diagnostics.get("localization_radius")
-        if tuner.radius.fixed in (None, math.inf):
-            is_plain = tuner.inflation.factor == 1 and not any_series(
-                diagnostics.get("shocked", 0) > 0
-            )
-            if is_plain and tuner.is_exact(forecast, getattr(step.forecast, "tuning", None)):
-                return cls(model, members, forecast, after, _global_gain, is_exact=True)
+        shocked = diagnostics.get("shocked", 0) > 0
+        is_plain = tuner.radius.fixed in (None, math.inf) and tuner.inflation.factor == 1
+        is_plain = is_plain and not any_series(shocked)
+        if is_plain and tuner.is_exact(forecast, getattr(step.forecast, "tuning", None)):
+            return cls(model, members, forecast, after, _global_gain, is_exact=True)
         tuning = getattr(step.after, "tuning", Tuning(forecast))
         localizer, radius = tuner.for_smoothing(forecast[..., :size], tuning, radius)
         noiseless = _without_noise(model, members, step) if step.is_one_gap else None
         if noiseless is not None and step.row.has_data:
             noiseless = tuner.inflation.inflate(noiseless)
         n_rows = forecast.shape[-2] * (1 if noiseless is None else 2)
-        gain, shocked = (
-            _gain_for(model, localizer, radius, n_rows),
-            diagnostics.get("shocked", 0) > 0,
-        )
+        gain = _gain_for(model, localizer, radius, n_rows)
         return cls(model, members, forecast, after, gain, noiseless, widening, shocked)
 
     def filtered(self) -> Tensor:
