@@ -82,15 +82,16 @@ def reruns():
         report(problem, "default", rerun)
         report("", "`max_reruns=0`", plain)
         if setup in (setups.slow96, setups.hard96):
-            longer = {"n_members": n_members, "window": 2}
-            report("", "`window=2`", over_seeds(alone, range(4), setup=setup, **longer))
+            longer = {"n_members": n_members, "max_reruns": 10, "window": 2}
+            found = over_seeds(alone, range(4), setup=setup, **longer)
+            report("", "`max_reruns=10, window=2`", found)
         theirs = over_seeds(dapper, SEEDS, setup=setup, N=n_members, **settings)
         report("", "DAPPER, window 2" if "Lag" in settings else "DAPPER", theirs)
 
 
 def smoothed(seed):
     twin = setups.sakov96(seed)
-    est = skda.EnsembleScoreFilter(twin.model, random_state=seed).fit(twin.data)
+    est = skda.EnsembleScoreFilter(twin.model, n_members=40, random_state=seed).fit(twin.data)
     results = est.analysis_, est.smooth(twin.data, lag=5), est.smooth(twin.data)
     return np.ravel([scores(twin, result)[:2] for result in results])
 

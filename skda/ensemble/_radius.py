@@ -40,6 +40,8 @@ class Radius:
     fixed: float | None = None
     # The widest candidate holds at most this many independent cells for each member.
     cells_per_member: float = 0.45
+    # With no taper, more cells than this all count toward the inflation, however they correlate.
+    few_cells: int = 18
     # A static field never sheds the sampling error of an update, so it gets this share of those.
     static_share: float = 1 / 3
     # The data may prefer a half or a quarter of that, where the ensemble has too few directions.

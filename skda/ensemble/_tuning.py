@@ -252,6 +252,8 @@ class Tuner:
         tests_cells = lacks_taper and radius == math.inf
         if is_matched:
             share = (cast(Tensor, tuning.nonlinearity) / NEARLY_LINEAR).clamp(max=1)
+            if (size := members.shape[-1]) > self.radius.few_cells:
+                crowding = torch.full_like(share, size / n_members)
             crowding, tests_cells = crowding * share, tests_cells and bool((share == 1).any())
         tests_layers = self.radius.fixed is None and not lacks_taper
         return Choice(localizer, radius, tuning, prediction, crowding, tests_cells, tests_layers)

@@ -120,3 +120,10 @@ def test_smoothing_halves_the_error_on_lorenz96():
     error = skda.metrics.rmse(after["state"], twin.data["truth"])
     assert error < 0.55 * skda.metrics.rmse(before["state"], twin.data["truth"])
     assert 0.8 < skda.metrics.spread(after["state_std"]) / error < 1.6
+
+
+def test_an_ensemble_that_spans_lorenz96_keeps_its_spread():
+    twin = setups.side_by_side([setups.l40("linear", seed, cycles=500) for seed in range(3)])
+    twin.burn_in = 250
+    error, spread = twin.run(skda.EnsembleScoreFilter(twin.model, random_state=0))
+    assert error < 0.2 and spread > 0.97 * error
