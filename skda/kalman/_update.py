@@ -168,13 +168,13 @@ class NonlinearUpdate:
         given, mean = self.observation, self.forecast.mean
         if given.is_gaussian:
             return given
-        readings = tuple(
-            in_own_units(r, mean.unsqueeze(-2), given.context, given.when)
-            if self._has_moments(r)
-            else r
-            for r in given.readings
-        )
-        return replace(given, readings=readings).as_gaussian(mean, self.forecast.std)
+        readings = list(given.readings)
+        for k, reading in enumerate(readings):
+            if not reading.is_gaussian and reading.sensor.distribution is not None:
+                # This refuses tails too heavy for a variance, which would leave too little spread.
+                own = in_own_units(reading, mean.unsqueeze(-2), given.context, given.when)
+                readings[k] = own if self._has_moments(reading) else reading
+        return replace(given, readings=tuple(readings)).as_gaussian(mean, self.forecast.std)
 
     def _has_moments(self, reading: Reading) -> bool:
         return not reading.is_gaussian and reading.sensor.name in self._by_moments
