@@ -297,10 +297,7 @@ def diagonal_update(
     """
     # In units of the prior's standard deviation, so that a cell with no spread needs no care.
     shift, scale = torch.zeros_like(mean), torch.ones_like(mean)
-    noise, first_misfit = (
-        1 + fit.unexplained,
-        fit.misfit * (not likelihood.is_linear),
-    )
+    noise, first_misfit = 1 + fit.unexplained, fit.misfit * (not likelihood.is_linear)
     for step in range(policy.n_diagonal_steps):
         slope = fit.slope / likelihood.at_values(scale)
         weighted = slope / noise

@@ -192,12 +192,12 @@ class NonlinearUpdate:
             if reading.is_gaussian or (own := reading.sensor.distribution) is None:
                 continue
             own.is_valid(x, self.observation.context)  # which tells its family
-            spread = (
-                own.spread(x, self.observation.context).reshape(*x.shape[:-1], -1)
-                if own.is_normal
-                else x[..., :0]
-            )
-            if not (own.has_own_shape or spread.diff(dim=-2).any()):
+            if own.is_normal:
+                spread = own.spread(x, self.observation.context).reshape(*x.shape[:-1], -1)
+                needs_density = bool(spread.diff(dim=-2).any())
+            else:
+                needs_density = own.has_own_shape
+            if not needs_density:
                 found.add(reading.sensor.name)
         return found
 
