@@ -1,8 +1,9 @@
 """What a function adds to a straight line over a Gaussian, from its values at sigma points.
 
 The points lie along the Gaussian's axes, at the five nodes of Gauss and Hermite. In a small state
-four more lie between each pair of axes, so that a quadratic gets its exact mean and covariance.
-Only departures from the tangent are averaged. A linear function has none, and so stays exact.
+four more lie between each pair of axes, so that a cubic of two variables, or any quadratic, gets
+its exact mean and covariance. Only departures from the tangent are averaged. A linear function has
+none, and so stays exact.
 """
 
 import math
@@ -58,16 +59,24 @@ class SigmaRule:
         n, eye = self.size, np.eye(self.size)
         nodes, weights = np.delete(_NODES, 2), np.delete(_WEIGHTS, 2)
         first, second = np.triu_indices(n * (n <= _MAX_PAIRED_SIZE), 1)
-        one, other = np.array([[1.0, 1, -1, -1], [1, -1, 1, -1]])[..., None]
-        between = np.kron(eye[first], one) + np.kron(eye[second], other)
+        near, (one, other) = nodes[2], np.array([[1.0, 1, -1, -1], [1, -1, 1, -1]])[..., None]
+        between = near * (np.kron(eye[first], one) + np.kron(eye[second], other))
         points = np.vstack([np.zeros(n), np.kron(eye, nodes[:, None]), between])
         # Hermite's polynomials, which are orthonormal over the nodes.
         norms = np.sqrt([math.factorial(k) for k in range(5)])
         terms = (np.polynomial.hermite_e.hermevander(nodes, 4) / norms).T * weights
         along = np.vstack([np.tile(terms[0], n), np.kron(eye, terms[1]), np.kron(eye, terms[2:])])
-        across = np.kron(np.eye(len(first)), (one * other).T / 4)
-        rows = np.zeros((len(along) + len(across), len(points)))
-        rows[: len(along), 1 : 4 * n + 1], rows[len(along) :, 4 * n + 1 :] = along, across
+        along = np.pad(along, [(0, 0), (1, len(between))])
+
+        def across(signs: np.ndarray) -> np.ndarray:
+            rows = np.kron(np.eye(len(first)), signs.T / 4)
+            return np.pad(rows, [(0, 0), (4 * n + 1, 0)])
+
+        # The coefficients of z_i z_j, and of z_i z_j^2 = z_i + z_i (z_j^2 - 1) in both orders.
+        odd = np.pad(np.kron(eye, [0, -0.5, 0.5, 0]), [(0, 0), (1, len(between))])
+        cubic = np.vstack([across(one) - odd[first], across(other) - odd[second]]) / near**3
+        along[1 : n + 1] += eye[np.r_[first, second]].T @ cubic
+        rows = np.vstack([along, across(one * other) / near**2, 2**0.5 * cubic])
         with torch.inference_mode(False):
             return tuple(map(self.like.new_tensor, (points, weights, rows)))
 
@@ -86,7 +95,7 @@ class SigmaRule:
         """Each output's second derivatives times its own direction, both along the axes."""
         n = self.size
         found = 2**0.5 * rest[..., : 3 * n : 3, :] * directions
-        if (mixed := rest[..., 3 * n :, :]).numel():
+        if (mixed := rest[..., 3 * n : 3 * n + n * (n - 1) // 2, :]).numel():
             first, second = torch.triu_indices(n, n, 1, device=rest.device)
             found = found.index_add(-2, first, mixed * directions[..., second, :])
             found = found.index_add(-2, second, mixed * directions[..., first, :])

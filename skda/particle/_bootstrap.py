@@ -218,7 +218,7 @@ class BootstrapMethod(Method[Particles]):
             return belief
         may_have_copies = belief.ancestors is not None or belief.weights.ndim > 1
         found = self.renewed(belief, row, generator) if may_have_copies else belief
-        if found is not belief and self.counts_error:
+        if (found is not belief or belief.error is not None) and self.counts_error:
             found = replace(found, error=counted_error(earlier, belief))
         return replace(found, earlier=earlier)
 

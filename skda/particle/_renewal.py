@@ -126,12 +126,12 @@ def _renewed(model: BoundModel, generator: torch.Generator, holds_values: bool, 
 
 
 def counted_error(earlier: Particles, forecast: Particles) -> Tensor:
-    """The error so far: from zero once the gap is seen to leave a column as it was, or else NaN."""
+    """The error since gaps began to leave some column as it was; NaN if this one leaves none."""
     before, after = (torch.cat([own.states, own.values], -1) for own in (earlier, forecast))
     is_constant = (before == after).all(-2) & (after.frac() != 0).any(-2)
     is_constant &= after.amin(-2) < after.amax(-2)
-    known = torch.full_like(after[..., 0, 0], math.nan) if earlier.error is None else earlier.error
-    return known.nan_to_num(0).where(is_constant.any(-1), known)
+    known = torch.zeros_like(after[..., 0, 0]) if earlier.error is None else earlier.error
+    return known.nan_to_num(0).where(is_constant.any(-1), math.nan)
 
 
 def large_enough(belief: P, first_size: int | None, row: Row) -> P:

@@ -89,6 +89,19 @@ def test_the_forecast_of_a_quadratic_has_its_exact_moments():
     assert_allclose(est.covariance_, slope @ cov @ slope.T + scatter)
 
 
+def test_the_forecast_of_a_cubic_of_correlated_variables_has_its_exact_moments():
+    def cubic(x, p):
+        return torch.stack([x[0] - x[0] ** 3 / 3, x[1] - x[0] ** 2 * x[1]])
+
+    mean, root = np.array([0.5, -0.2]), np.array([[0.6, 0.5], [0.0, 0.1]])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
+    points = mean + np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2) @ root
+    ends, weights = cubic(torch.tensor(points.T), None).numpy(), np.outer(weights, weights).ravel()
+    m, _, est = last(skda.Map(cubic), DIRECT, skda.Gaussian(mean, cov=root.T @ root), UNSEEN, t0=0)
+    assert_allclose(m, np.average(ends, 1, weights))
+    assert_allclose(est.covariance_, np.cov(ends, aweights=weights, ddof=0))
+
+
 @pytest.mark.parametrize(
     "step", [lambda x, p: x + 1 - x.exp(), lambda x, p: x * (1 - x), lambda x, p: 2 + x.log()]
 )
