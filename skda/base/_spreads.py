@@ -3,7 +3,8 @@
 A Kalman or ensemble update moves an unknown by its covariance with the expected readings. So each
 unknown, a parameter or a part of the state, is moved by itself and the model is run. It is refused
 if the readings change when there is noise, but not when there is none. An unknown that does no more
-than scale the readings' response to a zero-mean state is a noise level in disguise, and goes too.
+than scale the readings' response to a state is a noise level in disguise, unless that state's mean
+stands out from its noise.
 """
 
 import warnings
@@ -68,7 +69,7 @@ def check_spreads(method: Method[Any], row: Row, estimator: str) -> None:
         is_state = hidden >= model.unknowns.size
         way_out = "Use a particle filter" if is_state else f"Give it a value, or use {OFFLINE}"
         raise ModelRefusedError(
-            f"{trials.name(hidden)} changes the spread of the data and nothing else, so "
+            f"{trials.name(hidden)} changes the spread of the data and little else, so "
             f"{estimator} cannot learn it. {way_out}."
         )
     model.has_checked_noise = True
@@ -97,7 +98,10 @@ class _Trials:
         # Uneven, and off the medians, so that no two effects cancel and no factor is zero.
         self.base = _uneven(self.n_params + len(self.edges) - 1, model.like) / 2
         # What drives a state may yet take it anywhere.
-        if not (model.inputs or model.covariates.names or model.dynamics.function.reads_time):
+        self.is_driven = any(
+            (model.inputs, model.covariates.names, model.dynamics.function.reads_time)
+        )
+        if not self.is_driven:
             self.base[self.n_params :] = 0
         self.felt = torch.zeros_like(self.base, dtype=torch.bool)
         self.n_gaps = _FEW_GAPS if model.dynamics.chooses_steps else _MANY_GAPS
@@ -117,6 +121,9 @@ class _Trials:
         for k in suspects:
             if self._has_own_uncertainty(k) and self._only_scales(k):
                 yield k
+        if self.method.traits.sees_means_only and dynamics.function.is_torch and not self.is_driven:
+            felt = _chosen(list(range(self.n_params)), self.felt[: self.n_params])
+            yield from (k for k in felt if self._only_scales(k) and self._is_drowned(k))
 
     def name(self, k: int) -> str:
         if k < self.n_params:
@@ -177,14 +184,29 @@ class _Trials:
         if not suspects or draws is None or draws.kinds <= {"normal", "uniform"}:
             return suspects
         # Other draws use up more numbers under other arguments, which shifts all that follow.
-        n = min(_N_RUNS, max(ENTRIES_PER_STEP // (self.model.grid.size * len(suspects)), 2))
-        pair = torch.stack([torch.cat(own, -1).flatten(2) for own in self._noisy(suspects, n)])
+        runs = self._noisy(suspects, self._n_runs(len(suspects)))
+        pair = torch.stack([torch.cat(own, -1).flatten(2) for own in runs])
         sizes = (pair - pair[0].median(1, keepdim=True).values).abs()
         signs = torch.cat([pair, sizes], -1).diff(dim=0)[0].nan_to_num(0).sign()
         is_sure = signs.sum(1).abs() > _SIGNIFICANT * signs.abs().sum(1).sqrt()
         return _chosen(suspects, is_sure.any(-1))
 
-    def _noisy(self, suspects: list[int], n: int) -> list[list[Tensor]]:
+    def _is_drowned(self, k: int) -> bool:
+        """Whether a gain shows more in the spread of every reading than in its mean.
+
+        For a reading g x, the two hold the Fisher information 2 / g^2 and (mean / sd)^2 / g^2.
+        """
+        for n_gaps in (_FEW_GAPS, self.n_gaps):
+            (base, _), (moved, _) = self._noisy([k], self._n_runs(n_gaps), n_gaps)
+            variance, mean = torch.var_mean((moved - base)[0], 0)
+            if not (mean.square() <= 2 * variance).all():
+                return False
+        return True
+
+    def _n_runs(self, n_copies: int) -> int:
+        return min(_N_RUNS, max(ENTRIES_PER_STEP // (self.model.grid.size * n_copies), 2))
+
+    def _noisy(self, suspects: list[int], n: int, n_gaps: int = _FEW_GAPS) -> list[list[Tensor]]:
         """What ``_read`` gives, ``(suspects, n, times, values)``, at the base and when moved.
 
         Both get the same noise.
@@ -197,7 +219,7 @@ class _Trials:
         def twice(x: Tensor, stream: torch.Generator) -> Tensor:
             return normal((len(x) // 2, x.shape[-1]), x, stream).repeat(2, 1)
 
-        for _ in range(_FEW_GAPS * self.model.dynamics.is_given):
+        for _ in range(n_gaps * self.model.dynamics.is_given):
             if self.dynamics.function.draws:
                 halves = map(self._advance, states.chunk(2), points.chunk(2), streams)
                 states = torch.cat(list(halves))
@@ -235,7 +257,7 @@ class _Trials:
         sizes, shifts = self.base.new_tensor([1.0, -2.0]), self._moved(others) - self.base
         ends = torch.cat([self.base[None], self._moved([k])])
         points = ends[:, None, None] + sizes[:, None, None] * shifts
-        points = torch.cat([self.base[None], points.flatten(0, 2)])
+        points = torch.cat([ends, points.flatten(0, 2)])
         states, path = self._start(points), []
         for n in range(self.n_gaps * self.model.dynamics.is_given + 1):
             states = self._advance(states, points) if n else states
@@ -332,11 +354,12 @@ class _Trials:
 def _is_scaled(paths: Tensor, sizes: Tensor) -> bool:
     """Whether an unknown leaves each response as it is, or that is linear and it scales it.
 
-    ``paths`` is ``(points, times, values)``: the base, then two values of the unknown by the two
+    ``paths`` is ``(points, times, values)``: two values of the unknown, then those by the two
     ``sizes`` of a move by the blocks that were moved.
     """
     paths = paths / paths.abs().amax((0, 1)).clamp(min=torch.finfo(paths.dtype).tiny)
-    responses = (paths[1:] - paths[0]).flatten(1).unflatten(0, (2, 2, -1)) / sizes[:, None, None]
+    ends, moved = paths.flatten(1).tensor_split([2])
+    responses = (moved.unflatten(0, (2, 2, -1)) - ends[:, None, None]) / sizes[:, None, None]
     first, tolerance = responses[0, 0], _rounding(paths) * (1 + paths.shape[1] / _FEW_GAPS)
     factors = (responses[:, 0] * first).sum(-1, True) / first.square().sum(-1, True)
     is_scaled = (responses - (factors * first)[:, None]).abs().amax((0, 1, 3)) <= tolerance

@@ -55,6 +55,7 @@ HIDDEN_PARAMETERS = {
     "overdispersion": model(outbreak, None, **COUNTS),
     "the first spread": model(initial=lambda p, rng: rng.normal(0.0, p["g"], 1)),
     "a gain": model(sensor=GAIN),
+    "a gain on a slight drift": model(lambda x, p: 0.8 * x + 0.2, sensor=GAIN),
     "a gain within": pair(lambda x, p: [x[0] / 2 + p["g"] * x[1], x[1] / 3], params=LEVEL),
     "one entry": model(lambda x, p: p["g"][0] * x, lambda x, p: p["g"][1], params=TWO),
     "a black box": model(skda.black_box(fade), lambda x, p: p["g"]),
@@ -72,7 +73,7 @@ FELT = {
     "a gain on a driven state": model(lambda x, p: x + (p["u"] - 1).relu(), 1, GAIN, inputs=["u"]),
     "a gain on a later pulse": model(lambda x, p, t: 0.8 * x + (t == 90), sensor=GAIN),
     "a gain on a delayed source": model(
-        lambda x, p: torch.cat([x[1:], 1 + 0 * x[:1]]), sensor=GAIN, mean=[0.0] * 20
+        lambda x, p: torch.cat([x[1:], 10 + 0 * x[:1]]), sensor=GAIN, mean=[0.0] * 20
     ),
     "a gain on an unknown source": model(
         lambda x, p: 0.8 * x + p["b"], sensor=GAIN, params={**LEVEL, "b": st.norm()}

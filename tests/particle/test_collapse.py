@@ -163,10 +163,10 @@ def test_a_constant_parameter_stays_alive_until_the_record_is_too_long():
 
 
 def test_a_state_that_rests_for_a_while_is_no_constant():
-    model = linear(lambda x, p: x, lambda x, p, t: 1.0 * (t > 30), 1.0, 1.0)
-    y = model.simulate(range(200), 0)["y"]
+    model = linear(lambda x, p: x, lambda x, p, t: 1.0 * (t > 60), 1.0, 1.0)
+    y = model.simulate(range(300), 0)["y"]
     exact = skda.KalmanFilter(model).fit(y).analysis_
-    found = Bootstrap(model, n_particles=60, random_state=0).fit(y).analysis_
+    found = Bootstrap(model, n_particles=40, random_state=0).fit(y).analysis_
     assert abs((found["state"] - exact["state"]) / exact["state_std"]).mean() < 0.3
 
 
