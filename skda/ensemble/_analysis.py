@@ -71,6 +71,11 @@ class Analysis(ABC):
         return replace(self.keeping_members(), tuner=tuner)
 
     @property
+    def is_local(self) -> bool:
+        """Whether it goes place by place, so that common factors have to be taken before it."""
+        return False
+
+    @property
     def keeps_modes(self) -> bool:
         """Whether it can keep several modes apart."""
         return False

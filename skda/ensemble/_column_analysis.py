@@ -47,6 +47,8 @@ class ColumnSolution(NamedTuple):
 class ColumnKalmanAnalysis(KalmanAnalysis):
     """The LETKF, or its perturbed-observation form."""
 
+    is_local = True
+
     def __call__(
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
@@ -69,6 +71,10 @@ class ColumnKalmanAnalysis(KalmanAnalysis):
 @dataclass(frozen=True)
 class ColumnScoreAnalysis(GaussianScoreAnalysis):
     """The covariance score's update, which is the LETKF's once the sensors are linearized."""
+
+    @property
+    def is_local(self) -> bool:
+        return self.prior_score != "diagonal"
 
     def with_covariance(
         self,

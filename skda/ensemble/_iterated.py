@@ -44,7 +44,7 @@ class IteratedAnalysis(KalmanAnalysis):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
         typical, members = observation.at_mean_parameters(), belief.members
-        once, wanted = self._once(**vars(self)), _needs_iterations(typical, members)
+        once, wanted = self._once(**vars(self)), needs_iterations(typical, members)
         wanted = wanted | any(_has_own_shape(reading) for reading in observation.declared)
         if self._needs_tapered_covariance(typical, members):
             wanted = torch.ones_like(wanted)
@@ -80,13 +80,13 @@ class IteratedColumnAnalysis(IteratedAnalysis, ColumnKalmanAnalysis):
     def solve(
         self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
     ) -> ColumnSolution:
-        if belief.latent is None and _needs_iterations(observed, observed.members):
+        if belief.latent is None and needs_iterations(observed, observed.members):
             return cast(ColumnScoreAnalysis, self._iterations()).solve(belief, observed, generator)
         return super().solve(belief, observed, generator)
 
 
 @torch.no_grad()
-def _needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
+def needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
     """In which series a line misses some sensor, beside its noise, as far out as the data lies."""
     never = torch.zeros_like(members[..., 0, 0], dtype=torch.bool)
     if likelihood.is_linear:

@@ -20,6 +20,7 @@ from skda.base._protocol import (
 from skda.base._requirements import require_room
 from skda.ensemble._analysis import Analysis
 from skda.ensemble._esmda import ESMDA
+from skda.ensemble._factors import factor_update
 from skda.ensemble._forecast import (
     as_mixture,
     bend_without_noise,
@@ -216,6 +217,18 @@ class EnsembleMethod(Method[Ensemble]):
         return replace(update, belief=replace(update.belief, tuning=tuning))
 
     def _analysed(self, belief: Ensemble, row: Row, generator: torch.Generator) -> Update[Ensemble]:
+        analysis, found = self.analysis, None
+        if analysis.is_local and analysis.tuner.radius.fixed is None and not row.earlier:
+            seen = self.model.seen_with(row.observation, belief.latent)
+            found = factor_update(analysis.tuner, belief, seen)
+        if found is None:
+            return self._by_analysis(belief, row, generator)
+        update = self._by_analysis(found[0], row, generator)
+        return replace(update, log_evidence=update.log_evidence + found[1])
+
+    def _by_analysis(
+        self, belief: Ensemble, row: Row, generator: torch.Generator
+    ) -> Update[Ensemble]:
         if self.reruns:
             is_barred = self.reruns.is_automatic and not self._may_rerun
             return self.reruns.update(self.analysis, belief, row, generator, is_barred)

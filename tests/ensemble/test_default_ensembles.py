@@ -417,3 +417,23 @@ def test_the_smoother_of_a_trend_with_a_vague_start_is_exact(make, noise_std):
     )
     for name in ("state", "state_std"):
         assert_allclose(found[name], exact[name], rtol=1e-3, atol=1e-4)
+
+
+@both
+def test_a_common_factor_of_a_large_state_is_taken_apart_from_its_noise(make):
+    cov = np.eye(800)
+    cov[:400, :400] = 0.9 + 0.1 * np.eye(400)  # the other half is unrelated to it
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: 0.9 * x, noise_cov=0.19 * cov),
+        skda.Sensor(lambda x, p: x[:400:2], noise_std=1.0),
+        skda.Gaussian(np.zeros(800), cov=cov),
+    )
+    y = model.simulate(range(8), 0)["y"]
+    found, exact = (own(model, random_state=0).fit(y) for own in (make, skda.KalmanFilter))
+    for half in (slice(400), slice(400, None)):
+        parts = (
+            {name: own.analysis_[name].values[:, half] for name in ("state", "state_std")}
+            for own in (found, exact)
+        )
+        assert_allclose(beside_exact(*parts), 1, atol=0.2)
+    assert found.log_likelihood_ == pytest.approx(exact.log_likelihood_, rel=0.01)
