@@ -105,7 +105,9 @@ def _along_the_flow(
         flow = _Flow(covariance, jacobian, (1 + linearization_variance).rsqrt(), targets, at)
         dual = flow.dual_increment(1.0)
         ends = mean + (at.deviations + covariance(dual))
-        expected = targets - jacobian.apply(ends - mean)
+        residuals = expected = targets - jacobian.apply(ends - mean)
+        if likelihood.is_linear:
+            break
         residuals, jacobian = likelihood.linearize(ends)
         error = residuals - expected
         close = error.square().mean(-2).sum(-1) < policy.tolerance**2 * likelihood.count
