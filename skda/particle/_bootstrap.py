@@ -43,7 +43,7 @@ from skda.particle._tempering import Tempered
 
 # A Gaussian sensor's value is unexplained beyond 100 of all the particles' standard deviations.
 _UNEXPLAINED = 1e4
-_DEFAULT_PARTICLES = 1000
+_DEFAULT_PARTICLES, _MOST_DOUBLINGS = 1000, 6
 PARTICLES = Schema(Particles, "states values log_weights weights ancestors earlier strain error")
 
 
@@ -208,8 +208,7 @@ class BootstrapMethod(Method[Particles]):
             return belief
         belief = self.select(belief, row, generator)
         if belief.error is not None and self.counts_error:
-            is_fixed = self.n_particles or self.model.batch
-            belief = large_enough(belief, None if is_fixed else self.first_size, row)
+            belief = self.grown(belief, row)
         earlier = self.walk(belief, row, generator)
         belief = self.propagate(earlier, row, generator)
         if not all_finite(belief.states):
@@ -219,7 +218,7 @@ class BootstrapMethod(Method[Particles]):
         may_have_copies = belief.ancestors is not None or belief.weights.ndim > 1
         found = self.renewed(belief, row, generator) if may_have_copies else belief
         if found is not belief and self.counts_error:
-            found = replace(found, error=counted_error(earlier, belief))
+            found = replace(found, error=counted_error(earlier, belief, found.error))
         return replace(found, earlier=earlier)
 
     def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
@@ -230,6 +229,11 @@ class BootstrapMethod(Method[Particles]):
             return self.move(some, chosen, row, generator)
 
         return self.where_uneven(belief.weights, resampled, belief)
+
+    def grown(self, belief: Particles, row: Row) -> Particles:
+        """As many particles as their error calls for, unless their number is fixed."""
+        is_fixed = self.n_particles or self.model.batch
+        return large_enough(belief, self.first_size, 0 if is_fixed else _MOST_DOUBLINGS, row)
 
     def where_uneven(
         self,
@@ -342,7 +346,7 @@ class BootstrapMethod(Method[Particles]):
             earlier = replace(earlier, states=draws.starts, values=draws.values)
         log_weights, weights = even_weights(draws.states)
         return replace(
-            forecast.picked(index),
+            forecast.picked(index).with_error(2 / draws.count),
             states=draws.states,
             values=draws.values,
             log_weights=log_weights,

@@ -93,9 +93,8 @@ def in_stages(
             "to NaN, check the noise levels, add particles, or use an ensemble filter. The "
             "estimator is unchanged."
         )
-    error = None if forecast.error is None else forecast.error + 2 * best.is_tempered / best.ess
     return Update(
-        replace(best.belief, strain=strain, error=error),
+        replace(best.belief, strain=strain),
         best.log_evidence,
         {"ess": best.ess, "is_tempered": best.is_tempered, "is_lost": best.is_lost},
         partial(weighted_moments, weights=best.belief.weights),

@@ -92,6 +92,13 @@ class Mixture:
         is_valid = (moved * self.signs >= 0).all(-1)
         return moved.where(is_valid[..., None], points), is_valid
 
+    def narrowing(self, weights: Tensor) -> Tensor:
+        """For each free column, the log of its variance over that within the Gaussians."""
+        own = pick_rows(self.roots.detach().square().sum(-2), self.labels)
+        total = weighted_moments(self.points.detach(), weights)[1].square()
+        ratio = total / weighted_moments(own, weights)[0]
+        return ratio.log().where(self.is_free[..., 0, :], 0.0)
+
 
 def are_copies(points: Tensor, stride: int = 1) -> Tensor:
     """In which columns every ``stride``-th particle is nearly a copy of the next one.
@@ -99,8 +106,13 @@ def are_copies(points: Tensor, stride: int = 1) -> Tensor:
     Resampling leaves relatives side by side. Whole numbers may rightly be equal.
     """
     own, following = points.detach()[..., :-1:stride, :], points.detach()[..., 1::stride, :]
-    unrelated = own.roll(own.shape[-2] // 2, -2)
-    return (_CLOSER * (own - following).abs() < (own - unrelated).abs()) & (own.frac() != 0)
+    n = own.shape[-2]
+    # Steps of the golden ratio pair each stretch of the array with every other.
+    apart = (own - own[..., torch.arange(n, device=own.device) * round(0.618 * n) % n, :]).abs()
+    # The closest quarter of the pairs lie within a mode, and show its width.
+    width = 4 * apart.topk(n // 4 + 1, -2, largest=False, sorted=False).values.amax(-2, True)
+    is_close = _CLOSER * (own - following).abs() <= apart.minimum(width)
+    return is_close & (apart > 0) & (own.frac() != 0)
 
 
 def families(points: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ class RaoBlackwellizedParticleFilter(BootstrapParticleFilter):
     ----------
     model : StateSpaceModel
     n_particles : int, optional
-        By default 1000, or all the members of a larger ``initial`` ensemble.
+        As for :class:`BootstrapParticleFilter`.
     method : {"auto", "grid", "published"}, default="auto"
         ``"auto"`` keeps running sums for affine parameters, and a grid for the rest. ``"grid"``
         uses the grid for all, and costs about ``n_grid`` times as much. ``"published"`` has that
@@ -140,10 +140,6 @@ class RaoBlackwellMethod(BootstrapMethod):
     def traits(self) -> Traits:
         return replace(super().traits, compares_runs=True, takes_scenarios=False)
 
-    @property
-    def counts_error(self) -> bool:
-        return False
-
     def start(self, generator: torch.Generator) -> Particles:
         require_known_initial(self.model)
         return PathParticles(**vars(super().start(generator)))
@@ -160,12 +156,25 @@ class RaoBlackwellMethod(BootstrapMethod):
                 belief = posterior.start(belief)
         return super().predict(belief, row, generator)
 
-    def walk(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
-        """Redraw the parameters given each path."""
+    def select(self, belief: Particles, row: Row, generator: torch.Generator) -> Particles:
+        return self._redrawn(super().select(belief, row, generator), belief.error, generator)
+
+    def _redrawn(
+        self, belief: Particles, last_error: Tensor | None, generator: torch.Generator
+    ) -> Particles:
+        """Redraw the parameters given each path, and discount the error since the ``last_error``.
+
+        Resampling harms only the share of their variance that lies between the paths. Two draws
+        for one path differ by twice the rest.
+        """
         belief, values = cast(PathParticles, belief), belief.values.clone()
         for posterior in self._posteriors(belief):
             posterior.redraw(belief, values, generator)
-        return replace(belief, values=values)
+        if belief.error is None or last_error is None:
+            return replace(belief, values=values)
+        within = (values - belief.values).var(0) / (values.var(0) + belief.values.var(0))
+        share = 1 - within.nan_to_num(0).amin().clamp(max=1)
+        return replace(belief, values=values, error=last_error.lerp(belief.error, share))
 
     def renewed(self, forecast: Particles, row: Row, generator: torch.Generator) -> Particles:
         return where_dwindled(self.model, forecast, row, generator, holds_values=True)
@@ -175,6 +184,7 @@ class RaoBlackwellMethod(BootstrapMethod):
     ) -> Particles:
         """Cross the gap once more with each draw's noise, to add it to the path."""
         found = cast(PathParticles, super().from_draws(forecast, draws, row, generator))
+        found = replace(found, error=self._redrawn(found, forecast.error, generator).error)
         if not draws.reran or found.earlier is None:
             return found
         path = self._crossed(found.earlier, row, generator, iter(draws.noise.unbind(-2)))

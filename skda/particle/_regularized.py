@@ -24,7 +24,15 @@ from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
 from skda.particle._bootstrap import PARTICLES, BootstrapMethod, BootstrapParticleFilter
 from skda.particle._collapse import LEAST_COUNT
-from skda.particle._renewal import fit_mixture, has_room, placed, where_dwindled
+from skda.particle._renewal import (
+    fit_mixture,
+    has_room,
+    large_enough,
+    placed,
+    set_apart,
+    values_set_apart,
+    where_dwindled,
+)
 from skda.particle._state import Particles, even_weights, offspring
 from skda.particle._tempering import Tempered
 
@@ -32,6 +40,8 @@ from skda.particle._tempering import Tempered
 _PARTICLES_PER_DIMENSION = 5
 # Below one, since Silverman's rule oversmooths a sample that is not Gaussian.
 _SCALE = 0.8
+# Each outer particle costs a whole filter, so they grow less than those of the other filters.
+_DEFAULT_OUTER, _MOST_DOUBLINGS = 200, 3
 
 
 @dataclass(eq=False, repr=False)
@@ -42,11 +52,12 @@ class RegularizedParticleFilter(BootstrapParticleFilter):
     ----------
     model : StateSpaceModel
     n_particles : int, optional
-        By default 1000, or all the members of a larger ``initial`` ensemble.
+        As for :class:`BootstrapParticleFilter`.
     jitter : "auto", float or dict, default="auto"
         ``"auto"`` smooths states and parameters together after each resampling, with a kernel
-        of their own covariance. A number, or a dict by name, is a standard deviation added to the
-        parameters alone at every step, reflected at their priors' bounds.
+        of their own covariance, or of each mode's if parameters are constant. A number, or a dict
+        by name, is a standard deviation added to the parameters alone at every step, reflected at
+        their priors' bounds.
     resampling, resample_threshold, max_history, max_delay, random_state, device, dtype, verbose
         As for :class:`BootstrapParticleFilter`.
     method, outlier_threshold, on_failure, executor, compile
@@ -89,6 +100,9 @@ class RegularizedMethod(BootstrapMethod):
         if not _is_auto(self.jitter):
             return after
         model, states = self.model, before.states
+        if self.has_constants and self.counts_error and has_room(model, states.shape[-2]):
+            # One kernel for all would merge a constant's modes, which nothing parts again.
+            return set_apart(model, generator, False, after)
         dynamics, unknowns = model.dynamics, model.unknowns
         points = torch.cat([states, _continuous_latent(unknowns, before.values)], -1)
         # With nothing else to renew them, noiseless states must keep the kernel's extra spread.
@@ -129,8 +143,9 @@ class NestedParticleFilter(BootstrapParticleFilter):
     Parameters
     ----------
     model : StateSpaceModel
-    n_particles : int, default=200
-        Of the parameters.
+    n_particles : int, optional
+        Of the parameters. By default 200, which doubles, up to 1600, as a long record needs it for
+        constant ones.
     n_inner : int, default=100
         Of the state, for each parameter particle.
     jitter : "auto", float or dict, default="auto"
@@ -155,7 +170,6 @@ class NestedParticleFilter(BootstrapParticleFilter):
     """
 
     _: KW_ONLY
-    n_particles: int = 200
     n_inner: int = 100
     jitter: Any = "auto"
 
@@ -166,9 +180,9 @@ class NestedParticleFilter(BootstrapParticleFilter):
         _check_jitter(self.jitter, model)
 
     def _checked_size(self) -> int:
-        check_integer("n_particles", self.n_particles, 2)
+        check_integer("n_particles", self.n_particles, 2, [None])
         check_integer("n_inner", self.n_inner, 1)
-        return self.n_particles * self.n_inner
+        return (self.n_particles or _DEFAULT_OUTER) * self.n_inner
 
     def build(self, model: BoundModel) -> BootstrapMethod:
         return NestedMethod(model, *self._settings, self.jitter, self.n_inner)
@@ -178,32 +192,42 @@ class NestedParticleFilter(BootstrapParticleFilter):
 class NestedMethod(BootstrapMethod):
     """Both layers as one set of particles, whose weights are the outer times the inner ones."""
 
-    n_particles: int
     jitter: Any
     n_inner: int
 
     @property
     def counts_error(self) -> bool:
-        return False
+        return super().counts_error and _is_auto(self.jitter)
+
+    @property
+    def first_size(self) -> int:
+        return self.n_particles or _DEFAULT_OUTER
+
+    def grown(self, belief: Particles, row: Row) -> Particles:
+        most_doublings = 0 if self.n_particles else _MOST_DOUBLINGS
+        return large_enough(belief, self.first_size, most_doublings, row, self.n_inner)
 
     def batch_size(self, n_values: int) -> int:
         return 1
 
     def start(self, generator: torch.Generator) -> Particles:
         model = self.model
-        states = model.first_states(self.n_particles * self.n_inner, generator)
-        latent = normal((*model.batch, self.n_particles, model.unknowns.size), states, generator)
+        states = model.first_states(self.first_size * self.n_inner, generator)
+        latent = normal((*model.batch, self.first_size, model.unknowns.size), states, generator)
         values = model.unknowns.values(latent).repeat_interleave(self.n_inner, -2)
         states = model.first_states_given(states, values, generator)
-        return NestedParticles(states, values, *even_weights(states), n_inner=self.n_inner)
+        error = states.new_zeros(()) if self.has_constants and self.counts_error else None
+        weights = even_weights(states)
+        return NestedParticles(states, values, *weights, error=error, n_inner=self.n_inner)
 
     def resized(self, belief: Particles, generator: torch.Generator) -> Particles:
         belief = cast(NestedParticles, belief)
         log_weights = belief.log_weights.view(-1, belief.n_inner)
-        if log_weights.shape == (self.n_particles, self.n_inner):
+        n = self.n_particles or len(log_weights)
+        if log_weights.shape == (n, self.n_inner):
             return belief
         outer = log_weights.logsumexp(1).softmax(0)
-        parents = resample(outer, generator, self.resampling, self.n_particles)
+        parents = resample(outer, generator, self.resampling, n)
         within = resample(log_weights[parents].softmax(1), generator, self.resampling, self.n_inner)
         chosen = offspring(belief, (belief.n_inner * parents[:, None] + within).flatten())
         return self.confined(replace(chosen, n_inner=self.n_inner))
@@ -216,7 +240,11 @@ class NestedMethod(BootstrapMethod):
         inner = (log_weights - outer[:, None]).nan_to_num(-math.log(n_inner), 0, -math.inf)
         if self.is_uneven(outer.softmax(0)):
             parents = resample(outer.softmax(0), generator, self.resampling)
-            if _is_auto(self.jitter) and unknowns.size:
+            belief = belief.with_error(1 / effective_size(outer.softmax(0)))
+            if self.has_constants and self.counts_error:
+                values, error = values_set_apart(unknowns, values[parents], generator)
+                belief = belief.with_error(error)
+            elif _is_auto(self.jitter) and unknowns.size:
                 moved = _kernel_move(
                     _continuous_latent(unknowns, values), outer, parents, False, generator
                 )
@@ -255,8 +283,8 @@ class NestedMethod(BootstrapMethod):
         return forecast if found is inner else replace(forecast, states=found.states.flatten(0, 1))
 
     def collapses(self, update: Update[Particles]) -> Tensor | None:
-        outer = effective_size(update.belief.weights.view(-1, self.n_inner).sum(1))
-        is_few = outer < min(LEAST_COUNT if self.adapts else FEW, self.n_particles / 10)
+        outer = update.belief.weights.view(-1, self.n_inner).sum(1)
+        is_few = effective_size(outer) < min(LEAST_COUNT if self.adapts else FEW, len(outer) / 10)
         return is_few if is_few else super().collapses(update)
 
     def from_draws(
@@ -272,7 +300,7 @@ class NestedMethod(BootstrapMethod):
         white = normal(mixture.white.shape, mixture.white, generator)
         states, values, _ = placed(self.model, flat, mixture, index, white)
         return replace(
-            flat,
+            flat.with_error(self.n_inner / len(index)),
             states=states,
             values=values,
             ancestors=None if flat.ancestors is None else flat.ancestors[index],

@@ -11,17 +11,19 @@ from torch import Tensor
 from skda._random import normal
 from skda.base._requirements import OFFLINE
 from skda.linalg._batch import on_some, pick_rows
-from skda.linalg._weights import are_few
+from skda.linalg._weights import FEW
 from skda.model.bound._model import BoundModel
 from skda.model.bound._unknowns import Unknowns
 from skda.model.records._rows import Row
 from skda.particle._mixture import Mixture, are_copies, count_families, families
-from skda.particle._state import P, Particles
+from skda.particle._state import P, Particles, even_weights
 
 # Particles are renewed once this share of them are copies, as judged from so many.
 _MOST_COPIES, _N_WATCHED = 0.75, 128
 # The default number of particles doubles each time that ``Particles.error`` has risen by a step.
-_ERROR_STEP, _MOST_DOUBLINGS, _MOST_ERROR = 0.03, 6, 2.0
+_ERROR_STEP, _MOST_ERROR = 0.03, 2.0
+# The overlapping Gaussians of one skewed or curved mode reach about this ``Mixture.narrowing``.
+_NARROWING_OF_ONE_MODE = 2.0
 
 
 def has_room(model: BoundModel, n: int) -> bool:
@@ -95,10 +97,11 @@ def where_dwindled(
     if model.unknowns.size and not holds_values:
         has_dwindled |= are_many(belief.values)
     if has_room(model, n := belief.weights.shape[-1]):
-        return on_some(has_dwindled, partial(_renewed, model, generator, holds_values), belief)
+        return on_some(has_dwindled, partial(set_apart, model, generator, holds_values), belief)
     if has_dwindled.any():
         numbers = families(torch.cat([belief.states, belief.values], -1))
-        if (has_dwindled & are_few(count_families(belief.weights, numbers), n)).any():
+        # Stop before they are so few that near copies would pass for modes.
+        if (has_dwindled & (count_families(belief.weights, numbers) < min(2 * FEW, n / 10))).any():
             raise ValueError(
                 f"The particles cannot represent the state at time {row.observation.when}: no "
                 f"noise sets their copies apart, and {n} are too few to renew a state of this "
@@ -107,42 +110,68 @@ def where_dwindled(
     return belief
 
 
-def _renewed(model: BoundModel, generator: torch.Generator, holds_values: bool, belief: P) -> P:
-    """Move each particle within its Gaussian: ``z <- a z + h e``, with Silverman's bandwidth h.
+def set_apart(model: BoundModel, generator: torch.Generator, holds_values: bool, belief: P) -> P:
+    """The particles, each moved a little within its Gaussian of their mixture."""
+    mixture = fit_mixture(model, belief, generator, holds_values)
+    own, white, error = _moves(model.unknowns, mixture, belief.weights, generator)
+    states, values, _ = placed(model, belief, mixture, own, white)
+    return replace(belief.with_error(error), states=states, values=values)
+
+
+def values_set_apart(
+    unknowns: Unknowns, values: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Equally weighted parameters, ``(n, size)``, moved in that way; and the error to add."""
+    weights, held = even_weights(values)[1], unknowns.discrete
+    mixture = Mixture.of(
+        unknowns.latent(values), weights, held, held & False, held | True, generator
+    )
+    own, white, error = _moves(unknowns, mixture, weights, generator)
+    return unknowns.values(mixture.placed(own, white)[0]).where(mixture.is_free, values), error
+
+
+def _moves(
+    unknowns: Unknowns, mixture: Mixture, weights: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each particle's index, and its new ``z <- a z + h e``, with Silverman's bandwidth h.
 
     With ``a^2 + h^2 = 1`` the moments would stay (Liu and West 2001). But m distinct values miss
     1/m of the variance, and their mean is off by as much. Both add up over a long record, so both
     are put back into the spread.
+
+    Last comes the error that a constant's modes add: the variance of their log odds. Two modes
+    are misplaced against each other by ``4 / m`` of their variance, so each shift by the data
+    favours one. The squared shifts sum to about the log of how far they have narrowed.
     """
-    mixture = fit_mixture(model, belief, generator, holds_values)
     *_, n, size = mixture.points.shape
-    count = count_families(belief.weights, families(mixture.points))[..., None, None]
+    count = count_families(weights, families(mixture.points))[..., None, None]
     share = (4 / (count * (size + 2))).pow(2 / (size + 4)).clamp(max=1)
     fresh = normal(mixture.white.shape, mixture.white, generator)
     white = (1 - share).sqrt() * mixture.white + (share + 2 / count).sqrt() * fresh
-    own = torch.arange(n, device=white.device).expand_as(belief.weights)
-    states, values, _ = placed(model, belief, mixture, own, white)
-    return replace(belief, states=states, values=values)
+    shifts = mixture.narrowing(weights)[..., size - unknowns.size :] - _NARROWING_OF_ONE_MODE
+    shifts = torch.nn.functional.pad(shifts * unknowns.is_constant, (1, 0))
+    error = 4 * shifts.amax(-1) / count[..., 0, 0]
+    return torch.arange(n, device=white.device).expand_as(weights), white, error
 
 
-def counted_error(earlier: Particles, forecast: Particles) -> Tensor:
-    """The error so far: from zero once the gap is seen to leave a column as it was, or else NaN."""
+def counted_error(earlier: Particles, forecast: Particles, error: Tensor | None) -> Tensor:
+    """The ``error`` so far: from zero once a gap is seen to leave a column as it was, else NaN."""
     before, after = (torch.cat([own.states, own.values], -1) for own in (earlier, forecast))
     is_constant = (before == after).all(-2) & (after.frac() != 0).any(-2)
     is_constant &= after.amin(-2) < after.amax(-2)
-    known = torch.full_like(after[..., 0, 0], math.nan) if earlier.error is None else earlier.error
+    known = torch.full_like(after[..., 0, 0], math.nan) if error is None else error
     return known.nan_to_num(0).where(is_constant.any(-1), known)
 
 
-def large_enough(belief: P, first_size: int | None, row: Row) -> P:
+def large_enough(belief: P, first_size: int, most_doublings: int, row: Row, n_inner: int = 1) -> P:
     """Double the particles if their error calls for that; or raise, if it is too large.
 
-    ``first_size`` is how many the run began with, and None if their number is fixed.
+    ``first_size`` is how many the run began with. Each stands for a run of ``n_inner`` states.
     """
-    n, error = belief.weights.shape[-1], cast(Tensor, belief.error)
-    n_doublings = math.log2(n / first_size) if first_size else math.inf
-    may_grow = n_doublings < _MOST_DOUBLINGS
-    if not (error > (_ERROR_STEP * (max(n_doublings, 0) + 1) if may_grow else _MOST_ERROR)).any():
+    n, error = belief.weights.shape[-1] // n_inner, cast(Tensor, belief.error)
+    n_doublings = max(math.log2(n / first_size), 0)
+    may_grow = n_doublings < most_doublings
+    if not (error > (_ERROR_STEP * (n_doublings + 1) if may_grow else _MOST_ERROR)).any():
         return belief
     if not may_grow:
         raise ValueError(
@@ -150,7 +179,7 @@ def large_enough(belief: P, first_size: int | None, row: Row) -> P:
             "on a constant parameter or state has grown as large as its spread. Fit again with "
             f"more particles, let it drift, or use {OFFLINE}. The estimator is unchanged."
         )
-    index = torch.arange(2 * n, device=error.device) // 2
+    index = torch.arange(n * n_inner, device=error.device).view(n, -1).repeat(1, 2).flatten()
     return replace(
         belief.picked(index),
         log_weights=belief.log_weights[index] - math.log(2),

@@ -49,6 +49,10 @@ class Particles:
             self, states=pick_rows(self.states, index), values=pick_rows(self.values, index)
         )
 
+    def with_error(self, added: Tensor | float) -> Self:
+        """A copy with so much more ``error``, if it keeps one."""
+        return self if self.error is None else replace(self, error=self.error + added)
+
 
 P = TypeVar("P", bound=Particles)
 

@@ -1,5 +1,7 @@
 """Tempered updates and renewed copies against exact answers, and the stops where they fail."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.stats as st
@@ -160,6 +162,61 @@ def test_a_constant_parameter_stays_alive_until_the_record_is_too_long():
     assert est.smooth(y[:60])["state_std"].min() > 0.3
     with pytest.raises(ValueError, match="too long for 30 particles"):
         est.set_params(n_particles=30).fit(y)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Bootstrap,
+        skda.AuxiliaryParticleFilter,
+        skda.RegularizedParticleFilter,
+        partial(skda.NestedParticleFilter, n_inner=20),
+    ],
+)
+def test_both_signs_of_a_constant_parameter_stay_alive(make):
+    model = linear(lambda x, p: x / 2 + p["a"] ** 2, 0.5, 0.5, 1.0, params={"a": st.uniform(-2, 4)})
+    y, grid = model.simulate(range(150), 0, params={"a": 1.0})["y"], np.linspace(0, 2, 1001)
+    mean, std = posterior(y, grid, 0.5, grid**2, 0.5, 0.5)
+    draws = np.ravel(make(model, random_state=0).fit(y).sample_params(2000))
+    assert (draws > 0).mean() == pytest.approx(0.5, abs=0.2)
+    assert abs(abs(draws).mean() - mean) < 0.5 * std
+    assert abs(draws).std() == pytest.approx(std, rel=0.25)
+
+
+def test_the_nested_filter_outlasts_noisy_inner_filters_or_stops():
+    model = linear(lambda x, p: p["a"] * x, 1.0, 0.5, 1.0, params={"a": st.uniform(0, 1)})
+    y, grid = model.simulate(range(400), 0, params={"a": 0.8})["y"], np.linspace(0, 1, 501)
+    mean, std = posterior(y, grid, grid, 0, 1, 0.5)
+    est = skda.NestedParticleFilter(model, n_inner=8, random_state=0).fit(y)
+    assert abs(est.params_["a"] - mean) < std
+    assert est.params_std_["a"] == pytest.approx(std, rel=0.3)
+    with pytest.raises(ValueError, match="too long for 40 particles"):
+        est.set_params(n_particles=40).fit(y)
+
+
+def test_paths_that_merge_keep_a_parameters_spread_or_stop():
+    # The other two variables tell nothing of the parameter, but force a resampling at each row.
+    def step(x, p):
+        return torch.cat([0.2 * x[:1] + p["a"], 0 * x[1:]])
+
+    sensor = skda.Sensor(noise_std=[1.0, 0.6, 0.6])
+    model = linear(step, [0.3, 1.0, 1.0], sensor, 1.0, 3, params={"a": st.uniform(-1, 2)})
+    y, grid = model.simulate(range(250), 0, params={"a": 0.3})["y"], np.linspace(-1, 1, 501)
+    mean, std = posterior(y[:, 0], grid, 0.2, grid, 0.3, 1.0)
+    est = skda.RaoBlackwellizedParticleFilter(model, random_state=0).fit(y)
+    assert abs(est.params_["a"] - mean) < std
+    assert est.params_std_["a"] == pytest.approx(std, rel=0.25)
+    with pytest.raises(ValueError, match="too long for 100 particles"):
+        est.set_params(n_particles=100).fit(y)
+
+
+def test_paths_that_agree_on_a_parameter_may_merge():
+    model = linear(lambda x, p: p["a"] * x, 1.0, 0.3, 1.0, params={"a": st.uniform(0, 1)})
+    y, grid = model.simulate(range(100), 0, params={"a": 0.8})["y"], np.linspace(0, 1, 501)
+    mean, std = posterior(y, grid, grid, 0, 1, 0.3)
+    est = skda.RaoBlackwellizedParticleFilter(model, n_particles=100, random_state=0).fit(y)
+    assert abs(est.params_["a"] - mean) < 0.6 * std
+    assert est.params_std_["a"] == pytest.approx(std, rel=0.25)
 
 
 def test_a_state_with_no_noise_stays_alive():
