@@ -83,12 +83,13 @@ def covariance_update(
 def _along_the_flow(
     background: Background, likelihood: Likelihood, policy: Relinearization, variances_only: bool
 ) -> tuple[Update[Ensemble], Tensor]:
-    """That update, and the residuals of its members."""
+    """That update, and the residuals of its members if the sensors may bend."""
     members = background.belief.members
     mean, anomalies = centre(members)
     covariance = variance(anomalies).mul if variances_only else background.covariance()
     residuals, jacobian = likelihood.linearize(members)
-    first_misfit, batch = stalling_misfit(residuals, jacobian, members), members.shape[:-2]
+    first_misfit = None if likelihood.is_linear else stalling_misfit(residuals, jacobian, members)
+    batch = members.shape[:-2]
     step = torch.full(batch, -policy.warm_ups, device=members.device)
     zero = torch.zeros(*batch, 1, 1, dtype=members.dtype, device=members.device)
     at = _FlowState(members, anomalies, zero, zero, zero, step)
@@ -105,9 +106,9 @@ def _along_the_flow(
         flow = _Flow(covariance, jacobian, (1 + linearization_variance).rsqrt(), targets, at)
         dual = flow.dual_increment(1.0)
         ends = mean + (at.deviations + covariance(dual))
-        residuals = expected = targets - jacobian.apply(ends - mean)
         if likelihood.is_linear:
             break
+        expected = targets - jacobian.apply(ends - mean)
         residuals, jacobian = likelihood.linearize(ends)
         error = residuals - expected
         close = error.square().mean(-2).sum(-1) < policy.tolerance**2 * likelihood.count
@@ -123,7 +124,9 @@ def _along_the_flow(
         at = choose(done, at, following)
         if done.any():
             residuals, jacobian = likelihood.linearize(at.ends)
-    stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
+    stalled = zero[..., 0, 0]
+    if first_misfit is not None:
+        stalled = stalled_share(first_misfit, residuals.square().mean(-2), likelihood)
     transform = ScoreTransform(background, at.dual + dual, flow.response, jacobian, variances_only)
     if (latent := background.belief.latent) is not None:
         latent = latent + covariance_operator(anomalies, None, centre(latent)[1])(transform.dual)

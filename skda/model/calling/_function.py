@@ -329,11 +329,14 @@ class BoundFunction:
 
     def _arguments(self, states: Tensor, context: Context) -> tuple[list[Any], dict[str, Any]]:
         """Fresh copies of ``[y,] x, p``, and those of ``t``, ``dt`` and ``rng`` that it names."""
-        p = {name: value.clone() for name, value in context.shared.items()}
-        if self.is_batched:
-            for name in p:
-                if name not in (DATA, TIME, DT):
-                    p[name] = p[name].expand(states.shape[0], *p[name].shape)
+        p, batch = {}, states.shape[: self.is_batched]
+        for name, value in context.shared.items():
+            if not batch or name in (DATA, TIME, DT):
+                p[name] = value.clone()
+            elif value.ndim:
+                p[name] = value.clone().expand(batch + value.shape)
+            else:  # in one operation, since a small model spends much of its time here
+                p[name] = torch.expand_copy(value, batch)
         for name, value in context.per_member.items():
             p[name] = value.clone()
         t, dt = p.pop(TIME, None), p.pop(DT, None)
