@@ -20,8 +20,10 @@ from skda.linalg._members import centre, unit_anomalies, variance
 from skda.model.sensing._observation import Observation
 from skda.space._links import least_link
 
-# Factors have so many times the variance of the next direction among the members.
+# A factor has so many times the variance of the upper quartile of the members' directions.
 _STANDS_OUT = 3.0
+# Only the cells that are linked with them move, so those must carry this share of them.
+_LINKED = 0.9
 
 
 def factor_update(
@@ -31,12 +33,13 @@ def factor_update(
 
     The local analysis takes all the data again, but each of its places sees little of a factor.
     """
-    if not (seen.is_gaussian and all(reading.sensor.is_torch for reading in seen.readings)):
+    is_cheap = all(reading.sensor.is_torch for reading in seen.readings)
+    if not (is_cheap and seen.is_gaussian and seen.size > len(belief.members)):
         return None
     residuals = seen.residuals(belief.members)
     tuner.require_near(residuals)
     weights = _projection(residuals.detach(), tuner.radius.cells_per_member)
-    if weights is None or needs_iterations(seen, belief.members):
+    if weights is None or needs_iterations(seen.at_mean_parameters(), belief.members):
         return None
     projected = tuner.radius.without_wild(residuals) @ weights
     innovation, predicted = centre(projected)
@@ -59,15 +62,18 @@ def factor_update(
 def _projection(residuals: Tensor, cells_per_member: float) -> Tensor | None:
     """Orthonormal columns of weights, ``(values, factors)``, that best read the factors.
 
-    There are none unless what they leave has too many directions to do without a taper.
+    There are none unless the values are mostly linked with them, and what they leave has too many
+    directions to do without a taper.
     """
     unit, n = unit_anomalies(residuals)[0], len(residuals)
     values, axes = (own.flip(-1) for own in eigh(unit @ unit.mT))
-    most = n // 8
-    if not len(gaps := (values[:most] > _STANDS_OUT * values[1 : most + 1]).nonzero()):
+    if not (n_factors := int((values > _STANDS_OUT * values[n // 4]).sum())):
         return None
-    rest, axes = values[int(gaps.max()) + 1 :], axes[:, : int(gaps.max()) + 1]
+    rest, axes = values[n_factors:], axes[:, :n_factors]
     if not rest.sum().square() > cells_per_member * n * rest.square().sum():
+        return None
+    explained = (axes.mT @ unit).square().sum(0)
+    if explained @ (explained > least_link(*unit.shape)).to(unit) < _LINKED * explained.sum():
         return None
     anomalies = centre(residuals)[1]
     loadings = axes.mT @ anomalies

@@ -194,7 +194,9 @@ def locate_outputs(
     device, places = geometry.like.device, geometry.horizontal
     generator = make_generator(0, "probe", device)
     x = draw_states(_N_PROBES, generator)
-    direction = normal(x.shape, x, generator) * x.std(0)
+    # A variable with no place, such as a shared bias, says nothing of where an output lies.
+    is_placed = x.new_tensor(~np.isnan(places.points[geometry.place]).any(1))
+    direction = normal(x.shape, x, generator) * x.std(0) * is_placed
 
     def respond(tangent: Tensor) -> Tensor:
         if differentiable:
