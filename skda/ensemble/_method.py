@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import torch
@@ -32,7 +32,7 @@ from skda.ensemble._forecast import (
     without_mixture,
     without_runaways,
 )
-from skda.ensemble._parameters import draw_latent, first_latent, latent_moments
+from skda.ensemble._parameters import draw_latent, first_latent, latent_moments, unrelated_white
 from skda.ensemble._smoothing import EnsembleKernel
 from skda.ensemble._state import Ensemble, Tuning, transformed
 from skda.ensemble._tuning import RunawayError
@@ -163,6 +163,8 @@ class EnsembleMethod(Method[Ensemble]):
         if self.analysis.tuner.is_matched(before):
             n_steps = row.gap.n_steps + model.dynamics.splits_noise
             white = MatchedWhite(before.shape[-2] if model.dynamics.chooses_steps else n_steps)
+        elif len(self._placeless):
+            white = partial(unrelated_white, before[..., self._placeless])
         white = white if belief.tuning.countdown is None else balanced_white
         is_mixture = self.analysis.keeps_modes and has_plain_noise(model, row)
         own = (lambda x, _: torch.zeros_like(x)) if is_mixture else white
@@ -177,6 +179,13 @@ class EnsembleMethod(Method[Ensemble]):
                 noise = with_midpoints(forecast.members - members)
                 midpoints = midpoints + noise[..., before.shape[-2] :, :]
         return self._with_bend(forecast, squares, midpoints, row)
+
+    @cached_property
+    def _placeless(self) -> Tensor:
+        """The cells with no place beside a grid, such as a shared bias. They act as parameters."""
+        tuner = self.analysis.tuner
+        flags = tuner.localizer.sites().unplaced if tuner.by_column else []
+        return torch.as_tensor(flags, device=self.model.like.device).nonzero()[:, 0]
 
     def _measures_bend(self, members: Tensor, row: Row) -> bool:
         """Whether the reruns or the inflation ask how linear the gap is, and may run to see."""

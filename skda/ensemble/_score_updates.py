@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from skda.ensemble._columns import Mapper, local_increments, write_columns
+from skda.ensemble._columns import Mapper, global_increments, local_increments, write_columns
 from skda.ensemble._laplace import at_mode
 from skda.ensemble._local_analysis import WhitenedInnovations
 from skda.ensemble._state import Background, Ensemble
@@ -409,6 +409,8 @@ def _by_column(
         if likelihood.is_linear and noise is None:
             return LocalLinearization(comparison, jacobian, weight, None, 0.0), residuals
         local_increments(smooth, comparison._replace(draft=draft), layout, take, mapper, wanted)
+        if len(cells := layout.unplaced):
+            take(cells, smooth[:, cells].T, global_increments(smooth[:, cells], comparison, layout))
         ends = nugget.added_to(analysis, mean, targets)
         expected = targets - jacobian.apply(ends - mean)
         used = jacobian

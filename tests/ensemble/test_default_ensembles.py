@@ -437,3 +437,45 @@ def test_a_common_factor_of_a_large_state_is_taken_apart_from_its_noise(make):
         )
         assert_allclose(beside_exact(*parts), 1, atol=0.2)
     assert found.log_likelihood_ == pytest.approx(exact.log_likelihood_, rel=0.01)
+
+
+@both
+def test_a_bias_that_all_sensors_share_keeps_an_honest_spread(make):
+    field = xr.DataArray(np.zeros(320), coords={"x": np.arange(320)})
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: {"u": 0.8 * x["u"], "c": x["c"]}, noise_std={"u": 0.6, "c": 0.0}),
+        skda.Sensor(lambda x, p: x["u"] + x["c"], noise_std=1.0),
+        skda.Gaussian(xr.Dataset({"u": field, "c": 0.0}), std=1.0),
+    )
+    y = model.simulate(range(20), 0)["y"]
+    found, exact = (
+        own(model, random_state=0).fit(y).analysis_.isel(time=-1)
+        for own in (make, skda.KalmanFilter)
+    )
+    assert 0.8 < found["c_std"] / exact["c_std"] < 2
+    assert abs(found["c"] - exact["c"]) < 3 * found["c_std"]
+
+
+def test_a_sensors_unknown_offset_is_learnt_as_a_common_factor():
+    sensor = skda.Sensor(lambda x, p: x + p["c"], noise_std=1.0)
+    model = still(skda.Gaussian(np.zeros(300), std=1.0), sensor, params={"c": st.norm()})
+    y = model.simulate([0], 0, params={"c": 1.0})["y"]
+    est = skda.AugmentedEnKF(model, n_members=40, replay_rows=0, random_state=0).fit(y)
+    std = (1 + 300 / 2) ** -0.5
+    assert est.params_["c"] == pytest.approx(float(y.sum()) / 2 * std**2, abs=std)
+    assert est.params_std_["c"] == pytest.approx(std, rel=0.3)
+
+
+def test_regional_factors_leave_a_taper_for_the_smoother():
+    cells = np.arange(400)
+    cov = (cells[:, None] // 50 == cells // 50) + 0.3 * np.eye(400)
+    model = skda.StateSpaceModel(
+        skda.Map(lambda x, p: 0.8 * x, noise_cov=0.36 * cov),
+        skda.Sensor(lambda x, p: x[::3], noise_std=1.0),
+        skda.Gaussian(xr.DataArray(np.zeros(400), coords={"x": cells}), cov=cov),
+    )
+    y = model.simulate(range(6), 0)["y"]
+    found, exact = (
+        own(model, random_state=0).fit(y).smooth(y) for own in (SCORE, skda.KalmanFilter)
+    )
+    assert rms(found["state_std"]) > 0.65 * rms(exact["state_std"])
