@@ -184,7 +184,7 @@ class EnsembleMethod(Method[Ensemble]):
     def _placeless(self) -> Tensor:
         """The cells with no place beside a grid, such as a shared bias. They act as parameters."""
         tuner = self.analysis.tuner
-        flags = tuner.localizer.sites().unplaced if tuner.by_column else []
+        flags = tuner.localizer.sites().unplaced if tuner.by_column else [False]
         return torch.as_tensor(flags, device=self.model.like.device).nonzero()[:, 0]
 
     def _measures_bend(self, members: Tensor, row: Row) -> bool:
