@@ -93,13 +93,14 @@ def crps_and_seconds(seed, setup, make):
 def neural():
     """``longer`` drops the guards for small ensembles and wrong models, which are not needed."""
     longer = {"n_train_steps": 200, "inflation": 1.0, "shock_recovery": False}
+    plain = {"n_particles": 100_000, "method": "published"}
     makers = {
         "neural": skda.NeuralScoreFilter,
         "the same, trained longer": partial(skda.NeuralScoreFilter, **longer),
         "ensemble score, 100 members": partial(SCORE, n_members=100),
         "ensemble score, 1,000 members": partial(SCORE, n_members=1000),
         "ensemble Kalman, 1,000 members": partial(ENKF, n_members=1000),
-        "bootstrap, 100,000 particles": partial(skda.BootstrapParticleFilter, n_particles=100_000),
+        "published bootstrap, 100,000 particles": partial(skda.BootstrapParticleFilter, **plain),
     }
     problems = ring_of_wells, partial(setups.squared96, size=10, cycles=40)
     header("Filter", "12 wells", "Seconds", "Squared Lorenz-96", "Seconds")
