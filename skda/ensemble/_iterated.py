@@ -44,7 +44,7 @@ class IteratedAnalysis(KalmanAnalysis):
         self, belief: Ensemble, observation: Observation, generator: torch.Generator
     ) -> Update[Ensemble]:
         typical, members = observation.at_mean_parameters(), belief.members
-        once, wanted = self._once(**vars(self)), needs_iterations(typical, members)
+        once, wanted = self._once(**vars(self)), self._bends(typical, members)
         wanted = wanted | any(_has_own_shape(reading) for reading in observation.declared)
         if self._needs_tapered_covariance(typical, members):
             wanted = torch.ones_like(wanted)
@@ -58,6 +58,9 @@ class IteratedAnalysis(KalmanAnalysis):
         if wanted.all():
             return update
         return by_series(wanted, update, once(belief, observation, generator))
+
+    def _bends(self, observation: Observation, members: Tensor) -> Tensor:
+        return needs_iterations(observation, members)
 
     def _needs_tapered_covariance(self, observation: Observation, members: Tensor) -> bool:
         """Whether some value reads too many cells for a local analysis to do with few members."""
@@ -76,6 +79,11 @@ class IteratedColumnAnalysis(IteratedAnalysis, ColumnKalmanAnalysis):
 
     _once: ClassVar = ColumnKalmanAnalysis
     _repeated: ClassVar = ColumnScoreAnalysis
+
+    def _bends(self, observation: Observation, members: Tensor) -> Tensor:
+        """Only the cells that are read take part, since the others may be a great many."""
+        observed = ObservationEnsemble.of(observation, members)
+        return needs_iterations(observed, observed.members)
 
     def solve(
         self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
