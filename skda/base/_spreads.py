@@ -197,11 +197,13 @@ class _Trials:
         For a reading g x, the two hold the Fisher information 2 / g^2 and (mean / sd)^2 / g^2.
         """
         for n_gaps in (_FEW_GAPS, self.n_gaps):
-            (base, _), (moved, _) = self._noisy([k], self._n_runs(n_gaps), n_gaps)
+            (base, _), (moved, _) = self._noisy([k], n := self._n_runs(n_gaps), n_gaps)
             variance, mean = torch.var_mean((moved - base)[0], 0)
             if not (mean.square() <= 2 * variance).all():
                 return False
-        return True
+        # A mean that is still moving may yet stand out.
+        rise = mean[-1] - mean[len(mean) // 2]
+        return bool(variance.any() & (n * rise.square() <= _SIGNIFICANT**2 * variance[-1]).all())
 
     def _n_runs(self, n_copies: int) -> int:
         return min(_N_RUNS, max(ENTRIES_PER_STEP // (self.model.grid.size * n_copies), 2))

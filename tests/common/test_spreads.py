@@ -78,6 +78,10 @@ FELT = {
     "a gain on an unknown source": model(
         lambda x, p: 0.8 * x + p["b"], sensor=GAIN, params={**LEVEL, "b": st.norm()}
     ),
+    "a gain on a mean that rises": model(lambda x, p: x + 0.1, sensor=GAIN),
+    "a source far up a pipe": model(
+        lambda x, p: torch.cat([x[1:], p["g"] + 0 * x[:1]]), mean=[0.0] * 80
+    ),
     "a gain on two wells": model(lambda x, p: 2 * x.tanh(), sensor=GAIN),
     "a gain on a square": model(sensor=skda.Sensor(lambda x, p: p["g"] * x[0] ** 2, 0.5)),
     "a memory": model(lambda x, p: p["g"] / 3 * x),
