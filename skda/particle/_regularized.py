@@ -216,7 +216,7 @@ class NestedMethod(BootstrapMethod):
         latent = normal((*model.batch, self.first_size, model.unknowns.size), states, generator)
         values = model.unknowns.values(latent).repeat_interleave(self.n_inner, -2)
         states = model.first_states_given(states, values, generator)
-        error = states.new_zeros(()) if self.has_constants and self.counts_error else None
+        error = states.new_zeros(model.batch) if self.has_constants and self.counts_error else None
         weights = even_weights(states)
         return NestedParticles(states, values, *weights, error=error, n_inner=self.n_inner)
 
