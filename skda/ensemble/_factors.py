@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from skda.ensemble._iterated import needs_iterations
+from skda.ensemble._iterated import bends_where_read
 from skda.ensemble._local_analysis import WhitenedInnovations, increments
 from skda.ensemble._state import Ensemble, transformed
 from skda.ensemble._tuning import Tuner
@@ -39,7 +39,7 @@ def factor_update(
     residuals = seen.residuals(belief.members)
     tuner.require_near(residuals)
     weights = _projection(residuals.detach(), tuner.radius.cells_per_member)
-    if weights is None or needs_iterations(seen.at_mean_parameters(), belief.members):
+    if weights is None or bends_where_read(seen.at_mean_parameters(), belief.members):
         return None
     projected = tuner.radius.without_wild(residuals) @ weights
     innovation, predicted = centre(projected)

@@ -60,7 +60,7 @@ class IteratedAnalysis(KalmanAnalysis):
         return by_series(wanted, update, once(belief, observation, generator))
 
     def _bends(self, observation: Observation, members: Tensor) -> Tensor:
-        return needs_iterations(observation, members)
+        return _needs_iterations(observation, members)
 
     def _needs_tapered_covariance(self, observation: Observation, members: Tensor) -> bool:
         """Whether some value reads too many cells for a local analysis to do with few members."""
@@ -81,20 +81,24 @@ class IteratedColumnAnalysis(IteratedAnalysis, ColumnKalmanAnalysis):
     _repeated: ClassVar = ColumnScoreAnalysis
 
     def _bends(self, observation: Observation, members: Tensor) -> Tensor:
-        """Only the cells that are read take part, since the others may be a great many."""
-        observed = ObservationEnsemble.of(observation, members)
-        return needs_iterations(observed, observed.members)
+        return bends_where_read(observation, members)
 
     def solve(
         self, belief: Ensemble, observed: ObservationEnsemble, generator: torch.Generator
     ) -> ColumnSolution:
-        if belief.latent is None and needs_iterations(observed, observed.members):
+        if belief.latent is None and _needs_iterations(observed, observed.members):
             return cast(ColumnScoreAnalysis, self._iterations()).solve(belief, observed, generator)
         return super().solve(belief, observed, generator)
 
 
+def bends_where_read(observation: Observation, members: Tensor) -> Tensor:
+    """Whether a large state's sensors need iterations, judged on the cells that they read."""
+    observed = ObservationEnsemble.of(observation, members)
+    return _needs_iterations(observed, observed.members)
+
+
 @torch.no_grad()
-def needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
+def _needs_iterations(likelihood: Likelihood, members: Tensor) -> Tensor:
     """In which series a line misses some sensor, beside its noise, as far out as the data lies."""
     never = torch.zeros_like(members[..., 0, 0], dtype=torch.bool)
     if likelihood.is_linear:
